@@ -1,0 +1,1 @@
+"""The ADMM loop, its settings and its penalty policies. Nothing here knows which problem is solved."""

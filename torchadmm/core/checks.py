@@ -1,0 +1,31 @@
+"""Checks of plain arguments, with messages that name the argument and the remedy."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+
+def check_number(
+    name: str, value: object, *, low: float = 0.0, high: float = math.inf, strict: bool = False
+) -> None:
+    """Require `low <= value < high`, or `low < value` when `strict`."""
+    wanted = f"a finite number {'above' if strict else 'of at least'} {low:g}"
+    if high < math.inf:
+        wanted += f" and below {high:g}"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} is {value!r}; pass {wanted}")
+    number = float(value)
+    if not low <= number < high or (strict and number == low):
+        raise ValueError(f"{name} is {value!r}; pass {wanted}")
+
+
+def check_count(name: str, value: object, low: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} is {value!r}; pass an integer of at least {low}")
+    if int(value) < low:
+        raise ValueError(f"{name} is {value!r}; pass an integer of at least {low}")
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}; pass one of {', '.join(map(repr, choices))}")

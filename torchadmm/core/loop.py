@@ -1,0 +1,204 @@
+"""The one ADMM loop: it stops samples, calls the penalty policy and calls the hooks."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .iteration import Iteration, Plan
+from .outcome import Outcome, Status
+from .penalty import FixedPenalty
+from .progress import IterationHook, Progress, Suggestion, normalised
+from .settings import ADMM
+
+# A stopping test makes the host wait for an accelerator.
+ACCELERATOR_CHECK_EVERY = 10
+
+Schedule = list[tuple[int, Tensor]]
+"""The penalties that were used: (number of iterations, ρ of every sample)."""
+
+
+class Loop:
+    """One solve. `rho`, `norms`, `suggestion` and `memory` hold the running samples alone."""
+
+    def __init__(self, iteration: Iteration, plan: Plan, solver: ADMM) -> None:
+        self.iteration, self.plan, self.solver = iteration, plan, solver
+        self.joint = not solver.per_sample
+        self.suggestion = plan.suggestion
+        if self.joint:
+            solved = plan.status == Status.MAX_ITER
+            self.suggestion = Suggestion(*(_geometric_mean(value, solved) for value in plan.suggestion))
+        self.all_suggestions = self.suggestion
+        self.rho = self._starting_rho()
+        self.batch = len(self.rho)
+        self.norms = self.rho.new_zeros(6, self.batch)
+        self.memory: dict[str, Tensor] = {}
+        self.running = torch.arange(self.batch, device=self.rho.device)
+        self.count = 0
+
+        self.status = plan.status.clone()
+        self.n_iter = torch.zeros_like(self.running)
+        self.final_rho, self.final_norms = self.rho.clone(), self.norms.clone()
+
+        pooled = self.batch if self.joint else 1
+        self.absolute = (
+            solver.atol * math.sqrt(pooled * plan.n_constraints),
+            solver.atol * math.sqrt(pooled * plan.n_unknowns),
+        )
+        on_cpu = self.rho.device.type == "cpu"
+        suggested_check = (1 if self.joint else plan.check_every) if on_cpu else ACCELERATOR_CHECK_EVERY
+        self.check_every = (solver.check_every or suggested_check) if solver._stops_early else None
+        fixed = type(solver.penalty) is FixedPenalty
+        self.period = None if fixed else solver.penalty.period or plan.period
+
+    def run(self, hooks: Sequence[IterationHook] = (), schedule: Schedule | None = None) -> Outcome:
+        """Solve, appending the penalties to `schedule` if there is one."""
+        if self.check_every:
+            self._skip_settled_samples()
+        while self.count < self.solver.max_iter and len(self.running):
+            steps = 1 if hooks else self._steps_to_next_event()
+            if schedule is not None:
+                schedule.append((steps, self.final_rho.index_copy(0, self.running, self.rho)))
+            norms = self.iteration.advance(self.rho, steps)
+            self.norms = _with_scales(_pool(norms) if self.joint else norms)
+            self.count += steps
+            for hook in hooks:
+                hook(self._progress_of_all({}))
+            last = self.count == self.solver.max_iter
+            if self.check_every and (last or self.count % self.check_every == 0 or self._is_warm_check()):
+                self._stop_finished_samples()
+            if self.period and self.count % self.period == 0 and not last and len(self.running):
+                self.rho = self._next_rho()
+        return self._outcome()
+
+    def _starting_rho(self) -> Tensor:
+        if self.solver.rho is not None:
+            return torch.full_like(self.suggestion.rho, self.solver.rho)
+        warm = self.plan.warm_rho
+        if warm is None:
+            return self.suggestion.rho.clone()
+        warm = torch.where(warm.isfinite(), warm, self.suggestion.rho)
+        return _geometric_mean(warm, warm > 0) if self.joint else warm
+
+    def _is_warm_check(self) -> bool:
+        """A warm start may already be the solution."""
+        return self.count == 1 and self.plan.warm_rho is not None
+
+    def _steps_to_next_event(self) -> int:
+        if self.count == 0 and self.plan.warm_rho is not None:
+            return 1
+        waits = [every - self.count % every for every in (self.check_every, self.period) if every]
+        return min([self.solver.max_iter - self.count, *waits])
+
+    def _skip_settled_samples(self) -> None:
+        unsettled = self.status == Status.MAX_ITER
+        if self.joint and unsettled.any():
+            # Samples whose codes are zero still count in the joint residuals.
+            unsettled = self.status != Status.NON_FINITE
+        if not unsettled.all():
+            self._keep(unsettled)
+
+    def _stop_finished_samples(self) -> None:
+        excess = torch.sub(self.norms[:2], self.norms[2:4], alpha=self.solver.rtol)
+        # Written so that NaN counts as finished.
+        going_on = (excess[0] > self.absolute[0]) | (excess[1] > self.absolute[1])
+        if going_on.all():
+            return
+        finite = self.norms[:4].sum(0) < math.inf
+        if self.plan.trusts is not None:
+            going_on |= ~self.plan.trusts(self.rho, self.norms)
+        going_on &= finite
+        finished = (~going_on).nonzero()[:, 0]
+        if len(finished):
+            samples = self.running.index_select(0, finished)
+            status = torch.where(finite.index_select(0, finished), Status.CONVERGED, Status.NON_FINITE)
+            self.status.index_copy_(0, samples, status)
+            self._record(samples, self.rho.index_select(0, finished), self.norms.index_select(1, finished))
+            self._keep(going_on)
+
+    def _record(self, samples: Tensor, rho: Tensor, norms: Tensor) -> None:
+        self.n_iter.index_fill_(0, samples, self.count)
+        self.final_rho.index_copy_(0, samples, rho)
+        self.final_norms.index_copy_(1, samples, norms)
+
+    def _keep(self, going_on: Tensor) -> None:
+        positions = going_on.nonzero()[:, 0]
+        self.iteration.keep(positions)
+        self.running = self.running.index_select(0, positions)
+        self.rho = self.rho.index_select(0, positions)
+        self.norms = self.norms.index_select(1, positions)
+        self.suggestion = Suggestion(*(value.index_select(0, positions) for value in self.suggestion))
+        if self.solver.penalty._treats_samples_alike:
+            self.memory = {name: value.index_select(0, positions) for name, value in self.memory.items()}
+
+    def _next_rho(self) -> Tensor:
+        policy = self.solver.penalty
+        limits = torch.finfo(self.rho.dtype)
+        if policy._treats_samples_alike:
+            active = torch.ones_like(self.rho, dtype=torch.bool)
+            rho = policy.update(self._progress(self.rho, self.norms, active, self.suggestion, self.memory))
+        else:
+            rho = self._checked(policy.update(self._progress_of_all(self.memory)))
+        return rho.clamp(limits.tiny / limits.eps, limits.max * limits.eps)
+
+    def _checked(self, proposal: Tensor | float) -> Tensor:
+        """A user's policy's answer, for the running samples."""
+        source = f"{type(self.solver.penalty).__name__}.update"
+        if not isinstance(proposal, Tensor | float | int):
+            raise TypeError(f"{source} returned {proposal!r}; return the next rho, one per sample")
+        rho = torch.as_tensor(proposal, dtype=self.rho.dtype, device=self.rho.device)
+        if rho.shape not in ((), (1,), (self.batch,)):
+            raise ValueError(f"{source} returned shape {tuple(rho.shape)}; return shape ({self.batch},)")
+        rho = rho.expand(self.batch).index_select(0, self.running)
+        if self.check_every and rho.device.type == "cpu" and (rho <= 0).any():
+            raise ValueError(f"{source} returned rho = {float(rho.min()):g}; return positive values")
+        rho = torch.where(rho > 0, rho, math.nan)
+        return rho[:1].expand_as(rho) if self.joint else rho
+
+    def _progress_of_all(self, memory: dict[str, Tensor]) -> Progress:
+        """Built of copies, so that a user's code cannot disturb the solve."""
+        return self._progress(
+            self.final_rho.index_copy(0, self.running, self.rho),
+            self.final_norms.index_copy(1, self.running, self.norms),
+            torch.zeros_like(self.status, dtype=torch.bool).index_fill_(0, self.running, True),
+            Suggestion(*(value.clone() for value in self.all_suggestions)),
+            memory,
+        )
+
+    def _progress(
+        self, rho: Tensor, norms: Tensor, active: Tensor, suggestion: Suggestion, memory: dict[str, Tensor]
+    ) -> Progress:
+        primal, dual, primal_scale, dual_scale, y_step, z_step = norms.unbind()
+        return Progress(
+            self.count, rho, primal, dual, primal_scale, dual_scale, y_step, z_step, active,
+            suggestion, self.solver.rtol, self.absolute, memory, self.plan.evaluate,
+        )  # fmt: skip
+
+    def _outcome(self) -> Outcome:
+        self._record(self.running, self.rho, self.norms)
+        status = self.status
+        if not self.check_every:
+            status = torch.where(status == Status.CONVERGED, Status.MAX_ITER, status)
+        status = torch.where(self.final_norms[:4].sum(0) < math.inf, status, Status.NON_FINITE)
+        residuals = normalised(self.final_norms[:2], self.final_norms[2:4])
+        residuals = torch.where(status == Status.NON_FINITE, math.nan, residuals)
+        return Outcome(status, self.n_iter, self.final_rho, residuals[0], residuals[1])
+
+
+def _geometric_mean(values: Tensor, counted: Tensor) -> Tensor:
+    logarithms = torch.where(counted, values.log(), 0.0)
+    return (logarithms.sum() / counted.sum().clamp(min=1)).exp().expand_as(values)
+
+
+def _with_scales(norms: Tensor) -> Tensor:
+    for scale, candidate in zip((2, 2, 3), norms[6:], strict=False):
+        norms[scale].clamp_(min=candidate)
+    return norms[:6]
+
+
+def _pool(norms: Tensor) -> Tensor:
+    """The norms of the whole batch, given to every sample. Non-finite samples stay apart."""
+    finite = norms.sum(0) < math.inf
+    pooled = torch.linalg.vector_norm(torch.where(finite, norms, 0.0), dim=1, keepdim=True)
+    return torch.where(finite, pooled, math.nan)

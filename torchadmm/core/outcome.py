@@ -1,0 +1,88 @@
+"""How a solve ended, and how to tell the user when it ended badly."""
+
+import enum
+import os
+import sys
+import warnings
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .settings import ADMM
+
+
+class Status(enum.IntEnum):
+    """The values of a `status` tensor."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    NON_FINITE = 2
+
+
+class ConvergenceWarning(UserWarning):
+    """Some samples, or their gradients, did not reach the tolerance."""
+
+
+class ConvergenceError(RuntimeError):
+    """Raised in place of `ConvergenceWarning` under `on_failure="raise"`."""
+
+
+@dataclass(eq=False)
+class Outcome:
+    """One value per sample. The residuals are normalised."""
+
+    status: Tensor
+    n_iter: Tensor
+    rho: Tensor
+    primal_residual: Tensor
+    dual_residual: Tensor
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status == Status.CONVERGED
+
+    def _columns(self) -> list[Tensor]:
+        return [getattr(self, column.name) for column in fields(Outcome)]
+
+
+def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None = None) -> None:
+    """Warn or raise if any sample did not converge. `remedy` replaces the usual advice."""
+    if not solver._stops_early or solver.on_failure == "ignore" or bool(outcome.converged.all()):
+        return
+    total = outcome.status.numel()
+    findings = []
+    slow = outcome.status == Status.MAX_ITER
+    if slow.any():
+        worst = torch.maximum(outcome.primal_residual, outcome.dual_residual)[slow].max()
+        if remedy is None and solver.rtol < 30 * torch.finfo(worst.dtype).eps and not solver.atol:
+            remedy = f"This is past the precision of {worst.dtype}: loosen rtol or solve in float64."
+        findings.append(
+            f"{int(slow.sum())} of {total} samples did not converge in max_iter={solver.max_iter} "
+            f"iterations; the worst normalised residual is {float(worst):.2g}, for rtol={solver.rtol:g}. "
+            + (remedy or "Raise max_iter or loosen rtol; rtol=0 runs a fixed count with no warning.")
+        )
+    broken = int((outcome.status == Status.NON_FINITE).sum())
+    if broken:
+        findings.append(
+            f"{broken} of {total} samples are non-finite, and their results are NaN. "
+            "Remove or mask NaN and infinity in the inputs, and scale down values that overflow."
+        )
+    complain(" ".join(findings), solver)
+
+
+def complain(message: str, solver: ADMM) -> None:
+    if solver.on_failure == "raise":
+        raise ConvergenceError(message)
+    if solver.on_failure == "warn":
+        warnings.warn(message, ConvergenceWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """The stack level of the user's code, so that the warning points there."""
+    libraries = (f"{Path(__file__).parents[1]}{os.sep}", f"{Path(torch.__file__).parent}{os.sep}")
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):
+        frame, depth = frame.f_back, depth + 1
+    return depth

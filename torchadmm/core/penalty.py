@@ -1,0 +1,115 @@
+"""Policies that choose the penalty ρ while a solve runs."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from .checks import check_count, check_number
+from .progress import Progress
+
+
+class PenaltyPolicy:
+    """Subclass this and write `update`.
+
+    A policy may serve many solves at once, so it keeps per-solve state in `progress.memory`.
+    """
+
+    period: int | None = 1
+    """Iterations between updates. `None` takes the problem's suggestion."""
+
+    # Lets the loop pass the running samples alone. Never inherited: a subclass may index by sample.
+    _treats_samples_alike = False
+
+    def __init_subclass__(cls) -> None:
+        cls._treats_samples_alike = cls.__dict__.get("_treats_samples_alike", False)
+
+    def update(self, progress: Progress) -> Tensor:
+        """Return the next ρ, one per sample."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(self, progress)")
+
+
+@dataclass(frozen=True)
+class FixedPenalty(PenaltyPolicy):
+    """Keep ρ at its starting value."""
+
+    def update(self, progress: Progress) -> Tensor:
+        return progress.rho
+
+
+@dataclass(frozen=True)
+class ResidualBalancing(PenaltyPolicy):
+    """Residual balancing (Wohlberg, 2017). With R the primal and S the dual residual:
+
+        ρ ← τρ  if R > ξμS          ρ ← ρ/τ  if S > (μ/ξ)R
+
+    Args:
+        mu: How far the ratio R/S may stray from its target before ρ changes.
+        tau: The multiplier. `None` is the adaptive one, `min(tau_max, max(t, 1/t))` with `t = √(R/ξS)`.
+        tau_max: The largest adaptive multiplier.
+        xi: The target ratio. `None` takes the problem's suggestion, which is free of scale. `"paper"`
+            is the paper's fit `1 + 18.3^(log10 λ + 1)`, for images in [0, 1] and unit-norm filters.
+        period: Iterations between updates. `None` takes the problem's suggestion.
+        normalize: Balance normalised residuals, not standard ones.
+        settle: Damp the changes each time ρ turns round, so that no sample cycles for ever.
+            `False` is the paper's rule exactly.
+    """
+
+    mu: float = 1.2
+    tau: float | None = None
+    tau_max: float = 100.0
+    xi: float | Literal["paper"] | None = None
+    period: int | None = None
+    normalize: bool = True
+    settle: bool = True
+
+    _treats_samples_alike = True
+
+    def __post_init__(self) -> None:
+        check_number("mu", self.mu, low=1)
+        check_number("tau_max", self.tau_max, low=1)
+        if self.tau is not None:
+            check_number("tau", self.tau, low=1)
+        if self.xi is not None and self.xi != "paper":
+            check_number("xi", self.xi, strict=True)
+        if self.period is not None:
+            check_count("period", self.period)
+
+    def update(self, progress: Progress) -> Tensor:
+        if progress.iteration == 1:  # The first residuals describe the starting point, not ρ.
+            return progress.rho
+        if self.normalize:
+            ratio = progress.primal_residual / progress.dual_residual
+        else:
+            ratio = progress.primal / progress.dual
+        ratio = ratio / self._target(progress)
+
+        # With two zero residuals the ratio is NaN, and neither comparison holds.
+        direction = (ratio > self.mu).to(ratio.dtype) - (ratio < 1 / self.mu).to(ratio.dtype)
+        largest = self.tau or self.tau_max
+        limit = self._settled_limit(progress, direction, largest) if self.settle else largest
+        if self.tau is not None:
+            return progress.rho * limit**direction
+        factor = ratio.sqrt().clamp(1 / limit, limit)  # type: ignore[arg-type]
+        return torch.where(direction == 0, progress.rho, progress.rho * factor)
+
+    def _target(self, progress: Progress) -> Tensor | float:
+        if self.xi is None:
+            return progress.suggestion.xi
+        if isinstance(self.xi, str):
+            return (1 + 18.3 ** (progress.suggestion.lmbda.log10() + 1)).nan_to_num(1.0)
+        return self.xi
+
+    @staticmethod
+    def _settled_limit(progress: Progress, direction: Tensor, largest: float) -> Tensor:
+        """Each sample's largest multiplier, which drops to its square root at every turn."""
+        memory = progress.memory
+        if "limit" not in memory:
+            memory["limit"] = torch.full_like(direction, largest)
+            memory["direction"] = direction
+        turned = direction * memory["direction"] < 0
+        memory["limit"] = torch.where(turned, memory["limit"].sqrt(), memory["limit"])
+        memory["direction"] = torch.where(direction == 0, memory["direction"], direction)
+        # While z has not moved the ratio is infinite: ρ must rise, but nothing says how far.
+        return torch.where(progress.dual == 0, memory["limit"].clamp(max=2.0), memory["limit"])

@@ -1,0 +1,59 @@
+"""The solver's settings."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from .checks import check_choice, check_count, check_number
+from .penalty import PenaltyPolicy, ResidualBalancing
+
+
+@dataclass(frozen=True)
+class ADMM:
+    """How to run ADMM. Immutable, so layers can share one; derive others with `dataclasses.replace`.
+
+    Args:
+        penalty: The policy that changes ρ.
+        rho: The starting ρ. `None` takes that of the warm start, or else the problem's suggestion.
+        max_iter: The most iterations that a sample gets.
+        rtol: A sample stops when both residuals are at most `√size·atol + rtol·scale`.
+            With `rtol` and `atol` both zero, exactly `max_iter` iterations run, with no warning.
+        atol: The absolute tolerance. Any value but zero makes stopping depend on units.
+        relaxation: The over-relaxation α, between 0 and 2. One is plain ADMM.
+        per_sample: Give each sample its own ρ and stop. `False` is one ρ and one stop for the batch.
+        on_failure: What to do when a sample does not converge.
+        backend: `"torch"` runs on any device, `"numba"` on CPUs. `"auto"` picks the cheaper.
+        check_every: Iterations between stopping tests. `None` takes the problem's suggestion.
+    """
+
+    penalty: PenaltyPolicy = field(default_factory=ResidualBalancing)
+    rho: float | None = None
+    max_iter: int = 1000
+    rtol: float = 1e-3
+    atol: float = 0.0
+    relaxation: float = 1.8
+    per_sample: bool = True
+    on_failure: Literal["warn", "raise", "ignore"] = "warn"
+    backend: Literal["auto", "torch", "numba"] = "auto"
+    check_every: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.penalty, PenaltyPolicy):
+            raise TypeError(
+                f"penalty is {self.penalty!r}; pass a PenaltyPolicy instance such as "
+                "ResidualBalancing(), and set the starting value with rho="
+            )
+        if self.rho is not None:
+            check_number("rho", self.rho, strict=True)
+        if self.check_every is not None:
+            check_count("check_every", self.check_every)
+        check_count("max_iter", self.max_iter)
+        check_number("rtol", self.rtol, high=1)
+        check_number("atol", self.atol)
+        check_number("relaxation", self.relaxation, high=2, strict=True)
+        check_choice("per_sample", self.per_sample, (True, False))
+        check_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
+        check_choice("backend", self.backend, ("auto", "torch", "numba"))
+
+    @property
+    def _stops_early(self) -> bool:
+        return self.rtol > 0 or self.atol > 0
