@@ -1,0 +1,1 @@
+"""BPDN and CBPDN in one canonical form, and the iterations that solve it."""

@@ -1,0 +1,73 @@
+"""Choose a back end and build its iteration."""
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..core.iteration import Iteration
+from ..core.settings import ADMM
+from .problem import CodingProblem
+from .state import State
+from .support import SupportSystem
+from .torch_iteration import TorchIteration
+
+# Below this many codes times iterations, torch has finished before the compiled kernels have loaded.
+WORTH_LOADING = 30_000_000
+TYPICAL_ITERATIONS = 100
+
+_loaded: set[tuple[bool, torch.dtype]] = set()
+
+
+class CodingIteration(Iteration, Protocol):
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
+
+    def codes(self) -> Tensor:
+        """The current z of every sample."""
+
+    def state(self) -> State: ...
+
+
+def is_on_host(tensor: Tensor) -> bool:
+    """Whether the values can be read at once. Fake tensors name the CPU but hold none."""
+    return tensor.device.type == "cpu" and type(tensor) in (Tensor, torch.nn.Parameter)
+
+
+def choose_backend(problem: CodingProblem, solver: ADMM) -> str:
+    if not is_on_host(problem.signal):
+        if solver.backend == "numba":
+            raise ValueError(
+                f"backend is 'numba', which runs on CPUs, but the signal is on {problem.signal.device}; "
+                "pass backend='auto' or 'torch'"
+            )
+        return "torch"
+    if solver.backend != "auto":
+        return solver.backend
+    iterations = min(solver.max_iter, TYPICAL_ITERATIONS)
+    tiny = math.prod(problem.codes_shape) * iterations < WORTH_LOADING
+    if tiny and (bool(problem.grid), problem.signal.dtype) not in _loaded:
+        return "torch"
+    return "numba"
+
+
+def make_iteration(problem: CodingProblem, solver: ADMM, backend: str, init: State | None) -> CodingIteration:
+    if backend == "torch":
+        return TorchIteration(problem, solver.relaxation, init)
+    _loaded.add((bool(problem.grid), problem.signal.dtype))
+    if problem.grid:
+        from ..compiled.conv_iteration import WorkingSetIteration
+
+        return WorkingSetIteration(problem, solver.relaxation, init, accuracy=solver.rtol)
+    from ..compiled.matrix_iteration import FusedIteration
+
+    return FusedIteration(problem, solver.relaxation, init)
+
+
+def make_support_system(problem: CodingProblem, support: Tensor, backend: str) -> SupportSystem:
+    if backend == "numba" and problem.grid:
+        from ..compiled.support_system import CompiledSupportSystem
+
+        return CompiledSupportSystem(problem, support)
+    return SupportSystem(problem, support)

@@ -1,0 +1,210 @@
+"""The dictionary as a linear operator D from codes to signals, in plain tensor operations.
+
+Every x-update is done in signal space, through `(ρ + G)⁻¹` with `G = DDᵀ`. G is diagonalised once, so each
+sample has its own ρ and changes it for free. Nothing is divided by ρ, which keeps float32 accurate.
+"""
+
+import math
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+# Up to this many values per filter, a direct convolution beats the FFT on a CPU.
+DIRECT_FILTER_SIZE = 256
+
+
+def precise_dtype(tensor: Tensor) -> torch.dtype:
+    return torch.float32 if tensor.device.type == "mps" else torch.float64
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """View one value per sample so that it broadcasts against `like`."""
+    return values.view(values.shape + (1,) * (like.ndim - 1))
+
+
+def _diagonalise(gram: Tensor) -> tuple[Tensor, Tensor]:
+    # A non-finite dictionary must reach the samples' status, not stop the eigensolver.
+    values, vectors = torch.linalg.eigh(torch.where(gram.isfinite(), gram, 0.0))
+    return values.clamp(min=0), vectors
+
+
+class MatrixOperator:
+    """Atoms `(M, N)`, codes `(B, M)` and signals `(B, N)`."""
+
+    def __init__(self, dictionary: Tensor) -> None:
+        self.dictionary = dictionary
+
+    def atoms(self, part: slice) -> "MatrixOperator":
+        return MatrixOperator(self.dictionary[part])
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        """D·codes"""
+        return codes @ self.dictionary
+
+    def analyze(self, signal: Tensor) -> Tensor:
+        """Dᵀ·signal"""
+        return signal @ self.dictionary.T
+
+    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
+        """The gradient of ⟨D·codes, signal⟩ with respect to the dictionary."""
+        return codes.T @ signal
+
+    @cached_property
+    def eigensystem(self) -> tuple[Tensor, Tensor]:
+        """The min(M, N) leading eigenvalues of G, and their eigenvectors in columns."""
+        atoms = self.dictionary.to(precise_dtype(self.dictionary))
+        if atoms.shape[0] < atoms.shape[1]:
+            span, triangle = torch.linalg.qr(atoms.T)
+            values, vectors = _diagonalise(triangle @ triangle.T)
+            vectors = span @ vectors
+        else:
+            values, vectors = _diagonalise(atoms.T @ atoms)
+        return values.to(self.dictionary.dtype), vectors.to(self.dictionary.dtype)
+
+    def solve(self, signal: Tensor, shift: Tensor) -> Tensor:
+        """(shift + G)⁻¹·signal, with one shift per sample."""
+        values, vectors = self.eigensystem
+        rotated = signal @ vectors
+        result = (rotated / (shift[:, None] + values)) @ vectors.T
+        if vectors.shape[1] < vectors.shape[0]:
+            result += (signal - rotated @ vectors.T) / shift[:, None]
+        return result
+
+
+class ConvOperator:
+    """Filters `(M, C, *kernel)`, codes `(B, M, *grid)` and signals `(B, C, *grid)`, on a periodic grid.
+
+    `(Dᵀs)[m, p] = Σ filters[m, c, k]·s[c, p + k]`, so a filter starts at its code's position.
+    """
+
+    def __init__(self, dictionary: Tensor, grid: tuple[int, ...]) -> None:
+        self.dictionary, self.grid = dictionary, grid
+        self.kernel = tuple(dictionary.shape[2:])
+        self.axes = tuple(range(-len(grid), 0))
+        self.direct = (
+            dictionary.device.type == "cpu"
+            and dictionary.dtype == torch.float32
+            and math.prod(dictionary.shape[1:]) <= DIRECT_FILTER_SIZE
+        )
+
+    def atoms(self, part: slice) -> "ConvOperator":
+        return ConvOperator(self.dictionary[part], self.grid)
+
+    def _fft(self, values: Tensor) -> Tensor:
+        return torch.fft.rfftn(values, s=self.grid, dim=self.axes)
+
+    def _ifft(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.irfftn(spectrum, s=self.grid, dim=self.axes)
+
+    def _wrapped(self, signal: Tensor) -> Tensor:
+        return F.pad(signal, [side for k in reversed(self.kernel) for side in (0, k - 1)], mode="circular")
+
+    @cached_property
+    def spectra(self) -> Tensor:
+        return self._fft(self.dictionary)
+
+    @cached_property
+    def _adjoint_spectra(self) -> Tensor:
+        return self.spectra.transpose(0, 1).conj().resolve_conj()
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        """D·codes"""
+        return self._ifft(_mix(self._fft(codes), self.spectra))
+
+    def analyze(self, signal: Tensor) -> Tensor:
+        """Dᵀ·signal"""
+        if self.direct:
+            convolve = (F.conv1d, F.conv2d, F.conv3d)[len(self.grid) - 1]
+            return convolve(self._wrapped(signal), self.dictionary)
+        return self._ifft(_mix(self._fft(signal), self._adjoint_spectra))
+
+    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
+        """The gradient of ⟨D·codes, signal⟩ with respect to the dictionary."""
+        if self.direct:
+            grad = torch.nn.grad
+            weight_gradient = (grad.conv1d_weight, grad.conv2d_weight, grad.conv3d_weight)
+            return weight_gradient[len(self.grid) - 1](self._wrapped(signal), self.dictionary.shape, codes)
+        lags = self._ifft(_mix(self._fft(codes).conj().transpose(0, 1), self._fft(signal)))
+        return lags[(..., *(slice(k) for k in self.kernel))]
+
+    @cached_property
+    def eigensystem(self) -> tuple[Tensor, Tensor | None]:
+        """G is a C×C matrix at each frequency. Eigenvalues `(C, *f)`; eigenvectors `(C, C, *f)` if C > 1."""
+        gram = self._gram_spectrum()
+        dtype = self.dictionary.dtype
+        if len(gram) == 1:
+            return gram[0].real.clamp(min=0).to(dtype), None
+        values, vectors = _diagonalise(gram.movedim((0, 1), (-2, -1)))
+        return (
+            values.movedim(-1, 0).to(dtype).contiguous(),
+            vectors.movedim((-2, -1), (0, 1)).to(dtype.to_complex()).contiguous(),
+        )
+
+    def _gram_spectrum(self) -> Tensor:
+        """From the filters' autocorrelation, which takes C² large FFTs in place of M·C."""
+        filters = self.dictionary.to(precise_dtype(self.dictionary))
+        window = [2 * k - 1 for k in self.kernel]
+        small = torch.fft.rfftn(filters, s=window, dim=self.axes)
+        lags = torch.fft.irfftn(torch.einsum("mi...,mj...->ij...", small, small.conj()), window, self.axes)
+        for axis, k, n in zip(self.axes, self.kernel, self.grid, strict=True):
+            lag = torch.arange(2 * k - 1, device=filters.device)
+            shape = list(lags.shape)
+            shape[axis] = n
+            lags = lags.new_zeros(shape).index_add_(
+                axis, torch.where(lag < k, lag, lag - 2 * k + 1) % n, lags
+            )
+        return self._fft(lags)
+
+    def solve(self, signal: Tensor, shift: Tensor) -> Tensor:
+        """(shift + G)⁻¹·signal, with one shift per sample."""
+        return self._filter(signal, (per_sample(shift, signal) + self.eigensystem[0]).reciprocal_())
+
+    def gram(self, signal: Tensor) -> Tensor:
+        """G·signal"""
+        return self._filter(signal, self.eigensystem[0])
+
+    def _filter(self, signal: Tensor, gains: Tensor) -> Tensor:
+        vectors = self.eigensystem[1]
+        if vectors is None:
+            return self._ifft(self._fft(signal) * gains)
+        rotated = _mix(self._fft(signal), vectors.conj())
+        return self._ifft(_mix(rotated * gains, vectors.transpose(0, 1)))
+
+
+def _mix(spectrum: Tensor, matrices: Tensor) -> Tensor:
+    """`(B, I, *f)` times `(I, J, *f)` at each frequency, giving `(B, J, *f)`."""
+    n_in, n_out = matrices.shape[:2]
+    if n_in == 1:
+        return spectrum * matrices[0]
+    if n_out == 1:
+        return (spectrum * matrices[:, 0]).sum(1, keepdim=True)
+    # A batched product of such small matrices is slower than a few broadcasts.
+    if n_in <= 4:
+        result = spectrum[:, :1] * matrices[0]
+        for i in range(1, n_in):
+            result = torch.addcmul(result, spectrum[:, i : i + 1], matrices[i])
+        return result
+    if n_out <= 4:
+        return torch.stack([(spectrum * matrices[:, j]).sum(1) for j in range(n_out)], dim=1)
+    return torch.einsum("bi...,ij...->bj...", spectrum, matrices)
+
+
+class ImpulseOperator:
+    """One atom per signal value, each of height `gain`. Their codes fill in what a mask hides."""
+
+    def __init__(self, gain: Tensor) -> None:
+        self.gain = gain
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        return self.gain * codes
+
+    def analyze(self, signal: Tensor) -> Tensor:
+        return self.gain * signal
+
+    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
+        return (codes * signal).sum()
+
+
+Operator = MatrixOperator | ConvOperator

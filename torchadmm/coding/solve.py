@@ -1,0 +1,113 @@
+"""Run the loop on a canonical problem."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..core.iteration import Plan
+from ..core.loop import Loop, Schedule
+from ..core.outcome import Outcome, Status
+from ..core.progress import IterationHook
+from ..core.settings import ADMM
+from .backend import CodingIteration, choose_backend, is_on_host, make_iteration
+from .objective import duality_gap, objective
+from .operators import per_sample
+from .problem import CodingProblem
+from .state import State
+from .suggest import suggest
+
+# BPDN's iterations are so cheap that a visit to the loop costs as much as several of them.
+MATRIX_PERIOD = 10
+MATRIX_CHECK_EVERY = 5
+
+
+@dataclass(eq=False)
+class Result:
+    codes: Tensor
+    outcome: Outcome
+    backend: str
+    make_state: Callable[[], State]
+    remedy: str | None = None
+
+
+def solve(
+    problem: CodingProblem,
+    solver: ADMM,
+    init: State | None = None,
+    hooks: Sequence[IterationHook] = (),
+    schedule: Schedule | None = None,
+) -> Result:
+    """Failures show in the outcome's status; reporting them is left to the caller."""
+    if not len(problem.signal):
+        return _empty_result(problem)
+    backend = choose_backend(problem, solver)
+    may_read = is_on_host(problem.signal) and (solver._stops_early or backend == "numba")
+    usable = _usable_samples(problem)
+    if not (may_read and usable.all()):
+        problem = without_unusable(problem, usable)
+    iteration = make_iteration(problem, solver, backend, init)
+
+    lmbda_max, excess = iteration.correlation_peaks()
+    zero = (excess <= 0) & solver._stops_early
+    status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
+    size = problem.codes_per_sample
+    plan = Plan(
+        suggest(problem, lmbda_max),
+        status,
+        n_constraints=size,
+        n_unknowns=size,
+        period=1 if problem.grid else MATRIX_PERIOD,
+        check_every=1 if problem.grid else MATRIX_CHECK_EVERY,
+        warm_rho=None if init is None else init.rho,
+        trusts=None if solver.atol else partial(_above_rounding_error, solver.rtol),
+        evaluate=partial(_evaluate, problem, iteration),
+    )
+    outcome = Loop(iteration, plan, solver).run(hooks, schedule)
+
+    codes = iteration.codes()
+    if init is not None or not solver.per_sample:
+        codes.masked_fill_(per_sample(zero, codes), 0.0)
+    broken = outcome.status == Status.NON_FINITE
+    if not may_read or broken.any():
+        codes.masked_fill_(per_sample(broken, codes), math.nan)
+    return Result(codes, outcome, backend, lambda: replace(iteration.state(), codes=codes, rho=outcome.rho))
+
+
+def _usable_samples(problem: CodingProblem) -> Tensor:
+    """On an accelerator a tensor λ is not checked beforehand, so a negative one is caught here."""
+    total = problem.signal.flatten(1).sum(1) + problem.lmbda.flatten(1).sum(1) + problem.dictionary.sum()
+    return total.isfinite() & (problem.lmbda.flatten(1).amin(1) >= 0)
+
+
+def without_unusable(problem: CodingProblem, usable: Tensor) -> CodingProblem:
+    """Unusable samples become zero signals, so that their NaNs reach nothing that is shared."""
+    signal = torch.where(per_sample(usable, problem.signal), problem.signal, 0.0)
+    sound = problem.lmbda.isfinite() & (problem.lmbda >= 0)
+    return replace(problem, signal=signal, lmbda=torch.where(sound, problem.lmbda, 1.0))
+
+
+def _above_rounding_error(rtol: float, rho: Tensor, norms: Tensor) -> Tensor:
+    """Residuals also vanish when their squares underflow, or when ρ is so large that z cannot move."""
+    limits = torch.finfo(norms.dtype)
+    smallest = math.sqrt(limits.tiny) / max(rtol, limits.eps)
+    return (norms[2] > smallest) & (limits.eps * rho * norms[2] <= max(rtol, 1e-3) * norms[3])
+
+
+def _evaluate(problem: CodingProblem, iteration: CodingIteration) -> dict[str, Tensor]:
+    state = iteration.state()
+    return {
+        "objective": objective(problem, state.codes),
+        "duality_gap": duality_gap(problem, state.codes, state.multiplier),
+    }
+
+
+def _empty_result(problem: CodingProblem) -> Result:
+    codes, nothing = problem.signal.new_zeros(problem.codes_shape), problem.signal.new_zeros(0)
+    outcome = Outcome(nothing.long(), nothing.long(), nothing, nothing, nothing)
+    return Result(
+        codes, outcome, "torch", lambda: State(codes, problem.signal, codes, problem.signal, nothing)
+    )
