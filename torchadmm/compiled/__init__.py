@@ -1,0 +1,1 @@
+"""The numba back end. Import it late: loading numba takes a noticeable time."""

@@ -1,0 +1,155 @@
+"""The `numba` back end for CBPDN: the dense iteration's iterates, at the cost of the non-zeros."""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..coding.operators import ConvOperator
+from ..coding.problem import CodingProblem
+from ..coding.state import State
+from .code_update import ENTRY_BATCH, Constants, update_codes
+from .conv_state import ConvState
+from .scan import SCAN_BATCH, Scratch, find_peaks
+from .signal_update import PRIMAL, X_NORM, Y_NORM, Y_STEP, Z_NORM, Z_STEP, form_target, update_multiplier
+from .simd import aligned_zeros
+from .spectral import Region, SpectralSolver
+from .threads import run_tasks, share
+from .tiling import Tiling
+from .working_set import FRESH, STAGE, Z, grown
+
+# With fewer signal values than this per thread, waking the thread costs more than its FFTs save.
+VALUES_PER_THREAD = 16384
+# A thread takes about this many signal values through all stages at once, so that they stay in cache.
+VALUES_PER_TASK = 65536
+
+
+class WorkingSetIteration:
+    def __init__(
+        self, problem: CodingProblem, relaxation: float, init: State | None, accuracy: float
+    ) -> None:
+        assert isinstance(problem.operator, ConvOperator)
+        dictionary, batch = problem.dictionary.numpy(), len(problem.signal)
+        allowed = None if problem.allowed is None else problem.allowed.numpy()
+        self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)
+        self.arrays = ConvState(problem, tiling)
+        self.spectral = SpectralSolver(problem.operator, tiling, batch)
+        real = tiling.dtype.type
+        self.gain = real(problem.impulse_gain)
+        self.constants = Constants(
+            alpha=real(relaxation),
+            filter_norm=np.linalg.norm(dictionary.reshape(len(dictionary), -1), axis=1).max(),
+            negligible=real(max(min(accuracy, 1e-3), 100 * np.finfo(real).eps)),
+        )
+        self.threads = torch.get_num_threads()
+        self.scratches = [self._new_scratch() for _ in range(self.threads)]
+        self.slots = np.arange(batch)
+        """The slot of each running sample."""
+        self.row_sums = np.zeros((batch, tiling.grid[0], 6))
+        self.tile_sums = np.zeros((batch * tiling.n_tiles, 6))
+        if init is not None:
+            self.arrays.resume(init, self.constants.negligible)
+
+    def _new_scratch(self) -> Scratch:
+        tiling = self.tiling
+        correlations = max(SCAN_BATCH * tiling.padded_atoms, ENTRY_BATCH + tiling.lanes)
+        return Scratch(
+            q=tiling.new_windows(),
+            last_q=tiling.new_windows(),
+            moved=aligned_zeros((tiling.places + 4 * tiling.lanes,), tiling.dtype),
+            places=np.zeros(max(tiling.places, 2 * ENTRY_BATCH), np.int64),
+            starts=np.zeros(SCAN_BATCH, np.int64),
+            correlation=aligned_zeros((correlations,), tiling.dtype),
+        )
+
+    def _team(self) -> list[Scratch]:
+        tasks = len(self.slots) * self.tiling.n_tiles
+        return self.scratches[: max(1, min(tasks, tasks * self.tiling.places // 1024))]
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        arrays, tiling, next_task = self.arrays, self.tiling, np.zeros(1, np.int64)
+        peaks = np.empty((len(self.tile_sums), 2), tiling.dtype)
+        scan = partial(find_peaks, arrays.planes.signal, tiling.tiles, tiling.filters, arrays.regulariser)
+        run_tasks(lambda scratch: scan(scratch, next_task, peaks), self._team(), self.threads)
+        peak, excess = torch.from_numpy(peaks.reshape(-1, tiling.n_tiles, 2).max(1)).unbind(1)
+        return peak, excess
+
+    def advance(self, rho: Tensor, steps: int) -> Tensor:
+        arrays, running = self.arrays, len(self.slots)
+        penalties = np.empty(running, self.tiling.dtype)
+        penalties[self.slots] = rho.numpy()
+        for _ in range(steps):
+            arrays.q, arrays.last_q = arrays.last_q, arrays.q
+            self._update_signals(penalties)
+            self._update_codes(penalties)
+            arrays.rho[:running] = penalties
+        sums = self.row_sums[:running].sum(1)
+        sums += self.tile_sums[: running * self.tiling.n_tiles].reshape(running, -1, 6).sum(1)
+        # Rounding can take a sum just below zero. Its size is then the best estimate that there is.
+        norms = np.sqrt(np.abs(sums.T[[PRIMAL, Z_STEP, X_NORM, Y_NORM, Y_STEP, Z_STEP, Z_NORM]]))
+        norms[1] *= penalties
+        return torch.from_numpy(norms[:, self.slots]).to(rho.dtype)
+
+    def _update_signals(self, penalties: np.ndarray) -> None:
+        arrays, spectral, tiling = self.arrays, self.spectral, self.tiling
+        planes, shifts, running = arrays.planes, penalties + self.gain**2, len(penalties)
+
+        def forward(rows: Region) -> None:
+            form_target(planes, arrays.windows, tiling.tiles, penalties, arrays.rho, self.gain, rows)
+            spectral.transform_rows(planes.target, rows)
+
+        def back(rows: Region) -> None:
+            spectral.restore_rows(planes.w, rows)
+            alpha = self.constants.alpha
+            update_multiplier(
+                planes, arrays.last_q, arrays.q, penalties, alpha, self.gain, self.row_sums, rows
+            )
+
+        def all_stages(samples: tuple[int, int]) -> None:
+            with np.errstate(all="ignore"):  # Overflow shows in the sample's status.
+                forward((*samples, 0, spectral.n0))
+                spectral.solve_columns(shifts, (*samples, 0, spectral.columns))
+                back((*samples, 0, spectral.n0))
+
+        size = tiling.channels * math.prod(tiling.grid)
+        threads = max(1, min(self.threads, running * size // VALUES_PER_THREAD))
+        if size <= VALUES_PER_TASK and running >= threads or spectral.n0 == 1 or running % threads == 0:
+            tasks = threads * -(-running * size // (threads * VALUES_PER_TASK))
+            run_tasks(all_stages, share(running, tasks), threads)
+            return
+        parts = threads * -(-size // (threads * VALUES_PER_TASK))
+        solve = partial(spectral.solve_columns, shifts)
+        for stage, length in ((forward, spectral.n0), (solve, spectral.columns), (back, spectral.n0)):
+            regions = [(b, b + 1, *part) for b in range(running) for part in share(length, parts)]
+            run_tasks(np.errstate(all="ignore")(stage), regions, threads)
+
+    def _update_codes(self, penalties: np.ndarray) -> None:
+        arrays, tiling = self.arrays, self.tiling
+        arrays.entries.lists[:, STAGE] = FRESH
+        while True:
+            update = partial(
+                update_codes, arrays.entries, tiling.tiles, tiling.filters, arrays.regulariser, self.constants,
+                arrays.q, arrays.last_q, arrays.planes.moved, penalties, arrays.windows, self.tile_sums,
+                np.zeros(1, np.int64),
+            )  # fmt: skip
+            run_tasks(update, self._team(), self.threads)
+            if arrays.entries.used[0] <= arrays.entries.keys.shape[1]:
+                return
+            arrays.entries = grown(arrays.entries)
+
+    def keep(self, positions: Tensor) -> None:
+        before, self.slots = len(self.slots), self.slots[positions.numpy()]
+        running = len(self.slots)
+        holes = np.setdiff1d(np.arange(running), self.slots)
+        for position, hole in zip(np.flatnonzero(self.slots >= running), holes, strict=True):
+            self.arrays.swap(self.slots[position], hole)
+            self.slots[position] = hole
+        self.arrays.freeze(running, before)
+
+    def codes(self) -> Tensor:
+        return self.arrays.dense(Z)
+
+    def state(self) -> State:
+        return self.arrays.export()

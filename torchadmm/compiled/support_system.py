@@ -1,0 +1,58 @@
+"""CBPDN's linear systems on a support, at the cost of the non-zeros."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..coding.problem import CodingProblem
+from ..coding.support import SupportSystem, flatness
+from .simd import aligned_zeros, round_up
+from .support_operator import SupportOperator
+from .support_solver import conjugate_residuals
+from .threads import run_tasks
+from .tiling import Tiling
+
+
+class CompiledSupportSystem(SupportSystem):
+    def __init__(self, problem: CodingProblem, support: Tensor) -> None:
+        super().__init__(problem, support)
+        self.tiling = Tiling(problem.dictionary.numpy(), problem.grid, None)
+        self.operator = SupportOperator(self.tiling, support.numpy())
+
+    def _values(self, codes: Tensor) -> np.ndarray:
+        return codes.take(torch.from_numpy(self.operator.index)).numpy()
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        planes = self.operator.synthesize(self._values(codes))
+        return self.problem.masked(torch.from_numpy(self.tiling.from_planes(planes)))
+
+    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
+        filters = self.operator.outer(self._values(codes), self.tiling.to_planes(signal.numpy()))
+        return torch.from_numpy(filters).reshape(self.problem.dictionary.shape)
+
+    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+        problem, tiling, support = self.problem, self.tiling, self.operator.support
+        values, residuals = self._values(target), np.zeros(len(target), tiling.dtype)
+        observed = None if problem.observed is None else tiling.to_planes(problem.observed.numpy())
+        flat = float(flatness(problem))
+
+        def solve_sample(sample: int) -> None:
+            bounds = support.bounds[sample * tiling.n_tiles : (sample + 1) * tiling.n_tiles + 1]
+            own, count = slice(bounds[0], bounds[-1]), bounds[-1] - bounds[0]
+            scale = np.abs(values[own]).max(initial=0)
+            if scale == 0:
+                return
+            vectors = aligned_zeros((5, round_up(count, tiling.lanes)), tiling.dtype)
+            vectors[1, :count] = values[own] / scale
+            residuals[sample] = conjugate_residuals(
+                support._replace(bounds=bounds - bounds[0], places=support.places[own], atoms=support.atoms[own]),
+                tiling.tiles, tiling.filters, tiling.new_planes(0) if observed is None else observed[sample][None],
+                tiling.new_windows(1, tiling.n_tiles), tiling.new_planes(1), tiling.new_windows(), vectors,
+                float(problem.l2), float(rtol), flat, max_iter,
+            )  # fmt: skip
+            values[own] = vectors[0, :count] * scale
+
+        run_tasks(solve_sample, range(len(target)), torch.get_num_threads())
+        solution = np.zeros(problem.codes_shape, tiling.dtype)
+        solution.ravel()[self.operator.index] = values
+        return torch.from_numpy(solution), torch.from_numpy(residuals)
