@@ -1,0 +1,81 @@
+"""The problems that the benchmark and the experiments share. All data comes with pip packages."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import skimage.color
+import skimage.data
+import skimage.util
+import sporco.util
+import torch
+from torch import Tensor
+
+from torchadmm.images.highpass import highpass
+
+
+def photograph(name: str, colour: bool = False, shrink: int = 1) -> Tensor:
+    """`(C, H, W)` in [0, 1], averaged over blocks of `shrink` by `shrink` pixels."""
+    pixels = skimage.util.img_as_float32(getattr(skimage.data, name)())
+    if pixels.ndim == 3 and not colour:
+        pixels = skimage.color.rgb2gray(pixels)
+    return torch.nn.functional.avg_pool2d(torch.from_numpy(np.atleast_3d(pixels)).permute(2, 0, 1), shrink)
+
+
+def sporco_filters(name: str) -> Tensor:
+    filters = torch.from_numpy(sporco.util.convdicts()[name]).float()
+    return (filters[:, :, None] if filters.ndim == 3 else filters).permute(3, 2, 0, 1).contiguous()
+
+
+def conv_pair() -> tuple[Tensor, Tensor]:
+    """Filters and signals."""
+    images = torch.stack([photograph(name, shrink=2) for name in ("camera", "astronaut")])
+    return sporco_filters("G:8x8x64"), highpass(images)
+
+
+def patches_of(*names: str, step: int = 4) -> Tensor:
+    """Zero-mean 8×8 patches."""
+    patches = torch.cat(
+        [photograph(name)[0].unfold(0, 8, step).unfold(1, 8, step).reshape(-1, 64) for name in names]
+    )
+    return patches - patches.mean(1, keepdim=True)
+
+
+def training_patches() -> Tensor:
+    return patches_of("coffee", "chelsea", "rocket", "brick", "coins")
+
+
+@cache
+def patch_atoms(count: int = 128) -> Tensor:
+    """Learned by scikit-learn, so that the workload does not move when our own learning changes."""
+    from sklearn.decomposition import MiniBatchDictionaryLearning
+
+    learner = MiniBatchDictionaryLearning(
+        count, alpha=0.1, batch_size=256, max_iter=1, fit_algorithm="cd", random_state=0
+    )
+    with warnings.catch_warnings(action="ignore"):  # Its inner solves complain of flat patches.
+        atoms = torch.from_numpy(learner.fit(training_patches()[::2].numpy()).components_)
+    return torch.nn.functional.normalize(atoms.float())
+
+
+def patches(atoms: int = 128) -> tuple[Tensor, Tensor]:
+    return patch_atoms(atoms), patches_of("camera", "astronaut")
+
+
+def random_problem(signals: int = 256, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """The paper's first experiment: 4096 atoms of 512 values, 64 non-zeros, noise of deviation 0.5."""
+    generator = torch.Generator().manual_seed(seed)
+    atoms = torch.randn(4096, 512, generator=generator)
+    support = torch.rand(signals, 4096, generator=generator).argsort(1)[:, :64]
+    codes = torch.zeros(signals, 4096).scatter_(1, support, torch.randn(signals, 64, generator=generator))
+    return atoms, codes @ atoms + 0.5 * torch.randn(signals, 512, generator=generator)
+
+
+def train_step() -> tuple[Tensor, Tensor]:
+    """64 random unit-norm 5×5 filters, and 32 standardised colour crops of 32×32."""
+    generator = torch.Generator().manual_seed(0)
+    filters = torch.nn.functional.normalize(torch.randn(64, 75, generator=generator)).view(64, 3, 5, 5)
+    image = photograph("astronaut", colour=True, shrink=2)
+    corners = torch.randint(256 - 32, (32, 2), generator=generator).tolist()
+    crops = torch.stack([image[:, y : y + 32, x : x + 32] for y, x in corners])
+    return filters, (crops - crops.mean((0, 2, 3), keepdim=True)) / crops.std((0, 2, 3), keepdim=True)

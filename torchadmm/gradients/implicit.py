@@ -1,0 +1,52 @@
+"""The gradient of the solution, from its optimality condition on the support S:
+
+    Dᵀ(Dx − s) + λ·sign(x) + l2·x = 0
+
+With `(D_SᵀD_S + l2)·v` equal to the upstream gradient and r = s − Dx, the signal's gradient is Dv, that of λ
+is −sign(x)·v, and the dictionary's is v ⊗ r − x ⊗ Dv.
+"""
+
+import torch
+from torch import Tensor
+
+from ..coding.backend import make_support_system
+from ..coding.operators import per_sample, precise_dtype
+from ..coding.problem import CodingProblem
+from ..core.outcome import complain
+from .request import Gradients, Needs, Request
+
+DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
+
+
+def implicit_gradients(
+    problem: CodingProblem, codes: Tensor, upstream: Tensor, needs: Needs, request: Request
+) -> Gradients:
+    if request.exact:
+        dtype = precise_dtype(codes)
+        problem, codes, upstream = problem.to(dtype), codes.to(dtype), upstream.to(dtype)
+    rtol = request.backward_rtol or DEFAULT_RTOL[codes.dtype]
+    system = make_support_system(problem, codes.bool(), request.backend)
+    v, residual = system.solve(upstream, rtol, request.backward_max_iter)
+
+    # A loss scaler must see the overflow that it is looking for.
+    overflowed = ~upstream.flatten(1).sum(1).isfinite()
+    if overflowed.any():
+        v.masked_fill_(per_sample(overflowed, v), torch.nan)
+    failed = (residual > rtol) & ~overflowed
+    if failed.any():
+        complain(
+            f"The backward solve of {int(failed.sum())} of {len(codes)} samples did not reach "
+            f"backward_rtol={rtol:g}; the worst relative residual is {float(residual[failed].max()):.2g}, so "
+            "their gradients are approximate. The support is singular or nearly so: add a small l2, tighten "
+            "the solver's rtol, raise backward_max_iter, or use gradient='unrolled'.",
+            request.solver,
+        )
+
+    signal_gradient = system.synthesize(v)
+    dictionary_gradient = lmbda_gradient = None
+    if needs.dictionary:
+        misfit = problem.signal - system.synthesize(codes)
+        dictionary_gradient = system.outer(v, misfit) - system.outer(codes, signal_gradient)
+    if needs.lmbda:
+        lmbda_gradient = -v.mul_(codes.sign()).sum_to_size(problem.lmbda.shape)
+    return signal_gradient, dictionary_gradient, lmbda_gradient

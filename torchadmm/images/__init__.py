@@ -1,0 +1,1 @@
+"""Pictures: reading, filtering, coding in tiles, and the files that hold codes."""

@@ -1,0 +1,1 @@
+"""The `nn.Module`s: shapes, parameters and argument checks."""

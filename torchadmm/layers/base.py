@@ -1,0 +1,170 @@
+"""What both layers do with a signal."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.utils.hooks import RemovableHandle
+
+from ..coding.exact import finish_exactly
+from ..coding.problem import CodingProblem
+from ..coding.solve import Result, solve
+from ..coding.state import State
+from ..core.checks import check_number
+from ..core.hooks import begin_solve, end_solve
+from ..core.outcome import report_failures
+from ..core.progress import IterationHook
+from ..gradients.function import differentiable_codes
+from ..gradients.request import Request
+from . import checks
+from .embedding import Embedding
+from .parameters import CodingParameters
+from .solution import Solution, full_precision
+
+HALF_PRECISION = (torch.float16, torch.bfloat16)
+
+
+class SparseCoder(CodingParameters):
+    """For each sample, `min ½‖mask·(reconstruct(x) − signal)‖² + ‖λ·x‖₁ + (l2/2)‖x‖²`."""
+
+    def _embedding(self, signal: Tensor) -> Embedding:
+        """Check the signal's shape, and say how it maps onto the canonical problem."""
+        raise NotImplementedError
+
+    def forward(
+        self, signal: Tensor, lmbda: float | Tensor | None = None, mask: Tensor | None = None
+    ) -> Tensor:
+        """The codes of `solve`."""
+        return self.solve(signal, lmbda, mask).codes
+
+    def solve(
+        self,
+        signal: Tensor,
+        lmbda: float | Tensor | None = None,
+        mask: Tensor | None = None,
+        init: State | None = None,
+    ) -> Solution:
+        """Code a batch of signals.
+
+        Args:
+            lmbda: In place of the layer's own: a number, or a tensor that broadcasts against the codes.
+            mask: Boolean, and true where the signal is observed. Other values are ignored, even NaN.
+            init: The `state` of an earlier solution, to start from.
+        """
+        if torch.compiler.is_compiling():
+            # Disabled here, not by a decorator, which would import the compiler for every user.
+            return torch.compiler.disable(self._solve)(signal, lmbda, mask, init)
+        return self._solve(signal, lmbda, mask, init)
+
+    def lmbda_max(self, signal: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Each sample's smallest λ that gives zero codes, shaped to broadcast against the codes."""
+        embedding, problem = self._pose(signal, None, mask)
+        shape = embedding.batch_shape + (1,) * (len(embedding.codes_shape) - len(embedding.batch_shape))
+        if not len(problem.signal):
+            return problem.signal.new_zeros(shape)
+        with full_precision(signal.device):
+            pull = problem.pull(problem.operator.analyze(problem.signal))
+        if problem.allowed is not None:
+            pull = pull * problem.allowed
+        return pull.flatten(1).amax(1).clamp(min=0).reshape(shape)
+
+    def register_iteration_hook(self, hook: IterationHook) -> RemovableHandle:
+        """Call `hook(progress)` after every iteration, until `remove()` is called on the result."""
+        if not callable(hook):
+            raise TypeError(f"hook is {hook!r}; pass a function of one argument, the progress")
+        handle = RemovableHandle(self._iteration_hooks)
+        self._iteration_hooks[handle.id] = hook
+        return handle
+
+    def _solve(
+        self, signal: Tensor, lmbda: float | Tensor | None, mask: Tensor | None, init: State | None
+    ) -> Solution:
+        self._check_options()
+        if init is not None and not isinstance(init, State):
+            raise TypeError(f"init is a {type(init).__name__}; pass the `state` of an earlier Solution")
+        embedding, problem = self._pose(signal, lmbda, mask)
+        request = Request(
+            self.solver, self.l2, self.nonnegative, self.gradient == "unrolled", self.exact,
+            self.backward_rtol, self.backward_max_iter, init=None,
+        )  # fmt: skip
+        hooks = list(self._iteration_hooks.values())
+        results: list[Result] = []
+
+        def run(plain: CodingProblem) -> Tensor:
+            if isinstance(lmbda, Tensor):
+                checks.check_lmbda_values(plain.lmbda, self.l2)
+            start = None if init is None else init.fitted_to(plain)
+            schedule = request.schedule if request.unrolled else None
+            result = solve(plain, self.solver, start, begin_solve(hooks, self), schedule)
+            if self.exact and len(plain.signal):
+                result = finish_exactly(plain, self.solver, result)
+            request.backend, request.outcome = result.backend, result.outcome
+            request.init = start if request.unrolled else None
+            results.append(result)
+            return result.codes
+
+        with full_precision(signal.device):
+            canonical = differentiable_codes(problem, request, run)
+        (result,) = results
+        # The backward pass needs the codes, and the next layer may work in place.
+        codes = embedding.codes(canonical.clone() if canonical.requires_grad else canonical)
+        status, n_iter, rho, primal, dual = (
+            c.reshape(embedding.batch_shape) for c in result.outcome._columns()
+        )
+        solution = Solution(
+            status, n_iter, rho, primal, dual,
+            codes.to(self.weight.dtype) if self.weight.dtype in HALF_PRECISION else codes,
+            result.backend, problem, result, canonical if request.unrolled else None, torch.is_grad_enabled(),
+        )  # fmt: skip
+        end_solve(hooks, self, solution)
+        solver = replace(self.solver, rtol=self.solver.rtol or 1e-3) if self.exact else self.solver
+        report_failures(result.outcome, solver, result.remedy)
+        return solution
+
+    def _pose(
+        self, signal: Tensor, lmbda: float | Tensor | None, mask: Tensor | None
+    ) -> tuple[Embedding, CodingProblem]:
+        dtype = self._working_dtype(signal)
+        embedding = self._embedding(signal)
+        signal = signal.to(dtype)
+        if mask is not None:
+            checks.check_mask(mask, signal)
+            mask = mask.expand_as(signal)
+            signal = torch.where(mask, signal, 0.0)
+        # Parameters are copied, so that a Solution stays right after an optimiser step.
+        return embedding, CodingProblem(
+            embedding.signal(signal),
+            embedding.dictionary(self.dictionary.to(dtype, copy=True)),
+            embedding.lmbda(self._lmbda_for(lmbda, signal, embedding)),
+            embedding.observed(mask, signal),
+            embedding.allowed(signal),
+            self.l2,
+            self.nonnegative,
+        )
+
+    def _working_dtype(self, signal: Tensor) -> torch.dtype:
+        """Half precision is too coarse for ADMM, so it is solved in float32."""
+        checks.check_real_tensor("signal", signal)
+        checks.check_device("signal", signal, self.weight.device)
+        own, given = (torch.float32 if t.dtype in HALF_PRECISION else t.dtype for t in (self.weight, signal))
+        if own != given:
+            raise TypeError(
+                f"signal is {signal.dtype} but the dictionary is {self.weight.dtype}; "
+                f"pass signal.to({self.weight.dtype}), or call layer.to({signal.dtype})"
+            )
+        return own
+
+    def _lmbda_for(self, lmbda: float | Tensor | None, signal: Tensor, embedding: Embedding) -> Tensor:
+        if lmbda is None:
+            lmbda = self.lmbda.clone()
+        if not isinstance(lmbda, Tensor):
+            check_number("lmbda", lmbda)
+            checks.check_regularised(lmbda, self.l2)
+            return signal.new_full((), lmbda)
+        checks.check_real_tensor("lmbda", lmbda)
+        if lmbda.ndim:
+            checks.check_device("lmbda", lmbda, signal.device)
+        per_atom = (len(self.weight),) + (1,) * (self.weight.ndim - 2)
+        hint = f", such as {per_atom} for one value per atom"
+        checks.check_broadcasts("lmbda", lmbda, "codes", embedding.codes_shape, hint)
+        return lmbda.to(signal)

@@ -1,0 +1,59 @@
+"""The lasso as a layer."""
+
+from typing import Self, Unpack
+
+from torch import Tensor
+
+from ..core.checks import check_count
+from .base import SparseCoder
+from .checks import check_real_tensor
+from .embedding import Embedding, MatrixEmbedding
+from .parameters import Options
+
+
+class BPDN(SparseCoder):
+    """Basis pursuit denoising, or the lasso: `min ½‖x·dictionary − signal‖² + ‖λ·x‖₁`.
+
+    It stands where an `nn.Linear` would: signals `(..., in_features)` give codes `(..., n_atoms)`.
+    `dictionary` is `(n_atoms, in_features)`, and starts as random unit-norm atoms.
+    """
+
+    def __init__(
+        self, in_features: int, n_atoms: int, lmbda: float | Tensor = 0.1, **options: Unpack[Options]
+    ) -> None:
+        check_count("in_features", in_features)
+        check_count("n_atoms", n_atoms)
+        super().__init__((n_atoms, in_features), lmbda, **options)
+        self.in_features, self.n_atoms = in_features, n_atoms
+        self.out_features = n_atoms
+
+    @classmethod
+    def from_dictionary(
+        cls, dictionary: Tensor, lmbda: float | Tensor, freeze: bool = True, **options: Unpack[Options]
+    ) -> Self:
+        """A layer with a copy of these atoms, one in each row, used as given unless `unit_norm=True`."""
+        check_real_tensor("dictionary", dictionary)
+        if dictionary.ndim != 2 or not dictionary.numel():
+            raise ValueError(f"dictionary has shape {tuple(dictionary.shape)}; pass (n_atoms, in_features)")
+        return cls._holding(dictionary, freeze, dictionary.shape[1], len(dictionary), lmbda, **options)
+
+    def reconstruct(self, codes: Tensor) -> Tensor:
+        """The signals that these codes describe."""
+        check_real_tensor("codes", codes)
+        if codes.shape[-1:] != (self.n_atoms,):
+            raise ValueError(f"codes has shape {tuple(codes.shape)}; pass (..., {self.n_atoms})")
+        return codes @ self.dictionary
+
+    def _embedding(self, signal: Tensor) -> Embedding:
+        if signal.shape[-1:] != (self.in_features,):
+            message = (
+                f"signal has shape {tuple(signal.shape)}; pass (..., {self.in_features}) "
+                f"for a dictionary of shape {tuple(self.weight.shape)}"
+            )
+            if signal.shape[-1:] == (self.n_atoms,):
+                message += ". Atoms go in rows: if yours are in columns, pass the transposed dictionary, dictionary.T"
+            raise ValueError(message)
+        return MatrixEmbedding(signal.shape, self.n_atoms)
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, n_atoms={self.n_atoms}, {super().extra_repr()}"

@@ -1,0 +1,176 @@
+"""What a sparse coding layer stores: its atoms, its λ and its options."""
+
+from collections import OrderedDict
+from typing import Any, Literal, Self, TypedDict
+
+import torch
+from torch import Tensor, nn
+
+from ..coding.backend import is_on_host
+from ..core.checks import check_choice, check_count, check_number
+from ..core.progress import IterationHook
+from ..core.settings import ADMM
+from .checks import check_lmbda_values, check_real_tensor, check_regularised
+
+STATE_DICT_VERSION = 1
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of both layers; `CodingParameters` describes them."""
+
+    solver: ADMM
+    gradient: Literal["implicit", "unrolled"]
+    l2: float
+    nonnegative: bool
+    learn_lmbda: bool
+    unit_norm: bool
+    exact: bool
+    backward_rtol: float | None
+    backward_max_iter: int
+    device: torch.device | str | None
+    dtype: torch.dtype | None
+
+
+class CodingParameters(nn.Module):
+    """
+    Args:
+        solver: The ADMM settings.
+        gradient: `"implicit"` differentiates the solution, `"unrolled"` the iterations that ran.
+        l2: The weight of `½‖x‖²`, which makes the problem an elastic net.
+        nonnegative: Hold the codes at or above zero.
+        learn_lmbda: Train λ, through its logarithm.
+        unit_norm: Use `weight` with each atom scaled to unit norm, so that no optimiser can change that.
+        exact: After ADMM, repair the support until the optimality conditions hold to rounding error.
+        backward_rtol: The tolerance of the implicit backward solve. `None` is 1e-4, or 1e-10 in float64.
+        backward_max_iter: The most steps that the implicit backward solve of CBPDN gets.
+    """
+
+    fixed_lmbda: Tensor
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        lmbda: float | Tensor,
+        *,
+        solver: ADMM = ADMM(),  # noqa: B008 (it is immutable)
+        gradient: Literal["implicit", "unrolled"] = "implicit",
+        l2: float = 0.0,
+        nonnegative: bool = False,
+        learn_lmbda: bool = False,
+        unit_norm: bool = True,
+        exact: bool = False,
+        backward_rtol: float | None = None,
+        backward_max_iter: int = 5000,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.solver, self.gradient, self.l2, self.nonnegative = solver, gradient, l2, nonnegative
+        self.learn_lmbda, self.unit_norm, self.exact = learn_lmbda, unit_norm, exact
+        self.backward_rtol, self.backward_max_iter = backward_rtol, backward_max_iter
+        self._check_options()
+        self._iteration_hooks: OrderedDict[int, IterationHook] = OrderedDict()
+
+        weight = torch.empty(shape, device=device, dtype=dtype)
+        check_real_tensor("dtype", weight)
+        self.weight = nn.Parameter(weight)
+        self._initial_lmbda = self._checked_lmbda(lmbda)
+        storage = weight.new_empty(lmbda.shape if isinstance(lmbda, Tensor) else ())
+        if learn_lmbda:
+            self.log_lmbda = nn.Parameter(storage)
+        else:
+            self.register_buffer("fixed_lmbda", storage)
+        self.reset_parameters()
+
+    def _check_options(self) -> None:
+        if not isinstance(self.solver, ADMM):
+            raise TypeError(f"solver is {self.solver!r}; pass an instance such as ADMM(rtol=1e-4)")
+        check_choice("gradient", self.gradient, ("implicit", "unrolled"))
+        check_number("l2", self.l2)
+        for name in ("nonnegative", "learn_lmbda", "unit_norm", "exact"):
+            check_choice(name, getattr(self, name), (True, False))
+        if self.backward_rtol is not None:
+            check_number("backward_rtol", self.backward_rtol, high=1, strict=True)
+        check_count("backward_max_iter", self.backward_max_iter)
+        if self.exact and self.gradient == "unrolled":
+            raise ValueError("exact=True leaves the iterations behind; pass gradient='implicit' with it")
+
+    def _checked_lmbda(self, lmbda: float | Tensor) -> float | Tensor:
+        if isinstance(lmbda, Tensor):
+            check_real_tensor("lmbda", lmbda)
+            lmbda = lmbda.detach().clone()
+            check_lmbda_values(lmbda, self.l2)
+            positive = not is_on_host(lmbda) or bool((lmbda > 0).all())
+        else:
+            check_number("lmbda", lmbda)
+            check_regularised(lmbda, self.l2)
+            lmbda, positive = float(lmbda), lmbda > 0
+        if self.learn_lmbda and not positive:
+            raise ValueError("lmbda holds 0, and a learned lmbda stays positive; pass positive values")
+        return lmbda
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw random unit-norm atoms, and put λ back to its first value."""
+        self.weight.copy_(unit_atoms(self.weight.normal_()))
+        first = torch.as_tensor(self._initial_lmbda, dtype=self.weight.dtype, device=self.weight.device)
+        if self.learn_lmbda:
+            self.log_lmbda.copy_(first.log())
+        else:
+            self.fixed_lmbda.copy_(first)
+
+    @classmethod
+    def _holding(cls, dictionary: Tensor, freeze: bool, *arguments: Any, **options: Any) -> Self:
+        if is_on_host(dictionary) and not dictionary.isfinite().all():
+            raise ValueError("dictionary holds NaN or infinity; pass finite atoms")
+        options = {"unit_norm": False, "device": dictionary.device, "dtype": dictionary.dtype} | options
+        with torch.random.fork_rng(devices=[dictionary.device] if dictionary.is_cuda else []):
+            layer = cls(*arguments, **options)
+        with torch.no_grad():
+            layer.weight.copy_(dictionary)
+        layer.weight.requires_grad_(not freeze)
+        return layer
+
+    @property
+    def dictionary(self) -> Tensor:
+        """The atoms in use: `weight` itself, or with `unit_norm` a normalised copy."""
+        return unit_atoms(self.weight) if self.unit_norm else self.weight
+
+    @property
+    def lmbda(self) -> Tensor:
+        if self.learn_lmbda:
+            return self.log_lmbda.exp().clamp(min=torch.finfo(self.log_lmbda.dtype).tiny)
+        return self.fixed_lmbda
+
+    def get_extra_state(self) -> Tensor:
+        # A tensor, because many tools that handle a state_dict expect nothing else in it.
+        return torch.tensor([STATE_DICT_VERSION, self.unit_norm])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if round(float(state[0])) > STATE_DICT_VERSION:
+            raise ValueError(
+                f"this state_dict has format version {int(state[0])}, and this torchadmm reads up to "
+                f"{STATE_DICT_VERSION}; upgrade torchadmm"
+            )
+        self.unit_norm = float(state[1]) > 0.5
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies start with no iteration hooks, which often hold open files."""
+        return super().__getstate__() | {"_iteration_hooks": OrderedDict()}
+
+    def extra_repr(self) -> str:
+        first = self._initial_lmbda
+        parts = [f"lmbda=<shape {tuple(first.shape)}>" if isinstance(first, Tensor) else f"lmbda={first:g}"]
+        if self.lmbda.numel() == 1 and is_on_host(self.lmbda):
+            parts = [f"lmbda={self.lmbda.item():.4g}"]
+        defaults = CodingParameters.__init__.__kwdefaults__ or {}
+        for name, default in defaults.items():
+            if name not in ("device", "dtype") and getattr(self, name) != default:
+                parts.append(f"{name}={getattr(self, name)!r}")
+        return ", ".join(parts)
+
+
+def unit_atoms(atoms: Tensor) -> Tensor:
+    """A zero atom stays zero, with a finite gradient."""
+    energy = atoms.square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
+    return atoms / torch.where(energy > 0, energy, 1.0).sqrt()

@@ -1,0 +1,73 @@
+"""What `solve` returns."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..coding.objective import duality_gap, objective
+from ..coding.operators import per_sample
+from ..coding.problem import CodingProblem
+from ..coding.solve import Result, without_unusable
+from ..coding.state import State
+from ..core.outcome import Outcome, Status
+from ..gradients.function import first_derivative_only
+
+
+def full_precision(device: torch.device) -> torch.autocast:
+    return torch.autocast(
+        device.type if torch.amp.is_autocast_available(device.type) else "cpu", enabled=False
+    )
+
+
+@dataclass(eq=False)
+class Solution(Outcome):
+    """The codes, and one value per sample of everything else. What costs extra is computed on first use.
+
+    Attributes:
+        codes: The thresholded variable z, so its zeros are exact. NaN for a non-finite sample.
+        status: `Status` values; `converged` is the same as booleans.
+        n_iter: Iterations that the sample ran.
+        rho: The last penalty.
+        primal_residual: The normalised primal residual.
+        dual_residual: The normalised dual residual.
+        backend: The back end that ran.
+    """
+
+    codes: Tensor = field(repr=False)
+    backend: str
+    _problem: CodingProblem = field(repr=False)
+    _result: Result = field(repr=False)
+    _unrolled_codes: Tensor | None = field(repr=False)
+    _grad_enabled: bool = field(repr=False)
+
+    @cached_property
+    def state(self) -> State:
+        """Pass it as `init=` to start another solve from here."""
+        with torch.inference_mode(self._result.codes.is_inference()), torch.no_grad(), full_precision(self.codes.device):
+            return self._result.make_state()
+
+    @cached_property
+    def objective(self) -> Tensor:
+        """Differentiable with no linear solve: at the optimum, the codes' own change does not count."""
+        problem, codes = self._problem, self._unrolled_codes
+        usable = self._result.outcome.status != Status.NON_FINITE
+        with torch.set_grad_enabled(self._grad_enabled), full_precision(self.codes.device):
+            if codes is None:
+                codes = self._result.codes
+                names = ("signal", "dictionary", "lmbda")
+                problem = replace(
+                    problem, **{name: first_derivative_only(getattr(problem, name)) for name in names}
+                )
+            value = objective(
+                without_unusable(problem, usable), torch.where(per_sample(usable, codes), codes, 0.0)
+            )
+            return torch.where(usable, value, torch.nan).reshape(self.status.shape)
+
+    @cached_property
+    def duality_gap(self) -> Tensor:
+        """A true upper bound on `objective` minus the optimum, though often a loose one."""
+        with torch.no_grad(), full_precision(self.codes.device):
+            gap = duality_gap(replace(self._problem), self._result.codes, self.state.multiplier)
+        return gap.reshape(self.status.shape)
