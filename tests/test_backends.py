@@ -47,9 +47,13 @@ def test_back_ends_run_the_same_iterations(seed):
         layer.solver = ta.ADMM(ta.ResidualBalancing(period=3), rtol=0, max_iter=12, backend=backend)
         codes.append(layer(*arguments))
     torch.testing.assert_close(codes[1], codes[0], rtol=0, atol=1e-8)
+    meaningful = True
     for plain, compiled in zip(seen[:12], seen[12:], strict=True):
         for name in NORMS:
-            torch.testing.assert_close(getattr(compiled, name), getattr(plain, name), rtol=1e-5, atol=1e-6)
+            ours, theirs = (getattr(progress, name) * meaningful for progress in (compiled, plain))
+            torch.testing.assert_close(ours, theirs, rtol=1e-5, atol=1e-6)
+        # Once a sample is solved to rounding error, that error steers its ρ.
+        meaningful = meaningful & (plain.primal_residual + plain.dual_residual > 1e-10)
 
 
 @pytest.mark.parametrize("seed", range(100, 116))

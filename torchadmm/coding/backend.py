@@ -35,6 +35,10 @@ def is_on_host(tensor: Tensor) -> bool:
     return tensor.device.type == "cpu" and type(tensor) in (Tensor, torch.nn.Parameter)
 
 
+def _is_tiny(problem: CodingProblem, solver: ADMM) -> bool:
+    return math.prod(problem.codes_shape) * min(solver.max_iter, TYPICAL_ITERATIONS) < WORTH_LOADING
+
+
 def choose_backend(problem: CodingProblem, solver: ADMM) -> str:
     if not is_on_host(problem.signal):
         if solver.backend == "numba":
@@ -45,9 +49,7 @@ def choose_backend(problem: CodingProblem, solver: ADMM) -> str:
         return "torch"
     if solver.backend != "auto":
         return solver.backend
-    iterations = min(solver.max_iter, TYPICAL_ITERATIONS)
-    tiny = math.prod(problem.codes_shape) * iterations < WORTH_LOADING
-    if tiny and (bool(problem.grid), problem.signal.dtype) not in _loaded:
+    if _is_tiny(problem, solver) and (bool(problem.grid), problem.signal.dtype) not in _loaded:
         return "torch"
     return "numba"
 
@@ -59,7 +61,9 @@ def make_iteration(problem: CodingProblem, solver: ADMM, backend: str, init: Sta
     if problem.grid:
         from ..compiled.conv_iteration import WorkingSetIteration
 
-        return WorkingSetIteration(problem, solver.relaxation, init, accuracy=solver.rtol)
+        # Either back end may get a tiny problem, so there they agree to rounding error.
+        accuracy = 0.0 if _is_tiny(problem, solver) else solver.rtol
+        return WorkingSetIteration(problem, solver.relaxation, init, accuracy)
     from ..compiled.matrix_iteration import FusedIteration
 
     return FusedIteration(problem, solver.relaxation, init)

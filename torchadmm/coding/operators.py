@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn import grad
 
 # Up to this many values per filter, a direct convolution beats the FFT on a CPU.
 DIRECT_FILTER_SIZE = 256
@@ -123,11 +124,10 @@ class ConvOperator:
     def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
         """The gradient of ⟨D·codes, signal⟩ with respect to the dictionary."""
         if self.direct:
-            grad = torch.nn.grad
             weight_gradient = (grad.conv1d_weight, grad.conv2d_weight, grad.conv3d_weight)
             return weight_gradient[len(self.grid) - 1](self._wrapped(signal), self.dictionary.shape, codes)
         lags = self._ifft(_mix(self._fft(codes).conj().transpose(0, 1), self._fft(signal)))
-        return lags[(..., *(slice(k) for k in self.kernel))]
+        return lags[tuple(map(slice, self.dictionary.shape))]
 
     @cached_property
     def eigensystem(self) -> tuple[Tensor, Tensor | None]:

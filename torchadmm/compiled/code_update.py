@@ -14,13 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .jit import helper, kernel
 from .scan import ADMIT, Regulariser, Scratch, admit, spend_slack
+from .screen import Screen
 from .signal_update import PRIMAL, X_NORM, Y_NORM, Y_STEP, Z_NORM, Z_STEP
 from .simd import (
     at,
-    claim,
-    helper,
-    kernel,
     lanes,
     less_bits,
     load,
@@ -33,6 +32,7 @@ from .simd import (
     zero_unless_less,
 )
 from .sparse_products import dot, scatter
+from .threads import next_task
 from .tiling import Filters, Tiles
 from .windows import clear, fill_window
 from .working_set import (
@@ -169,6 +169,7 @@ def update_codes(
     entries: WorkingSet,
     tiles: Tiles,
     filters: Filters,
+    screen: Screen,
     regulariser: Regulariser,
     constants: Constants,
     q: np.ndarray,
@@ -177,14 +178,15 @@ def update_codes(
     penalties: np.ndarray,
     windows: np.ndarray,
     sums: np.ndarray,
-    next_task: np.ndarray,
+    queue: np.ndarray,
+    member: int,
     scratch: Scratch,
 ) -> None:
     """Take tiles until none is left. A tile that finds the arena full is left short of `DONE`."""
     n_tiles = len(tiles.origins)
     while True:
-        task = claim(next_task, 0, 1)
-        if task >= len(penalties) * n_tiles:
+        task = next_task(queue, member)
+        if task < 0:
             return
         sample, tile = divmod(task, n_tiles)
         if entries.lists[task, STAGE] == DONE:
@@ -194,7 +196,7 @@ def update_codes(
             spend_slack(entries.slack, task, tiles, scratch.moved, constants.filter_norm)
             entries.lists[task, STAGE] = DRIFTED
         fill_window(q, sample, tiles, tile, scratch.q)
-        if admit(entries, task, tiles, filters, regulariser, last_q, scratch):
+        if admit(entries, task, tiles, filters, screen, regulariser, last_q, scratch):
             rho, channels = penalties[sample], tiles.shape[9]
             _update_entries(
                 entries, task, filters, channels, regulariser, constants, rho, scratch, windows, sums

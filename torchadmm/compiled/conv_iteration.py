@@ -1,7 +1,9 @@
 """The `numba` back end for CBPDN: the dense iteration's iterates, at the cost of the non-zeros."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +18,7 @@ from .scan import SCAN_BATCH, Scratch, find_peaks
 from .signal_update import PRIMAL, X_NORM, Y_NORM, Y_STEP, Z_NORM, Z_STEP, form_target, update_multiplier
 from .simd import aligned_zeros
 from .spectral import Region, SpectralSolver
-from .threads import run_tasks, share
+from .threads import new_queue, run_tasks, run_team, share
 from .tiling import Tiling
 from .working_set import FRESH, STAGE, Z, grown
 
@@ -34,6 +36,7 @@ class WorkingSetIteration:
         dictionary, batch = problem.dictionary.numpy(), len(problem.signal)
         allowed = None if problem.allowed is None else problem.allowed.numpy()
         self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)
+        self.screen = tiling.screen()
         self.arrays = ConvState(problem, tiling)
         self.spectral = SpectralSolver(problem.operator, tiling, batch)
         real = tiling.dtype.type
@@ -62,17 +65,22 @@ class WorkingSetIteration:
             places=np.zeros(max(tiling.places, 2 * ENTRY_BATCH), np.int64),
             starts=np.zeros(SCAN_BATCH, np.int64),
             correlation=aligned_zeros((correlations,), tiling.dtype),
+            pairs=aligned_zeros((tiling.window_size,), np.int32),
+            products=aligned_zeros((SCAN_BATCH, self.screen.panels[:, 0].size), np.int32),
         )
 
-    def _team(self) -> list[Scratch]:
+    def _on_all_tiles(self, work: Callable[..., None], *arguments: Any) -> None:
         tasks = len(self.slots) * self.tiling.n_tiles
-        return self.scratches[: max(1, min(tasks, tasks * self.tiling.places // 1024))]
+        team = max(1, min(self.threads, tasks, tasks * self.tiling.places // 1024))
+        queue = new_queue(tasks, team)
+        run_team(lambda member: work(*arguments, queue, member, self.scratches[member]), team)
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        arrays, tiling, next_task = self.arrays, self.tiling, np.zeros(1, np.int64)
+        arrays, tiling = self.arrays, self.tiling
         peaks = np.empty((len(self.tile_sums), 2), tiling.dtype)
-        scan = partial(find_peaks, arrays.planes.signal, tiling.tiles, tiling.filters, arrays.regulariser)
-        run_tasks(lambda scratch: scan(scratch, next_task, peaks), self._team(), self.threads)
+        self._on_all_tiles(
+            find_peaks, arrays.planes.signal, tiling.tiles, tiling.filters, arrays.regulariser, peaks
+        )
         peak, excess = torch.from_numpy(peaks.reshape(-1, tiling.n_tiles, 2).max(1)).unbind(1)
         return peak, excess
 
@@ -115,7 +123,7 @@ class WorkingSetIteration:
 
         size = tiling.channels * math.prod(tiling.grid)
         threads = max(1, min(self.threads, running * size // VALUES_PER_THREAD))
-        if size <= VALUES_PER_TASK and running >= threads or spectral.n0 == 1 or running % threads == 0:
+        if (size <= VALUES_PER_TASK and running >= threads) or spectral.n0 == 1 or running % threads == 0:
             tasks = threads * -(-running * size // (threads * VALUES_PER_TASK))
             run_tasks(all_stages, share(running, tasks), threads)
             return
@@ -129,12 +137,11 @@ class WorkingSetIteration:
         arrays, tiling = self.arrays, self.tiling
         arrays.entries.lists[:, STAGE] = FRESH
         while True:
-            update = partial(
-                update_codes, arrays.entries, tiling.tiles, tiling.filters, arrays.regulariser, self.constants,
-                arrays.q, arrays.last_q, arrays.planes.moved, penalties, arrays.windows, self.tile_sums,
-                np.zeros(1, np.int64),
+            self._on_all_tiles(
+                update_codes, arrays.entries, tiling.tiles, tiling.filters, self.screen, arrays.regulariser,
+                self.constants, arrays.q, arrays.last_q, arrays.planes.moved, penalties, arrays.windows,
+                self.tile_sums,
             )  # fmt: skip
-            run_tasks(update, self._team(), self.threads)
             if arrays.entries.used[0] <= arrays.entries.keys.shape[1]:
                 return
             arrays.entries = grown(arrays.entries)

@@ -5,7 +5,8 @@ out[i, m] = Σ_k source[starts[i] + taps[k]] · atoms[m, k]
 
 import numpy as np
 
-from .simd import aligned_zeros, at, helper, lanes, lanes_of, load, round_up, splat, store
+from .jit import helper
+from .simd import aligned_zeros, at, lanes, lanes_of, load, multiply_add, round_up, splat, store
 
 GROUP = 4
 """Places that share each load of the atoms. `starts` and `out` need room up to a multiple of this."""
@@ -39,17 +40,17 @@ def correlate(
                 first = 2 * width * (panel * n_taps + k)
                 low, high = load(panels, first), load(panels, first + width)
                 value = at(source, a + tap)
-                a0 += low * value
-                a1 += high * value
+                a0 = multiply_add(a0, low, value)
+                a1 = multiply_add(a1, high, value)
                 value = at(source, b + tap)
-                b0 += low * value
-                b1 += high * value
+                b0 = multiply_add(b0, low, value)
+                b1 = multiply_add(b1, high, value)
                 value = at(source, c + tap)
-                c0 += low * value
-                c1 += high * value
+                c0 = multiply_add(c0, low, value)
+                c1 = multiply_add(c1, high, value)
                 value = at(source, d + tap)
-                d0 += low * value
-                d1 += high * value
+                d0 = multiply_add(d0, low, value)
+                d1 = multiply_add(d1, high, value)
             first = i * row + 2 * width * panel
             store(out, first, a0)
             store(out, first + width, a1)

@@ -1,6 +1,8 @@
 """The `numba` back end for BPDN."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +17,7 @@ from .correlate import pack_panels
 from .matrix_kernel import SIGNAL_VECTORS, Atoms, Iterate, Scratch
 from .matrix_setup import rotate_and_correlate
 from .simd import aligned_zeros, lanes_of, round_up
-from .threads import run_tasks
+from .threads import new_queue, run_team
 
 TILE = 16
 # Waking a thread costs about as much as this many multiply-adds.
@@ -32,18 +34,11 @@ class FusedIteration:
         self.alpha = self.dtype.type(relaxation)
         self.atoms, basis = self._prepare_atoms()
         batch, (padded_atoms, size) = len(signal), self.atoms.rows.shape
-        self.iterate = Iterate(
-            *(aligned_zeros((batch, n), self.dtype) for n in (size, padded_atoms, padded_atoms, size)),
-            rho=np.ones(batch, self.dtype),
+        rotated, z, u, du = (
+            aligned_zeros((batch, n), self.dtype) for n in (size, padded_atoms, padded_atoms, size)
         )
-        self.scratches = [
-            Scratch(
-                *(aligned_zeros((TILE, n), self.dtype) for n in (size, size, size, padded_atoms)),
-                starts=np.zeros(TILE, np.int64),
-                support=np.zeros(padded_atoms, np.int64),
-            )
-            for _ in range(self.threads)
-        ]
+        self.iterate = Iterate(rotated, z, u, du, rho=np.ones(batch, self.dtype))
+        self.scratches = [self._new_scratch() for _ in range(self.threads)]
         self.running = np.arange(batch)
         self.peaks = self._rotate(signal, basis)
         if init is not None:
@@ -78,28 +73,29 @@ class FusedIteration:
         )
         return atoms, pack_panels(self._padded(vectors.numpy().T, size, len(vectors)))
 
+    def _new_scratch(self) -> Scratch:
+        n_atoms, size = self.atoms.rows.shape
+        w, dz, inverse, correlation = (
+            aligned_zeros((TILE, n), self.dtype) for n in (size, size, size, n_atoms)
+        )
+        return Scratch(w, dz, inverse, correlation, np.zeros(TILE, np.int64), np.zeros(n_atoms, np.int64))
+
     def _padded(self, values: np.ndarray, *shape: int) -> np.ndarray:
         result = aligned_zeros(shape, self.dtype)
         result[tuple(map(slice, values.shape))] = values
         return result
 
-    def _team(self, steps: int) -> list[Scratch]:
-        work = len(self.running) * self.atoms.rows.size * steps
-        return self.scratches[: max(1, min(work // WORK_PER_THREAD, -(-len(self.running) // TILE)))]
+    def _on_all_tiles(self, work: Callable[..., None], steps: int, *arguments: Any) -> None:
+        tiles = -(-len(self.running) // TILE)
+        worthwhile = len(self.running) * self.atoms.rows.size * steps // WORK_PER_THREAD
+        team = max(1, min(self.threads, tiles, worthwhile))
+        queue = new_queue(tiles, team)
+        run_team(lambda member: work(self.atoms, *arguments, queue, member, self.scratches[member]), team)
 
     def _rotate(self, signal: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        peaks, next_tile = np.empty((2, len(signal)), self.dtype), np.zeros(1, np.int64)
+        peaks, taps = np.empty((2, len(signal)), self.dtype), np.arange(signal.shape[1])
         counted = self._padded(np.ones(self.n_atoms), len(self.atoms.rows))
-        arguments = (
-            basis,
-            np.arange(signal.shape[1]),
-            signal,
-            next_tile,
-            self.iterate.signal,
-            peaks,
-            counted,
-        )
-        run_tasks(lambda own: rotate_and_correlate(self.atoms, own, *arguments), self._team(1), self.threads)
+        self._on_all_tiles(rotate_and_correlate, 1, basis, taps, signal, self.iterate.signal, peaks, counted)
         return peaks
 
     def _resume(self, init: State) -> None:
@@ -114,12 +110,9 @@ class FusedIteration:
         return torch.from_numpy(self.peaks[0]), torch.from_numpy(self.peaks[1])
 
     def advance(self, rho: Tensor, steps: int) -> Tensor:
-        norms, next_tile = np.empty((N_NORMS, len(rho)), self.dtype), np.zeros(1, np.int64)
-        arguments = (self.running, np.ascontiguousarray(rho.numpy()), self.alpha, steps, next_tile, norms)
-        run_tasks(
-            lambda own: matrix_kernel.advance(self.atoms, self.iterate, own, *arguments),
-            self._team(steps),
-            self.threads,
+        norms, penalties = np.empty((N_NORMS, len(rho)), self.dtype), np.ascontiguousarray(rho.numpy())
+        self._on_all_tiles(
+            matrix_kernel.advance, steps, self.iterate, self.running, penalties, self.alpha, steps, norms
         )
         return torch.from_numpy(norms)
 

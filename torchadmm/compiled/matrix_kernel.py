@@ -15,21 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .correlate import correlate
-from .simd import (
-    at,
-    claim,
-    helper,
-    kernel,
-    lanes,
-    less_bits,
-    load,
-    lowest_bit,
-    maximum,
-    minimum,
-    splat,
-    store,
-    total,
-)
+from .jit import helper, kernel
+from .simd import at, lanes, less_bits, load, lowest_bit, maximum, minimum, splat, store, total
+from .threads import next_task
 
 SIGNAL_VECTORS = 4
 """Signals are padded to a multiple of this many vectors."""
@@ -112,13 +100,14 @@ def _rescale(values: np.ndarray, sample: int, factor: float) -> None:
 def advance(
     atoms: Atoms,
     iterate: Iterate,
-    scratch: Scratch,
     running: np.ndarray,
     penalties: np.ndarray,
     alpha: float,
     steps: int,
-    next_tile: np.ndarray,
     norms: np.ndarray,
+    queue: np.ndarray,
+    member: int,
+    scratch: Scratch,
 ) -> None:
     """Take tiles of the running samples until none is left."""
     rows, panels, taps, eigenvalues, thresholds, floor, l2 = atoms
@@ -127,10 +116,10 @@ def advance(
     width, (n_atoms, size), tile = lanes(rows), rows.shape, len(starts)
     has_l2 = at(l2, 0) > 0
     while True:
-        first = claim(next_tile, 0, tile)
-        count = min(tile, len(running) - first)
-        if count <= 0:
+        first = tile * next_task(queue, member)
+        if first < 0:
             return
+        count = min(tile, len(running) - first)
         for row in range(count):
             sample, rho = at(running, first + row), at(penalties, first + row)
             if rho != at(last_rho, sample):

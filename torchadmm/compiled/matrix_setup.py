@@ -5,29 +5,32 @@ import math
 import numpy as np
 
 from .correlate import correlate
+from .jit import kernel
 from .matrix_kernel import Atoms, Scratch
-from .simd import at, claim, kernel, lanes, load, maximum, minimum, smallest, splat, store
+from .simd import at, lanes, load, maximum, minimum, smallest, splat, store
+from .threads import next_task
 
 
 @kernel
 def rotate_and_correlate(
     atoms: Atoms,
-    scratch: Scratch,
     basis: np.ndarray,
     basis_taps: np.ndarray,
     signal: np.ndarray,
-    next_tile: np.ndarray,
     rotated: np.ndarray,
     peaks: np.ndarray,
     counted: np.ndarray,
+    queue: np.ndarray,
+    member: int,
+    scratch: Scratch,
 ) -> None:
     """`peaks` gets max pull(Dᵀs) and max (pull(Dᵀs) − λ), over the atoms where `counted` is one."""
     width, (n_atoms, size), starts = lanes(atoms.rows), atoms.rows.shape, scratch.starts
     while True:
-        first = claim(next_tile, 0, len(starts))
-        count = min(len(starts), len(signal) - first)
-        if count <= 0:
+        first = len(starts) * next_task(queue, member)
+        if first < 0:
             return
+        count = min(len(starts), len(signal) - first)
         for row in range(count):
             store(starts, row, (first + row) * signal.shape[1])
         correlate(signal, starts, count, basis_taps, basis, scratch.w)

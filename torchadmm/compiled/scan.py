@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .correlate import correlate
+from .jit import helper, kernel
+from .screen import Screen, round_window
 from .simd import (
     at,
-    claim,
-    helper,
-    kernel,
     lanes,
     less_bits,
     load,
+    load_as,
     lowest_bit,
     maximum,
     minimum,
@@ -32,11 +32,12 @@ from .simd import (
     zero_unless_less,
 )
 from .sparse_products import dot
+from .threads import next_task
 from .tiling import Filters, Tiles
 from .windows import fill_window
 from .working_set import CORRELATION, COUNT, LMBDA, START, WorkingSet, reserve
 
-ADMIT = 0.9
+ADMIT = 0.95
 SCAN_BATCH = 16
 
 
@@ -57,6 +58,9 @@ class Scratch(NamedTuple):
     places: np.ndarray
     starts: np.ndarray
     correlation: np.ndarray
+    pairs: np.ndarray
+    products: np.ndarray
+    """`(SCAN_BATCH, atoms)`: the screen's integer Dᵀq."""
 
 
 @helper
@@ -91,6 +95,7 @@ def admit(
     task: int,
     tiles: Tiles,
     filters: Filters,
+    screen: Screen,
     regulariser: Regulariser,
     last_q: np.ndarray,
     scratch: Scratch,
@@ -110,6 +115,11 @@ def admit(
             n_due += 1
             bits &= bits - 1
 
+    if not n_due:
+        return True
+    peak = round_window(scratch.q, screen.levels, scratch.pairs)
+    unit, error = screen.unit * peak, screen.error * peak
+
     has_last_q = False
     for first in range(0, n_due, SCAN_BATCH):
         batch = min(SCAN_BATCH, n_due - first)
@@ -117,7 +127,7 @@ def admit(
             return False
         for i in range(batch):
             store(scratch.starts, i, at(scratch.places, first + i) * channels)
-        correlate(scratch.q, scratch.starts, batch, filters.taps, filters.panels, scratch.correlation)
+        correlate(scratch.pairs, scratch.starts, batch, screen.taps, screen.panels, scratch.products)
 
         old_end = end = lists[task, START] + lists[task, COUNT]
         for i in range(batch):
@@ -128,8 +138,8 @@ def admit(
                 near = 0
                 for lane in range(0, 2 * width, width):
                     m = 2 * width * panel + lane
-                    value, bound = load(scratch.correlation, i * n_atoms + m), load(lmbda, row + m)
-                    pull = maximum(value, regulariser.floor - value)
+                    value = load_as(scratch.products, i * scratch.products.shape[1] + m, values) * unit
+                    pull, bound = maximum(value, regulariser.floor - value) + error, load(lmbda, row + m)
                     near |= less_bits(ADMIT * bound, pull) << lane
                     ignored = zero_unless_less(ADMIT * bound, pull, splat(values, math.inf))
                     room = minimum(room, bound - pull + ignored)
@@ -162,16 +172,17 @@ def find_peaks(
     tiles: Tiles,
     filters: Filters,
     regulariser: Regulariser,
-    scratch: Scratch,
-    next_task: np.ndarray,
     peaks: np.ndarray,
+    queue: np.ndarray,
+    member: int,
+    scratch: Scratch,
 ) -> None:
     """For each sample and tile, max pull(Dᵀs) and max (pull(Dᵀs) − λ)."""
     width, (n_tiles, n_places), lmbda = lanes(signal), tiles.positions.shape, regulariser.lmbda
     n_atoms = lmbda.shape[2]
     while True:
-        task = claim(next_task, 0, 1)
-        if task >= len(peaks):
+        task = next_task(queue, member)
+        if task < 0:
             return
         sample, tile = divmod(task, n_tiles)
         fill_window(signal, sample, tiles, tile, scratch.q)

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .simd import at, kernel, lanes, load, splat, store, total
+from .jit import kernel
+from .simd import at, lanes, load, splat, store, total
 from .tiling import Tiles
 from .windows import add_windows
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .simd import SHORT, at, helper, load_short, store, total
+from .jit import helper
+from .simd import SHORT, at, load_short, store, total
 
 
 @helper

@@ -8,7 +8,8 @@ from typing import Final
 import numpy as np
 
 from ..coding.operators import ConvOperator
-from .simd import at, kernel, store
+from .jit import kernel
+from .simd import at, store
 from .tiling import Tiling
 
 Region = tuple[int, int, int, int]

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .simd import SHORT, at, kernel, load_short, store
+from .jit import kernel
+from .simd import SHORT, at, load_short, store
 from .sparse_products import dot, scatter
 from .tiling import Filters, Tiles
 from .windows import add_windows, clear, fill_window

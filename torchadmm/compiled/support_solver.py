@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from .simd import kernel, lanes, load, splat, store, total
+from .jit import kernel
+from .simd import lanes, load, splat, store, total
 from .support_kernels import Support, gather_codes, scatter_codes, sum_windows
 from .tiling import Filters, Tiles
 

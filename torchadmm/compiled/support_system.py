@@ -7,6 +7,7 @@ from torch import Tensor
 from ..coding.problem import CodingProblem
 from ..coding.support import SupportSystem, flatness
 from .simd import aligned_zeros, round_up
+from .support_kernels import Support
 from .support_operator import SupportOperator
 from .support_solver import conjugate_residuals
 from .threads import run_tasks
@@ -44,12 +45,13 @@ class CompiledSupportSystem(SupportSystem):
                 return
             vectors = aligned_zeros((5, round_up(count, tiling.lanes)), tiling.dtype)
             vectors[1, :count] = values[own] / scale
+            own_support = Support(bounds - bounds[0], support.places[own], support.atoms[own])
+            mask = tiling.new_planes(0) if observed is None else observed[sample][None]
+            room = (tiling.new_windows(1, tiling.n_tiles), tiling.new_planes(1), tiling.new_windows())
+            limits = (float(problem.l2), float(rtol), flat, max_iter)
             residuals[sample] = conjugate_residuals(
-                support._replace(bounds=bounds - bounds[0], places=support.places[own], atoms=support.atoms[own]),
-                tiling.tiles, tiling.filters, tiling.new_planes(0) if observed is None else observed[sample][None],
-                tiling.new_windows(1, tiling.n_tiles), tiling.new_planes(1), tiling.new_windows(), vectors,
-                float(problem.l2), float(rtol), flat, max_iter,
-            )  # fmt: skip
+                own_support, tiling.tiles, tiling.filters, mask, *room, vectors, *limits
+            )
             values[own] = vectors[0, :count] * scale
 
         run_tasks(solve_sample, range(len(target)), torch.get_num_threads())

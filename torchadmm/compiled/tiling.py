@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .correlate import pack_panels
+from .screen import Screen, group_taps, make_screen
 from .simd import SHORT, aligned_zeros, lanes_of, round_up
 
 TILE_VALUES = 4096
@@ -59,7 +60,7 @@ class Tiling:
         self.tile = _tile_shape(self.grid, self.channels)
         self.window = tuple(t + k - 1 for t, k in zip(self.tile, self.kernel, strict=True))
         self.places = round_up(math.prod(self.window), self.lanes)
-        self.window_size = round_up(self.places * self.channels + SHORT, self.lanes)
+        self.window_size = round_up(self.places * self.channels + SHORT, self.lanes) + self.lanes
         self.tiles = self._cut(allowed)
         self.n_tiles = len(self.tiles.origins)
         self.filters = self._pack(dictionary)
@@ -79,17 +80,16 @@ class Tiling:
     def _pack(self, dictionary: np.ndarray) -> Filters:
         atoms = np.moveaxis(dictionary, 1, -1).reshape(self.n_atoms, -1)
         index = np.indices((*self.kernel, self.channels)).reshape(4, -1)
-        taps = np.ravel_multi_index(tuple(index), (*self.window, self.channels))
-        offsets = [0]
-        for tap in taps.tolist():
-            if tap >= offsets[-1] + SHORT:
-                offsets.append(tap)
-        chunk_offsets = np.array(offsets)
-        chunk = np.searchsorted(chunk_offsets, taps, side="right") - 1
-        self.tap_in_chunks = chunk * SHORT + taps - chunk_offsets[chunk]
+        taps = np.asarray(np.ravel_multi_index(tuple(index), (*self.window, self.channels)))
+        offsets, self.tap_in_chunks = group_taps(taps, SHORT)
         chunks = aligned_zeros((self.n_atoms, len(offsets), SHORT), self.dtype)
         chunks.reshape(self.n_atoms, -1)[:, self.tap_in_chunks] = atoms
-        return Filters(pack_panels(atoms), taps, chunks, chunk_offsets)
+        return Filters(pack_panels(atoms), taps, chunks, offsets)
+
+    def screen(self) -> Screen:
+        return make_screen(
+            self.filters.chunks.reshape(self.n_atoms, -1)[:, self.tap_in_chunks], self.filters.taps
+        )
 
     def unpack(self, chunks: np.ndarray) -> np.ndarray:
         """Chunks as filters `(M, C, *kernel)`, with a 3-D kernel."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .simd import at, helper, lanes, load, splat, store
+from .jit import helper
+from .simd import at, lanes, load, splat, store
 from .tiling import Tiles
 
 

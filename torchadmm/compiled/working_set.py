@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .simd import aligned_zeros, at, claim, helper, lanes, store
+from .jit import helper
+from .simd import aligned_zeros, at, claim, lanes, store
 
 # The rows of `WorkingSet.values`.
 Z, E, CORRELATION, LMBDA = range(4)

@@ -33,7 +33,8 @@ def differentiable_codes(
 
 
 def _plain_problem(request: Request, *tensors: Any) -> CodingProblem:
-    signal, dictionary, lmbda, observed, allowed = (t if t is None else t.detach() for t in tensors)
+    signal, dictionary, lmbda = (tensor.detach() for tensor in tensors[:3])
+    observed, allowed = tensors[3:]
     return CodingProblem(signal, dictionary, lmbda, observed, allowed, request.l2, request.nonnegative)
 
 

@@ -51,7 +51,7 @@ class BPDN(SparseCoder):
                 f"for a dictionary of shape {tuple(self.weight.shape)}"
             )
             if signal.shape[-1:] == (self.n_atoms,):
-                message += ". Atoms go in rows: if yours are in columns, pass the transposed dictionary, dictionary.T"
+                message += ". Atoms go in rows: if yours are in columns, transpose it: dictionary.T"
             raise ValueError(message)
         return MatrixEmbedding(signal.shape, self.n_atoms)
 

@@ -36,7 +36,8 @@ def check_broadcasts(name: str, value: Tensor, target: str, shape: Sequence[int]
     trailing = zip(reversed(value.shape), reversed(shape), strict=False)
     if value.ndim > len(shape) or any(n not in (1, wanted) for n, wanted in trailing):
         raise ValueError(
-            f"{name} has shape {tuple(value.shape)}; pass one that broadcasts to the {target}' {tuple(shape)}{hint}"
+            f"{name} has shape {tuple(value.shape)}; "
+            f"pass one that broadcasts to the {target}' {tuple(shape)}{hint}"
         )
 
 
@@ -62,6 +63,6 @@ def check_lmbda_values(lmbda: Tensor, l2: float) -> None:
 def check_regularised(lmbda: float, l2: float) -> None:
     if lmbda == 0 and l2 == 0:
         raise ValueError(
-            "lmbda is 0, which is least squares: the dual variable vanishes, so ADMM has no scale to stop by. "
-            "Pass lmbda > 0 or l2 > 0, or use torch.linalg.lstsq"
+            "lmbda is 0, which is least squares: the dual variable vanishes, so ADMM has no scale to "
+            "stop by. Pass lmbda > 0 or l2 > 0, or use torch.linalg.lstsq"
         )

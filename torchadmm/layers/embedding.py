@@ -137,4 +137,4 @@ class ConvEmbedding:
         return values
 
     def codes(self, canonical: Tensor) -> Tensor:
-        return canonical[(..., *self._visible())].reshape(self.codes_shape).contiguous()
+        return canonical[(slice(None), slice(None), *self._visible())].reshape(self.codes_shape).contiguous()

@@ -123,7 +123,7 @@ class CodingParameters(nn.Module):
     def _holding(cls, dictionary: Tensor, freeze: bool, *arguments: Any, **options: Any) -> Self:
         if is_on_host(dictionary) and not dictionary.isfinite().all():
             raise ValueError("dictionary holds NaN or infinity; pass finite atoms")
-        options = {"unit_norm": False, "device": dictionary.device, "dtype": dictionary.dtype} | options
+        options = {"unit_norm": False, "device": dictionary.device, "dtype": dictionary.dtype, **options}
         with torch.random.fork_rng(devices=[dictionary.device] if dictionary.is_cuda else []):
             layer = cls(*arguments, **options)
         with torch.no_grad():

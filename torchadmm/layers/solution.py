@@ -45,7 +45,11 @@ class Solution(Outcome):
     @cached_property
     def state(self) -> State:
         """Pass it as `init=` to start another solve from here."""
-        with torch.inference_mode(self._result.codes.is_inference()), torch.no_grad(), full_precision(self.codes.device):
+        with (
+            torch.inference_mode(self._result.codes.is_inference()),
+            torch.no_grad(),
+            full_precision(self.codes.device),
+        ):
             return self._result.make_state()
 
     @cached_property
@@ -56,10 +60,10 @@ class Solution(Outcome):
         with torch.set_grad_enabled(self._grad_enabled), full_precision(self.codes.device):
             if codes is None:
                 codes = self._result.codes
-                names = ("signal", "dictionary", "lmbda")
-                problem = replace(
-                    problem, **{name: first_derivative_only(getattr(problem, name)) for name in names}
+                signal, dictionary, lmbda = map(
+                    first_derivative_only, (problem.signal, problem.dictionary, problem.lmbda)
                 )
+                problem = replace(problem, signal=signal, dictionary=dictionary, lmbda=lmbda)
             value = objective(
                 without_unusable(problem, usable), torch.where(per_sample(usable, codes), codes, 0.0)
             )
