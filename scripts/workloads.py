@@ -3,23 +3,12 @@
 import warnings
 from functools import cache
 
-import numpy as np
-import skimage.color
-import skimage.data
-import skimage.util
 import sporco.util
 import torch
 from torch import Tensor
 
 from torchadmm.images.highpass import highpass
-
-
-def photograph(name: str, colour: bool = False, shrink: int = 1) -> Tensor:
-    """`(C, H, W)` in [0, 1], averaged over blocks of `shrink` by `shrink` pixels."""
-    pixels = skimage.util.img_as_float32(getattr(skimage.data, name)())
-    if pixels.ndim == 3 and not colour:
-        pixels = skimage.color.rgb2gray(pixels)
-    return torch.nn.functional.avg_pool2d(torch.from_numpy(np.atleast_3d(pixels)).permute(2, 0, 1), shrink)
+from torchadmm.images.samples import photograph
 
 
 def sporco_filters(name: str) -> Tensor:

@@ -23,6 +23,8 @@ from .suggest import suggest
 # BPDN's iterations are so cheap that a visit to the loop costs as much as several of them.
 MATRIX_PERIOD = 10
 MATRIX_CHECK_EVERY = 5
+# The paper updates CBPDN's ρ at every iteration. The default starts close enough to do with less.
+STEERED_PERIOD = 3
 
 
 @dataclass(eq=False)
@@ -55,13 +57,14 @@ def solve(
     zero = (excess <= 0) & solver._stops_early
     status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
     size = problem.codes_per_sample
+    every = STEERED_PERIOD if solver.penalty._steers and solver.penalty.period is None else 1
     plan = Plan(
         suggest(problem, lmbda_max),
         status,
         n_constraints=size,
         n_unknowns=size,
-        period=1 if problem.grid else MATRIX_PERIOD,
-        check_every=1 if problem.grid else MATRIX_CHECK_EVERY,
+        period=every if problem.grid else MATRIX_PERIOD,
+        check_every=every if problem.grid else MATRIX_CHECK_EVERY,
         warm_rho=None if init is None else init.rho,
         trusts=None if solver.atol else partial(_above_rounding_error, solver.rtol),
         evaluate=partial(_evaluate, problem, iteration),

@@ -51,6 +51,7 @@ class Loop:
         self.check_every = (solver.check_every or suggested_check) if solver._stops_early else None
         fixed = type(solver.penalty) is FixedPenalty
         self.period = None if fixed else solver.penalty.period or plan.period
+        self.vets_start = solver.rho is not None and solver.penalty._steers
 
     def run(self, hooks: Sequence[IterationHook] = (), schedule: Schedule | None = None) -> Outcome:
         """Solve, appending the penalties to `schedule` if there is one."""
@@ -68,7 +69,8 @@ class Loop:
             last = self.count == self.solver.max_iter
             if self.check_every and (last or self.count % self.check_every == 0 or self._is_warm_check()):
                 self._stop_finished_samples()
-            if self.period and self.count % self.period == 0 and not last and len(self.running):
+            due = self.period and (self.count % self.period == 0 or (self.count == 1 and self.vets_start))
+            if due and not last and len(self.running):
                 self.rho = self._next_rho()
         return self._outcome()
 
@@ -86,7 +88,7 @@ class Loop:
         return self.count == 1 and self.plan.warm_rho is not None
 
     def _steps_to_next_event(self) -> int:
-        if self.count == 0 and self.plan.warm_rho is not None:
+        if self.count == 0 and (self.vets_start or self.plan.warm_rho is not None):
             return 1
         waits = [every - self.count % every for every in (self.check_every, self.period) if every]
         return min([self.solver.max_iter - self.count, *waits])

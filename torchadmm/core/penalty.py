@@ -1,5 +1,6 @@
 """Policies that choose the penalty ρ while a solve runs."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,6 +9,13 @@ from torch import Tensor
 
 from .checks import check_count, check_number
 from .progress import Progress
+
+# A trusted suggestion is taken to be within this factor of the best ρ.
+SUGGESTION_RANGE = 5.0
+# The target ratio grows with the distance from the tolerance, up to this many tolerances.
+FAR = 30.0
+# Within this many tolerances the target ratio is one, so that both residuals arrive together.
+NEAR = 1.6
 
 
 class PenaltyPolicy:
@@ -24,6 +32,11 @@ class PenaltyPolicy:
 
     def __init_subclass__(cls) -> None:
         cls._treats_samples_alike = cls.__dict__.get("_treats_samples_alike", False)
+
+    @property
+    def _steers(self) -> bool:
+        """Whether the policy leans on the problem's suggestion, and so wants to see the start."""
+        return False
 
     def update(self, progress: Progress) -> Tensor:
         """Return the next ρ, one per sample."""
@@ -78,7 +91,7 @@ class ResidualBalancing(PenaltyPolicy):
 
     def update(self, progress: Progress) -> Tensor:
         if progress.iteration == 1:  # The first residuals describe the starting point, not ρ.
-            return progress.rho
+            return _plausible_start(progress) if self._steers else progress.rho
         if self.normalize:
             ratio = progress.primal_residual / progress.dual_residual
         else:
@@ -94,7 +107,13 @@ class ResidualBalancing(PenaltyPolicy):
         factor = ratio.sqrt().clamp(1 / limit, limit)  # type: ignore[arg-type]
         return torch.where(direction == 0, progress.rho, progress.rho * factor)
 
+    @property
+    def _steers(self) -> bool:
+        return self.settle and self.normalize and self.xi is None
+
     def _target(self, progress: Progress) -> Tensor | float:
+        if self._steers:
+            return _steered_target(progress)
         if self.xi is None:
             return progress.suggestion.xi
         if isinstance(self.xi, str):
@@ -113,3 +132,46 @@ class ResidualBalancing(PenaltyPolicy):
         memory["direction"] = torch.where(direction == 0, memory["direction"], direction)
         # While z has not moved the ratio is infinite: ρ must rise, but nothing says how far.
         return torch.where(progress.dual == 0, memory["limit"].clamp(max=2.0), memory["limit"])
+
+
+def _plausible_start(progress: Progress) -> Tensor:
+    """Balancing would take many updates to undo a start that is far off."""
+    suggested, _, _, trust = progress.suggestion
+    far_off = (progress.rho / suggested).log().abs() > math.log(SUGGESTION_RANGE**2)
+    return torch.where(far_off & (trust > 0), suggested, progress.rho)
+
+
+def _steered_target(progress: Progress) -> Tensor:
+    """The suggested ξ, raised where ρ is above its suggestion and lowered where it is below."""
+    suggested, xi, _, trust = progress.suggestion
+    pull = ((progress.rho / suggested) ** trust).clamp(1 / SUGGESTION_RANGE, SUGGESTION_RANGE)
+    distance = (progress.primal_residual * progress.dual_residual).sqrt() / (progress.rtol or 1e-3)
+    target = xi * pull * distance.clamp(1, FAR) ** (trust / 6)
+    return torch.where((distance > 0) & (distance < NEAR), 1.0, target)
+
+
+@dataclass(frozen=True)
+class SpectralRadius(PenaltyPolicy):
+    """The spectral-radius rule (McCann and Wohlberg, 2024): `ρ = ‖Δy‖ / ‖BΔz‖` over the last iteration.
+
+    Args:
+        period: Iterations between updates.
+        tau: Multiplies ρ when z alone has not moved, and divides it when y alone has not.
+    """
+
+    period: int | None = 5
+    tau: float = 10.0
+
+    _treats_samples_alike = True
+
+    def __post_init__(self) -> None:
+        if self.period is not None:
+            check_count("period", self.period)
+        check_number("tau", self.tau, low=1)
+
+    def update(self, progress: Progress) -> Tensor:
+        y_moved, z_moved = progress.y_step > 0, progress.z_step > 0
+        direction = y_moved.to(progress.rho.dtype) - z_moved.to(progress.rho.dtype)
+        return torch.where(
+            y_moved & z_moved, progress.y_step / progress.z_step, progress.rho * self.tau**direction
+        )
