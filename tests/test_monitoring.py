@@ -1,0 +1,134 @@
+"""TensorBoard logs, read back, and `History`."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+import torch
+from events import read_events
+from helpers import SIGNAL_A, atoms, layer_a, layer_of, randn, record
+from torch import nn
+from torch.utils.tensorboard import SummaryWriter
+
+import torchadmm as ta
+from torchadmm.monitoring import curves, event_log
+from torchadmm.monitoring.pictures import dictionary_picture
+
+THREE = ta.ADMM(max_iter=3, rtol=0)
+
+
+def test_curves_are_the_logarithms_of_the_progress(tmp_path, backend):
+    layer = layer_of(atoms(12, 8), 0.2, solver=ta.ADMM(backend=backend))
+    signal, history = randn(5, 8), ta.History(samples=[1], objective=True)
+    plain, seen = layer(signal), record(layer)
+    layer.register_iteration_hook(history)
+    layer.register_iteration_hook(ta.TensorBoardHook(tmp_path, "net", samples=[1], objective=True))
+    solution = layer.solve(signal)
+    torch.testing.assert_close(solution.codes, plain, rtol=0, atol=1e-12)
+
+    scalars, images = read_events(tmp_path)
+    for name, field in (("primal", "primal_residual"), ("dual", "dual_residual"), ("rho", "rho")):
+        for part, reduce in (("min", np.min), ("median", np.median), ("max", np.max)):
+            expected = [reduce(getattr(p, field)[p.active].numpy()) for p in seen]
+            np.testing.assert_allclose(history.curves[0][f"{name}/{part}"], expected)
+            logged = list(scalars[f"net/log10/{name}/{part}"].values())
+            np.testing.assert_allclose(10 ** np.array(logged), expected, rtol=1e-5, atol=1e-15)
+    assert list(scalars["net/log10/primal/tolerance"].values()) == pytest.approx([-3] * len(seen))
+    last = int(solution.n_iter[1])
+    assert len(scalars["net/log10/dual/sample_1"]) == last
+    assert 10 ** scalars["net/log10/objective/sample_1"][last] == pytest.approx(solution.objective[1].item())
+    assert 10 ** scalars["net/log10/duality_gap/sample_1"][last] == pytest.approx(
+        solution.duality_gap[1].item(), rel=1e-3
+    )
+    assert scalars["net/calls/iterations"][1] == pytest.approx(solution.n_iter.float().mean().item())
+    assert scalars["net/calls/share_nonzero"][1] == pytest.approx((plain != 0).float().mean().item())
+    assert (scalars["net/calls/share_converged"][1], scalars["net/calls/lambda"][1]) == pytest.approx(
+        (1, 0.2)
+    )
+    assert images == {"net/dictionary": [1]}
+    assert [len(axis.lines) for axis in history.plot().axes] == [6, 2, 2, 2]
+
+
+def test_the_layout_puts_both_residuals_on_one_chart(tmp_path):
+    layer = layer_a()
+    with ta.watch(layer, tmp_path):
+        layer(torch.tensor(SIGNAL_A))
+    _, (pattern,) = event_log.event_log(tmp_path).layout["BPDN"]["log10 primal and dual residuals"]
+    assert {tag for tag in read_events(tmp_path)[0] if re.match(pattern, tag)} == {
+        f"BPDN/log10/{name}/{part}" for name in ("primal", "dual") for part in ("median", "tolerance")
+    }
+    assert b"custom_scalars__config__" in next(tmp_path.iterdir()).read_bytes()
+
+
+def test_two_solves_give_six_points_in_one_file_and_a_later_process_goes_on(tmp_path):
+    layer = layer_a(solver=THREE)
+
+    def solve():
+        with ta.watch(layer, tmp_path):
+            layer(torch.tensor(SIGNAL_A))
+        return sorted(read_events(tmp_path)[0]["BPDN/log10/primal/median"])
+
+    solve()
+    assert solve() == [1, 2, 3, 4, 5, 6]
+    assert len(list(tmp_path.iterdir())) == 1
+    event_log._by_folder.clear()
+    assert solve() == list(range(1, 10))
+
+
+@pytest.mark.parametrize("value", [math.nan, 0.0, 1e28])
+def test_logging_goes_on_after_odd_values(tmp_path, value):
+    layer = layer_a(solver=ta.ADMM(on_failure="ignore"))
+    with ta.watch(layer, tmp_path, objective=True):
+        layer(torch.full((2, 3), value))
+        layer(torch.empty(0, 3))
+        layer(torch.tensor(SIGNAL_A))
+    scalars = read_events(tmp_path)[0]
+    assert scalars["BPDN/calls/share_converged"][2] == 1
+    assert all(math.isfinite(v) for points in scalars.values() for v in points.values())
+
+
+def test_watch_names_each_layer_keeps_long_runs_small_and_lets_go(tmp_path):
+    model = nn.Sequential(
+        ta.CBPDN(1, 2, 3, solver=THREE, gradient="unrolled"),
+        nn.Flatten(),
+        nn.Sequential(ta.BPDN(32, 4, solver=THREE)),
+    )
+    with SummaryWriter(tmp_path) as writer:
+        with ta.watch(model, writer, every=5):
+            for _ in range(11):
+                model(torch.randn(2, 1, 4, 4)).sum().backward()
+        model(torch.randn(2, 1, 4, 4))
+    scalars, images = read_events(tmp_path)
+    for name in ("0", "2.0"):
+        assert len(scalars[f"{name}/calls/iterations"]) == 11
+        assert len(scalars[f"{name}/log10/rho/median"]) == 9
+        assert images[f"{name}/dictionary"] == [1, 6, 11]
+
+
+def test_other_ranks_write_nothing(tmp_path, monkeypatch):
+    monkeypatch.setenv("RANK", "1")
+    with ta.watch(layer := layer_a(), tmp_path / "logs"):
+        layer(torch.tensor(SIGNAL_A))
+    assert not (tmp_path / "logs").exists()
+
+
+def test_reducing_in_parts_gives_the_same_curves(monkeypatch):
+    layer, history = layer_of(atoms(12, 8), 0.2), ta.History()
+    layer.register_iteration_hook(history)
+    layer(randn(5, 8))
+    monkeypatch.setattr(curves, "WAITING_LIMIT", 12)
+    layer(randn(5, 8))
+    np.testing.assert_equal(*history.curves)
+
+
+@pytest.mark.parametrize("shape", [(5, 10), (5, 2, 7), (5, 3, 4, 4), (5, 8, 3, 3), (1, 1, 2, 3, 4)])
+def test_any_dictionary_has_a_picture(shape):
+    picture = dictionary_picture(atoms(*shape))
+    assert len(picture) == (3 if shape[1] == 3 else 1)
+    assert 0 <= picture.min() < 0.5 < picture.max() <= 1
+
+
+def test_a_model_with_nothing_to_watch_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="no BPDN or CBPDN"), ta.watch(nn.Linear(2, 2), tmp_path):
+        pass

@@ -1,0 +1,1 @@
+"""Convergence curves, in memory and in TensorBoard."""

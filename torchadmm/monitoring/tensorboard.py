@@ -1,0 +1,136 @@
+"""Convergence curves in TensorBoard."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import nn
+
+from ..core.checks import check_count
+from ..core.outcome import Outcome
+from ..layers.base import SparseCoder
+from .curves import CurveRecorder, summarise
+from .event_log import EventLog, event_log, is_rank_zero
+from .pictures import dictionary_picture
+
+if TYPE_CHECKING:
+    from .event_log import Destination
+
+FIRST_CALLS, LATER_EVERY = 10, 100
+# A logarithm of zero is drawn at this many decades, so that it does not flatten the chart.
+DECADES = 16
+
+
+def logged_in_full(earlier_calls: int, every: int | None = None) -> bool:
+    return earlier_calls % (every or LATER_EVERY) == 0 or (every is None and earlier_calls < FIRST_CALLS)
+
+
+class TensorBoardHook(CurveRecorder):
+    """An iteration hook that logs each solve. Only rank 0 writes.
+
+    `name/log10/...` has the curves, against the iterations of all logged solves end to end.
+    `name/calls/...` has one point per solve.
+
+    Args:
+        log_dir_or_writer: A folder, or a `SummaryWriter`.
+        name: The first part of every tag.
+        every: Log full curves and the dictionary every so many calls. `None` is the first 10 calls, and
+            then every 100th.
+        samples: Samples that get curves of their own.
+        objective: Also log the objective and the duality gap, which cost several iterations each time.
+    """
+
+    def __init__(
+        self,
+        log_dir_or_writer: "Destination",
+        name: str = "admm",
+        *,
+        every: int | None = None,
+        samples: Sequence[int] = (),
+        objective: bool = False,
+    ) -> None:
+        super().__init__(samples, objective)
+        if not isinstance(log_dir_or_writer, str | os.PathLike) and not hasattr(
+            log_dir_or_writer, "add_scalar"
+        ):
+            raise TypeError(f"log_dir_or_writer is {log_dir_or_writer!r}; pass a folder or a SummaryWriter")
+        if every is not None:
+            check_count("every", every)
+        self.destination, self.name, self.every = log_dir_or_writer, name, every
+        self._in_full = False
+
+    def _log(self) -> EventLog:
+        return event_log(self.destination)
+
+    def begin(self, source: Any) -> bool:
+        super().begin(source)
+        if not is_rank_zero():
+            return False
+        self._in_full = logged_in_full(self._log().steps[f"{self.name}/calls"], self.every)
+        return self._in_full
+
+    def end(self, source: Any, solution: Outcome) -> None:
+        if not is_rank_zero():
+            return
+        log, summary = self._log(), summarise(solution)
+        if not summary:
+            return
+        if self.name not in log.layout:
+            log.layout[self.name] = self._charts()
+            log.writer.add_custom_scalars(log.layout)
+        summary["log10_final_penalty"] = np.log10(summary.pop("final_penalty"))
+        log.append(f"{self.name}/calls", {name: np.array([value]) for name, value in summary.items()})
+        if self._in_full:
+            log.append(
+                f"{self.name}/log10", {name: _decades(values) for name, values in self._take_curves().items()}
+            )
+            if isinstance(source, SparseCoder):
+                picture = dictionary_picture(source.dictionary, zoom=1)
+                log.writer.add_image(f"{self.name}/dictionary", picture, log.steps[f"{self.name}/calls"])
+        log.writer.flush()
+
+    def _charts(self) -> dict[str, list[Any]]:
+        prefix = f"{self.name}/log10"
+        both = f"{re.escape(prefix)}/(primal|dual)"
+        charts: dict[str, list[Any]] = {
+            "log10 primal and dual residuals": ["Multiline", [f"{both}/(median|tolerance)"]],
+            "log10 primal / dual": ["Multiline", [f"{re.escape(prefix)}/ratio/median"]],
+        }
+        for quantity in ("rho", "primal", "dual"):
+            tags = [f"{prefix}/{quantity}/{part}" for part in ("median", "min", "max")]
+            charts[f"log10 {quantity}: median and range"] = ["Margin", tags]
+        if self.samples:
+            charts["log10 residuals of single samples"] = ["Multiline", [f"{both}/sample_"]]
+        return charts
+
+
+def _decades(values: np.ndarray) -> np.ndarray:
+    return np.log10(np.where(values <= 0, 10.0**-DECADES, values))
+
+
+@contextmanager
+def watch(
+    model: nn.Module,
+    log_dir_or_writer: "Destination",
+    *,
+    every: int | None = None,
+    samples: Sequence[int] = (),
+    objective: bool = False,
+) -> Iterator[None]:
+    """Log every BPDN and CBPDN in a model under its module's name, as `TensorBoardHook` does."""
+    if isinstance(model, nn.parallel.DistributedDataParallel):
+        model = model.module
+    layers = [(name, module) for name, module in model.named_modules() if isinstance(module, SparseCoder)]
+    if not layers:
+        raise ValueError(
+            f"model is a {type(model).__name__} with no BPDN or CBPDN in it; there is nothing to watch"
+        )
+    with ExitStack() as handles:
+        for name, layer in layers:
+            options: dict[str, Any] = {"every": every, "samples": samples, "objective": objective}
+            hook = TensorBoardHook(log_dir_or_writer, name or type(layer).__name__, **options)
+            handles.enter_context(layer.register_iteration_hook(hook))
+        yield

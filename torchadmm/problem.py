@@ -1,0 +1,187 @@
+"""Any ADMM problem, run by the same loop, policies and hooks as the layers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .core.hooks import begin_solve, end_solve
+from .core.iteration import Plan
+from .core.loop import Loop
+from .core.outcome import Outcome, Status, report_failures
+from .core.progress import IterationHook, Suggestion
+from .core.settings import ADMM
+
+VANISHING_DUAL = (
+    "Aᵀy vanishes in this problem, as it does when f = 0, so it cannot scale the dual residual. "
+    "Define dual_scale(x, z, y) on the problem, for instance as the norm of y."
+)
+
+
+@dataclass(eq=False)
+class ProblemSolution(Outcome):
+    """The variables, and each sample's status, `n_iter`, `rho` and normalised residuals."""
+
+    x: Tensor = field(repr=False)
+    z: Tensor = field(repr=False)
+    y: Tensor = field(repr=False)
+
+
+class Problem:
+    """`min f(x) + g(z)` subject to `Ax + Bz = c`, for a batch: axis 0 of every variable is the sample.
+
+    Write `initial_z`, `update_x` and `update_z`. The constraint is `x − z = 0` until you override `A` and
+    `At`, `B`, or `c`. The updates get `rho` with one value per sample and as many axes as `target`.
+    """
+
+    c: Tensor | float = 0.0
+
+    def initial_z(self) -> Tensor:
+        """Where z starts. It sets the batch size, the dtype and the device."""
+        raise NotImplementedError(f"{type(self).__name__} must define initial_z(self)")
+
+    def update_x(self, target: Tensor, rho: Tensor) -> Tensor:
+        """`argmin f(x) + ρ/2 ‖Ax − target‖²`"""
+        raise NotImplementedError(f"{type(self).__name__} must define update_x(self, target, rho)")
+
+    def update_z(self, target: Tensor, rho: Tensor) -> Tensor:
+        """`argmin g(z) + ρ/2 ‖Bz − target‖²`. With the default B, that is the prox of g/ρ at `−target`."""
+        raise NotImplementedError(f"{type(self).__name__} must define update_z(self, target, rho)")
+
+    def A(self, x: Tensor) -> Tensor:
+        return x
+
+    def At(self, y: Tensor) -> Tensor:
+        """The adjoint of `A`."""
+        return y
+
+    def B(self, z: Tensor) -> Tensor:
+        return -z
+
+    def gradient_f(self, x: Tensor) -> Tensor | None:
+        """Optional. With it the dual scale is `max(‖∇f(x)‖, ‖Aᵀy‖)`, and without it `‖Aᵀy‖`."""
+        return None
+
+    def dual_scale(self, x: Tensor, z: Tensor, y: Tensor) -> Tensor | None:
+        """Optional: one norm per sample, in place of the paper's scales."""
+        return None
+
+    def objective(self, x: Tensor, z: Tensor) -> Tensor | None:
+        """Optional: one value per sample, for hooks that ask for it."""
+        return None
+
+    def select(self, samples: Tensor) -> "Problem | None":
+        """Optional: the problem of these samples alone. With it, finished samples stop costing time."""
+        return None
+
+    @torch.no_grad()
+    def solve(
+        self,
+        solver: ADMM | None = None,
+        init: ProblemSolution | None = None,
+        hooks: Sequence[IterationHook] = (),
+    ) -> ProblemSolution:
+        """Run ADMM, from ρ = 1 unless the solver or the earlier solution `init` has another."""
+        solver = solver or ADMM()
+        if solver.backend == "numba":
+            raise ValueError("backend is 'numba', which serves BPDN and CBPDN alone; pass 'auto' or 'torch'")
+        iteration = _ProblemIteration(self, solver.relaxation, init)
+        one = iteration.rho
+        plan = Plan(
+            Suggestion(one, one, one * math.nan, one * 0),
+            torch.full_like(one, Status.MAX_ITER, dtype=torch.long),
+            n_constraints=math.prod(iteration.y.shape[1:]),
+            n_unknowns=math.prod(iteration.x.shape[1:]),
+            warm_rho=None if init is None else init.rho,
+            evaluate=iteration.evaluate,
+        )
+        outcome = Loop(iteration, plan, solver).run(begin_solve(hooks, self))
+        status, n_iter, rho, primal, dual = outcome._columns()
+        solution = ProblemSolution(status, n_iter, rho, primal, dual, iteration.x, iteration.z, iteration.y)
+        end_solve(hooks, self, solution)
+        vanishes = solver._stops_early and iteration.dual_vanishes(solution)
+        report_failures(solution, solver, VANISHING_DUAL if vanishes else None)
+        return solution
+
+
+class _ProblemIteration:
+    """x, z, y and rho cover the whole batch. `part` is the problem of the samples in `computed`."""
+
+    def __init__(self, problem: Problem, relaxation: float, init: ProblemSolution | None) -> None:
+        self.problem = self.part = problem
+        self.alpha = relaxation
+        z = problem.initial_z() if init is None else init.z
+        if not isinstance(z, Tensor) or not z.ndim or not (z.is_floating_point() or z.is_complex()):
+            raise TypeError("initial_z must return a floating-point tensor whose axis 0 is the sample")
+        self.z = z.clone()
+        self.y = torch.zeros_like(problem.B(z) - problem.c) if init is None else init.y.clone()
+        self.x = torch.zeros_like(problem.At(self.y))
+        self.rho = z.real.new_ones(len(z))
+        self.running = self.computed = torch.arange(len(z), device=z.device)
+
+    def advance(self, rho: Tensor, steps: int) -> Tensor:
+        part, alpha = self.part, self.alpha
+        self.rho = self.rho.index_copy(0, self.running, rho)
+        z, y, rho = self.z[self.computed], self.y[self.computed], self.rho[self.computed]
+        wide_rho, bz = rho.view(-1, *(1,) * (y.ndim - 1)), part.B(z)
+        for _ in range(steps):
+            last_bz, last_y, u = bz, y, y / wide_rho
+            x = _checked(part.update_x(part.c - bz - u, wide_rho), "update_x", self.x, len(rho))
+            ax = _checked(part.A(x), "A", y, len(rho))
+            relaxed = alpha * ax - (1 - alpha) * (bz - part.c)
+            z = _checked(part.update_z(part.c - relaxed - u, wide_rho), "update_z", z, len(rho))
+            bz = part.B(z)
+            y = y + wide_rho * (relaxed + bz - part.c)
+
+        own_scale, gradient = part.dual_scale(x, z, y), part.gradient_f(x)
+        norms = [
+            _norm(ax + bz - part.c),
+            rho * _norm(part.At(bz - last_bz)),
+            _norm(ax),
+            _norm(part.At(y)) if own_scale is None else _checked(own_scale, "dual_scale", rho, len(rho)),
+            _norm(y - last_y),
+            _norm(bz - last_bz),
+            _norm(bz),
+            _norm(torch.zeros_like(y) + part.c),
+        ]
+        if own_scale is None and gradient is not None:
+            norms.append(_norm(gradient))
+        rows = slice(None) if len(rho) == len(self.running) else self.running
+        self.x[self.running], self.z[self.running], self.y[self.running] = x[rows], z[rows], y[rows]
+        return torch.stack(norms)[:, rows]
+
+    def keep(self, positions: Tensor) -> None:
+        self.running = self.running[positions]
+        if len(positions) and (part := self.problem.select(self.running)) is not None:
+            self.part, self.computed = part, self.running
+
+    def evaluate(self) -> dict[str, Tensor]:
+        value = self.problem.objective(self.x, self.z)
+        return {} if value is None else {"objective": value}
+
+    def dual_vanishes(self, solution: ProblemSolution) -> bool:
+        """Aᵀy is the dual residual minus ∇f. Where ∇f tends to zero, the two stay alike in size."""
+        stuck = (solution.status == Status.MAX_ITER) & (solution.dual_residual > 0.01)
+        problem, x, y = self.problem, self.x, self.y
+        if not stuck.any() or problem.dual_scale(x, self.z, y) is not None:
+            return False
+        # The x-update's optimality condition gives ∇f at the next x.
+        rho = self.rho.view(-1, *(1,) * (y.ndim - 1))
+        target = problem.c - problem.B(self.z) - y / rho
+        misfit = problem.A(problem.update_x(target, rho)) - target
+        gain = _norm(problem.A(x)) / _norm(x)
+        return bool((stuck & (_norm(problem.At(misfit)) < 1e-3 * gain * _norm(misfit))).any())
+
+
+def _norm(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values[..., None].flatten(1), dim=1)
+
+
+def _checked(value: Tensor, method: str, like: Tensor, batch: int) -> Tensor:
+    wanted = (batch, *like.shape[1:])
+    if not isinstance(value, Tensor) or value.shape != wanted:
+        got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+        raise ValueError(f"{method} returned {got}; return a tensor of shape {wanted}, with the sample first")
+    return value
