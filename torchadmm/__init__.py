@@ -1,13 +1,19 @@
 """Sparse coding as differentiable PyTorch layers, solved by self-tuning ADMM."""
 
 from .core.outcome import ConvergenceError, ConvergenceWarning, Status
-from .core.penalty import FixedPenalty, PenaltyPolicy, ResidualBalancing
+from .core.penalty import FixedPenalty, PenaltyPolicy, ResidualBalancing, SpectralRadius
 from .core.progress import Progress
 from .core.settings import ADMM
+from .files.dictionary import default_dictionary, load_dictionary
+from .images.dataset import CodedPicture, CodesDataset, load_codes
 from .images.highpass import highpass
 from .layers.bpdn import BPDN
 from .layers.cbpdn import CBPDN
 from .layers.solution import Solution
+from .learning.learn import learn_dictionary
+from .monitoring.history import History
+from .monitoring.tensorboard import TensorBoardHook, watch
+from .problem import Problem, ProblemSolution
 
 __version__ = "0.1.0"
 
@@ -15,13 +21,25 @@ __all__ = [
     "ADMM",
     "BPDN",
     "CBPDN",
+    "CodedPicture",
+    "CodesDataset",
     "ConvergenceError",
     "ConvergenceWarning",
     "FixedPenalty",
+    "History",
     "PenaltyPolicy",
+    "Problem",
+    "ProblemSolution",
     "Progress",
     "ResidualBalancing",
     "Solution",
+    "SpectralRadius",
     "Status",
+    "TensorBoardHook",
+    "default_dictionary",
     "highpass",
+    "learn_dictionary",
+    "load_codes",
+    "load_dictionary",
+    "watch",
 ]

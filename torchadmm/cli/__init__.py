@@ -1,0 +1,43 @@
+"""The `torchadmm` command."""
+
+import argparse
+import io
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+from ..files.archive import FileError
+from ..ranks import RankLost
+from . import decode, demo, encode, learn
+from .common import CommandError, complain
+
+COMMANDS = {"demo": demo, "encode": encode, "decode": decode, "learn": learn}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0, 1 if anything failed, or 130 after an interrupt. Bad usage exits with 2."""
+    parser = argparse.ArgumentParser(
+        "torchadmm", description="Sparse coding of pictures.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"torchadmm {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, command in COMMANDS.items():
+        command.add_arguments(
+            commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
+        )
+    arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return COMMANDS[arguments.command].run(arguments)
+    except (CommandError, FileError, RankLost) as error:
+        complain(str(error))
+    except OSError as error:
+        complain(
+            f"cannot write {error.filename or 'the output'}: {error.strerror or error}. "
+            "What was finished is safe; free some space or choose another folder, and run the command again."
+        )
+    except KeyboardInterrupt:
+        complain("interrupted; run the same command again to go on")
+        return 130
+    return 1

@@ -1,0 +1,112 @@
+"""What the commands share: argument types, devices and messages."""
+
+import argparse
+import errno
+import math
+import os
+import shlex
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from ..core.penalty import FixedPenalty, ResidualBalancing, SpectralRadius
+from ..files.atomic import require_writable
+from ..images.reading import MAX_MEGAPIXELS
+
+DEFAULT_LMBDA = 0.05
+POLICIES = {
+    "default": ResidualBalancing(),
+    "paper": ResidualBalancing(xi="paper", settle=False),
+    "classic": ResidualBalancing(mu=10, tau=2, xi=1, normalize=False, settle=False),
+    "spectral": SpectralRadius(),
+    "fixed": FixedPenalty(),
+}
+
+
+class CommandError(Exception):
+    """Ends a command with a message and no traceback."""
+
+
+def complain(message: str) -> None:
+    tqdm.write(f"torchadmm: {message}", file=sys.stderr)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def cause_for_one_file(error: OSError) -> str:
+    """Why this file alone cannot be written. An error that would meet every file is raised again."""
+    if error.errno not in (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL):
+        raise error
+    return f"cannot write {error.filename}: {error.strerror}"
+
+
+def number(kind: type, above: float = 0, below: float = math.inf) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not above < value < below:
+            wanted = f"{'an integer' if kind is int else 'a number'} above {above:g}"
+            raise argparse.ArgumentTypeError(
+                f"got {text!r}; pass {wanted}" + (f" and below {below:g}" if below < math.inf else "")
+            )
+        return value
+
+    return parse
+
+
+def add_size_limit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-megapixels",
+        type=number(float),
+        default=MAX_MEGAPIXELS,
+        metavar="X",
+        help="refuse larger pictures (default: %(default)g)",
+    )
+
+
+def add_picture_arguments(parser: argparse.ArgumentParser, lmbda: float) -> None:
+    parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="pictures, and folders to search")
+    parser.add_argument(
+        "--lmbda",
+        type=number(float),
+        default=lmbda,
+        metavar="X",
+        help="larger gives sparser codes; pixels lie in [0, 1] (default: %(default)g)",
+    )
+    parser.add_argument("--logdir", type=Path, metavar="DIR", help="log to TensorBoard in this folder")
+    parser.add_argument("--device", default="cpu", metavar="D", help="such as cuda or cuda:1 (default: cpu)")
+    add_size_limit(parser)
+
+
+def prepare_folders(*folders: Path | None) -> None:
+    for folder in folders:
+        if folder is not None:
+            require_writable(folder)
+
+
+def usable_device(name: str) -> torch.device:
+    """Under torchrun, plain `cuda` is the rank's own GPU."""
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # Each kind of device fails in its own way.
+        raise CommandError(f"--device {name} cannot be used: {str(error).splitlines()[0]}") from error
+    return device
+
+
+def print_tensorboard_command(folder: Path) -> None:
+    beside_python = Path(sys.executable).with_name("tensorboard")
+    on_path = str(beside_python.parent) in os.get_exec_path() or not beside_python.exists()
+    print(
+        "To see the curves:",
+        shlex.join(["tensorboard" if on_path else str(beside_python), "--logdir", str(folder)]),
+    )

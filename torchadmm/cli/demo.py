@@ -1,0 +1,96 @@
+"""Code three of scikit-image's photographs, and show how the solver converged."""
+
+import argparse
+import time
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from ..core.settings import ADMM
+from ..files.atomic import atomic_write
+from ..files.dictionary import default_dictionary
+from ..images.highpass import highpass
+from ..images.samples import photograph, psnr
+from ..layers.cbpdn import CBPDN
+from ..monitoring.history import History
+from ..monitoring.tensorboard import TensorBoardHook
+from . import common
+from .common import CommandError, counted
+
+PHOTOGRAPHS = {"camera": False, "astronaut": True, "coins": False}
+"""Each name, and whether it is coded in colour. The dictionaries were learned from others."""
+ROW = "{:<11}{:>10}{:>12}{:>9}{:>10}{:>10}{:>21}"
+SOLVER = ADMM(backend="numba")
+CLASSIC = replace(SOLVER, penalty=common.POLICIES["classic"], rho=1.0, max_iter=400, on_failure="ignore")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("torchadmm-demo"),
+        metavar="DIR",
+        help="for the picture and the logs (default: %(default)s)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not (find_spec("skimage") and find_spec("matplotlib")):
+        raise CommandError("the demo needs the `demo` extra: pip install scikit-image matplotlib")
+    from matplotlib.figure import Figure
+
+    picture, logs = arguments.out / "demo.png", arguments.out / "logs"
+    common.prepare_folders(arguments.out)
+    for earlier in (*logs.glob("default/*tfevents*"), *logs.glob("classic/*tfevents*")):
+        earlier.unlink()
+    figure = Figure(figsize=(16, 3.1 * len(PHOTOGRAPHS)), layout="constrained")
+    print("Loading the kernels. The first run compiles them, which takes some seconds.", flush=True)
+    CBPDN.from_dictionary(default_dictionary(), 0.01, solver=replace(SOLVER, rtol=0, max_iter=2))(
+        photograph("camera", shrink=16)
+    )
+
+    print(ROW.format("photograph", "size", "iterations", "time", "non-zero", "PSNR", "classic rule"))
+    for axes, (name, colour) in zip(figure.subplots(len(PHOTOGRAPHS), 5), PHOTOGRAPHS.items(), strict=True):
+        _show(name, photograph(name, colour, shrink=2), logs, axes)
+    with atomic_write(picture) as file:
+        figure.savefig(file, format="png", dpi=90)
+    print(f"\nWrote {picture}")
+    common.print_tensorboard_command(logs)
+    return 0
+
+
+def _show(name: str, image: Tensor, logs: Path, axes: Any) -> None:
+    layer = CBPDN.from_dictionary(default_dictionary(len(image)), common.DEFAULT_LMBDA, solver=SOLVER)
+    detail, history = highpass(image), History()
+    with (
+        layer.register_iteration_hook(history),
+        layer.register_iteration_hook(TensorBoardHook(logs / "default", name)),
+    ):
+        started = time.perf_counter()
+        solution = layer.solve(detail)
+        seconds = time.perf_counter() - started
+    layer.solver = CLASSIC
+    with layer.register_iteration_hook(TensorBoardHook(logs / "classic", name)):
+        classic = layer.solve(detail)
+
+    reconstruction = image - detail + layer.reconstruct(solution.codes)
+    quality, share = psnr(reconstruction, image), history.summaries[0]["share_nonzero"]
+    size = "x".join(map(str, image.permute(2, 1, 0).squeeze(2).shape))
+    needed = ("" if classic.converged else "over ") + counted(int(classic.n_iter), "iteration")
+    cells = (int(solution.n_iter), f"{seconds:.2f} s", f"{share:.2%}", f"{quality:.1f} dB", needed)
+    print(ROW.format(name, size, *cells), flush=True)
+
+    strength = solution.codes.abs().sum(0, keepdim=True)
+    panels = {
+        name: image,
+        f"reconstruction, {quality:.1f} dB": reconstruction,
+        f"Σ|codes|, {share:.2%} non-zero": 1 - (strength / strength.max()).sqrt(),
+    }
+    for axis, (title, pixels) in zip(axes, panels.items(), strict=False):
+        axis.imshow(pixels.clamp(0, 1).permute(1, 2, 0).numpy(), cmap="gray", vmin=0, vmax=1)
+        axis.set_title(title)
+        axis.axis("off")
+    history.plot(axes=axes[3:])

@@ -1,0 +1,227 @@
+"""Code pictures, writing one .npz file for each."""
+
+import argparse
+import hashlib
+import json
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from tqdm import tqdm
+
+from .. import ranks
+from ..core.settings import ADMM
+from ..files.archive import FileError, NewerFormat, damage_named
+from ..files.atomic import remove_unfinished
+from ..files.codes import Header, read_header, store_dictionary, write_codes
+from ..files.dictionary import default_dictionary, dictionary_hash, load_dictionary
+from ..images.coding import code_picture
+from ..images.reading import read_picture
+from ..images.samples import psnr
+from ..layers.cbpdn import CBPDN
+from ..monitoring.event_log import event_log
+from ..monitoring.tensorboard import TensorBoardHook, logged_in_full
+from . import common
+from .common import complain, counted, number
+from .report import REPORT, note_in_journal, read_journals, write_report
+from .sources import Source, find_pictures
+
+SETTINGS = ("lmbda", "rtol", "max_iter", "penalty", "rho")
+LARGEST_LOGGED_SIDE = 1024
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="a/b.jpg becomes DIR/a/b.jpg.npz"
+    )
+    parser.add_argument(
+        "--dictionary",
+        type=Path,
+        metavar="FILE",
+        help=".npz, .npy or .pt (default: the shipped grey or colour one)",
+    )
+    common.add_picture_arguments(parser, common.DEFAULT_LMBDA)
+    parser.add_argument(
+        "--rtol",
+        type=number(float, below=1),
+        default=ADMM.rtol,
+        metavar="X",
+        help="the tolerance (default: %(default)g)",
+    )
+    parser.add_argument(
+        "--max-iter",
+        type=number(int),
+        default=ADMM.max_iter,
+        metavar="N",
+        help="the most iterations (default: %(default)d)",
+    )
+    parser.add_argument(
+        "--penalty", choices=common.POLICIES, default="default", help="the policy that changes rho"
+    )
+    parser.add_argument(
+        "--rho",
+        type=number(float),
+        metavar="X",
+        help="the starting penalty (default: suggested for each picture)",
+    )
+
+
+@dataclass
+class Tally:
+    coded: int = 0
+    current: int = 0
+    solve_seconds: float = 0.0
+    failures: dict[str, str] = field(default_factory=dict)
+
+
+class Encoder:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.arguments, self.out, self.tally = arguments, arguments.out, Tally()
+        self.settings = json.dumps({name: getattr(arguments, name) for name in SETTINGS})
+        device = common.usable_device(arguments.device)
+        given = None if arguments.dictionary is None else load_dictionary(arguments.dictionary)
+        self.dictionaries = {
+            channels: default_dictionary(channels) if given is None else given for channels in (1, 3)
+        }
+        self.hashes = {channels: dictionary_hash(filters) for channels, filters in self.dictionaries.items()}
+        common.prepare_folders(self.out, arguments.logdir)
+
+        policy = common.POLICIES[arguments.penalty]
+        solver = ADMM(policy, arguments.rho, arguments.max_iter, arguments.rtol, on_failure="ignore")
+        self.layers = {
+            channels: CBPDN.from_dictionary(filters.to(device), arguments.lmbda, solver=solver)
+            for channels, filters in self.dictionaries.items()
+        }
+        self.logs = arguments.logdir is not None and ranks.rank() == 0
+        for layer in self.layers.values() if self.logs else ():
+            layer.register_iteration_hook(TensorBoardHook(arguments.logdir, "encode"))
+        self.journal, self.stored = read_journals(self.out), set[int]()
+
+    def encode(self, source: Source) -> None:
+        """A failure of this picture alone goes into the tally."""
+        try:
+            self._encode(source)
+            return
+        except FileError as error:
+            cause = error.cause
+        except OSError as error:
+            cause = common.cause_for_one_file(error)
+        except (MemoryError, torch.OutOfMemoryError):
+            cause = "there is not enough memory to code it"
+        self.tally.failures[source.name] = cause
+        complain(f"{source.path}: {cause}")
+
+    def _encode(self, source: Source) -> None:
+        if source.problem:
+            raise FileError(source.path, source.problem)
+        started, target = time.perf_counter(), self.out / f"{source.name}.npz"
+        if (earlier := self._earlier(source, target)) is not None:
+            self._store_dictionary(earlier.channels)
+            self.tally.current += 1
+            return
+        pixels, bit_depth = read_picture(source.path, self.arguments.max_megapixels)
+        digest, (channels, height, width) = _file_hash(source.path), pixels.shape
+        coding = code_picture(self.layers[channels], pixels)
+        if not coding.codes.values().isfinite().all():
+            raise FileError(source.path, "the solve overflowed; scale the dictionary down")
+        header = Header(
+            source.name, digest, self.hashes[channels], self.settings, self.arguments.lmbda, channels,
+            height, width, bit_depth, coding.iterations, "converged" if coding.converged else "max_iter",
+            len(coding.codes.values()), psnr(coding.reconstruction, pixels),
+        )  # fmt: skip
+        self._store_dictionary(channels)
+        note_in_journal(
+            self.out, ranks.rank(), source.name, source.path, round(time.perf_counter() - started, 3)
+        )
+        write_codes(target, header, coding.codes, coding.smooth)
+        if self.logs and logged_in_full(self.tally.coded):
+            self._log_pictures(original=pixels, reconstruction=coding.reconstruction)
+        self.tally.coded += 1
+        self.tally.solve_seconds += coding.solve_seconds
+
+    def _earlier(self, source: Source, target: Path) -> Header | None:
+        """The header of a code file that is whole and up to date."""
+        try:
+            header = read_header(target, verify=True)
+        except NewerFormat as error:
+            raise FileError(source.path, f"{target} is left alone, as {error.cause}") from error
+        except FileError:
+            return None
+        if header.source_sha256 == _file_hash(source.path):
+            same = (header.settings, header.dictionary_sha256) == (
+                self.settings,
+                self.hashes.get(header.channels),
+            )
+            return header if same else None
+        origin = Path(self.journal.get(source.name, {}).get("origin", source.path))
+        if origin.is_file() and _file_hash(origin) == header.source_sha256:
+            raise FileError(
+                source.path,
+                f"{target} holds the codes of {origin}; choose another --out, or delete that file",
+            )
+        return None
+
+    def _store_dictionary(self, channels: int) -> None:
+        if channels not in self.stored:
+            store_dictionary(self.out, self.dictionaries[channels])
+            self.stored.add(channels)
+
+    def _log_pictures(self, **pictures: Tensor) -> None:
+        log = event_log(self.arguments.logdir)
+        for name, pixels in pictures.items():
+            small = F.avg_pool2d(pixels, -(-max(pixels.shape[1:]) // LARGEST_LOGGED_SIDE), ceil_mode=True)
+            log.writer.add_image(f"encode/{name}", small.clamp(0, 1), log.steps["encode/calls"])
+        log.writer.flush()
+
+
+def _file_hash(path: Path) -> str:
+    with damage_named(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def run(arguments: argparse.Namespace) -> int:
+    began, started = time.time(), time.perf_counter()
+    sources, others = find_pictures(arguments.paths, leave_out=arguments.out)
+    with ranks.joined():
+        encoder, leads = Encoder(arguments), ranks.rank() == 0
+        own = sources[ranks.rank() :: ranks.world_size()]
+        for source in tqdm(
+            own,
+            "coding" if ranks.world_size() == 1 else "coding on rank 0",
+            unit="picture",
+            disable=not leads,
+        ):
+            encoder.encode(source)
+        tallies = [Tally(**values) for values in ranks.gather(vars(encoder.tally))]
+        failures = {name: cause for tally in tallies for name, cause in tally.failures.items()}
+        if leads:
+            remove_unfinished(arguments.out, before=began)
+            names = {source.name for source in sources} - set(failures)
+            rows = [row for row in write_report(arguments.out, failures) if row["file"] in names]
+            _print_summary(tallies, rows, others, time.perf_counter() - started)
+            print(f"Report: {arguments.out / REPORT}")
+            if encoder.logs:
+                common.print_tensorboard_command(arguments.logdir)
+        ranks.gather(None)  # torchrun stops every rank as soon as one exits with a failure.
+    return 1 if failures else 0
+
+
+def _print_summary(tallies: list[Tally], rows: list[dict[str, Any]], others: int, seconds: float) -> None:
+    coded, current = sum(tally.coded for tally in tallies), sum(tally.current for tally in tallies)
+    failed = sum(len(tally.failures) for tally in tallies)
+    solving = fmean(tally.solve_seconds for tally in tallies)
+    print(
+        f"Coded {counted(coded, 'picture')} in {seconds:.1f} s, {solving:.1f} s of it solving. "
+        f"{current} up to date, {failed} failed, {counted(others, 'other file')} ignored."
+    )
+    if rows:
+        density = sum(row["nonzeros"] for row in rows) / sum(row["width"] * row["height"] for row in rows)
+        middle = sorted(row["psnr"] for row in rows)[len(rows) // 2]
+        print(f"Median PSNR {middle:.1f} dB, with {density:.2f} non-zeros a pixel.")
+    if slow := sum(row["status"] == "max_iter" for row in rows):
+        complain(f"{counted(slow, 'picture')} did not converge (status max_iter); raise --max-iter or --rtol")

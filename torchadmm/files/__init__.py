@@ -1,0 +1,1 @@
+"""The files that torchadmm reads and writes, apart from pictures."""

@@ -1,0 +1,86 @@
+"""Versioned `.npz` files. Nothing in them is ever unpickled."""
+
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .atomic import atomic_write
+
+LARGEST_EXPANSION = 1 << 32
+
+
+class FileError(ValueError):
+    """A file cannot be used. The message names it, and the cause."""
+
+    def __init__(self, path: Path | str, cause: str = "") -> None:
+        # A DataLoader rebuilds a worker's error from its message alone.
+        super().__init__(f"{path}: {cause}" if cause else path)
+        self.cause = cause
+
+
+class NewerFormat(FileError):
+    pass
+
+
+class Format(NamedTuple):
+    name: str
+    version: int
+    noun: str
+
+    def write(self, path: Path, **arrays: Any) -> None:
+        with atomic_write(path) as file:
+            np.savez(file, format=self.name, version=self.version, **arrays)
+
+    @contextmanager
+    def open(self, path: Path) -> Iterator[Any]:
+        """The arrays by name, each read when it is asked for."""
+        with open_npz(path) as arrays:
+            self.check(path, arrays)
+            yield arrays
+
+    def check(self, path: Path, arrays: Any) -> None:
+        if "format" not in arrays or str(arrays["format"]) != self.name:
+            raise FileError(path, f"it is not a torchadmm {self.noun}")
+        if (version := int(arrays["version"])) > self.version:
+            raise NewerFormat(
+                path,
+                f"it has the newer format version {version}, and this torchadmm reads up to {self.version}; "
+                "upgrade torchadmm",
+            )
+
+
+@contextmanager
+def damage_named(path: Path) -> Iterator[None]:
+    """Readers of other people's bytes fail in many ways. All of them mean that the file is unusable."""
+    try:
+        yield
+    except FileError:
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise FileError(path, f"it cannot be read: {error.strerror}") from error
+        raise FileError(path, f"it is damaged: {str(error) or type(error).__name__}") from error
+
+
+def check_expansion(path: Path, archive: zipfile.ZipFile, limit: int) -> None:
+    size = sum(member.file_size for member in archive.infolist())
+    if size > max(limit, path.stat().st_size):
+        raise FileError(
+            path, f"it unpacks to {size / 2**20:.0f} MiB, past the limit of {limit / 2**20:.0f} MiB"
+        )
+
+
+@contextmanager
+def open_npz(path: Path, limit: int = LARGEST_EXPANSION) -> Iterator[Any]:
+    with damage_named(path), path.open("rb") as file:
+        start = file.read(2)
+        if start != b"PK":
+            raise FileError(path, "it is not an .npz file" if start else "it is empty")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as arrays:
+            check_expansion(path, arrays.zip, limit)
+            yield arrays

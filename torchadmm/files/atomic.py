@@ -1,0 +1,48 @@
+"""Writing a file so that it is whole or absent."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+UNFINISHED = ".torchadmm-{}.partial"
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(UNFINISHED.format(uuid.uuid4().hex))
+    try:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def require_writable(folder: Path) -> None:
+    """Fail before the work, not after it."""
+    probe = folder / UNFINISHED.format(uuid.uuid4().hex)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe.touch()
+        probe.unlink(missing_ok=True)
+    except FileExistsError as error:
+        raise OSError(error.errno, "it is a file, not a folder", str(folder)) from error
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(folder)) from error
+
+
+def remove_unfinished(folder: Path, before: float) -> None:
+    """Clear up after killed runs. Newer files may belong to a run that is still going."""
+    for path in folder.rglob(UNFINISHED.format("*")):
+        with suppress(OSError):
+            if path.stat().st_mtime < before:
+                path.unlink()

@@ -1,0 +1,134 @@
+"""The code file of one picture. `docs/formats.md` describes it."""
+
+import math
+import re
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .archive import FileError, Format
+from .dictionary import dictionary_hash, load_dictionary, save_dictionary
+
+FORMAT = Format("torchadmm-codes", 1, "code file")
+SMOOTH_LEVELS = 65535
+DICTIONARY_NAME = re.compile(r"dictionary-[0-9a-f]{12}\.npz")
+
+
+@dataclass(frozen=True)
+class Header:
+    source: str
+    source_sha256: str
+    dictionary_sha256: str
+    settings: str
+    lmbda: float
+    channels: int
+    height: int
+    width: int
+    bit_depth: int
+    iterations: int
+    status: str
+    nonzeros: int
+    psnr: float
+
+
+def write_codes(path: Path, header: Header, codes: Tensor, smooth: Tensor) -> None:
+    """`codes` is sparse and coalesced, and `smooth` holds multiples of 1/65535."""
+    indices = np.ravel_multi_index(tuple(codes.indices().numpy()), codes.shape)
+    FORMAT.write(
+        path,
+        **asdict(header),
+        shape=np.array(codes.shape, np.int64),
+        indices=indices.astype(np.uint32 if math.prod(codes.shape) <= 1 << 32 else np.int64),
+        values=codes.values().numpy(),
+        smooth=(smooth * SMOOTH_LEVELS).round_().numpy().astype(np.uint16),
+    )
+
+
+def _header(arrays: Any) -> Header:
+    return Header(**{field.name: field.type(arrays[field.name].item()) for field in fields(Header)})  # type: ignore[operator]
+
+
+def read_header(path: Path, verify: bool = False) -> Header:
+    """`verify` also reads the rest, to test its checksums."""
+    with FORMAT.open(path) as arrays:
+        if verify and arrays.zip.testzip() is not None:
+            raise FileError(path, "it is damaged: a checksum is wrong")
+        return _header(arrays)
+
+
+def read_codes(path: Path) -> tuple[Header, Tensor, Tensor]:
+    """The header, the sparse codes and the smooth part."""
+    with FORMAT.open(path) as arrays:
+        header, shape = _header(arrays), tuple(arrays["shape"].tolist())
+        indices, values, smooth = arrays["indices"].astype(np.int64), arrays["values"], arrays["smooth"]
+        sound = (
+            len(shape) == 4
+            and smooth.shape == (header.channels, header.height, header.width)
+            and smooth.dtype == np.uint16
+            and header.channels in (1, 3)
+            and header.bit_depth in (1, 8, 16)
+            and indices.shape == values.shape == (header.nonzeros,)
+            and (np.diff(indices) > 0).all()
+            and np.isfinite(values).all()
+        )
+        if not sound:
+            raise FileError(path, "it is damaged: its arrays do not fit together")
+        codes = sparse_codes(torch.from_numpy(indices), torch.from_numpy(values.astype(np.float32)), shape)
+        return header, codes, torch.from_numpy(smooth.astype(np.float32)).div_(SMOOTH_LEVELS)
+
+
+def sparse_codes(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """From flat indices that rise strictly."""
+    coordinates = torch.from_numpy(np.stack(np.unravel_index(indices.numpy(), shape)))
+    return torch.sparse_coo_tensor(coordinates, values, shape, is_coalesced=True, check_invariants=False)
+
+
+def dictionary_name(sha256: str) -> str:
+    return f"dictionary-{sha256[:12]}.npz"
+
+
+def store_dictionary(folder: Path, dictionary: Tensor) -> None:
+    """Once for a folder of codes. A damaged copy is replaced."""
+    path = folder / dictionary_name(dictionary_hash(dictionary))
+    try:
+        if torch.equal(load_dictionary(path), dictionary):
+            return
+    except FileError:
+        pass
+    save_dictionary(path, dictionary)
+
+
+def dictionary_for(path: Path, header: Header, codes: Tensor, given: Tensor | None = None) -> Tensor:
+    """The given dictionary, or else the one stored beside or above the code file. Its hash must match."""
+    name = dictionary_name(header.dictionary_sha256)
+    if given is None:
+        stored = (folder / name for start in (path.absolute(), path.resolve()) for folder in start.parents)
+        found = next(filter(Path.is_file, stored), None)
+        if found is None:
+            raise FileError(path, f"its dictionary, {name}, is not in its folder or any above; copy it there")
+        try:
+            given = load_dictionary(found)
+        except FileError as error:
+            raise FileError(path, f"its dictionary is unusable: {error}") from error
+    if (actual := dictionary_hash(given)) != header.dictionary_sha256:
+        raise FileError(
+            path, f"the dictionary is the wrong one: its hash is {actual[:12]}, and the codes need {name}"
+        )
+    filters, channels, height, width = given.shape
+    planes = -(-header.channels // channels)
+    if codes.shape != (planes, filters, header.height + height - 1, header.width + width - 1):
+        raise FileError(path, "it is damaged: its codes do not fit its picture and dictionary")
+    return given
+
+
+def find_code_files(folder: Path) -> list[Path]:
+    """Every `.npz` under a folder but the dictionaries and the hidden files."""
+    return sorted(
+        path
+        for path in folder.rglob("*.npz")
+        if not path.name.startswith(".") and not DICTIONARY_NAME.fullmatch(path.name) and path.is_file()
+    )

@@ -1,0 +1,130 @@
+"""Dictionary files: our own, the shipped ones, and plain arrays from elsewhere."""
+
+import hashlib
+import os
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.checks import check_choice
+from ..layers.parameters import unit_atoms
+from .archive import FileError, Format, check_expansion, damage_named, open_npz
+from .atomic import atomic_write
+
+FORMAT = Format("torchadmm-dictionary", 1, "dictionary")
+SHIPPED = {1: "grey.npz", 3: "colour.npz"}
+LARGEST_FILE = 256 << 20
+LARGEST_FILTER = 64
+EXPECTED = "expected (filters, channels, height, width) with 1 or 3 channels"
+
+
+def default_dictionary(channels: int = 1) -> Tensor:
+    """The shipped filters for high-passed pictures in [0, 1]: `(64, channels, 8, 8)`, for 1 or 3 channels."""
+    check_choice("channels", channels, (1, 3))
+    return load_dictionary(Path(__file__).parents[1] / "dictionaries" / SHIPPED[channels])
+
+
+def dictionary_hash(dictionary: Tensor) -> str:
+    """SHA-256 of the shape as little-endian int64, then the values as little-endian float32."""
+    values = dictionary.detach().cpu().numpy().astype("<f4")
+    return hashlib.sha256(np.array(values.shape, "<i8").tobytes() + values.tobytes()).hexdigest()
+
+
+def save_dictionary(path: Path, dictionary: Tensor) -> None:
+    """In our format, unless the suffix promises a plain array or tensor."""
+    values, suffix = dictionary.detach().cpu().float(), path.suffix.lower()
+    if suffix not in (".npy", ".pt", ".pth"):
+        FORMAT.write(path, dictionary=values.numpy())
+        return
+    with atomic_write(path) as file:
+        if suffix == ".npy":
+            np.save(file, values.numpy())
+        else:
+            torch.save(values.clone(), file)
+
+
+def load_dictionary(path: str | os.PathLike[str]) -> Tensor:
+    """Filters for pictures, float32 `(filters, channels, height, width)`, from `.npz`, `.npy` or `.pt`."""
+    path = Path(path)
+    with damage_named(path):
+        if path.stat().st_size > LARGEST_FILE:
+            raise FileError(path, f"it is past the limit of {LARGEST_FILE >> 20} MiB for a dictionary")
+        values, ours = _read(path)
+    if values.dtype.kind not in "fiu":
+        raise FileError(path, f"it holds {values.dtype} values; expected real numbers")
+    dictionary = torch.from_numpy(values.astype(np.float32, order="C"))
+    if not (ours and dictionary.ndim == 4):
+        dictionary = _as_filters(path, dictionary)
+    if not dictionary.isfinite().all() or not dictionary.any():
+        raise FileError(path, "its filters hold NaN or infinity, or are all zero")
+    if max(dictionary.shape[2:]) > LARGEST_FILTER:
+        raise FileError(
+            path, f"its shape {values.shape} has filters past {LARGEST_FILTER} pixels; {EXPECTED}"
+        )
+    return dictionary
+
+
+def _read(path: Path) -> tuple[np.ndarray, bool]:
+    """The array, and whether the file is in our format. The content decides, not the suffix."""
+    with path.open("rb") as file:
+        start = file.read(6)
+    if start == b"\x93NUMPY":
+        return np.array(np.load(path, mmap_mode="r", allow_pickle=False)), False
+    if not start.startswith(b"PK"):
+        raise FileError(path, "it is not an .npy, .npz or tensor file")
+    with zipfile.ZipFile(path) as archive:
+        check_expansion(path, archive, LARGEST_FILE)
+        if any(name.endswith("data.pkl") for name in archive.namelist()):
+            return _read_tensor(path).double().numpy(), False
+    with open_npz(path) as arrays:
+        if "format" in arrays and str(arrays["format"]).startswith("torchadmm"):
+            FORMAT.check(path, arrays)
+            return arrays["dictionary"], True
+        return arrays[_the_dictionary_among(path, dict(arrays))], False
+
+
+def _read_tensor(path: Path) -> Tensor:
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise FileError(
+            path, "it holds Python objects, which are never loaded; save the tensor alone"
+        ) from None
+    if isinstance(content, dict):
+        name = _the_dictionary_among(path, content)
+        layer_state = content.get(str(name).removesuffix("weight") + "_extra_state")
+        content = unit_atoms(content[name]) if layer_state is not None and layer_state[1] else content[name]
+    if not isinstance(content, Tensor) or content.is_complex():
+        raise FileError(path, "it holds no real tensor; save the filters with torch.save(filters, path)")
+    return content.detach()
+
+
+def _the_dictionary_among(path: Path, arrays: dict[str, Any]) -> str:
+    if "dictionary" in arrays:
+        return "dictionary"
+    names = [name for name, value in arrays.items() if getattr(value, "ndim", 0) >= 2 and "lmbda" not in name]
+    if len(names) != 1:
+        raise FileError(
+            path, f"it holds the arrays {list(arrays)[:8]}; expected one, or one named 'dictionary'"
+        )
+    return names[0]
+
+
+def _as_filters(path: Path, values: Tensor) -> Tensor:
+    """A layout is taken only where no other common one fits as well."""
+    shape, hint = tuple(values.shape), ""
+    if values.ndim == 3:
+        if shape[0] != shape[1] == shape[2]:
+            return values[:, None]
+        hint = ". From (height, width, filters), as in SPORCO, save D.transpose(2, 0, 1)[:, None]"
+    elif values.ndim == 4:
+        filters_last = shape[0] == shape[1] and shape[2] in (1, 3) and shape[2] != shape[3]
+        if shape[1] in (1, 3) and not filters_last:
+            return values
+        hint = ". From (height, width, channels, filters), as in SPORCO, save D.transpose(3, 2, 0, 1)"
+    raise FileError(path, f"the layout of its shape {shape} is wrong or ambiguous; {EXPECTED}{hint}")

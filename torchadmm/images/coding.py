@@ -1,0 +1,117 @@
+"""Coding a picture of any size in bounded memory.
+
+Tiles are solved in turn, each in a window with a margin, on what the earlier tiles have left unexplained.
+That is one sweep of block coordinate descent on the whole picture's objective, so tiles leave no seams.
+Outside the picture, windows see its mirror image, and opposite edges never meet.
+"""
+
+import itertools
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..files.codes import SMOOTH_LEVELS, sparse_codes
+from ..layers.cbpdn import CBPDN
+from ..layers.embedding import fast_fft_size
+from .highpass import highpass, mirrored
+from .synthesis import add_filters, as_planes, from_planes
+
+# Codes of one window. With 64 filters that is a square of 512 pixels.
+WINDOW_CODES = 1 << 24
+MARGIN_IN_FILTERS = 2
+
+
+@dataclass
+class Coding:
+    codes: Tensor
+    """Sparse, `(planes, filters, H + kh − 1, W + kw − 1)`: every filter position that touches the picture."""
+    smooth: Tensor
+    reconstruction: Tensor
+    iterations: int
+    """The most that any tile took."""
+    converged: bool
+    solve_seconds: float
+
+
+class _Span(NamedTuple):
+    """Along one axis of the mirrored picture: a window, and the filter starts that are kept from it."""
+
+    window: slice
+    kept: range
+
+
+def _spans(size: int, kernel: int, longest: int) -> list[_Span]:
+    margin = MARGIN_IN_FILTERS * kernel
+    count = -(-size // max(longest - 2 * margin, 2 * margin))
+    tile = -(-size // count)
+    length = fast_fft_size(tile + 2 * margin)
+    spans = []
+    for start in range(0, size, tile):
+        # Reaching back into the tile before lets this one mend what that one got wrong at its edge.
+        first = margin + start - (kernel - 1)
+        last = margin + size if start + tile >= size else margin + start + tile - kernel // 2
+        spans.append(_Span(slice(start, start + length), range(first, last)))
+    return spans
+
+
+def code_picture(layer: CBPDN, pixels: Tensor) -> Coding:
+    """`pixels` is `(1 or 3, H, W)` in [0, 1] and on the CPU, as the results are. The layer is circular."""
+    dictionary, kernel, size = layer.dictionary.detach().cpu(), layer.kernel_size, pixels.shape[1:]
+    smooth = torch.stack([plane - highpass(plane) for plane in pixels])
+    smooth.clamp_(0, 1).mul_(SMOOTH_LEVELS).round_().div_(SMOOTH_LEVELS)
+    detail = as_planes(pixels - smooth, layer.in_channels)
+
+    longest = round((WINDOW_CODES / len(dictionary)) ** 0.5)
+    rows, columns = (_spans(n, k, longest) for n, k in zip(size, kernel, strict=True))
+    top, left = (MARGIN_IN_FILTERS * k for k in kernel)
+    residual = mirrored(
+        detail, range(-top, rows[-1].window.stop - top), range(-left, columns[-1].window.stop - left)
+    )
+    del detail
+    shape = (len(residual), len(dictionary), size[0] + kernel[0] - 1, size[1] + kernel[1] - 1)
+    origin = np.array([0, 0, rows[0].kept.start, columns[0].kept.start])[:, None]
+
+    indices, values, iterations, converged, seconds = [], [], 0, True, 0.0
+    for row, column in itertools.product(rows, columns):
+        started = time.perf_counter()
+        with torch.no_grad():
+            solution = layer.solve(residual[..., row.window, column.window].to(layer.weight.device))
+        codes = solution.codes.cpu().numpy()
+        seconds += time.perf_counter() - started
+        iterations, converged = (
+            max(iterations, int(solution.n_iter.max())),
+            converged and bool(solution.converged.all()),
+        )
+        coordinates, kept = _kept_codes(codes, (row, column), kernel)
+        del solution, codes
+        add_filters(residual, dictionary, torch.from_numpy(coordinates), torch.from_numpy(-kept))
+        indices.append(np.ravel_multi_index(tuple(coordinates - origin), shape))
+        values.append(kept)
+
+    unexplained = residual[..., top : top + size[0], left : left + size[1]]
+    reconstruction = pixels - from_planes(unexplained, len(pixels))
+    return Coding(_summed(indices, values, shape), smooth, reconstruction, iterations, converged, seconds)
+
+
+def _kept_codes(
+    codes: np.ndarray, spans: tuple[_Span, _Span], kernel: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates in the mirrored picture, and values."""
+    flat = np.flatnonzero(codes != 0)
+    coordinates, inside = np.stack(np.unravel_index(flat, codes.shape)), np.ones(len(flat), bool)
+    for along, span, k in zip(coordinates[2:], spans, kernel, strict=True):
+        along += span.window.start - (k - 1) // 2
+        inside &= (span.kept.start <= along) & (along < span.kept.stop)
+    return coordinates[:, inside], codes.ravel()[flat[inside]]
+
+
+def _summed(indices: list[np.ndarray], values: list[np.ndarray], shape: tuple[int, ...]) -> Tensor:
+    if len(indices) == 1:
+        return sparse_codes(torch.from_numpy(indices[0]), torch.from_numpy(values[0]), shape)
+    distinct, owners = np.unique(np.concatenate(indices), return_inverse=True)
+    sums = np.bincount(owners, np.concatenate(values), len(distinct)).astype(np.float32)
+    return sparse_codes(torch.from_numpy(distinct[sums != 0]), torch.from_numpy(sums[sums != 0]), shape)

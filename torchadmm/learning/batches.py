@@ -1,0 +1,75 @@
+"""Random samples and patches of the training signals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..layers.checks import check_real_tensor
+
+
+class Sampler:
+    """`signals` has a length and gives one signal per index, so it need not fit in memory."""
+
+    def __init__(self, signals: Any, like: Tensor, crop: int) -> None:
+        if isinstance(signals, np.ndarray):
+            raise TypeError("signals is a numpy.ndarray; pass torch.as_tensor(signals)")
+        if not hasattr(signals, "__getitem__") or not hasattr(signals, "__len__") or not len(signals):
+            raise ValueError("signals is empty or cannot be indexed; pass a tensor, a list or a Dataset")
+        self.signals, self.like = signals, like
+        sizes = self._signal(0).shape[1:]
+        self.crop = tuple(min(n, max(crop, 2 * k)) for n, k in zip(sizes, like.shape[2:], strict=True))
+
+    def _signal(self, index: int) -> Tensor:
+        signal = self.signals[index]
+        if isinstance(signal, tuple | list):  # A dataset's (signal, label).
+            signal = signal[0]
+        check_real_tensor("signals", signal)
+        if signal.ndim != self.like.ndim - 1 or len(signal) != self.like.shape[1]:
+            wanted = ", ".join([str(self.like.shape[1]), *["size"] * (self.like.ndim - 2)])
+            raise ValueError(
+                f"signals[{index}] has shape {tuple(signal.shape)}; pass signals of shape ({wanted})"
+            )
+        return signal
+
+    def draw(
+        self, random: np.random.Generator, count: int, size: Sequence[int], own: slice = slice(None)
+    ) -> Tensor:
+        """The part `own` of `count` random crops. The generator moves on alike whichever part is taken."""
+        indices, corners = (
+            random.integers(len(self.signals), size=count)[own],
+            random.random((count, len(size)))[own],
+        )
+        if not len(indices):
+            return self.like.new_zeros(0, self.like.shape[1], *size)
+        if isinstance(self.signals, Tensor) and not size:
+            batch = self.signals[torch.from_numpy(indices)]
+        else:
+            batch = torch.stack(
+                [self._crop(int(i), corner, size) for i, corner in zip(indices, corners, strict=True)]
+            )
+        finite = batch.flatten(1).sum(1).isfinite().cpu().numpy()
+        if not finite.all():
+            raise ValueError(f"signals[{indices[~finite][0]}] holds NaN or infinity; pass finite signals")
+        return batch.detach().to(self.like)
+
+    def _crop(self, index: int, corner: np.ndarray, size: Sequence[int]) -> Tensor:
+        signal = self._signal(index)
+        for axis, (fraction, length) in enumerate(zip(corner, size, strict=True), start=1):
+            if signal.shape[axis] < length:
+                raise ValueError(
+                    f"signals[{index}] has shape {tuple(signal.shape)}; pass a crop that fits every signal"
+                )
+            signal = signal.narrow(axis, int(fraction * (signal.shape[axis] - length + 1)), length)
+        return signal
+
+    def atoms(self, random: np.random.Generator, count: int) -> Tensor:
+        """Unit-norm patches, strong ones preferred. A little noise parts equal ones and fills blank ones."""
+        patches = self.draw(random, 8 * count, self.like.shape[2:]).flatten(1)
+        strength = patches.norm(dim=1).cpu() / torch.from_numpy(random.exponential(size=len(patches)))
+        chosen = torch.nn.functional.normalize(patches[strength.topk(count).indices], eps=1e-30)
+        noise = torch.from_numpy(random.standard_normal(chosen.shape)).to(chosen)
+        chosen += 0.1 * torch.nn.functional.normalize(noise)
+        return torch.nn.functional.normalize(chosen).view(count, *self.like.shape[1:])

@@ -1,0 +1,161 @@
+"""Stochastic descent on the optimal objective, whose gradient needs no linear solve."""
+
+import copy
+import hashlib
+import math
+import os
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .. import ranks
+from ..core.checks import check_count, check_number
+from ..core.settings import ADMM
+from ..layers.base import SparseCoder
+from ..monitoring.event_log import event_log
+from ..monitoring.tensorboard import TensorBoardHook
+from .batches import Sampler
+from .state import Learning
+
+if TYPE_CHECKING:
+    from ..monitoring.event_log import Destination
+
+# The sampling noise of a mini-batch hides the error of rough codes.
+ROUGH = ADMM(rtol=0.03, max_iter=50, on_failure="ignore")
+CHECKPOINT_EVERY = REVIVE_EVERY = 20
+# An atom is dead when its codes have less than this share of the mean energy.
+DEAD = 0.01
+# New atoms need time to settle, so none is drawn after this share of the steps.
+REVIVE_UNTIL = 0.7
+
+
+def learn_dictionary(
+    layer: SparseCoder,
+    signals: Any,
+    *,
+    steps: int = 300,
+    batch_size: int | None = None,
+    crop: int = 64,
+    learning_rate: float = 0.5,
+    seed: int = 0,
+    from_signals: bool = True,
+    solver: ADMM = ROUGH,
+    checkpoint: str | os.PathLike[str] | None = None,
+    log_dir: "Destination | None" = None,
+    progress: bool = True,
+) -> list[float]:
+    """Fit a layer's dictionary to signals, in place. Returns each step's mean objective.
+
+    Under `torch.distributed` every rank passes the same arguments, and codes its share of each batch.
+
+    Args:
+        signals: A tensor with one signal per row, a list of signals, or a `Dataset` of them.
+        batch_size: Samples per step over all ranks. `None` is 8 for CBPDN and 1024 for BPDN.
+        crop: CBPDN learns from random crops with sides of this length.
+        learning_rate: About the angle by which an atom turns in a first step. It falls to zero.
+        from_signals: Start from pieces of the signals. `False` starts from the layer's dictionary.
+        solver: In place of the layer's own while learning.
+        checkpoint: A file that is written every 20 steps, and from which learning resumes if it exists.
+        log_dir: A folder or a `SummaryWriter` for TensorBoard.
+    """
+    if not isinstance(layer, SparseCoder):
+        raise TypeError(f"layer is a {type(layer).__name__}; pass a BPDN or a CBPDN")
+    if batch_size is None:
+        batch_size = 1024 if layer.weight.ndim == 2 else 8
+    for name, count in (("steps", steps), ("batch_size", batch_size), ("crop", crop)):
+        check_count(name, count)
+    check_count("seed", seed, low=0)
+    check_number("learning_rate", learning_rate, strict=True)
+
+    coder = copy.deepcopy(layer).requires_grad_(False)
+    coder.solver, coder.gradient, coder.unit_norm, coder.exact = solver, "implicit", False, False
+    like, path = layer.dictionary.detach(), None if checkpoint is None else Path(checkpoint)
+    sampler = Sampler(signals, like, crop)
+    first_atoms = sampler.atoms(np.random.default_rng([seed, 0]), len(like))
+    settings = {
+        "dictionary shape": list(like.shape),
+        "lmbda": layer.lmbda.mean().item(),
+        "batch_size": batch_size,
+        "crop": list(sampler.crop),
+        "learning_rate": learning_rate,
+        "seed": seed,
+        "signals": _fingerprint(sampler),
+    }
+    if path is not None and path.exists():
+        state = Learning.load(path, settings, like)
+    else:
+        state = Learning.start(first_atoms if from_signals else like)
+
+    leads, done = ranks.rank() == 0, len(state.objectives)
+    bar = tqdm(
+        range(done, steps), "learning", steps, initial=done, unit="step", disable=not (progress and leads)
+    )
+    hook = (
+        nullcontext()
+        if log_dir is None
+        else coder.register_iteration_hook(TensorBoardHook(log_dir, "learn", every=50))
+    )
+    with bar, hook:
+        for step in bar:
+            random = np.random.default_rng([seed, step + 1])
+            batch = sampler.draw(
+                random, batch_size, sampler.crop, slice(ranks.rank(), None, ranks.world_size())
+            )
+            _take_step(
+                coder, state, batch, batch_size, learning_rate * (1 + math.cos(math.pi * step / steps)) / 2
+            )
+            revived = 0
+            if (step + 1) % REVIVE_EVERY == 0 and step < REVIVE_UNTIL * steps:
+                revived = _revive(state, sampler, random)
+            bar.set_postfix(objective=f"{np.mean(state.objectives[-10:]):.4g}", refresh=False)
+            if leads and log_dir is not None:
+                series = {"objective": state.objectives[-1], "atoms_replaced": revived}
+                event_log(log_dir).append(
+                    "learn/steps", {name: np.array([value]) for name, value in series.items()}
+                )
+            if leads and path is not None and ((step + 1) % CHECKPOINT_EVERY == 0 or step + 1 == steps):
+                state.save(path, settings)
+    if leads and log_dir is not None:
+        event_log(log_dir).writer.flush()
+    with torch.no_grad():
+        layer.weight.copy_(state.dictionary)
+    return state.objectives
+
+
+def _fingerprint(sampler: Sampler) -> str:
+    """Rounded, so that the last bits of an FFT on another machine are unlikely to change it."""
+    norms = sampler.draw(np.random.default_rng(0), 8, sampler.crop).flatten(1).double().norm(dim=1).tolist()
+    return hashlib.sha256(f"{len(sampler.signals)} {[f'{norm:.2g}' for norm in norms]}".encode()).hexdigest()[
+        :16
+    ]
+
+
+def _take_step(coder: SparseCoder, state: Learning, batch: Tensor, batch_size: int, rate: float) -> None:
+    with torch.no_grad():
+        coder.weight.copy_(state.dictionary)
+    with torch.enable_grad():
+        coder.weight.requires_grad_()
+        solution = coder.solve(batch)
+        objective = solution.objective.sum()
+        (gradient,) = torch.autograd.grad(objective, coder.weight)
+    codes = solution.codes.detach()
+    usage = torch.linalg.vector_norm(codes, dim=(0, *range(2, codes.ndim))).square()
+    sums = ranks.sum_over_ranks(torch.cat([gradient.flatten(), usage, objective.detach()[None]])) / batch_size
+    if not sums.isfinite().all():
+        raise ValueError("the objective has overflowed; scale the signals down")
+    state.descend(sums[: gradient.numel()].view_as(gradient), rate)
+    state.usage += sums[gradient.numel() : -1]
+    state.objectives.append(sums[-1].item())
+
+
+def _revive(state: Learning, sampler: Sampler, random: np.random.Generator) -> int:
+    dead = state.usage <= DEAD * state.usage.mean()
+    state.usage.zero_()
+    if count := int(dead.sum()):
+        state.replace(dead, sampler.atoms(random, count))
+    return count

@@ -1,0 +1,65 @@
+"""Several processes under `torchrun`. With one process, everything here does nothing."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+# One rank may finish its files long before another.
+PATIENCE = timedelta(days=7)
+
+
+class RankLost(RuntimeError):
+    pass
+
+
+def _in_group() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def rank() -> int:
+    return dist.get_rank() if _in_group() else 0
+
+
+def world_size() -> int:
+    return dist.get_world_size() if _in_group() else 1
+
+
+@contextmanager
+def joined() -> Iterator[None]:
+    """Join the other ranks, if there are any. So little is exchanged that gloo serves GPUs too."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or _in_group():
+        yield
+        return
+    dist.init_process_group("gloo", timeout=PATIENCE)
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+def sum_over_ranks(values: Tensor) -> Tensor:
+    if world_size() > 1:
+        try:
+            dist.all_reduce(values)
+        except RuntimeError as error:
+            raise RankLost("another rank has stopped; run the same command again to finish") from error
+    return values
+
+
+def gather(value: Any) -> list[Any]:
+    """Every rank's value, sent as JSON. It returns once all ranks have called it."""
+    text = json.dumps(value).encode()
+    lengths = torch.zeros(world_size(), dtype=torch.long)
+    lengths[rank()] = len(text)
+    sizes = sum_over_ranks(lengths).tolist()
+    parts = (joint := torch.zeros(sum(sizes), dtype=torch.uint8)).split(sizes)
+    parts[rank()].copy_(torch.frombuffer(bytearray(text), dtype=torch.uint8))
+    sum_over_ranks(joint)
+    return [json.loads(part.numpy().tobytes()) for part in parts]
