@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchadmm as ta
-from torchadmm.coding import blocks
+from torchadmm.coding import blocks, switching
 from torchadmm.compiled import conv_state
 
 NORMS = ("rho", "primal", "dual", "primal_scale", "dual_scale", "y_step", "z_step")
@@ -66,6 +66,22 @@ def test_back_ends_stop_alike_in_float32(seed):
     plain, compiled = solutions
     torch.testing.assert_close(compiled.objective, plain.objective, rtol=1e-4, atol=0)
     assert abs(compiled.n_iter.sum() - plain.n_iter.sum()) <= 0.03 * plain.n_iter.sum() + 1
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_auto_changes_over_for_dense_codes_and_changes_no_result(monkeypatch, masked):
+    signal, mask = randn(3, 2, 12, 12), torch.rand(12, 12) > 0.2 if masked else None
+    signal[0] *= 1e-3  # It stops before the change.
+    layer = layer_of(atoms(6, 2, 4, 4), 0.1, solver=ta.ADMM(backend="numba"))
+    expected = layer.solve(signal, mask=mask)
+    layer.solver = ta.ADMM()
+    monkeypatch.setattr(switching, "DENSE_PER_CODE", 1e3)
+    assert layer.solve(signal, mask=mask).backend == "numba"
+    monkeypatch.setattr(switching, "DENSE_PER_CODE", 3.0)
+    solution = layer.solve(signal, mask=mask)
+    assert solution.backend == "torch"
+    assert torch.equal(solution.n_iter, expected.n_iter)
+    assert relative_error(solution.codes, expected.codes) < 1e-9
 
 
 @pytest.mark.parametrize(

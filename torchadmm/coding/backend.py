@@ -11,6 +11,7 @@ from ..core.settings import ADMM
 from .problem import CodingProblem
 from .state import State
 from .support import SupportSystem
+from .switching import SwitchingIteration
 from .torch_iteration import TorchIteration
 
 # Below this many codes times iterations, torch has finished before the compiled kernels have loaded.
@@ -21,6 +22,9 @@ _loaded: set[tuple[bool, torch.dtype]] = set()
 
 
 class CodingIteration(Iteration, Protocol):
+    @property
+    def backend(self) -> str: ...
+
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
 
@@ -63,7 +67,8 @@ def make_iteration(problem: CodingProblem, solver: ADMM, backend: str, init: Sta
 
         # Either back end may get a tiny problem, so there they agree to rounding error.
         accuracy = 0.0 if _is_tiny(problem, solver) else solver.rtol
-        return WorkingSetIteration(problem, solver.relaxation, init, accuracy)
+        sparse = WorkingSetIteration(problem, solver.relaxation, init, accuracy)
+        return sparse if solver.backend == "numba" else SwitchingIteration(problem, solver, sparse)
     from ..compiled.matrix_iteration import FusedIteration
 
     return FusedIteration(problem, solver.relaxation, init)

@@ -9,6 +9,7 @@ z⁺ = prox(t)          u⁺ = t − z⁺
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,7 +46,8 @@ def take_atoms(values: Tensor, atoms: slice) -> Tensor:
 class Block:
     """Some atoms, with their share of the iterate."""
 
-    operator: Operator | ImpulseOperator
+    operator: Any
+    """Has `synthesize` and `analyze`."""
     thresholds: Tensor
     z: Tensor
     u: Tensor
@@ -57,22 +59,28 @@ class Block:
         thresholds = take_samples(self.thresholds, samples)
         return Block(self.operator, thresholds, self.z[samples], self.u[samples], self.l2, self.nonnegative)
 
-    def update(self, w: Tensor, rho: Tensor, alpha: float, observe: "Observer | None") -> None:
-        z, u = self.z, self.u
-        rho = per_sample(rho, z)
-        x_minus_z = self.operator.analyze(w).sub_(u)
-        t = torch.add(u, x_minus_z, alpha=alpha).add_(z)
-        bound = self.thresholds / rho
-        new_u = t.clamp(max=bound) if self.nonnegative else t.clamp(-bound, bound)
+    def prepare(self, rho: Tensor) -> None:
+        """What stays the same until ρ changes."""
+        rho = per_sample(rho, self.z)
+        self.high = self.thresholds / rho
+        self.low = None if self.nonnegative else -self.high
+        self.ridge = self.l2 / (rho + self.l2) if self.l2 else None
+
+    def update(self, w: Tensor, alpha: float, observe: "Observer | None") -> None:
+        z, u, back = self.z, self.u, self.operator.analyze(w)
+        x = None if observe is None else (back - u).add_(z)
+        t = torch.lerp(u, back, alpha, out=back)
+        # Unobserved, z and u are updated in place.
+        t = z.add_(t) if x is None else t.add_(z)
+        new_u = torch.clamp(t, self.low, self.high, out=u if x is None else None)
         new_z = t.sub_(new_u)
-        if self.l2:
-            ridge = new_z * (self.l2 / (rho + self.l2))
-            new_z -= ridge
-            new_u += ridge
-        if observe is not None:
-            observe(self, x_minus_z.add_(z), new_z, new_u)
-        z.copy_(new_z)
-        u.copy_(new_u)
+        if self.ridge is not None:
+            new_u.addcmul_(new_z, self.ridge)
+            new_z.addcmul_(new_z, self.ridge, value=-1)
+        if observe is not None and x is not None:
+            observe(self, x, new_z, new_u)
+            z.copy_(new_z)
+            u.copy_(new_u)
 
 
 Observer = Callable[[Block, Tensor, Tensor, Tensor], None]
@@ -111,18 +119,17 @@ def solve_signal_system(problem: CodingProblem, target: Tensor, rho: Tensor) -> 
 
 
 def iterate(
-    problem: CodingProblem,
     signal: Tensor,
     blocks: list[Block],
-    rho: Tensor,
+    solve: Callable[[Tensor], Tensor],
     alpha: float,
     observe: Observer | None = None,
 ) -> Tensor:
-    """Update the blocks in place, and return w."""
+    """Update prepared blocks in place, and return w. `solve` applies (ρ + G)⁻¹."""
     target = signal
     for block in blocks:
         target = target - block.operator.synthesize(block.z - block.u)
-    w = solve_signal_system(problem, target, rho)
+    w = solve(target)
     for block in blocks:
-        block.update(w, rho, alpha, observe)
+        block.update(w, alpha, observe)
     return w

@@ -93,10 +93,10 @@ class ConvOperator:
     def atoms(self, part: slice) -> "ConvOperator":
         return ConvOperator(self.dictionary[part], self.grid)
 
-    def _fft(self, values: Tensor) -> Tensor:
+    def fft(self, values: Tensor) -> Tensor:
         return torch.fft.rfftn(values, s=self.grid, dim=self.axes)
 
-    def _ifft(self, spectrum: Tensor) -> Tensor:
+    def ifft(self, spectrum: Tensor) -> Tensor:
         return torch.fft.irfftn(spectrum, s=self.grid, dim=self.axes)
 
     def _wrapped(self, signal: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class ConvOperator:
 
     @cached_property
     def spectra(self) -> Tensor:
-        return self._fft(self.dictionary)
+        return self.fft(self.dictionary)
 
     @cached_property
     def _adjoint_spectra(self) -> Tensor:
@@ -112,21 +112,21 @@ class ConvOperator:
 
     def synthesize(self, codes: Tensor) -> Tensor:
         """D·codes"""
-        return self._ifft(_mix(self._fft(codes), self.spectra))
+        return self.ifft(mix(self.fft(codes), self.spectra))
 
     def analyze(self, signal: Tensor) -> Tensor:
         """Dᵀ·signal"""
         if self.direct:
             convolve = (F.conv1d, F.conv2d, F.conv3d)[len(self.grid) - 1]
             return convolve(self._wrapped(signal), self.dictionary)
-        return self._ifft(_mix(self._fft(signal), self._adjoint_spectra))
+        return self.ifft(mix(self.fft(signal), self._adjoint_spectra))
 
     def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
         """The gradient of ⟨D·codes, signal⟩ with respect to the dictionary."""
         if self.direct:
             weight_gradient = (grad.conv1d_weight, grad.conv2d_weight, grad.conv3d_weight)
             return weight_gradient[len(self.grid) - 1](self._wrapped(signal), self.dictionary.shape, codes)
-        lags = self._ifft(_mix(self._fft(codes).conj().transpose(0, 1), self._fft(signal)))
+        lags = self.ifft(mix(self.fft(codes).conj().transpose(0, 1), self.fft(signal)))
         return lags[tuple(map(slice, self.dictionary.shape))]
 
     @cached_property
@@ -155,7 +155,7 @@ class ConvOperator:
             lags = lags.new_zeros(shape).index_add_(
                 axis, torch.where(lag < k, lag, lag - 2 * k + 1) % n, lags
             )
-        return self._fft(lags)
+        return self.fft(lags)
 
     def solve(self, signal: Tensor, shift: Tensor) -> Tensor:
         """(shift + G)⁻¹·signal, with one shift per sample."""
@@ -168,12 +168,12 @@ class ConvOperator:
     def _filter(self, signal: Tensor, gains: Tensor) -> Tensor:
         vectors = self.eigensystem[1]
         if vectors is None:
-            return self._ifft(self._fft(signal) * gains)
-        rotated = _mix(self._fft(signal), vectors.conj())
-        return self._ifft(_mix(rotated * gains, vectors.transpose(0, 1)))
+            return self.ifft(self.fft(signal) * gains)
+        rotated = mix(self.fft(signal), vectors.conj())
+        return self.ifft(mix(rotated * gains, vectors.transpose(0, 1)))
 
 
-def _mix(spectrum: Tensor, matrices: Tensor) -> Tensor:
+def mix(spectrum: Tensor, matrices: Tensor) -> Tensor:
     """`(B, I, *f)` times `(I, J, *f)` at each frequency, giving `(B, J, *f)`."""
     n_in, n_out = matrices.shape[:2]
     if n_in == 1:

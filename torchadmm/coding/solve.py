@@ -24,7 +24,7 @@ from .suggest import suggest
 MATRIX_PERIOD = 10
 MATRIX_CHECK_EVERY = 5
 # The paper updates CBPDN's ρ at every iteration. The default starts close enough to do with less.
-STEERED_PERIOD = 3
+STEERED_PERIOD = 5
 
 
 @dataclass(eq=False)
@@ -77,7 +77,9 @@ def solve(
     broken = outcome.status == Status.NON_FINITE
     if not may_read or broken.any():
         codes.masked_fill_(per_sample(broken, codes), math.nan)
-    return Result(codes, outcome, backend, lambda: replace(iteration.state(), codes=codes, rho=outcome.rho))
+    return Result(
+        codes, outcome, iteration.backend, lambda: replace(iteration.state(), codes=codes, rho=outcome.rho)
+    )
 
 
 def _usable_samples(problem: CodingProblem) -> Tensor:

@@ -1,25 +1,47 @@
 """The `torch` back end: any device, and no wait on the host."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .blocks import Block, iterate, make_blocks, sample_slices, split_operator, take_atoms
-from .operators import per_sample
+from .blocks import (
+    Block,
+    iterate,
+    make_blocks,
+    sample_slices,
+    solve_signal_system,
+    split_operator,
+    take_atoms,
+)
+from .eigenbasis import in_eigenbasis, project
+from .operators import ConvOperator, per_sample
 from .problem import CodingProblem, take_samples
 from .state import State
 
 
 class TorchIteration:
+    backend = "torch"
+
     def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
         self.problem, self.alpha = problem, relaxation
         self.operators = split_operator(problem)
         start = None if init is None else (init.codes, init.dual(problem), init.fill)
         self.all_blocks = make_blocks(problem, self.operators, start)
-        self.all_rho = problem.signal.new_ones(len(problem.signal))
+        self.all_rho, signal, whole = (
+            problem.signal.new_ones(len(problem.signal)),
+            problem.signal,
+            problem.operator,
+        )
+        # A mask and a direct convolution both need w itself.
+        self.diagonal = problem.observed is None and not (isinstance(whole, ConvOperator) and whole.direct)
+        if self.diagonal:
+            signal = project(whole, signal)
+            for block in self.all_blocks:
+                block.operator = in_eigenbasis(block.operator, whole)
         # The running samples. They are the arrays above until some finish, and copies from then on.
-        self.blocks, self.rho, self.signal = self.all_blocks, self.all_rho, problem.signal
+        self.blocks, self.rho, self.signal = self.all_blocks, self.all_rho, signal
         self.running: Tensor | None = None
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
@@ -53,6 +75,13 @@ class TorchIteration:
         if factor is not None:
             for block in blocks:
                 block.u *= per_sample(factor[samples], block.u)
+        for block in blocks:
+            block.prepare(rho)
+        solve = partial(solve_signal_system, self.problem, rho=rho)
+        if self.diagonal:
+            solve = partial(
+                torch.mul, (per_sample(rho, signal) + self.problem.operator.eigensystem[0]).reciprocal_()
+            )
         measured: list[Tensor] = []
 
         def measure(block: Block, x: Tensor, z: Tensor, u: Tensor) -> None:
@@ -60,7 +89,7 @@ class TorchIteration:
             measured.extend(map(_norm, (x.sub_(z), block.z.sub_(z), z, u, block.u.sub_(u))))
 
         for step in range(1, steps + 1):
-            iterate(self.problem, signal, blocks, rho, self.alpha, measure if step == steps else None)
+            iterate(signal, blocks, solve, self.alpha, measure if step == steps else None)
         norms = torch.stack(measured)
         if len(blocks) > 1:
             norms = torch.linalg.vector_norm(norms.unflatten(0, (len(blocks), -1)), dim=0)

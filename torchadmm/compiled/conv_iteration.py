@@ -20,7 +20,7 @@ from .simd import aligned_zeros
 from .spectral import Region, SpectralSolver
 from .threads import new_queue, run_tasks, run_team, share
 from .tiling import Tiling
-from .working_set import FRESH, STAGE, Z, grown
+from .working_set import COUNT, FRESH, SCANNED, STAGE, Z, grown
 
 # With fewer signal values than this per thread, waking the thread costs more than its FFTs save.
 VALUES_PER_THREAD = 16384
@@ -29,6 +29,8 @@ VALUES_PER_TASK = 65536
 
 
 class WorkingSetIteration:
+    backend = "numba"
+
     def __init__(
         self, problem: CodingProblem, relaxation: float, init: State | None, accuracy: float
     ) -> None:
@@ -37,6 +39,9 @@ class WorkingSetIteration:
         allowed = None if problem.allowed is None else problem.allowed.numpy()
         self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)
         self.screen = tiling.screen()
+        # Nanoseconds of one core, in the units of `coding/switching.py`.
+        self.entry_cost = 5 + 1.5 * len(tiling.filters.chunk_offsets) * tiling.dtype.itemsize / 4
+        self.scan_cost = 0.02 * self.screen.panels.size + 0.4 * tiling.padded_atoms
         self.arrays = ConvState(problem, tiling)
         self.spectral = SpectralSolver(problem.operator, tiling, batch)
         real = tiling.dtype.type
@@ -85,19 +90,29 @@ class WorkingSetIteration:
         return peak, excess
 
     def advance(self, rho: Tensor, steps: int) -> Tensor:
-        arrays, running = self.arrays, len(self.slots)
-        penalties = np.empty(running, self.tiling.dtype)
-        penalties[self.slots] = rho.numpy()
         for _ in range(steps):
-            arrays.q, arrays.last_q = arrays.last_q, arrays.q
-            self._update_signals(penalties)
-            self._update_codes(penalties)
-            arrays.rho[:running] = penalties
+            self.step(rho)
+        return self.norms(rho)
+
+    def step(self, rho: Tensor) -> None:
+        arrays, penalties = self.arrays, np.empty(len(rho), self.tiling.dtype)
+        penalties[self.slots] = rho.numpy()
+        arrays.q, arrays.last_q = arrays.last_q, arrays.q
+        self._update_signals(penalties)
+        self._update_codes(penalties)
+        arrays.rho[: len(penalties)] = penalties
+
+    def last_cost(self) -> float:
+        totals = self.arrays.entries.lists[: len(self.slots) * self.tiling.n_tiles].sum(0).tolist()
+        return totals[COUNT] * self.entry_cost + totals[SCANNED] * self.scan_cost
+
+    def norms(self, rho: Tensor) -> Tensor:
+        running = len(self.slots)
         sums = self.row_sums[:running].sum(1)
         sums += self.tile_sums[: running * self.tiling.n_tiles].reshape(running, -1, 6).sum(1)
         # Rounding can take a sum just below zero. Its size is then the best estimate that there is.
         norms = np.sqrt(np.abs(sums.T[[PRIMAL, Z_STEP, X_NORM, Y_NORM, Y_STEP, Z_STEP, Z_NORM]]))
-        norms[1] *= penalties
+        norms[1] *= self.arrays.rho[:running]
         return torch.from_numpy(norms[:, self.slots]).to(rho.dtype)
 
     def _update_signals(self, penalties: np.ndarray) -> None:

@@ -46,7 +46,7 @@ class ConvState:
         slack = np.where(tiling.tiles.positions < 0, math.inf, -1.0).astype(dtype)
         self.entries = WorkingSet(
             *new_arena(ARENA_PER_POSITION * tasks * tiling.places, dtype),
-            lists=np.zeros((tasks, 4), np.int64),
+            lists=np.zeros((tasks, 5), np.int64),
             used=np.zeros(1, np.int64),
             members=np.zeros((tasks, tiling.places, len(tiling.filters.panels)), np.uint32),
             slack=np.tile(slack, (batch, 1)),

@@ -27,6 +27,8 @@ WORK_PER_THREAD = 2_000_000
 class FusedIteration:
     """A mask's impulse atoms are ordinary atoms here, with λ = ∞ where observed and 0 where not."""
 
+    backend = "numba"
+
     def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
         self.problem, self.threads = problem, torch.get_num_threads()
         signal = np.ascontiguousarray(problem.signal.numpy())

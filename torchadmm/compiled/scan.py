@@ -35,7 +35,7 @@ from .sparse_products import dot
 from .threads import next_task
 from .tiling import Filters, Tiles
 from .windows import fill_window
-from .working_set import CORRELATION, COUNT, LMBDA, START, WorkingSet, reserve
+from .working_set import CORRELATION, COUNT, LMBDA, SCANNED, START, WorkingSet, reserve
 
 ADMIT = 0.95
 SCAN_BATCH = 16
@@ -115,6 +115,7 @@ def admit(
             n_due += 1
             bits &= bits - 1
 
+    lists[task, SCANNED] = n_due
     if not n_due:
         return True
     peak = round_window(scratch.q, screen.levels, scratch.pairs)

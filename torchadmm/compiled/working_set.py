@@ -10,7 +10,7 @@ from .simd import aligned_zeros, at, claim, lanes, store
 # The rows of `WorkingSet.values`.
 Z, E, CORRELATION, LMBDA = range(4)
 # The columns of `WorkingSet.lists`.
-START, COUNT, CAPACITY, STAGE = range(4)
+START, COUNT, CAPACITY, STAGE, SCANNED = range(5)
 # How far a tile has come in the current iteration, so that it can go on once the arena has grown.
 FRESH, DRIFTED, DONE = range(3)
 
@@ -21,7 +21,7 @@ class WorkingSet(NamedTuple):
     values: np.ndarray
     """`(4, arena)`: z, e, Dᵀq and λ. Zero past the end of each list."""
     lists: np.ndarray
-    """`(B·tiles, 4)`"""
+    """`(B·tiles, 5)`"""
     used: np.ndarray
     """How much of the arena has been claimed. It exceeds the arena's size when a claim has failed."""
     members: np.ndarray

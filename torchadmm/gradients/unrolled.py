@@ -10,6 +10,7 @@ time, and then runs their adjoint. With a bar for a gradient, and J the derivati
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -92,7 +93,10 @@ class _Unrolling:
         for rho in penalties:
             self._rescale(rho)
             step = _Step(rho)
-            step.w = iterate(self.problem, self.problem.signal, self.blocks, rho, self.alpha, step.record)
+            for block in self.blocks:
+                block.prepare(rho)
+            solve = partial(solve_signal_system, self.problem, rho=rho)
+            step.w = iterate(self.problem.signal, self.blocks, solve, self.alpha, step.record)
             if self.problem.observed is not None:  # The impulses pass t through, even where it is zero.
                 step.signs[-1] = ~self.problem.observed
             self.tape.append(step)

@@ -32,7 +32,7 @@ class Solution(Outcome):
         rho: The last penalty.
         primal_residual: The normalised primal residual.
         dual_residual: The normalised dual residual.
-        backend: The back end that ran.
+        backend: The back end that ran the last iteration.
     """
 
     codes: Tensor = field(repr=False)
