@@ -22,6 +22,22 @@ def conv_pair() -> tuple[Tensor, Tensor]:
     return sporco_filters("G:8x8x64"), highpass(images)
 
 
+def odd_sized() -> tuple[Tensor, Tensor]:
+    return sporco_filters("G:12x12x36"), highpass(photograph("chelsea"))[None, :, :255, :301].contiguous()
+
+
+def colour() -> tuple[Tensor, Tensor]:
+    return sporco_filters("RGB:8x8x3x64"), highpass(photograph("astronaut", colour=True, shrink=2))[None]
+
+
+def long_signal() -> tuple[Tensor, Tensor]:
+    """32 windowed waves of 32 values, and the 131072 pixels of `conv_pair`, row after row."""
+    time, cycles = torch.linspace(-0.5, 0.5, 32), torch.linspace(0.5, 15, 16)[:, None]
+    waves = torch.polar(torch.exp(-(time * (4 + cycles)).square() / 2), 2 * torch.pi * cycles * time)
+    filters = torch.nn.functional.normalize(torch.cat([waves.real, waves.imag]))
+    return filters[:, None], conv_pair()[1].reshape(1, 1, -1)
+
+
 def patches_of(*names: str, step: int = 4) -> Tensor:
     """Zero-mean 8×8 patches."""
     patches = torch.cat(

@@ -235,7 +235,7 @@ def test_a_newer_file_is_not_overwritten(coded):
 
 
 def test_the_documented_numpy_reader(coded, monkeypatch):
-    page = (Path(__file__).parents[1] / "docs" / "formats.md").read_text()
+    page = (Path(__file__).parents[1] / "docs" / "formats.md").read_text(encoding="utf-8")
     monkeypatch.chdir(coded[1].parent)
     names = {}
     exec(page.split("```python")[1].split("```")[0], names)

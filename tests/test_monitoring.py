@@ -33,7 +33,10 @@ def test_curves_are_the_logarithms_of_the_progress(tmp_path, backend):
             expected = [reduce(getattr(p, field)[p.active].numpy()) for p in seen]
             np.testing.assert_allclose(history.curves[0][f"{name}/{part}"], expected)
             logged = list(scalars[f"net/log10/{name}/{part}"].values())
-            np.testing.assert_allclose(10 ** np.array(logged), expected, rtol=1e-5, atol=1e-15)
+            positive = np.array(expected) > 0
+            np.testing.assert_allclose(
+                10 ** np.array(logged)[positive], np.array(expected)[positive], rtol=1e-5
+            )
     assert list(scalars["net/log10/primal/tolerance"].values()) == pytest.approx([-3] * len(seen))
     last = int(solution.n_iter[1])
     assert len(scalars["net/log10/dual/sample_1"]) == last
@@ -41,12 +44,12 @@ def test_curves_are_the_logarithms_of_the_progress(tmp_path, backend):
     assert 10 ** scalars["net/log10/duality_gap/sample_1"][last] == pytest.approx(
         solution.duality_gap[1].item(), rel=1e-3
     )
-    assert scalars["net/calls/iterations"][1] == pytest.approx(solution.n_iter.float().mean().item())
-    assert scalars["net/calls/share_nonzero"][1] == pytest.approx((plain != 0).float().mean().item())
-    assert (scalars["net/calls/share_converged"][1], scalars["net/calls/lambda"][1]) == pytest.approx(
+    assert scalars["net/per_call/iterations"][1] == pytest.approx(solution.n_iter.float().mean().item())
+    assert scalars["net/per_call/share_nonzero"][1] == pytest.approx((plain != 0).float().mean().item())
+    assert (scalars["net/per_call/share_converged"][1], scalars["net/per_call/lambda"][1]) == pytest.approx(
         (1, 0.2)
     )
-    assert images == {"net/dictionary": [1]}
+    assert images == {"net/per_call/dictionary": [1]}
     assert [len(axis.lines) for axis in history.plot().axes] == [6, 2, 2, 2]
 
 
@@ -54,7 +57,7 @@ def test_the_layout_puts_both_residuals_on_one_chart(tmp_path):
     layer = layer_a()
     with ta.watch(layer, tmp_path):
         layer(torch.tensor(SIGNAL_A))
-    _, (pattern,) = event_log.event_log(tmp_path).layout["BPDN"]["log10 primal and dual residuals"]
+    _, (pattern,) = event_log.event_log(tmp_path).layout["BPDN"]["Primal, dual and tolerance (log10)"]
     assert {tag for tag in read_events(tmp_path)[0] if re.match(pattern, tag)} == {
         f"BPDN/log10/{name}/{part}" for name in ("primal", "dual") for part in ("median", "tolerance")
     }
@@ -84,7 +87,7 @@ def test_logging_goes_on_after_odd_values(tmp_path, value):
         layer(torch.empty(0, 3))
         layer(torch.tensor(SIGNAL_A))
     scalars = read_events(tmp_path)[0]
-    assert scalars["BPDN/calls/share_converged"][2] == 1
+    assert scalars["BPDN/per_call/share_converged"][2] == 1
     assert all(math.isfinite(v) for points in scalars.values() for v in points.values())
 
 
@@ -101,9 +104,9 @@ def test_watch_names_each_layer_keeps_long_runs_small_and_lets_go(tmp_path):
         model(torch.randn(2, 1, 4, 4))
     scalars, images = read_events(tmp_path)
     for name in ("0", "2.0"):
-        assert len(scalars[f"{name}/calls/iterations"]) == 11
+        assert len(scalars[f"{name}/per_call/iterations"]) == 11
         assert len(scalars[f"{name}/log10/rho/median"]) == 9
-        assert images[f"{name}/dictionary"] == [1, 6, 11]
+        assert images[f"{name}/per_call/dictionary"] == [1, 6, 11]
 
 
 def test_other_ranks_write_nothing(tmp_path, monkeypatch):

@@ -107,6 +107,6 @@ def print_tensorboard_command(folder: Path) -> None:
     beside_python = Path(sys.executable).with_name("tensorboard")
     on_path = str(beside_python.parent) in os.get_exec_path() or not beside_python.exists()
     print(
-        "To see the curves:",
+        "To see the curves, run this and open the Custom Scalars tab:\n ",
         shlex.join(["tensorboard" if on_path else str(beside_python), "--logdir", str(folder)]),
     )

@@ -175,7 +175,7 @@ class Encoder:
         log = event_log(self.arguments.logdir)
         for name, pixels in pictures.items():
             small = F.avg_pool2d(pixels, -(-max(pixels.shape[1:]) // LARGEST_LOGGED_SIDE), ceil_mode=True)
-            log.writer.add_image(f"encode/{name}", small.clamp(0, 1), log.steps["encode/calls"])
+            log.writer.add_image(f"encode/{name}", small.clamp(0, 1), log.steps["encode/per_call"])
         log.writer.flush()
 
 

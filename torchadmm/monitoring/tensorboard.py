@@ -20,8 +20,6 @@ if TYPE_CHECKING:
     from .event_log import Destination
 
 FIRST_CALLS, LATER_EVERY = 10, 100
-# A logarithm of zero is drawn at this many decades, so that it does not flatten the chart.
-DECADES = 16
 
 
 def logged_in_full(earlier_calls: int, every: int | None = None) -> bool:
@@ -32,7 +30,7 @@ class TensorBoardHook(CurveRecorder):
     """An iteration hook that logs each solve. Only rank 0 writes.
 
     `name/log10/...` has the curves, against the iterations of all logged solves end to end.
-    `name/calls/...` has one point per solve.
+    `name/per_call/...` has one point per solve.
 
     Args:
         log_dir_or_writer: A folder, or a `SummaryWriter`.
@@ -69,7 +67,7 @@ class TensorBoardHook(CurveRecorder):
         super().begin(source)
         if not is_rank_zero():
             return False
-        self._in_full = logged_in_full(self._log().steps[f"{self.name}/calls"], self.every)
+        self._in_full = logged_in_full(self._log().steps[f"{self.name}/per_call"], self.every)
         return self._in_full
 
     def end(self, source: Any, solution: Outcome) -> None:
@@ -82,33 +80,37 @@ class TensorBoardHook(CurveRecorder):
             log.layout[self.name] = self._charts()
             log.writer.add_custom_scalars(log.layout)
         summary["log10_final_penalty"] = np.log10(summary.pop("final_penalty"))
-        log.append(f"{self.name}/calls", {name: np.array([value]) for name, value in summary.items()})
+        log.append(f"{self.name}/per_call", {name: np.array([value]) for name, value in summary.items()})
         if self._in_full:
             log.append(
                 f"{self.name}/log10", {name: _decades(values) for name, values in self._take_curves().items()}
             )
             if isinstance(source, SparseCoder):
                 picture = dictionary_picture(source.dictionary, zoom=1)
-                log.writer.add_image(f"{self.name}/dictionary", picture, log.steps[f"{self.name}/calls"])
+                log.writer.add_image(
+                    f"{self.name}/per_call/dictionary", picture, log.steps[f"{self.name}/per_call"]
+                )
         log.writer.flush()
 
     def _charts(self) -> dict[str, list[Any]]:
         prefix = f"{self.name}/log10"
         both = f"{re.escape(prefix)}/(primal|dual)"
         charts: dict[str, list[Any]] = {
-            "log10 primal and dual residuals": ["Multiline", [f"{both}/(median|tolerance)"]],
-            "log10 primal / dual": ["Multiline", [f"{re.escape(prefix)}/ratio/median"]],
+            "Primal, dual and tolerance (log10)": ["Multiline", [f"{both}/(median|tolerance)"]],
+            "Primal over dual (log10)": ["Multiline", [f"{re.escape(prefix)}/ratio/median"]],
         }
         for quantity in ("rho", "primal", "dual"):
             tags = [f"{prefix}/{quantity}/{part}" for part in ("median", "min", "max")]
-            charts[f"log10 {quantity}: median and range"] = ["Margin", tags]
+            charts[f"{quantity.title()}: median and range (log10)"] = ["Margin", tags]
         if self.samples:
-            charts["log10 residuals of single samples"] = ["Multiline", [f"{both}/sample_"]]
+            charts["Single samples' residuals (log10)"] = ["Multiline", [f"{both}/sample_"]]
         return charts
 
 
 def _decades(values: np.ndarray) -> np.ndarray:
-    return np.log10(np.where(values <= 0, 10.0**-DECADES, values))
+    """Zero is drawn a decade below the curve's other values, so that it does not flatten the chart."""
+    positive = values[values > 0]
+    return np.log10(np.where(values <= 0, positive.min() / 10 if len(positive) else 1e-16, values))
 
 
 @contextmanager

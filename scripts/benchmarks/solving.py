@@ -1,0 +1,121 @@
+"""Time from dictionary and signal to codes beside the peers, and each answer's distance from the optimum."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from statistics import median
+
+import torch
+import workloads
+from matplotlib.figure import Figure
+from tables import header, row
+
+from . import peers
+from .peers import CHECKPOINTS, Curve
+from .task import Task
+from .timing import Run
+
+Peers = dict[str, Callable[[Task], Curve]]
+OURS = "torchadmm"
+# A solver that takes less than this many seconds is timed several times.
+SHORT, REPEATS = 4.0, 3
+
+
+def _ours(run: Run, task: Task, **settings: object) -> Curve:
+    seconds, solution = run.once(partial(task.solve, **settings))
+    return [(seconds, task.excess(solution.codes))]
+
+
+def _repeated(solver: Callable[[Task], Curve], task: Task) -> Curve:
+    first = solver(task)
+    if first[-1][0] > SHORT:
+        return first
+    return sorted([first, *(solver(task) for _ in range(REPEATS - 1))], key=lambda curve: curve[-1][0])[
+        REPEATS // 2
+    ]
+
+
+def _ready_to_solve(task: Task, device: torch.device) -> Callable[[], object]:
+    task = task.to(device)
+    corner = task.signal[(slice(1), slice(None), *(slice(k) for k in task.dictionary.shape[2:]))]
+    replace(task, signal=corner, mask=None).solve(
+        backend="numba" if device.type == "cpu" else "torch", rtol=0, max_iter=3
+    )
+    return task.solve
+
+
+def _compare(run: Run, name: str, tasks: list[Task], others: Peers) -> None:
+    header("Workload", "Solver", "Seconds", "Above the optimum", "Times ours")
+    figure = Figure(figsize=(4.6 * len(tasks), 3.6), layout="constrained")
+    for axis, task in zip(figure.subplots(1, len(tasks), squeeze=False)[0], tasks, strict=True):
+        memory, task = run.extra_memory(_ready_to_solve, task, run.device), task.to(run.device)
+        solution, times, curves = task.solve(), [], {}
+        for label, solver in others.items():
+            # Ours is timed before and after every peer, as the machine's speed drifts.
+            times += [run.once(task.solve)[0] for _ in range(3)]
+            curves[label] = _repeated(solver, task)
+        seconds = median(times + [run.once(task.solve)[0] for _ in range(3)])
+        excess = task.excess(solution.codes)
+        row(task.name, f"{OURS}, {memory:.0f} MiB extra", seconds, f"{excess:.1e}", "")
+        for label, curve in curves.items():
+            row("", label, curve[-1][0], f"{curve[-1][1]:.1e}", curve[-1][0] / seconds)
+
+        counts = sorted(count for count in CHECKPOINTS if count < solution.n_iter.float().mean())
+        early = [_ours(run, task, max_iter=count, on_failure="ignore")[0] for count in counts]
+        for label, curve in {OURS: [*early, (seconds, excess)], **curves}.items():
+            axis.loglog(
+                *zip(*((t, max(e, 1e-7)) for t, e in curve), strict=True), "o-", markevery=[-1], label=label
+            )
+        axis.set(title=task.name, xlabel="seconds", ylabel="objective / optimum − 1")
+        axis.grid(alpha=0.3)
+    figure.axes[0].legend(fontsize=8)
+    run.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(run.out / f"benchmark-{name}.png", dpi=90)
+
+
+def _torch_backend(run: Run) -> Peers:
+    return (
+        {'ours with backend="torch"': partial(_ours, run, backend="torch")}
+        if run.device.type == "cpu"
+        else {}
+    )
+
+
+def conv_pair(run: Run) -> None:
+    tasks = [Task(f"conv-pair, λ = {lmbda}", *workloads.conv_pair(), lmbda) for lmbda in (0.01, 0.1)]
+    _compare(
+        run,
+        "conv-pair",
+        tasks,
+        {"SPORCO": peers.sporco, "FISTA, 300 iterations": peers.fista} | _torch_backend(run),
+    )
+
+
+def other_shapes(run: Run) -> None:
+    filters, images = workloads.conv_pair()
+    observed = torch.rand(images[:1].shape, generator=torch.Generator().manual_seed(0)) < 0.7
+    tasks = [
+        Task("odd size, 12×12", *workloads.odd_sized(), 0.05),
+        Task("colour", *workloads.colour(), 0.05),
+        Task("masked", filters, images[:1] * observed, 0.05, observed),
+        Task("long 1-D", *workloads.long_signal(), 0.05),
+    ]
+    _compare(run, "other-shapes", tasks, {"SPORCO": peers.sporco})
+
+
+def patches(run: Run) -> None:
+    tasks = [Task(f"patches, λ = {lmbda}", *workloads.patches(), lmbda) for lmbda in (0.01, 0.1)]
+    others = {"SPAMS": peers.spams, "SPORCO": peers.sporco, "scikit-learn": peers.scikit_learn}
+    _compare(run, "patches", tasks, others | _torch_backend(run))
+
+
+def random(run: Run) -> None:
+    task = Task("random", *workloads.random_problem(), 40.0)
+    precise = task.to(run.device).to(torch.float64)
+    others: Peers = {
+        "SPAMS, float64": lambda _: peers.spams(precise),
+        "SPAMS, float32": peers.spams,
+        "SPORCO, ξ = 1": partial(peers.sporco, xi=1.0),
+        "ours in float64": lambda _: _ours(run, precise),
+    }
+    _compare(run, "random", [task], others | _torch_backend(run))

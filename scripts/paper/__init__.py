@@ -1,0 +1,1 @@
+"""The experiments of Wohlberg (2017), for `reproduce_paper.py`."""
