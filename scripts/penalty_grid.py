@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 import workloads
 from torch import Tensor
 
@@ -12,13 +13,18 @@ import torchadmm as ta
 
 FRACTIONS = (0.001, 0.005, 0.02, 0.1, 0.25, 0.5)
 MAX_ITER = 3000
+OTHER_FILTERS: dict[str, Callable[[], Tensor]] = {
+    "RGB:random": lambda: workloads.train_step()[0][:32],
+    "RGB:random48": lambda: F.normalize(
+        torch.randn(48, 147, generator=torch.Generator().manual_seed(1))
+    ).view(48, 3, 7, 7),
+    "RGB:shipped": lambda: ta.default_dictionary(3),
+}
 
 
 def _picture(name: str, filters: str) -> tuple[Tensor, Tensor]:
     image = workloads.photograph(name, colour=filters.startswith("RGB"), shrink=2)
-    dictionary = (
-        workloads.train_step()[0][:32] if filters == "RGB:random" else workloads.sporco_filters(filters)
-    )
+    dictionary = OTHER_FILTERS[filters]() if filters in OTHER_FILTERS else workloads.sporco_filters(filters)
     return dictionary, ta.highpass(image)[None, :, 32:128, 64:160]
 
 
@@ -44,13 +50,23 @@ HALVES: dict[str, dict[str, Callable[[], tuple[Tensor, Tensor]]]] = {
         "rocket RGB:8x8x3x64": lambda: _picture("rocket", "RGB:8x8x3x64"),
         "camera patches, 128 atoms": lambda: _patches("camera", 128),
         "Gaussian 128×1024": lambda: _gaussian(128, 1024),
-    },
-    "held out": {
         "astronaut G:8x8x32": lambda: _picture("astronaut", "G:8x8x32"),
         "coins G:12x12x72": lambda: _picture("coins", "G:12x12x72"),
         "chelsea random 5x5x3x32": lambda: _picture("chelsea", "RGB:random"),
         "astronaut patches, 96 atoms": lambda: _patches("astronaut", 96),
         "Gaussian 200×600": lambda: _gaussian(200, 600),
+    },
+    "held out": {
+        "brick G:8x8x96": lambda: _picture("brick", "G:8x8x96"),
+        "moon G:12x12x64": lambda: _picture("moon", "G:12x12x64"),
+        "grass G:8x8x128": lambda: _picture("grass", "G:8x8x128"),
+        "retina G:12x12x108": lambda: _picture("retina", "G:12x12x108"),
+        "immunohistochemistry shipped colour": lambda: _picture("immunohistochemistry", "RGB:shipped"),
+        "hubble_deep_field random 7x7x3x48": lambda: _picture("hubble_deep_field", "RGB:random48"),
+        "gravel patches, 64 atoms": lambda: _patches("gravel", 64),
+        "text patches, 192 atoms": lambda: _patches("text", 192),
+        "Gaussian 100×400": lambda: _gaussian(100, 400),
+        "Gaussian 256×1536": lambda: _gaussian(256, 1536),
     },
 }
 

@@ -56,6 +56,20 @@ def test_back_ends_run_the_same_iterations(seed):
         meaningful = meaningful & (plain.primal_residual + plain.dual_residual > 1e-10)
 
 
+@pytest.mark.parametrize("seed", range(200, 230))
+def test_back_ends_give_the_same_unrolled_gradients(seed):
+    layer, (signal, lmbda, mask) = random_case(seed)
+    layer.gradient, results = "unrolled", []
+    inputs = [value.requires_grad_() for value in (signal, lmbda, layer.weight)]
+    for backend in ("torch", "numba"):
+        layer.solver = ta.ADMM(
+            ta.ResidualBalancing(period=2), rtol=0.05, max_iter=9, backend=backend, on_failure="ignore"
+        )
+        codes = layer(signal, lmbda, mask)
+        results.append(torch.autograd.grad(codes, inputs, randn(*codes.shape)))
+    torch.testing.assert_close(*results, rtol=1e-6, atol=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(100, 116))
 def test_back_ends_stop_alike_in_float32(seed):
     layer, (signal, lmbda, mask) = random_case(seed)

@@ -12,6 +12,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 import torchadmm as ta
+from torchadmm.core import loop
 from torchadmm.monitoring import curves, event_log
 from torchadmm.monitoring.pictures import dictionary_picture
 
@@ -101,6 +102,7 @@ def test_watch_names_each_layer_keeps_long_runs_small_and_lets_go(tmp_path):
         with ta.watch(model, writer, every=5):
             for _ in range(11):
                 model(torch.randn(2, 1, 4, 4)).sum().backward()
+                torch.optim.SGD(model.parameters(), 0.1).step()
         model(torch.randn(2, 1, 4, 4))
     scalars, images = read_events(tmp_path)
     for name in ("0", "2.0"):
@@ -121,8 +123,12 @@ def test_reducing_in_parts_gives_the_same_curves(monkeypatch):
     layer.register_iteration_hook(history)
     layer(randn(5, 8))
     monkeypatch.setattr(curves, "WAITING_LIMIT", 12)
+    monkeypatch.setattr(loop, "STACK_LIMIT", 12)
     layer(randn(5, 8))
-    np.testing.assert_equal(*history.curves)
+    history.takes_stacks = False
+    layer(randn(5, 8))
+    for other in history.curves[1:]:
+        np.testing.assert_equal(other, history.curves[0])
 
 
 @pytest.mark.parametrize("shape", [(5, 10), (5, 2, 7), (5, 3, 4, 4), (5, 8, 3, 3), (1, 1, 2, 3, 4)])

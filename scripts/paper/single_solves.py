@@ -35,7 +35,11 @@ def first_experiment() -> Iterator[tuple[int, Figure]]:
         residuals.semilogy(steps, curves["primal/median"], colour, label=f"{name}, primal")
         residuals.semilogy(steps, curves["dual/median"], f"{colour}--", label=f"{name}, dual")
         rho.semilogy(steps, curves["rho/median"], colour, label=name)
-    for axis, label in ((objective, "objective / optimum − 1"), (residuals, "normalised residual"), (rho, "ρ")):
+    for axis, label in (
+        (objective, "objective / optimum − 1"),
+        (residuals, "normalised residual"),
+        (rho, "ρ"),
+    ):
         axis.set(xlabel="iteration", ylabel=label)
         axis.legend()
     return enumerate(figures, start=1)

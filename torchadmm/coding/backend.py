@@ -1,7 +1,7 @@
 """Choose a back end and build its iteration."""
 
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -58,7 +58,10 @@ def choose_backend(problem: CodingProblem, solver: ADMM) -> str:
     return "numba"
 
 
-def make_iteration(problem: CodingProblem, solver: ADMM, backend: str, init: State | None) -> CodingIteration:
+def make_iteration(
+    problem: CodingProblem, solver: ADMM, backend: str, init: State | None, tape: list[Any] | None
+) -> CodingIteration:
+    """The working set fills `tape` from a cold start. Other iterations leave it empty."""
     if backend == "torch":
         return TorchIteration(problem, solver.relaxation, init)
     _loaded.add((bool(problem.grid), problem.signal.dtype))
@@ -67,6 +70,9 @@ def make_iteration(problem: CodingProblem, solver: ADMM, backend: str, init: Sta
 
         # Either back end may get a tiny problem, so there they agree to rounding error.
         accuracy = 0.0 if _is_tiny(problem, solver) else solver.rtol
+        if tape is not None and init is None:
+            # The adjoint follows every term, so none may be dropped.
+            return WorkingSetIteration(problem, solver.relaxation, init, 0.0, tape)
         sparse = WorkingSetIteration(problem, solver.relaxation, init, accuracy)
         return sparse if solver.backend == "numba" else SwitchingIteration(problem, solver, sparse)
     from ..compiled.matrix_iteration import FusedIteration

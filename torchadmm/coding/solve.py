@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,6 +43,7 @@ def solve(
     init: State | None = None,
     hooks: Sequence[IterationHook] = (),
     schedule: Schedule | None = None,
+    tape: list[Any] | None = None,
 ) -> Result:
     """Failures show in the outcome's status; reporting them is left to the caller."""
     if not len(problem.signal):
@@ -51,7 +53,7 @@ def solve(
     usable = _usable_samples(problem)
     if not (may_read and usable.all()):
         problem = without_unusable(problem, usable)
-    iteration = make_iteration(problem, solver, backend, init)
+    iteration = make_iteration(problem, solver, backend, init, tape)
 
     lmbda_max, excess = iteration.correlation_peaks()
     zero = (excess <= 0) & solver._stops_early

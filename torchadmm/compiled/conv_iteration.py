@@ -12,12 +12,14 @@ from torch import Tensor
 from ..coding.operators import ConvOperator
 from ..coding.problem import CodingProblem
 from ..coding.state import State
+from ..core.iteration import N_NORMS
 from .code_update import ENTRY_BATCH, Constants, update_codes
 from .conv_state import ConvState
 from .scan import SCAN_BATCH, Scratch, find_peaks
-from .signal_update import PRIMAL, X_NORM, Y_NORM, Y_STEP, Z_NORM, Z_STEP, form_target, update_multiplier
+from .signal_update import form_target, total_norms, update_multiplier
 from .simd import aligned_zeros
 from .spectral import Region, SpectralSolver
+from .tape import Step, record_step
 from .threads import new_queue, run_tasks, run_team, share
 from .tiling import Tiling
 from .working_set import COUNT, FRESH, SCANNED, STAGE, Z, grown
@@ -32,7 +34,12 @@ class WorkingSetIteration:
     backend = "numba"
 
     def __init__(
-        self, problem: CodingProblem, relaxation: float, init: State | None, accuracy: float
+        self,
+        problem: CodingProblem,
+        relaxation: float,
+        init: State | None,
+        accuracy: float,
+        tape: list[Step] | None = None,
     ) -> None:
         assert isinstance(problem.operator, ConvOperator)
         dictionary, batch = problem.dictionary.numpy(), len(problem.signal)
@@ -51,7 +58,7 @@ class WorkingSetIteration:
             filter_norm=np.linalg.norm(dictionary.reshape(len(dictionary), -1), axis=1).max(),
             negligible=real(max(min(accuracy, 1e-3), 100 * np.finfo(real).eps)),
         )
-        self.threads = torch.get_num_threads()
+        self.threads, self.tape = torch.get_num_threads(), tape
         self.scratches = [self._new_scratch() for _ in range(self.threads)]
         self.slots = np.arange(batch)
         """The slot of each running sample."""
@@ -101,19 +108,17 @@ class WorkingSetIteration:
         self._update_signals(penalties)
         self._update_codes(penalties)
         arrays.rho[: len(penalties)] = penalties
+        if self.tape is not None:
+            self.tape.append(record_step(arrays, len(penalties)))
 
     def last_cost(self) -> float:
         totals = self.arrays.entries.lists[: len(self.slots) * self.tiling.n_tiles].sum(0).tolist()
         return totals[COUNT] * self.entry_cost + totals[SCANNED] * self.scan_cost
 
     def norms(self, rho: Tensor) -> Tensor:
-        running = len(self.slots)
-        sums = self.row_sums[:running].sum(1)
-        sums += self.tile_sums[: running * self.tiling.n_tiles].reshape(running, -1, 6).sum(1)
-        # Rounding can take a sum just below zero. Its size is then the best estimate that there is.
-        norms = np.sqrt(np.abs(sums.T[[PRIMAL, Z_STEP, X_NORM, Y_NORM, Y_STEP, Z_STEP, Z_NORM]]))
-        norms[1] *= self.arrays.rho[:running]
-        return torch.from_numpy(norms[:, self.slots]).to(rho.dtype)
+        norms = np.empty((N_NORMS, len(rho)), self.tiling.dtype)
+        total_norms(self.row_sums, self.tile_sums, self.slots, self.arrays.rho, norms)
+        return torch.from_numpy(norms)
 
     def _update_signals(self, penalties: np.ndarray) -> None:
         arrays, spectral, tiling = self.arrays, self.spectral, self.tiling

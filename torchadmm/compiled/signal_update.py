@@ -120,3 +120,21 @@ def update_multiplier(
             sums[sample, row, Z_NORM] = total(z2)
             sums[sample, row, Y_NORM] = total(y2)
             sums[sample, row, Z_STEP] = total(z_step2)
+
+
+@kernel
+def total_norms(
+    row_sums: np.ndarray, tile_sums: np.ndarray, slots: np.ndarray, rho: np.ndarray, norms: np.ndarray
+) -> None:
+    """The norms that the loop wants, with a column for each of these slots."""
+    n_tiles = len(tile_sums) // len(row_sums)
+    for i, slot in enumerate(slots):
+        for k, quantity in enumerate((PRIMAL, Z_STEP, X_NORM, Y_NORM, Y_STEP, Z_STEP, Z_NORM)):
+            squared = 0.0
+            for row in range(row_sums.shape[1]):
+                squared += row_sums[slot, row, quantity]
+            for task in range(slot * n_tiles, (slot + 1) * n_tiles):
+                squared += tile_sums[task, quantity]
+            # Rounding can take a sum just below zero. Its size is then the best estimate that there is.
+            norms[k, i] = abs(squared) ** 0.5
+        norms[1, i] *= rho[slot]

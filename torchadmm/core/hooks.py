@@ -10,6 +10,9 @@ from .progress import IterationHook, Progress
 class SolveHook:
     """An iteration hook with two more events. Plain functions get the iterations alone."""
 
+    takes_stacks = False
+    """Whether `progress` may cover several iterations, along a new first axis. That costs the loop less."""
+
     def begin(self, source: Any) -> bool:
         """`source` is the layer or the problem. Return False to skip this solve's iterations."""
         return True

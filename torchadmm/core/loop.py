@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .hooks import SolveHook
 from .iteration import Iteration, Plan
 from .outcome import Outcome, Status
 from .penalty import FixedPenalty
@@ -14,6 +15,8 @@ from .settings import ADMM
 
 # A stopping test makes the host wait for an accelerator.
 ACCELERATOR_CHECK_EVERY = 10
+# Iterations times samples that may wait for the hooks that take stacks.
+STACK_LIMIT = 100_000
 
 Schedule = list[tuple[int, Tensor]]
 """The penalties that were used: (number of iterations, ρ of every sample)."""
@@ -36,6 +39,9 @@ class Loop:
         self.memory: dict[str, Tensor] = {}
         self.running = torch.arange(self.batch, device=self.rho.device)
         self.count = 0
+        self.stack: list[tuple[Tensor, Tensor]] = []
+        """ρ and the norms of the iterations that `stack_hooks` have yet to see."""
+        self.stack_hooks: list[SolveHook] = []
 
         self.status = plan.status.clone()
         self.n_iter = torch.zeros_like(self.running)
@@ -57,22 +63,42 @@ class Loop:
         """Solve, appending the penalties to `schedule` if there is one."""
         if self.check_every:
             self._skip_settled_samples()
+        self.stack_hooks = [hook for hook in hooks if isinstance(hook, SolveHook) and hook.takes_stacks]
+        step_hooks = [hook for hook in hooks if hook not in self.stack_hooks]
         while self.count < self.solver.max_iter and len(self.running):
-            steps = 1 if hooks else self._steps_to_next_event()
+            steps = self._steps_to_next_event()
             if schedule is not None:
                 schedule.append((steps, self.final_rho.index_copy(0, self.running, self.rho)))
-            norms = self.iteration.advance(self.rho, steps)
-            self.norms = _with_scales(_pool(norms) if self.joint else norms)
-            self.count += steps
-            for hook in hooks:
-                hook(self._progress_of_all({}))
+            self._advance(steps, step_hooks)
             last = self.count == self.solver.max_iter
             if self.check_every and (last or self.count % self.check_every == 0 or self._is_warm_check()):
                 self._stop_finished_samples()
             due = self.period and (self.count % self.period == 0 or (self.count == 1 and self.vets_start))
             if due and not last and len(self.running):
                 self.rho = self._next_rho()
+        self._hand_over_stack()
         return self._outcome()
+
+    def _advance(self, steps: int, step_hooks: list[IterationHook]) -> None:
+        for taken in [1] * steps if step_hooks or self.stack_hooks else [steps]:
+            norms = self.iteration.advance(self.rho, taken)
+            norms = _pool(norms) if self.joint else norms
+            self.count += taken
+            if self.stack_hooks:
+                self.stack.append((self.rho, norms))
+            for hook in step_hooks:
+                hook(self._progress_of_all(self.rho, _with_scales(norms), {}))
+        self.norms = _with_scales(norms)
+        if len(self.stack) * self.batch > STACK_LIMIT:
+            self._hand_over_stack()
+
+    def _hand_over_stack(self) -> None:
+        if self.stack:
+            penalties, norms = zip(*self.stack, strict=True)
+            progress = self._progress_of_all(torch.stack(penalties), _with_scales(torch.stack(norms, 1)), {})
+            self.stack = []
+            for hook in self.stack_hooks:
+                hook(progress)
 
     def _starting_rho(self) -> Tensor:
         if self.solver.rho is not None:
@@ -113,6 +139,7 @@ class Loop:
         going_on &= finite
         finished = (~going_on).nonzero()[:, 0]
         if len(finished):
+            self._hand_over_stack()
             samples = self.running.index_select(0, finished)
             status = torch.where(finite.index_select(0, finished), Status.CONVERGED, Status.NON_FINITE)
             self.status.index_copy_(0, samples, status)
@@ -141,7 +168,7 @@ class Loop:
             active = torch.ones_like(self.rho, dtype=torch.bool)
             rho = policy.update(self._progress(self.rho, self.norms, active, self.suggestion, self.memory))
         else:
-            rho = self._checked(policy.update(self._progress_of_all(self.memory)))
+            rho = self._checked(policy.update(self._progress_of_all(self.rho, self.norms, self.memory)))
         return rho.clamp(limits.tiny / limits.eps, limits.max * limits.eps)
 
     def _checked(self, proposal: Tensor | float) -> Tensor:
@@ -158,12 +185,14 @@ class Loop:
         rho = torch.where(rho > 0, rho, math.nan)
         return rho[:1].expand_as(rho) if self.joint else rho
 
-    def _progress_of_all(self, memory: dict[str, Tensor]) -> Progress:
+    def _progress_of_all(self, rho: Tensor, norms: Tensor, memory: dict[str, Tensor]) -> Progress:
         """Built of copies, so that a user's code cannot disturb the solve."""
+        shape = (*rho.shape[:-1], self.batch)
+        final_norms = self.final_norms[:, None] if rho.ndim > 1 else self.final_norms
         return self._progress(
-            self.final_rho.index_copy(0, self.running, self.rho),
-            self.final_norms.index_copy(1, self.running, self.norms),
-            torch.zeros_like(self.status, dtype=torch.bool).index_fill_(0, self.running, True),
+            self.final_rho.expand(shape).index_copy(-1, self.running, rho),
+            final_norms.expand(-1, *shape).index_copy(-1, self.running, norms),
+            rho.new_zeros(shape, dtype=torch.bool).index_fill_(-1, self.running, True),
             Suggestion(*(value.clone() for value in self.all_suggestions)),
             memory,
         )

@@ -1,7 +1,7 @@
 """What a backward pass remembers of its forward solve."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -34,3 +34,4 @@ class Request:
     backend: str = field(init=False)
     outcome: Outcome = field(init=False)
     schedule: Schedule = field(default_factory=list)
+    tape: list[Any] = field(default_factory=list)

@@ -1,7 +1,8 @@
 """The exact gradient of the iterations that ran, with their penalties held constant.
 
-The forward solve keeps only the penalties. The backward pass replays the iterations on a few samples at a
-time, and then runs their adjoint. With a bar for a gradient, and J the derivative of the prox:
+CBPDN on the working set has an adjoint of its own. Otherwise the forward solve keeps only the penalties, and
+the backward pass replays the iterations on a few samples at a time before it runs their adjoint.
+With a bar for a gradient, and J the derivative of the prox:
 
     t̄ = ū⁺ + J(z̄⁺ − ū⁺)
     b̄ = (ρ + G)⁻¹ αDt̄                     the signal's gradient gains b̄
@@ -27,6 +28,7 @@ from ..coding.blocks import (
 from ..coding.operators import Operator, per_sample
 from ..coding.problem import CodingProblem, take_samples
 from ..coding.state import State
+from ..core.outcome import Status
 from .request import Gradients, Needs, Request
 
 # The adjoint has more arrays in flight than the iteration, so its parts are smaller.
@@ -50,6 +52,14 @@ class _Step:
 def unrolled_gradients(
     problem: CodingProblem, codes: Tensor, upstream: Tensor, needs: Needs, request: Request
 ) -> Gradients:
+    # A sample that overflowed has left values on the tape that would spoil the shared gradients.
+    if request.tape and not (request.outcome.n_iter[request.outcome.status == Status.NON_FINITE] > 0).any():
+        from ..compiled.adjoint import Adjoint
+
+        adjoint = Adjoint(
+            problem, request.solver.relaxation, upstream * codes.bool(), len(request.tape), needs.lmbda
+        )
+        return adjoint.run(request.tape)
     operators = split_operator(problem)
     penalties = [rho for steps, rho in request.schedule for _ in range(steps)]
     signal_gradient = torch.zeros_like(problem.signal)

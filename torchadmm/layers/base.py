@@ -89,13 +89,15 @@ class SparseCoder(CodingParameters):
         )  # fmt: skip
         hooks = list(self._iteration_hooks.values())
         results: list[Result] = []
+        needs_gradient = any(t.requires_grad for t in (problem.signal, problem.dictionary, problem.lmbda))
+        tape = request.tape if request.unrolled and needs_gradient and torch.is_grad_enabled() else None
 
         def run(plain: CodingProblem) -> Tensor:
             if isinstance(lmbda, Tensor):
                 checks.check_lmbda_values(plain.lmbda, self.l2)
             start = None if init is None else init.fitted_to(plain)
             schedule = request.schedule if request.unrolled else None
-            result = solve(plain, self.solver, start, begin_solve(hooks, self), schedule)
+            result = solve(plain, self.solver, start, begin_solve(hooks, self), schedule, tape)
             if self.exact and len(plain.signal):
                 result = finish_exactly(plain, self.solver, result)
             request.backend, request.outcome = result.backend, result.outcome

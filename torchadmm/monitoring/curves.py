@@ -27,6 +27,7 @@ class CurveRecorder(SolveHook):
         for sample in samples:
             check_count("samples", sample, low=0)
         self.samples, self.objective = tuple(samples), objective
+        self.takes_stacks = not objective
         self._waiting: list[tuple[Progress, dict[str, Tensor]]] = []
         self._parts: list[Curves] = []
 
@@ -36,7 +37,7 @@ class CurveRecorder(SolveHook):
 
     def __call__(self, progress: Progress) -> None:
         self._waiting.append((progress, progress.evaluate() if self.objective else {}))
-        if len(self._waiting) * len(progress.rho) > WAITING_LIMIT:
+        if len(self._waiting) * progress.rho.numel() > WAITING_LIMIT:
             self._reduce()
 
     def _take_curves(self) -> Curves:
@@ -77,7 +78,7 @@ class CurveRecorder(SolveHook):
 
 
 def _to_numpy(rows: list[Tensor]) -> np.ndarray:
-    return torch.stack(rows).cpu().numpy().astype(np.float64)
+    return torch.vstack(rows).cpu().numpy().astype(np.float64)
 
 
 def _spread(values: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -86,6 +87,13 @@ def _spread(values: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndar
     ordered = np.sort(np.where(counted, values, np.nan), axis=1)
     rows, last = np.arange(len(values)), np.maximum(counted.sum(1) - 1, 0)
     return ordered[:, 0], (ordered[rows, last // 2] + ordered[rows, (last + 1) // 2]) / 2, ordered[rows, last]
+
+
+def _count_nonzero(codes: Tensor) -> int:
+    if codes.device.type == "cpu" and codes.dtype == torch.float32:
+        # NumPy counts integers several times as fast as either library counts floats.
+        return int(np.count_nonzero(codes.numpy().view(np.int32)))
+    return int(codes.count_nonzero())
 
 
 def summarise(solution: Outcome) -> dict[str, float]:
@@ -98,6 +106,6 @@ def summarise(solution: Outcome) -> dict[str, float]:
         "final_penalty": solution.rho.nanmedian().item(),
     }
     if isinstance(solution, Solution):
-        summary["share_nonzero"] = solution.codes.count_nonzero().item() / solution.codes.numel()
+        summary["share_nonzero"] = _count_nonzero(solution.codes.detach()) / solution.codes.numel()
         summary["lambda"] = solution._problem.lmbda.detach().mean().item()
     return summary

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
 from ..core.checks import check_count
 from ..core.outcome import Outcome
@@ -59,6 +59,7 @@ class TensorBoardHook(CurveRecorder):
             check_count("every", every)
         self.destination, self.name, self.every = log_dir_or_writer, name, every
         self._in_full = False
+        self._drawn: Tensor | None = None
 
     def _log(self) -> EventLog:
         return event_log(self.destination)
@@ -86,11 +87,15 @@ class TensorBoardHook(CurveRecorder):
                 f"{self.name}/log10", {name: _decades(values) for name, values in self._take_curves().items()}
             )
             if isinstance(source, SparseCoder):
-                picture = dictionary_picture(source.dictionary, zoom=1)
-                log.writer.add_image(
-                    f"{self.name}/per_call/dictionary", picture, log.steps[f"{self.name}/per_call"]
-                )
+                self._draw(log, source.dictionary.detach().cpu())
         log.writer.flush()
+
+    def _draw(self, log: EventLog, dictionary: Tensor) -> None:
+        if self._drawn is None or not self._drawn.equal(dictionary):
+            self._drawn, calls = dictionary.clone(), f"{self.name}/per_call"
+            log.writer.add_image(
+                f"{calls}/dictionary", dictionary_picture(dictionary, zoom=1), log.steps[calls]
+            )
 
     def _charts(self) -> dict[str, list[Any]]:
         prefix = f"{self.name}/log10"
