@@ -18,7 +18,7 @@ FEW_STEPS = ta.ADMM(max_iter=5, rtol=0)
 def network(sparse: bool) -> nn.Module:
     model = resnet18(num_classes=10)
     if sparse:
-        model.conv1 = ta.CBPDN(3, 64, 7, 0.3, 2, "zeros", gradient="unrolled", solver=FEW_STEPS)
+        model.conv1 = ta.CBPDN(3, 64, 7, 1.0, 2, "zeros", l2=5.0, gradient="unrolled", solver=FEW_STEPS)
     return model
 
 

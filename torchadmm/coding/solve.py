@@ -66,7 +66,7 @@ def solve(
         n_constraints=size,
         n_unknowns=size,
         period=every if problem.grid else MATRIX_PERIOD,
-        check_every=every if problem.grid else MATRIX_CHECK_EVERY,
+        check_every=1 if problem.grid else MATRIX_CHECK_EVERY,
         warm_rho=None if init is None else init.rho,
         trusts=None if solver.atol else partial(_above_rounding_error, solver.rtol),
         evaluate=partial(_evaluate, problem, iteration),
