@@ -70,6 +70,16 @@ def test_back_ends_give_the_same_unrolled_gradients(seed):
     torch.testing.assert_close(*results, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("copies", [1, 2])
+def test_back_ends_give_the_same_implicit_gradients_also_for_repeated_filters(copies):
+    layer, results = layer_of(atoms(6, 2, 4, 4).repeat(copies, 1, 1, 1), 0.8, freeze=False), []
+    signal = randn(2, 2, 20, 150).requires_grad_()
+    for backend in ("torch", "numba"):
+        layer.solver = ta.ADMM(backend=backend)
+        results.append(torch.autograd.grad(layer(signal).square().sum(), (signal, layer.weight)))
+    torch.testing.assert_close(*results, rtol=1e-6, atol=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(100, 116))
 def test_back_ends_stop_alike_in_float32(seed):
     layer, (signal, lmbda, mask) = random_case(seed)

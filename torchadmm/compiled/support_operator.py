@@ -20,7 +20,11 @@ class SupportOperator:
         )
         tile, places = tiling.locate(positions)
         tasks = samples * tiling.n_tiles + tile
-        order = np.argsort(tasks, kind="stable")
+        # Within a tile, strips four rows high keep neighbours together for the preconditioner.
+        i0, i1, i2 = np.unravel_index(places, tiling.window)
+        order = np.argsort(
+            tasks * tiling.places + np.ravel_multi_index((i0 // 4, i1 // 4, i2), tiling.window), kind="stable"
+        )
         self.index, self.tasks, self.positions = index[order], tasks[order], positions[order]
         self.n_tasks = self.batch * tiling.n_tiles
         bounds = np.searchsorted(self.tasks, np.arange(self.n_tasks + 1))

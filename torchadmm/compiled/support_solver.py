@@ -1,17 +1,26 @@
-"""Conjugate residuals for `(D_SᵀD_S + l2)·v = b` on one sample's support. With A that matrix:
+"""Conjugate residuals for `A·v = b` on one sample's support, with `A = D_SᵀD_S + l2` and preconditioner P.
 
-β = ⟨r, Ar⟩ / previous ⟨r, Ar⟩      p = r + βp      Ap = Ar + βAp
-α = ⟨r, Ar⟩ / ⟨Ap, Ap⟩              v = v + αp      r = r − αAp
+β = ⟨z, Az⟩ / previous ⟨z, Az⟩      p = z + βp      Ap = Az + βAp
+α = ⟨z, Az⟩ / ⟨Ap, P·Ap⟩            v = v + αp      r = r − αAp       z = z − αP·Ap
 """
 
 import math
 
 import numpy as np
 
-from .jit import kernel
+from .jit import helper, kernel
+from .preconditioner import precondition
 from .simd import lanes, load, splat, store, total
 from .support_kernels import Support, gather_codes, scatter_codes, sum_windows
 from .tiling import Filters, Tiles
+
+
+@helper
+def _inner(a: np.ndarray, b: np.ndarray) -> float:
+    products = splat(a, 0)
+    for i in range(0, len(a), lanes(a)):
+        products += load(a, i) * load(b, i)
+    return total(products)
 
 
 @kernel
@@ -23,46 +32,41 @@ def conjugate_residuals(
     windows: np.ndarray,
     planes: np.ndarray,
     window: np.ndarray,
+    blocks: np.ndarray,
     vectors: np.ndarray,
     l2: float,
     rtol: float,
     flat: float,
     max_iter: int,
 ) -> float:
-    """`vectors` holds v, r, Ar, p and Ap, and starts as zeros with r = b. Returns ‖r‖/‖b‖."""
-    v, r, ar, p, ap = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    """`vectors` holds v, r, z, Az, p and Ap, and starts as zeros with r = b. Returns ‖r‖/‖b‖."""
+    v, r, z, az, p, ap = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
     width, first, n_tiles = lanes(v), np.int64(0), len(tiles.origins)
-    squares = splat(v, 0)
-    for i in range(0, len(v), width):
-        squares += load(r, i) * load(r, i)
-    size = initial = total(squares)
+    size = initial = _inner(r, r)
+    precondition(blocks, r, z)
     energy = 1.0
     for _ in range(max_iter):
         if size <= rtol**2 * initial:
             break
-        scatter_codes(support, tiles, filters, r, windows, first, n_tiles)
+        scatter_codes(support, tiles, filters, z, windows, first, n_tiles)
         sum_windows(windows, tiles, planes, first, len(planes))
         for i in range(0, observed.size, width):
             store(planes, i, load(planes, i) * load(observed, i))
-        gather_codes(support, tiles, filters, planes, window, ar, first, n_tiles)
+        gather_codes(support, tiles, filters, planes, window, az, first, n_tiles)
+        for i in range(0, len(v), width):
+            store(az, i, load(az, i) + l2 * load(z, i))
 
-        products = splat(v, 0)
-        for i in range(0, len(v), width):
-            store(ar, i, load(ar, i) + l2 * load(r, i))
-            products += load(r, i) * load(ar, i)
-        beta, energy = total(products) / energy, total(products)
-        if not energy > flat * size:
+        last_energy, energy = energy, _inner(z, az)
+        if not energy > flat * _inner(z, z):
             break
-        squares = splat(v, 0)
         for i in range(0, len(v), width):
-            store(p, i, load(r, i) + beta * load(p, i))
-            store(ap, i, load(ar, i) + beta * load(ap, i))
-            squares += load(ap, i) * load(ap, i)
-        alpha = energy / total(squares)
-        squares = splat(v, 0)
+            store(p, i, load(z, i) + energy / last_energy * load(p, i))
+            store(ap, i, load(az, i) + energy / last_energy * load(ap, i))
+        precondition(blocks, ap, az)  # Az is spent, so it holds P·Ap.
+        alpha = energy / _inner(ap, az)
         for i in range(0, len(v), width):
             store(v, i, load(v, i) + alpha * load(p, i))
             store(r, i, load(r, i) - alpha * load(ap, i))
-            squares += load(r, i) * load(r, i)
-        size = total(squares)
+            store(z, i, load(z, i) - alpha * load(az, i))
+        size = _inner(r, r)
     return math.sqrt(size / initial)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..coding.problem import CodingProblem
 from ..coding.support import SupportSystem, flatness
+from .preconditioner import BLOCK, has_twins, inverse_blocks
 from .simd import aligned_zeros, round_up
 from .support_kernels import Support
 from .support_operator import SupportOperator
@@ -35,7 +36,8 @@ class CompiledSupportSystem(SupportSystem):
         problem, tiling, support = self.problem, self.tiling, self.operator.support
         values, residuals = self._values(target), np.zeros(len(target), tiling.dtype)
         observed = None if problem.observed is None else tiling.to_planes(problem.observed.numpy())
-        flat = float(flatness(problem))
+        flat, energy = float(flatness(problem)), float(problem.atom_energy)
+        plain = has_twins(problem.dictionary)
 
         def solve_sample(sample: int) -> None:
             bounds = support.bounds[sample * tiling.n_tiles : (sample + 1) * tiling.n_tiles + 1]
@@ -43,14 +45,15 @@ class CompiledSupportSystem(SupportSystem):
             scale = np.abs(values[own]).max(initial=0)
             if scale == 0:
                 return
-            vectors = aligned_zeros((5, round_up(count, tiling.lanes)), tiling.dtype)
+            vectors = aligned_zeros((6, round_up(count, BLOCK)), tiling.dtype)
             vectors[1, :count] = values[own] / scale
             own_support = Support(bounds - bounds[0], support.places[own], support.atoms[own])
             mask = tiling.new_planes(0) if observed is None else observed[sample][None]
             room = (tiling.new_windows(1, tiling.n_tiles), tiling.new_planes(1), tiling.new_windows())
+            blocks = inverse_blocks(own_support, tiling, energy, problem.l2, plain)
             limits = (float(problem.l2), float(rtol), flat, max_iter)
             residuals[sample] = conjugate_residuals(
-                own_support, tiling.tiles, tiling.filters, mask, *room, vectors, *limits
+                own_support, tiling.tiles, tiling.filters, mask, *room, blocks, vectors, *limits
             )
             values[own] = vectors[0, :count] * scale
 
