@@ -38,7 +38,7 @@ def main() -> None:
         row(
             *key,
             geometric_mean(iterations),
-            max(iterations),
+            f"{max(iterations):.3f}",
             f"{geometric_mean(objectives) - 1:+.0e}",
             f"{max(objectives) - 1:+.0e}",
         )

@@ -31,7 +31,9 @@ class Decaying:
 
     def solve(self, **settings):
         one = torch.ones_like(self.rates)
-        plan = Plan(Suggestion(one, one, one, 0 * one), torch.full(one.shape, ta.Status.MAX_ITER), 100, 100)
+        plan = Plan(
+            Suggestion(one, one, one, one, 0 * one), torch.full(one.shape, ta.Status.MAX_ITER), 100, 100
+        )
         return Loop(self, plan, ta.ADMM(**settings)).run()
 
 

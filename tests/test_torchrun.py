@@ -49,7 +49,8 @@ def last_rank(launcher):
 def test_after_a_rank_is_killed_two_ranks_finish_with_the_files_of_one(tmp_path):
     source, one, two = tmp_path / "in", tmp_path / "one", tmp_path / "two"
     for i in range(12):
-        save(source / f"{i:02}.png", pixels(96, 96, seed=i))
+        side = 160 if i > 9 else 64  # The last ones take long enough for the kill to come first.
+        save(source / f"{i:02}.png", pixels(side, side, seed=i))
     assert run("encode", source, "--out", one) == 0
 
     killed = start("encode", source, "--out", two)

@@ -90,7 +90,7 @@ class Problem:
         iteration = _ProblemIteration(self, solver.relaxation, init)
         one = iteration.rho
         plan = Plan(
-            Suggestion(one, one, one * math.nan, one * 0),
+            Suggestion(one, one, one * math.nan, one, one * 0),
             torch.full_like(one, Status.MAX_ITER, dtype=torch.long),
             n_constraints=math.prod(iteration.y.shape[1:]),
             n_unknowns=math.prod(iteration.x.shape[1:]),

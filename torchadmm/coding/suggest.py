@@ -49,4 +49,6 @@ def suggest(problem: CodingProblem, lmbda_max: Tensor) -> Suggestion:
     xi /= (2 * (1 - fraction)).clamp(1e-4, 1.0)
     redundancy = problem.codes_per_sample / math.prod(problem.signal.shape[1:])
     rho = problem.atom_energy * (redundancy * fraction).sqrt() * factor + problem.l2
-    return Suggestion(rho, xi, lmbda, torch.full_like(rho, fit.trust))
+    # Unsteered, CBPDN takes the paper's fit, with f scaled to stand for the paper's λ.
+    plain_xi = 1 + 18.3 ** ((1.9 * fraction).log10() + 1) if problem.grid else torch.ones_like(rho)
+    return Suggestion(rho, plain_xi, lmbda, xi, torch.full_like(rho, fit.trust))

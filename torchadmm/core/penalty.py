@@ -66,6 +66,7 @@ class ResidualBalancing(PenaltyPolicy):
         period: Iterations between updates. `None` takes the problem's suggestion.
         normalize: Balance normalised residuals, not standard ones.
         settle: Damp the changes each time ρ turns round, so that no sample cycles for ever.
+            With `xi=None` and normalised residuals, also hold ρ near the problem's suggestion.
             `False` is the paper's rule exactly.
     """
 
@@ -115,7 +116,7 @@ class ResidualBalancing(PenaltyPolicy):
         if self._steers:
             return _steered_target(progress)
         if self.xi is None:
-            return progress.suggestion.xi
+            return progress.suggestion.xi if self.normalize else 1.0
         if isinstance(self.xi, str):
             return (1 + 18.3 ** (progress.suggestion.lmbda.log10() + 1)).nan_to_num(1.0)
         return self.xi
@@ -136,14 +137,14 @@ class ResidualBalancing(PenaltyPolicy):
 
 def _plausible_start(progress: Progress) -> Tensor:
     """Balancing would take many updates to undo a start that is far off."""
-    suggested, _, _, trust = progress.suggestion
+    suggested, trust = progress.suggestion.rho, progress.suggestion.trust
     far_off = (progress.rho / suggested).log().abs() > math.log(SUGGESTION_RANGE**2)
     return torch.where(far_off & (trust > 0), suggested, progress.rho)
 
 
 def _steered_target(progress: Progress) -> Tensor:
     """The suggested ξ, raised where ρ is above its suggestion and lowered where it is below."""
-    suggested, xi, _, trust = progress.suggestion
+    suggested, _, _, xi, trust = progress.suggestion
     pull = ((progress.rho / suggested) ** trust).clamp(1 / SUGGESTION_RANGE, SUGGESTION_RANGE)
     distance = (progress.primal_residual * progress.dual_residual).sqrt() / (progress.rtol or 1e-3)
     target = xi * pull * distance.clamp(1, FAR) ** (trust / 6)
