@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 from benchmarks import gradients, kernels, learning, overheads, pictures, scaling, solving, training
-from benchmarks.timing import Run
+from benchmarks.timing import Run, cpu_ticks
 from threadpoolctl import threadpool_limits
 
 ANY_DEVICE = {
@@ -57,7 +57,11 @@ def main() -> None:
     with threadpool_limits(torch.get_num_threads()):
         for section in arguments.sections or (sections if run.device.type == "cpu" else ANY_DEVICE):
             print(f"\n## {section}", flush=True)
+            before = cpu_ticks()
             sections[section](run)
+            withheld, wanted = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
+            if withheld > 0.02 * wanted:
+                print(f"\nThe host withheld {withheld / wanted:.0%} of the processor time during this run.")
 
 
 if __name__ == "__main__":

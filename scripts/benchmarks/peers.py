@@ -112,7 +112,7 @@ def fista_steps(filters: Tensor, signal: Tensor, lmbda: float) -> Iterator[Tenso
         yield codes
 
 
-def fista(task: Task, iterations: int = 300) -> Curve:
+def fista(task: Task, iterations: int = 135) -> Curve:
     recorder = Recorder(task)
     for count, codes in zip(
         range(1, iterations + 1), fista_steps(task.dictionary, task.signal, task.lmbda), strict=False

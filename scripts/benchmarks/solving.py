@@ -87,7 +87,7 @@ def conv_pair(run: Run) -> None:
         run,
         "conv-pair",
         tasks,
-        {"SPORCO": peers.sporco, "FISTA, 300 iterations": peers.fista} | _torch_backend(run),
+        {"SPORCO": peers.sporco, "FISTA, 135 iterations": peers.fista} | _torch_backend(run),
     )
 
 

@@ -51,6 +51,13 @@ def resident(field: str) -> float:
     return int(found[1]) / 1024 if found else math.nan
 
 
+def cpu_ticks() -> tuple[int, int]:
+    """Ticks so far in which a virtual machine's host withheld the cores, and in which they were wanted."""
+    path = Path("/proc/stat")
+    ticks = [int(field) for field in path.read_text().split()[1:9]] if path.exists() else [0] * 8
+    return ticks[7], sum(ticks) - ticks[3] - ticks[4]
+
+
 def _extra_memory(device: torch.device, prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> float:
     work = prepare(*arguments)
     if device.type == "cuda":
