@@ -81,6 +81,12 @@ def _torch_backend(run: Run) -> Peers:
     )
 
 
+def _precise_spams(task: Task) -> Curve:
+    precise = task.to(torch.float64)
+    precise.optimum = task.optimum
+    return peers.spams(precise)
+
+
 def conv_pair(run: Run) -> None:
     tasks = [Task(f"conv-pair, λ = {lmbda}", *workloads.conv_pair(), lmbda) for lmbda in (0.01, 0.1)]
     _compare(
@@ -105,7 +111,12 @@ def other_shapes(run: Run) -> None:
 
 def patches(run: Run) -> None:
     tasks = [Task(f"patches, λ = {lmbda}", *workloads.patches(), lmbda) for lmbda in (0.01, 0.1)]
-    others = {"SPAMS": peers.spams, "SPORCO": peers.sporco, "scikit-learn": peers.scikit_learn}
+    others: Peers = {
+        "SPAMS, float32": peers.spams,
+        "SPAMS, float64": _precise_spams,
+        "SPORCO": peers.sporco,
+        "scikit-learn": peers.scikit_learn,
+    }
     _compare(run, "patches", tasks, others | _torch_backend(run))
 
 
@@ -113,7 +124,7 @@ def random(run: Run) -> None:
     task = Task("random", *workloads.random_problem(), 40.0)
     precise = task.to(run.device).to(torch.float64)
     others: Peers = {
-        "SPAMS, float64": lambda _: peers.spams(precise),
+        "SPAMS, float64": _precise_spams,
         "SPAMS, float32": peers.spams,
         "SPORCO, ξ = 1": partial(peers.sporco, xi=1.0),
         "ours in float64": lambda _: _ours(run, precise),
