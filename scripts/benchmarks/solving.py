@@ -46,7 +46,7 @@ def _ready_to_solve(task: Task, device: torch.device) -> Callable[[], object]:
 
 def _compare(run: Run, name: str, tasks: list[Task], others: Peers) -> None:
     header("Workload", "Solver", "Seconds", "Above the optimum", "Times ours")
-    figure = Figure(figsize=(4.6 * len(tasks), 3.6), layout="constrained")
+    figure = Figure(figsize=(4.4 * len(tasks) + 2, 3.6), layout="constrained")
     for axis, task in zip(figure.subplots(1, len(tasks), squeeze=False)[0], tasks, strict=True):
         memory, task = run.extra_memory(_ready_to_solve, task, run.device), task.to(run.device)
         solution, times, curves = task.solve(), [], {}
@@ -68,7 +68,8 @@ def _compare(run: Run, name: str, tasks: list[Task], others: Peers) -> None:
             )
         axis.set(title=task.name, xlabel="seconds", ylabel="objective / optimum − 1")
         axis.grid(alpha=0.3)
-    figure.axes[0].legend(fontsize=8)
+        axis.tick_params(which="minor", labelbottom=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
     run.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(run.out / f"benchmark-{name}.png", dpi=90)
 
