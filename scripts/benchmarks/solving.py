@@ -90,12 +90,8 @@ def _precise_spams(task: Task) -> Curve:
 
 def conv_pair(run: Run) -> None:
     tasks = [Task(f"conv-pair, λ = {lmbda}", *workloads.conv_pair(), lmbda) for lmbda in (0.01, 0.1)]
-    _compare(
-        run,
-        "conv-pair",
-        tasks,
-        {"SPORCO": peers.sporco, "FISTA, 135 iterations": peers.fista} | _torch_backend(run),
-    )
+    others: Peers = {"SPORCO": peers.sporco, "FISTA, 135 iterations": peers.fista}
+    _compare(run, "conv-pair", tasks, _torch_backend(run) | others)
 
 
 def other_shapes(run: Run) -> None:
