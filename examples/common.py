@@ -3,13 +3,12 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
+import skimage
 import torch
+import torch.nn.functional as F
 from matplotlib.figure import Figure
 from torch import Tensor
-
-from torchadmm.images.samples import photograph, psnr
-
-__all__ = ["parse_arguments", "photograph", "psnr", "save_figure", "save_pictures"]
 
 
 def parse_arguments(description: str | None) -> argparse.Namespace:
@@ -18,6 +17,19 @@ def parse_arguments(description: str | None) -> argparse.Namespace:
     parser.add_argument("--quick", action="store_true", help="a short form, whose figures mean little")
     torch.manual_seed(0)
     return parser.parse_args()
+
+
+def photograph(name: str, shrink: int = 1) -> Tensor:
+    """One of scikit-image's, in grey: `(1, H, W)` in [0, 1], averaged over blocks of `shrink` pixels."""
+    pixels = skimage.util.img_as_float32(getattr(skimage.data, name)())
+    grey = skimage.color.rgb2gray(pixels) if pixels.ndim == 3 else pixels
+    return F.avg_pool2d(torch.from_numpy(grey)[None], shrink)
+
+
+def psnr(image: Tensor, clean: Tensor) -> float:
+    return skimage.metrics.peak_signal_noise_ratio(
+        clean.numpy(), np.clip(image.detach().numpy(), 0, 1), data_range=1
+    )
 
 
 def save_pictures(path: Path, rows: list[dict[str, Tensor]]) -> None:

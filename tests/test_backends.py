@@ -12,8 +12,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchadmm as ta
-from torchadmm.coding import blocks, switching
-from torchadmm.compiled import conv_state
+from torchadmm.backends.numba.cbpdn import conv_state
+from torchadmm.backends.torch import blocks
+from torchadmm.solving import switching
 
 NORMS = ("rho", "primal", "dual", "primal_scale", "dual_scale", "y_step", "z_step")
 

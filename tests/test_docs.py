@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import torchadmm as ta
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -25,3 +27,10 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_examples_use_the_public_interface_alone(example):
+    source = example.read_text(encoding="utf-8")
+    assert not re.search(r"(from|import) torchadmm\.|\._[a-z]", source)
+    assert set(re.findall(r"\bta\.(\w+)", source)) <= set(ta.__all__)

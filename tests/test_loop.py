@@ -7,7 +7,7 @@ import torch
 from helpers import atoms, layer_of, randn, record
 
 import torchadmm as ta
-from torchadmm.core.iteration import Plan
+from torchadmm.core.iteration import Norms, Plan
 from torchadmm.core.loop import Loop
 from torchadmm.core.progress import Suggestion
 
@@ -24,7 +24,7 @@ class Decaying:
         self.count += steps
         self.work += steps * len(rho)
         residual, one = self.rates**self.count, torch.ones_like(rho)
-        return torch.stack([residual, residual, one, one, one, one, one])
+        return Norms(residual, residual, one, one, one, one, one)
 
     def keep(self, positions):
         self.rates = self.rates[positions]
@@ -118,3 +118,23 @@ def test_settling_stops_samples_that_the_papers_rule_cycles_on():
         return int((~layer_of(dictionary, 0.5, solver=solver).solve(signal).converged).sum())
 
     assert failures(settle=True) == 0 < failures(settle=False)
+
+
+def test_a_users_policy_can_have_the_traits_of_the_built_in_ones():
+    sizes = []
+
+    class Samplewise(ta.PenaltyPolicy):
+        def policy_traits(self):
+            return ta.PolicyTraits(samplewise=True)
+
+        def update(self, progress):
+            sizes.append(len(progress.rho))
+            return progress.rho
+
+    class NotFixed(ta.FixedPenalty):
+        def update(self, progress):
+            return 2 * progress.rho
+
+    Decaying([0.5, 0.05]).solve(penalty=Samplewise())
+    assert sizes == [2] * 2 + [1] * 7
+    assert Decaying([0.5, 0.05]).solve(penalty=NotFixed()).rho.tolist() == [2**9, 2**2]

@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 import torchadmm as ta
 from torchadmm.core import loop
 from torchadmm.monitoring import curves, event_log
-from torchadmm.monitoring.pictures import dictionary_picture
+from torchadmm.monitoring.atom_grid import dictionary_picture
 
 THREE = ta.ADMM(max_iter=3, rtol=0)
 

@@ -6,9 +6,9 @@ import numba
 import numpy as np
 import pytest
 
-from torchadmm.compiled.correlate import correlate
-from torchadmm.compiled.screen import make_screen, round_window
-from torchadmm.compiled.threads import run_tasks, run_team
+from torchadmm.backends.numba.layout.screen import make_screen, round_window
+from torchadmm.backends.numba.machinery.correlate import correlate
+from torchadmm.backends.numba.machinery.threads import run_tasks, run_team
 
 
 @numba.njit

@@ -6,10 +6,10 @@ import torch.nn.functional as F
 from helpers import atoms
 
 import torchadmm as ta
-from torchadmm.images import coding
-from torchadmm.images.coding import code_picture
+from torchadmm.images import windowed
 from torchadmm.images.samples import photograph
 from torchadmm.images.synthesis import synthesize
+from torchadmm.images.windowed import code_picture
 
 
 def objective(result, pixels, lmbda):
@@ -23,7 +23,7 @@ def objective(result, pixels, lmbda):
     ("channels", "filters"), [(1, (4, 1, 5, 4)), (3, (4, 1, 3, 3)), (3, (6, 3, 2, 5)), (1, (6, 3, 4, 4))]
 )
 def test_the_codes_give_the_reconstruction_by_a_plain_convolution(monkeypatch, size, channels, filters):
-    monkeypatch.setattr(coding, "WINDOW_CODES", filters[0] * 50**2)
+    monkeypatch.setattr(windowed, "WINDOW_CODES", filters[0] * 50**2)
     dictionary, pixels = atoms(*filters, dtype=torch.float32), torch.rand(channels, *size)
     result = code_picture(ta.CBPDN.from_dictionary(dictionary, 0.1, solver=ta.ADMM(rtol=0.02)), pixels)
     detail = F.conv_transpose2d(
@@ -38,7 +38,7 @@ def test_tiles_leave_no_seams(monkeypatch):
     layer = ta.CBPDN.from_dictionary(ta.default_dictionary(), 0.05, solver=ta.ADMM(backend="numba"))
     pixels = photograph("astronaut", shrink=2)[:, :160, 40:200]
     whole = code_picture(layer, pixels)
-    monkeypatch.setattr(coding, "WINDOW_CODES", 64 * 80**2)
+    monkeypatch.setattr(windowed, "WINDOW_CODES", 64 * 80**2)
     tiled = code_picture(layer, pixels)
     assert tiled.converged
     assert objective(tiled, pixels, 0.05) == pytest.approx(objective(whole, pixels, 0.05), rel=0.01)

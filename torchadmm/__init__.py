@@ -1,7 +1,8 @@
 """Sparse coding as differentiable PyTorch layers, solved by self-tuning ADMM."""
 
+from . import _moved
 from .core.outcome import ConvergenceError, ConvergenceWarning, Status
-from .core.penalty import FixedPenalty, PenaltyPolicy, ResidualBalancing, SpectralRadius
+from .core.penalty import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
 from .core.progress import Progress
 from .core.settings import ADMM
 from .files.dictionary import default_dictionary, load_dictionary
@@ -17,6 +18,8 @@ from .problem import Problem, ProblemSolution
 
 __version__ = "0.1.0"
 
+_moved.keep_released_names()
+
 __all__ = [
     "ADMM",
     "BPDN",
@@ -28,6 +31,7 @@ __all__ = [
     "FixedPenalty",
     "History",
     "PenaltyPolicy",
+    "PolicyTraits",
     "Problem",
     "ProblemSolution",
     "Progress",

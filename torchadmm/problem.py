@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .core.hooks import begin_solve, end_solve
-from .core.iteration import Plan
+from .core.iteration import Norms, Plan
 from .core.loop import Loop
 from .core.outcome import Outcome, Status, report_failures
 from .core.progress import IterationHook, Suggestion
@@ -121,7 +121,7 @@ class _ProblemIteration:
         self.rho = z.real.new_ones(len(z))
         self.running = self.computed = torch.arange(len(z), device=z.device)
 
-    def advance(self, rho: Tensor, steps: int) -> Tensor:
+    def advance(self, rho: Tensor, steps: int) -> Norms:
         part, alpha = self.part, self.alpha
         self.rho = self.rho.index_copy(0, self.running, rho)
         z, y, rho = self.z[self.computed], self.y[self.computed], self.rho[self.computed]
@@ -136,21 +136,22 @@ class _ProblemIteration:
             y = y + wide_rho * (relaxed + bz - part.c)
 
         own_scale, gradient = part.dual_scale(x, z, y), part.gradient_f(x)
-        norms = [
-            _norm(ax + bz - part.c),
-            rho * _norm(part.At(bz - last_bz)),
-            _norm(ax),
-            _norm(part.At(y)) if own_scale is None else _checked(own_scale, "dual_scale", rho, len(rho)),
-            _norm(y - last_y),
-            _norm(bz - last_bz),
-            _norm(bz),
-            _norm(torch.zeros_like(y) + part.c),
-        ]
-        if own_scale is None and gradient is not None:
-            norms.append(_norm(gradient))
+        norms = Norms(
+            primal=_norm(ax + bz - part.c),
+            dual=rho * _norm(part.At(bz - last_bz)),
+            ax=_norm(ax),
+            bz=_norm(bz),
+            dual_scale=_norm(part.At(y))
+            if own_scale is None
+            else _checked(own_scale, "dual_scale", rho, len(rho)),
+            y_step=_norm(y - last_y),
+            z_step=_norm(bz - last_bz),
+            c=_norm(torch.zeros_like(y) + part.c),
+            gradient_f=_norm(gradient) if own_scale is None and gradient is not None else None,
+        )
         rows = slice(None) if len(rho) == len(self.running) else self.running
         self.x[self.running], self.z[self.running], self.y[self.running] = x[rows], z[rows], y[rows]
-        return torch.stack(norms)[:, rows]
+        return Norms._make(None if norm is None else norm[rows] for norm in norms)
 
     def keep(self, positions: Tensor) -> None:
         self.running = self.running[positions]

@@ -9,14 +9,14 @@ import workloads
 from tables import header, row
 from threadpoolctl import threadpool_limits
 
-from torchadmm.coding.problem import CodingProblem
-from torchadmm.compiled.conv_iteration import WorkingSetIteration
-from torchadmm.compiled.correlate import correlate
-from torchadmm.compiled.jit import kernel
-from torchadmm.compiled.matrix_iteration import FusedIteration
-from torchadmm.compiled.scan import SCAN_BATCH
-from torchadmm.compiled.signal_update import form_target, update_multiplier
-from torchadmm.compiled.support_operator import SupportOperator
+from torchadmm.backends.numba.bpdn.matrix_iteration import FusedIteration
+from torchadmm.backends.numba.cbpdn.conv_iteration import WorkingSetIteration
+from torchadmm.backends.numba.cbpdn.scan import SCAN_BATCH
+from torchadmm.backends.numba.cbpdn.signal_update import form_target, update_multiplier
+from torchadmm.backends.numba.machinery.correlate import correlate
+from torchadmm.backends.numba.machinery.jit import kernel
+from torchadmm.backends.numba.support.support_operator import SupportOperator
+from torchadmm.model.coding_problem import CodingProblem
 
 from .task import Task
 from .timing import Run

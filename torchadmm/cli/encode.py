@@ -20,9 +20,9 @@ from ..files.archive import FileError, NewerFormat, damage_named
 from ..files.atomic import remove_unfinished
 from ..files.codes import Header, read_header, store_dictionary, write_codes
 from ..files.dictionary import default_dictionary, dictionary_hash, load_dictionary
-from ..images.coding import code_picture
 from ..images.reading import read_picture
 from ..images.samples import psnr
+from ..images.windowed import code_picture
 from ..layers.cbpdn import CBPDN
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook, logged_in_full

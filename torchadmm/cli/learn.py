@@ -17,7 +17,7 @@ from ..images.reading import read_picture
 from ..images.writing import write_png
 from ..layers.cbpdn import CBPDN
 from ..learning.learn import learn_dictionary
-from ..monitoring.pictures import dictionary_picture
+from ..monitoring.atom_grid import dictionary_picture
 from . import common
 from .common import CommandError, complain, counted, number
 from .sources import Source, find_pictures

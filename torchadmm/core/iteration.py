@@ -2,25 +2,54 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
-from .progress import Suggestion
+from .progress import Residuals, Suggestion
 
-N_NORMS = 7
-"""The rows that every iteration reports."""
+
+class Norms(NamedTuple):
+    """What an iteration measures, with one value per running sample. `Progress` defines the terms.
+
+    The scales' candidates stay apart, as joint mode must pool each before it takes their maximum.
+    """
+
+    primal: Tensor
+    dual: Tensor
+    ax: Tensor
+    bz: Tensor
+    dual_scale: Tensor
+    y_step: Tensor
+    z_step: Tensor
+    c: Tensor | None = None
+    gradient_f: Tensor | None = None
+
+    def pooled(self) -> "Norms":
+        """The norms of the whole batch, given to every sample. Non-finite samples stay apart."""
+        given = {name: norm for name, norm in self._asdict().items() if norm is not None}
+        table = torch.stack(list(given.values()))
+        finite = table.sum(0) < torch.inf
+        joint = torch.linalg.vector_norm(torch.where(finite, table, 0.0), dim=1, keepdim=True)
+        return Norms(**dict(zip(given, torch.where(finite, joint, torch.nan), strict=True)))
+
+    def with_scales(self) -> Residuals:
+        primal_scale, dual_scale = torch.maximum(self.ax, self.bz), self.dual_scale
+        if self.c is not None:
+            primal_scale = torch.maximum(primal_scale, self.c)
+        if self.gradient_f is not None:
+            dual_scale = torch.maximum(dual_scale, self.gradient_f)
+        return Residuals(self.primal, self.dual, primal_scale, dual_scale, self.y_step, self.z_step)
 
 
 class Iteration(Protocol):
     """The arithmetic of ADMM. It holds no stopping rule and no penalty policy."""
 
-    def advance(self, rho: Tensor, steps: int) -> Tensor:
+    def advance(self, rho: Tensor, steps: int) -> Norms:
         """Run `steps` iterations on the running samples, keeping y = ρu when ρ has changed.
 
-        Returns the last iteration's norms, with a column per running sample. The rows, in the terms of
-        `Progress`: primal, dual, ‖Ax‖, dual_scale, y_step, z_step, ‖Bz‖. Two more may follow: ‖c‖ and
-        ‖∇f‖. The loop takes the maxima that make up the scales, as joint mode must pool the norms first.
+        Returns the last iteration's norms.
         """
 
     def keep(self, positions: Tensor) -> None:
@@ -41,6 +70,6 @@ class Plan:
     check_every: int = 1
     """The suggested iterations between stopping tests on a CPU."""
     warm_rho: Tensor | None = None
-    trusts: Callable[[Tensor, Tensor], Tensor] | None = None
-    """Given ρ and norms that pass the stopping test, says which are more than rounding error."""
+    trusts: Callable[[Tensor, Residuals], Tensor] | None = None
+    """Given ρ and residuals that pass the stopping test, says which are more than rounding error."""
     evaluate: Callable[[], dict[str, Tensor]] = dict

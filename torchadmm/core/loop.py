@@ -9,8 +9,7 @@ from torch import Tensor
 from .hooks import SolveHook
 from .iteration import Iteration, Plan
 from .outcome import Outcome, Status
-from .penalty import FixedPenalty
-from .progress import IterationHook, Progress, Suggestion, normalised
+from .progress import IterationHook, Progress, Residuals, Suggestion, normalised
 from .settings import ADMM
 
 # A stopping test makes the host wait for an accelerator.
@@ -23,7 +22,7 @@ Schedule = list[tuple[int, Tensor]]
 
 
 class Loop:
-    """One solve. `rho`, `norms`, `suggestion` and `memory` hold the running samples alone."""
+    """One solve. `rho`, `residuals`, `suggestion` and `memory` hold the running samples alone."""
 
     def __init__(self, iteration: Iteration, plan: Plan, solver: ADMM) -> None:
         self.iteration, self.plan, self.solver = iteration, plan, solver
@@ -35,17 +34,18 @@ class Loop:
         self.all_suggestions = self.suggestion
         self.rho = self._starting_rho()
         self.batch = len(self.rho)
-        self.norms = self.rho.new_zeros(6, self.batch)
+        self.residuals = Residuals(*self.rho.new_zeros(len(Residuals._fields), self.batch))
         self.memory: dict[str, Tensor] = {}
         self.running = torch.arange(self.batch, device=self.rho.device)
         self.count = 0
-        self.stack: list[tuple[Tensor, Tensor]] = []
-        """ρ and the norms of the iterations that `stack_hooks` have yet to see."""
+        self.stack: list[tuple[Tensor, Residuals]] = []
+        """ρ and the residuals of the iterations that `stack_hooks` have yet to see."""
         self.stack_hooks: list[SolveHook] = []
 
         self.status = plan.status.clone()
         self.n_iter = torch.zeros_like(self.running)
-        self.final_rho, self.final_norms = self.rho.clone(), self.norms.clone()
+        self.final_rho = self.rho.clone()
+        self.final_residuals = Residuals(*(norm.clone() for norm in self.residuals))
 
         pooled = self.batch if self.joint else 1
         self.absolute = (
@@ -55,9 +55,9 @@ class Loop:
         on_cpu = self.rho.device.type == "cpu"
         suggested_check = (1 if self.joint else plan.check_every) if on_cpu else ACCELERATOR_CHECK_EVERY
         self.check_every = (solver.check_every or suggested_check) if solver._stops_early else None
-        fixed = type(solver.penalty) is FixedPenalty
-        self.period = None if fixed else solver.penalty.period or plan.period
-        self.vets_start = solver.rho is not None and solver.penalty._steers
+        self.traits = solver.penalty.policy_traits()
+        self.period = None if self.traits.constant else solver.penalty.period or plan.period
+        self.vets_start = solver.rho is not None and self.traits.steered
 
     def run(self, hooks: Sequence[IterationHook] = (), schedule: Schedule | None = None) -> Outcome:
         """Solve, appending the penalties to `schedule` if there is one."""
@@ -82,20 +82,20 @@ class Loop:
     def _advance(self, steps: int, step_hooks: list[IterationHook]) -> None:
         for taken in [1] * steps if step_hooks or self.stack_hooks else [steps]:
             norms = self.iteration.advance(self.rho, taken)
-            norms = _pool(norms) if self.joint else norms
+            self.residuals = (norms.pooled() if self.joint else norms).with_scales()
             self.count += taken
             if self.stack_hooks:
-                self.stack.append((self.rho, norms))
+                self.stack.append((self.rho, self.residuals))
             for hook in step_hooks:
-                hook(self._progress_of_all(self.rho, _with_scales(norms), {}))
-        self.norms = _with_scales(norms)
+                hook(self._progress_of_all(self.rho, self.residuals, {}))
         if len(self.stack) * self.batch > STACK_LIMIT:
             self._hand_over_stack()
 
     def _hand_over_stack(self) -> None:
         if self.stack:
-            penalties, norms = zip(*self.stack, strict=True)
-            progress = self._progress_of_all(torch.stack(penalties), _with_scales(torch.stack(norms, 1)), {})
+            penalties, residuals = zip(*self.stack, strict=True)
+            stacked = Residuals(*map(torch.stack, zip(*residuals, strict=True)))
+            progress = self._progress_of_all(torch.stack(penalties), stacked, {})
             self.stack = []
             for hook in self.stack_hooks:
                 hook(progress)
@@ -128,14 +128,15 @@ class Loop:
             self._keep(unsettled)
 
     def _stop_finished_samples(self) -> None:
-        excess = torch.sub(self.norms[:2], self.norms[2:4], alpha=self.solver.rtol)
+        now, rtol = self.residuals, self.solver.rtol
         # Written so that NaN counts as finished.
-        going_on = (excess[0] > self.absolute[0]) | (excess[1] > self.absolute[1])
+        going_on = now.primal.sub(now.primal_scale, alpha=rtol) > self.absolute[0]
+        going_on |= now.dual.sub(now.dual_scale, alpha=rtol) > self.absolute[1]
         if going_on.all():
             return
-        finite = self.norms[:4].sum(0) < math.inf
+        finite = now.are_finite()
         if self.plan.trusts is not None:
-            going_on |= ~self.plan.trusts(self.rho, self.norms)
+            going_on |= ~self.plan.trusts(self.rho, now)
         going_on &= finite
         finished = (~going_on).nonzero()[:, 0]
         if len(finished):
@@ -143,32 +144,35 @@ class Loop:
             samples = self.running.index_select(0, finished)
             status = torch.where(finite.index_select(0, finished), Status.CONVERGED, Status.NON_FINITE)
             self.status.index_copy_(0, samples, status)
-            self._record(samples, self.rho.index_select(0, finished), self.norms.index_select(1, finished))
+            self._record(samples, self.rho.index_select(0, finished), now.select(finished))
             self._keep(going_on)
 
-    def _record(self, samples: Tensor, rho: Tensor, norms: Tensor) -> None:
+    def _record(self, samples: Tensor, rho: Tensor, residuals: Residuals) -> None:
         self.n_iter.index_fill_(0, samples, self.count)
         self.final_rho.index_copy_(0, samples, rho)
-        self.final_norms.index_copy_(1, samples, norms)
+        for final, norm in zip(self.final_residuals, residuals, strict=True):
+            final.index_copy_(0, samples, norm)
 
     def _keep(self, going_on: Tensor) -> None:
         positions = going_on.nonzero()[:, 0]
         self.iteration.keep(positions)
         self.running = self.running.index_select(0, positions)
         self.rho = self.rho.index_select(0, positions)
-        self.norms = self.norms.index_select(1, positions)
+        self.residuals = self.residuals.select(positions)
         self.suggestion = Suggestion(*(value.index_select(0, positions) for value in self.suggestion))
-        if self.solver.penalty._treats_samples_alike:
+        if self.traits.samplewise:
             self.memory = {name: value.index_select(0, positions) for name, value in self.memory.items()}
 
     def _next_rho(self) -> Tensor:
         policy = self.solver.penalty
         limits = torch.finfo(self.rho.dtype)
-        if policy._treats_samples_alike:
+        if self.traits.samplewise:
             active = torch.ones_like(self.rho, dtype=torch.bool)
-            rho = policy.update(self._progress(self.rho, self.norms, active, self.suggestion, self.memory))
+            rho = policy.update(
+                self._progress(self.rho, self.residuals, active, self.suggestion, self.memory)
+            )
         else:
-            rho = self._checked(policy.update(self._progress_of_all(self.rho, self.norms, self.memory)))
+            rho = self._checked(policy.update(self._progress_of_all(self.rho, self.residuals, self.memory)))
         return rho.clamp(limits.tiny / limits.eps, limits.max * limits.eps)
 
     def _checked(self, proposal: Tensor | float) -> Tensor:
@@ -185,51 +189,51 @@ class Loop:
         rho = torch.where(rho > 0, rho, math.nan)
         return rho[:1].expand_as(rho) if self.joint else rho
 
-    def _progress_of_all(self, rho: Tensor, norms: Tensor, memory: dict[str, Tensor]) -> Progress:
+    def _progress_of_all(self, rho: Tensor, residuals: Residuals, memory: dict[str, Tensor]) -> Progress:
         """Built of copies, so that a user's code cannot disturb the solve."""
         shape = (*rho.shape[:-1], self.batch)
-        final_norms = self.final_norms[:, None] if rho.ndim > 1 else self.final_norms
+        pairs = zip(self.final_residuals, residuals, strict=True)
         return self._progress(
             self.final_rho.expand(shape).index_copy(-1, self.running, rho),
-            final_norms.expand(-1, *shape).index_copy(-1, self.running, norms),
+            Residuals(*(final.expand(shape).index_copy(-1, self.running, now) for final, now in pairs)),
             rho.new_zeros(shape, dtype=torch.bool).index_fill_(-1, self.running, True),
             Suggestion(*(value.clone() for value in self.all_suggestions)),
             memory,
         )
 
     def _progress(
-        self, rho: Tensor, norms: Tensor, active: Tensor, suggestion: Suggestion, memory: dict[str, Tensor]
+        self,
+        rho: Tensor,
+        residuals: Residuals,
+        active: Tensor,
+        suggestion: Suggestion,
+        memory: dict[str, Tensor],
     ) -> Progress:
-        primal, dual, primal_scale, dual_scale, y_step, z_step = norms.unbind()
         return Progress(
-            self.count, rho, primal, dual, primal_scale, dual_scale, y_step, z_step, active,
-            suggestion, self.solver.rtol, self.absolute, memory, self.plan.evaluate,
-        )  # fmt: skip
+            iteration=self.count,
+            rho=rho,
+            **residuals._asdict(),
+            active=active,
+            suggestion=suggestion,
+            rtol=self.solver.rtol,
+            absolute_tolerances=self.absolute,
+            memory=memory,
+            _evaluate=self.plan.evaluate,
+        )
 
     def _outcome(self) -> Outcome:
-        self._record(self.running, self.rho, self.norms)
+        self._record(self.running, self.rho, self.residuals)
         status = self.status
         if not self.check_every:
             status = torch.where(status == Status.CONVERGED, Status.MAX_ITER, status)
-        status = torch.where(self.final_norms[:4].sum(0) < math.inf, status, Status.NON_FINITE)
-        residuals = normalised(self.final_norms[:2], self.final_norms[2:4])
-        residuals = torch.where(status == Status.NON_FINITE, math.nan, residuals)
-        return Outcome(status, self.n_iter, self.final_rho, residuals[0], residuals[1])
+        final = self.final_residuals
+        status = torch.where(final.are_finite(), status, Status.NON_FINITE)
+        broken = status == Status.NON_FINITE
+        primal = normalised(final.primal, final.primal_scale).masked_fill_(broken, math.nan)
+        dual = normalised(final.dual, final.dual_scale).masked_fill_(broken, math.nan)
+        return Outcome(status, self.n_iter, self.final_rho, primal, dual)
 
 
 def _geometric_mean(values: Tensor, counted: Tensor) -> Tensor:
     logarithms = torch.where(counted, values.log(), 0.0)
     return (logarithms.sum() / counted.sum().clamp(min=1)).exp().expand_as(values)
-
-
-def _with_scales(norms: Tensor) -> Tensor:
-    for scale, candidate in zip((2, 2, 3), norms[6:], strict=False):
-        norms[scale].clamp_(min=candidate)
-    return norms[:6]
-
-
-def _pool(norms: Tensor) -> Tensor:
-    """The norms of the whole batch, given to every sample. Non-finite samples stay apart."""
-    finite = norms.sum(0) < math.inf
-    pooled = torch.linalg.vector_norm(torch.where(finite, norms, 0.0), dim=1, keepdim=True)
-    return torch.where(finite, pooled, math.nan)

@@ -18,6 +18,20 @@ FAR = 30.0
 NEAR = 1.6
 
 
+@dataclass(frozen=True)
+class PolicyTraits:
+    """What a policy may tell the loop about itself. Each trait saves time, and none is required."""
+
+    constant: bool = False
+    """ρ never changes, so `update` is never called."""
+    samplewise: bool = False
+    """`update` treats all samples alike, so it gets the running ones alone, and `memory` shrinks with them.
+    It must then return a positive tensor, and change none of `progress`'s."""
+    steered: bool = False
+    """The policy holds ρ near the problem's suggestion. It sees a user's starting ρ after one iteration,
+    and needs fewer updates."""
+
+
 class PenaltyPolicy:
     """Subclass this and write `update`.
 
@@ -27,16 +41,8 @@ class PenaltyPolicy:
     period: int | None = 1
     """Iterations between updates. `None` takes the problem's suggestion."""
 
-    # Lets the loop pass the running samples alone. Never inherited: a subclass may index by sample.
-    _treats_samples_alike = False
-
-    def __init_subclass__(cls) -> None:
-        cls._treats_samples_alike = cls.__dict__.get("_treats_samples_alike", False)
-
-    @property
-    def _steers(self) -> bool:
-        """Whether the policy leans on the problem's suggestion, and so wants to see the start."""
-        return False
+    def policy_traits(self) -> PolicyTraits:
+        return PolicyTraits()
 
     def update(self, progress: Progress) -> Tensor:
         """Return the next ρ, one per sample."""
@@ -46,6 +52,10 @@ class PenaltyPolicy:
 @dataclass(frozen=True)
 class FixedPenalty(PenaltyPolicy):
     """Keep ρ at its starting value."""
+
+    def policy_traits(self) -> PolicyTraits:
+        # Here and below, a subclass may have an `update` that the traits do not fit.
+        return PolicyTraits(constant=type(self) is FixedPenalty)
 
     def update(self, progress: Progress) -> Tensor:
         return progress.rho
@@ -78,8 +88,6 @@ class ResidualBalancing(PenaltyPolicy):
     normalize: bool = True
     settle: bool = True
 
-    _treats_samples_alike = True
-
     def __post_init__(self) -> None:
         check_number("mu", self.mu, low=1)
         check_number("tau_max", self.tau_max, low=1)
@@ -107,6 +115,9 @@ class ResidualBalancing(PenaltyPolicy):
             return progress.rho * limit**direction
         factor = ratio.sqrt().clamp(1 / limit, limit)  # type: ignore[arg-type]
         return torch.where(direction == 0, progress.rho, progress.rho * factor)
+
+    def policy_traits(self) -> PolicyTraits:
+        return PolicyTraits(samplewise=type(self) is ResidualBalancing, steered=self._steers)
 
     @property
     def _steers(self) -> bool:
@@ -163,12 +174,13 @@ class SpectralRadius(PenaltyPolicy):
     period: int | None = 5
     tau: float = 10.0
 
-    _treats_samples_alike = True
-
     def __post_init__(self) -> None:
         if self.period is not None:
             check_count("period", self.period)
         check_number("tau", self.tau, low=1)
+
+    def policy_traits(self) -> PolicyTraits:
+        return PolicyTraits(samplewise=type(self) is SpectralRadius)
 
     def update(self, progress: Progress) -> Tensor:
         y_moved, z_moved = progress.y_step > 0, progress.z_step > 0

@@ -21,6 +21,23 @@ class Suggestion(NamedTuple):
     """How firmly balancing should hold ρ near the suggested one: 0 where that is a mere guess."""
 
 
+class Residuals(NamedTuple):
+    """The norms of one iteration, as `Progress` describes them."""
+
+    primal: Tensor
+    dual: Tensor
+    primal_scale: Tensor
+    dual_scale: Tensor
+    y_step: Tensor
+    z_step: Tensor
+
+    def select(self, positions: Tensor) -> "Residuals":
+        return Residuals(*(norm.index_select(0, positions) for norm in self))
+
+    def are_finite(self) -> Tensor:
+        return self.primal + self.dual + self.primal_scale + self.dual_scale < torch.inf
+
+
 def normalised(residual: Tensor, scale: Tensor) -> Tensor:
     """A residual over its scale. A zero scale counts as one."""
     return residual / torch.where(scale == 0, 1.0, scale)

@@ -4,81 +4,115 @@ Inside `forward` every tensor is a plain one, also under `torch.func`, so any ba
 backward pass is a second function for the same reason.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
-from ..coding.operators import per_sample
-from ..coding.problem import CodingProblem
-from ..coding.solve import without_unusable
-from ..core.outcome import Status
+from ..core.outcome import Outcome, Status
+from ..core.progress import IterationHook
+from ..model.coding_problem import CodingProblem, Needs
+from ..model.devices import full_precision, plain
+from ..model.operators import per_sample
+from ..model.state import State
+from ..solving.iterating import Result
+from ..solving.recipe import Recipe
+from ..solving.solve import solve
+from ..solving.trace import Trace, follow_back
+from .first_only import SECOND_DERIVATIVE
 from .implicit import implicit_gradients
-from .request import Needs, Request
-from .unrolled import unrolled_gradients
-
-SECOND_DERIVATIVE = (
-    "torchadmm layers have first derivatives only; a second derivative (create_graph=True and another "
-    "backward pass, or a Hessian) is not supported"
-)
 
 
-def differentiable_codes(
-    problem: CodingProblem, request: Request, run: Callable[[CodingProblem], Tensor]
-) -> Tensor:
-    """`run(problem)`, with gradients to the problem's signal, dictionary and λ."""
-    tensors = (problem.signal, problem.dictionary, problem.lmbda, problem.observed, problem.allowed)
-    return _Solve.apply(request, run, *tensors)
+def differentiable_solve(
+    problem: CodingProblem, recipe: Recipe, init: State | None, hooks: Sequence[IterationHook]
+) -> tuple[Tensor, Result]:
+    """The codes, with gradients to the problem's signal, dictionary and λ, and the rest of the result."""
+    traced = recipe.unrolled and torch.is_grad_enabled() and any(t.requires_grad for t in problem.inputs())
+    form, tensors = problem.taken_apart()
+    codes, solved = _Solve.apply(_Order(form, recipe, init, hooks, traced), *tensors)
+    return codes, solved.result
 
 
-def _plain_problem(request: Request, *tensors: Any) -> CodingProblem:
-    signal, dictionary, lmbda = (tensor.detach() for tensor in tensors[:3])
-    observed, allowed = tensors[3:]
-    return CodingProblem(signal, dictionary, lmbda, observed, allowed, request.l2, request.nonnegative)
+@dataclass(frozen=True)
+class _Order:
+    """The arguments that autograd passes through unopened."""
+
+    form: dict[str, Any]
+    recipe: Recipe
+    init: State | None
+    hooks: Sequence[IterationHook]
+    traced: bool
+
+
+@dataclass(frozen=True)
+class _Solved:
+    result: Result
+    trace: Trace | None
+
+
+@dataclass(frozen=True)
+class _Memory:
+    """What backward needs beside the saved tensors. It lives as long as the codes, so it is small."""
+
+    form: dict[str, Any]
+    recipe: Recipe
+    backend: str
+    outcome: Outcome
+    needs: Needs
+    trace_layout: TreeSpec
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(request: Request, run: Callable[[CodingProblem], Tensor], *tensors: Any) -> Tensor:
+    def forward(order: _Order, *tensors: Any) -> tuple[Tensor, _Solved]:
+        problem = CodingProblem.put_together(order.form, tensors)
+        result, trace = solve(problem, order.recipe, order.init, order.hooks, order.traced)
         # A new tensor object, or the one that the caller keeps would join the graph.
-        return run(_plain_problem(request, *tensors)).detach()
+        return result.codes.detach(), _Solved(result, trace)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.request = inputs[0]
-        ctx.save_for_backward(output, *inputs[2:])
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, _Solved]) -> None:
+        (order, *tensors), (codes, solved) = inputs, output
+        recorded, layout = tree_flatten(solved.trace)
+        needs = Needs(*(tensor.requires_grad for tensor in tensors[1:3]))
+        result = solved.result
+        ctx.memory = _Memory(order.form, order.recipe, result.backend, result.outcome, needs, layout)
+        ctx.save_for_backward(codes, *tensors, *recorded)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        wanted = ctx.needs_input_grad[2:5]
-        gradients = _Pullback.apply(ctx.request, wanted[1], wanted[2], upstream, *ctx.saved_tensors)
-        return (
-            None,
-            None,
-            *(g if want else None for g, want in zip(gradients, wanted, strict=True)),
-            None,
-            None,
-        )
+    def backward(ctx: Any, upstream: Tensor, _: None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        gradients = _Pullback.apply(ctx.memory, upstream, *ctx.saved_tensors)
+        wanted = zip_longest(gradients, ctx.needs_input_grad[1:])
+        return None, *(gradient if want else None for gradient, want in wanted)
 
 
 class _Pullback(torch.autograd.Function):
     @staticmethod
-    def forward(
-        request: Request, to_dictionary: bool, to_lmbda: bool, upstream: Tensor, codes: Tensor, *tensors: Any
-    ) -> tuple[Tensor, ...]:
-        problem = _plain_problem(request, *tensors)
-        inputs = (problem.signal, problem.dictionary, problem.lmbda)
+    def forward(memory: _Memory, upstream: Tensor, codes: Tensor, *saved: Any) -> tuple[Tensor, ...]:
+        own = len(saved) - memory.trace_layout.num_leaves
+        problem = CodingProblem.put_together(memory.form, saved[:own])
+        trace, inputs = tree_unflatten(saved[own:], memory.trace_layout), problem.inputs()
         if not len(codes):
             return tuple(map(torch.zeros_like, inputs))
-        codes, upstream = codes.detach(), upstream.detach()
-        usable = request.outcome.status != Status.NON_FINITE
+        codes, upstream = plain(codes), plain(upstream)
+        usable = memory.outcome.status != Status.NON_FINITE
         if codes.device.type != "cpu" or not usable.all():
-            problem = without_unusable(problem, usable)
+            problem = problem.without_unusable(usable)
             codes, upstream = (torch.where(per_sample(usable, codes), t, 0.0) for t in (codes, upstream))
-        method = unrolled_gradients if request.unrolled else implicit_gradients
-        with torch.autocast(codes.device.type, enabled=False):
-            gradients = method(problem, codes, upstream, Needs(to_dictionary, to_lmbda), request)
+        with full_precision(codes.device):
+            if trace is None:
+                gradients = implicit_gradients(
+                    problem, memory.recipe, memory.backend, codes, upstream, memory.needs
+                )
+            else:
+                upstream = torch.where(codes != 0, upstream, 0.0)
+                gradients = follow_back(
+                    trace, problem, memory.recipe.solver, memory.outcome, upstream, memory.needs
+                )
         return tuple(
             like.new_zeros(()) if gradient is None else gradient.to(like.dtype)
             for gradient, like in zip(gradients, inputs, strict=True)
@@ -102,32 +136,3 @@ class _Pullback(torch.autograd.Function):
             for i in range(info.batch_size)
         ]
         return tuple(map(torch.stack, zip(*rows, strict=True))), (0, 0, 0)
-
-
-class _Identity(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(value: Tensor) -> Tensor:
-        return value.view_as(value)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """The gradient does not depend on the value."""
-
-
-class _RefuseGradient(_Identity):
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
-        raise RuntimeError(SECOND_DERIVATIVE)
-
-
-class _FirstDerivativeOnly(_Identity):
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
-        return _RefuseGradient.apply(gradient)
-
-
-def first_derivative_only(value: Tensor) -> Tensor:
-    """For formulas, such as the envelope theorem's, whose second derivative would be silently wrong."""
-    return _FirstDerivativeOnly.apply(value)

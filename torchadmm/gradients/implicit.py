@@ -9,24 +9,24 @@ is −sign(x)·v, and the dictionary's is v ⊗ r − x ⊗ Dv.
 import torch
 from torch import Tensor
 
-from ..coding.backend import make_support_system
-from ..coding.operators import per_sample, precise_dtype
-from ..coding.problem import CodingProblem
 from ..core.outcome import complain
-from .request import Gradients, Needs, Request
+from ..model.coding_problem import CodingProblem, Gradients, Needs
+from ..model.operators import per_sample, precise_dtype
+from ..solving.backend import make_support_system
+from ..solving.recipe import Recipe
 
 DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
 
 
 def implicit_gradients(
-    problem: CodingProblem, codes: Tensor, upstream: Tensor, needs: Needs, request: Request
+    problem: CodingProblem, recipe: Recipe, backend: str, codes: Tensor, upstream: Tensor, needs: Needs
 ) -> Gradients:
-    if request.exact:
+    if recipe.exact:
         dtype = precise_dtype(codes)
         problem, codes, upstream = problem.to(dtype), codes.to(dtype), upstream.to(dtype)
-    rtol = request.backward_rtol or DEFAULT_RTOL[codes.dtype]
-    system = make_support_system(problem, codes.bool(), request.backend)
-    v, residual = system.solve(upstream, rtol, request.backward_max_iter)
+    rtol = recipe.backward_rtol or DEFAULT_RTOL[codes.dtype]
+    system = make_support_system(problem, codes.bool(), backend)
+    v, residual = system.solve(upstream, rtol, recipe.backward_max_iter)
 
     # A loss scaler must see the overflow that it is looking for.
     overflowed = ~upstream.flatten(1).sum(1).isfinite()
@@ -39,7 +39,7 @@ def implicit_gradients(
             f"backward_rtol={rtol:g}; the worst relative residual is {float(residual[failed].max()):.2g}, so "
             "their gradients are approximate. The support is singular or nearly so: add a small l2, tighten "
             "the solver's rtol, raise backward_max_iter, or use gradient='unrolled'.",
-            request.solver,
+            recipe.solver,
         )
 
     signal_gradient = system.synthesize(v)

@@ -6,20 +6,19 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from ..coding.exact import finish_exactly
-from ..coding.problem import CodingProblem
-from ..coding.solve import Result, solve
-from ..coding.state import State
 from ..core.checks import check_number
 from ..core.hooks import begin_solve, end_solve
 from ..core.outcome import report_failures
 from ..core.progress import IterationHook
-from ..gradients.function import differentiable_codes
-from ..gradients.request import Request
-from . import checks
+from ..gradients.function import differentiable_solve
+from ..model.coding_problem import CodingProblem
+from ..model.devices import full_precision
+from ..model.state import State
+from ..solving.recipe import Recipe
+from . import inputs
 from .embedding import Embedding
 from .parameters import CodingParameters
-from .solution import Solution, full_precision
+from .solution import Solution
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 
@@ -83,31 +82,14 @@ class SparseCoder(CodingParameters):
         if init is not None and not isinstance(init, State):
             raise TypeError(f"init is a {type(init).__name__}; pass the `state` of an earlier Solution")
         embedding, problem = self._pose(signal, lmbda, mask)
-        request = Request(
-            self.solver, self.l2, self.nonnegative, self.gradient == "unrolled", self.exact,
-            self.backward_rtol, self.backward_max_iter, init=None,
-        )  # fmt: skip
+        if isinstance(lmbda, Tensor):
+            inputs.check_lmbda_values(lmbda, self.l2)
+        recipe = Recipe(
+            self.solver, self.exact, self.gradient == "unrolled", self.backward_rtol, self.backward_max_iter
+        )
         hooks = list(self._iteration_hooks.values())
-        results: list[Result] = []
-        needs_gradient = any(t.requires_grad for t in (problem.signal, problem.dictionary, problem.lmbda))
-        tape = request.tape if request.unrolled and needs_gradient and torch.is_grad_enabled() else None
-
-        def run(plain: CodingProblem) -> Tensor:
-            if isinstance(lmbda, Tensor):
-                checks.check_lmbda_values(plain.lmbda, self.l2)
-            start = None if init is None else init.fitted_to(plain)
-            schedule = request.schedule if request.unrolled else None
-            result = solve(plain, self.solver, start, begin_solve(hooks, self), schedule, tape)
-            if self.exact and len(plain.signal):
-                result = finish_exactly(plain, self.solver, result)
-            request.backend, request.outcome = result.backend, result.outcome
-            request.init = start if request.unrolled else None
-            results.append(result)
-            return result.codes
-
         with full_precision(signal.device):
-            canonical = differentiable_codes(problem, request, run)
-        (result,) = results
+            canonical, result = differentiable_solve(problem, recipe, init, begin_solve(hooks, self))
         # The backward pass needs the codes, and the next layer may work in place.
         codes = embedding.codes(canonical.clone() if canonical.requires_grad else canonical)
         status, n_iter, rho, primal, dual = (
@@ -116,7 +98,7 @@ class SparseCoder(CodingParameters):
         solution = Solution(
             status, n_iter, rho, primal, dual,
             codes.to(self.weight.dtype) if self.weight.dtype in HALF_PRECISION else codes,
-            result.backend, problem, result, canonical if request.unrolled else None, torch.is_grad_enabled(),
+            result.backend, problem, result, canonical if recipe.unrolled else None, torch.is_grad_enabled(),
         )  # fmt: skip
         end_solve(hooks, self, solution)
         solver = replace(self.solver, rtol=self.solver.rtol or 1e-3) if self.exact else self.solver
@@ -130,7 +112,7 @@ class SparseCoder(CodingParameters):
         embedding = self._embedding(signal)
         signal = signal.to(dtype)
         if mask is not None:
-            checks.check_mask(mask, signal)
+            inputs.check_mask(mask, signal)
             mask = mask.expand_as(signal)
             signal = torch.where(mask, signal, 0.0)
         # Parameters are copied, so that a Solution stays right after an optimiser step.
@@ -146,8 +128,8 @@ class SparseCoder(CodingParameters):
 
     def _working_dtype(self, signal: Tensor) -> torch.dtype:
         """Half precision is too coarse for ADMM, so it is solved in float32."""
-        checks.check_real_tensor("signal", signal)
-        checks.check_device("signal", signal, self.weight.device)
+        inputs.check_real_tensor("signal", signal)
+        inputs.check_device("signal", signal, self.weight.device)
         own, given = (torch.float32 if t.dtype in HALF_PRECISION else t.dtype for t in (self.weight, signal))
         if own != given:
             raise TypeError(
@@ -161,12 +143,12 @@ class SparseCoder(CodingParameters):
             lmbda = self.lmbda.clone()
         if not isinstance(lmbda, Tensor):
             check_number("lmbda", lmbda)
-            checks.check_regularised(lmbda, self.l2)
+            inputs.check_regularised(lmbda, self.l2)
             return signal.new_full((), lmbda)
-        checks.check_real_tensor("lmbda", lmbda)
+        inputs.check_real_tensor("lmbda", lmbda)
         if lmbda.ndim:
-            checks.check_device("lmbda", lmbda, signal.device)
+            inputs.check_device("lmbda", lmbda, signal.device)
         per_atom = (len(self.weight),) + (1,) * (self.weight.ndim - 2)
         hint = f", such as {per_atom} for one value per atom"
-        checks.check_broadcasts("lmbda", lmbda, "codes", embedding.codes_shape, hint)
+        inputs.check_broadcasts("lmbda", lmbda, "codes", embedding.codes_shape, hint)
         return lmbda.to(signal)

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from ..core.checks import check_count
 from .base import SparseCoder
-from .checks import check_real_tensor
 from .embedding import Embedding, MatrixEmbedding
+from .inputs import check_real_tensor
 from .parameters import Options
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..core.checks import check_choice, check_count
 from .base import SparseCoder
-from .checks import check_real_tensor
 from .embedding import ConvEmbedding, Embedding
+from .inputs import check_real_tensor
 from .parameters import Options
 
 

@@ -6,11 +6,11 @@ from typing import Any, Literal, Self, TypedDict
 import torch
 from torch import Tensor, nn
 
-from ..coding.backend import is_on_host
 from ..core.checks import check_choice, check_count, check_number
 from ..core.progress import IterationHook
 from ..core.settings import ADMM
-from .checks import check_lmbda_values, check_real_tensor, check_regularised
+from ..model.devices import is_on_host
+from .inputs import check_lmbda_values, check_real_tensor, check_regularised
 
 STATE_DICT_VERSION = 1
 

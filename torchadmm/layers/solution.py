@@ -6,19 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..coding.objective import duality_gap, objective
-from ..coding.operators import per_sample
-from ..coding.problem import CodingProblem
-from ..coding.solve import Result, without_unusable
-from ..coding.state import State
 from ..core.outcome import Outcome, Status
-from ..gradients.function import first_derivative_only
-
-
-def full_precision(device: torch.device) -> torch.autocast:
-    return torch.autocast(
-        device.type if torch.amp.is_autocast_available(device.type) else "cpu", enabled=False
-    )
+from ..gradients.first_only import first_derivative_only
+from ..model.coding_problem import CodingProblem
+from ..model.devices import full_precision
+from ..model.objective import duality_gap, objective
+from ..model.operators import per_sample
+from ..model.state import State
+from ..solving.iterating import Result
 
 
 @dataclass(eq=False)
@@ -65,7 +60,7 @@ class Solution(Outcome):
                 )
                 problem = replace(problem, signal=signal, dictionary=dictionary, lmbda=lmbda)
             value = objective(
-                without_unusable(problem, usable), torch.where(per_sample(usable, codes), codes, 0.0)
+                problem.without_unusable(usable), torch.where(per_sample(usable, codes), codes, 0.0)
             )
             return torch.where(usable, value, torch.nan).reshape(self.status.shape)
 

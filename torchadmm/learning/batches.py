@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..layers.checks import check_real_tensor
+from ..layers.inputs import check_real_tensor
 
 
 class Sampler:

@@ -20,7 +20,7 @@ from ..layers.base import SparseCoder
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook
 from .batches import Sampler
-from .state import Learning
+from .optimiser import Learning
 
 if TYPE_CHECKING:
     from ..monitoring.event_log import Destination

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from ..core.checks import check_count
 from ..core.outcome import Outcome
 from ..layers.base import SparseCoder
+from .atom_grid import dictionary_picture
 from .curves import CurveRecorder, summarise
 from .event_log import EventLog, event_log, is_rank_zero
-from .pictures import dictionary_picture
 
 if TYPE_CHECKING:
     from .event_log import Destination

@@ -1,0 +1,1 @@
+"""The arithmetic of an iteration, of its adjoint and of the systems on a support."""

@@ -1,0 +1,1 @@
+"""Compiled kernels for CPUs. Each file begins with the equations that it computes."""

@@ -1,0 +1,1 @@
+"""BPDN's iteration, on tiles of samples that stay in cache."""

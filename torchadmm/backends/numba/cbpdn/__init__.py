@@ -1,0 +1,1 @@
+"""CBPDN's iteration and its adjoint, on a working set of codes."""

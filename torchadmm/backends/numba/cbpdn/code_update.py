@@ -1,0 +1,204 @@
+"""CBPDN's z- and y-updates on the working set, one tile at a time.
+
+The dual variable is y = Dᵀq + e, with q the size of the signal and e sparse. Given the new q:
+
+    p  = z + (1 − α)e/ρ
+    z⁺ = prox(p + Dᵀq⁺/ρ)
+    e⁺ = ρ(p − z⁺)
+
+x, y and their differences all have the form Dᵀa + b with sparse b, and
+‖Dᵀa + b‖² = ⟨a, Ga⟩ + ⟨b, 2Dᵀa + b⟩. The last term is summed here, the first in `signal_update`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..layout.screen import Screen
+from ..layout.sparse_products import dot, scatter
+from ..layout.tiling import Filters, Tiles
+from ..layout.windows import clear, fill_window
+from ..machinery.jit import helper, kernel
+from ..machinery.norm_table import PRIMAL, X_NORM, Y_NORM, Y_STEP, Z_NORM, Z_STEP
+from ..machinery.simd import (
+    at,
+    lanes,
+    less_bits,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    splat,
+    store,
+    total,
+    zero_unless_less,
+)
+from ..machinery.threads import next_task
+from .scan import ADMIT, Regulariser, Scratch, admit, spend_slack
+from .working_set import (
+    CORRELATION,
+    COUNT,
+    DONE,
+    DRIFTED,
+    FRESH,
+    LMBDA,
+    STAGE,
+    START,
+    E,
+    WorkingSet,
+    Z,
+    move_entry,
+)
+
+# Entries are updated in batches whose fresh correlations stay in the nearest cache.
+ENTRY_BATCH = 256
+
+
+class Constants(NamedTuple):
+    alpha: float
+    filter_norm: float
+    negligible: float
+    """An e below this times λ lets its entry leave. De is kept apart, so leaving disturbs no other entry."""
+
+
+@helper
+def _update_entries(
+    entries: WorkingSet,
+    task: int,
+    filters: Filters,
+    channels: int,
+    regulariser: Regulariser,
+    constants: Constants,
+    rho: float,
+    scratch: Scratch,
+    windows: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Update the entries, scatter z⁺ into the tile's window, and remove the entries that have gone quiet."""
+    keys, values, lists, _, members, slack = entries
+    width, arena, alpha = lanes(values), keys.shape[1], constants.alpha
+    _, n_places, n_panels = members.shape
+    chunks, offsets, fresh, chosen = (
+        filters.chunks,
+        filters.chunk_offsets,
+        scratch.correlation,
+        scratch.places,
+    )
+    window = task * windows.shape[2]
+    clear(windows, window, window + windows.shape[2])
+    per_rho, per_step, shrink = 1 / rho, 1 / (alpha * rho), rho / (rho + regulariser.l2)
+    x2 = z2 = y2 = primal2 = z_step2 = y_step2 = splat(values, 0)
+
+    # From the end backwards, so that what fills the hole of a removed entry is already up to date.
+    start = lists[task, START]
+    end = start + lists[task, COUNT]
+    for first in range(start + (end - start - 1) // ENTRY_BATCH * ENTRY_BATCH, start - 1, -ENTRY_BATCH):
+        count = min(ENTRY_BATCH, end - first)
+        for i in range(count):
+            place, atom = at(keys, first + i), at(keys, arena + first + i)
+            store(fresh, i, dot(chunks, offsets, atom, scratch.q, place * channels))
+        store(fresh, count, splat(values, 0))
+
+        n_nonzero = n_leaving = 0
+        for i in range(0, count, width):
+            j = first + i
+            z, e, bound = (
+                load(values, Z * arena + j),
+                load(values, E * arena + j),
+                load(values, LMBDA * arena + j),
+            )
+            correlation = load(fresh, i)
+            change = correlation - load(values, CORRELATION * arena + j)
+            p = z + (1 - alpha) * e * per_rho
+            t, limit = p + correlation * per_rho, bound * per_rho
+            new_z = (t - maximum(regulariser.floor - limit, minimum(limit, t))) * shrink
+            new_e = (p - new_z) * rho
+
+            sparse_x, dense_x = z - e * per_rho, change * per_step
+            x2 += sparse_x * (sparse_x + 2 * dense_x)
+            primal2 += (sparse_x - new_z) * (sparse_x - new_z + 2 * dense_x)
+            y2 += new_e * (new_e + 2 * correlation)
+            y_step2 += (new_e - e) * (new_e - e + 2 * change)
+            z2 += new_z * new_z
+            z_step2 += (new_z - z) * (new_z - z)
+
+            size_of_e = maximum(new_e, 0 - new_e)
+            store(values, Z * arena + j, new_z)
+            # Left to decay, e would become subnormal, which is slow.
+            store(values, E * arena + j, zero_unless_less(1e-20 * bound, size_of_e, new_e))
+            store(values, CORRELATION * arena + j, correlation)
+
+            nonzero = less_bits(0, maximum(new_z, 0 - new_z))
+            leaving = ~nonzero & less_bits(size_of_e, constants.negligible * bound)
+            leaving &= less_bits(maximum(correlation, regulariser.floor - correlation), ADMIT * bound)
+            while nonzero:
+                store(chosen, n_nonzero, j + lowest_bit(nonzero))
+                n_nonzero += 1
+                nonzero &= nonzero - 1
+            while leaving:
+                store(chosen, ENTRY_BATCH + n_leaving, j + lowest_bit(leaving))
+                n_leaving += 1
+                leaving &= leaving - 1
+
+        for i in range(n_nonzero):
+            j = at(chosen, i)
+            here = window + at(keys, j) * channels
+            scatter(chunks, offsets, at(keys, arena + j), at(values, Z * arena + j), windows, here)
+
+        for i in range(n_leaving - 1, -1, -1):
+            j = at(chosen, ENTRY_BATCH + i)
+            place, atom = task * n_places + at(keys, j), at(keys, arena + j)
+            word = place * n_panels + atom // (2 * width)
+            store(members, word, np.int64(at(members, word)) & ~(1 << atom % (2 * width)))
+            last = at(values, CORRELATION * arena + j)
+            room = at(values, LMBDA * arena + j) - max(last, regulariser.floor - last)
+            store(slack, place, min(at(slack, place), room))
+            end -= 1
+            move_entry(keys, values, end, j)
+    lists[task, COUNT] = end - start
+    sums[task, X_NORM], sums[task, Z_NORM], sums[task, Y_NORM] = total(x2), total(z2), total(y2)
+    sums[task, PRIMAL], sums[task, Z_STEP], sums[task, Y_STEP] = (
+        total(primal2),
+        total(z_step2),
+        total(y_step2),
+    )
+
+
+@kernel
+def update_codes(
+    entries: WorkingSet,
+    tiles: Tiles,
+    filters: Filters,
+    screen: Screen,
+    regulariser: Regulariser,
+    constants: Constants,
+    q: np.ndarray,
+    last_q: np.ndarray,
+    moved: np.ndarray,
+    penalties: np.ndarray,
+    windows: np.ndarray,
+    sums: np.ndarray,
+    queue: np.ndarray,
+    member: int,
+    scratch: Scratch,
+) -> None:
+    """Take tiles until none is left. A tile that finds the arena full is left short of `DONE`."""
+    n_tiles = len(tiles.origins)
+    while True:
+        task = next_task(queue, member)
+        if task < 0:
+            return
+        sample, tile = divmod(task, n_tiles)
+        if entries.lists[task, STAGE] == DONE:
+            continue
+        if entries.lists[task, STAGE] == FRESH:
+            fill_window(moved, sample, tiles, tile, scratch.moved)
+            spend_slack(entries.slack, task, tiles, scratch.moved, constants.filter_norm)
+            entries.lists[task, STAGE] = DRIFTED
+        fill_window(q, sample, tiles, tile, scratch.q)
+        if admit(entries, task, tiles, filters, screen, regulariser, last_q, scratch):
+            rho, channels = penalties[sample], tiles.shape[9]
+            _update_entries(
+                entries, task, filters, channels, regulariser, constants, rho, scratch, windows, sums
+            )
+            entries.lists[task, STAGE] = DONE

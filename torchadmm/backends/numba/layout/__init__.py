@@ -1,0 +1,1 @@
+"""Tiles, windows and packed filters: what all convolutional kernels share."""

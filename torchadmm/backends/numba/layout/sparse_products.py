@@ -1,0 +1,29 @@
+"""One filter against one place of a window: the two sparse products, Dᵀ and D."""
+
+from typing import Any
+
+import numpy as np
+
+from ..machinery.jit import helper
+from ..machinery.simd import SHORT, at, load_short, store, total
+
+
+@helper
+def dot(chunks: np.ndarray, offsets: np.ndarray, atom: int, window: np.ndarray, start: int) -> Any:
+    """⟨filter, the window from `start`⟩"""
+    first = atom * len(offsets) * SHORT
+    products = load_short(chunks, first) * load_short(window, start)
+    for j in range(1, len(offsets)):
+        products += load_short(chunks, first + j * SHORT) * load_short(window, start + at(offsets, j))
+    return total(products)
+
+
+@helper
+def scatter(
+    chunks: np.ndarray, offsets: np.ndarray, atom: int, value: float, window: np.ndarray, start: int
+) -> None:
+    """Add `value` times the filter to the window from `start`."""
+    first = atom * len(offsets) * SHORT
+    for j in range(len(offsets)):
+        here = start + at(offsets, j)
+        store(window, here, load_short(window, here) + load_short(chunks, first + j * SHORT) * value)

@@ -1,0 +1,1 @@
+"""Vectors, threads and the compiler's cache."""

@@ -1,0 +1,13 @@
+"""Kernels write an iteration's norms into a table, with a row for each and a column per sample."""
+
+import numpy as np
+import torch
+
+from ....core.iteration import Norms
+
+ROWS = ("primal", "dual", "ax", "bz", "dual_scale", "y_step", "z_step")
+PRIMAL, DUAL, X_NORM, Z_NORM, Y_NORM, Y_STEP, Z_STEP = range(len(ROWS))
+
+
+def as_norms(table: np.ndarray) -> Norms:
+    return Norms(**dict(zip(ROWS, torch.from_numpy(table), strict=True)))

@@ -1,0 +1,1 @@
+"""Linear systems on a support, for implicit gradients and the exact finish."""

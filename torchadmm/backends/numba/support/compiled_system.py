@@ -1,0 +1,62 @@
+"""CBPDN's linear systems on a support, at the cost of the non-zeros."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....model.coding_problem import CodingProblem
+from ..layout.tiling import Tiling
+from ..machinery.simd import aligned_zeros, round_up
+from ..machinery.threads import run_tasks
+from .preconditioner import BLOCK, has_twins, inverse_blocks
+from .support_kernels import Support
+from .support_operator import SupportOperator
+from .support_solver import conjugate_residuals
+
+
+class CompiledSupportSystem:
+    def __init__(self, problem: CodingProblem, support: Tensor) -> None:
+        self.problem = problem
+        self.tiling = Tiling(problem.dictionary.numpy(), problem.grid, None)
+        self.operator = SupportOperator(self.tiling, support.numpy())
+
+    def _values(self, codes: Tensor) -> np.ndarray:
+        return codes.take(torch.from_numpy(self.operator.index)).numpy()
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        planes = self.operator.synthesize(self._values(codes))
+        return self.problem.masked(torch.from_numpy(self.tiling.from_planes(planes)))
+
+    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
+        filters = self.operator.outer(self._values(codes), self.tiling.to_planes(signal.numpy()))
+        return torch.from_numpy(filters).reshape(self.problem.dictionary.shape)
+
+    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+        problem, tiling, support = self.problem, self.tiling, self.operator.support
+        values, residuals = self._values(target), np.zeros(len(target), tiling.dtype)
+        observed = None if problem.observed is None else tiling.to_planes(problem.observed.numpy())
+        flat, energy = float(problem.flatness), float(problem.atom_energy)
+        plain = has_twins(problem.dictionary)
+
+        def solve_sample(sample: int) -> None:
+            bounds = support.bounds[sample * tiling.n_tiles : (sample + 1) * tiling.n_tiles + 1]
+            own, count = slice(bounds[0], bounds[-1]), bounds[-1] - bounds[0]
+            scale = np.abs(values[own]).max(initial=0)
+            if scale == 0:
+                return
+            vectors = aligned_zeros((6, round_up(count, BLOCK)), tiling.dtype)
+            vectors[1, :count] = values[own] / scale
+            own_support = Support(bounds - bounds[0], support.places[own], support.atoms[own])
+            mask = tiling.new_planes(0) if observed is None else observed[sample][None]
+            room = (tiling.new_windows(1, tiling.n_tiles), tiling.new_planes(1), tiling.new_windows())
+            blocks = inverse_blocks(own_support, tiling, energy, problem.l2, plain)
+            limits = (float(problem.l2), float(rtol), flat, max_iter)
+            residuals[sample] = conjugate_residuals(
+                own_support, tiling.tiles, tiling.filters, mask, *room, blocks, vectors, *limits
+            )
+            values[own] = vectors[0, :count] * scale
+
+        run_tasks(solve_sample, range(len(target)), torch.get_num_threads())
+        solution = np.zeros(problem.codes_shape, tiling.dtype)
+        solution.ravel()[self.operator.index] = values
+        return torch.from_numpy(solution), torch.from_numpy(residuals)

@@ -1,0 +1,72 @@
+"""Conjugate residuals for `A·v = b` on one sample's support, with `A = D_SᵀD_S + l2` and preconditioner P.
+
+β = ⟨z, Az⟩ / previous ⟨z, Az⟩      p = z + βp      Ap = Az + βAp
+α = ⟨z, Az⟩ / ⟨Ap, P·Ap⟩            v = v + αp      r = r − αAp       z = z − αP·Ap
+"""
+
+import math
+
+import numpy as np
+
+from ..layout.tiling import Filters, Tiles
+from ..machinery.jit import helper, kernel
+from ..machinery.simd import lanes, load, splat, store, total
+from .preconditioner import precondition
+from .support_kernels import Support, gather_codes, scatter_codes, sum_windows
+
+
+@helper
+def _inner(a: np.ndarray, b: np.ndarray) -> float:
+    products = splat(a, 0)
+    for i in range(0, len(a), lanes(a)):
+        products += load(a, i) * load(b, i)
+    return total(products)
+
+
+@kernel
+def conjugate_residuals(
+    support: Support,
+    tiles: Tiles,
+    filters: Filters,
+    observed: np.ndarray,
+    windows: np.ndarray,
+    planes: np.ndarray,
+    window: np.ndarray,
+    blocks: np.ndarray,
+    vectors: np.ndarray,
+    l2: float,
+    rtol: float,
+    flat: float,
+    max_iter: int,
+) -> float:
+    """`vectors` holds v, r, z, Az, p and Ap, and starts as zeros with r = b. Returns ‖r‖/‖b‖."""
+    v, r, z, az, p, ap = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
+    width, first, n_tiles = lanes(v), np.int64(0), len(tiles.origins)
+    size = initial = _inner(r, r)
+    precondition(blocks, r, z)
+    energy = 1.0
+    for _ in range(max_iter):
+        if size <= rtol**2 * initial:
+            break
+        scatter_codes(support, tiles, filters, z, windows, first, n_tiles)
+        sum_windows(windows, tiles, planes, first, len(planes))
+        for i in range(0, observed.size, width):
+            store(planes, i, load(planes, i) * load(observed, i))
+        gather_codes(support, tiles, filters, planes, window, az, first, n_tiles)
+        for i in range(0, len(v), width):
+            store(az, i, load(az, i) + l2 * load(z, i))
+
+        last_energy, energy = energy, _inner(z, az)
+        if not energy > flat * _inner(z, z):
+            break
+        for i in range(0, len(v), width):
+            store(p, i, load(z, i) + energy / last_energy * load(p, i))
+            store(ap, i, load(az, i) + energy / last_energy * load(ap, i))
+        precondition(blocks, ap, az)  # Az is spent, so it holds P·Ap.
+        alpha = energy / _inner(ap, az)
+        for i in range(0, len(v), width):
+            store(v, i, load(v, i) + alpha * load(p, i))
+            store(r, i, load(r, i) - alpha * load(ap, i))
+            store(z, i, load(z, i) - alpha * load(az, i))
+        size = _inner(r, r)
+    return math.sqrt(size / initial)

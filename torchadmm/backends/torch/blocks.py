@@ -1,0 +1,135 @@
+"""One ADMM iteration in plain tensor operations, on blocks of atoms. With `u = y/ρ` and `G = DDᵀ`:
+
+w  = (ρ + G)⁻¹ (s − D(z − u))
+x  = z − u + Dᵀw
+t  = u + αx + (1 − α)z
+z⁺ = prox(t)          u⁺ = t − z⁺
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...model.coding_problem import CodingProblem, take_samples
+from ...model.operators import ImpulseOperator, Operator, per_sample
+
+# On a CPU, temporaries of this many values stay in cache and are recycled without page faults.
+CPU_BLOCK_SIZE = 1 << 19
+
+
+def cut(length: int, step: int) -> list[slice]:
+    return [slice(start, start + step) for start in range(0, length, step)]
+
+
+def sample_slices(problem: CodingProblem, batch: int, block_size: int = CPU_BLOCK_SIZE) -> list[slice]:
+    if problem.signal.device.type != "cpu":
+        return [slice(None)]
+    return cut(batch, max(1, block_size // problem.codes_per_sample))
+
+
+def atom_slices(problem: CodingProblem) -> list[slice]:
+    if problem.signal.device.type != "cpu":
+        return [slice(None)]
+    return cut(len(problem.dictionary), max(1, CPU_BLOCK_SIZE // math.prod(problem.grid)))
+
+
+def take_atoms(values: Tensor, atoms: slice) -> Tensor:
+    """Index the atom axis, unless it is broadcast."""
+    return values if values.shape[1] == 1 else values[:, atoms]
+
+
+@dataclass
+class Block:
+    """Some atoms, with their share of the iterate."""
+
+    operator: Any
+    """Has `synthesize` and `analyze`."""
+    thresholds: Tensor
+    z: Tensor
+    u: Tensor
+    l2: float = 0.0
+    nonnegative: bool = False
+
+    def select(self, samples: Tensor | slice) -> "Block":
+        """A slice gives views, so that updates reach this block."""
+        thresholds = take_samples(self.thresholds, samples)
+        return Block(self.operator, thresholds, self.z[samples], self.u[samples], self.l2, self.nonnegative)
+
+    def prepare(self, rho: Tensor) -> None:
+        """What stays the same until ρ changes."""
+        rho = per_sample(rho, self.z)
+        self.high = self.thresholds / rho
+        self.low = None if self.nonnegative else -self.high
+        self.ridge = self.l2 / (rho + self.l2) if self.l2 else None
+
+    def update(self, w: Tensor, alpha: float, observe: "Observer | None") -> None:
+        z, u, back = self.z, self.u, self.operator.analyze(w)
+        x = None if observe is None else (back - u).add_(z)
+        t = torch.lerp(u, back, alpha, out=back)
+        # Unobserved, z and u are updated in place.
+        t = z.add_(t) if x is None else t.add_(z)
+        new_u = torch.clamp(t, self.low, self.high, out=u if x is None else None)
+        new_z = t.sub_(new_u)
+        if self.ridge is not None:
+            new_u.addcmul_(new_z, self.ridge)
+            new_z.addcmul_(new_z, self.ridge, value=-1)
+        if observe is not None and x is not None:
+            observe(self, x, new_z, new_u)
+            z.copy_(new_z)
+            u.copy_(new_u)
+
+
+Observer = Callable[[Block, Tensor, Tensor, Tensor], None]
+"""Called with a block that still holds z and u, and with x, z⁺ and u⁺. It may overwrite z, u and x."""
+
+
+def split_operator(problem: CodingProblem) -> list[tuple[slice, Operator]]:
+    return [(atoms, problem.operator.atoms(atoms)) for atoms in atom_slices(problem)]
+
+
+def make_blocks(
+    problem: CodingProblem, operators: list[tuple[slice, Operator]], start: tuple[Tensor, ...] | None
+) -> list[Block]:
+    """Blocks at zero, or at `start` = (z, y, fill). Their u holds y, as if ρ were one."""
+    signal = problem.signal
+    blocks = []
+    for atoms, operator in operators:
+        if start is None:
+            z = signal.new_zeros(len(signal), len(operator.dictionary), *problem.grid)
+            y = torch.zeros_like(z)
+        else:
+            z, y = start[0][:, atoms].clone(), start[1][:, atoms].clone()
+        thresholds = take_atoms(problem.thresholds, atoms)
+        blocks.append(Block(operator, thresholds, z, y, problem.l2, problem.nonnegative))
+    if problem.observed is not None:
+        fill = torch.zeros_like(signal) if start is None else start[2]
+        thresholds = torch.zeros_like(signal).masked_fill_(problem.observed, math.inf)
+        z, y = fill.masked_fill(problem.observed, 0.0), problem.masked(fill)
+        blocks.append(Block(ImpulseOperator(problem.impulse_gain), thresholds, z, y))
+    return blocks
+
+
+def solve_signal_system(problem: CodingProblem, target: Tensor, rho: Tensor) -> Tensor:
+    """(ρ + G)⁻¹·target, where G includes a mask's impulse atoms."""
+    return problem.operator.solve(target, rho if problem.observed is None else rho + problem.impulse_gain**2)
+
+
+def iterate(
+    signal: Tensor,
+    blocks: list[Block],
+    solve: Callable[[Tensor], Tensor],
+    alpha: float,
+    observe: Observer | None = None,
+) -> Tensor:
+    """Update prepared blocks in place, and return w. `solve` applies (ρ + G)⁻¹."""
+    target = signal
+    for block in blocks:
+        target = target - block.operator.synthesize(block.z - block.u)
+    w = solve(target)
+    for block in blocks:
+        block.update(w, alpha, observe)
+    return w

@@ -1,0 +1,96 @@
+"""Linear systems on a support S: `(D_SᵀD_S + l2)·v = b`, with D's missing rows left out."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...model.coding_problem import CodingProblem, sum_per_sample
+from ...model.operators import per_sample, precise_dtype
+
+# Values of gathered atoms that a direct solve holds at once.
+DIRECT_BATCH_SIZE = 1 << 21
+CHECK_EVERY = 10
+
+
+class TorchSupportSystem:
+    """In plain tensor operations: Cholesky for BPDN, conjugate residuals for CBPDN.
+
+    Codes are dense, and zero off the support.
+    """
+
+    def __init__(self, problem: CodingProblem, support: Tensor) -> None:
+        self.problem, self.support = problem, support
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        return self.problem.masked(self.problem.operator.synthesize(codes))
+
+    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
+        return self.problem.operator.outer(codes, signal)
+
+    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+        """v, and each sample's relative residual. v is finite even if the system is singular."""
+        target = torch.where(self.support, target, 0.0)
+        if self.problem.grid:
+            return self._conjugate_residuals(target, rtol, max_iter)
+        solution, residual = torch.zeros_like(target), target.new_zeros(len(target))
+        sizes, order = self.support.sum(1).sort(descending=True)
+        counts, first = sizes.tolist(), 0
+        while first < len(counts) and counts[first]:
+            size = counts[first]
+            last = first + max(1, DIRECT_BATCH_SIZE // (size * max(size, self.problem.signal.shape[1])))
+            samples = order[first:last]
+            solution[samples], residual[samples] = self._direct(samples, size, target[samples])
+            first = last
+        return solution, residual
+
+    def _direct(self, samples: Tensor, size: int, target: Tensor) -> tuple[Tensor, Tensor]:
+        problem, dtype = self.problem, precise_dtype(target)
+        present, index = self.support[samples].to(dtype).topk(size, dim=1)
+        atoms = problem.dictionary.to(dtype)[index] * present[..., None]
+        if problem.observed is not None:
+            atoms *= problem.observed[samples, None]
+        gram = atoms @ atoms.mT
+        gram.diagonal(dim1=1, dim2=2).add_(problem.l2 + (1 - present) * problem.atom_energy)
+        right = target.gather(1, index).to(dtype)[..., None]
+
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        values = torch.cholesky_solve(right, factor)
+        cutoff = torch.finfo(dtype).eps ** 0.7
+        pivots = factor.diagonal(dim1=1, dim2=2).square() / gram.diagonal(dim1=1, dim2=2)
+        singular = (failed != 0) | ~(pivots.amin(1) > cutoff)
+        if singular.any():
+            values[singular] = (
+                torch.linalg.pinv(gram[singular], rtol=cutoff, hermitian=True) @ right[singular]
+            )
+        residual = ((gram @ values - right).norm(dim=(1, 2)) / right.norm(dim=(1, 2))).nan_to_num(0.0)
+        solution = torch.zeros_like(target).scatter_(1, index, (values[..., 0] * present).to(target.dtype))
+        return solution, residual.to(target.dtype)
+
+    def _conjugate_residuals(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+        """Like conjugate gradients, but the residual never grows, also on a singular system."""
+        problem = self.problem
+
+        def apply(values: Tensor) -> Tensor:
+            product = torch.where(self.support, problem.operator.analyze(self.synthesize(values)), 0.0)
+            return product.add_(values, alpha=problem.l2)
+
+        scale = per_sample(target.flatten(1).abs().amax(1).clamp(min=torch.finfo(target.dtype).tiny), target)
+        residual = target / scale
+        solution, direction, mapped = (torch.zeros_like(target) for _ in range(3))
+        size = initial = sum_per_sample(residual.square())
+        energy, running = torch.ones_like(size), size > 0
+        flat = problem.flatness
+        for step in range(max_iter):
+            product = apply(residual)
+            last_energy, energy = energy, sum_per_sample(residual * product)
+            running = running & (size > rtol**2 * initial) & (energy > flat * size)
+            if step % CHECK_EVERY == 0 and not running.any():
+                break
+            beta = per_sample(torch.where(running, energy / last_energy, 0.0), target)
+            direction, mapped = residual + beta * direction, product + beta * mapped
+            alpha = per_sample(torch.where(running, energy / sum_per_sample(mapped.square()), 0.0), target)
+            solution.addcmul_(alpha, direction)
+            residual.addcmul_(alpha, mapped, value=-1)
+            size = sum_per_sample(residual.square())
+        return solution * scale, (size / initial).nan_to_num(0.0, math.inf).sqrt()

@@ -1,0 +1,131 @@
+"""The `torch` back end: any device, and no wait on the host."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...core.iteration import Norms
+from ...model.coding_problem import CodingProblem, take_samples
+from ...model.operators import ConvOperator, per_sample
+from ...model.state import State
+from .blocks import (
+    Block,
+    iterate,
+    make_blocks,
+    sample_slices,
+    solve_signal_system,
+    split_operator,
+    take_atoms,
+)
+from .eigenbasis import in_eigenbasis, project
+
+
+class TorchIteration:
+    backend = "torch"
+
+    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
+        self.problem, self.alpha = problem, relaxation
+        self.operators = split_operator(problem)
+        start = None if init is None else (init.codes, init.dual(problem), init.fill)
+        self.all_blocks = make_blocks(problem, self.operators, start)
+        self.all_rho, signal, whole = (
+            problem.signal.new_ones(len(problem.signal)),
+            problem.signal,
+            problem.operator,
+        )
+        # A mask and a direct convolution both need w itself.
+        self.diagonal = problem.observed is None and not (isinstance(whole, ConvOperator) and whole.direct)
+        if self.diagonal:
+            signal = project(whole, signal)
+            for block in self.all_blocks:
+                block.operator = in_eigenbasis(block.operator, whole)
+        # The running samples. They are the arrays above until some finish, and copies from then on.
+        self.blocks, self.rho, self.signal = self.all_blocks, self.all_rho, signal
+        self.running: Tensor | None = None
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
+        problem = self.problem
+        peaks, excesses = [], []
+        for samples in sample_slices(problem, len(problem.signal)):
+            peak = excess = problem.signal.new_full((), -math.inf)
+            for atoms, operator in self.operators:
+                pull = problem.pull(operator.analyze(problem.signal[samples]))
+                if problem.allowed is not None:
+                    pull *= problem.allowed
+                peak = torch.maximum(peak, pull.flatten(1).amax(1))
+                pull -= take_samples(take_atoms(problem.lmbda, atoms), samples)
+                excess = torch.maximum(excess, pull.flatten(1).amax(1))
+            peaks.append(peak)
+            excesses.append(excess)
+        return torch.cat(peaks), torch.cat(excesses)
+
+    def advance(self, rho: Tensor, steps: int) -> Norms:
+        factor = None if rho is self.rho else self.rho / rho
+        self.rho = rho
+        parts = [
+            self._advance_part(samples, factor, steps) for samples in sample_slices(self.problem, len(rho))
+        ]
+        x, primal, z_step, z, u, u_step = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+        return Norms(primal, rho * z_step, ax=x, bz=z, dual_scale=rho * u, y_step=rho * u_step, z_step=z_step)
+
+    def _advance_part(self, samples: slice, factor: Tensor | None, steps: int) -> Tensor:
+        """The norms of x, x − z, Δz, z, u and Δu."""
+        blocks = [block.select(samples) for block in self.blocks]
+        signal, rho = self.signal[samples], self.rho[samples]
+        if factor is not None:
+            for block in blocks:
+                block.u *= per_sample(factor[samples], block.u)
+        for block in blocks:
+            block.prepare(rho)
+        solve = partial(solve_signal_system, self.problem, rho=rho)
+        if self.diagonal:
+            solve = partial(
+                torch.mul, (per_sample(rho, signal) + self.problem.operator.eigensystem[0]).reciprocal_()
+            )
+        measured: list[Tensor] = []
+
+        def measure(block: Block, x: Tensor, z: Tensor, u: Tensor) -> None:
+            measured.append(_norm(x))
+            measured.extend(map(_norm, (x.sub_(z), block.z.sub_(z), z, u, block.u.sub_(u))))
+
+        for step in range(1, steps + 1):
+            iterate(signal, blocks, solve, self.alpha, measure if step == steps else None)
+        norms = torch.stack(measured)
+        if len(blocks) > 1:
+            norms = torch.linalg.vector_norm(norms.unflatten(0, (len(blocks), -1)), dim=0)
+        return norms
+
+    def keep(self, positions: Tensor) -> None:
+        leaving = torch.ones_like(self.rho, dtype=torch.bool).index_fill_(0, positions, False)
+        self._write_back(leaving.nonzero()[:, 0])
+        self.running = positions if self.running is None else self.running[positions]
+        self.blocks = [block.select(positions) for block in self.blocks]
+        self.rho, self.signal = self.rho[positions], self.signal[positions]
+
+    def _write_back(self, positions: Tensor | slice) -> None:
+        if self.running is None:
+            self.all_rho = self.rho.clone()
+            return
+        samples = self.running[positions]
+        self.all_rho[samples] = self.rho[positions]
+        for whole, part in zip(self.all_blocks, self.blocks, strict=True):
+            whole.z[samples], whole.u[samples] = part.z[positions], part.u[positions]
+
+    def codes(self) -> Tensor:
+        self._write_back(slice(None))
+        return torch.cat([block.z for block in self.all_blocks[: len(self.operators)]], dim=1)
+
+    def state(self) -> State:
+        z, signal = self.codes(), self.problem.signal
+        u = torch.cat([block.u for block in self.all_blocks[: len(self.operators)]], dim=1)
+        fill = torch.zeros_like(signal)
+        if self.problem.observed is not None:
+            fill = self.all_blocks[-1].z + self.all_blocks[-1].u * per_sample(self.all_rho, signal)
+        return State.from_dual(self.problem, z, u * per_sample(self.all_rho, u), fill, self.all_rho)
+
+
+def _norm(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)))

@@ -1,1 +1,0 @@
-"""BPDN and CBPDN in one canonical form, and the iterations that solve it."""

@@ -1,1 +1,0 @@
-"""The numba back end. Import it late: loading numba takes a noticeable time."""

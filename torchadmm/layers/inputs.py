@@ -1,0 +1,68 @@
+"""Checks of the tensors that layers receive."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..model.devices import is_on_host
+
+
+def check_real_tensor(name: str, value: object) -> None:
+    if not isinstance(value, Tensor):
+        kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
+        raise TypeError(
+            f"{name} is a {kind}; pass a floating-point torch.Tensor, e.g. torch.as_tensor({name}).float()"
+        )
+    if value.is_complex():
+        raise TypeError(
+            f"{name} is {value.dtype}, and complex values are not supported; pass float32 or float64"
+        )
+    if not value.is_floating_point():
+        scaled = " / 255" if value.dtype == torch.uint8 else ""
+        raise TypeError(f"{name} is {value.dtype}; pass float32 or float64, e.g. {name}.float(){scaled}")
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} has layout {value.layout}; pass {name}.to_dense()")
+
+
+def check_device(name: str, value: Tensor, device: torch.device) -> None:
+    if value.device != device:
+        raise ValueError(
+            f"{name} is on {value.device} but the layer is on {device}; move one of them with .to()"
+        )
+
+
+def check_broadcasts(name: str, value: Tensor, target: str, shape: Sequence[int], hint: str = "") -> None:
+    trailing = zip(reversed(value.shape), reversed(shape), strict=False)
+    if value.ndim > len(shape) or any(n not in (1, wanted) for n, wanted in trailing):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}; "
+            f"pass one that broadcasts to the {target}' {tuple(shape)}{hint}"
+        )
+
+
+def check_mask(mask: object, signal: Tensor) -> None:
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        got = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
+        raise TypeError(f"mask is {got}; pass a boolean tensor that is True where the signal is observed")
+    check_device("mask", mask, signal.device)
+    check_broadcasts("mask", mask, "signals", signal.shape)
+
+
+def check_lmbda_values(lmbda: Tensor, l2: float) -> None:
+    """Values on an accelerator go unchecked, to spare a wait; bad ones end as a non-finite status."""
+    if not is_on_host(lmbda) or not lmbda.numel():
+        return
+    if not (lmbda.isfinite() & (lmbda >= 0)).all():
+        bad = lmbda[~(lmbda.isfinite() & (lmbda >= 0))].flatten()[0]
+        raise ValueError(f"lmbda holds {float(bad):g}; pass finite values that are not negative")
+    if not lmbda.any():
+        check_regularised(0.0, l2)
+
+
+def check_regularised(lmbda: float, l2: float) -> None:
+    if lmbda == 0 and l2 == 0:
+        raise ValueError(
+            "lmbda is 0, which is least squares: the dual variable vanishes, so ADMM has no scale to "
+            "stop by. Pass lmbda > 0 or l2 > 0, or use torch.linalg.lstsq"
+        )

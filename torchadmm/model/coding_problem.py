@@ -1,0 +1,143 @@
+"""The canonical problem, to which the layers reduce stride, padding and batch shapes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .devices import plain
+from .operators import ConvOperator, MatrixOperator, Operator, per_sample
+
+# The height of a mask's impulse atoms, over the norm of the other atoms.
+IMPULSE_GAIN = 3.0
+TENSORS = ("signal", "dictionary", "lmbda", "observed", "allowed")
+
+Gradients = tuple[Tensor, Tensor | None, Tensor | None]
+"""For the signal, the dictionary and λ."""
+
+
+class Needs(NamedTuple):
+    """Which gradients are wanted, beside the signal's."""
+
+    dictionary: bool
+    lmbda: bool
+
+
+def sum_per_sample(values: Tensor) -> Tensor:
+    return values.flatten(1).sum(1)
+
+
+def take_samples(values: Tensor, samples: Tensor | slice) -> Tensor:
+    """Index the batch axis, unless it is broadcast."""
+    return values if len(values) == 1 else values[samples]
+
+
+@dataclass(frozen=True, eq=False)
+class CodingProblem:
+    """For each sample, `min ½‖observed·(Dx − signal)‖² + ‖lmbda·x‖₁ + (l2/2)‖x‖²`."""
+
+    signal: Tensor
+    """`(B, N)` or `(B, C, *grid)`, and zero where not observed."""
+    dictionary: Tensor
+    lmbda: Tensor
+    """As many axes as the codes, and broadcasts against them."""
+    observed: Tensor | None = None
+    """Boolean, shaped like the signal."""
+    allowed: Tensor | None = None
+    """Boolean, shaped like the grid. Codes elsewhere are held at zero."""
+    l2: float = 0.0
+    nonnegative: bool = False
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(self.signal.shape[2:])
+
+    @property
+    def codes_shape(self) -> tuple[int, ...]:
+        return (len(self.signal), len(self.dictionary), *self.grid)
+
+    @property
+    def codes_per_sample(self) -> int:
+        return math.prod(self.codes_shape[1:])
+
+    @cached_property
+    def operator(self) -> Operator:
+        return ConvOperator(self.dictionary, self.grid) if self.grid else MatrixOperator(self.dictionary)
+
+    @cached_property
+    def atom_energy(self) -> Tensor:
+        """The mean squared norm of the atoms, or one if all are zero."""
+        energy = self.dictionary.square().sum() / len(self.dictionary)
+        return torch.where(energy > 0, energy, 1.0)
+
+    @property
+    def flatness(self) -> Tensor:
+        """Codes whose Rayleigh quotient under DᵀD is below this lie in its null space."""
+        return 10 * torch.finfo(self.signal.dtype).eps * self.atom_energy
+
+    @cached_property
+    def impulse_gain(self) -> Tensor:
+        """Zero without a mask."""
+        return self.atom_energy.sqrt() * (0.0 if self.observed is None else IMPULSE_GAIN)
+
+    @cached_property
+    def thresholds(self) -> Tensor:
+        """λ, and infinity where codes are held at zero."""
+        return self.lmbda if self.allowed is None else torch.where(self.allowed, self.lmbda, math.inf)
+
+    def inputs(self) -> tuple[Tensor, ...]:
+        """The tensors that gradients reach."""
+        return self.signal, self.dictionary, self.lmbda
+
+    def taken_apart(self) -> tuple[dict[str, Any], list[Tensor | None]]:
+        """The plain values by name, and the tensors, as autograd functions need them."""
+        form = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in TENSORS}
+        return form, [getattr(self, name) for name in TENSORS]
+
+    @classmethod
+    def put_together(cls, form: dict[str, Any], tensors: Sequence[Any]) -> "CodingProblem":
+        """Outside autograd's graph."""
+        given: dict[str, Any] = {
+            name: plain(t) for name, t in zip(TENSORS, tensors, strict=True) if t is not None
+        }
+        return cls(**given, **form)
+
+    def masked(self, signal: Tensor) -> Tensor:
+        return signal if self.observed is None else torch.where(self.observed, signal, 0.0)
+
+    def pull(self, correlation: Tensor) -> Tensor:
+        """How hard a correlation pulls a zero code away from zero; it moves when this exceeds λ."""
+        return correlation if self.nonnegative else correlation.abs()
+
+    def residual(self, codes: Tensor) -> Tensor:
+        return self.masked(self.signal - self.operator.synthesize(codes))
+
+    def select(self, samples: Tensor | slice) -> "CodingProblem":
+        part = replace(
+            self,
+            signal=self.signal[samples],
+            lmbda=take_samples(self.lmbda, samples),
+            observed=None if self.observed is None else self.observed[samples],
+        )
+        part.__dict__["operator"] = self.operator  # Shares the factorisation.
+        return part
+
+    def without_unusable(self, usable: Tensor) -> "CodingProblem":
+        """Unusable samples become zero signals, so that their NaNs reach nothing that is shared."""
+        signal = torch.where(per_sample(usable, self.signal), self.signal, 0.0)
+        sound = self.lmbda.isfinite() & (self.lmbda >= 0)
+        return replace(self, signal=signal, lmbda=torch.where(sound, self.lmbda, 1.0))
+
+    def to(self, dtype: torch.dtype) -> "CodingProblem":
+        if dtype == self.signal.dtype:
+            return self
+        return replace(
+            self,
+            signal=self.signal.to(dtype),
+            dictionary=self.dictionary.to(dtype),
+            lmbda=self.lmbda.to(dtype),
+        )

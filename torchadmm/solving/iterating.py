@@ -1,0 +1,117 @@
+"""Run the loop on a canonical problem."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..core.iteration import Plan
+from ..core.loop import Loop, Schedule
+from ..core.outcome import Outcome, Status
+from ..core.progress import IterationHook, Residuals
+from ..core.settings import ADMM
+from ..model.coding_problem import CodingProblem
+from ..model.devices import is_on_host
+from ..model.objective import duality_gap, objective
+from ..model.operators import per_sample
+from ..model.state import State
+from .backend import CodingIteration, choose_backend, make_iteration
+from .suggest import suggest
+from .trace import Trace
+
+# BPDN's iterations are so cheap that a visit to the loop costs as much as several of them.
+MATRIX_PERIOD = 10
+MATRIX_CHECK_EVERY = 5
+# The paper updates CBPDN's ρ at every iteration. The default starts close enough to do with less.
+STEERED_PERIOD = 5
+
+
+@dataclass(eq=False)
+class Result:
+    codes: Tensor
+    outcome: Outcome
+    backend: str
+    make_state: Callable[[], State]
+    remedy: str | None = None
+
+
+def iterate(
+    problem: CodingProblem,
+    solver: ADMM,
+    init: State | None = None,
+    hooks: Sequence[IterationHook] = (),
+    trace: Trace | None = None,
+) -> Result:
+    if not len(problem.signal):
+        return _empty_result(problem)
+    backend = choose_backend(problem, solver)
+    may_read = is_on_host(problem.signal) and (solver._stops_early or backend == "numba")
+    usable = _usable_samples(problem)
+    if not (may_read and usable.all()):
+        problem = problem.without_unusable(usable)
+    iteration = make_iteration(problem, solver, backend, init, None if trace is None else trace.tape)
+
+    lmbda_max, excess = iteration.correlation_peaks()
+    zero = (excess <= 0) & solver._stops_early
+    status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
+    size = problem.codes_per_sample
+    every = STEERED_PERIOD if solver.penalty.policy_traits().steered else 1
+    plan = Plan(
+        suggest(problem, lmbda_max),
+        status,
+        n_constraints=size,
+        n_unknowns=size,
+        period=every if problem.grid else MATRIX_PERIOD,
+        check_every=1 if problem.grid else MATRIX_CHECK_EVERY,
+        warm_rho=None if init is None else init.rho,
+        trusts=None if solver.atol else partial(_above_rounding_error, solver.rtol),
+        evaluate=partial(_evaluate, problem, iteration),
+    )
+    schedule: Schedule = []
+    outcome = Loop(iteration, plan, solver).run(hooks, None if trace is None else schedule)
+    if trace is not None:
+        trace.counts.extend(torch.tensor(count, device="cpu") for count, _ in schedule)
+        trace.penalties.extend(rho for _, rho in schedule)
+
+    codes = iteration.codes()
+    if init is not None or not solver.per_sample:
+        codes.masked_fill_(per_sample(zero, codes), 0.0)
+    broken = outcome.status == Status.NON_FINITE
+    if not may_read or broken.any():
+        codes.masked_fill_(per_sample(broken, codes), math.nan)
+    return Result(
+        codes, outcome, iteration.backend, lambda: replace(iteration.state(), codes=codes, rho=outcome.rho)
+    )
+
+
+def _usable_samples(problem: CodingProblem) -> Tensor:
+    """On an accelerator a tensor λ is not checked beforehand, so a negative one is caught here."""
+    total = problem.signal.flatten(1).sum(1) + problem.lmbda.flatten(1).sum(1) + problem.dictionary.sum()
+    return total.isfinite() & (problem.lmbda.flatten(1).amin(1) >= 0)
+
+
+def _above_rounding_error(rtol: float, rho: Tensor, residuals: Residuals) -> Tensor:
+    """Residuals also vanish when their squares underflow, or when ρ is so large that z cannot move."""
+    limits = torch.finfo(rho.dtype)
+    smallest = math.sqrt(limits.tiny) / max(rtol, limits.eps)
+    size = residuals.primal_scale
+    return (size > smallest) & (limits.eps * rho * size <= max(rtol, 1e-3) * residuals.dual_scale)
+
+
+def _evaluate(problem: CodingProblem, iteration: CodingIteration) -> dict[str, Tensor]:
+    state = iteration.state()
+    return {
+        "objective": objective(problem, state.codes),
+        "duality_gap": duality_gap(problem, state.codes, state.multiplier),
+    }
+
+
+def _empty_result(problem: CodingProblem) -> Result:
+    codes, nothing = problem.signal.new_zeros(problem.codes_shape), problem.signal.new_zeros(0)
+    outcome = Outcome(nothing.long(), nothing.long(), nothing, nothing, nothing)
+    return Result(
+        codes, outcome, "torch", lambda: State(codes, problem.signal, codes, problem.signal, nothing)
+    )

@@ -1,0 +1,14 @@
+"""Everything about a solve and its gradient that is not the problem itself."""
+
+from dataclasses import dataclass
+
+from ..core.settings import ADMM
+
+
+@dataclass(frozen=True)
+class Recipe:
+    solver: ADMM
+    exact: bool
+    unrolled: bool
+    backward_rtol: float | None
+    backward_max_iter: int

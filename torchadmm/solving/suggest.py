@@ -1,0 +1,54 @@
+"""A starting ρ and a target ratio ξ that do not depend on the units of the signal or the dictionary.
+
+    ρ = mean‖atom‖² · √(codes per signal value · f) · exp(P) + l2          ξ = exp(X)
+
+Here f = λ/λmax. P and X are sums over the terms 1, L, L², K and KL, where L = log10 f + 1.5, and K is the
+logarithm of how even the eigenvalues of DDᵀ are. Their weights were fitted on the half "fit" of the problems
+in `scripts/penalty_grid.py`.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.progress import Suggestion
+from ..model.coding_problem import CodingProblem
+
+# The terms are held within the range that the fit has seen.
+FITTED_FRACTIONS, FITTED_EVENNESS = (0.001, 0.5), (0.4, 1.0)
+
+
+class Fit(NamedTuple):
+    rho: tuple[float, ...]
+    xi: tuple[float, ...]
+    trust: float
+
+
+CONVOLUTIONAL = Fit(rho=(0.3, 0.45, -0.15, -1.0, 0.3), xi=(-0.35, 0.8, 0.45, -0.6, 0.0), trust=1.3)
+MATRIX = Fit(rho=(0.79, 0.23, -0.07, 1.88, -1.12), xi=(-2.24, 0.89, 0.41, -0.74, 0.74), trust=1.85)
+
+
+def _evenness(problem: CodingProblem) -> Tensor:
+    """One if all eigenvalues are equal, and less the more they spread."""
+    values = problem.operator.eigensystem[0]
+    return (values.sqrt().mean().square() / values.mean()).nan_to_num(1.0)
+
+
+def suggest(problem: CodingProblem, lmbda_max: Tensor) -> Suggestion:
+    fit = CONVOLUTIONAL if problem.grid else MATRIX
+    lmbda = problem.lmbda.flatten(1).mean(1).expand_as(lmbda_max)
+    fraction = (lmbda / lmbda_max.clamp(min=0)).nan_to_num(1.0).clamp(1e-6, 1.0)
+    level = fraction.clamp(*FITTED_FRACTIONS).log10() + 1.5
+    even = _evenness(problem).clamp(*FITTED_EVENNESS).log()
+    factor, xi = (
+        (a + d * even + level * (b + e * even + level * c)).exp() for a, b, c, d, e in (fit.rho, fit.xi)
+    )
+    # Near λmax the codes, which scale the primal residual, shrink like 1 − f. That says nothing about ρ.
+    xi /= (2 * (1 - fraction)).clamp(1e-4, 1.0)
+    redundancy = problem.codes_per_sample / math.prod(problem.signal.shape[1:])
+    rho = problem.atom_energy * (redundancy * fraction).sqrt() * factor + problem.l2
+    # Unsteered, CBPDN takes the paper's fit, with f scaled to stand for the paper's λ.
+    plain_xi = 1 + 18.3 ** ((1.9 * fraction).log10() + 1) if problem.grid else torch.ones_like(rho)
+    return Suggestion(rho, plain_xi, lmbda, xi, torch.full_like(rho, fit.trust))
