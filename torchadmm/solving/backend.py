@@ -1,6 +1,8 @@
 """Choose a back end and build its iteration."""
 
 import math
+import os
+import sys
 from typing import Any, Protocol
 
 import torch
@@ -50,12 +52,25 @@ def _is_tiny(problem: CodingProblem, solver: ADMM) -> bool:
     return math.prod(problem.codes_shape) * min(solver.max_iter, TYPICAL_ITERATIONS) < WORTH_LOADING
 
 
+def _jit_is_disabled() -> bool:
+    if "numba" in sys.modules:
+        return bool(sys.modules["numba"].config.DISABLE_JIT)
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
+
+
 def choose_backend(problem: CodingProblem, solver: ADMM) -> str:
     if not is_on_host(problem.signal):
         if solver.backend == "numba":
             raise ValueError(
                 f"backend is 'numba', which runs on CPUs, but the signal is on {problem.signal.device}; "
                 "pass backend='auto' or 'torch'"
+            )
+        return "torch"
+    if solver.backend != "torch" and _jit_is_disabled():
+        if solver.backend == "numba":
+            raise ValueError(
+                "backend is 'numba', whose kernels cannot run while NUMBA_DISABLE_JIT is set; "
+                "unset it, or pass backend='auto' or 'torch'"
             )
         return "torch"
     if solver.backend != "auto":

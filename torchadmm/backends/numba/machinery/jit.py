@@ -3,16 +3,19 @@
 import hashlib
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from .cache import KernelCache
+
 # Kernels allocate nothing, so they need no reference counts.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
-# numba's cache notices a change to a kernel's own file, but not to its helpers or to bounds checking.
+# Part of each cached file's name, so that a change to any helper or to bounds checking is noticed.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _VERSION = hashlib.sha256(_SOURCES + os.environ.get("NUMBA_BOUNDSCHECK", "").encode()).hexdigest()[:8]
 
@@ -20,10 +23,10 @@ _VERSION = hashlib.sha256(_SOURCES + os.environ.get("NUMBA_BOUNDSCHECK", "").enc
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
     function.__qualname__ += f"_{_VERSION}"
-    try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:  # No folder for the cache is writable.
-        return numba.njit(function, nogil=True, **_OPTIONS)
+    compiled: Any = numba.njit(function, nogil=True, **_OPTIONS)
+    with suppress(RuntimeError, OSError):  # No folder for the cache is writable.
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:
