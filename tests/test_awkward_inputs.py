@@ -168,7 +168,10 @@ def test_an_empty_batch(shape, size, gradient):
         (lambda: ta.CBPDN(1, 4, 3, stride=2).reconstruct(torch.ones(4, 3, 3), 4), "size is"),
         (lambda: ta.CBPDN.from_dictionary(torch.eye(3), 1.0), "dictionary has shape"),
         (lambda: ta.BPDN.from_dictionary(torch.eye(3) / 0, 1.0), "dictionary holds NaN"),
-        (lambda: ta.BPDN(3, 3, nonegative=True), "nonegative"),
+        (
+            lambda: ta.BPDN(3, 3, nonegative=True),
+            "BPDN has no option 'nonegative'; did you mean 'nonnegative'",
+        ),
         (lambda: ta.BPDN(3, 3, exact=True, gradient="unrolled"), "gradient='implicit'"),
         (lambda: layer_a(-1.0), "lmbda is -1.0; pass"),
         (lambda: layer_a(0.0), "least squares"),

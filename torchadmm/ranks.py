@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -13,6 +14,9 @@ from torch import Tensor
 
 # One rank may finish its files long before another.
 PATIENCE = timedelta(days=7)
+LOST_CONNECTION = (
+    "connection (closed|reset|refused)|broken pipe|socket.* closed|timed out|remote process exited"
+)
 
 
 class RankLost(RuntimeError):
@@ -25,6 +29,11 @@ def _in_group() -> bool:
 
 def rank() -> int:
     return dist.get_rank() if _in_group() else 0
+
+
+def leads() -> bool:
+    """Whether this is rank 0, also before the process has joined its group."""
+    return rank() == 0 if _in_group() else os.environ.get("RANK", "0") == "0"
 
 
 def world_size() -> int:
@@ -45,12 +54,17 @@ def joined() -> Iterator[None]:
 
 
 def sum_over_ranks(values: Tensor) -> Tensor:
-    if world_size() > 1:
-        try:
-            dist.all_reduce(values)
-        except RuntimeError as error:
-            raise RankLost("another rank has stopped; run the same command again to finish") from error
-    return values
+    if world_size() == 1:
+        return values
+    # gloo cannot take the tensors of every device.
+    sent = values.cpu() if dist.get_backend() == "gloo" else values
+    try:
+        dist.all_reduce(sent)
+    except RuntimeError as error:
+        if not re.search(LOST_CONNECTION, str(error), re.IGNORECASE):
+            raise
+        raise RankLost("another rank has stopped; run the same command again to finish") from error
+    return values.copy_(sent)
 
 
 def gather(value: Any) -> list[Any]:

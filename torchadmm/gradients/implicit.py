@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..core.outcome import complain
 from ..model.coding_problem import CodingProblem, Gradients, Needs
-from ..model.operators import per_sample, precise_dtype
+from ..model.devices import precise_dtype
+from ..model.operators import per_sample
 from ..solving.backend import make_support_system
 from ..solving.recipe import Recipe
 

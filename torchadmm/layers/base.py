@@ -12,7 +12,7 @@ from ..core.outcome import report_failures
 from ..core.progress import IterationHook
 from ..gradients.function import differentiable_solve
 from ..model.coding_problem import CodingProblem
-from ..model.devices import full_precision
+from ..model.devices import full_precision, moved_like
 from ..model.state import State
 from ..solving.recipe import Recipe
 from . import inputs
@@ -92,6 +92,8 @@ class SparseCoder(CodingParameters):
             canonical, result = differentiable_solve(problem, recipe, init, begin_solve(hooks, self))
         # The backward pass needs the codes, and the next layer may work in place.
         codes = embedding.codes(canonical.clone() if canonical.requires_grad else canonical)
+        if type(codes) is Tensor and type(problem.signal) not in (Tensor, torch.nn.Parameter):
+            codes = codes.as_subclass(type(problem.signal))
         status, n_iter, rho, primal, dual = (
             c.reshape(embedding.batch_shape) for c in result.outcome._columns()
         )
@@ -151,4 +153,4 @@ class SparseCoder(CodingParameters):
         per_atom = (len(self.weight),) + (1,) * (self.weight.ndim - 2)
         hint = f", such as {per_atom} for one value per atom"
         inputs.check_broadcasts("lmbda", lmbda, "codes", embedding.codes_shape, hint)
-        return lmbda.to(signal)
+        return moved_like(lmbda, signal)

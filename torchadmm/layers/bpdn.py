@@ -2,13 +2,14 @@
 
 from typing import Self, Unpack
 
+import torch
 from torch import Tensor
 
 from ..core.checks import check_count
 from .base import SparseCoder
 from .embedding import Embedding, MatrixEmbedding
 from .inputs import check_real_tensor
-from .parameters import Options
+from .parameters import AllOptions, Options, check_keywords
 
 
 class BPDN(SparseCoder):
@@ -19,17 +20,25 @@ class BPDN(SparseCoder):
     """
 
     def __init__(
-        self, in_features: int, n_atoms: int, lmbda: float | Tensor = 0.1, **options: Unpack[Options]
+        self,
+        in_features: int,
+        n_atoms: int,
+        lmbda: float | Tensor = 0.1,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        **options: Unpack[Options],
     ) -> None:
         check_count("in_features", in_features)
         check_count("n_atoms", n_atoms)
-        super().__init__((n_atoms, in_features), lmbda, **options)
+        check_keywords(BPDN, options)
+        super().__init__((n_atoms, in_features), lmbda, device=device, dtype=dtype, **options)
         self.in_features, self.n_atoms = in_features, n_atoms
         self.out_features = n_atoms
 
     @classmethod
     def from_dictionary(
-        cls, dictionary: Tensor, lmbda: float | Tensor, freeze: bool = True, **options: Unpack[Options]
+        cls, dictionary: Tensor, lmbda: float | Tensor, freeze: bool = True, **options: Unpack[AllOptions]
     ) -> Self:
         """A layer with a copy of these atoms, one in each row, used as given unless `unit_norm=True`."""
         check_real_tensor("dictionary", dictionary)

@@ -11,7 +11,7 @@ from ..core.checks import check_choice, check_count
 from .base import SparseCoder
 from .embedding import ConvEmbedding, Embedding
 from .inputs import check_real_tensor
-from .parameters import Options
+from .parameters import AllOptions, Options, check_keywords
 
 
 def _sizes(name: str, value: int | Sequence[int], ndim: int | None = None) -> tuple[int, ...]:
@@ -39,13 +39,17 @@ class CBPDN(SparseCoder):
         lmbda: float | Tensor = 0.1,
         stride: int | Sequence[int] = 1,
         padding_mode: Literal["circular", "zeros"] = "circular",
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
         **options: Unpack[Options],
     ) -> None:
         check_count("in_channels", in_channels)
         check_count("out_channels", out_channels)
         check_choice("padding_mode", padding_mode, ("circular", "zeros"))
         kernel = _sizes("kernel_size", kernel_size)
-        super().__init__((out_channels, in_channels, *kernel), lmbda, **options)
+        check_keywords(CBPDN, options)
+        super().__init__((out_channels, in_channels, *kernel), lmbda, device=device, dtype=dtype, **options)
         self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, kernel
         self.stride, self.padding_mode = _sizes("stride", stride, len(kernel)), padding_mode
 
@@ -58,7 +62,7 @@ class CBPDN(SparseCoder):
         *,
         stride: int | Sequence[int] = 1,
         padding_mode: Literal["circular", "zeros"] = "circular",
-        **options: Unpack[Options],
+        **options: Unpack[AllOptions],
     ) -> Self:
         """A layer with a copy of these filters, used as given unless `unit_norm=True`."""
         check_real_tensor("dictionary", dictionary)

@@ -1,6 +1,9 @@
 """What a sparse coding layer stores: its atoms, its λ and its options."""
 
+import difflib
+import inspect
 from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any, Literal, Self, TypedDict
 
 import torch
@@ -27,8 +30,19 @@ class Options(TypedDict, total=False):
     exact: bool
     backward_rtol: float | None
     backward_max_iter: int
+
+
+class AllOptions(Options, total=False):
     device: torch.device | str | None
     dtype: torch.dtype | None
+
+
+def check_keywords(layer: type, options: Mapping[str, object]) -> None:
+    known = [*inspect.signature(layer).parameters.keys() - {"options"}, *Options.__annotations__]
+    for name in options.keys() - Options.__annotations__.keys():
+        close = difflib.get_close_matches(name, known, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(sorted(known))}"
+        raise TypeError(f"{layer.__name__} has no option {name!r}; {hint}")
 
 
 class CodingParameters(nn.Module):
@@ -113,6 +127,15 @@ class CodingParameters(nn.Module):
     def reset_parameters(self) -> None:
         """Draw random unit-norm atoms, and put λ back to its first value."""
         self.weight.copy_(unit_atoms(self.weight.normal_()))
+        if (
+            isinstance(self._initial_lmbda, Tensor)
+            and self._initial_lmbda.is_meta
+            and not self.weight.is_meta
+        ):
+            raise ValueError(
+                "lmbda was made on the meta device, so it has no values to start from; "
+                "make it with device='cpu', or load a state_dict in place of reset_parameters()"
+            )
         first = torch.as_tensor(self._initial_lmbda, dtype=self.weight.dtype, device=self.weight.device)
         if self.learn_lmbda:
             self.log_lmbda.copy_(first.log())
@@ -144,7 +167,7 @@ class CodingParameters(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         # A tensor, because many tools that handle a state_dict expect nothing else in it.
-        return torch.tensor([STATE_DICT_VERSION, self.unit_norm])
+        return torch.tensor([STATE_DICT_VERSION, self.unit_norm], device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
         if round(float(state[0])) > STATE_DICT_VERSION:

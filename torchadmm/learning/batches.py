@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..layers.inputs import check_real_tensor
+from ..model.devices import moved_like
 
 
 class Sampler:
@@ -53,7 +54,7 @@ class Sampler:
         finite = batch.flatten(1).sum(1).isfinite().cpu().numpy()
         if not finite.all():
             raise ValueError(f"signals[{indices[~finite][0]}] holds NaN or infinity; pass finite signals")
-        return batch.detach().to(self.like)
+        return moved_like(batch.detach(), self.like)
 
     def _crop(self, index: int, corner: np.ndarray, size: Sequence[int]) -> Tensor:
         signal = self._signal(index)
@@ -70,6 +71,6 @@ class Sampler:
         patches = self.draw(random, 8 * count, self.like.shape[2:]).flatten(1)
         strength = patches.norm(dim=1).cpu() / torch.from_numpy(random.exponential(size=len(patches)))
         chosen = torch.nn.functional.normalize(patches[strength.topk(count).indices], eps=1e-30)
-        noise = torch.from_numpy(random.standard_normal(chosen.shape)).to(chosen)
+        noise = moved_like(torch.from_numpy(random.standard_normal(chosen.shape)), chosen)
         chosen += 0.1 * torch.nn.functional.normalize(noise)
         return torch.nn.functional.normalize(chosen).view(count, *self.like.shape[1:])

@@ -65,6 +65,11 @@ def learn_dictionary(
     """
     if not isinstance(layer, SparseCoder):
         raise TypeError(f"layer is a {type(layer).__name__}; pass a BPDN or a CBPDN")
+    if not isinstance(layer.weight, torch.nn.Parameter):
+        raise TypeError(
+            "layer.weight is computed by a parametrisation or a hook, so it cannot take learned atoms; "
+            "remove that first, as with torch.nn.utils.parametrize.remove_parametrizations(layer, 'weight')"
+        )
     if batch_size is None:
         batch_size = 1024 if layer.weight.ndim == 2 else 8
     for name, count in (("steps", steps), ("batch_size", batch_size), ("crop", crop)):
@@ -129,7 +134,9 @@ def learn_dictionary(
 
 def _fingerprint(sampler: Sampler) -> str:
     """Rounded, so that the last bits of an FFT on another machine are unlikely to change it."""
-    norms = sampler.draw(np.random.default_rng(0), 8, sampler.crop).flatten(1).double().norm(dim=1).tolist()
+    norms = (
+        sampler.draw(np.random.default_rng(0), 8, sampler.crop).flatten(1).cpu().double().norm(dim=1).tolist()
+    )
     return hashlib.sha256(f"{len(sampler.signals)} {[f'{norm:.2g}' for norm in norms]}".encode()).hexdigest()[
         :16
     ]

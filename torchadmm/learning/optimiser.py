@@ -11,6 +11,7 @@ from torch import Tensor
 from ..files.archive import FileError, Format
 from ..layers.parameters import unit_atoms
 from ..model.coding_problem import sum_per_sample
+from ..model.devices import moved_like
 from ..model.operators import per_sample
 
 FORMAT = Format("torchadmm-checkpoint", 1, "checkpoint")
@@ -67,5 +68,5 @@ class Learning:
                     f"this checkpoint comes from a run with other {' and '.join(changed)}; "
                     "delete it to start afresh",
                 )
-            tensors = {name: torch.from_numpy(arrays[name]).to(like) for name in ARRAYS}
+            tensors = {name: moved_like(torch.from_numpy(arrays[name]), like) for name in ARRAYS}
             return cls(**tensors, objectives=arrays["objectives"].tolist())

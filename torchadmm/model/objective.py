@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from .coding_problem import CodingProblem, sum_per_sample
-from .operators import per_sample, precise_dtype
+from .devices import precise_dtype
+from .operators import per_sample
 
 
 def objective(problem: CodingProblem, codes: Tensor) -> Tensor:

@@ -12,12 +12,12 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn import grad
 
+from .devices import for_linear_algebra, moved_like
+
 # Up to this many values per filter, a direct convolution beats the FFT on a CPU.
 DIRECT_FILTER_SIZE = 256
-
-
-def precise_dtype(tensor: Tensor) -> torch.dtype:
-    return torch.float32 if tensor.device.type == "mps" else torch.float64
+# cuSOLVER refuses batches above about 32,000 matrices, and its workspace grows with the batch.
+EIGH_BATCH = 4096
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
@@ -27,8 +27,9 @@ def per_sample(values: Tensor, like: Tensor) -> Tensor:
 
 def _diagonalise(gram: Tensor) -> tuple[Tensor, Tensor]:
     # A non-finite dictionary must reach the samples' status, not stop the eigensolver.
-    values, vectors = torch.linalg.eigh(torch.where(gram.isfinite(), gram, 0.0))
-    return values.clamp(min=0), vectors
+    matrices = torch.where(gram.isfinite(), gram, 0.0).reshape(-1, *gram.shape[-2:])
+    values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, matrices.split(EIGH_BATCH)), strict=True))
+    return values.clamp(min=0).reshape(gram.shape[:-1]), vectors.reshape(gram.shape)
 
 
 class MatrixOperator:
@@ -55,14 +56,14 @@ class MatrixOperator:
     @cached_property
     def eigensystem(self) -> tuple[Tensor, Tensor]:
         """The min(M, N) leading eigenvalues of G, and their eigenvectors in columns."""
-        atoms = self.dictionary.to(precise_dtype(self.dictionary))
+        atoms = for_linear_algebra(self.dictionary)
         if atoms.shape[0] < atoms.shape[1]:
             span, triangle = torch.linalg.qr(atoms.T)
             values, vectors = _diagonalise(triangle @ triangle.T)
             vectors = span @ vectors
         else:
             values, vectors = _diagonalise(atoms.T @ atoms)
-        return values.to(self.dictionary.dtype), vectors.to(self.dictionary.dtype)
+        return moved_like(values, self.dictionary), moved_like(vectors, self.dictionary)
 
     def solve(self, signal: Tensor, shift: Tensor) -> Tensor:
         """(shift + G)⁻¹·signal, with one shift per sample."""
@@ -133,18 +134,17 @@ class ConvOperator:
     def eigensystem(self) -> tuple[Tensor, Tensor | None]:
         """G is a C×C matrix at each frequency. Eigenvalues `(C, *f)`; eigenvectors `(C, C, *f)` if C > 1."""
         gram = self._gram_spectrum()
-        dtype = self.dictionary.dtype
         if len(gram) == 1:
-            return gram[0].real.clamp(min=0).to(dtype), None
+            return moved_like(gram[0].real.clamp(min=0), self.dictionary), None
         values, vectors = _diagonalise(gram.movedim((0, 1), (-2, -1)))
         return (
-            values.movedim(-1, 0).to(dtype).contiguous(),
-            vectors.movedim((-2, -1), (0, 1)).to(dtype.to_complex()).contiguous(),
+            moved_like(values.movedim(-1, 0), self.dictionary).contiguous(),
+            moved_like(vectors.movedim((-2, -1), (0, 1)), self.dictionary).contiguous(),
         )
 
     def _gram_spectrum(self) -> Tensor:
         """From the filters' autocorrelation, which takes C² large FFTs in place of M·C."""
-        filters = self.dictionary.to(precise_dtype(self.dictionary))
+        filters = for_linear_algebra(self.dictionary)
         window = [2 * k - 1 for k in self.kernel]
         small = torch.fft.rfftn(filters, s=window, dim=self.axes)
         lags = torch.fft.irfftn(torch.einsum("mi...,mj...->ij...", small, small.conj()), window, self.axes)

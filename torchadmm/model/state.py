@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .coding_problem import CodingProblem
+from .devices import moved_like
 from .operators import per_sample
 
 
@@ -51,6 +52,6 @@ class State:
                 f"{tuple(self.codes.shape[1:])}, not {len(problem.signal)} and {problem.codes_shape[1:]}; "
                 "pass the state of a solve with the same shapes"
             )
-        *arrays, rho = (tensor.detach().to(problem.signal) for tensor in self.tensors())
+        *arrays, rho = (moved_like(tensor.detach(), problem.signal) for tensor in self.tensors())
         codes, multiplier, remainder, fill = (array.nan_to_num(0.0, 0.0, 0.0) for array in arrays)
         return State(codes, multiplier, remainder, fill, rho)

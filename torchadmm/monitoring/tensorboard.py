@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor, nn
 
+from .. import ranks
 from ..core.checks import check_count
 from ..core.outcome import Outcome
 from ..layers.base import SparseCoder
 from .atom_grid import dictionary_picture
 from .curves import CurveRecorder, summarise
-from .event_log import EventLog, event_log, is_rank_zero
+from .event_log import EventLog, event_log
 
 if TYPE_CHECKING:
     from .event_log import Destination
@@ -66,13 +67,13 @@ class TensorBoardHook(CurveRecorder):
 
     def begin(self, source: Any) -> bool:
         super().begin(source)
-        if not is_rank_zero():
+        if not ranks.leads():
             return False
         self._in_full = logged_in_full(self._log().steps[f"{self.name}/per_call"], self.every)
         return self._in_full
 
     def end(self, source: Any, solution: Outcome) -> None:
-        if not is_rank_zero():
+        if not ranks.leads():
             return
         log, summary = self._log(), summarise(solution)
         if not summary:

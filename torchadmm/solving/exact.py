@@ -12,7 +12,8 @@ from torch import Tensor
 from ..core.outcome import Outcome, Status
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
-from ..model.operators import per_sample, precise_dtype
+from ..model.devices import precise_dtype
+from ..model.operators import per_sample
 from ..model.state import State
 from .backend import choose_backend, make_support_system
 from .iterating import Result, iterate

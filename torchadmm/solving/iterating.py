@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,12 +48,15 @@ def iterate(
 ) -> Result:
     if not len(problem.signal):
         return _empty_result(problem)
+    if problem.signal.is_meta:  # There are no values to stop by, and only the shapes are wanted.
+        solver = replace(solver, rtol=0.0, atol=0.0, max_iter=1) if solver._stops_early else solver
     backend = choose_backend(problem, solver)
     may_read = is_on_host(problem.signal) and (solver._stops_early or backend == "numba")
     usable = _usable_samples(problem)
     if not (may_read and usable.all()):
         problem = problem.without_unusable(usable)
-    iteration = make_iteration(problem, solver, backend, init, None if trace is None else trace.tape)
+    tape: list[Any] = []
+    iteration = make_iteration(problem, solver, backend, init, None if trace is None else tape)
 
     lmbda_max, excess = iteration.correlation_peaks()
     zero = (excess <= 0) & solver._stops_early
@@ -75,6 +79,8 @@ def iterate(
     if trace is not None:
         trace.counts.extend(torch.tensor(count, device="cpu") for count, _ in schedule)
         trace.penalties.extend(rho for _, rho in schedule)
+        trace.tape.extend(tape)
+        tape.clear()  # The iteration lives as long as the result.
 
     codes = iteration.codes()
     if init is not None or not solver.per_sample:

@@ -18,6 +18,6 @@ def solve(
     start = None if init is None else init.fitted_to(problem)
     trace = Trace([], [], [], None if start is None else start.tensors()) if traced else None
     result = iterate(problem, recipe.solver, start, hooks, trace)
-    if recipe.exact and len(problem.signal):
+    if recipe.exact and len(problem.signal) and not problem.signal.is_meta:
         result = finish_exactly(problem, recipe.solver, result)
     return result, trace

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ...model.coding_problem import CodingProblem, sum_per_sample
-from ...model.operators import per_sample, precise_dtype
+from ...model.devices import for_linear_algebra, moved_like
+from ...model.operators import per_sample
 
 # Values of gathered atoms that a direct solve holds at once.
 DIRECT_BATCH_SIZE = 1 << 21
@@ -45,18 +46,19 @@ class TorchSupportSystem:
         return solution, residual
 
     def _direct(self, samples: Tensor, size: int, target: Tensor) -> tuple[Tensor, Tensor]:
-        problem, dtype = self.problem, precise_dtype(target)
-        present, index = self.support[samples].to(dtype).topk(size, dim=1)
-        atoms = problem.dictionary.to(dtype)[index] * present[..., None]
+        problem = self.problem
+        chosen, index = self.support[samples].to(target.dtype).topk(size, dim=1)
+        atoms = problem.dictionary[index] * chosen[..., None]
         if problem.observed is not None:
             atoms *= problem.observed[samples, None]
+        atoms, present, energy = map(for_linear_algebra, (atoms, chosen, problem.atom_energy))
         gram = atoms @ atoms.mT
-        gram.diagonal(dim1=1, dim2=2).add_(problem.l2 + (1 - present) * problem.atom_energy)
-        right = target.gather(1, index).to(dtype)[..., None]
+        gram.diagonal(dim1=1, dim2=2).add_(problem.l2 + (1 - present) * energy)
+        right = for_linear_algebra(target.gather(1, index))[..., None]
 
         factor, failed = torch.linalg.cholesky_ex(gram)
         values = torch.cholesky_solve(right, factor)
-        cutoff = torch.finfo(dtype).eps ** 0.7
+        cutoff = torch.finfo(gram.dtype).eps ** 0.7
         pivots = factor.diagonal(dim1=1, dim2=2).square() / gram.diagonal(dim1=1, dim2=2)
         singular = (failed != 0) | ~(pivots.amin(1) > cutoff)
         if singular.any():
@@ -64,8 +66,8 @@ class TorchSupportSystem:
                 torch.linalg.pinv(gram[singular], rtol=cutoff, hermitian=True) @ right[singular]
             )
         residual = ((gram @ values - right).norm(dim=(1, 2)) / right.norm(dim=(1, 2))).nan_to_num(0.0)
-        solution = torch.zeros_like(target).scatter_(1, index, (values[..., 0] * present).to(target.dtype))
-        return solution, residual.to(target.dtype)
+        solution = torch.zeros_like(target).scatter_(1, index, moved_like(values[..., 0] * present, target))
+        return solution, moved_like(residual, target)
 
     def _conjugate_residuals(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
         """Like conjugate gradients, but the residual never grows, also on a singular system."""

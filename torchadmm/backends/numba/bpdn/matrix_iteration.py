@@ -15,7 +15,7 @@ from ....model.state import State
 from ..machinery.correlate import pack_panels
 from ..machinery.norm_table import ROWS, as_norms
 from ..machinery.simd import aligned_zeros, lanes_of, round_up
-from ..machinery.threads import new_queue, run_team
+from ..machinery.threads import WORK_PER_CALL, new_queue, run_team
 from . import matrix_kernel
 from .matrix_kernel import SIGNAL_VECTORS, Atoms, Iterate, Scratch
 from .matrix_setup import rotate_and_correlate
@@ -114,9 +114,13 @@ class FusedIteration:
 
     def advance(self, rho: Tensor, steps: int) -> Norms:
         norms, penalties = np.empty((len(ROWS), len(rho)), self.dtype), np.ascontiguousarray(rho.numpy())
-        self._on_all_tiles(
-            matrix_kernel.advance, steps, self.iterate, self.running, penalties, self.alpha, steps, norms
-        )
+        # Dense products run at several times the rate that the limit assumes.
+        most = max(1, 16 * WORK_PER_CALL // (len(rho) * self.atoms.rows.size))
+        for done in range(0, steps, most):
+            taken = min(most, steps - done)
+            self._on_all_tiles(
+                matrix_kernel.advance, taken, self.iterate, self.running, penalties, self.alpha, taken, norms
+            )
         return as_norms(norms)
 
     def keep(self, positions: Tensor) -> None:

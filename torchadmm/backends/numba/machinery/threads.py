@@ -7,7 +7,7 @@ Each thread begins with the same share of the tasks every time, whose data are t
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import count, pairwise
 from queue import SimpleQueue
@@ -24,6 +24,8 @@ Task = TypeVar("Task")
 # A sleeping thread can take longer to wake than an iteration takes. So before it sleeps, a thread looks for
 # its signal this many times, about a millisecond in all, and offers its core to others in between.
 LOOKS = 3000
+# Multiply-adds after which a kernel comes back to Python, where Ctrl-C is seen: about a tenth of a second.
+WORK_PER_CALL = 1 << 28
 _offer_core = types.ExternalFunction("SwitchToThread" if os.name == "nt" else "sched_yield", types.int32())
 
 
@@ -82,35 +84,45 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_worker.cache_clear)
 
 
-def run_team(work: Callable[[int], object], size: int) -> None:
+def run_team(work: Callable[[int], object], size: int, give_up: Callable[[], None] = lambda: None) -> None:
     """Call `work(member)` on up to `size` threads. This one is member 0, and must take what others leave."""
     jobs = [_Job(work, member) for member in range(1, size)]
     for job in jobs:
         _worker(job.member).post(job)
     try:
         work(0)
-    finally:
         for job in jobs:
             job.finish()
+    except BaseException:
+        give_up()
+        for job in jobs:
+            job.finish()
+        raise
     for job in jobs:
         if job.error is not None:
             raise job.error
 
 
-def run_tasks(work: Callable[[Task], object], tasks: Sequence[Task], threads: int) -> None:
-    """Call `work` on every task."""
+def run_tasks(work: Callable[[Task], Iterator[None] | None], tasks: Sequence[Task], threads: int) -> None:
+    """Call `work` on every task. Long work is a generator, and yields where it can be given up.
+
+    Python sees Ctrl-C only between kernels, and only on this thread, so that must then stop the others.
+    """
     shares = [deque(tasks[first:last]) for first, last in share(len(tasks), threads)]
+    given_up = threading.Event()
 
     def drain(member: int) -> None:
         for take in (shares[member].popleft, *(waiting.pop for waiting in shares)):
-            while True:
+            while not given_up.is_set():
                 try:
                     task = take()
                 except IndexError:
                     break
-                work(task)
+                for _ in work(task) or ():
+                    if given_up.is_set():
+                        return
 
-    run_team(drain, len(shares))
+    run_team(drain, len(shares), given_up.set)
 
 
 def share(length: int, parts: int) -> list[tuple[int, int]]:

@@ -1,5 +1,7 @@
 """CBPDN's linear systems on a support, at the cost of the non-zeros."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,11 +9,11 @@ from torch import Tensor
 from ....model.coding_problem import CodingProblem
 from ..layout.tiling import Tiling
 from ..machinery.simd import aligned_zeros, round_up
-from ..machinery.threads import run_tasks
+from ..machinery.threads import WORK_PER_CALL, run_tasks
 from .preconditioner import BLOCK, has_twins, inverse_blocks
 from .support_kernels import Support
 from .support_operator import SupportOperator
-from .support_solver import conjugate_residuals
+from .support_solver import INITIAL, SIZE, conjugate_residuals
 
 
 class CompiledSupportSystem:
@@ -38,7 +40,7 @@ class CompiledSupportSystem:
         flat, energy = float(problem.flatness), float(problem.atom_energy)
         plain = has_twins(problem.dictionary)
 
-        def solve_sample(sample: int) -> None:
+        def solve_sample(sample: int) -> Iterator[None]:
             bounds = support.bounds[sample * tiling.n_tiles : (sample + 1) * tiling.n_tiles + 1]
             own, count = slice(bounds[0], bounds[-1]), bounds[-1] - bounds[0]
             scale = np.abs(values[own]).max(initial=0)
@@ -50,10 +52,14 @@ class CompiledSupportSystem:
             mask = tiling.new_planes(0) if observed is None else observed[sample][None]
             room = (tiling.new_windows(1, tiling.n_tiles), tiling.new_planes(1), tiling.new_windows())
             blocks = inverse_blocks(own_support, tiling, energy, problem.l2, plain)
-            limits = (float(problem.l2), float(rtol), flat, max_iter)
-            residuals[sample] = conjugate_residuals(
-                own_support, tiling.tiles, tiling.filters, mask, *room, blocks, vectors, *limits
-            )
+            system = (own_support, tiling.tiles, tiling.filters, mask, *room, blocks, vectors)
+            limits, carried = (float(problem.l2), float(rtol), flat), np.zeros(3)
+            steps = max(1, WORK_PER_CALL // int(count * tiling.filters.chunks[0].size + room[1].size))
+            for done in range(0, max_iter, steps):
+                if conjugate_residuals(*system, *limits, min(steps, max_iter - done), carried):
+                    break
+                yield
+            residuals[sample] = np.sqrt(carried[SIZE] / carried[INITIAL])
             values[own] = vectors[0, :count] * scale
 
         run_tasks(solve_sample, range(len(target)), torch.get_num_threads())

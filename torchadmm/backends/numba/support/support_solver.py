@@ -4,8 +4,6 @@
 α = ⟨z, Az⟩ / ⟨Ap, P·Ap⟩            v = v + αp      r = r − αAp       z = z − αP·Ap
 """
 
-import math
-
 import numpy as np
 
 from ..layout.tiling import Filters, Tiles
@@ -13,6 +11,8 @@ from ..machinery.jit import helper, kernel
 from ..machinery.simd import lanes, load, splat, store, total
 from .preconditioner import precondition
 from .support_kernels import Support, gather_codes, scatter_codes, sum_windows
+
+SIZE, INITIAL, ENERGY = range(3)
 
 
 @helper
@@ -37,17 +37,22 @@ def conjugate_residuals(
     l2: float,
     rtol: float,
     flat: float,
-    max_iter: int,
-) -> float:
-    """`vectors` holds v, r, z, Az, p and Ap, and starts as zeros with r = b. Returns ‖r‖/‖b‖."""
+    steps: int,
+    carried: np.ndarray,
+) -> bool:
+    """`vectors` holds v, r, z, Az, p and Ap, and starts as zeros with r = b. Returns whether it has ended.
+
+    `carried` starts as zeros, and takes ‖r‖², ‖b‖² and ⟨z, Az⟩ from one call to the next.
+    """
     v, r, z, az, p, ap = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
     width, first, n_tiles = lanes(v), np.int64(0), len(tiles.origins)
-    size = initial = _inner(r, r)
-    precondition(blocks, r, z)
-    energy = 1.0
-    for _ in range(max_iter):
-        if size <= rtol**2 * initial:
-            break
+    if carried[INITIAL] == 0:
+        carried[SIZE] = carried[INITIAL] = _inner(r, r)
+        carried[ENERGY] = 1.0
+        precondition(blocks, r, z)
+    for _ in range(steps):
+        if carried[SIZE] <= rtol**2 * carried[INITIAL]:
+            return True
         scatter_codes(support, tiles, filters, z, windows, first, n_tiles)
         sum_windows(windows, tiles, planes, first, len(planes))
         for i in range(0, observed.size, width):
@@ -56,9 +61,9 @@ def conjugate_residuals(
         for i in range(0, len(v), width):
             store(az, i, load(az, i) + l2 * load(z, i))
 
-        last_energy, energy = energy, _inner(z, az)
+        last_energy, energy = carried[ENERGY], np.float64(_inner(z, az))
         if not energy > flat * _inner(z, z):
-            break
+            return True
         for i in range(0, len(v), width):
             store(p, i, load(z, i) + energy / last_energy * load(p, i))
             store(ap, i, load(az, i) + energy / last_energy * load(ap, i))
@@ -68,5 +73,5 @@ def conjugate_residuals(
             store(v, i, load(v, i) + alpha * load(p, i))
             store(r, i, load(r, i) - alpha * load(ap, i))
             store(z, i, load(z, i) - alpha * load(az, i))
-        size = _inner(r, r)
-    return math.sqrt(size / initial)
+        carried[SIZE], carried[ENERGY] = _inner(r, r), energy
+    return False
