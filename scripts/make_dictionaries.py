@@ -25,6 +25,7 @@ def main() -> None:
     arguments.pictures.mkdir(parents=True, exist_ok=True)
     for channels, names in PHOTOGRAPHS.items():
         out = arguments.out / SHIPPED[channels]
+        out.unlink(missing_ok=True)  # The command would keep it as a backup.
         with tempfile.TemporaryDirectory() as folder:
             for name in names:
                 for shrink in (1, 2):

@@ -1,7 +1,9 @@
 """`torchadmm encode` and `decode`, and the files between them."""
 
 import errno
+import importlib
 import os
+import re
 import runpy
 import shutil
 import sys
@@ -271,9 +273,54 @@ def test_the_script_logs_curves_and_pictures(folders, monkeypatch):
     assert {"encode/original", "encode/reconstruction"} <= set(images)
 
 
+def test_twelve_bits_in_a_deep_file_are_coded_against_their_range(folders, capsys):
+    save(folders[0] / "eight.png")
+    save(folders[0] / "twelve.tif", np.rint(pixels() * (4095 / 255)).astype(np.uint16))
+    assert run("encode", folders[0], "--out", folders[1]) == 0
+    assert "twelve.tif: it uses 12 of its 16 bits" in capsys.readouterr().err
+    eight, twelve = report(folders[1]).values()
+    assert int(twelve["nonzeros"]) == pytest.approx(int(eight["nonzeros"]), rel=0.1)
+    assert run("decode", folders[1], "--out", folders[2]) == 0
+    with Image.open(folders[2] / "twelve.tif.png") as decoded, Image.open(folders[0] / "twelve.tif") as given:
+        assert decibels(decoded, given, 4095) == pytest.approx(float(twelve["psnr"]), abs=0.1)
+
+
+def test_all_zero_codes_are_reported_with_the_largest_useful_lmbda(folders, capsys):
+    def nonzeros(lmbda):
+        assert run("encode", save(folders[0] / "a.png"), "--out", folders[1], "--lmbda", lmbda) == 0
+        return int(report(folders[1])["a.png"]["nonzeros"])
+
+    assert nonzeros(50) == 0
+    largest = float(re.search(r"codes are zero.*below (\S+)", capsys.readouterr().err)[1])
+    assert nonzeros(1.02 * largest) == 0 < nonzeros(0.9 * largest)
+
+
+@pytest.mark.parametrize(
+    ("command", "function"), [("encode", "code_picture"), ("decode", "synthesize"), ("learn", "highpass")]
+)
+def test_a_picture_too_large_for_memory_fails_alone(coded, monkeypatch, capsys, command, function):
+    module, calls = importlib.import_module(f"torchadmm.cli.{command}"), []
+    original = getattr(module, function)
+
+    def greedy_at_first(*arguments):
+        calls.append(None)
+        return torch.empty(1 << 60, dtype=torch.uint8) if len(calls) == 1 else original(*arguments)
+
+    monkeypatch.setattr(module, function, greedy_at_first)
+    options = ("--steps", 1, "--filters", 2) if command == "learn" else ()
+    assert run(command, coded[command == "decode"], "--out", coded[2], *options) == 1
+    assert re.search("a.png.*not enough memory", capsys.readouterr().err)
+    assert coded[2].is_file() if command == "learn" else len(list(coded[2].glob("sub/b.png.*"))) == 1
+
+
 def test_the_demo(tmp_path, capsys):
+    mine = save(tmp_path / "demo.png").read_bytes()
+    (tmp_path / "logs" / "default").mkdir(parents=True)
+    (tmp_path / "logs" / "default" / "events.out.tfevents.mine").touch()
     assert run("demo", "--out", tmp_path) == 0
-    assert "tensorboard --logdir" in capsys.readouterr().out
+    assert re.search("tensorboard --logdir .* --samples_per_plugin", capsys.readouterr().out)
+    assert (tmp_path / "demo.png.backup").read_bytes() == mine
+    (tmp_path / "logs" / "default" / "events.out.tfevents.mine").unlink()
     with Image.open(tmp_path / "demo.png") as picture:
         assert np.asarray(picture).std() > 20
     ours, classic = (

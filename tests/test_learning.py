@@ -151,3 +151,16 @@ def test_the_command_holds_a_bounded_pool_and_names_bad_files(tmp_path, monkeypa
     monkeypatch.setattr(learn_command, "POOL_PIXELS", 20_000)
     run("learn", tmp_path / "in", "--out", tmp_path / "d.npz")
     assert [sum(piece.numel() for piece in pool) <= 20_000 for pool in pools] == [False, True]
+
+
+def test_the_command_says_why_it_learns_grey_filters(tmp_path, capsys):
+    save(tmp_path / "in" / "grey.png")
+    save(tmp_path / "in" / "colour.png", pixels(colour=True))
+    assert run("learn", tmp_path / "in", "--out", tmp_path / "d.npz", "--filters", 2, "--steps", 1) == 0
+    assert "because 1 of the 2 pictures is grey. Pass --channels 3" in capsys.readouterr().out
+
+
+def test_a_parametrised_layer_is_refused_by_name():
+    layer = torch.nn.utils.parametrizations.weight_norm(ta.BPDN(6, 8))
+    with pytest.raises(TypeError, match="parametrisation"):
+        ta.learn_dictionary(layer, torch.randn(9, 6))

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 import torch
 from pictures import pixels, save
-from PIL import Image, ImageCms
+from PIL import Image, ImageCms, PngImagePlugin
 
 from torchadmm.files.archive import FileError
 from torchadmm.images.reading import read_picture
@@ -133,3 +133,57 @@ def test_floats_outside_the_unit_range_are_refused(tmp_path):
     assert levels(save(tmp_path / "a.tif", np.full((1, 1), 0.2, np.float32))) == 51
     with pytest.raises(FileError, match="from 7 to 7"):
         read_picture(save(tmp_path / "a.tif", np.full((1, 1), 7, np.float32)))
+
+
+def linear_profile(grey=False):
+    """littlecms's sRGB profile, with straight curves."""
+    profile = bytearray(ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes())
+    start = profile.index(b"para")
+    profile[start : start + 12] = b"curv" + bytes(8)
+    if grey:
+        profile[16:20] = b"GRAY"
+        profile = profile.replace(b"rTRC", b"kTRC")
+    return bytes(profile)
+
+
+@pytest.mark.parametrize(("shape", "grey"), [((2, 2, 3), False), ((2, 2), False), ((2, 2), True)])
+@pytest.mark.parametrize("depth", [8, 16])
+def test_a_linear_profile_is_shown_as_a_viewer_would(tmp_path, shape, grey, depth):
+    values = np.full(shape, 55, np.uint8) if depth == 8 else np.full(shape, 55 * 257, np.uint16)
+    photometric = "rgb" if len(shape) == 3 else "minisblack"
+    tifffile.imwrite(tmp_path / "a.tif", values, photometric=photometric, iccprofile=linear_profile(grey))
+    picture = read_picture(tmp_path / "a.tif")
+    assert picture.bit_depth == depth and len(picture.pixels) == (3 if len(shape) == 3 else 1)
+    assert (picture.pixels - 0.502).abs().max() < 0.002
+
+
+def test_deep_colours_follow_a_profile_as_littlecms_does(tmp_path):
+    profile = bytearray(ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes())
+    profile = bytes(profile.replace(b"rXYZ", b"????").replace(b"gXYZ", b"rXYZ").replace(b"????", b"gXYZ"))
+    values = pixels(colour=True)
+    tifffile.imwrite(tmp_path / "deep.tif", values * np.uint16(257), photometric="rgb", iccprofile=profile)
+    shallow = levels(save(tmp_path / "a.png", values, icc_profile=profile))
+    assert np.abs(shallow - values).max() > 20
+    assert np.abs(levels(tmp_path / "deep.tif") - shallow).max() <= 1
+
+
+@pytest.mark.parametrize(("gamma", "expected"), [(100000, 128), (45455, 55)])
+def test_a_png_gamma_is_obeyed(tmp_path, gamma, expected):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add(b"gAMA", struct.pack(">I", gamma))
+    assert levels(save(tmp_path / "a.png", np.full((1, 1), 55, np.uint8), pnginfo=chunks)) == expected
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2", "i4", "u2"])
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_tiff_byte_orders(tmp_path, dtype, order, compression):
+    values = np.array([[1, 2], [100, 30000]])
+    stored = (values / 65535 if dtype == "f4" else values).astype(dtype)
+    tifffile.imwrite(tmp_path / "a.tif", stored, byteorder=order, compression=compression)
+    assert np.array_equal(levels(tmp_path / "a.tif", 65535), values)
+
+
+@pytest.mark.parametrize("suffix", ["avif", "webp", "jp2", "tga", "pgm"])
+def test_the_less_common_formats_open(tmp_path, suffix):
+    assert np.abs(np.atleast_3d(levels(save(tmp_path / f"a.{suffix}")))[..., 0] - pixels()).mean() < 5

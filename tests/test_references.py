@@ -194,3 +194,15 @@ def test_the_default_converges_on_every_sample(workload, lmbda):
 def test_highpass_agrees_with_sporco():
     image = randn(21, 34)
     np.testing.assert_allclose(ta.highpass(image), tikhonov_filter(image.numpy(), 5.0, 16)[1], atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [(13,), (3, 4, 5)])
+def test_highpass_filters_along_the_last_axes_alone(size):
+    signals, count = randn(2, 3, *size), int(np.prod(size))
+    basis = torch.eye(count, dtype=torch.float64).view(count, *size)
+    slopes = torch.cat([(basis.roll(1, axis + 1) - basis).flatten(1) for axis in range(len(size))], dim=1)
+    smooth = signals.flatten(2) @ torch.linalg.inv(torch.eye(count) + 5 * slopes @ slopes.T)
+    torch.testing.assert_close(
+        ta.highpass(signals, padding=0, ndim=len(size)), signals - smooth.view_as(signals)
+    )
+    assert ta.highpass(signals.bfloat16(), ndim=len(size)).dtype == torch.bfloat16

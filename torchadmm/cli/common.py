@@ -17,6 +17,8 @@ from ..files.atomic import require_writable
 from ..images.reading import MAX_MEGAPIXELS
 
 DEFAULT_LMBDA = 0.05
+# TensorBoard would keep a random 1000 points of each curve.
+ALL_POINTS = "--samples_per_plugin=scalars=1000000"
 POLICIES = {
     "default": ResidualBalancing(),
     "paper": ResidualBalancing(xi="paper", settle=False),
@@ -32,6 +34,11 @@ class CommandError(Exception):
 
 def complain(message: str) -> None:
     tqdm.write(f"torchadmm: {message}", file=sys.stderr)
+
+
+def note_kept(backup: Path | None) -> None:
+    if backup is not None:
+        complain(f"{backup.with_suffix('')} was in the way, and is kept as {backup.name}")
 
 
 def counted(count: int, noun: str) -> str:
@@ -108,5 +115,5 @@ def print_tensorboard_command(folder: Path) -> None:
     on_path = str(beside_python.parent) in os.get_exec_path() or not beside_python.exists()
     print(
         "To see the curves, run this and open the Custom Scalars tab:\n ",
-        shlex.join(["tensorboard" if on_path else str(beside_python), "--logdir", str(folder)]),
+        shlex.join(["tensorboard" if on_path else str(beside_python), "--logdir", str(folder), ALL_POINTS]),
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 from torch import Tensor
 from tqdm import tqdm
 
-from ..files.archive import FileError
+from ..files.archive import FileError, lack_of_memory_named
 from ..files.codes import dictionary_for, find_code_files, read_codes, read_header
 from ..files.dictionary import load_dictionary
 from ..images.reading import check_size
@@ -42,7 +42,8 @@ def run(arguments: argparse.Namespace) -> int:
         # The name comes from where the file lies, never from what it says.
         target = arguments.out / path.relative_to(root).with_suffix(".png")
         try:
-            _decode(path, target, dictionary, arguments.max_megapixels)
+            with lack_of_memory_named(path):
+                _decode(path, target, dictionary, arguments.max_megapixels)
         except (FileError, OSError) as error:
             complain(str(error) if isinstance(error, FileError) else common.cause_for_one_file(error))
             failed += 1
@@ -54,6 +55,5 @@ def _decode(path: Path, target: Path, dictionary: Tensor | None, max_megapixels:
     header = read_header(path)
     check_size(path, header.width, header.height, max_megapixels)
     header, codes, smooth = read_codes(path)
-    write_png(
-        target, synthesize(codes, dictionary_for(path, header, codes, dictionary), smooth), header.bit_depth
-    )
+    pixels = synthesize(codes, dictionary_for(path, header, codes, dictionary), smooth)
+    common.note_kept(write_png(target, pixels, header.bit_depth))

@@ -1,6 +1,7 @@
 """Code three of scikit-image's photographs, and show how the solver converged."""
 
 import argparse
+import io
 import time
 from dataclasses import replace
 from importlib.util import find_spec
@@ -10,10 +11,10 @@ from typing import Any
 from torch import Tensor
 
 from ..core.settings import ADMM
-from ..files.atomic import atomic_write
 from ..files.dictionary import default_dictionary
 from ..images.highpass import highpass
 from ..images.samples import photograph, psnr
+from ..images.writing import store_png
 from ..layers.cbpdn import CBPDN
 from ..monitoring.history import History
 from ..monitoring.tensorboard import TensorBoardHook
@@ -23,7 +24,8 @@ from .common import CommandError, counted
 PHOTOGRAPHS = {"camera": False, "astronaut": True, "coins": False}
 """Each name, and whether it is coded in colour. The dictionaries were learned from others."""
 ROW = "{:<11}{:>10}{:>12}{:>9}{:>10}{:>10}{:>21}"
-SOLVER = ADMM(backend="numba")
+LOG_SUFFIX = ".torchadmm-demo"
+SOLVER = ADMM()
 CLASSIC = replace(SOLVER, penalty=common.POLICIES["classic"], rho=1.0, max_iter=400, on_failure="ignore")
 
 
@@ -41,39 +43,43 @@ def run(arguments: argparse.Namespace) -> int:
     if not (find_spec("skimage") and find_spec("matplotlib")):
         raise CommandError("the demo needs the `demo` extra: pip install scikit-image matplotlib")
     from matplotlib.figure import Figure
+    from torch.utils.tensorboard import SummaryWriter
 
     picture, logs = arguments.out / "demo.png", arguments.out / "logs"
     common.prepare_folders(arguments.out)
-    for earlier in (*logs.glob("default/*tfevents*"), *logs.glob("classic/*tfevents*")):
+    for earlier in logs.glob(f"*/*tfevents*{LOG_SUFFIX}"):
         earlier.unlink()
+    writers = [SummaryWriter(str(logs / run), filename_suffix=LOG_SUFFIX) for run in ("default", "classic")]
     figure = Figure(figsize=(16, 3.1 * len(PHOTOGRAPHS)), layout="constrained")
     print("Loading the kernels. The first run compiles them, which takes some seconds.", flush=True)
-    CBPDN.from_dictionary(default_dictionary(), 0.01, solver=replace(SOLVER, rtol=0, max_iter=2))(
-        photograph("camera", shrink=16)
+    CBPDN.from_dictionary(default_dictionary(), 0.01, solver=replace(SOLVER, rtol=0, max_iter=10))(
+        photograph("camera", shrink=2)
     )
 
     print(ROW.format("photograph", "size", "iterations", "time", "non-zero", "PSNR", "classic rule"))
     for axes, (name, colour) in zip(figure.subplots(len(PHOTOGRAPHS), 5), PHOTOGRAPHS.items(), strict=True):
-        _show(name, photograph(name, colour, shrink=2), logs, axes)
-    with atomic_write(picture) as file:
-        figure.savefig(file, format="png", dpi=90)
+        _show(name, photograph(name, colour, shrink=2), writers, axes)
+    for writer in writers:
+        writer.close()
+    figure.savefig(drawn := io.BytesIO(), format="png", dpi=90)
+    common.note_kept(store_png(picture, drawn.getvalue()))
     print(f"\nWrote {picture}")
     common.print_tensorboard_command(logs)
     return 0
 
 
-def _show(name: str, image: Tensor, logs: Path, axes: Any) -> None:
+def _show(name: str, image: Tensor, writers: list[Any], axes: Any) -> None:
     layer = CBPDN.from_dictionary(default_dictionary(len(image)), common.DEFAULT_LMBDA, solver=SOLVER)
     detail, history = highpass(image), History()
     with (
         layer.register_iteration_hook(history),
-        layer.register_iteration_hook(TensorBoardHook(logs / "default", name)),
+        layer.register_iteration_hook(TensorBoardHook(writers[0], name)),
     ):
         started = time.perf_counter()
         solution = layer.solve(detail)
         seconds = time.perf_counter() - started
     layer.solver = CLASSIC
-    with layer.register_iteration_hook(TensorBoardHook(logs / "classic", name)):
+    with layer.register_iteration_hook(TensorBoardHook(writers[1], name)):
         classic = layer.solve(detail)
 
     reconstruction = image - detail + layer.reconstruct(solution.codes)

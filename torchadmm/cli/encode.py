@@ -9,20 +9,19 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 from tqdm import tqdm
 
 from .. import ranks
 from ..core.settings import ADMM
-from ..files.archive import FileError, NewerFormat, damage_named
+from ..files.archive import FileError, NewerFormat, damage_named, lack_of_memory_named
 from ..files.atomic import remove_unfinished
 from ..files.codes import Header, read_header, store_dictionary, write_codes
 from ..files.dictionary import default_dictionary, dictionary_hash, load_dictionary
-from ..images.reading import read_picture
+from ..images.reading import Picture, read_picture
 from ..images.samples import psnr
-from ..images.windowed import code_picture
+from ..images.windowed import Coding, code_picture
 from ..layers.cbpdn import CBPDN
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook, logged_in_full
@@ -33,6 +32,8 @@ from .sources import Source, find_pictures
 
 SETTINGS = ("lmbda", "rtol", "max_iter", "penalty", "rho")
 LARGEST_LOGGED_SIDE = 1024
+# A picture whose λmax is below this is flat but for rounding, and needs no codes.
+BLANK = 1e-3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -105,14 +106,13 @@ class Encoder:
     def encode(self, source: Source) -> None:
         """A failure of this picture alone goes into the tally."""
         try:
-            self._encode(source)
+            with lack_of_memory_named(source.path):
+                self._encode(source)
             return
         except FileError as error:
             cause = error.cause
         except OSError as error:
             cause = common.cause_for_one_file(error)
-        except (MemoryError, torch.OutOfMemoryError):
-            cause = "there is not enough memory to code it"
         self.tally.failures[source.name] = cause
         complain(f"{source.path}: {cause}")
 
@@ -124,25 +124,42 @@ class Encoder:
             self._store_dictionary(earlier.channels)
             self.tally.current += 1
             return
-        pixels, bit_depth = read_picture(source.path, self.arguments.max_megapixels)
+        picture = read_picture(source.path, self.arguments.max_megapixels)
+        pixels, white = picture.pixels, picture.white
         digest, (channels, height, width) = _file_hash(source.path), pixels.shape
-        coding = code_picture(self.layers[channels], pixels)
+        lmbda = self.arguments.lmbda * white
+        coding = code_picture(self.layers[channels], pixels, lmbda)
         if not coding.codes.values().isfinite().all():
             raise FileError(source.path, "the solve overflowed; scale the dictionary down")
+        status = "converged" if coding.converged else "max_iter"
         header = Header(
-            source.name, digest, self.hashes[channels], self.settings, self.arguments.lmbda, channels,
-            height, width, bit_depth, coding.iterations, "converged" if coding.converged else "max_iter",
-            len(coding.codes.values()), psnr(coding.reconstruction, pixels),
+            source.name, digest, self.hashes[channels], self.settings, lmbda, channels,
+            height, width, picture.bit_depth, coding.iterations, status,
+            len(coding.codes.values()), psnr(coding.reconstruction / white, pixels / white),
         )  # fmt: skip
         self._store_dictionary(channels)
         note_in_journal(
             self.out, ranks.rank(), source.name, source.path, round(time.perf_counter() - started, 3)
         )
-        write_codes(target, header, coding.codes, coding.smooth)
+        common.note_kept(write_codes(target, header, coding.codes, coding.smooth))
+        self._explain(source, picture, coding)
         if self.logs and logged_in_full(self.tally.coded):
-            self._log_pictures(original=pixels, reconstruction=coding.reconstruction)
+            self._log_pictures(original=pixels / white, reconstruction=coding.reconstruction / white)
         self.tally.coded += 1
         self.tally.solve_seconds += coding.solve_seconds
+
+    def _explain(self, source: Source, picture: Picture, coding: Coding) -> None:
+        """What the figures alone would hide."""
+        if picture.white < 1:
+            complain(
+                f"{source.path}: it uses {picture.bits_in_use} of its 16 bits, "
+                "so λ and the PSNR count against those"
+            )
+        if not len(coding.codes.values()) and (largest := coding.lmbda_max / picture.white) > BLANK:
+            complain(
+                f"{source.path}: all its codes are zero at --lmbda {self.arguments.lmbda:g}, which leaves "
+                f"only its smooth part; pass a value below {largest:.3g}"
+            )
 
     def _earlier(self, source: Source, target: Path) -> Header | None:
         """The header of a code file that is whole and up to date."""
@@ -168,7 +185,7 @@ class Encoder:
 
     def _store_dictionary(self, channels: int) -> None:
         if channels not in self.stored:
-            store_dictionary(self.out, self.dictionaries[channels])
+            common.note_kept(store_dictionary(self.out, self.dictionaries[channels]))
             self.stored.add(channels)
 
     def _log_pictures(self, **pictures: Tensor) -> None:
@@ -223,5 +240,7 @@ def _print_summary(tallies: list[Tally], rows: list[dict[str, Any]], others: int
         density = sum(row["nonzeros"] for row in rows) / sum(row["width"] * row["height"] for row in rows)
         middle = sorted(row["psnr"] for row in rows)[len(rows) // 2]
         print(f"Median PSNR {middle:.1f} dB, with {density:.2f} non-zeros a pixel.")
+    if empty := sum(not row["nonzeros"] for row in rows):
+        print(f"{counted(empty, 'picture')} got no non-zero code: blank, or --lmbda is too large.")
     if slow := sum(row["status"] == "max_iter" for row in rows):
         complain(f"{counted(slow, 'picture')} did not converge (status max_iter); raise --max-iter or --rtol")

@@ -1,6 +1,7 @@
 """Learn convolutional filters from pictures."""
 
 import argparse
+from collections import Counter
 from pathlib import Path
 from statistics import fmean
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import ranks
-from ..files.archive import FileError
+from ..files.archive import FileError, lack_of_memory_named
 from ..files.dictionary import LARGEST_FILTER, save_dictionary
 from ..images.highpass import highpass, mirrored
 from ..images.reading import read_picture
@@ -90,8 +91,8 @@ def run(arguments: argparse.Namespace) -> int:
             seed=arguments.seed, checkpoint=checkpoint, log_dir=arguments.logdir,
         )  # fmt: skip
         if ranks.rank() == 0:
-            save_dictionary(out, layer.dictionary)
-            write_png(picture, dictionary_picture(layer.dictionary))
+            common.note_kept(save_dictionary(out, layer.dictionary))
+            common.note_kept(write_png(picture, dictionary_picture(layer.dictionary)))
             checkpoint.unlink(missing_ok=True)
             print(f"The mean objective per crop in the last steps was {fmean(objectives[-50:]):.4g}.")
             print(f"Wrote {counted(arguments.filters, 'filter')} to {out}, and a picture to {picture}")
@@ -105,14 +106,16 @@ def _pool(sources: list[Source], crop: int, arguments: argparse.Namespace) -> tu
     """High-passed pieces, the same on every rank, and the number of unreadable pictures."""
     random, leads = np.random.default_rng(arguments.seed), ranks.rank() == 0
     chosen = np.sort(random.permutation(len(sources))[: POOL_PIXELS // crop**2])
-    pieces, failed = [], 0
+    pieces, failed, kinds = [], 0, Counter[int]()
     for index in tqdm(chosen, "reading", unit="picture", disable=not leads):
         _, path, problem = sources[index]
         try:
             if problem:
                 raise FileError(path, problem)
-            pixels = read_picture(path, arguments.max_megapixels).pixels
-            pieces += _pieces(pixels, crop, POOL_PIXELS // len(chosen), random)
+            with lack_of_memory_named(path):
+                read = read_picture(path, arguments.max_megapixels)
+                pieces += _pieces(read.pixels / read.white, crop, POOL_PIXELS // len(chosen), random)
+            kinds[len(read.pixels)] += 1
         except FileError as error:
             failed += 1
             if leads:
@@ -121,6 +124,11 @@ def _pool(sources: list[Source], crop: int, arguments: argparse.Namespace) -> tu
         raise CommandError("none of the pictures could be read")
     if max(piece.abs().max() for piece in pieces) < 1e-5:
         raise CommandError("the pictures are blank, so there is nothing to learn from")
+    if leads and len(kinds) > 1 and not arguments.channels:
+        print(
+            f"Learning grey filters, because {kinds[1]} of the {kinds.total()} pictures "
+            f"{'is' if kinds[1] == 1 else 'are'} grey. Pass --channels 3 for colour filters."
+        )
     if (arguments.channels or min(map(len, pieces))) == 3:
         return [piece.expand(3, -1, -1) for piece in pieces], failed
     luma = torch.tensor(LUMA)[:, None, None]

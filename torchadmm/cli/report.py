@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ..files.archive import FileError
-from ..files.atomic import atomic_write
+from ..files.atomic import atomic_write, keep_aside
 from ..files.codes import find_code_files, read_header
+from .common import note_kept
 
 REPORT = "report.csv"
 COLUMNS = (
@@ -68,10 +69,20 @@ def write_report(folder: Path, failures: dict[str, str]) -> list[dict[str, Any]]
     writer = csv.DictWriter(text, COLUMNS, quoting=csv.QUOTE_NONNUMERIC)
     writer.writeheader()
     writer.writerows({"file": _as_text(name), **rows[name]} for name in sorted(rows))
+    if not _is_ours(folder / REPORT):
+        note_kept(keep_aside(folder / REPORT))
     with atomic_write(folder / REPORT) as file:
         # The byte order mark tells Excel that the accents are UTF-8.
         file.write(text.getvalue().encode("utf-8-sig", "backslashreplace"))
     return [{"file": name, **row} for name, row in rows.items()]
+
+
+def _is_ours(report: Path) -> bool:
+    """A report that a spreadsheet has saved, perhaps with notes in it, is the user's."""
+    start = (",".join(f'"{column}"' for column in COLUMNS) + "\r\n").encode("utf-8-sig")
+    with suppress(OSError), report.open("rb") as file:
+        return file.read(len(start)) == start
+    return False
 
 
 def _as_text(name: str) -> str:

@@ -49,7 +49,8 @@ class Outcome:
 
 def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None = None) -> None:
     """Warn or raise if any sample did not converge. `remedy` replaces the usual advice."""
-    if not solver._stops_early or solver.on_failure == "ignore" or bool(outcome.converged.all()):
+    silent = not solver._stops_early or solver.on_failure == "ignore" or outcome.status.is_meta
+    if silent or bool(outcome.converged.all()):
         return
     total = outcome.status.numel()
     findings = []

@@ -2,15 +2,17 @@
 
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from ..model.devices import is_out_of_memory
 from .atomic import atomic_write
 
 LARGEST_EXPANSION = 1 << 32
+NO_MEMORY = "there is not enough memory for it"
 
 
 class FileError(ValueError):
@@ -31,9 +33,12 @@ class Format(NamedTuple):
     version: int
     noun: str
 
+    def pack(self, file: BinaryIO, **arrays: Any) -> None:
+        np.savez(file, format=self.name, version=self.version, **arrays)
+
     def write(self, path: Path, **arrays: Any) -> None:
         with atomic_write(path) as file:
-            np.savez(file, format=self.name, version=self.version, **arrays)
+            self.pack(file, **arrays)
 
     @contextmanager
     def open(self, path: Path) -> Iterator[Any]:
@@ -41,6 +46,13 @@ class Format(NamedTuple):
         with open_npz(path) as arrays:
             self.check(path, arrays)
             yield arrays
+
+    def wrote(self, path: Path) -> bool:
+        """Whether the file starts as ours do. The rest may be damaged."""
+        with suppress(OSError), path.open("rb") as file:
+            start = file.read(512)
+            return start.startswith(b"PK") and self.name.encode("utf-32-le") in start
+        return False
 
     def check(self, path: Path, arrays: Any) -> None:
         if "format" not in arrays or str(arrays["format"]) != self.name:
@@ -61,9 +73,22 @@ def damage_named(path: Path) -> Iterator[None]:
     except FileError:
         raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise FileError(path, NO_MEMORY) from error
         if isinstance(error, OSError) and error.strerror:
             raise FileError(path, f"it cannot be read: {error.strerror}") from error
         raise FileError(path, f"it is damaged: {str(error) or type(error).__name__}") from error
+
+
+@contextmanager
+def lack_of_memory_named(path: Path) -> Iterator[None]:
+    """So that one large picture fails alone."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        raise FileError(path, NO_MEMORY) from None
 
 
 def check_expansion(path: Path, archive: zipfile.ZipFile, limit: int) -> None:

@@ -1,5 +1,6 @@
 """Writing a file so that it is whole or absent."""
 
+import itertools
 import os
 import uuid
 from collections.abc import Iterator
@@ -25,6 +26,14 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def keep_aside(path: Path) -> Path | None:
+    """Rename a file that is in the way to the first free `NAME.backup`, `NAME.backup2` and so on."""
+    if not os.path.lexists(path) or (path.is_dir() and not path.is_symlink()):
+        return None
+    names = (path.with_name(f"{path.name}.backup{n if n > 1 else ''}") for n in itertools.count(1))
+    return path.rename(next(name for name in names if not os.path.lexists(name)))
 
 
 def require_writable(folder: Path) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .archive import FileError, Format
+from .atomic import keep_aside
 from .dictionary import dictionary_hash, load_dictionary, save_dictionary
 
 FORMAT = Format("torchadmm-codes", 1, "code file")
@@ -35,8 +36,12 @@ class Header:
     psnr: float
 
 
-def write_codes(path: Path, header: Header, codes: Tensor, smooth: Tensor) -> None:
-    """`codes` is sparse and coalesced, and `smooth` holds multiples of 1/65535."""
+def write_codes(path: Path, header: Header, codes: Tensor, smooth: Tensor) -> Path | None:
+    """`codes` is sparse and coalesced, and `smooth` holds multiples of 1/65535.
+
+    Returns where another program's file of that name was kept aside.
+    """
+    kept = None if FORMAT.wrote(path) else keep_aside(path)
     indices = np.ravel_multi_index(tuple(codes.indices().numpy()), codes.shape)
     FORMAT.write(
         path,
@@ -46,6 +51,7 @@ def write_codes(path: Path, header: Header, codes: Tensor, smooth: Tensor) -> No
         values=codes.values().numpy(),
         smooth=(smooth * SMOOTH_LEVELS).round_().numpy().astype(np.uint16),
     )
+    return kept
 
 
 def _header(arrays: Any) -> Header:
@@ -91,15 +97,15 @@ def dictionary_name(sha256: str) -> str:
     return f"dictionary-{sha256[:12]}.npz"
 
 
-def store_dictionary(folder: Path, dictionary: Tensor) -> None:
-    """Once for a folder of codes. A damaged copy is replaced."""
+def store_dictionary(folder: Path, dictionary: Tensor) -> Path | None:
+    """Once for a folder of codes. Returns where a damaged copy was kept aside."""
     path = folder / dictionary_name(dictionary_hash(dictionary))
     try:
         if torch.equal(load_dictionary(path), dictionary):
-            return
+            return None
     except FileError:
         pass
-    save_dictionary(path, dictionary)
+    return save_dictionary(path, dictionary)
 
 
 def dictionary_for(path: Path, header: Header, codes: Tensor, given: Tensor | None = None) -> Tensor:

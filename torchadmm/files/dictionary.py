@@ -1,6 +1,7 @@
 """Dictionary files: our own, the shipped ones, and plain arrays from elsewhere."""
 
 import hashlib
+import io
 import os
 import pickle
 import zipfile
@@ -14,7 +15,7 @@ from torch import Tensor
 from ..core.checks import check_choice
 from ..layers.parameters import unit_atoms
 from .archive import FileError, Format, check_expansion, damage_named, open_npz
-from .atomic import atomic_write
+from .atomic import atomic_write, keep_aside
 
 FORMAT = Format("torchadmm-dictionary", 1, "dictionary")
 SHIPPED = {1: "grey.npz", 3: "colour.npz"}
@@ -35,17 +36,25 @@ def dictionary_hash(dictionary: Tensor) -> str:
     return hashlib.sha256(np.array(values.shape, "<i8").tobytes() + values.tobytes()).hexdigest()
 
 
-def save_dictionary(path: Path, dictionary: Tensor) -> None:
-    """In our format, unless the suffix promises a plain array or tensor."""
-    values, suffix = dictionary.detach().cpu().float(), path.suffix.lower()
-    if suffix not in (".npy", ".pt", ".pth"):
-        FORMAT.write(path, dictionary=values.numpy())
-        return
+def save_dictionary(path: Path, dictionary: Tensor) -> Path | None:
+    """In our format, unless the suffix promises a plain array or tensor.
+
+    Any other content at that path is kept aside, as even our own took time to learn. Returns where it went.
+    """
+    values, suffix, content = dictionary.detach().cpu().float(), path.suffix.lower(), io.BytesIO()
+    if suffix == ".npy":
+        np.save(content, values.numpy())
+    elif suffix in (".pt", ".pth"):
+        torch.save(values.clone(), content)
+    else:
+        FORMAT.pack(content, dictionary=values.numpy())
+    new = content.getvalue()
+    if path.is_file() and path.stat().st_size == len(new) and path.read_bytes() == new:
+        return None
+    kept = keep_aside(path)
     with atomic_write(path) as file:
-        if suffix == ".npy":
-            np.save(file, values.numpy())
-        else:
-            torch.save(values.clone(), file)
+        file.write(new)
+    return kept
 
 
 def load_dictionary(path: str | os.PathLike[str]) -> Tensor:

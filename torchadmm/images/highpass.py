@@ -5,31 +5,40 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.checks import check_count, check_number
+from ..core.checks import check_choice, check_count, check_number
 
 
-def mirrored(images: Tensor, rows: range, columns: range) -> Tensor:
-    """These rows and columns of the images, continued past their edges by symmetry."""
-    for axis, wanted in ((-2, rows), (-1, columns)):
-        size = images.shape[axis]
-        index = torch.arange(wanted.start, wanted.stop, device=images.device) % (2 * size)
-        images = images.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
-    return images
+def mirrored(signals: Tensor, *spans: range) -> Tensor:
+    """These ranges of the last axes, continued past their edges by symmetry."""
+    for axis, wanted in enumerate(spans, start=-len(spans)):
+        size = signals.shape[axis]
+        index = torch.arange(wanted.start, wanted.stop, device=signals.device) % (2 * size)
+        signals = signals.index_select(axis, torch.minimum(index, 2 * size - 1 - index))
+    return signals
 
 
-def highpass(images: Tensor, weight: float = 5.0, padding: int = 16) -> Tensor:
+def highpass(images: Tensor, weight: float = 5.0, padding: int = 16, *, ndim: int = 2) -> Tensor:
     """Subtract from images `(..., H, W)` their smooth part, `argmin ½‖x − image‖² + (weight/2)‖∇x‖²`.
 
-    The smooth part is found on the image mirrored by `padding` pixels.
+    Args:
+        padding: The smooth part is found on the image mirrored by this many pixels.
+        ndim: How many of the last axes to filter along: 1 for signals `(B, C, N)`, and 3 for volumes.
     """
-    if not isinstance(images, Tensor) or not images.is_floating_point() or images.ndim < 2:
-        raise TypeError("images must be a floating-point tensor of shape (..., height, width)")
+    check_choice("ndim", ndim, (1, 2, 3))
+    if not isinstance(images, Tensor) or not images.is_floating_point() or images.ndim < ndim:
+        sizes = "length" if ndim == 1 else ", ".join(("depth", "height", "width")[-ndim:])
+        raise TypeError(f"images must be a floating-point tensor of shape (..., {sizes}), as ndim is {ndim}")
     check_number("weight", weight)
     check_count("padding", padding, low=0)
-    height, width = images.shape[-2:]
-    padded = mirrored(images, range(-padding, height + padding), range(-padding, width + padding))
-    rows = torch.fft.fftfreq(padded.shape[-2], dtype=images.dtype, device=images.device)
-    columns = torch.fft.rfftfreq(padded.shape[-1], dtype=images.dtype, device=images.device)
-    response = 1 + 4 * weight * ((math.pi * rows[:, None]).sin() ** 2 + (math.pi * columns).sin() ** 2)
-    smooth = torch.fft.irfft2(torch.fft.rfft2(padded) / response, s=padded.shape[-2:])
-    return images - smooth[..., padding : padding + height, padding : padding + width]
+    size, axes = images.shape[-ndim:], tuple(range(-ndim, 0))
+    # No device transforms half precision at every size.
+    precise = images.to(torch.promote_types(images.dtype, torch.float32))
+    padded = mirrored(precise, *(range(-padding, n + padding) for n in size))
+    roughness = padded.new_zeros(())
+    for axis in axes:
+        frequencies = torch.fft.rfftfreq if axis == -1 else torch.fft.fftfreq
+        angles = math.pi * frequencies(padded.shape[axis], dtype=padded.dtype, device=padded.device)
+        roughness = roughness[..., None] + angles.sin() ** 2
+    spectrum = torch.fft.rfftn(padded, dim=axes) / (1 + 4 * weight * roughness)
+    smooth = torch.fft.irfftn(spectrum, padded.shape[-ndim:], axes)
+    return images - smooth[(..., *(slice(padding, padding + n) for n in size))].to(images.dtype)

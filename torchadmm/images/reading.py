@@ -1,6 +1,5 @@
 """Picture files as a viewer shows them: upright, in sRGB, and with transparent parts on white."""
 
-import io
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
 from ..files.archive import FileError, damage_named
+from .colour import deep_to_srgb, shallow_to_srgb
 
 MAX_MEGAPIXELS = 50.0
 # Only these decoders see users' files. Some of Pillow's others start outside programs.
@@ -25,6 +25,7 @@ SUFFIXES = frozenset(
 # Pictures all the same, so they are reported and not passed over.
 UNSUPPORTED_SUFFIXES = frozenset({".heic", ".heif", ".jxl", ".dng", ".cr2", ".cr3", ".nef", ".arw"})
 BITS_PER_SAMPLE, PHOTOMETRIC, PLANAR_CONFIGURATION = 258, 262, 284
+NATIVE_ORDER = {"F;32BF": "F;32NF", "I;16BS": "I;16NS", "I;32BS": "I;32NS"}
 GREY_MODES = ("1", "L", "LA", "La")
 
 
@@ -32,6 +33,19 @@ class Picture(NamedTuple):
     pixels: Tensor
     """float32 `(1 or 3, H, W)` in [0, 1]."""
     bit_depth: int
+
+    @property
+    def bits_in_use(self) -> int:
+        """Cameras and microscopes put 8 to 14 bits into 16-bit files."""
+        if self.bit_depth < 16:
+            return self.bit_depth
+        needed = round(float(self.pixels.max()) * 65535).bit_length()
+        return next(bits for bits in (8, 10, 12, 14, 16) if bits >= needed)
+
+    @property
+    def white(self) -> float:
+        """The largest value that the bits in use can hold."""
+        return (2**self.bits_in_use - 1) / (2**self.bit_depth - 1)
 
 
 def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
@@ -48,6 +62,9 @@ def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
                 values, depth = _deep_colour(image, again), 16
         else:
             values, depth = _shallow(image), 1 if image.mode == "1" else 8
+        if depth == 16:
+            colours = values[..., : 1 if values.shape[2] < 3 else 3]
+            colours[:] = deep_to_srgb(colours, image.info)
     pixels = torch.from_numpy(values).permute(2, 0, 1)
     if len(pixels) in (2, 4):
         pixels = pixels[:-1] * pixels[-1] + (1 - pixels[-1])
@@ -101,32 +118,18 @@ def _scaled(levels: Any, white: int) -> np.ndarray:
 
 def _shallow(image: Image.Image) -> np.ndarray:
     image = _upright(image)
-    mode, profile = image.mode, image.info.get("icc_profile")
+    mode, info = image.mode, image.info
     alpha = None
     if image.has_transparency_data:
         image = image.convert("LA" if mode in GREY_MODES else "RGBA")
         alpha = image.getchannel("A")
     if mode in GREY_MODES:
-        levels = np.asarray(image.convert("L"))
+        levels = shallow_to_srgb(image.convert("L"), info)
     else:
-        levels = np.asarray(_srgb(image if mode in ("CMYK", "LAB") else image.convert("RGB"), profile))
+        levels = shallow_to_srgb(image if mode in ("CMYK", "LAB") else image.convert("RGB"), info)
         if mode in ("P", "PA") and (levels == levels[..., :1]).all():
             levels = levels[..., 0]
     return _scaled(levels if alpha is None else np.dstack([levels, np.asarray(alpha)]), 255)
-
-
-def _srgb(image: Image.Image, profile: bytes | None) -> Image.Image:
-    if profile:
-        with suppress(Exception):  # Viewers ignore a profile that is broken or does not fit.
-            from PIL import ImageCms
-
-            own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
-            if "sRGB" not in ImageCms.getProfileDescription(own):
-                return (
-                    ImageCms.profileToProfile(image, own, ImageCms.createProfile("sRGB"), outputMode="RGB")
-                    or image
-                )
-    return image.convert("RGB")
 
 
 def _tiff_tags(image: Image.Image) -> Any:
@@ -137,6 +140,7 @@ def _deep_grey(path: Path, image: Image.Image) -> np.ndarray:
     tags, clear = _tiff_tags(image), image.info.get("transparency")
     white = 1 if image.mode == "F" else 4095 if tags.get(BITS_PER_SAMPLE) == (12,) else 65535
     inverted = tags.get(PHOTOMETRIC) == 0  # TIFF's "white is zero", which Pillow applies to 8 bits and fewer.
+    _mend_byte_order(image)
     levels = np.asarray(_upright(image))
     if not 0 <= levels.min() <= levels.max() <= white:
         raise FileError(
@@ -145,6 +149,13 @@ def _deep_grey(path: Path, image: Image.Image) -> np.ndarray:
     if clear is not None:
         levels = np.where(levels == clear, white, levels)
     return _scaled(white - levels if inverted else levels, white)
+
+
+def _mend_byte_order(image: Any) -> None:
+    """libtiff unpacks to the machine's byte order, and for these types Pillow expects the file's."""
+    for i, tile in enumerate(image.tile):
+        if tile[0] == "libtiff" and (native := NATIVE_ORDER.get(_raw_mode(tile))):
+            image.tile[i] = tile._replace(args=(native, *tile.args[1:]))
 
 
 def _raw_mode(tile: Any) -> str:

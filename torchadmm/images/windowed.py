@@ -35,6 +35,8 @@ class Coding:
     """The most that any tile took."""
     converged: bool
     solve_seconds: float
+    lmbda_max: float
+    """The largest λ that would give a non-zero code, if all are zero."""
 
 
 class _Span(NamedTuple):
@@ -58,7 +60,7 @@ def _spans(size: int, kernel: int, longest: int) -> list[_Span]:
     return spans
 
 
-def code_picture(layer: CBPDN, pixels: Tensor) -> Coding:
+def code_picture(layer: CBPDN, pixels: Tensor, lmbda: float | None = None) -> Coding:
     """`pixels` is `(1 or 3, H, W)` in [0, 1] and on the CPU, as the results are. The layer is circular."""
     dictionary, kernel, size = layer.dictionary.detach().cpu(), layer.kernel_size, pixels.shape[1:]
     smooth = torch.stack([plane - highpass(plane) for plane in pixels])
@@ -75,11 +77,14 @@ def code_picture(layer: CBPDN, pixels: Tensor) -> Coding:
     shape = (len(residual), len(dictionary), size[0] + kernel[0] - 1, size[1] + kernel[1] - 1)
     origin = np.array([0, 0, rows[0].kept.start, columns[0].kept.start])[:, None]
 
-    indices, values, iterations, converged, seconds = [], [], 0, True, 0.0
+    indices, values, iterations, converged, seconds, lmbda_max = [], [], 0, True, 0.0, 0.0
     for row, column in itertools.product(rows, columns):
         started = time.perf_counter()
         with torch.no_grad():
-            solution = layer.solve(residual[..., row.window, column.window].to(layer.weight.device))
+            window = residual[..., row.window, column.window].to(layer.weight.device)
+            solution = layer.solve(window, lmbda)
+            if not solution.n_iter.any():
+                lmbda_max = max(lmbda_max, float(layer.lmbda_max(window).max()))
         codes = solution.codes.cpu().numpy()
         seconds += time.perf_counter() - started
         iterations, converged = (
@@ -94,7 +99,9 @@ def code_picture(layer: CBPDN, pixels: Tensor) -> Coding:
 
     unexplained = residual[..., top : top + size[0], left : left + size[1]]
     reconstruction = pixels - from_planes(unexplained, len(pixels))
-    return Coding(_summed(indices, values, shape), smooth, reconstruction, iterations, converged, seconds)
+    return Coding(
+        _summed(indices, values, shape), smooth, reconstruction, iterations, converged, seconds, lmbda_max
+    )
 
 
 def _kept_codes(
