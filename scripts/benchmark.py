@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import torch
-from benchmarks import gradients, kernels, learning, overheads, pictures, scaling, solving, training
+from benchmarks import gradients, kernels, learning, overheads, pictures, scaling, solving, training, wide
 from benchmarks.timing import Run, cpu_ticks
 from threadpoolctl import threadpool_limits
 
@@ -16,6 +16,7 @@ ANY_DEVICE = {
     "patches": solving.patches,
     "random": solving.random,
     "train-step": training.train_step,
+    "wide": wide.wide,
     "backward": gradients.backward,
     "gradient-error": gradients.gradient_error,
     "growth": scaling.growth,

@@ -4,13 +4,14 @@ from . import _moved
 from .core.outcome import ConvergenceError, ConvergenceWarning, Status
 from .core.penalty import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
 from .core.progress import Progress
-from .core.settings import ADMM
+from .core.settings import ADMM, Unrolled
 from .files.dictionary import default_dictionary, load_dictionary
 from .images.dataset import CodedPicture, CodesDataset, load_codes
 from .images.highpass import highpass
 from .layers.bpdn import BPDN
 from .layers.cbpdn import CBPDN
 from .layers.solution import Solution
+from .layers.sparsify import sparsify
 from .learning.learn import learn_dictionary
 from .monitoring.history import History
 from .monitoring.tensorboard import TensorBoardHook, watch
@@ -40,10 +41,12 @@ __all__ = [
     "SpectralRadius",
     "Status",
     "TensorBoardHook",
+    "Unrolled",
     "default_dictionary",
     "highpass",
     "learn_dictionary",
     "load_codes",
     "load_dictionary",
+    "sparsify",
     "watch",
 ]

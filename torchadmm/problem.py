@@ -85,6 +85,8 @@ class Problem:
     ) -> ProblemSolution:
         """Run ADMM, from ρ = 1 unless the solver or the earlier solution `init` has another."""
         solver = solver or ADMM()
+        if not isinstance(solver, ADMM):
+            raise TypeError(f"solver is {solver!r}; a Problem takes an instance of ADMM")
         if solver.backend == "numba":
             raise ValueError("backend is 'numba', which serves BPDN and CBPDN alone; pass 'auto' or 'torch'")
         iteration = _ProblemIteration(self, solver.relaxation, init)

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -17,6 +18,8 @@ PATIENCE = timedelta(days=7)
 LOST_CONNECTION = (
     "connection (closed|reset|refused)|broken pipe|socket.* closed|timed out|remote process exited"
 )
+# If gloo's thread is the last to hold a tensor it needs the GIL, and torch 2.6 then hangs as the group ends.
+_recently_sent: deque[Tensor] = deque(maxlen=4)
 
 
 class RankLost(RuntimeError):
@@ -58,6 +61,7 @@ def sum_over_ranks(values: Tensor) -> Tensor:
         return values
     # gloo cannot take the tensors of every device.
     sent = values.cpu() if dist.get_backend() == "gloo" else values
+    _recently_sent.append(sent)
     try:
         dist.all_reduce(sent)
     except RuntimeError as error:

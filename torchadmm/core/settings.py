@@ -57,3 +57,24 @@ class ADMM:
     @property
     def _stops_early(self) -> bool:
         return self.rtol > 0 or self.atol > 0
+
+
+@dataclass(frozen=True)
+class Unrolled:
+    """A few steps as plain tensor operations under autograd, with no factorisation and no stopping test.
+
+    Args:
+        steps: Exactly so many run. The first costs one convolution, and each other one two.
+        rho: The penalty, for atoms scaled to unit norm. `None` chooses it from the dictionary alone.
+        learn: Train ρ, the relaxation and each atom's threshold, per step. They live in the layer.
+    """
+
+    steps: int
+    rho: float | None = None
+    learn: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("steps", self.steps)
+        if self.rho is not None:
+            check_number("rho", self.rho, strict=True)
+        check_choice("learn", self.learn, (True, False))

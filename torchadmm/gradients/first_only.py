@@ -1,14 +1,36 @@
 """Refusing second derivatives that would be silently wrong."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 SECOND_DERIVATIVE = (
-    "torchadmm layers have first derivatives only; a second derivative (create_graph=True and another "
-    "backward pass, or a Hessian) is not supported"
+    "the ADMM solver has first derivatives only; for a second derivative (create_graph=True and another "
+    "backward pass, or a Hessian) pass solver=Unrolled(steps)"
 )
+FORWARD_MODE = "the ADMM solver has no forward-mode derivative; for jvp or jacfwd pass solver=Unrolled(steps)"
+
+
+class Pullback(torch.autograd.Function):
+    """A backward pass, as a function that `torch.func` can map and that has no derivative itself."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Nothing is needed for a backward pass that only refuses."""
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        raise RuntimeError(SECOND_DERIVATIVE)
+
+
+def row_by_row(function: Any, count: int, in_dims: Sequence[int | None], arguments: Sequence[Any]) -> Any:
+    rows = [
+        function(*(a if d is None else a.select(d, i) for a, d in zip(arguments, in_dims, strict=True)))
+        for i in range(count)
+    ]
+    return tuple(map(torch.stack, zip(*rows, strict=True))), (0,) * len(rows[0])
 
 
 class _Identity(torch.autograd.Function):

@@ -5,9 +5,9 @@ backward pass is a second function for the same reason.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,37 +19,66 @@ from ..model.coding_problem import CodingProblem, Needs
 from ..model.devices import full_precision, plain
 from ..model.operators import per_sample
 from ..model.state import State
+from ..solving.backend import choose_backend
+from ..solving.forms import choose_form, state_for
 from ..solving.iterating import Result
 from ..solving.recipe import Recipe
 from ..solving.solve import solve
 from ..solving.trace import Trace, follow_back
-from .first_only import SECOND_DERIVATIVE
+from .first_only import FORWARD_MODE, Pullback, row_by_row
 from .implicit import implicit_gradients
 
 
+class Solved(NamedTuple):
+    codes: Tensor
+    """Those of the problem as it was given, with gradients to its signal, dictionary and λ."""
+    problem: CodingProblem
+    """In the form that was solved, like the rest."""
+    result: Result
+    unrolled_codes: Tensor | None
+    """With their gradient, if that follows the iterations."""
+
+
 def differentiable_solve(
-    problem: CodingProblem, recipe: Recipe, init: State | None, hooks: Sequence[IterationHook]
-) -> tuple[Tensor, Result]:
-    """The codes, with gradients to the problem's signal, dictionary and λ, and the rest of the result."""
+    given: CodingProblem,
+    recipe: Recipe,
+    init: State | None = None,
+    hooks: Sequence[IterationHook] = (),
+    known: tuple[Tensor, Outcome] | None = None,
+) -> Solved:
+    """With `known` codes and their outcome nothing is solved, and they are given their implicit gradient."""
+    form = choose_form(given, recipe.solver, recipe.centred)
+    problem = given if form is None else form.problem(given)
+    codes, outcome = known or (None, None)
+    if codes is not None and form is not None:
+        codes = form.placed(codes)
     traced = recipe.unrolled and torch.is_grad_enabled() and any(t.requires_grad for t in problem.inputs())
-    form, tensors = problem.taken_apart()
-    codes, solved = _Solve.apply(_Order(form, recipe, init, hooks, traced), *tensors)
-    return codes, solved.result
+    values, tensors = problem.taken_apart()
+    order = _Order(values, recipe, state_for(init, given, form), hooks, traced, outcome)
+    with full_precision(problem.signal.device):
+        solved_codes, report = _Solve.apply(order, codes, *tensors)
+    # The backward pass needs the codes, and the next layer may work in place.
+    codes = solved_codes.clone() if solved_codes.requires_grad else solved_codes
+    codes = codes if form is None else form.visible(codes).contiguous()
+    return Solved(
+        codes, replace(problem, memo=None), report.result, solved_codes if recipe.unrolled else None
+    )
 
 
 @dataclass(frozen=True)
 class _Order:
     """The arguments that autograd passes through unopened."""
 
-    form: dict[str, Any]
+    values: dict[str, Any]
     recipe: Recipe
     init: State | None
     hooks: Sequence[IterationHook]
     traced: bool
+    known: Outcome | None
 
 
 @dataclass(frozen=True)
-class _Solved:
+class _Report:
     result: Result
     trace: Trace | None
 
@@ -58,7 +87,7 @@ class _Solved:
 class _Memory:
     """What backward needs beside the saved tensors. It lives as long as the codes, so it is small."""
 
-    form: dict[str, Any]
+    values: dict[str, Any]
     recipe: Recipe
     backend: str
     outcome: Outcome
@@ -68,33 +97,41 @@ class _Memory:
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(order: _Order, *tensors: Any) -> tuple[Tensor, _Solved]:
-        problem = CodingProblem.put_together(order.form, tensors)
-        result, trace = solve(problem, order.recipe, order.init, order.hooks, order.traced)
+    def forward(order: _Order, known_codes: Tensor, *tensors: Any) -> tuple[Tensor, _Report]:
+        problem = CodingProblem.put_together(order.values, tensors)
+        if order.known is None:
+            result, trace = solve(problem, order.recipe, order.init, order.hooks, order.traced)
+        else:
+            codes, backend = plain(known_codes), choose_backend(problem, order.recipe.solver)
+            result, trace = Result(codes, order.known, backend, lambda: State.at(problem, codes)), None
         # A new tensor object, or the one that the caller keeps would join the graph.
-        return result.codes.detach(), _Solved(result, trace)
+        return result.codes.detach(), _Report(result, trace)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, _Solved]) -> None:
-        (order, *tensors), (codes, solved) = inputs, output
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, _Report]) -> None:
+        (order, _, *tensors), (codes, solved) = inputs, output
         recorded, layout = tree_flatten(solved.trace)
         needs = Needs(*(tensor.requires_grad for tensor in tensors[1:3]))
         result = solved.result
-        ctx.memory = _Memory(order.form, order.recipe, result.backend, result.outcome, needs, layout)
+        ctx.memory = _Memory(order.values, order.recipe, result.backend, result.outcome, needs, layout)
         ctx.save_for_backward(codes, *tensors, *recorded)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor, _: None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
         gradients = _Pullback.apply(ctx.memory, upstream, *ctx.saved_tensors)
-        wanted = zip_longest(gradients, ctx.needs_input_grad[1:])
-        return None, *(gradient if want else None for gradient, want in wanted)
+        wanted = zip_longest(gradients, ctx.needs_input_grad[2:])
+        return None, None, *(gradient if want else None for gradient, want in wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        raise RuntimeError(FORWARD_MODE)
 
 
-class _Pullback(torch.autograd.Function):
+class _Pullback(Pullback):
     @staticmethod
     def forward(memory: _Memory, upstream: Tensor, codes: Tensor, *saved: Any) -> tuple[Tensor, ...]:
         own = len(saved) - memory.trace_layout.num_leaves
-        problem = CodingProblem.put_together(memory.form, saved[:own])
+        problem = CodingProblem.put_together(memory.values, saved[:own])
         trace, inputs = tree_unflatten(saved[own:], memory.trace_layout), problem.inputs()
         if not len(codes):
             return tuple(map(torch.zeros_like, inputs))
@@ -119,20 +156,6 @@ class _Pullback(torch.autograd.Function):
         )
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """Nothing is needed for a backward pass that only refuses."""
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise RuntimeError(SECOND_DERIVATIVE)
-
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], *arguments: Any) -> Any:
+    def vmap(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
         """One backward solve for each row of a Jacobian."""
-        rows = [
-            _Pullback.apply(
-                *(a if d is None else a.select(d, i) for a, d in zip(arguments, in_dims, strict=True))
-            )
-            for i in range(info.batch_size)
-        ]
-        return tuple(map(torch.stack, zip(*rows, strict=True))), (0, 0, 0)
+        return row_by_row(_Pullback.apply, info.batch_size, in_dims, arguments)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..files.codes import SMOOTH_LEVELS, sparse_codes
 from ..layers.cbpdn import CBPDN
-from ..layers.embedding import fast_fft_size
+from ..model.periodic import fast_fft_size
 from .highpass import highpass, mirrored
 from .synthesis import add_filters, as_planes, from_planes
 

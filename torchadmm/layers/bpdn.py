@@ -3,13 +3,13 @@
 from typing import Self, Unpack
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.checks import check_count
 from .base import SparseCoder
-from .embedding import Embedding, MatrixEmbedding
 from .inputs import check_real_tensor
 from .parameters import AllOptions, Options, check_keywords
+from .weights import carry_over, check_convertible, starting_point
 
 
 class BPDN(SparseCoder):
@@ -46,6 +46,15 @@ class BPDN(SparseCoder):
             raise ValueError(f"dictionary has shape {tuple(dictionary.shape)}; pass (n_atoms, in_features)")
         return cls._holding(dictionary, freeze, dictionary.shape[1], len(dictionary), lmbda, **options)
 
+    @classmethod
+    def from_linear(
+        cls, linear: nn.Linear, lmbda: float | Tensor = 0.1, **options: Unpack[AllOptions]
+    ) -> Self:
+        """A layer that starts from this one's weights, as `CBPDN.from_conv` describes."""
+        check_convertible(linear, (nn.Linear,))
+        atoms, settings = starting_point(linear, options)
+        return carry_over(linear, cls.from_dictionary(atoms, lmbda, **settings))
+
     def reconstruct(self, codes: Tensor) -> Tensor:
         """The signals that these codes describe."""
         check_real_tensor("codes", codes)
@@ -53,7 +62,7 @@ class BPDN(SparseCoder):
             raise ValueError(f"codes has shape {tuple(codes.shape)}; pass (..., {self.n_atoms})")
         return codes @ self.dictionary
 
-    def _embedding(self, signal: Tensor) -> Embedding:
+    def _check_signal(self, signal: Tensor) -> None:
         if signal.shape[-1:] != (self.in_features,):
             message = (
                 f"signal has shape {tuple(signal.shape)}; pass (..., {self.in_features}) "
@@ -62,7 +71,6 @@ class BPDN(SparseCoder):
             if signal.shape[-1:] == (self.n_atoms,):
                 message += ". Atoms go in rows: if yours are in columns, transpose it: dictionary.T"
             raise ValueError(message)
-        return MatrixEmbedding(signal.shape, self.n_atoms)
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, n_atoms={self.n_atoms}, {super().extra_repr()}"

@@ -1,57 +1,97 @@
 """The convolutional lasso as a layer."""
 
 from collections.abc import Sequence
-from typing import Literal, Self, Unpack
+from typing import Any, Literal, Self, Unpack
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.checks import check_choice, check_count
+from ..model.devices import is_traced
+from ..model.geometry import Geometry
 from .base import SparseCoder
-from .embedding import ConvEmbedding, Embedding
 from .inputs import check_real_tensor
 from .parameters import AllOptions, Options, check_keywords
+from .weights import carry_over, check_convertible, starting_point
+
+Size = int | Sequence[int]
+Padding = Size | Literal["same", "valid"] | None
+PaddingMode = Literal["circular", "zeros"]
 
 
-def _sizes(name: str, value: int | Sequence[int], ndim: int | None = None) -> tuple[int, ...]:
+def _sizes(name: str, value: Size, ndim: int | None = None, low: int = 1) -> tuple[int, ...]:
     sizes = tuple(value) if isinstance(value, Sequence) else (value,) * (ndim or 2)
     if len(sizes) not in ((ndim,) if ndim else (1, 2, 3)):
         raise ValueError(f"{name} is {value!r}; pass an integer, or {ndim or '1 to 3'} of them")
     for size in sizes:
-        check_count(name, size)
+        check_count(name, size, low)
     return tuple(map(int, sizes))
 
 
 class CBPDN(SparseCoder):
     """Convolutional basis pursuit denoising: `min ½‖Σₘ filterₘ ∗ xₘ − signal‖² + ‖λ·x‖₁`.
 
-    It stands where an `nn.Conv2d` would: signals `(B, in_channels, *size)`, or unbatched ones, give codes
-    `(B, out_channels, *ceil(size / stride))`. `dictionary` is `(out_channels, in_channels, *kernel_size)`,
-    and starts as random unit-norm filters. `kernel_size` has 1 to 3 sizes; an integer means two.
+    It stands where an `nn.Conv2d` would: signals `(B, in_channels, *size)`, or unbatched ones, give codes of
+    the convolution's shape. `dictionary` is `(out_channels, in_channels / groups, *kernel_size)`, and
+    starts as random unit-norm filters.
+
+    Args:
+        kernel_size: 1 to 3 sizes. An integer means two.
+        padding: As in `nn.Conv2d`. `None` centres the filters, for codes of size `ceil(size / stride)`.
+        padding_mode: `None` is `"zeros"` if `padding` is given, and else `"circular"`.
     """
+
+    # For layers that earlier releases saved.
+    padding: tuple[int, ...] | str | None = None
+    groups = 1
 
     def __init__(
         self,
         in_channels: int,
         out_channels: int,
-        kernel_size: int | Sequence[int],
+        kernel_size: Size,
         lmbda: float | Tensor = 0.1,
-        stride: int | Sequence[int] = 1,
-        padding_mode: Literal["circular", "zeros"] = "circular",
+        stride: Size = 1,
+        padding_mode: PaddingMode | None = None,
         *,
+        padding: Padding = None,
+        dilation: Size = 1,
+        groups: int = 1,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
         **options: Unpack[Options],
     ) -> None:
-        check_count("in_channels", in_channels)
-        check_count("out_channels", out_channels)
+        for name, count in (("in_channels", in_channels), ("out_channels", out_channels), ("groups", groups)):
+            check_count(name, count)
+        if in_channels % groups or out_channels % groups:
+            raise ValueError(
+                f"groups is {groups}; pass a divisor of both {in_channels} and {out_channels} channels"
+            )
+        padding_mode = padding_mode or ("circular" if padding is None else "zeros")
         check_choice("padding_mode", padding_mode, ("circular", "zeros"))
-        kernel = _sizes("kernel_size", kernel_size)
         check_keywords(CBPDN, options)
-        super().__init__((out_channels, in_channels, *kernel), lmbda, device=device, dtype=dtype, **options)
+        kernel = _sizes("kernel_size", kernel_size)
         self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, kernel
-        self.stride, self.padding_mode = _sizes("stride", stride, len(kernel)), padding_mode
+        self.stride, self.dilation = (
+            _sizes("stride", stride, len(kernel)),
+            _sizes("dilation", dilation, len(kernel)),
+        )
+        if isinstance(padding, str):
+            check_choice("padding", padding, ("same", "valid"))
+            if padding == "same" and max(self.stride) > 1:
+                raise ValueError("padding is 'same', which no stride allows; pass numbers, or leave it out")
+        self.padding = (
+            padding
+            if padding is None or isinstance(padding, str)
+            else _sizes("padding", padding, len(kernel), 0)
+        )
+        self.padding_mode, self.groups = padding_mode, groups
+        super().__init__(
+            (out_channels, in_channels // groups, *kernel), lmbda, device=device, dtype=dtype, **options
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"dilation": (1,) * len(state["kernel_size"])} | state)
 
     @classmethod
     def from_dictionary(
@@ -60,57 +100,88 @@ class CBPDN(SparseCoder):
         lmbda: float | Tensor,
         freeze: bool = True,
         *,
-        stride: int | Sequence[int] = 1,
-        padding_mode: Literal["circular", "zeros"] = "circular",
+        stride: Size = 1,
+        padding_mode: PaddingMode | None = None,
+        padding: Padding = None,
+        dilation: Size = 1,
+        groups: int = 1,
         **options: Unpack[AllOptions],
     ) -> Self:
         """A layer with a copy of these filters, used as given unless `unit_norm=True`."""
         check_real_tensor("dictionary", dictionary)
+        check_count("groups", groups)
         if not 3 <= dictionary.ndim <= 5 or not dictionary.numel():
             raise ValueError(
                 f"dictionary has shape {tuple(dictionary.shape)}; pass (filters, channels, *kernel) "
                 "with 1 to 3 kernel sizes"
             )
         filters, channels, *kernel = dictionary.shape
-        return cls._holding(
-            dictionary, freeze, channels, filters, kernel, lmbda, stride, padding_mode, **options
-        )
+        arguments = (channels * groups, filters, kernel, lmbda, stride, padding_mode)
+        # Left out at their defaults, for subclasses that do not know them.
+        given = {"padding": (padding, None), "dilation": (dilation, 1), "groups": (groups, 1)}
+        placing = {name: value for name, (value, default) in given.items() if value != default}
+        return cls._holding(dictionary, freeze, *arguments, **placing, **options)
 
-    def reconstruct(self, codes: Tensor, size: int | Sequence[int] | None = None) -> Tensor:
-        """The adjoint of `conv(pad(signal, ((k − 1)//2, k//2), padding_mode), dictionary, stride)`.
+    @classmethod
+    def from_conv(
+        cls,
+        conv: nn.Conv1d | nn.Conv2d | nn.Conv3d,
+        lmbda: float | Tensor = 0.1,
+        **options: Unpack[AllOptions],
+    ) -> Self:
+        """A layer with this convolution's shapes, which starts from its weights. The solver is `Unrolled(2)`.
 
-        With a stride, signals of several sizes have codes of one size. `size` chooses; the default is the
-        largest, the codes' size times the stride.
+        The filters' directions become the dictionary, and their lengths go into `gain`. With `Unrolled(1)`
+        and λ near zero the layer gives what the convolution gave.
+        """
+        check_convertible(conv, (nn.Conv1d, nn.Conv2d, nn.Conv3d))
+        placing = {
+            name: getattr(conv, name) for name in ("stride", "padding", "padding_mode", "dilation", "groups")
+        }
+        atoms, settings = starting_point(conv, options)
+        return carry_over(conv, cls.from_dictionary(atoms, lmbda, **placing, **settings))
+
+    def reconstruct(self, codes: Tensor, size: Size | None = None) -> Tensor:
+        """The signals that these codes describe: the adjoint of the layer's convolution.
+
+        With a stride, signals of several sizes have codes of one size. `size` chooses; the default is the one
+        nearest to the codes' size times the stride.
         """
         check_real_tensor("codes", codes)
         self._check_layout("codes", codes, self.out_channels)
-        ndim = len(self.kernel_size)
-        output = codes.shape[-ndim:]
-        largest = tuple(n * s for n, s in zip(output, self.stride, strict=True))
-        size = largest if size is None else _sizes("size", size, ndim)
-        if any(not full - s < n <= full for n, full, s in zip(size, largest, self.stride, strict=True)):
-            raise ValueError(f"size is {size}; pass the size of a signal whose codes are {tuple(output)}")
+        geometry, ndim = self._geometry, len(self.kernel_size)
+        assert geometry is not None
+        output = tuple(codes.shape[-ndim:])
+        if size is None:
+            ranges = zip(geometry.smallest_signal(output), output, self.stride, strict=True)
+            size = tuple([min(max(n * s, least), least + s - 1) for least, n, s in ranges])
+        elif not is_traced() or not isinstance(size, Sequence):
+            size = _sizes("size", size, ndim)
+        if geometry.output(size) != output or min(size) < 1:
+            raise ValueError(f"size is {size}; pass the size of a signal whose codes are {output}")
+        return geometry.synthesize(codes, self.dictionary, size)
 
-        transpose = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)[ndim - 1]
-        signal = transpose(
-            codes, self.dictionary, stride=self.stride, output_padding=[s - 1 for s in self.stride]
+    def _make_geometry(self) -> Geometry:
+        ndim = len(self.kernel_size)
+        stride, dilation = _sizes("stride", self.stride, ndim), _sizes("dilation", self.dilation, ndim)
+        if self.padding is None or self.padding == "same":
+            total = [d * (k - 1) for k, d in zip(self.kernel_size, dilation, strict=True)]
+            before, after = tuple(n // 2 for n in total), tuple(n - n // 2 for n in total)
+        else:
+            before = after = _sizes("padding", 0 if isinstance(self.padding, str) else self.padding, ndim, 0)
+        return Geometry(
+            self.kernel_size, stride, dilation, before, after, self.groups, self.padding_mode == "circular"
         )
-        for axis, n, k in zip(range(-ndim, 0), size, self.kernel_size, strict=True):
-            if self.padding_mode == "zeros":
-                signal = signal.narrow(axis, (k - 1) // 2, n)
-            else:
-                target = (torch.arange(signal.shape[axis], device=codes.device) - (k - 1) // 2) % n
-                signal = torch.zeros_like(signal.narrow(axis, 0, n)).index_add(
-                    signal.ndim + axis, target, signal
-                )
-        return signal
+
+    def _is_centred(self) -> bool:
+        return self.padding is None and self.groups == 1 and self._make_geometry().reach == self.kernel_size
 
     def _check_layout(self, name: str, values: Tensor, channels: int) -> None:
         ndim = len(self.kernel_size)
         if (
             values.ndim - ndim not in (1, 2)
             or values.shape[-ndim - 1] != channels
-            or 0 in values.shape[-ndim:]
+            or any([n == 0 for n in values.shape[-ndim:]])
         ):
             sizes = ", ".join(("length",) if ndim == 1 else ("depth", "height", "width")[-ndim:])
             raise ValueError(
@@ -119,18 +190,25 @@ class CBPDN(SparseCoder):
                 "(filters, channels, *kernel); permute it if it has another layout"
             )
 
-    def _embedding(self, signal: Tensor) -> Embedding:
+    def _check_signal(self, signal: Tensor) -> None:
         self._check_layout("signal", signal, self.in_channels)
-        size, circular = tuple(signal.shape[-len(self.kernel_size) :]), self.padding_mode == "circular"
-        if circular and any(k > n for k, n in zip(self.kernel_size, size, strict=True)):
+        geometry, size = self._geometry, tuple(signal.shape[-len(self.kernel_size) :])
+        assert geometry is not None
+        least = geometry.smallest_signal([1] * len(size))
+        if geometry.circular:
+            least = geometry.reach if self.padding is None else tuple(map(max, least, geometry.after))
+        if any([n < needed for n, needed in zip(size, least, strict=True)]):
             raise ValueError(
-                f"signal has size {size}, smaller than the filters' kernel_size {self.kernel_size}; "
-                "pass a larger signal or smaller filters, or use padding_mode='zeros'"
+                f"signal has size {size}, smaller than the filters' kernel_size {self.kernel_size} allows; "
+                "pass a larger signal or smaller filters, or pad with padding_mode='zeros'"
             )
-        return ConvEmbedding(signal.shape, self.weight.shape, self.stride, circular)
 
     def extra_repr(self) -> str:
+        defaults = {"padding": None, "dilation": (1,) * len(self.kernel_size), "groups": 1}
+        placing = "".join(
+            f"{name}={getattr(self, name)!r}, " for name in defaults if getattr(self, name) != defaults[name]
+        )
         return (
             f"{self.in_channels}, {self.out_channels}, kernel_size={self.kernel_size}, stride={self.stride}, "
-            f"padding_mode={self.padding_mode!r}, {super().extra_repr()}"
+            f"{placing}padding_mode={self.padding_mode!r}, {super().extra_repr()}"
         )

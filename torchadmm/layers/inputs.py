@@ -49,7 +49,7 @@ def check_mask(mask: object, signal: Tensor) -> None:
     check_broadcasts("mask", mask, "signals", signal.shape)
 
 
-def check_lmbda_values(lmbda: Tensor, l2: float) -> None:
+def check_lmbda_values(lmbda: Tensor, l2: float, must_stop: bool) -> None:
     """Values on an accelerator go unchecked, to spare a wait; bad ones end as a non-finite status."""
     if not is_on_host(lmbda) or not lmbda.numel():
         return
@@ -57,11 +57,11 @@ def check_lmbda_values(lmbda: Tensor, l2: float) -> None:
         bad = lmbda[~(lmbda.isfinite() & (lmbda >= 0))].flatten()[0]
         raise ValueError(f"lmbda holds {float(bad):g}; pass finite values that are not negative")
     if not lmbda.any():
-        check_regularised(0.0, l2)
+        check_regularised(0.0, l2, must_stop)
 
 
-def check_regularised(lmbda: float, l2: float) -> None:
-    if lmbda == 0 and l2 == 0:
+def check_regularised(lmbda: float, l2: float, must_stop: bool) -> None:
+    if must_stop and lmbda == 0 and l2 == 0:
         raise ValueError(
             "lmbda is 0, which is least squares: the dual variable vanishes, so ADMM has no scale to "
             "stop by. Pass lmbda > 0 or l2 > 0, or use torch.linalg.lstsq"

@@ -11,17 +11,27 @@ from torch import Tensor, nn
 
 from ..core.checks import check_choice, check_count, check_number
 from ..core.progress import IterationHook
-from ..core.settings import ADMM
+from ..core.settings import ADMM, Unrolled
 from ..model.devices import is_on_host
+from ..model.geometry import Geometry
+from ..model.memo import Memo
+from ..solving.description import describe
+from ..solving.recipe import Recipe
 from .inputs import check_lmbda_values, check_real_tensor, check_regularised
+from .learned_steps import LearnedSteps
 
 STATE_DICT_VERSION = 1
+FOLLOWED = frozenset(
+    {"solver", "gradient", "l2", "nonnegative", "exact", "backward_rtol", "backward_max_iter"}
+    | {"stride", "padding", "padding_mode", "dilation", "groups"}
+)
 
 
 class Options(TypedDict, total=False):
     """The keyword options of both layers; `CodingParameters` describes them."""
 
-    solver: ADMM
+    solver: ADMM | Unrolled
+    bias: bool
     gradient: Literal["implicit", "unrolled"]
     l2: float
     nonnegative: bool
@@ -37,7 +47,7 @@ class AllOptions(Options, total=False):
     dtype: torch.dtype | None
 
 
-def check_keywords(layer: type, options: Mapping[str, object]) -> None:
+def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
     known = [*inspect.signature(layer).parameters.keys() - {"options"}, *Options.__annotations__]
     for name in options.keys() - Options.__annotations__.keys():
         close = difflib.get_close_matches(name, known, 1)
@@ -48,7 +58,8 @@ def check_keywords(layer: type, options: Mapping[str, object]) -> None:
 class CodingParameters(nn.Module):
     """
     Args:
-        solver: The ADMM settings.
+        solver: `ADMM` solves to a tolerance. `Unrolled` takes a few cheap steps, and ignores `gradient`.
+        bias: Add a trained value per atom to what `forward` returns.
         gradient: `"implicit"` differentiates the solution, `"unrolled"` the iterations that ran.
         l2: The weight of `½‖x‖²`, which makes the problem an elastic net.
         nonnegative: Hold the codes at or above zero.
@@ -60,13 +71,20 @@ class CodingParameters(nn.Module):
     """
 
     fixed_lmbda: Tensor
+    gain: Tensor | None
+    bias: Tensor | None
+    learned_steps: LearnedSteps
+    _geometry: Geometry | None
+    _description: str
+    """The options as text, kept up to date so that a compiler need not make it."""
 
     def __init__(
         self,
         shape: tuple[int, ...],
         lmbda: float | Tensor,
         *,
-        solver: ADMM = ADMM(),  # noqa: B008 (it is immutable)
+        solver: ADMM | Unrolled = ADMM(),  # noqa: B008 (it is immutable)
+        bias: bool = False,
         gradient: Literal["implicit", "unrolled"] = "implicit",
         l2: float = 0.0,
         nonnegative: bool = False,
@@ -83,6 +101,7 @@ class CodingParameters(nn.Module):
         self.learn_lmbda, self.unit_norm, self.exact = learn_lmbda, unit_norm, exact
         self.backward_rtol, self.backward_max_iter = backward_rtol, backward_max_iter
         self._check_options()
+        check_choice("bias", bias, (True, False))
         self._iteration_hooks: OrderedDict[int, IterationHook] = OrderedDict()
 
         weight = torch.empty(shape, device=device, dtype=dtype)
@@ -94,11 +113,55 @@ class CodingParameters(nn.Module):
             self.log_lmbda = nn.Parameter(storage)
         else:
             self.register_buffer("fixed_lmbda", storage)
+        self.register_parameter("gain", None)
+        self.register_parameter("bias", nn.Parameter(weight.new_empty(len(weight))) if bias else None)
         self.reset_parameters()
+        self._memo = Memo()
+        self._follow_options()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in FOLLOWED and "_memo" in self.__dict__:
+            self._follow_options()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Layers that earlier releases saved lack some attributes."""
+        super().__setstate__(state)
+        for name in ("gain", "bias"):
+            self._parameters.setdefault(name, None)
+        self._memo = Memo()
+        self._follow_options()
+
+    def _make_geometry(self) -> Geometry | None:
+        return None
+
+    def _is_centred(self) -> bool:
+        return False
+
+    def _follow_options(self) -> None:
+        self._geometry, solver = self._make_geometry(), self.solver
+        if isinstance(solver, ADMM):
+            values = {"l2": self.l2, "nonnegative": self.nonnegative, "geometry": self._geometry}
+            self._description = describe(self._recipe(), values)
+        elif isinstance(solver, Unrolled) and solver.learn:
+            earlier = getattr(self, "learned_steps", None)
+            if earlier is None or len(earlier.log_rho) != solver.steps:
+                self.learned_steps = LearnedSteps(solver.steps, self.weight, earlier)
+
+    def _recipe(self) -> Recipe:
+        assert isinstance(self.solver, ADMM)
+        unrolled, limits = self.gradient == "unrolled", (self.backward_rtol, self.backward_max_iter)
+        return Recipe(self.solver, self.exact, unrolled, *limits, self._is_centred())
 
     def _check_options(self) -> None:
-        if not isinstance(self.solver, ADMM):
-            raise TypeError(f"solver is {self.solver!r}; pass an instance such as ADMM(rtol=1e-4)")
+        if not isinstance(self.solver, ADMM | Unrolled):
+            raise TypeError(
+                f"solver is {self.solver!r}; pass an instance such as ADMM() or Unrolled(steps=2)"
+            )
+        if self.exact and isinstance(self.solver, Unrolled):
+            raise ValueError(
+                "exact=True finishes a converged solve; pass solver=ADMM() with it, not Unrolled"
+            )
         check_choice("gradient", self.gradient, ("implicit", "unrolled"))
         check_number("l2", self.l2)
         for name in ("nonnegative", "learn_lmbda", "unit_norm", "exact"):
@@ -113,11 +176,11 @@ class CodingParameters(nn.Module):
         if isinstance(lmbda, Tensor):
             check_real_tensor("lmbda", lmbda)
             lmbda = lmbda.detach().clone()
-            check_lmbda_values(lmbda, self.l2)
+            check_lmbda_values(lmbda, self.l2, isinstance(self.solver, ADMM))
             positive = not is_on_host(lmbda) or bool((lmbda > 0).all())
         else:
             check_number("lmbda", lmbda)
-            check_regularised(lmbda, self.l2)
+            check_regularised(lmbda, self.l2, isinstance(self.solver, ADMM))
             lmbda, positive = float(lmbda), lmbda > 0
         if self.learn_lmbda and not positive:
             raise ValueError("lmbda holds 0, and a learned lmbda stays positive; pass positive values")
@@ -127,6 +190,11 @@ class CodingParameters(nn.Module):
     def reset_parameters(self) -> None:
         """Draw random unit-norm atoms, and put λ back to its first value."""
         self.weight.copy_(unit_atoms(self.weight.normal_()))
+        for parameter, value in ((self.gain, 1.0), (self.bias, 0.0)):
+            if parameter is not None:
+                parameter.fill_(value)
+        if hasattr(self, "learned_steps"):
+            self.learned_steps.reset_parameters()
         if (
             isinstance(self._initial_lmbda, Tensor)
             and self._initial_lmbda.is_meta
@@ -179,7 +247,7 @@ class CodingParameters(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies start with no iteration hooks, which often hold open files."""
-        return super().__getstate__() | {"_iteration_hooks": OrderedDict()}
+        return super().__getstate__() | {"_iteration_hooks": OrderedDict(), "_memo": None}
 
     def extra_repr(self) -> str:
         first = self._initial_lmbda
@@ -188,9 +256,11 @@ class CodingParameters(nn.Module):
             parts = [f"lmbda={self.lmbda.item():.4g}"]
         defaults = CodingParameters.__init__.__kwdefaults__ or {}
         for name, default in defaults.items():
-            if name not in ("device", "dtype") and getattr(self, name) != default:
+            if name not in ("device", "dtype", "bias") and getattr(self, name) != default:
                 parts.append(f"{name}={getattr(self, name)!r}")
-        return ", ".join(parts)
+        return ", ".join(
+            parts + [f"{name}=True" for name in ("gain", "bias") if getattr(self, name) is not None]
+        )
 
 
 def unit_atoms(atoms: Tensor) -> Tensor:

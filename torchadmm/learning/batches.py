@@ -14,12 +14,13 @@ from ..model.devices import moved_like
 class Sampler:
     """`signals` has a length and gives one signal per index, so it need not fit in memory."""
 
-    def __init__(self, signals: Any, like: Tensor, crop: int) -> None:
+    def __init__(self, signals: Any, like: Tensor, crop: int, groups: int = 1) -> None:
         if isinstance(signals, np.ndarray):
             raise TypeError("signals is a numpy.ndarray; pass torch.as_tensor(signals)")
         if not hasattr(signals, "__getitem__") or not hasattr(signals, "__len__") or not len(signals):
             raise ValueError("signals is empty or cannot be indexed; pass a tensor, a list or a Dataset")
-        self.signals, self.like = signals, like
+        self.signals, self.like, self.groups = signals, like, groups
+        self.channels = like.shape[1] * groups
         sizes = self._signal(0).shape[1:]
         self.crop = tuple(min(n, max(crop, 2 * k)) for n, k in zip(sizes, like.shape[2:], strict=True))
 
@@ -28,8 +29,8 @@ class Sampler:
         if isinstance(signal, tuple | list):  # A dataset's (signal, label).
             signal = signal[0]
         check_real_tensor("signals", signal)
-        if signal.ndim != self.like.ndim - 1 or len(signal) != self.like.shape[1]:
-            wanted = ", ".join([str(self.like.shape[1]), *["size"] * (self.like.ndim - 2)])
+        if signal.ndim != self.like.ndim - 1 or len(signal) != self.channels:
+            wanted = ", ".join([str(self.channels), *["size"] * (self.like.ndim - 2)])
             raise ValueError(
                 f"signals[{index}] has shape {tuple(signal.shape)}; pass signals of shape ({wanted})"
             )
@@ -44,7 +45,7 @@ class Sampler:
             random.random((count, len(size)))[own],
         )
         if not len(indices):
-            return self.like.new_zeros(0, self.like.shape[1], *size)
+            return self.like.new_zeros(0, self.channels, *size)
         if isinstance(self.signals, Tensor) and not size:
             batch = self.signals[torch.from_numpy(indices)]
         else:
@@ -68,7 +69,7 @@ class Sampler:
 
     def atoms(self, random: np.random.Generator, count: int) -> Tensor:
         """Unit-norm patches, strong ones preferred. A little noise parts equal ones and fills blank ones."""
-        patches = self.draw(random, 8 * count, self.like.shape[2:]).flatten(1)
+        patches = self.draw(random, 8 * count, self.like.shape[2:]).reshape(8 * count * self.groups, -1)
         strength = patches.norm(dim=1).cpu() / torch.from_numpy(random.exponential(size=len(patches)))
         chosen = torch.nn.functional.normalize(patches[strength.topk(count).indices], eps=1e-30)
         noise = moved_like(torch.from_numpy(random.standard_normal(chosen.shape)), chosen)

@@ -80,7 +80,7 @@ def learn_dictionary(
     coder = copy.deepcopy(layer).requires_grad_(False)
     coder.solver, coder.gradient, coder.unit_norm, coder.exact = solver, "implicit", False, False
     like, path = layer.dictionary.detach(), None if checkpoint is None else Path(checkpoint)
-    sampler = Sampler(signals, like, crop)
+    sampler = Sampler(signals, like, crop, getattr(layer, "groups", 1))
     first_atoms = sampler.atoms(np.random.default_rng([seed, 0]), len(like))
     settings = {
         "dictionary shape": list(like.shape),

@@ -1,4 +1,4 @@
-"""The canonical problem, to which the layers reduce stride, padding and batch shapes."""
+"""The problem that a layer poses for a batch."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from .devices import plain
-from .operators import ConvOperator, MatrixOperator, Operator, per_sample
+from .geometry import Geometry
+from .memo import Memo
+from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, per_sample
 
 # The height of a mask's impulse atoms, over the norm of the other atoms.
 IMPULSE_GAIN = 3.0
@@ -51,10 +53,15 @@ class CodingProblem:
     """Boolean, shaped like the grid. Codes elsewhere are held at zero."""
     l2: float = 0.0
     nonnegative: bool = False
+    geometry: Geometry | None = None
+    """Without one, a convolution is in the form that `periodic.py` describes."""
+    memo: Memo | None = None
 
     @property
     def grid(self) -> tuple[int, ...]:
-        return tuple(self.signal.shape[2:])
+        """The codes' size."""
+        size = tuple(self.signal.shape[2:])
+        return size if self.geometry is None else self.geometry.output(size)
 
     @property
     def codes_shape(self) -> tuple[int, ...]:
@@ -65,8 +72,18 @@ class CodingProblem:
         return math.prod(self.codes_shape[1:])
 
     @cached_property
-    def operator(self) -> Operator:
-        return ConvOperator(self.dictionary, self.grid) if self.grid else MatrixOperator(self.dictionary)
+    def operator(self) -> Any:
+        """An `Operator`, or a `DirectOperator` if there is a geometry."""
+        if self.memo is None:
+            return self.operator_for(self.dictionary)
+        purpose = (self.geometry, self.signal.shape[2:])
+        return self.memo.recall(self.dictionary, purpose, lambda: self.operator_for(self.dictionary))
+
+    def operator_for(self, atoms: Tensor) -> Operator | DirectOperator:
+        size = tuple(self.signal.shape[2:])
+        if self.geometry is not None:
+            return DirectOperator(atoms, self.geometry, size)
+        return ConvOperator(atoms, size) if size else MatrixOperator(atoms)
 
     @cached_property
     def atom_energy(self) -> Tensor:
@@ -125,6 +142,11 @@ class CodingProblem:
         )
         part.__dict__["operator"] = self.operator  # Shares the factorisation.
         return part
+
+    def with_signal(self, signal: Tensor) -> "CodingProblem":
+        other = replace(self, signal=signal)
+        other.__dict__["operator"] = self.operator
+        return other
 
     def without_unusable(self, usable: Tensor) -> "CodingProblem":
         """Unusable samples become zero signals, so that their NaNs reach nothing that is shared."""

@@ -15,17 +15,28 @@ PRECISION_SETTINGS = ("cuda.matmul", "cudnn.conv", "mkldnn.matmul", "mkldnn.conv
 
 def is_on_host(tensor: Tensor) -> bool:
     """Whether the values can be read at once. Fake tensors name the CPU but hold none."""
-    return tensor.device.type == "cpu" and _holds_values(tensor)
+    return tensor.device.type == "cpu" and holds_values(tensor)
 
 
-def _holds_values(tensor: Tensor) -> bool:
+def holds_values(tensor: Tensor) -> bool:
     return type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+
+
+def is_traced() -> bool:
+    """Whether a graph is being recorded, by `torch.compile`, `torch.export` or `torch.jit.trace`."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def is_transformed(kind: str | None = None) -> bool:
+    """Whether this runs under a transform of `torch.func`, or under one of a kind, such as "Vmap"."""
+    stack = torch._C._functorch.get_interpreter_stack() or ()
+    return any(kind in (None, level.key().name) for level in stack)
 
 
 def plain(tensor: Tensor) -> Tensor:
     """Outside autograd's graph, and without the class of an ordinary subclass."""
     tensor = tensor.detach()
-    return tensor.as_subclass(Tensor) if type(tensor) is not Tensor and _holds_values(tensor) else tensor
+    return tensor.as_subclass(Tensor) if type(tensor) is not Tensor and holds_values(tensor) else tensor
 
 
 def has_float64(device: torch.device) -> bool:

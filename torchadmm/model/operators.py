@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.nn import grad
 
 from .devices import for_linear_algebra, moved_like
+from .geometry import Geometry
+from .norm import gram_norm, overlap
 
 # Up to this many values per filter, a direct convolution beats the FFT on a CPU.
 DIRECT_FILTER_SIZE = 256
@@ -37,6 +39,14 @@ class MatrixOperator:
 
     def __init__(self, dictionary: Tensor) -> None:
         self.dictionary = dictionary
+        self._with_impulses: MatrixOperator | None = None
+
+    def with_impulses(self, gain: Tensor) -> "MatrixOperator":
+        """With an atom for each signal value after the others. The gain must follow from the dictionary."""
+        if self._with_impulses is None:
+            impulses = torch.diag(gain.expand(self.dictionary.shape[1]))
+            self._with_impulses = MatrixOperator(torch.cat([self.dictionary, impulses]))
+        return self._with_impulses
 
     def atoms(self, part: slice) -> "MatrixOperator":
         return MatrixOperator(self.dictionary[part])
@@ -191,6 +201,29 @@ def mix(spectrum: Tensor, matrices: Tensor) -> Tensor:
     return torch.einsum("bi...,ij...->bj...", spectrum, matrices)
 
 
+class DirectOperator:
+    """Any convolution as it stands, for solvers that factorise nothing."""
+
+    def __init__(self, dictionary: Tensor, geometry: Geometry, size: tuple[int, ...]) -> None:
+        self.dictionary, self.geometry, self.size = dictionary, geometry, size
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        return self.geometry.synthesize(codes, self.dictionary, self.size)
+
+    def analyze(self, signal: Tensor) -> Tensor:
+        return self.geometry.analyze(signal, self.dictionary)
+
+    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
+        form, shape = self.geometry, self.dictionary.shape
+        weight_gradient = (grad.conv1d_weight, grad.conv2d_weight, grad.conv3d_weight)[len(self.size) - 1]
+        return weight_gradient(form.padded(signal), shape, codes, form.stride, 0, form.dilation, form.groups)
+
+    @cached_property
+    def norm(self) -> Tensor:
+        """At least ‖G‖, or nearly."""
+        return gram_norm(self.dictionary, self.geometry) * overlap(self.geometry, self.size)
+
+
 class ImpulseOperator:
     """One atom per signal value, each of height `gain`. Their codes fill in what a mask hides."""
 
@@ -208,3 +241,4 @@ class ImpulseOperator:
 
 
 Operator = MatrixOperator | ConvOperator
+"""One that can be factorised."""

@@ -1,6 +1,6 @@
 """The iterate of a sparse coding solve, in a form that every back end can resume."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -24,6 +24,18 @@ class State:
     fill: Tensor
     """For a mask's impulse atoms: their z where the signal is missing, their y where it is observed."""
     rho: Tensor
+    direct: bool = False
+    """Whether it belongs to a convolution as it stands, and not to its periodic form."""
+
+    @classmethod
+    def at(cls, problem: CodingProblem, codes: Tensor, rho: Tensor | None = None) -> "State":
+        """The iterate that these codes would have if they were the solution. NaN leaves ρ open."""
+        residual, fill = problem.residual(codes), torch.zeros_like(problem.signal)
+        if problem.observed is not None:
+            gain = problem.impulse_gain
+            fill = torch.where(problem.observed, gain * residual, -problem.operator.synthesize(codes) / gain)
+        rho = codes.new_full((len(codes),), torch.nan) if rho is None else rho
+        return cls(codes, residual, torch.zeros_like(codes), fill, rho, problem.geometry is not None)
 
     @classmethod
     def from_dual(cls, problem: CodingProblem, z: Tensor, y: Tensor, fill: Tensor, rho: Tensor) -> "State":
@@ -39,10 +51,11 @@ class State:
         return problem.operator.analyze(self.multiplier) + self.remainder
 
     def tensors(self) -> list[Tensor]:
-        return [getattr(self, column.name) for column in fields(self)]
+        return [self.codes, self.multiplier, self.remainder, self.fill, self.rho]
 
     def select(self, samples: Tensor | slice) -> "State":
-        return State(*(tensor[samples] for tensor in self.tensors()))
+        codes, multiplier, remainder, fill, rho = (tensor[samples] for tensor in self.tensors())
+        return State(codes, multiplier, remainder, fill, rho, self.direct)
 
     def fitted_to(self, problem: CodingProblem) -> "State":
         """On the problem's device and dtype. What was non-finite starts cold."""
@@ -54,4 +67,4 @@ class State:
             )
         *arrays, rho = (moved_like(tensor.detach(), problem.signal) for tensor in self.tensors())
         codes, multiplier, remainder, fill = (array.nan_to_num(0.0, 0.0, 0.0) for array in arrays)
-        return State(codes, multiplier, remainder, fill, rho)
+        return State(codes, multiplier, remainder, fill, rho, self.direct)

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..backends.torch.direct_iteration import DirectIteration
 from ..backends.torch.support_system import TorchSupportSystem
 from ..backends.torch.torch_iteration import TorchIteration
 from ..core.iteration import Iteration
@@ -66,6 +67,8 @@ def choose_backend(problem: CodingProblem, solver: ADMM) -> str:
                 "pass backend='auto' or 'torch'"
             )
         return "torch"
+    if problem.geometry is not None:
+        return "torch"
     if solver.backend != "torch" and _jit_is_disabled():
         if solver.backend == "numba":
             raise ValueError(
@@ -84,6 +87,8 @@ def make_iteration(
     problem: CodingProblem, solver: ADMM, backend: str, init: State | None, tape: list[Any] | None
 ) -> CodingIteration:
     """The working set fills `tape` from a cold start. Other iterations leave it empty."""
+    if problem.geometry is not None:
+        return DirectIteration(problem, solver.relaxation, init)
     if backend == "torch":
         return TorchIteration(problem, solver.relaxation, init)
     _loaded.add((bool(problem.grid), problem.signal.dtype))

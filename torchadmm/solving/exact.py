@@ -55,7 +55,7 @@ def finish_exactly(problem: CodingProblem, solver: ADMM, result: Result) -> Resu
 
     final = codes.to(problem.signal.dtype)
     outcome = Outcome(status, n_iter, rho, primal, dual)
-    return Result(final, outcome, result.backend, lambda: _fixed_point(problem, final, rho), REMEDY)
+    return Result(final, outcome, result.backend, lambda: State.at(problem, final, rho), REMEDY)
 
 
 def _repair(problem: CodingProblem, codes: Tensor, backend: str, tolerance: float) -> tuple[Tensor, Tensor]:
@@ -86,11 +86,3 @@ def _repair(problem: CodingProblem, codes: Tensor, backend: str, tolerance: floa
         codes[pending], signs[pending] = x.masked_fill(leaving, 0.0), sign.masked_fill(leaving, 0.0)
         settled = ~leaving.flatten(1).any(1)
     return codes, violation
-
-
-def _fixed_point(problem: CodingProblem, codes: Tensor, rho: Tensor) -> State:
-    residual, fill = problem.residual(codes), torch.zeros_like(problem.signal)
-    if problem.observed is not None:
-        gain = problem.impulse_gain
-        fill = torch.where(problem.observed, gain * residual, -problem.operator.synthesize(codes) / gain)
-    return State(codes, residual, torch.zeros_like(codes), fill, rho)

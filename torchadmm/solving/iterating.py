@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..core.iteration import Plan
 from ..core.loop import Loop, Schedule
-from ..core.outcome import Outcome, Status
+from ..core.outcome import Outcome, Status, report_failures
 from ..core.progress import IterationHook, Residuals
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
@@ -19,7 +19,8 @@ from ..model.devices import is_on_host
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
 from ..model.state import State
-from .backend import CodingIteration, choose_backend, make_iteration
+from .backend import choose_backend, make_iteration
+from .recipe import Recipe
 from .suggest import suggest
 from .trace import Trace
 
@@ -37,6 +38,12 @@ class Result:
     backend: str
     make_state: Callable[[], State]
     remedy: str | None = None
+
+    def report(self, recipe: Recipe) -> None:
+        solver = recipe.solver
+        report_failures(
+            self.outcome, replace(solver, rtol=solver.rtol or 1e-3) if recipe.exact else solver, self.remedy
+        )
 
 
 def iterate(
@@ -69,10 +76,10 @@ def iterate(
         n_constraints=size,
         n_unknowns=size,
         period=every if problem.grid else MATRIX_PERIOD,
-        check_every=1 if problem.grid else MATRIX_CHECK_EVERY,
+        check_every=1 if problem.grid and problem.geometry is None else MATRIX_CHECK_EVERY,
         warm_rho=None if init is None else init.rho,
         trusts=None if solver.atol else partial(_above_rounding_error, solver.rtol),
-        evaluate=partial(_evaluate, problem, iteration),
+        evaluate=lambda: evaluate(problem, iteration.state()),
     )
     schedule: Schedule = []
     outcome = Loop(iteration, plan, solver).run(hooks, None if trace is None else schedule)
@@ -107,8 +114,7 @@ def _above_rounding_error(rtol: float, rho: Tensor, residuals: Residuals) -> Ten
     return (size > smallest) & (limits.eps * rho * size <= max(rtol, 1e-3) * residuals.dual_scale)
 
 
-def _evaluate(problem: CodingProblem, iteration: CodingIteration) -> dict[str, Tensor]:
-    state = iteration.state()
+def evaluate(problem: CodingProblem, state: State) -> dict[str, Tensor]:
     return {
         "objective": objective(problem, state.codes),
         "duality_gap": duality_gap(problem, state.codes, state.multiplier),

@@ -12,3 +12,5 @@ class Recipe:
     unrolled: bool
     backward_rtol: float | None
     backward_max_iter: int
+    centred: bool
+    """Whether a convolution has none of `padding`, `dilation` and `groups`."""

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..backends.torch.direct_iteration import replayed_gradients
 from ..backends.torch.unrolling import unrolled_gradients
 from ..core.outcome import Outcome, Status
 from ..core.settings import ADMM
@@ -33,5 +34,6 @@ def follow_back(
     penalties = [
         rho for count, rho in zip(trace.counts, trace.penalties, strict=True) for _ in range(int(count))
     ]
-    start = None if trace.start is None else State(*trace.start)
-    return unrolled_gradients(problem, solver, penalties, outcome.n_iter, start, upstream, needs)
+    start = None if trace.start is None else State(*trace.start)  # type: ignore[arg-type]
+    method = unrolled_gradients if problem.geometry is None else replayed_gradients
+    return method(problem, solver, penalties, outcome.n_iter, start, upstream, needs)

@@ -49,17 +49,14 @@ class FusedIteration:
 
     def _prepare_atoms(self) -> tuple[Atoms, np.ndarray]:
         problem, n_atoms = self.problem, self.n_atoms
-        dictionary, thresholds = problem.dictionary, problem.lmbda.expand(-1, n_atoms)
-        operator = problem.operator
+        operator, thresholds = problem.operator, problem.lmbda.expand(-1, n_atoms)
+        assert isinstance(operator, MatrixOperator)
         if problem.observed is not None:
-            impulses = torch.diag(problem.impulse_gain.expand(dictionary.shape[1]))
-            dictionary = torch.cat([dictionary, impulses])
             hidden = torch.zeros_like(problem.signal).masked_fill_(problem.observed, math.inf)
             thresholds = torch.cat([thresholds.expand(len(hidden), -1), hidden], dim=1)
-            operator = MatrixOperator(dictionary)
-        assert isinstance(operator, MatrixOperator)
+            operator = operator.with_impulses(problem.impulse_gain)
         values, vectors = operator.eigensystem
-        rotated = (dictionary @ vectors).numpy()
+        rotated = (operator.dictionary @ vectors).numpy()
 
         panels = pack_panels(rotated)
         padded_atoms = panels.shape[0] * panels.shape[2]

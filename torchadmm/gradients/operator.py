@@ -1,0 +1,200 @@
+"""The converged solve as one opaque operation, for compiled, exported and traced graphs, and for `vmap`.
+
+Nothing passes from the forward to the backward pass but tensors. So the implicit gradient starts from the
+codes, and the unrolled one solves again.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.outcome import Outcome
+from ..model.coding_problem import TENSORS, CodingProblem
+from ..model.devices import is_traced
+from ..model.memo import Memo
+from ..solving.description import read
+from .first_only import FORWARD_MODE, Pullback, row_by_row
+from .function import differentiable_solve
+
+RESTORED_KEYS = (
+    "Conjugate",
+    "Negative",
+    "ZeroTensor",
+    "ADInplaceOrView",
+    "FuncTorchDynamicLayerFrontMode",
+    "FuncTorchDynamicLayerBackMode",
+    "FuncTorchGradWrapper",
+)
+INPUTS = "Tensor signal, Tensor dictionary, Tensor lmbda, Tensor? observed"
+N_INPUTS, N_RESULTS = 3, 6
+"""The tensors that gradients reach; the codes and the columns of the outcome."""
+
+
+def opaque_solve(problem: CodingProblem, description: str) -> tuple[Tensor, Outcome]:
+    tensors = (problem.signal, problem.dictionary, problem.lmbda, problem.observed)
+    codes, *columns = (_solve_op if is_traced() else _Batchable.apply)(description, *tensors)
+    return codes, Outcome(*columns)
+
+
+@contextmanager
+def _as_in_eager_mode() -> Iterator[None]:
+    """An operator's body runs below most of the dispatcher, where `conj()` would silently do nothing."""
+    with torch.inference_mode(False), ExitStack() as stack:
+        for name in RESTORED_KEYS:
+            stack.enter_context(
+                torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False)
+            )
+        yield
+
+
+@lru_cache(16)
+def _memo(description: str, shape: torch.Size) -> Memo:
+    return Memo()
+
+
+def _problem(description: str, *tensors: Any) -> CodingProblem:
+    given = dict(zip(TENSORS, tensors, strict=False))
+    return CodingProblem(**given, **read(description)[1], memo=_memo(description, given["dictionary"].shape))
+
+
+@_as_in_eager_mode()
+def _solve(
+    description: str, signal: Tensor, dictionary: Tensor, lmbda: Tensor, observed: Tensor | None
+) -> list[Tensor]:
+    recipe = read(description)[0]
+    with torch.no_grad():  # A compiled graph reuses its buffers, and the memo keeps the dictionary.
+        solved = differentiable_solve(
+            _problem(description, signal, dictionary.clone(), lmbda, observed), recipe
+        )
+    solved.result.report(recipe)
+    columns = solved.result.outcome._columns()
+    return [
+        solved.codes.contiguous(),
+        *(column.clone(memory_format=torch.contiguous_format) for column in columns),
+    ]
+
+
+@_as_in_eager_mode()
+def _pull_back(
+    description: str,
+    upstream: Tensor,
+    results: Sequence[Tensor],
+    signal: Tensor,
+    dictionary: Tensor,
+    lmbda: Tensor,
+    observed: Tensor | None,
+) -> list[Tensor]:
+    recipe = read(description)[0]
+    known = None if recipe.unrolled else (results[0], Outcome(*results[1:]))
+
+    def codes(*inputs: Tensor) -> Tensor:
+        problem = replace(_problem(description, *inputs, observed), memo=None)
+        return differentiable_solve(problem, recipe, known=known).codes
+
+    gradients = torch.func.vjp(codes, signal, dictionary, lmbda)[1](upstream, create_graph=False)
+    return [gradient.detach().clone(memory_format=torch.contiguous_format) for gradient in gradients]
+
+
+_solve_op = torch.library.custom_op(
+    "torchadmm::solve", _solve, mutates_args=(), schema=f"(str description, {INPUTS}) -> Tensor[]"
+)
+_pull_back_op = torch.library.custom_op(
+    "torchadmm::solve_backward",
+    _pull_back,
+    mutates_args=(),
+    schema=f"(str description, Tensor upstream, Tensor[] results, {INPUTS}) -> Tensor[]",
+)
+
+
+@_solve_op.register_fake
+def _solve_shapes(description: str, signal: Tensor, dictionary: Tensor, *others: Any) -> list[Tensor]:
+    geometry, batch = read(description)[1]["geometry"], signal.shape[0]
+    grid = () if geometry is None else geometry.output(signal.shape[2:])
+    dtypes = (torch.long, torch.long, signal.dtype, signal.dtype, signal.dtype)
+    return [
+        signal.new_empty(batch, dictionary.shape[0], *grid),
+        *(signal.new_empty(batch, dtype=d) for d in dtypes),
+    ]
+
+
+@_pull_back_op.register_fake
+def _pull_back_shapes(description: str, upstream: Tensor, results: Any, *tensors: Tensor) -> list[Tensor]:
+    return [tensor.new_empty(tensor.shape) for tensor in tensors[:N_INPUTS]]
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Sequence[Tensor]) -> None:
+    ctx.description = inputs[0]
+    ctx.mark_non_differentiable(*output[1:])
+    # A copy, as the next layer may work in place.
+    ctx.save_for_backward(output[0].detach().clone(), *output[1:], *inputs[1:])
+
+
+def _padded(gradients: Sequence[Tensor], ctx: Any) -> tuple[Tensor | None, ...]:
+    return None, *gradients, *[None] * (len(ctx.saved_tensors) - N_RESULTS - N_INPUTS)
+
+
+def _backward(ctx: Any, upstreams: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
+    saved = ctx.saved_tensors
+    return _padded(
+        _pull_back_op(ctx.description, upstreams[0], list(saved[:N_RESULTS]), *saved[N_RESULTS:]), ctx
+    )
+
+
+_solve_op.register_autograd(_backward, setup_context=_remember)
+
+
+def _solve_batches(function: Any, count: int, in_dims: Sequence[int | None], arguments: Sequence[Any]) -> Any:
+    """With one dictionary, the mapped axis joins the samples."""
+    description, signal, *_ = arguments
+    if in_dims[2] is not None or not read(description)[0].solver.per_sample:
+        return row_by_row(function, count, in_dims, arguments)
+    batch = len(signal if in_dims[1] is None else signal.select(in_dims[1], 0))
+    joined = list(arguments)
+    for i, (tensor, dim) in enumerate(zip(arguments, in_dims, strict=True)):
+        if isinstance(tensor, Tensor) and i != 2:
+            stack = tensor[None] if dim is None else tensor.movedim(dim, 0)
+            joined[i] = stack.expand(count, batch, *stack.shape[2:]).flatten(0, 1).contiguous()
+    return tuple(result.unflatten(0, (count, batch)) for result in function(*joined)), (0,) * N_RESULTS
+
+
+@_solve_op.register_vmap
+def _solve_op_batches(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+    results, dims = _solve_batches(_solve_op, info.batch_size, in_dims, arguments)
+    return list(results), list(dims)
+
+
+class _Batchable(torch.autograd.Function):
+    """The same for `torch.func`, whose `grad` does not take a custom operator's backward rule."""
+
+    @staticmethod
+    def forward(description: str, *tensors: Any) -> tuple[Tensor, ...]:
+        return tuple(_solve(description, *tensors))
+
+    setup_context = staticmethod(_remember)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor, *others: Any) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        return _padded(_BatchablePullback.apply(ctx.description, upstream, *ctx.saved_tensors), ctx)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        raise RuntimeError(FORWARD_MODE)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+        return _solve_batches(_Batchable.apply, info.batch_size, in_dims, arguments)
+
+
+class _BatchablePullback(Pullback):
+    @staticmethod
+    def forward(description: str, upstream: Tensor, *saved: Any) -> tuple[Tensor, ...]:
+        return tuple(_pull_back(description, upstream, saved[:N_RESULTS], *saved[N_RESULTS:]))
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+        return row_by_row(_BatchablePullback.apply, info.batch_size, in_dims, arguments)

@@ -1,0 +1,64 @@
+"""Settings as text, which is all that an operator in a compiled or exported graph can carry.
+
+Our own classes are written out, so a saved graph runs in any process. A user's object is named by a token.
+"""
+
+import json
+import uuid
+import weakref
+from dataclasses import fields
+from typing import Any
+
+from ..core.penalty import FixedPenalty, ResidualBalancing, SpectralRadius
+from ..core.settings import ADMM
+from ..model.geometry import Geometry
+from .recipe import Recipe
+
+VERSION = 1
+WRITTEN_OUT: dict[str, type] = {
+    kind.__name__: kind for kind in (Recipe, ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
+}
+
+_PROCESS = uuid.uuid4().hex[:8]
+_by_token: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
+
+
+def describe(recipe: Recipe, values: dict[str, Any]) -> str:
+    return json.dumps([VERSION, recipe, values], default=_written)
+
+
+def read(description: str) -> tuple[Recipe, dict[str, Any]]:
+    if (version := json.loads(description)[0]) > VERSION:
+        raise ValueError(
+            f"this graph has format version {version}, and this torchadmm reads up to {VERSION}; "
+            "upgrade torchadmm"
+        )
+    _, recipe, values = json.loads(description, object_hook=_built)
+    return recipe, values
+
+
+def _written(value: Any) -> Any:
+    name = type(value).__name__
+    if type(value) in WRITTEN_OUT.values():
+        return {"class": name} | {field.name: getattr(value, field.name) for field in fields(value)}
+    if hasattr(value, "item"):  # A NumPy number.
+        return value.item()
+    token = f"{name} {_PROCESS} {id(value)}"
+    _by_token[token] = value
+    return {"token": token}
+
+
+def _built(values: dict[str, Any]) -> Any:
+    if "token" in values:
+        if (found := _by_token.get(values["token"])) is None:
+            raise RuntimeError(
+                f"this graph was traced with a {values['token'].split()[0]} of your own, which is gone; "
+                "keep the layer alive, or export it with built-in settings"
+            )
+        return found
+    if "class" not in values:
+        return values
+    kind = WRITTEN_OUT[values.pop("class")]
+    return kind(
+        **{name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
+    )
