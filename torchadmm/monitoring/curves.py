@@ -92,7 +92,8 @@ def _spread(values: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _count_nonzero(codes: Tensor) -> int:
     if codes.device.type == "cpu" and codes.dtype == torch.float32:
         # NumPy counts integers several times as fast as either library counts floats.
-        return int(np.count_nonzero(codes.numpy().view(np.int32)))
+        # The shift drops the sign of −0.
+        return int(np.count_nonzero(codes.numpy().view(np.int32) << 1))
     return int(codes.count_nonzero())
 
 

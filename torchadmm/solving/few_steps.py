@@ -21,6 +21,8 @@ from .iterating import Result, evaluate
 RELAXATION = 1.7
 # ρ is this times ‖DDᵀ‖^¼, which came near the fewest steps to 5% of the optimum on random filters.
 RHO_FACTOR = 0.7
+# Older compilers cannot follow `is_autocast_available`.
+AUTOCASTING = ("cpu", "cuda", "mps", "xpu")
 
 
 class StepFactors(NamedTuple):
@@ -50,7 +52,7 @@ class FewSteps:
         ridge = l2 / self.lengths.square() if l2 and self.lengths is not None else l2
 
         kind = atoms.device.type
-        autocast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        autocast = kind in AUTOCASTING and torch.is_autocast_enabled(kind)
         with torch.autocast(kind, enabled=False) if autocast else nullcontext():
             self.norm = self._gram_norm(atoms).clamp(min=1.0)
         self.rho = (

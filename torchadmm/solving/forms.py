@@ -48,7 +48,7 @@ def _periodic_cost(problem: CodingProblem, form: PeriodicForm) -> float:
     iterating = places * (
         0.5 * channels**2 + 8 * channels + len(problem.dictionary) * (3 + 0.02 * channels * taps)
     )
-    return factorising + TYPICAL_ITERATIONS * (iterating + 1e5)
+    return 3 * (factorising + TYPICAL_ITERATIONS * iterating) + TYPICAL_ITERATIONS * 1e5
 
 
 def _direct_cost(problem: CodingProblem) -> float:

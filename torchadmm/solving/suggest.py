@@ -28,8 +28,8 @@ class Fit(NamedTuple):
 
 CONVOLUTIONAL = Fit(rho=(0.3, 0.45, -0.15, -1.0, 0.3), xi=(-0.35, 0.8, 0.45, -0.6, 0.0), trust=1.3)
 MATRIX = Fit(rho=(0.79, 0.23, -0.07, 1.88, -1.12), xi=(-2.24, 0.89, 0.41, -0.74, 0.74), trust=1.85)
-# Without a factorisation, ρ = √(mean‖atom‖² · ‖DDᵀ‖ · f) times the first of these.
-DIRECT_RHO, DIRECT_XI, DIRECT_TRUST = 2.0, 1.0, 1.3
+# Without a factorisation, ρ grows slowly with ‖DDᵀ‖. These were fitted on random filters and smooth noise.
+DIRECT_RHO, DIRECT_POWER, DIRECT_XI, DIRECT_TRUST = 3.2, 0.15, 0.3, 1.3
 
 
 def _evenness(problem: CodingProblem) -> Tensor:
@@ -43,7 +43,11 @@ def suggest(problem: CodingProblem, lmbda_max: Tensor) -> Suggestion:
     lmbda = problem.lmbda.flatten(1).mean(1).expand_as(lmbda_max)
     fraction = (lmbda / lmbda_max.clamp(min=0)).nan_to_num(1.0).clamp(1e-6, 1.0)
     if problem.geometry is not None:
-        rho = (problem.atom_energy * problem.operator.norm * fraction).sqrt() * DIRECT_RHO + problem.l2
+        energy = problem.atom_energy
+        rho = (
+            DIRECT_RHO * energy * (problem.operator.norm / energy) ** DIRECT_POWER * fraction.sqrt()
+            + problem.l2
+        )
         xi, trust = torch.full_like(rho, DIRECT_XI), torch.full_like(rho, DIRECT_TRUST)
         return Suggestion(rho, xi, lmbda, xi, trust)
     level = fraction.clamp(*FITTED_FRACTIONS).log10() + 1.5

@@ -59,7 +59,7 @@ class DirectIteration:
             self.v, self.q = self.v[positions], self.q[positions]
 
     def codes(self) -> Tensor:
-        return self.z.contiguous()
+        return self.z.contiguous() + 0.0  # Without negative zeros.
 
     def state(self) -> State:
         z, multiplier = self.codes(), self.multiplier.contiguous()

@@ -58,14 +58,13 @@ class DirectProblem(NamedTuple):
 
 
 def shrink(values: Tensor, threshold: Tensor) -> Tensor:
-    """`softshrink` for a tensor of thresholds. Autograd's own rule for `clamp` is many times as slow."""
-    # A trace is checked against a second one without gradients, and the two must agree.
-    by_hand = threshold.requires_grad or torch.jit.is_tracing()
-    bound = threshold.detach() if by_hand else threshold
-    shrunk = values - values.detach().clamp(-bound, bound)
-    if by_hand:  # Adds zero, and carries the gradient.
-        shrunk = shrunk - shrunk.detach().sign() * (threshold - bound)
-    return shrunk.masked_fill(shrunk == 0, 0.0)
+    """`softshrink` for a tensor of finite thresholds.
+
+    Autograd keeps one tensor for this, and its rules for `clamp` or for a boolean mask are far slower.
+    """
+    plain, bound = values.detach(), threshold.detach()
+    inward = plain.clamp(-bound, bound).sub_(plain).sign_()
+    return inward * torch.addcmul(threshold, values, inward)
 
 
 def step_norms(step: Step, rho: Tensor, norm: Tensor) -> Norms:
