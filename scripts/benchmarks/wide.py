@@ -1,10 +1,12 @@
 """Layers past the first: wide convolutions with zero padding, beside FISTA on `conv2d` and a plain ResNet."""
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import count, islice
 from statistics import fmean
+from unittest.mock import patch
 
 import torch
 import torch.nn.functional as F
@@ -100,7 +102,14 @@ def _ready(task: Wide, device: torch.device, steps: int, ours: bool) -> Callable
 
 
 def _few_steps(run: Run, tasks: list[Wide]) -> None:
-    header("To 5% of the optimum", "Steps: ours, FISTA", "Seconds", "FISTA's over ours", "Extra MiB")
+    header(
+        "To 5% of the optimum",
+        "Steps: ours, FISTA",
+        "Seconds",
+        "FISTA's over ours",
+        "Peak MiB in use",
+        "Resident",
+    )
     ratios = []
     for task in tasks:
         good = 1.05 * task.optimum
@@ -109,12 +118,18 @@ def _few_steps(run: Run, tasks: list[Wide]) -> None:
         cases = ((ours, True), (theirs, False))
         times = run.medians(*(partial(_training_step, task, *case) for case in cases))
         memory = [run.extra_memory(_ready, task.to(torch.device("cpu")), run.device, *case) for case in cases]
+        # glibc then gives freed tensors back at once, so the holes in its heap do not count.
+        with patch.dict(os.environ, MALLOC_MMAP_THRESHOLD_="131072"):
+            in_use = [
+                run.extra_memory(_ready, task.to(torch.device("cpu")), run.device, *case) for case in cases
+            ]
         ratios.append(times[1] / times[0])
         row(
             task.name,
             f"{ours}, {theirs}",
             "{:.3f}, {:.3f}".format(*times),
             ratios[-1],
+            "{:.0f}, {:.0f}".format(*in_use),
             "{:.0f}, {:.0f}".format(*memory),
         )
     print(f"\nThe mean ratio is {fmean(ratios):.2f}.")

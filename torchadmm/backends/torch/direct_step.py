@@ -48,9 +48,10 @@ class DirectProblem(NamedTuple):
             d = gain * self.signal
             t = self.operator.analyze(d * (2 / rho))
         else:
-            d = gain * (self.signal - self.operator.synthesize(v) - q)
+            # In place where autograd allows it, as temporaries between saved tensors fragment the heap.
+            d = self.operator.synthesize(v).add_(q).sub_(self.signal).mul_(-gain)
             d = d if self.observed is None else torch.where(self.observed, d, 0.0)
-            t = self.operator.analyze(q.add(d, alpha=2) / rho) + v
+            t = self.operator.analyze(q.add(d, alpha=2).div_(rho)).add_(v)
         z = (t - lmbda / rho).relu() if self.nonnegative else shrink(t, lmbda / rho)
         if isinstance(self.l2, Tensor) or self.l2:
             z = z * (rho / (rho + self.l2))
@@ -64,7 +65,7 @@ def shrink(values: Tensor, threshold: Tensor) -> Tensor:
     """
     plain, bound = values.detach(), threshold.detach()
     inward = plain.clamp(-bound, bound).sub_(plain).sign_()
-    return inward * torch.addcmul(threshold, values, inward)
+    return (values * inward).add_(threshold).mul_(inward)
 
 
 def step_norms(step: Step, rho: Tensor, norm: Tensor) -> Norms:
