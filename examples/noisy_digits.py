@@ -10,8 +10,8 @@ from torch import Tensor, nn
 import torchadmm as ta
 
 NOISE_LEVELS = (0.0, 0.2, 0.3, 0.4, 0.5)
-SLOPES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.5)
-LMBDA = 0.2
+SLOPES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.6)
+LMBDA = 0.1
 
 
 def noise_level(images: Tensor) -> Tensor:
