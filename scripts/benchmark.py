@@ -15,6 +15,8 @@ ANY_DEVICE = {
     "other-shapes": solving.other_shapes,
     "patches": solving.patches,
     "random": solving.random,
+    "regressions": solving.regressions,
+    "exact": solving.exact,
     "train-step": training.train_step,
     "wide": wide.wide,
     "backward": gradients.backward,

@@ -82,7 +82,7 @@ class Case:
         self, penalty: ta.PenaltyPolicy, rho: float | None = None, max_iter: int = MAX_ITER
     ) -> tuple[float, float]:
         """The mean iterations and the summed objective. Each sample's λ is the fraction of its own λmax."""
-        solver = ta.ADMM(penalty, rho, max_iter, on_failure="ignore", backend="numba")
+        solver = ta.ADMM(penalty, rho, max_iter, on_failure="ignore", backend="numba", verify=False)
         layer = (ta.BPDN if self.dictionary.ndim == 2 else ta.CBPDN).from_dictionary(
             self.dictionary, 1.0, solver=solver
         )

@@ -67,6 +67,25 @@ def patches(atoms: int = 128) -> tuple[Tensor, Tensor]:
     return patch_atoms(atoms), patches_of("camera", "astronaut")
 
 
+def cosine_patches() -> tuple[Tensor, Tensor]:
+    """The overcomplete cosine dictionary of 256 atoms, and the patches of two other photographs."""
+    waves = torch.cos(torch.arange(16.0)[:, None] * torch.arange(8.0) * torch.pi / 16)
+    waves[1:] -= waves[1:].mean(1, keepdim=True)
+    return torch.nn.functional.normalize(torch.kron(waves, waves)), patches_of("coffee", "chelsea")
+
+
+def regression(rows: int, features: int) -> tuple[Tensor, Tensor]:
+    """Neighbouring features have correlation 0.5, 50 of them count, and the noise is a third of the signal."""
+    generator = torch.Generator().manual_seed(0)
+    atoms = torch.randn(features, rows, generator=generator)
+    for i in range(1, features):
+        atoms[i] = 0.5 * atoms[i - 1] + 0.75**0.5 * atoms[i]
+    clean = (
+        torch.randn(1, 50, generator=generator) @ atoms[torch.randperm(features, generator=generator)[:50]]
+    )
+    return atoms, clean + clean.std() / 3 * torch.randn(1, rows, generator=generator)
+
+
 def random_problem(signals: int = 256, seed: int = 0) -> tuple[Tensor, Tensor]:
     """The paper's first experiment: 4096 atoms of 512 values, 64 non-zeros, noise of deviation 0.5."""
     generator = torch.Generator().manual_seed(seed)

@@ -41,9 +41,11 @@ def test_a_non_finite_image_spares_its_neighbours(backend, bad):
     signal = randn(3, 1, 9, 9).float()
     expected = layer(signal)
     signal[1, 0, 2, 2] = bad
-    with pytest.warns(ta.ConvergenceWarning, match="non-finite"):
+    with pytest.warns(
+        ta.ConvergenceWarning, match="1 of 3 samples (are non-finite|have an optimum that float32)"
+    ):
         codes = layer(signal)
-    assert codes[1].isnan().all()
+    assert codes[1].isnan().all() == (bad != bad)
     torch.testing.assert_close(codes[::2], expected[::2], atol=1e-4, rtol=0)
 
 
@@ -104,7 +106,11 @@ def test_equal_atoms_past_the_precision_have_an_honest_status(backend):
     dictionary, signal = atoms(12, 8).float(), randn(16, 8).float()
     optimum = layer_of(dictionary.double(), 0.2, exact=True).solve(signal.double()).objective
     layer = layer_of(
-        dictionary[[0, *range(12)]], 0.2, freeze=False, solver=ta.ADMM(rtol=1e-10, backend=backend)
+        dictionary[[0, *range(12)]],
+        0.2,
+        freeze=False,
+        exact=False,
+        solver=ta.ADMM(rtol=1e-10, backend=backend),
     )
     with pytest.warns(ta.ConvergenceWarning, match="float64"):
         solution = layer.solve(signal)
@@ -119,7 +125,7 @@ def test_equal_atoms_past_the_precision_have_an_honest_status(backend):
 def test_residuals_lost_to_rounding_are_not_called_converged(backend):
     with pytest.warns(ta.ConvergenceWarning):
         assert (
-            not layer_a(1e-25, solver=ta.ADMM(backend=backend))
+            not layer_a(1e-25, exact=False, solver=ta.ADMM(backend=backend))
             .solve(1e-25 * torch.tensor(SIGNAL_A))
             .converged
         )

@@ -22,7 +22,7 @@ NORMS = ("rho", "primal", "dual", "primal_scale", "dual_scale", "y_step", "z_ste
 def random_case(seed):
     choose = random.Random(seed)
     ndim, n_atoms, batch = choose.randint(0, 3), choose.choice([1, 5, 17, 40]), choose.randint(1, 4)
-    options = {"nonnegative": choose.random() < 0.3, "l2": choose.choice([0, 0, 0.2])}
+    options = {"nonnegative": choose.random() < 0.3, "l2": choose.choice([0, 0, 0.2]), "exact": False}
     if ndim:
         kernel = [choose.randint(1, (0, 13, 9, 3)[ndim]) for _ in range(ndim)]
         channels = choose.choice([1, 1, 2, 3, 5])

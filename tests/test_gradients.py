@@ -126,7 +126,7 @@ def test_a_second_derivative_is_refused(gradient, output):
 @pytest.mark.parametrize(("shape", "size"), [MATRIX, CONV])
 def test_a_singular_support_gives_finite_gradients_and_says_so(backend, shape, size):
     dictionary = atoms(*shape).float().repeat_interleave(2, 0)
-    layer = layer_of(dictionary, 0.3, freeze=False, solver=ta.ADMM(backend=backend))
+    layer = layer_of(dictionary, 0.3, freeze=False, exact=False, solver=ta.ADMM(backend=backend))
     codes = layer(randn(3, *size).float())
     with pytest.warns(ta.ConvergenceWarning, match="backward solve.*singular"):
         codes[:, ::2].sum().backward()

@@ -20,7 +20,7 @@ THREE = ta.ADMM(max_iter=3, rtol=0)
 
 
 def test_curves_are_the_logarithms_of_the_progress(tmp_path, backend):
-    layer = layer_of(atoms(12, 8), 0.2, solver=ta.ADMM(backend=backend))
+    layer = layer_of(atoms(12, 8), 0.2, exact=False, solver=ta.ADMM(backend=backend))
     signal, history = randn(5, 8), ta.History(samples=[1], objective=True)
     plain, seen = layer(signal), record(layer)
     layer.register_iteration_hook(history)

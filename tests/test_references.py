@@ -138,7 +138,7 @@ def test_variants_agree_with_cvxpy(geometry, variant):
     optimum = cvxpy.Problem(cvxpy.Minimize(cost)).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
 
     arguments = (signal.masked_fill(~mask, torch.nan), lmbda, mask if masked else None)
-    for backend in ("torch", "numba"):
+    for backend, layer.exact in (("torch", False), ("numba", False), ("auto", None)):
         layer.solver = ta.ADMM(rtol=1e-7, max_iter=20000, backend=backend)
         solution = layer.solve(*arguments)
         np.testing.assert_allclose(solution.codes.flatten(1), x.value, atol=2e-4)

@@ -22,12 +22,10 @@ def test_the_closed_form():
 @PROBLEMS
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"l2": 0.3}])
 def test_many_steps_reach_admms_optimum_whatever_the_atoms_units(shape, size, options):
-    lengths = torch.logspace(-0.5, 0.5, shape[0], dtype=torch.float64).view(-1, *[1] * (len(shape) - 1))
+    lengths = torch.logspace(-2, 2, shape[0], dtype=torch.float64).view(-1, *[1] * (len(shape) - 1))
     dictionary, signal, mask = atoms(*shape) * lengths, randn(3, *size), torch.rand(3, *size) > 0.2
     lmbda = 0.3 * lengths[:, 0]
-    expected = layer_of(dictionary, lmbda, exact=True, solver=ta.ADMM(max_iter=50000), **options).solve(
-        signal, mask=mask
-    )
+    expected = layer_of(dictionary, lmbda, exact=True, **options).solve(signal, mask=mask)
     solution = layer_of(dictionary, lmbda, solver=ta.Unrolled(600), **options).solve(signal, mask=mask)
     torch.testing.assert_close(solution.objective, expected.objective)
     assert (

@@ -60,7 +60,9 @@ def _compare(run: Run, name: str, tasks: list[Task], others: Peers) -> None:
         for label, curve in curves.items():
             row("", label, curve[-1][0], f"{curve[-1][1]:.1e}", curve[-1][0] / seconds)
 
-        counts = sorted(count for count in CHECKPOINTS if count < solution.n_iter.float().mean())
+        counts = sorted(
+            count for count in CHECKPOINTS if task.axes and count < solution.n_iter.float().mean()
+        )
         early = [_ours(run, task, max_iter=count, on_failure="ignore")[0] for count in counts]
         for label, curve in {OURS: [*early, (seconds, excess)], **curves}.items():
             axis.loglog(
@@ -108,13 +110,36 @@ def other_shapes(run: Run) -> None:
 
 def patches(run: Run) -> None:
     tasks = [Task(f"patches, λ = {lmbda}", *workloads.patches(), lmbda) for lmbda in (0.01, 0.1)]
-    others: Peers = {
-        "SPAMS, float32": peers.spams,
-        "SPAMS, float64": _precise_spams,
-        "SPORCO": peers.sporco,
-        "scikit-learn": peers.scikit_learn,
-    }
-    _compare(run, "patches", tasks, others | _torch_backend(run))
+    spams: Peers = {"SPAMS, float32": peers.spams, "SPAMS, float64": _precise_spams}
+    others: Peers = {"SPORCO": peers.sporco, "scikit-learn": peers.scikit_learn}
+    _compare(run, "patches", tasks, spams | others | _torch_backend(run))
+    tasks = [
+        Task(f"cosine patches, λ = {lmbda}", *workloads.cosine_patches(), lmbda) for lmbda in (0.01, 0.1)
+    ]
+    _compare(run, "cosine-patches", tasks, spams)
+
+
+def regressions(run: Run) -> None:
+    """One signal, where nothing is shared and coordinate descent is at its best."""
+    tasks = []
+    for name, shape in (("tall", (10_000, 500)), ("wide", (500, 10_000))):
+        atoms, signal = workloads.regression(*shape)
+        tasks.append(
+            Task(
+                f"{name}, {shape[0]}×{shape[1]}", atoms, signal, 0.02 * (signal @ atoms.T).abs().max().item()
+            )
+        )
+    _compare(run, "regressions", tasks, {"celer": peers.celer})
+
+
+def exact(run: Run) -> None:
+    header("conv-pair", "Seconds", "With `exact=True`", "Ratio")
+    for lmbda in (0.1, 0.01):
+        task = Task("", *workloads.conv_pair(), lmbda).to(run.device)
+        plain, finished = run.medians(
+            task.solve, lambda task=task: task.layer(exact=True)(task.signal), repeats=3
+        )
+        row(f"λ = {lmbda}", plain, finished, finished / plain)
 
 
 def random(run: Run) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,7 +56,16 @@ class Task:
 
     @cached_property
     def optimum(self) -> float:
-        """From a float64 solve, 100 times tighter than the default."""
+        """From a float64 solve, 100 times tighter than the default; for the lasso, from SPAMS's homotopy."""
+        if not self.axes:
+            import spams
+
+            atoms, signal = (
+                np.asfortranarray(t.cpu().double().numpy().T) for t in (self.dictionary, self.signal)
+            )
+            return self.objective(
+                torch.from_numpy(spams.lasso(signal, D=atoms, lambda1=self.lmbda, mode=2).toarray()).T
+            )
         return self.objective(
             self.to(torch.float64).solve(rtol=1e-5, max_iter=3000, on_failure="ignore").codes
         )

@@ -38,7 +38,9 @@ class Trial(NamedTuple):
             penalty = ta.ResidualBalancing(
                 *RULES[self.rule], self.tau_max, self.xi, period, self.normalize, settle=False
             )
-        solver = ta.ADMM(penalty, self.rho, MAX_ITER, per_sample=False, on_failure="ignore", backend="numba")
+        solver = ta.ADMM(
+            penalty, self.rho, MAX_ITER, per_sample=False, on_failure="ignore", backend="numba", verify=False
+        )
         dictionary, signal = _data(self.convolutional, self.atoms, self.size)
         kind = ta.CBPDN if self.convolutional else ta.BPDN
         return kind.from_dictionary(dictionary, self.lmbda, solver=solver), signal

@@ -72,4 +72,6 @@ class Plan:
     warm_rho: Tensor | None = None
     trusts: Callable[[Tensor, Residuals], Tensor] | None = None
     """Given ρ and residuals that pass the stopping test, says which are more than rounding error."""
+    doubt: Callable[[Tensor], Tensor] | None = None
+    """Given positions among the running samples, says how many times too far from the optimum each may be."""
     evaluate: Callable[[], dict[str, Tensor]] = dict

@@ -1,7 +1,7 @@
 """The one ADMM loop: it stops samples, calls the penalty policy and calls the hooks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from .settings import ADMM
 ACCELERATOR_CHECK_EVERY = 10
 # Iterations times samples that may wait for the hooks that take stacks.
 STACK_LIMIT = 100_000
+# Doubt is an estimate for iterates that have had some time to settle.
+LAST_CHANCE_AFTER = 100
 
 Schedule = list[tuple[int, Tensor]]
 """The penalties that were used: (number of iterations, ρ of every sample)."""
@@ -38,6 +40,8 @@ class Loop:
         self.memory: dict[str, Tensor] = {}
         self.running = torch.arange(self.batch, device=self.rho.device)
         self.count = 0
+        self.rtol = torch.full_like(self.rho, solver.rtol)
+        """It tightens for a sample whose residuals passed while its objective was in doubt."""
         self.stack: list[tuple[Tensor, Residuals]] = []
         """ρ and the residuals of the iterations that `stack_hooks` have yet to see."""
         self.stack_hooks: list[SolveHook] = []
@@ -72,7 +76,7 @@ class Loop:
             self._advance(steps, step_hooks)
             last = self.count == self.solver.max_iter
             if self.check_every and (last or self.count % self.check_every == 0 or self._is_warm_check()):
-                self._stop_finished_samples()
+                self._stop_finished_samples(last)
             due = self.period and (self.count % self.period == 0 or (self.count == 1 and self.vets_start))
             if due and not last and len(self.running):
                 self.rho = self._next_rho()
@@ -127,17 +131,21 @@ class Loop:
         if not unsettled.all():
             self._keep(unsettled)
 
-    def _stop_finished_samples(self) -> None:
-        now, rtol = self.residuals, self.solver.rtol
+    def _stop_finished_samples(self, last: bool) -> None:
+        now = self.residuals
         # Written so that NaN counts as finished.
-        going_on = now.primal.sub(now.primal_scale, alpha=rtol) > self.absolute[0]
-        going_on |= now.dual.sub(now.dual_scale, alpha=rtol) > self.absolute[1]
+        going_on = now.primal.addcmul(now.primal_scale, self.rtol, value=-1) > self.absolute[0]
+        going_on |= now.dual.addcmul(now.dual_scale, self.rtol, value=-1) > self.absolute[1]
+        if last and self.plan.doubt is not None and self.count >= LAST_CHANCE_AFTER:
+            going_on.fill_(False)  # The objective may be near enough although the residuals are not.
         if going_on.all():
             return
         finite = now.are_finite()
         if self.plan.trusts is not None:
             going_on |= ~self.plan.trusts(self.rho, now)
         going_on &= finite
+        if self.plan.doubt is not None:
+            self._hold_back_doubted(self.plan.doubt, going_on, (finite & ~going_on).nonzero()[:, 0])
         finished = (~going_on).nonzero()[:, 0]
         if len(finished):
             self._hand_over_stack()
@@ -146,6 +154,15 @@ class Loop:
             self.status.index_copy_(0, samples, status)
             self._record(samples, self.rho.index_select(0, finished), now.select(finished))
             self._keep(going_on)
+
+    def _hold_back_doubted(self, doubt: Callable[[Tensor], Tensor], going_on: Tensor, passed: Tensor) -> None:
+        if not len(passed):
+            return
+        factor, now = doubt(passed).to(self.rho.dtype), self.residuals.select(passed)
+        going_on[passed] = ~(factor <= 1)
+        # Doubt falls about as the residuals do, so ask again when they have fallen enough.
+        reached = torch.maximum(now.primal / now.primal_scale, now.dual / now.dual_scale).nan_to_num(0.0)
+        self.rtol[passed] = reached * (0.9 / factor).nan_to_num(0.5).clamp(0.2, 0.9)
 
     def _record(self, samples: Tensor, rho: Tensor, residuals: Residuals) -> None:
         self.n_iter.index_fill_(0, samples, self.count)
@@ -157,7 +174,7 @@ class Loop:
         positions = going_on.nonzero()[:, 0]
         self.iteration.keep(positions)
         self.running = self.running.index_select(0, positions)
-        self.rho = self.rho.index_select(0, positions)
+        self.rho, self.rtol = self.rho.index_select(0, positions), self.rtol.index_select(0, positions)
         self.residuals = self.residuals.select(positions)
         self.suggestion = Suggestion(*(value.index_select(0, positions) for value in self.suggestion))
         if self.traits.samplewise:

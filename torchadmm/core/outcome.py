@@ -19,6 +19,26 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     MAX_ITER = 1
     NON_FINITE = 2
+    IMPRECISE = 3
+    """The optimum was found, but the codes' dtype cannot hold it."""
+    UNCONFIRMED = 4
+    """Joint mode stopped on its residuals, and the objective may be further than `rtol` from the optimum."""
+
+
+FINDINGS = {
+    Status.IMPRECISE: (
+        "have an optimum that float32 cannot hold to within rtol: rounding the codes spoils it. "
+        "Pass float64, or centre the signal and the atoms."
+    ),
+    Status.UNCONFIRMED: (
+        "stopped on the joint residuals, but their objective is not confirmed to be within rtol of the "
+        "optimum. Pass per_sample=True, or exact=True."
+    ),
+    Status.NON_FINITE: (
+        "are non-finite, and their results are NaN. "
+        "Remove or mask NaN and infinity in the inputs, and scale down values that overflow."
+    ),
+}
 
 
 class ConvergenceWarning(UserWarning):
@@ -64,12 +84,11 @@ def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None = None) -
             f"iterations; the worst normalised residual is {float(worst):.2g}, for rtol={solver.rtol:g}. "
             + (remedy or "Raise max_iter or loosen rtol; rtol=0 runs a fixed count with no warning.")
         )
-    broken = int((outcome.status == Status.NON_FINITE).sum())
-    if broken:
-        findings.append(
-            f"{broken} of {total} samples are non-finite, and their results are NaN. "
-            "Remove or mask NaN and infinity in the inputs, and scale down values that overflow."
-        )
+        if worst <= solver.rtol and remedy is None:
+            findings.append("The residuals are small, but the optimality conditions do not hold well enough.")
+    for status, finding in FINDINGS.items():
+        if count := int((outcome.status == status).sum()):
+            findings.append(f"{count} of {total} samples {finding}")
     complain(" ".join(findings), solver)
 
 

@@ -15,7 +15,8 @@ class ADMM:
         penalty: The policy that changes ρ.
         rho: The starting ρ. `None` takes that of the warm start, or else the problem's suggestion.
         max_iter: The most iterations that a sample gets.
-        rtol: A sample stops when both residuals are at most `√size·atol + rtol·scale`.
+        rtol: A sample stops when both residuals are at most `√size·atol + rtol·scale`, and for a layer
+            when its objective is also within `rtol`, relative, of the optimum.
             With `rtol` and `atol` both zero, exactly `max_iter` iterations run, with no warning.
         atol: The absolute tolerance. Any value but zero makes stopping depend on units.
         relaxation: The over-relaxation α, between 0 and 2. One is plain ADMM.
@@ -23,6 +24,7 @@ class ADMM:
         on_failure: What to do when a sample does not converge.
         backend: `"torch"` runs on any device, `"numba"` on CPUs. `"auto"` picks the cheaper.
         check_every: Iterations between stopping tests. `None` takes the problem's suggestion.
+        verify: `False` stops a layer on the residuals alone, which says nothing sure about its objective.
     """
 
     penalty: PenaltyPolicy = field(default_factory=ResidualBalancing)
@@ -35,6 +37,7 @@ class ADMM:
     on_failure: Literal["warn", "raise", "ignore"] = "warn"
     backend: Literal["auto", "torch", "numba"] = "auto"
     check_every: int | None = None
+    verify: bool = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.penalty, PenaltyPolicy):
@@ -51,12 +54,17 @@ class ADMM:
         check_number("atol", self.atol)
         check_number("relaxation", self.relaxation, high=2, strict=True)
         check_choice("per_sample", self.per_sample, (True, False))
+        check_choice("verify", self.verify, (True, False))
         check_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
         check_choice("backend", self.backend, ("auto", "torch", "numba"))
 
     @property
     def _stops_early(self) -> bool:
         return self.rtol > 0 or self.atol > 0
+
+    @property
+    def _verifies(self) -> bool:
+        return self.verify and self.rtol > 0 and not self.atol
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from ..solving.backend import choose_backend
 from ..solving.forms import choose_form, state_for
 from ..solving.iterating import Result
 from ..solving.recipe import Recipe
+from ..solving.scaling import equilibrated
 from ..solving.solve import solve
 from ..solving.trace import Trace, follow_back
 from .first_only import FORWARD_MODE, Pullback, row_by_row
@@ -48,21 +49,28 @@ def differentiable_solve(
 ) -> Solved:
     """With `known` codes and their outcome nothing is solved, and they are given their implicit gradient."""
     form = choose_form(given, recipe.solver, recipe.centred)
+    given, factor = equilibrated(given, recipe, factorised=form is not None or not given.grid)
     problem = given if form is None else form.problem(given)
     codes, outcome = known or (None, None)
-    if codes is not None and form is not None:
-        codes = form.placed(codes)
+    if codes is not None:
+        codes = codes if factor is None else codes / factor
+        codes = codes if form is None else form.placed(codes)
+
     traced = recipe.unrolled and torch.is_grad_enabled() and any(t.requires_grad for t in problem.inputs())
     values, tensors = problem.taken_apart()
-    order = _Order(values, recipe, state_for(init, given, form), hooks, traced, outcome)
+    order = _Order(values, recipe, state_for(init, given, form, factor), hooks, traced, outcome)
     with full_precision(problem.signal.device):
         solved_codes, report = _Solve.apply(order, codes, *tensors)
-    # The backward pass needs the codes, and the next layer may work in place.
-    codes = solved_codes.clone() if solved_codes.requires_grad else solved_codes
-    codes = codes if form is None else form.visible(codes).contiguous()
-    return Solved(
-        codes, replace(problem, memo=None), report.result, solved_codes if recipe.unrolled else None
-    )
+    result, make_state = report.result, report.result.make_state
+    result.make_state = lambda: replace(make_state(), scale=factor)
+
+    codes = solved_codes if form is None else form.visible(solved_codes)
+    if factor is not None:
+        codes = codes * factor
+    elif codes.requires_grad:  # The backward pass needs the codes, and the next layer may work in place.
+        codes = codes.clone()
+    unrolled_codes = solved_codes if recipe.unrolled else None
+    return Solved(codes.contiguous(), replace(problem, memo=None), result, unrolled_codes)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from torch import Tensor
 from ..core.outcome import complain
 from ..model.coding_problem import CodingProblem, Gradients, Needs
 from ..model.devices import precise_dtype
-from ..model.operators import per_sample
 from ..solving.backend import make_support_system
 from ..solving.recipe import Recipe
 
@@ -22,17 +21,18 @@ DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
 def implicit_gradients(
     problem: CodingProblem, recipe: Recipe, backend: str, codes: Tensor, upstream: Tensor, needs: Needs
 ) -> Gradients:
-    if recipe.exact:
-        dtype = precise_dtype(codes)
-        problem, codes, upstream = problem.to(dtype), codes.to(dtype), upstream.to(dtype)
-    rtol = recipe.backward_rtol or DEFAULT_RTOL[codes.dtype]
-    system = make_support_system(problem, codes.bool(), backend)
-    v, residual = system.solve(upstream, rtol, recipe.backward_max_iter)
+    # BPDN's systems are solved in float64 anyway, and its large codes would spoil a float32 residual.
+    if recipe.exact or not problem.grid:
+        problem = problem.to(precise_dtype(codes))
+    dtype, system = problem.signal.dtype, make_support_system(problem, codes.bool(), backend)
+    rtol = recipe.backward_rtol or DEFAULT_RTOL[precise_dtype(codes) if recipe.exact else codes.dtype]
+    x, target = (values.flatten()[system.index].to(dtype) for values in (codes, upstream))
+    v, residual = system.solve(target, rtol, recipe.backward_max_iter)
 
     # A loss scaler must see the overflow that it is looking for.
     overflowed = ~upstream.flatten(1).sum(1).isfinite()
     if overflowed.any():
-        v.masked_fill_(per_sample(overflowed, v), torch.nan)
+        v.masked_fill_(overflowed[system.index // problem.codes_per_sample], torch.nan)
     failed = (residual > rtol) & ~overflowed
     if failed.any():
         complain(
@@ -46,8 +46,10 @@ def implicit_gradients(
     signal_gradient = system.synthesize(v)
     dictionary_gradient = lmbda_gradient = None
     if needs.dictionary:
-        misfit = problem.signal - system.synthesize(codes)
-        dictionary_gradient = system.outer(v, misfit) - system.outer(codes, signal_gradient)
+        misfit = problem.signal - system.synthesize(x)
+        dictionary_gradient = system.outer(v, misfit) - system.outer(x, signal_gradient)
     if needs.lmbda:
-        lmbda_gradient = -v.mul_(codes.sign()).sum_to_size(problem.lmbda.shape)
+        lmbda, slopes = problem.lmbda, -v * x.sign()
+        owners = problem.at(torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape), system.index)
+        lmbda_gradient = lmbda.new_zeros(lmbda.numel()).index_add_(0, owners, slopes).view(lmbda.shape)
     return signal_gradient, dictionary_gradient, lmbda_gradient

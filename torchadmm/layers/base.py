@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from ..core.checks import check_number
 from ..core.hooks import begin_solve, end_solve
 from ..core.progress import IterationHook
 from ..core.settings import Unrolled
@@ -114,7 +113,7 @@ class SparseCoder(CodingParameters):
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
         solution = Solution(
             status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal), solved.result.backend,
-            solved.problem, solved.result, solved.unrolled_codes, torch.is_grad_enabled(),
+            solved.problem, solved.result, solved.unrolled_codes, torch.is_grad_enabled(), problem.lmbda,
         )  # fmt: skip
         end_solve(hooks, self, solution)
         if not opaque and not isinstance(self.solver, Unrolled):
@@ -194,8 +193,7 @@ class SparseCoder(CodingParameters):
         must_stop = not isinstance(self.solver, Unrolled)
         if not isinstance(lmbda, Tensor):
             if not is_traced():
-                check_number("lmbda", lmbda)
-                inputs.check_regularised(lmbda, self.l2, must_stop)
+                inputs.check_lmbda_number(lmbda, self.l2, must_stop)
             return signal.new_full((1,) * ndim, lmbda)
         inputs.check_real_tensor("lmbda", lmbda)
         batch_shape = self._batch_shape(signal)

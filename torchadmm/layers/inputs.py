@@ -1,10 +1,12 @@
 """Checks of the tensors that layers receive."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..core.checks import check_number
 from ..model.devices import is_on_host
 
 
@@ -53,14 +55,16 @@ def check_lmbda_values(lmbda: Tensor, l2: float, must_stop: bool) -> None:
     """Values on an accelerator go unchecked, to spare a wait; bad ones end as a non-finite status."""
     if not is_on_host(lmbda) or not lmbda.numel():
         return
-    if not (lmbda.isfinite() & (lmbda >= 0)).all():
-        bad = lmbda[~(lmbda.isfinite() & (lmbda >= 0))].flatten()[0]
-        raise ValueError(f"lmbda holds {float(bad):g}; pass finite values that are not negative")
+    if not (lmbda >= 0).all():
+        bad = lmbda[~(lmbda >= 0)].flatten()[0]
+        raise ValueError(f"lmbda holds {float(bad):g}; pass values that are not negative")
     if not lmbda.any():
-        check_regularised(0.0, l2, must_stop)
+        check_lmbda_number(0.0, l2, must_stop)
 
 
-def check_regularised(lmbda: float, l2: float, must_stop: bool) -> None:
+def check_lmbda_number(lmbda: float, l2: float, must_stop: bool) -> None:
+    if not (isinstance(lmbda, float) and lmbda == math.inf):
+        check_number("lmbda", lmbda)
     if must_stop and lmbda == 0 and l2 == 0:
         raise ValueError(
             "lmbda is 0, which is least squares: the dual variable vanishes, so ADMM has no scale to "

@@ -17,7 +17,7 @@ from ..model.geometry import Geometry
 from ..model.memo import Memo
 from ..solving.description import describe
 from ..solving.recipe import Recipe
-from .inputs import check_lmbda_values, check_real_tensor, check_regularised
+from .inputs import check_lmbda_number, check_lmbda_values, check_real_tensor
 from .learned_steps import LearnedSteps
 
 STATE_DICT_VERSION = 1
@@ -37,7 +37,7 @@ class Options(TypedDict, total=False):
     nonnegative: bool
     learn_lmbda: bool
     unit_norm: bool
-    exact: bool
+    exact: bool | None
     backward_rtol: float | None
     backward_max_iter: int
 
@@ -66,6 +66,7 @@ class CodingParameters(nn.Module):
         learn_lmbda: Train λ, through its logarithm.
         unit_norm: Use `weight` with each atom scaled to unit norm, so that no optimiser can change that.
         exact: After ADMM, repair the support until the optimality conditions hold to rounding error.
+            `None` does so where that is cheap, as it mostly is for BPDN, or where ADMM has failed.
         backward_rtol: The tolerance of the implicit backward solve. `None` is 1e-4, or 1e-10 in float64.
         backward_max_iter: The most steps that the implicit backward solve of CBPDN gets.
     """
@@ -90,7 +91,7 @@ class CodingParameters(nn.Module):
         nonnegative: bool = False,
         learn_lmbda: bool = False,
         unit_norm: bool = True,
-        exact: bool = False,
+        exact: bool | None = None,
         backward_rtol: float | None = None,
         backward_max_iter: int = 5000,
         device: torch.device | str | None = None,
@@ -164,8 +165,9 @@ class CodingParameters(nn.Module):
             )
         check_choice("gradient", self.gradient, ("implicit", "unrolled"))
         check_number("l2", self.l2)
-        for name in ("nonnegative", "learn_lmbda", "unit_norm", "exact"):
+        for name in ("nonnegative", "learn_lmbda", "unit_norm"):
             check_choice(name, getattr(self, name), (True, False))
+        check_choice("exact", self.exact, (None, True, False))
         if self.backward_rtol is not None:
             check_number("backward_rtol", self.backward_rtol, high=1, strict=True)
         check_count("backward_max_iter", self.backward_max_iter)
@@ -179,8 +181,7 @@ class CodingParameters(nn.Module):
             check_lmbda_values(lmbda, self.l2, isinstance(self.solver, ADMM))
             positive = not is_on_host(lmbda) or bool((lmbda > 0).all())
         else:
-            check_number("lmbda", lmbda)
-            check_regularised(lmbda, self.l2, isinstance(self.solver, ADMM))
+            check_lmbda_number(lmbda, self.l2, isinstance(self.solver, ADMM))
             lmbda, positive = float(lmbda), lmbda > 0
         if self.learn_lmbda and not positive:
             raise ValueError("lmbda holds 0, and a learned lmbda stays positive; pass positive values")
@@ -230,7 +231,9 @@ class CodingParameters(nn.Module):
     @property
     def lmbda(self) -> Tensor:
         if self.learn_lmbda:
-            return self.log_lmbda.exp().clamp(min=torch.finfo(self.log_lmbda.dtype).tiny)
+            off = self.log_lmbda == torch.inf  # Its exponential would have a NaN gradient.
+            lmbda = self.log_lmbda.masked_fill(off, 0.0).exp().masked_fill(off, torch.inf)
+            return lmbda.clamp(min=torch.finfo(lmbda.dtype).tiny)
         return self.fixed_lmbda
 
     def get_extra_state(self) -> Tensor:

@@ -9,11 +9,13 @@ from torch import Tensor
 from ..core.outcome import Outcome, Status
 from ..gradients.first_only import first_derivative_only
 from ..model.coding_problem import CodingProblem
-from ..model.devices import full_precision
+from ..model.devices import full_precision, precise_dtype
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
 from ..model.state import State
 from ..solving.iterating import Result
+
+PRECISE_CODES = 1 << 16
 
 
 @dataclass(eq=False)
@@ -36,6 +38,7 @@ class Solution(Outcome):
     _result: Result = field(repr=False)
     _unrolled_codes: Tensor | None = field(repr=False)
     _grad_enabled: bool = field(repr=False)
+    _given_lmbda: Tensor = field(repr=False)
 
     @cached_property
     def state(self) -> State:
@@ -59,9 +62,14 @@ class Solution(Outcome):
                     first_derivative_only, (problem.signal, problem.dictionary, problem.lmbda)
                 )
                 problem = replace(problem, signal=signal, dictionary=dictionary, lmbda=lmbda)
-            value = objective(
-                problem.without_unusable(usable), torch.where(per_sample(usable, codes), codes, 0.0)
+            problem, codes = (
+                problem.without_unusable(usable),
+                torch.where(per_sample(usable, codes), codes, 0.0),
             )
+            # Large codes that cancel would leave a float32 residual all rounding error.
+            precise = not problem.grid or problem.codes_per_sample <= PRECISE_CODES
+            dtype = precise_dtype(codes) if precise else codes.dtype
+            value = objective(problem.to(dtype), codes.to(dtype)).to(codes.dtype)
             return torch.where(usable, value, torch.nan).reshape(self.status.shape)
 
     @cached_property

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from ..monitoring.event_log import Destination
 
 # The sampling noise of a mini-batch hides the error of rough codes.
-ROUGH = ADMM(rtol=0.03, max_iter=50, on_failure="ignore")
+ROUGH = ADMM(rtol=0.03, max_iter=50, on_failure="ignore", verify=False)
 CHECKPOINT_EVERY = REVIVE_EVERY = 20
 # An atom is dead when its codes have less than this share of the mean energy.
 DEAD = 0.01

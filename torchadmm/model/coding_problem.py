@@ -16,7 +16,7 @@ from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, p
 
 # The height of a mask's impulse atoms, over the norm of the other atoms.
 IMPULSE_GAIN = 3.0
-TENSORS = ("signal", "dictionary", "lmbda", "observed", "allowed")
+TENSORS = ("signal", "dictionary", "lmbda", "observed", "allowed", "ridge_scale")
 
 Gradients = tuple[Tensor, Tensor | None, Tensor | None]
 """For the signal, the dictionary and λ."""
@@ -27,6 +27,16 @@ class Needs(NamedTuple):
 
     dictionary: bool
     lmbda: bool
+
+
+class Rescaling(NamedTuple):
+    """What is known of atoms that were rescaled, and that the dictionary no longer shows."""
+
+    usual_energy: float
+    live_atoms: int
+    """The others were set to zero, because no sample can use them."""
+    boost: float
+    """The most by which an atom was made longer than the usual one, for its small λ."""
 
 
 def sum_per_sample(values: Tensor) -> Tensor:
@@ -51,11 +61,14 @@ class CodingProblem:
     """Boolean, shaped like the signal."""
     allowed: Tensor | None = None
     """Boolean, shaped like the grid. Codes elsewhere are held at zero."""
+    ridge_scale: Tensor | None = None
+    """`(1, M, 1, ...)`: each atom's factor on l2."""
     l2: float = 0.0
     nonnegative: bool = False
     geometry: Geometry | None = None
     """Without one, a convolution is in the form that `periodic.py` describes."""
     memo: Memo | None = None
+    rescaling: Rescaling | None = None
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -85,9 +98,28 @@ class CodingProblem:
             return DirectOperator(atoms, self.geometry, size)
         return ConvOperator(atoms, size) if size else MatrixOperator(atoms)
 
+    @property
+    def live_atoms(self) -> int:
+        return len(self.dictionary) if self.rescaling is None else self.rescaling.live_atoms
+
+    @property
+    def ridge(self) -> Tensor | float:
+        """l2, for each atom if they differ."""
+        return self.l2 if self.ridge_scale is None else self.l2 * self.ridge_scale
+
+    @property
+    def ridge_per_atom(self) -> Tensor:
+        return (
+            self.signal.new_ones(len(self.dictionary))
+            if self.ridge_scale is None
+            else self.ridge_scale.flatten()
+        ) * self.l2
+
     @cached_property
     def atom_energy(self) -> Tensor:
         """The mean squared norm of the atoms, or one if all are zero."""
+        if self.rescaling is not None:
+            return self.dictionary.new_tensor(self.rescaling.usual_energy)
         energy = self.dictionary.square().sum() / len(self.dictionary)
         return torch.where(energy > 0, energy, 1.0)
 
@@ -100,6 +132,12 @@ class CodingProblem:
     def impulse_gain(self) -> Tensor:
         """Zero without a mask."""
         return self.atom_energy.sqrt() * (0.0 if self.observed is None else IMPULSE_GAIN)
+
+    @property
+    def impulse_slope(self) -> Tensor:
+        """The gradient of `impulse_gain` with respect to the dictionary."""
+        slope = self.impulse_gain / (len(self.dictionary) * self.atom_energy) * (self.rescaling is None)
+        return slope * self.dictionary
 
     @cached_property
     def thresholds(self) -> Tensor:
@@ -126,6 +164,12 @@ class CodingProblem:
     def masked(self, signal: Tensor) -> Tensor:
         return signal if self.observed is None else torch.where(self.observed, signal, 0.0)
 
+    def at(self, values: Tensor, index: Tensor) -> Tensor:
+        """Of values that broadcast against the codes, those at these flat indices of the codes."""
+        if values.numel() == 1:
+            return values.reshape(1).expand(len(index))
+        return values.expand(self.codes_shape)[torch.unravel_index(index, self.codes_shape)]
+
     def pull(self, correlation: Tensor) -> Tensor:
         """How hard a correlation pulls a zero code away from zero; it moves when this exceeds λ."""
         return correlation if self.nonnegative else correlation.abs()
@@ -151,7 +195,7 @@ class CodingProblem:
     def without_unusable(self, usable: Tensor) -> "CodingProblem":
         """Unusable samples become zero signals, so that their NaNs reach nothing that is shared."""
         signal = torch.where(per_sample(usable, self.signal), self.signal, 0.0)
-        sound = self.lmbda.isfinite() & (self.lmbda >= 0)
+        sound = self.lmbda >= 0
         return replace(self, signal=signal, lmbda=torch.where(sound, self.lmbda, 1.0))
 
     def to(self, dtype: torch.dtype) -> "CodingProblem":
@@ -162,4 +206,5 @@ class CodingProblem:
             signal=self.signal.to(dtype),
             dictionary=self.dictionary.to(dtype),
             lmbda=self.lmbda.to(dtype),
+            ridge_scale=None if self.ridge_scale is None else self.ridge_scale.to(dtype),
         )

@@ -15,8 +15,9 @@ def objective(problem: CodingProblem, codes: Tensor) -> Tensor:
 
 
 def _objective(problem: CodingProblem, codes: Tensor, residual: Tensor) -> Tensor:
-    value = sum_per_sample(residual.square()) / 2 + sum_per_sample(problem.lmbda * codes.abs())
-    return value + problem.l2 / 2 * sum_per_sample(codes.square()) if problem.l2 else value
+    finite = problem.lmbda.clamp(max=torch.finfo(problem.lmbda.dtype).max)
+    value = sum_per_sample(residual.square()) / 2 + sum_per_sample(finite * codes.abs())
+    return value + sum_per_sample(problem.ridge * codes.square()) / 2 if problem.l2 else value
 
 
 def duality_gap(problem: CodingProblem, codes: Tensor, multiplier: Tensor) -> Tensor:
@@ -43,5 +44,5 @@ def _dual_objective(problem: CodingProblem, point: Tensor) -> Tensor:
     shrink = torch.where(excess > 0, problem.thresholds / pull, 1.0).flatten(1).amin(1)
     value = quadratic(point * per_sample(shrink, point))
     if problem.l2:
-        value = torch.maximum(value, quadratic(point) - sum_per_sample(excess.square()) / (2 * problem.l2))
+        value = torch.maximum(value, quadratic(point) - sum_per_sample(excess.square() / problem.ridge) / 2)
     return value

@@ -26,6 +26,8 @@ class State:
     rho: Tensor
     direct: bool = False
     """Whether it belongs to a convolution as it stands, and not to its periodic form."""
+    scale: Tensor | None = None
+    """The user's codes are these times it, if the atoms were rescaled."""
 
     @classmethod
     def at(cls, problem: CodingProblem, codes: Tensor, rho: Tensor | None = None) -> "State":
@@ -55,7 +57,7 @@ class State:
 
     def select(self, samples: Tensor | slice) -> "State":
         codes, multiplier, remainder, fill, rho = (tensor[samples] for tensor in self.tensors())
-        return State(codes, multiplier, remainder, fill, rho, self.direct)
+        return State(codes, multiplier, remainder, fill, rho, self.direct, self.scale)
 
     def fitted_to(self, problem: CodingProblem) -> "State":
         """On the problem's device and dtype. What was non-finite starts cold."""
@@ -67,4 +69,4 @@ class State:
             )
         *arrays, rho = (moved_like(tensor.detach(), problem.signal) for tensor in self.tensors())
         codes, multiplier, remainder, fill = (array.nan_to_num(0.0, 0.0, 0.0) for array in arrays)
-        return State(codes, multiplier, remainder, fill, rho, self.direct)
+        return State(codes, multiplier, remainder, fill, rho, self.direct, self.scale)

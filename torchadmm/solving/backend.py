@@ -8,13 +8,16 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ..backends.torch import active_set
 from ..backends.torch.direct_iteration import DirectIteration
 from ..backends.torch.support_system import TorchSupportSystem
 from ..backends.torch.torch_iteration import TorchIteration
 from ..core.iteration import Iteration
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
+from ..model.dense_lasso import DenseLasso, Finished
 from ..model.devices import is_on_host
+from ..model.doubt import Glimpse
 from ..model.state import State
 from .switching import SwitchingIteration
 
@@ -32,6 +35,9 @@ class CodingIteration(Iteration, Protocol):
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
 
+    def glimpse(self, positions: Tensor) -> Glimpse:
+        """The iterates of these of the running samples."""
+
     def codes(self) -> Tensor:
         """The current z of every sample."""
 
@@ -39,14 +45,21 @@ class CodingIteration(Iteration, Protocol):
 
 
 class SupportSystem(Protocol):
-    """D restricted to a support S, and without the rows that a mask hides. Codes are zero off S."""
+    """D restricted to some codes, and without the rows that a mask hides. Values come one for each of them."""
 
-    def synthesize(self, codes: Tensor) -> Tensor: ...
+    index: Tensor
+    """Where they lie in the flattened codes. Each sample's are together, and the samples are in order."""
 
-    def outer(self, codes: Tensor, signal: Tensor) -> Tensor: ...
+    def synthesize(self, values: Tensor) -> Tensor: ...
 
-    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
-        """v with `(D_SᵀD_S + l2)·v = target`, and each sample's relative residual."""
+    def analyze(self, signal: Tensor) -> Tensor: ...
+
+    def outer(self, values: Tensor, signal: Tensor) -> Tensor: ...
+
+    def solve(
+        self, target: Tensor, rtol: float, max_iter: int, among: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """v with `(D_SᵀD_S + l2)·v = target`, and each sample's relative residual. `among` narrows S."""
 
 
 def _is_tiny(problem: CodingProblem, solver: ADMM) -> bool:
@@ -90,7 +103,7 @@ def make_iteration(
     if problem.geometry is not None:
         return DirectIteration(problem, solver.relaxation, init)
     if backend == "torch":
-        return TorchIteration(problem, solver.relaxation, init)
+        return TorchIteration(problem, solver.relaxation, init, solver._verifies)
     _loaded.add((bool(problem.grid), problem.signal.dtype))
     if problem.grid:
         from ..backends.numba.cbpdn.conv_iteration import WorkingSetIteration
@@ -105,6 +118,18 @@ def make_iteration(
     from ..backends.numba.bpdn.matrix_iteration import FusedIteration
 
     return FusedIteration(problem, solver.relaxation, init)
+
+
+def finish_dense(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, backend: str) -> Finished:
+    if backend == "numba":
+        from ..backends.numba.bpdn.active_set import finish
+
+        return finish(lasso, codes, samples, rtol)
+    return active_set.finish(lasso, codes, samples, rtol)
+
+
+def has_kernels(problem: CodingProblem, solver: ADMM) -> bool:
+    return solver.backend != "torch" and is_on_host(problem.signal) and not _jit_is_disabled()
 
 
 def make_support_system(problem: CodingProblem, support: Tensor, backend: str) -> SupportSystem:

@@ -8,9 +8,11 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
+from ..model.devices import moved_like
 from ..model.periodic import PeriodicForm, has_periodic_form
 from ..model.state import State
 
@@ -58,13 +60,23 @@ def _direct_cost(problem: CodingProblem) -> float:
     return iterations * (codes * (2 + 0.03 * taps) + 2e5)
 
 
-def state_for(init: State | None, given: CodingProblem, form: PeriodicForm | None) -> State | None:
-    """A state of the other form carries its codes over."""
-    if init is None or given.geometry is None or init.direct == (form is None):
+@torch.no_grad()
+def state_for(
+    init: State | None, given: CodingProblem, form: PeriodicForm | None, factor: Tensor | None = None
+) -> State | None:
+    """A state of the other form, or of atoms that were scaled by another factor, carries its codes over."""
+    if init is None:
+        return None
+    same_form = given.geometry is None or init.direct == (form is None)
+    old, new = init.scale, factor
+    same_scale = old is new or (old is not None and new is not None and torch.equal(old.to(new), new))
+    if same_form and same_scale:
         return init
-    with torch.no_grad():
-        given = replace(given, memo=None)
-        periodic = form or PeriodicForm(given.geometry, tuple(given.signal.shape[2:]))  # type: ignore[arg-type]
-        if form is None:
-            return State.at(given, periodic.visible(init.fitted_to(periodic.problem(given)).codes))
-        return State.at(form.problem(given), form.placed(init.fitted_to(given).codes))
+    given = replace(given, memo=None)
+    if given.geometry is None or init.direct:
+        codes = init.fitted_to(given).codes
+    else:
+        periodic = form or PeriodicForm(given.geometry, tuple(given.signal.shape[2:]))
+        codes = periodic.visible(init.fitted_to(periodic.problem(given)).codes)
+    codes = codes * (1 if old is None else moved_like(old, codes)) / (1 if new is None else new)
+    return State.at(given, codes) if form is None else State.at(form.problem(given), form.placed(codes))

@@ -16,10 +16,11 @@ from ..core.progress import IterationHook, Residuals
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
 from ..model.devices import is_on_host
+from ..model.doubt import Glimpse, Judge
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
 from ..model.state import State
-from .backend import choose_backend, make_iteration
+from .backend import CodingIteration, choose_backend, make_iteration
 from .recipe import Recipe
 from .suggest import suggest
 from .trace import Trace
@@ -29,6 +30,7 @@ MATRIX_PERIOD = 10
 MATRIX_CHECK_EVERY = 5
 # The paper updates CBPDN's ρ at every iteration. The default starts close enough to do with less.
 STEERED_PERIOD = 5
+GLIMPSE_SIZE = 1 << 22
 
 
 @dataclass(eq=False)
@@ -52,7 +54,9 @@ def iterate(
     init: State | None = None,
     hooks: Sequence[IterationHook] = (),
     trace: Trace | None = None,
+    verify: bool = True,
 ) -> Result:
+    """Without `verify` samples stop on their residuals alone, for a caller that finishes them exactly."""
     if not len(problem.signal):
         return _empty_result(problem)
     if problem.signal.is_meta:  # There are no values to stop by, and only the shapes are wanted.
@@ -68,10 +72,10 @@ def iterate(
     lmbda_max, excess = iteration.correlation_peaks()
     zero = (excess <= 0) & solver._stops_early
     status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
-    size = problem.codes_per_sample
+    size, verify = problem.codes_per_sample, verify and solver._verifies
     every = STEERED_PERIOD if solver.penalty.policy_traits().steered else 1
     plan = Plan(
-        suggest(problem, lmbda_max),
+        suggest(problem, lmbda_max, solver._verifies),
         status,
         n_constraints=size,
         n_unknowns=size,
@@ -79,6 +83,9 @@ def iterate(
         check_every=1 if problem.grid and problem.geometry is None else MATRIX_CHECK_EVERY,
         warm_rho=None if init is None else init.rho,
         trusts=None if solver.atol else partial(_above_rounding_error, solver.rtol),
+        doubt=partial(_doubt, Judge(problem, solver.rtol), iteration)
+        if verify and solver.per_sample
+        else None,
         evaluate=lambda: evaluate(problem, iteration.state()),
     )
     schedule: Schedule = []
@@ -95,14 +102,37 @@ def iterate(
     broken = outcome.status == Status.NON_FINITE
     if not may_read or broken.any():
         codes.masked_fill_(per_sample(broken, codes), math.nan)
-    return Result(
+    result = Result(
         codes, outcome, iteration.backend, lambda: replace(iteration.state(), codes=codes, rho=outcome.rho)
     )
+    if verify and not solver.per_sample and outcome.converged.any():
+        _confirm_jointly(problem, result, solver.rtol)
+    return result
+
+
+def _doubt(judge: Judge, iteration: CodingIteration, positions: Tensor) -> Tensor:
+    parts = positions.split(max(1, GLIMPSE_SIZE // judge.problem.codes_per_sample))
+    pairs = (judge.estimate(iteration.glimpse(part)) for part in parts)
+    return torch.cat([excess / (judge.rtol * value) for excess, value in pairs]).nan_to_num(
+        torch.inf, torch.inf
+    )
+
+
+def _confirm_jointly(problem: CodingProblem, result: Result, rtol: float) -> None:
+    """Joint mode is the paper's, so it stops where the paper does, and can only own up afterwards."""
+    samples = (result.outcome.converged & (result.outcome.n_iter > 0)).nonzero()[:, 0]
+    if len(samples):
+        glimpse = Glimpse.of(
+            problem.select(samples), result.codes[samples], result.make_state().multiplier[samples]
+        )
+        excess, value = Judge(problem, rtol).estimate(glimpse)
+        if not excess.sum() <= rtol * value.sum():
+            result.outcome.status[samples] = Status.UNCONFIRMED
 
 
 def _usable_samples(problem: CodingProblem) -> Tensor:
     """On an accelerator a tensor λ is not checked beforehand, so a negative one is caught here."""
-    total = problem.signal.flatten(1).sum(1) + problem.lmbda.flatten(1).sum(1) + problem.dictionary.sum()
+    total = problem.signal.flatten(1).sum(1) + problem.dictionary.sum()
     return total.isfinite() & (problem.lmbda.flatten(1).amin(1) >= 0)
 
 

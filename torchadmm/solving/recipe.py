@@ -8,7 +8,8 @@ from ..core.settings import ADMM
 @dataclass(frozen=True)
 class Recipe:
     solver: ADMM
-    exact: bool
+    exact: bool | None
+    """None finishes exactly where that is cheap, or where iterating has failed."""
     unrolled: bool
     backward_rtol: float | None
     backward_max_iter: int

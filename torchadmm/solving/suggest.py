@@ -18,6 +18,7 @@ from ..model.coding_problem import CodingProblem
 
 # The terms are held within the range that the fit has seen.
 FITTED_FRACTIONS, FITTED_EVENNESS = (0.001, 0.5), (0.4, 1.0)
+BOOST_THAT_MISLEADS, GUESSED_FRACTION = 4.0, 0.01
 
 
 class Fit(NamedTuple):
@@ -38,10 +39,22 @@ def _evenness(problem: CodingProblem) -> Tensor:
     return (values.sqrt().mean().square() / values.mean()).nan_to_num(1.0)
 
 
-def suggest(problem: CodingProblem, lmbda_max: Tensor) -> Suggestion:
+def _usual_lmbda(lmbda: Tensor, lmbda_max: Tensor, robust: bool) -> Tensor:
+    """The mean. It leaves out codes that are switched off, and if `robust` also free ones and idle ones."""
+    if lmbda.shape[1] == 1:
+        return lmbda[:, 0].expand_as(lmbda_max)
+    counted = (lmbda > 0) & (lmbda < lmbda_max[:, None]) if robust else lmbda < math.inf
+    return (torch.where(counted, lmbda, 0.0).sum(1) / counted.sum(1).clamp(min=1)).expand_as(lmbda_max)
+
+
+def suggest(problem: CodingProblem, lmbda_max: Tensor, robust: bool) -> Suggestion:
     fit = CONVOLUTIONAL if problem.grid else MATRIX
-    lmbda = problem.lmbda.flatten(1).mean(1).expand_as(lmbda_max)
+    lmbda = _usual_lmbda(problem.lmbda.flatten(1), lmbda_max, robust)
     fraction = (lmbda / lmbda_max.clamp(min=0)).nan_to_num(1.0).clamp(1e-6, 1.0)
+    # The longest atoms set λmax, and atoms with no λ will take away much of the signal. So f is a guess.
+    guessed = problem.rescaling is not None and problem.rescaling.boost > BOOST_THAT_MISLEADS
+    if guessed:
+        fraction = fraction.clamp(min=GUESSED_FRACTION)
     if problem.geometry is not None:
         energy = problem.atom_energy
         rho = (
@@ -57,8 +70,8 @@ def suggest(problem: CodingProblem, lmbda_max: Tensor) -> Suggestion:
     )
     # Near λmax the codes, which scale the primal residual, shrink like 1 − f. That says nothing about ρ.
     xi /= (2 * (1 - fraction)).clamp(1e-4, 1.0)
-    redundancy = problem.codes_per_sample / math.prod(problem.signal.shape[1:])
+    redundancy = problem.live_atoms * math.prod(problem.grid) / math.prod(problem.signal.shape[1:])
     rho = problem.atom_energy * (redundancy * fraction).sqrt() * factor + problem.l2
     # Unsteered, CBPDN takes the paper's fit, with f scaled to stand for the paper's λ.
     plain_xi = 1 + 18.3 ** ((1.9 * fraction).log10() + 1) if problem.grid else torch.ones_like(rho)
-    return Suggestion(rho, plain_xi, lmbda, xi, torch.full_like(rho, fit.trust))
+    return Suggestion(rho, plain_xi, lmbda, xi, torch.full_like(rho, fit.trust * (not guessed)))

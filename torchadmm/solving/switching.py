@@ -13,6 +13,7 @@ from ..backends.torch.torch_iteration import TorchIteration
 from ..core.iteration import Norms
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
+from ..model.doubt import Glimpse
 from ..model.state import State
 
 if TYPE_CHECKING:
@@ -55,11 +56,14 @@ class SwitchingIteration:
 
     def _change_over(self) -> None:
         self.current, self.loss = (
-            TorchIteration(self.problem, self.solver.relaxation, self.current.state()),
+            TorchIteration(self.problem, self.solver.relaxation, self.current.state(), self.solver._verifies),
             0.0,
         )
         if len(self.running) < len(self.problem.signal):
             self.current.keep(self.running)
+
+    def glimpse(self, positions: Tensor) -> Glimpse:
+        return self.current.glimpse(positions)
 
     def keep(self, positions: Tensor) -> None:
         self.running = self.running[positions]

@@ -51,7 +51,7 @@ class Block:
     thresholds: Tensor
     z: Tensor
     u: Tensor
-    l2: float = 0.0
+    l2: Tensor | None = None
     nonnegative: bool = False
 
     def select(self, samples: Tensor | slice) -> "Block":
@@ -64,7 +64,7 @@ class Block:
         rho = per_sample(rho, self.z)
         self.high = self.thresholds / rho
         self.low = None if self.nonnegative else -self.high
-        self.ridge = self.l2 / (rho + self.l2) if self.l2 else None
+        self.ridge = None if self.l2 is None else self.l2 / (rho + self.l2)
 
     def update(self, w: Tensor, alpha: float, observe: "Observer | None") -> None:
         z, u, back = self.z, self.u, self.operator.analyze(w)
@@ -104,7 +104,8 @@ def make_blocks(
         else:
             z, y = start[0][:, atoms].clone(), start[1][:, atoms].clone()
         thresholds = take_atoms(problem.thresholds, atoms)
-        blocks.append(Block(operator, thresholds, z, y, problem.l2, problem.nonnegative))
+        l2 = problem.ridge_per_atom[atoms].view(-1, *[1] * len(problem.grid)) if problem.l2 else None
+        blocks.append(Block(operator, thresholds, z, y, l2, problem.nonnegative))
     if problem.observed is not None:
         fill = torch.zeros_like(signal) if start is None else start[2]
         thresholds = torch.zeros_like(signal).masked_fill_(problem.observed, math.inf)

@@ -8,13 +8,20 @@ from torch import Tensor
 from ...core.iteration import Norms
 from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem, Gradients, Needs
+from ...model.doubt import Glimpse
 from ...model.operators import per_sample
 from ...model.state import State
 from .direct_step import DirectProblem, step_norms
 
 
 def _direct(problem: CodingProblem) -> DirectProblem:
-    return DirectProblem(problem.operator, problem.signal, problem.observed, problem.l2, problem.nonnegative)
+    return DirectProblem(
+        problem.operator, problem.signal, problem.observed, problem.ridge, problem.nonnegative
+    )
+
+
+def _finite(lmbda: Tensor) -> Tensor:
+    return lmbda.clamp(max=torch.finfo(lmbda.dtype).max ** 0.7)
 
 
 def _start(problem: CodingProblem, init: State | None) -> tuple[Tensor | None, Tensor | None]:
@@ -45,13 +52,17 @@ class DirectIteration:
     def advance(self, rho: Tensor, steps: int) -> Norms:
         part, direct, norm = self.part, _direct(self.part), self.part.operator.norm
         for _ in range(steps):
-            step = direct.step(self.v, self.q, part.lmbda, per_sample(rho, part.signal), norm)
+            step = direct.step(self.v, self.q, _finite(part.lmbda), per_sample(rho, part.signal), norm)
             self.v, self.q = _, q = step.relaxed(self.alpha)
         if len(self.running) == len(self.z):
             self.z, self.multiplier = step.z, q
         else:
             self.z[self.running], self.multiplier[self.running] = step.z, q
         return step_norms(step, rho, norm)
+
+    def glimpse(self, positions: Tensor) -> Glimpse:
+        samples = self.running[positions]
+        return Glimpse.of(self.part.select(positions), self.z[samples], self.multiplier[samples])
 
     def keep(self, positions: Tensor) -> None:
         self.running, self.part = self.running[positions], self.part.select(positions)
@@ -85,7 +96,7 @@ def replayed_gradients(
         direct = _direct(replace(problem, signal=signal, dictionary=dictionary, memo=None))
         (v, q), total = _start(problem, start), 0 * signal.sum()
         for count, rho in enumerate(penalties[: max(ends)], start=1):
-            step = direct.step(v, q, lmbda, per_sample(rho.nan_to_num(1.0), signal), norm)
+            step = direct.step(v, q, _finite(lmbda), per_sample(rho.nan_to_num(1.0), signal), norm)
             v, q = step.relaxed(solver.relaxation)
             if count in ends:
                 total = total + (step.z * upstream * per_sample(counts == count, upstream)).sum()

@@ -32,6 +32,12 @@ def project(whole: Operator, signal: Tensor) -> Tensor:
     return whole.fft(signal) if vectors is None else mix(whole.fft(signal), torch.conj_physical(vectors))
 
 
+def restore(whole: ConvOperator, spectrum: Tensor) -> Tensor:
+    """The way back from `project`."""
+    vectors = whole.eigensystem[1]
+    return whole.ifft(spectrum if vectors is None else mix(spectrum, vectors.transpose(0, 1)))
+
+
 def in_eigenbasis(part: Operator, whole: Operator) -> MatrixOperator | SpectralOperator:
     if isinstance(part, ConvOperator) and isinstance(whole, ConvOperator):
         return SpectralOperator(part, whole)

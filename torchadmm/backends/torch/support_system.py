@@ -15,23 +15,39 @@ CHECK_EVERY = 10
 
 
 class TorchSupportSystem:
-    """In plain tensor operations: Cholesky for BPDN, conjugate residuals for CBPDN.
-
-    Codes are dense, and zero off the support.
-    """
+    """In plain tensor operations on dense codes: Cholesky for BPDN, conjugate residuals for CBPDN."""
 
     def __init__(self, problem: CodingProblem, support: Tensor) -> None:
-        self.problem, self.support = problem, support
+        self.problem, self.support, self.index = problem, support, support.flatten().nonzero()[:, 0]
 
-    def synthesize(self, codes: Tensor) -> Tensor:
+    def _dense(self, values: Tensor) -> Tensor:
+        return (
+            values.new_zeros(self.support.numel()).index_copy_(0, self.index, values).view(self.support.shape)
+        )
+
+    def _synthesize(self, codes: Tensor) -> Tensor:
         return self.problem.masked(self.problem.operator.synthesize(codes))
 
-    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
-        return self.problem.operator.outer(codes, signal)
+    def synthesize(self, values: Tensor) -> Tensor:
+        return self._synthesize(self._dense(values))
 
-    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
-        """v, and each sample's relative residual. v is finite even if the system is singular."""
-        target = torch.where(self.support, target, 0.0)
+    def analyze(self, signal: Tensor) -> Tensor:
+        return self.problem.operator.analyze(signal).flatten()[self.index]
+
+    def outer(self, values: Tensor, signal: Tensor) -> Tensor:
+        return self.problem.operator.outer(self._dense(values), signal)
+
+    def solve(
+        self, target: Tensor, rtol: float, max_iter: int, among: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """v is finite even if the system is singular."""
+        system = self if among is None else TorchSupportSystem(self.problem, self._dense(among))
+        solution, residual = system._solve(
+            torch.where(system.support, self._dense(target), 0.0), rtol, max_iter
+        )
+        return solution.flatten()[self.index], residual
+
+    def _solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
         if self.problem.grid:
             return self._conjugate_residuals(target, rtol, max_iter)
         solution, residual = torch.zeros_like(target), target.new_zeros(len(target))
@@ -51,9 +67,10 @@ class TorchSupportSystem:
         atoms = problem.dictionary[index] * chosen[..., None]
         if problem.observed is not None:
             atoms *= problem.observed[samples, None]
-        atoms, present, energy = map(for_linear_algebra, (atoms, chosen, problem.atom_energy))
+        diagonal = torch.where(chosen > 0, problem.ridge_per_atom[index], problem.atom_energy)
+        atoms, present, diagonal = map(for_linear_algebra, (atoms, chosen, diagonal))
         gram = atoms @ atoms.mT
-        gram.diagonal(dim1=1, dim2=2).add_(problem.l2 + (1 - present) * energy)
+        gram.diagonal(dim1=1, dim2=2).add_(diagonal)
         right = for_linear_algebra(target.gather(1, index))[..., None]
 
         factor, failed = torch.linalg.cholesky_ex(gram)
@@ -74,8 +91,8 @@ class TorchSupportSystem:
         problem = self.problem
 
         def apply(values: Tensor) -> Tensor:
-            product = torch.where(self.support, problem.operator.analyze(self.synthesize(values)), 0.0)
-            return product.add_(values, alpha=problem.l2)
+            product = torch.where(self.support, problem.operator.analyze(self._synthesize(values)), 0.0)
+            return product.add_(problem.ridge * values) if problem.l2 else product
 
         scale = per_sample(target.flatten(1).abs().amax(1).clamp(min=torch.finfo(target.dtype).tiny), target)
         residual = target / scale

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...core.iteration import Norms
 from ...model.coding_problem import CodingProblem, take_samples
+from ...model.doubt import Glimpse
 from ...model.operators import ConvOperator, per_sample
 from ...model.state import State
 from .blocks import (
@@ -19,13 +20,13 @@ from .blocks import (
     split_operator,
     take_atoms,
 )
-from .eigenbasis import in_eigenbasis, project
+from .eigenbasis import in_eigenbasis, project, restore
 
 
 class TorchIteration:
     backend = "torch"
 
-    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
+    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None, judged: bool) -> None:
         self.problem, self.alpha = problem, relaxation
         self.operators = split_operator(problem)
         start = None if init is None else (init.codes, init.dual(problem), init.fill)
@@ -44,6 +45,11 @@ class TorchIteration:
         # The running samples. They are the arrays above until some finish, and copies from then on.
         self.blocks, self.rho, self.signal = self.all_blocks, self.all_rho, signal
         self.running: Tensor | None = None
+        self.q: Tensor | None = None
+        """The multiplier as CBPDN's kernels keep it, so that both back ends are judged alike."""
+        if judged and problem.grid:
+            self.q = torch.zeros_like(signal) if init is None else init.multiplier.clone()
+            self.q = project(whole, self.q) if self.diagonal and init is not None else self.q
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
@@ -92,7 +98,9 @@ class TorchIteration:
             measured.extend(map(_norm, (x.sub_(z), block.z.sub_(z), z, u, block.u.sub_(u))))
 
         for step in range(1, steps + 1):
-            iterate(signal, blocks, solve, self.alpha, measure if step == steps else None)
+            w = iterate(signal, blocks, solve, self.alpha, measure if step == steps else None)
+            if self.q is not None:
+                self.q[samples].lerp_(w.mul_(per_sample(rho, w)), self.alpha)
         norms = torch.stack(measured)
         if len(blocks) > 1:
             norms = torch.linalg.vector_norm(norms.unflatten(0, (len(blocks), -1)), dim=0)
@@ -104,6 +112,7 @@ class TorchIteration:
         self.running = positions if self.running is None else self.running[positions]
         self.blocks = [block.select(positions) for block in self.blocks]
         self.rho, self.signal = self.rho[positions], self.signal[positions]
+        self.q = None if self.q is None else self.q[positions]
 
     def _write_back(self, positions: Tensor | slice) -> None:
         if self.running is None:
@@ -119,12 +128,24 @@ class TorchIteration:
         return torch.cat([block.z for block in self.all_blocks[: len(self.operators)]], dim=1)
 
     def state(self) -> State:
-        z, signal = self.codes(), self.problem.signal
-        u = torch.cat([block.u for block in self.all_blocks[: len(self.operators)]], dim=1)
-        fill = torch.zeros_like(signal)
-        if self.problem.observed is not None:
-            fill = self.all_blocks[-1].z + self.all_blocks[-1].u * per_sample(self.all_rho, signal)
-        return State.from_dual(self.problem, z, u * per_sample(self.all_rho, u), fill, self.all_rho)
+        self._write_back(slice(None))
+        return self._state(self.problem, self.all_blocks, self.all_rho)
+
+    def glimpse(self, positions: Tensor) -> Glimpse:
+        part = self.problem.select(positions if self.running is None else self.running[positions])
+        if self.q is not None:
+            z = torch.cat([block.z[positions] for block in self.blocks[: len(self.operators)]], dim=1)
+            q = self.q[positions]
+            return Glimpse.of(part, z, restore(part.operator, q) if self.diagonal else q)
+        state = self._state(part, [block.select(positions) for block in self.blocks], self.rho[positions])
+        return Glimpse.of(part, state.codes, state.multiplier)
+
+    def _state(self, problem: CodingProblem, blocks: list[Block], rho: Tensor) -> State:
+        atoms, fill = blocks[: len(self.operators)], torch.zeros_like(problem.signal)
+        z, u = torch.cat([block.z for block in atoms], dim=1), torch.cat([block.u for block in atoms], dim=1)
+        if problem.observed is not None:
+            fill = blocks[-1].z + blocks[-1].u * per_sample(rho, fill)
+        return State.from_dual(problem, z, u.mul_(per_sample(rho, u)), fill, rho)
 
 
 def _norm(values: Tensor) -> Tensor:

@@ -128,7 +128,7 @@ class _Unrolling:
         for i, block in enumerate(self.blocks):
             sign = step.signs[i].to(block.z.dtype)
             along_sign = block.z.sub_(block.u).mul_(sign)
-            if block.l2:
+            if block.l2 is not None:
                 along_sign *= rho / (rho + block.l2)
             if lmbda_gradient is not None and i < len(self.atoms):
                 own = take_atoms(lmbda_gradient, self.atoms[i])
@@ -147,9 +147,8 @@ class _Unrolling:
                 )
                 if i < len(self.atoms):
                     dictionary_gradient[self.atoms[i]] += gradient
-                else:  # The impulses' height is proportional to the dictionary's norm.
-                    slope = problem.impulse_gain / (len(problem.dictionary) * problem.atom_energy)
-                    dictionary_gradient += gradient * slope * problem.dictionary
+                else:
+                    dictionary_gradient += gradient * problem.impulse_slope
         self._rescale(step.rho)
 
         if not self.tape and self.init is not None and dictionary_gradient is not None:

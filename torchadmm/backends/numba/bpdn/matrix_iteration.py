@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ....core.iteration import Norms
 from ....model.coding_problem import CodingProblem
+from ....model.doubt import Glimpse
 from ....model.operators import MatrixOperator
 from ....model.state import State
 from ..machinery.correlate import pack_panels
@@ -69,7 +70,7 @@ class FusedIteration:
             eigenvalues=self._padded(values.numpy(), size),
             thresholds=self._padded(thresholds.numpy(), len(thresholds), padded_atoms),
             floor=self._padded(floor, padded_atoms),
-            l2=self._padded(np.full(n_atoms, problem.l2), padded_atoms),
+            l2=self._padded(problem.ridge_per_atom.numpy(), padded_atoms),
         )
         return atoms, pack_panels(self._padded(vectors.numpy().T, size, len(vectors)))
 
@@ -127,10 +128,20 @@ class FusedIteration:
         return torch.from_numpy(self.iterate.z[:, : self.n_atoms]).contiguous()
 
     def state(self) -> State:
-        rho = torch.from_numpy(self.iterate.rho).clone()
-        y = torch.from_numpy(self.iterate.u) * rho[:, None]
-        fill = torch.zeros_like(self.problem.signal)
-        if self.problem.observed is not None:
+        return self._state(self.problem, slice(None))
+
+    def glimpse(self, positions: Tensor) -> Glimpse:
+        samples = self.running[positions.numpy()]
+        part = self.problem.select(torch.from_numpy(samples))
+        state = self._state(part, samples)
+        return Glimpse.of(part, state.codes, state.multiplier)
+
+    def _state(self, problem: CodingProblem, samples: np.ndarray | slice) -> State:
+        rho, z, u = (
+            torch.from_numpy(values[samples]) for values in (self.iterate.rho, self.iterate.z, self.iterate.u)
+        )
+        y, fill = u * rho[:, None], torch.zeros_like(problem.signal)
+        if problem.observed is not None:
             impulses = slice(self.n_atoms, self.n_atoms + fill.shape[1])
-            fill = torch.from_numpy(self.iterate.z[:, impulses]) + y[:, impulses]
-        return State.from_dual(self.problem, self.codes(), y[:, : self.n_atoms], fill, rho)
+            fill = z[:, impulses] + y[:, impulses]
+        return State.from_dual(problem, z[:, : self.n_atoms].clone(), y[:, : self.n_atoms], fill, rho.clone())

@@ -40,6 +40,7 @@ class Adjoint:
         self.signal, self.q, self.h, self.m, self.fill = (tiling.new_planes(batch) for _ in range(5))
         self.missing = None if problem.observed is None else tiling.to_planes(~problem.observed.numpy())
         self.next_rho, self.gain_gradient = np.zeros(batch, dtype), 0.0
+        self.ridge = problem.ridge_per_atom.numpy()
         self.pairs: list[tuple[np.ndarray, np.ndarray]] = []
 
         wanted = np.ascontiguousarray(upstream.flatten(2).numpy())
@@ -68,9 +69,7 @@ class Adjoint:
                 self._through_codes(step, number)
                 self._through_signals(step, tape[number - 2] if number > 1 else None)
             filters = torch.from_numpy(tiling.unpack(self.filters.sum(0))).reshape(problem.dictionary.shape)
-        # The impulses' height is proportional to the dictionary's norm.
-        slope = self.gain / (len(problem.dictionary) * problem.atom_energy)
-        filters = filters + self._through_gram() + self.gain_gradient * slope * problem.dictionary
+        filters = filters + self._through_gram() + self.gain_gradient * problem.impulse_slope
         lmbda = torch.from_numpy(self.codes.lmbda).view(-1, *problem.codes_shape[1:])
         signal = torch.from_numpy(tiling.from_planes(self.signal))
         return signal, filters, lmbda.sum_to_size(problem.lmbda.shape) if len(lmbda) else None
@@ -78,7 +77,7 @@ class Adjoint:
     def _through_codes(self, step: Step, number: int) -> None:
         tiling, own, next_rho = self.tiling, step.samples, self.next_rho[step.samples]
         factors = Factors(
-            next_rho - (1 - self.alpha) * step.rho, next_rho == 0, 1 / (step.rho + self.problem.l2)
+            next_rho - (1 - self.alpha) * step.rho, next_rho == 0, 1 / (step.rho[:, None] + self.ridge)
         )
         m = self.m[own] - _wide(step.rho) * self.h[own]
         team = self.threads if len(step.z) > 5000 else 1

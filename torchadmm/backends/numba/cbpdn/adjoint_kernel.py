@@ -40,6 +40,7 @@ class Factors(NamedTuple):
     carry: np.ndarray
     is_last: np.ndarray
     shrink: np.ndarray
+    """And for each atom."""
 
 
 @kernel
@@ -80,7 +81,7 @@ def pull_back_codes(
                 z_bar = dot(chunks, offsets, atom, m_window, start) + at(factors.carry, slot) * r
                 if factors.is_last[slot]:
                     z_bar += at(gradients.upstream, code)
-                a = z_bar * at(factors.shrink, slot)
+                a = z_bar * at(factors.shrink, slot * n_atoms + atom)
                 store(gradients.r, code, r * at(gradients.decay, 1) + a)
                 store(gradients.written, code, number)
                 if len(gradients.lmbda):

@@ -86,7 +86,7 @@ def _update_entries(
     )
     window = task * windows.shape[2]
     clear(windows, window, window + windows.shape[2])
-    per_rho, per_step, shrink = 1 / rho, 1 / (alpha * rho), rho / (rho + regulariser.l2)
+    per_rho, per_step, has_l2 = 1 / rho, 1 / (alpha * rho), len(regulariser.l2) > 0
     x2 = z2 = y2 = primal2 = z_step2 = y_step2 = splat(values, 0)
 
     # From the end backwards, so that what fills the hole of a removed entry is already up to date.
@@ -98,6 +98,8 @@ def _update_entries(
             place, atom = at(keys, first + i), at(keys, arena + first + i)
             store(fresh, i, dot(chunks, offsets, atom, scratch.q, place * channels))
         store(fresh, count, splat(values, 0))
+        for i in range(count if has_l2 else 0):
+            store(scratch.shrink, i, rho / (rho + at(regulariser.l2, at(keys, arena + first + i))))
 
         n_nonzero = n_leaving = 0
         for i in range(0, count, width):
@@ -111,7 +113,9 @@ def _update_entries(
             change = correlation - load(values, CORRELATION * arena + j)
             p = z + (1 - alpha) * e * per_rho
             t, limit = p + correlation * per_rho, bound * per_rho
-            new_z = (t - maximum(regulariser.floor - limit, minimum(limit, t))) * shrink
+            new_z = t - maximum(regulariser.floor - limit, minimum(limit, t))
+            if has_l2:
+                new_z = new_z * load(scratch.shrink, i)
             new_e = (p - new_z) * rho
 
             sparse_x, dense_x = z - e * per_rho, change * per_step

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ....core.iteration import Norms
 from ....model.coding_problem import CodingProblem
+from ....model.doubt import Glimpse
 from ....model.operators import ConvOperator
 from ....model.state import State
 from ..layout.tiling import Tiling
@@ -78,6 +79,7 @@ class WorkingSetIteration:
             places=np.zeros(max(tiling.places, 2 * ENTRY_BATCH), np.int64),
             starts=np.zeros(SCAN_BATCH, np.int64),
             correlation=aligned_zeros((correlations,), tiling.dtype),
+            shrink=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
             pairs=aligned_zeros((tiling.window_size,), np.int32),
             products=aligned_zeros((SCAN_BATCH, self.screen.panels[:, 0].size), np.int32),
         )
@@ -166,6 +168,9 @@ class WorkingSetIteration:
             if arrays.entries.used[0] <= arrays.entries.keys.shape[1]:
                 return
             arrays.entries = grown(arrays.entries)
+
+    def glimpse(self, positions: Tensor) -> Glimpse:
+        return self.arrays.glimpse(self.slots[positions.numpy()])
 
     def keep(self, positions: Tensor) -> None:
         before, self.slots = len(self.slots), self.slots[positions.numpy()]

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from ....model.coding_problem import CodingProblem
+from ....model.doubt import Glimpse
 from ....model.operators import ConvOperator
 from ....model.state import State
 from ..layout.tiling import Tiling
 from ..machinery.simd import aligned_zeros
+from ..support.support_kernels import sum_windows
 from ..support.support_operator import SupportOperator
 from .scan import Regulariser
 from .signal_update import Planes
@@ -60,7 +62,11 @@ class ConvState:
         table = aligned_zeros((*rows.shape[:2], tiling.padded_atoms), tiling.dtype)
         table[..., : tiling.n_atoms], table[..., tiling.n_atoms :] = rows, math.inf
         real = tiling.dtype.type
-        return Regulariser(table, real(-math.inf if problem.nonnegative else 0), real(problem.l2))
+        return Regulariser(
+            table,
+            real(-math.inf if problem.nonnegative else 0),
+            problem.ridge_per_atom.numpy()[: None if problem.l2 else 0],
+        )
 
     def swap(self, a: int, b: int) -> None:
         """Exchange two slots."""
@@ -126,6 +132,30 @@ class ConvState:
         positions = tiling.tiles.positions[tile, entries.keys[0, slots]]
         result[self.samples[slot], entries.keys[1, slots], positions] = values[present]
         return torch.from_numpy(result.reshape(self.problem.codes_shape))
+
+    def glimpse(self, slots: np.ndarray) -> Glimpse:
+        """Of the working set, as no code outside it violates its condition."""
+        tiling, entries = self.tiling, self.entries
+        part = self.problem.select(torch.from_numpy(self.samples[slots]))
+        lists = entries.lists.reshape(len(self.samples), tiling.n_tiles, -1)[slots]
+        index, counts = (
+            _ranges(lists[..., START].ravel(), lists[..., COUNT].ravel()),
+            lists[..., COUNT].sum(1),
+        )
+        width = max(1, counts.max())
+        places = _ranges(width * np.arange(len(slots)), counts)
+
+        def rows(values: np.ndarray) -> Tensor:
+            table = np.zeros(len(slots) * width, values.dtype)
+            table[places] = values
+            return torch.from_numpy(table).view(-1, width)
+
+        z, correlation, lmbda = (rows(entries.values[row].take(index)) for row in (Z, CORRELATION, LMBDA))
+        rebuilt = tiling.new_planes(len(slots))
+        for row, slot in enumerate(slots):
+            sum_windows(self.windows[slot : slot + 1], tiling.tiles, rebuilt[row : row + 1], 0, 1)
+        dz, q = (torch.from_numpy(tiling.from_planes(planes)) for planes in (rebuilt, self.q[slots]))
+        return Glimpse(z, correlation, lmbda, rows(entries.keys[1].take(index)), dz, q, part)
 
     def export(self) -> State:
         slots = np.argsort(self.samples)

@@ -46,7 +46,8 @@ class Regulariser(NamedTuple):
     """`(B or 1, positions or 1, padded atoms)`, infinite in the padding."""
     floor: float
     """Added to what pulls a code down: −∞ for non-negative codes, else zero."""
-    l2: float
+    l2: np.ndarray
+    """One value per atom, or none if all are zero."""
 
 
 class Scratch(NamedTuple):
@@ -58,6 +59,7 @@ class Scratch(NamedTuple):
     places: np.ndarray
     starts: np.ndarray
     correlation: np.ndarray
+    shrink: np.ndarray
     pairs: np.ndarray
     products: np.ndarray
     """`(SCAN_BATCH, atoms)`: the screen's integer Dᵀq."""

@@ -18,7 +18,7 @@ def pack_panels(atoms: np.ndarray) -> np.ndarray:
     padded = np.zeros((round_up(len(atoms), width), atoms.shape[1]), atoms.dtype)
     padded[: len(atoms)] = atoms
     panels = aligned_zeros((len(padded) // width, atoms.shape[1], width), atoms.dtype)
-    panels[:] = padded.reshape(-1, width, atoms.shape[1]).transpose(0, 2, 1)
+    panels[:] = padded.reshape(len(panels), width, atoms.shape[1]).transpose(0, 2, 1)
     return panels
 
 

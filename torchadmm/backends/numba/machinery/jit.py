@@ -32,3 +32,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
     return numba.njit(function, **_OPTIONS, **_NO_WRAPPERS)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper whose call would cost more than its work, as a tuple of arrays is passed word by word."""
+    return numba.njit(function, forceinline=True, **_OPTIONS, **_NO_WRAPPERS)

@@ -21,21 +21,29 @@ class CompiledSupportSystem:
         self.problem = problem
         self.tiling = Tiling(problem.dictionary.numpy(), problem.grid, None)
         self.operator = SupportOperator(self.tiling, support.numpy())
+        self.index = torch.from_numpy(self.operator.index)
 
-    def _values(self, codes: Tensor) -> np.ndarray:
-        return codes.take(torch.from_numpy(self.operator.index)).numpy()
-
-    def synthesize(self, codes: Tensor) -> Tensor:
-        planes = self.operator.synthesize(self._values(codes))
+    def synthesize(self, values: Tensor) -> Tensor:
+        planes = self.operator.synthesize(values.contiguous().numpy())
         return self.problem.masked(torch.from_numpy(self.tiling.from_planes(planes)))
 
-    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
-        filters = self.operator.outer(self._values(codes), self.tiling.to_planes(signal.numpy()))
+    def analyze(self, signal: Tensor) -> Tensor:
+        return torch.from_numpy(self.operator.analyze(self.tiling.to_planes(signal.numpy())))
+
+    def outer(self, values: Tensor, signal: Tensor) -> Tensor:
+        filters = self.operator.outer(values.contiguous().numpy(), self.tiling.to_planes(signal.numpy()))
         return torch.from_numpy(filters).reshape(self.problem.dictionary.shape)
 
-    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+    def solve(
+        self, target: Tensor, rtol: float, max_iter: int, among: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         problem, tiling, support = self.problem, self.tiling, self.operator.support
-        values, residuals = self._values(target), np.zeros(len(target), tiling.dtype)
+        chosen = np.arange(len(target)) if among is None else np.flatnonzero(among.numpy())
+        support = Support(
+            np.searchsorted(chosen, support.bounds), support.places[chosen], support.atoms[chosen]
+        )
+        values, residuals = target.numpy()[chosen], np.zeros(len(problem.signal), tiling.dtype)
+        ridge = problem.ridge_per_atom.numpy()
         observed = None if problem.observed is None else tiling.to_planes(problem.observed.numpy())
         flat, energy = float(problem.flatness), float(problem.atom_energy)
         plain = has_twins(problem.dictionary)
@@ -46,14 +54,14 @@ class CompiledSupportSystem:
             scale = np.abs(values[own]).max(initial=0)
             if scale == 0:
                 return
-            vectors = aligned_zeros((6, round_up(count, BLOCK)), tiling.dtype)
-            vectors[1, :count] = values[own] / scale
+            vectors = aligned_zeros((7, round_up(count, BLOCK)), tiling.dtype)
+            vectors[1, :count], vectors[6, :count] = values[own] / scale, ridge[support.atoms[own]]
             own_support = Support(bounds - bounds[0], support.places[own], support.atoms[own])
             mask = tiling.new_planes(0) if observed is None else observed[sample][None]
             room = (tiling.new_windows(1, tiling.n_tiles), tiling.new_planes(1), tiling.new_windows())
-            blocks = inverse_blocks(own_support, tiling, energy, problem.l2, plain)
+            blocks = inverse_blocks(own_support, tiling, energy, vectors[6], plain)
             system = (own_support, tiling.tiles, tiling.filters, mask, *room, blocks, vectors)
-            limits, carried = (float(problem.l2), float(rtol), flat), np.zeros(3)
+            limits, carried = (float(rtol), flat), np.zeros(3)
             steps = max(1, WORK_PER_CALL // int(count * tiling.filters.chunks[0].size + room[1].size))
             for done in range(0, max_iter, steps):
                 if conjugate_residuals(*system, *limits, min(steps, max_iter - done), carried):
@@ -62,7 +70,7 @@ class CompiledSupportSystem:
             residuals[sample] = np.sqrt(carried[SIZE] / carried[INITIAL])
             values[own] = vectors[0, :count] * scale
 
-        run_tasks(solve_sample, range(len(target)), torch.get_num_threads())
-        solution = np.zeros(problem.codes_shape, tiling.dtype)
-        solution.ravel()[self.operator.index] = values
+        run_tasks(solve_sample, range(len(residuals)), torch.get_num_threads())
+        solution = np.zeros(len(target), tiling.dtype)
+        solution[chosen] = values
         return torch.from_numpy(solution), torch.from_numpy(residuals)

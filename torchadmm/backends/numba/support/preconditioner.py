@@ -41,13 +41,16 @@ def has_twins(dictionary: Tensor) -> bool:
     return bool((atoms @ atoms.T).triu_(1).abs_().max() > 0.9999)
 
 
-def inverse_blocks(support: Support, tiling: Tiling, energy: float, l2: float, plain: bool) -> np.ndarray:
+def inverse_blocks(
+    support: Support, tiling: Tiling, energy: float, l2: np.ndarray, plain: bool
+) -> np.ndarray:
     blocks = aligned_zeros((-(-len(support.places) // BLOCK), BLOCK, BLOCK), tiling.dtype)
     if plain:
         blocks[:] = np.eye(BLOCK)
         return blocks
     _fill_blocks(support, tiling.filters, tiling.channels, tiling.new_windows(), blocks)
-    blocks[:] = np.linalg.inv(blocks / (energy + l2) + (SHIFT + l2 / (energy + l2)) * np.eye(BLOCK))
+    scale = energy + l2.max()
+    blocks[:] = np.linalg.inv(blocks / scale + (SHIFT + l2.reshape(-1, 1, BLOCK) / scale) * np.eye(BLOCK))
     return blocks
 
 

@@ -34,13 +34,12 @@ def conjugate_residuals(
     window: np.ndarray,
     blocks: np.ndarray,
     vectors: np.ndarray,
-    l2: float,
     rtol: float,
     flat: float,
     steps: int,
     carried: np.ndarray,
 ) -> bool:
-    """`vectors` holds v, r, z, Az, p and Ap, and starts as zeros with r = b. Returns whether it has ended.
+    """`vectors` holds v, r, z, Az, p, Ap and l2, of which only r = b and l2 are given. True if it has ended.
 
     `carried` starts as zeros, and takes ‖r‖², ‖b‖² and ⟨z, Az⟩ from one call to the next.
     """
@@ -59,7 +58,7 @@ def conjugate_residuals(
             store(planes, i, load(planes, i) * load(observed, i))
         gather_codes(support, tiles, filters, planes, window, az, first, n_tiles)
         for i in range(0, len(v), width):
-            store(az, i, load(az, i) + l2 * load(z, i))
+            store(az, i, load(az, i) + load(vectors[6], i) * load(z, i))
 
         last_energy, energy = carried[ENERGY], np.float64(_inner(z, az))
         if not energy > flat * _inner(z, z):

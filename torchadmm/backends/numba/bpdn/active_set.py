@@ -1,0 +1,98 @@
+"""The compiled exact finish: its arrays and its threads."""
+
+import math
+import threading
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....model.dense_lasso import DenseLasso, Finished
+from ..machinery.correlate import pack_panels
+from ..machinery.simd import aligned_zeros, lanes_of, round_up
+from ..machinery.threads import WORK_PER_CALL, run_tasks, share
+from .active_kernel import CERTIFIED, ROUNDING_LOSS, VIOLATION, Lasso, Room, finish_samples
+
+TILE, GRAM_BAND = 16, 256
+LARGEST_SUPPORT, LARGEST_GRAM = 6000, 6000
+# A Gram matrix pays if there are fewer atoms than this for each sample, or than values in a signal.
+ATOMS_PER_SAMPLE = 200
+
+
+def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float) -> Finished:
+    """Replace these rows of the codes by the solution, where that is found."""
+    arrays, threads = _arrays(lasso, len(samples)), torch.get_num_threads()
+    chosen, results = samples.numpy(), np.zeros((len(samples), 3))
+    largest, rooms = min(lasso.largest_support, LARGEST_SUPPORT), threading.local()
+
+    def work(span: tuple[int, int]) -> None:
+        if not hasattr(rooms, "own"):
+            rooms.own = _room(arrays, largest)
+        finish_samples(arrays, rooms.own, codes.numpy(), chosen[slice(*span)], rtol, results[slice(*span)])
+
+    calls = max(8 * threads, len(samples) * largest**2 * len(lasso.atoms) // (16 * WORK_PER_CALL))
+    run_tasks(work, share(len(samples), calls), min(threads, len(samples)))
+    table = torch.from_numpy(results)
+    return Finished(table[:, CERTIFIED] > 0, table[:, VIOLATION], table[:, ROUNDING_LOSS])
+
+
+def _arrays(lasso: DenseLasso, batch: int) -> Lasso:
+    (count, size), atoms = lasso.atoms.shape, lasso.atoms.numpy()
+    pitch = round_up(count, 2 * lanes_of(np.float64))
+    with_gram = lasso.observed is None and count <= min(LARGEST_GRAM, max(size, ATOMS_PER_SAMPLE * batch))
+    gram = aligned_zeros((count * with_gram, pitch), np.float64)
+    if with_gram:
+        _fill_gram(torch.from_numpy(gram)[:, :count], lasso)
+    observed = np.zeros((0, size), bool) if lasso.observed is None else lasso.observed.contiguous().numpy()
+    return Lasso(
+        atoms=atoms,
+        gram=gram,
+        panels=pack_panels(atoms if with_gram else atoms[:0]),
+        taps=np.arange(size),
+        lengths=lasso.lengths.numpy(),
+        ridge=lasso.ridge.numpy(),
+        signal=lasso.signal.contiguous().numpy(),
+        observed=observed,
+        lmbda=lasso.lmbda.contiguous().numpy(),
+        floor=-math.inf if lasso.nonnegative else 0.0,
+    )
+
+
+def _fill_gram(gram: Tensor, lasso: DenseLasso) -> None:
+    """By bands up to the diagonal, which is little more than half the products."""
+    for first in range(0, len(gram), GRAM_BAND):
+        last = first + GRAM_BAND
+        torch.mm(lasso.atoms[first:last], lasso.atoms[:last].T, out=gram[first:last, :last])
+        gram[:first, first:last] = gram[first:last, :first].T
+    gram.diagonal().add_(lasso.ridge)
+
+
+def _room(lasso: Lasso, largest: int) -> Room:
+    (count, size), pitch = lasso.atoms.shape, lasso.gram.shape[1]
+    # Pricing every atom costs more the more there are, so the short list grows with them.
+    listed = min(64, max(2, count // 32))
+
+    def floats(*shape: int) -> np.ndarray:
+        return aligned_zeros(shape, np.float64)
+
+    return Room(
+        signals=floats(TILE, size),
+        starts=np.zeros(TILE, np.int64),
+        first_pulls=floats(TILE, pitch),
+        residual=floats(size),
+        mask=np.ones(size),
+        seen_atom=floats(size),
+        pulls=floats(pitch),
+        lmbda=np.full(pitch, math.inf),
+        barrier=floats(pitch),
+        shortlist=np.zeros(listed, np.int64),
+        excesses=floats(listed),
+        support=np.zeros(largest + 1, np.int64),
+        x=floats(largest + 1),
+        sign=floats(largest + 1),
+        slope=floats(largest + 1),
+        move=floats(largest + 1),
+        inverse=floats(largest + 1),
+        turns=floats(2 * largest + 2),
+        factor=floats(largest + 1, round_up(largest + 1, 16) + 8),
+    )

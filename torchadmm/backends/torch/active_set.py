@@ -1,0 +1,130 @@
+"""The lasso's exact solution by a monotone active-set method, on a batch, in plain tensor operations.
+
+A round solves on the support with the signs held, and steps as far as the first sign change. A code that
+reaches zero leaves. After a whole step the worst violator enters. A dependent atom makes the step long and
+nearly flat, so that it swaps with another.
+"""
+
+import torch
+from torch import Tensor
+
+from ...model.coding_problem import take_samples
+from ...model.dense_lasso import MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, DenseLasso, Finished
+
+# Values of gathered atoms that are held at once.
+BATCH_SIZE = 1 << 22
+DAMPING = 2e-15
+# Of the starting support, an atom is dropped if its squared distance from the larger ones' span is below this.
+DEPENDENT = 1e-9
+
+
+def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float) -> Finished:
+    """Replace these rows of the codes by the solution, where that is found."""
+    device = lasso.atoms.device
+    sizes, order = codes[samples].bool().sum(1).sort(descending=True)
+    result = [
+        torch.zeros(len(samples), dtype=dtype, device=device) for dtype in (torch.bool, *[torch.float64] * 2)
+    ]
+    counts, first = sizes.tolist(), 0
+    while first < len(counts):
+        width = (counts[first] + 8) * max(counts[first], lasso.atoms.shape[1]) + 4 * len(lasso.atoms)
+        part = order[first : (first := first + max(1, BATCH_SIZE // width))]
+        rows = samples[part]
+        batch = _Batch(lasso, rows.to(device), codes[rows].to(device))
+        certified, violation = batch.run()
+        rounded = (batch.x / lasso.lengths).to(codes.dtype)
+        codes[rows] = torch.where(certified[:, None], rounded, codes[rows].to(device)).to(codes.device)
+        for column, values in zip(result, (certified, violation, batch.loss(rounded)), strict=True):
+            column[part.to(device)] = values
+    return Finished(*result)
+
+
+class _Batch:
+    def __init__(self, lasso: DenseLasso, rows: Tensor, codes: Tensor) -> None:
+        self.lasso, self.x = lasso, codes.double().nan_to_num(0.0, 0.0, 0.0) * lasso.lengths
+        self.signal = lasso.signal[rows].double()
+        self.observed = None if lasso.observed is None else lasso.observed[rows]
+        self.lmbda = (take_samples(lasso.lmbda, rows) / lasso.lengths).clamp(max=1e300).expand_as(self.x)
+        self.size, self.sign = self.signal.norm(dim=1, keepdim=True), self.x.sign()
+
+    def _masked(self, values: Tensor, rows: Tensor | slice) -> Tensor:
+        return values if self.observed is None else values * self.observed[rows]
+
+    def _factor(self, rows: Tensor, priority: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The support's indices, whether each is more than padding, and its Gram matrix's Cholesky factor."""
+        present, index = priority.topk(max(1, int((priority > 0).sum(1).max())), dim=1)
+        atoms, present = self.lasso.atoms[index], present > 0
+        atoms *= (
+            present[..., None] if self.observed is None else present[..., None] & self.observed[rows, None]
+        )
+        gram = atoms @ atoms.mT
+        diagonal = gram.diagonal(dim1=1, dim2=2).add_(torch.where(present, self.lasso.ridge[index], 1.0))
+        damping = DAMPING * diagonal.clamp(min=1e-100)
+        while True:
+            diagonal += damping
+            factor, failed = torch.linalg.cholesky_ex(gram)
+            if not failed.any():
+                return index, present, factor
+            damping = damping.amax(1, keepdim=True) * 4 * (failed != 0)[:, None]
+
+    def _drop_dependent(self, rows: Tensor) -> None:
+        index, _, factor = self._factor(rows, self.x.abs())
+        independent = factor.diagonal(dim1=1, dim2=2).square() > DEPENDENT * factor.square().sum(2).clamp(
+            min=1e-6
+        )
+        self.x.scatter_(1, index, self.x.gather(1, index) * independent)
+        self.sign = self.x.sign()
+
+    def run(self) -> tuple[Tensor, Tensor]:
+        lasso, rows = self.lasso, torch.arange(len(self.x), device=self.x.device)
+        certified, violation = torch.zeros_like(rows, dtype=torch.bool), torch.zeros_like(self.size[:, 0])
+        self._drop_dependent(rows)
+        settled, looseness = torch.zeros_like(certified), torch.ones_like(violation)
+        for _ in range(20 * lasso.largest_support + 100):
+            x, sign, lmbda = self.x[rows], self.sign[rows], self.lmbda[rows]
+            pull = self._masked(self.signal[rows] - x @ lasso.atoms, rows) @ lasso.atoms.T - lasso.ridge * x
+            error = torch.where(
+                sign != 0, (pull - lmbda * sign).abs(), (pull if lasso.nonnegative else pull.abs()) - lmbda
+            )
+            allowed = ROUNDING * looseness[:, None] * (self.size[rows] + x.abs().sum(1, keepdim=True))
+            over = error - allowed - SHARE_OF_LMBDA * lmbda
+            certified[rows], violation[rows] = over.amax(1) <= 0, error.amax(1).clamp(min=0)
+            worst, entering = over.masked_fill(sign != 0, 0.0).max(1, keepdim=True)
+            enters = (worst > 0) & settled[:, None]
+            sign.scatter_(
+                1, entering, torch.where(enters, pull.gather(1, entering).sign(), sign.gather(1, entering))
+            )
+
+            going_on = ~certified[rows] & (looseness < MOST_LOOSENESS)
+            if not going_on.any():
+                break
+            stuck = (settled & ~enters[:, 0])[going_on]
+            rows, x, sign, lmbda, pull = (values[going_on] for values in (rows, x, sign, lmbda, pull))
+            length = self._step(rows, x, sign, pull - lmbda * sign, (lmbda > 0) | lasso.nonnegative)
+            settled, looseness = length == 1, looseness[going_on] * (1 + (stuck | (length == 0)))
+        return certified, (violation / self.size[:, 0]).nan_to_num(0.0)
+
+    def _step(self, rows: Tensor, x: Tensor, sign: Tensor, slope: Tensor, has_kink: Tensor) -> Tensor:
+        index, present, factor = self._factor(rows, sign.abs())
+        newton = torch.cholesky_solve((slope.gather(1, index) * present)[..., None], factor)[..., 0]
+        move = torch.zeros_like(x).scatter_(1, index, newton * present)
+        room = torch.where(has_kink & (move * sign < 0), (x / move).abs(), torch.inf)
+        length = room.amin(1, keepdim=True).clamp(max=1)
+        leaving = room <= length
+        self.x[rows], self.sign[rows] = (
+            (x + length * move).masked_fill(leaving, 0),
+            sign.masked_fill(leaving, 0),
+        )
+        return length[:, 0]
+
+    def loss(self, rounded: Tensor) -> Tensor:
+        lasso, every = self.lasso, slice(None)
+        change, residual = (
+            rounded * lasso.lengths - self.x,
+            self._masked(self.signal - self.x @ lasso.atoms, every),
+        )
+        added = self._masked(change @ lasso.atoms, every).square().sum(1) + change.square() @ lasso.ridge
+        twice = (
+            residual.square().sum(1) + 2 * (self.lmbda * self.x.abs()).sum(1) + self.x.square() @ lasso.ridge
+        )
+        return (added / twice).nan_to_num(0.0, torch.inf)
