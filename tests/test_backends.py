@@ -1,5 +1,6 @@
 """The back ends give the same iterates, and each keeps its promises."""
 
+import itertools
 import random
 import subprocess
 import sys
@@ -85,11 +86,12 @@ def test_back_ends_give_the_same_implicit_gradients_also_for_repeated_filters(co
 def test_back_ends_stop_alike_in_float32(seed):
     layer, (signal, lmbda, mask) = random_case(seed)
     solutions = []
-    for backend in ("torch", "numba"):
-        layer.float().solver = ta.ADMM(backend=backend, max_iter=5000)
+    for verify, backend in itertools.product((False, True), ("torch", "numba")):
+        layer.float().solver = ta.ADMM(backend=backend, max_iter=5000, verify=verify)
         solutions.append(layer.solve(signal.float(), lmbda, mask))
-    plain, compiled = solutions
-    torch.testing.assert_close(compiled.objective, plain.objective, rtol=1e-4, atol=0)
+    for plain, compiled in (solutions[:2], solutions[2:]):
+        torch.testing.assert_close(compiled.objective, plain.objective, rtol=1e-4, atol=0)
+    plain, compiled = solutions[:2]
     assert abs(compiled.n_iter.sum() - plain.n_iter.sum()) <= 0.03 * plain.n_iter.sum() + 1
 
 

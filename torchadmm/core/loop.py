@@ -17,7 +17,7 @@ ACCELERATOR_CHECK_EVERY = 10
 # Iterations times samples that may wait for the hooks that take stacks.
 STACK_LIMIT = 100_000
 # Doubt is an estimate for iterates that have had some time to settle.
-LAST_CHANCE_AFTER = 100
+LAST_CHANCE_AFTER, NEVER = 100, 1 << 62
 
 Schedule = list[tuple[int, Tensor]]
 """The penalties that were used: (number of iterations, ρ of every sample)."""
@@ -42,6 +42,11 @@ class Loop:
         self.count = 0
         self.rtol = torch.full_like(self.rho, solver.rtol)
         """It tightens for a sample whose residuals passed while its objective was in doubt."""
+        self.retry = torch.full_like(
+            self.running, solver.max_iter if solver.max_iter >= LAST_CHANCE_AFTER else NEVER
+        )
+        """When a sample's objective is judged whatever its residuals, which rounding may hold up."""
+        self.next_retry = int(solver.max_iter)
         self.stack: list[tuple[Tensor, Residuals]] = []
         """ρ and the residuals of the iterations that `stack_hooks` have yet to see."""
         self.stack_hooks: list[SolveHook] = []
@@ -76,7 +81,7 @@ class Loop:
             self._advance(steps, step_hooks)
             last = self.count == self.solver.max_iter
             if self.check_every and (last or self.count % self.check_every == 0 or self._is_warm_check()):
-                self._stop_finished_samples(last)
+                self._stop_finished_samples()
             due = self.period and (self.count % self.period == 0 or (self.count == 1 and self.vets_start))
             if due and not last and len(self.running):
                 self.rho = self._next_rho()
@@ -131,13 +136,13 @@ class Loop:
         if not unsettled.all():
             self._keep(unsettled)
 
-    def _stop_finished_samples(self, last: bool) -> None:
+    def _stop_finished_samples(self) -> None:
         now = self.residuals
         # Written so that NaN counts as finished.
         going_on = now.primal.addcmul(now.primal_scale, self.rtol, value=-1) > self.absolute[0]
         going_on |= now.dual.addcmul(now.dual_scale, self.rtol, value=-1) > self.absolute[1]
-        if last and self.plan.doubt is not None and self.count >= LAST_CHANCE_AFTER:
-            going_on.fill_(False)  # The objective may be near enough although the residuals are not.
+        if self.plan.doubt is not None and self.count >= self.next_retry:
+            going_on &= self.retry > self.count
         if going_on.all():
             return
         finite = now.are_finite()
@@ -163,6 +168,8 @@ class Loop:
         # Doubt falls about as the residuals do, so ask again when they have fallen enough.
         reached = torch.maximum(now.primal / now.primal_scale, now.dual / now.dual_scale).nan_to_num(0.0)
         self.rtol[passed] = reached * (0.9 / factor).nan_to_num(0.5).clamp(0.2, 0.9)
+        self.retry[passed] = later = min(self.count + max(5, self.count // 2), self.solver.max_iter)
+        self.next_retry = min(self.next_retry, later)
 
     def _record(self, samples: Tensor, rho: Tensor, residuals: Residuals) -> None:
         self.n_iter.index_fill_(0, samples, self.count)
@@ -175,7 +182,7 @@ class Loop:
         self.iteration.keep(positions)
         self.running = self.running.index_select(0, positions)
         self.rho, self.rtol = self.rho.index_select(0, positions), self.rtol.index_select(0, positions)
-        self.residuals = self.residuals.select(positions)
+        self.residuals, self.retry = self.residuals.select(positions), self.retry.index_select(0, positions)
         self.suggestion = Suggestion(*(value.index_select(0, positions) for value in self.suggestion))
         if self.traits.samplewise:
             self.memory = {name: value.index_select(0, positions) for name, value in self.memory.items()}

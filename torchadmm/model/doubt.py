@@ -26,7 +26,7 @@ NEW_CODES = 3.0
 # λ restrains a code whose pull exceeds it by at most this many times rtol.
 RESTRAINED = 50.0
 FLATTEST = 1e-14
-LARGEST_CROSS_CORRELATION = 3e8
+SHIFTS, LARGEST_CROSS_CORRELATION = 2, 1e8
 
 
 class Glimpse(NamedTuple):
@@ -95,9 +95,9 @@ def _largest(values: Tensor) -> Tensor:
 
 
 def _coherence(problem: CodingProblem) -> float:
-    """The largest cosine between two filters, at any shift if that is cheap to find."""
+    """The largest cosine between two filters, at small shifts too if that is cheap to find."""
     filters = F.normalize(problem.dictionary.flatten(1), eps=1e-30).view_as(problem.dictionary)
-    reach = [k - 1 for k in filters.shape[2:]]
+    reach = [min(k - 1, SHIFTS) for k in filters.shape[2:]]
     if (
         problem.geometry is not None
         or len(filters) * filters.numel() * math.prod(2 * r + 1 for r in reach) > LARGEST_CROSS_CORRELATION

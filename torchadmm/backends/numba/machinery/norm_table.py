@@ -5,9 +5,9 @@ import torch
 
 from ....core.iteration import Norms
 
-ROWS = ("primal", "dual", "ax", "bz", "dual_scale", "y_step", "z_step")
+ROWS = Norms._fields[: -len(Norms._field_defaults)]
 PRIMAL, DUAL, X_NORM, Z_NORM, Y_NORM, Y_STEP, Z_STEP = range(len(ROWS))
 
 
 def as_norms(table: np.ndarray) -> Norms:
-    return Norms(**dict(zip(ROWS, torch.from_numpy(table), strict=True)))
+    return Norms(*map(torch.from_numpy, table))
