@@ -6,7 +6,18 @@ from importlib.metadata import version
 from pathlib import Path
 
 import torch
-from benchmarks import gradients, kernels, learning, overheads, pictures, scaling, solving, training, wide
+from benchmarks import (
+    gradients,
+    kernels,
+    learning,
+    overheads,
+    pictures,
+    scaling,
+    solving,
+    terms,
+    training,
+    wide,
+)
 from benchmarks.timing import Run, cpu_ticks
 from threadpoolctl import threadpool_limits
 
@@ -17,6 +28,7 @@ ANY_DEVICE = {
     "random": solving.random,
     "regressions": solving.regressions,
     "exact": solving.exact,
+    "terms": terms.terms,
     "train-step": training.train_step,
     "wide": wide.wide,
     "backward": gradients.backward,

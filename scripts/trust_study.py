@@ -75,9 +75,7 @@ def main() -> None:
         converged = [
             (seed, v.excess) for seed, v in zip(seeds, column, strict=True) if v.status == ta.Status.CONVERGED
         ]
-        print(
-            f"\nThe judge's own answer was more than rtol above ours on {sum(e < -RTOL for _, e in converged)}."
-        )
+        print(f"\nThe judge was more than rtol above ours on {sum(e < -RTOL for _, e in converged)}.")
         print(
             "Seeds that were falsely converged:", [seed for seed, excess in converged if not excess <= RTOL]
         )

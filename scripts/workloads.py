@@ -75,7 +75,7 @@ def cosine_patches() -> tuple[Tensor, Tensor]:
 
 
 def regression(rows: int, features: int) -> tuple[Tensor, Tensor]:
-    """Neighbouring features have correlation 0.5, 50 of them count, and the noise is a third of the signal."""
+    """Neighbouring features have correlation 0.5, 50 of them count, and noise is a third of the signal."""
     generator = torch.Generator().manual_seed(0)
     atoms = torch.randn(features, rows, generator=generator)
     for i in range(1, features):

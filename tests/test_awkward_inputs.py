@@ -161,7 +161,7 @@ def test_an_empty_batch(shape, size, gradient):
     ("call", "message"),
     [
         (lambda: layer_a()(torch.ones(3, dtype=torch.uint8)), r"signal is torch.uint8.*float\(\) / 255"),
-        (lambda: layer_a()(torch.ones(3, dtype=torch.complex64)), "signal is torch.complex64.*float32"),
+        (lambda: layer_a()(torch.ones(3, dtype=torch.complex128)), "signal is torch.complex128.*complex64"),
         (lambda: layer_a()(np.ones(3)), "signal is a numpy.ndarray.*as_tensor"),
         (lambda: layer_a()(torch.ones(3).double()), "signal is torch.float64 but the dictionary"),
         (lambda: layer_a()(torch.ones(3, device="meta")), "signal is on meta"),

@@ -1,4 +1,4 @@
-"""The status "converged" means an objective within rtol of the optimum, on data that is no tidy photograph."""
+"""Converged means an objective within rtol of the optimum, on data that is no tidy photograph."""
 
 import pytest
 import torch
@@ -14,7 +14,8 @@ from torchadmm.backends.numba.bpdn import active_set
 INF = torch.inf
 SMALL_CASES = {
     "a free intercept": (
-        [[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1]], [10003, 9999, 10001, 9997], [0, 1, 1], [10000, 1.75, 0.75], 2.75,
+        [[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1]], [10003, 9999, 10001, 9997], [0, 1, 1],
+        [10000, 1.75, 0.75], 2.75,
     ),
     "a trend in years": ([[1] * 5, range(2001, 2006)], [1, 3, 5, 7, 9], 1e-4, [-3960.86, 1.97996], 0.39829),
     "a large constant atom": (
@@ -22,11 +23,13 @@ SMALL_CASES = {
     ),
     "unlike units": ([[1e4, 0], [0, 1]], [1e4, 2], 0.5, [1, 1.5], 1.375),
     "nearly equal atoms": (
-        [[1000, 1001, 1000], [1000, 1000, 1001], [1001, 1000, 1000]], [2000, 2002, 2000], 0.01, [2, 0, 0], 0.02,
+        [[1000, 1001, 1000], [1000, 1000, 1001], [1001, 1000, 1000]], [2000, 2002, 2000], 0.01,
+        [2, 0, 0], 0.02,
     ),
     "a tiny λ": ([[1, 0], [0, 1], [0.6, 0.8]], [3, 4], 1e-6, [0, 0, 5], 5e-6),
     "filters in unlike units": (
-        [[[1e4], [0]], [[0], [1]]], [[1e4, 0, 0, 0], [0, 2, 0, 0]], 0.5, [[1, 0, 0, 0], [0, 1.5, 0, 0]], 1.375,
+        [[[1e4], [0]], [[0], [1]]], [[1e4, 0, 0, 0], [0, 2, 0, 0]], 0.5,
+        [[1, 0, 0, 0], [0, 1.5, 0, 0]], 1.375,
     ),
     "an infinite λ": (torch.eye(3).tolist(), SIGNAL_A, [1, 1, INF], [2, 0, 0], 4.625),
 }  # fmt: skip
@@ -49,6 +52,14 @@ def test_hard_problems_are_solved(backend, first):
     for problem in map(hard_problem, range(first, first + 10)):
         solution = problem.solve(solver=ta.ADMM(backend=backend))
         assert solution.converged and problem.objective(solution.codes) <= 1.001 * problem.optimum
+
+
+@pytest.mark.parametrize("seed", [1352, 1745, 2506, 2800, 2825])
+def test_nearly_hidden_or_nearly_equal_atoms_are_solved_or_called_imprecise(backend, seed):
+    problem = hard_problem(seed)
+    solution = problem.solve(solver=ta.ADMM(backend=backend, on_failure="ignore"))
+    solved = solution.converged and problem.objective(solution.codes) <= 1.001 * problem.optimum
+    assert solved or (solution.status == ta.Status.IMPRECISE and seed != 2506)
 
 
 def test_without_the_finish_hard_problems_are_solved_or_called_unsolved():
@@ -113,7 +124,8 @@ def test_the_compiled_finish_is_the_same_without_a_gram_matrix(monkeypatch, l2):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"learn_lmbda": True}, {"exact": False}, {"gradient": "unrolled"}, {"solver": ta.Unrolled(60, learn=True)},
+    [{}, {"learn_lmbda": True}, {"exact": False}, {"gradient": "unrolled"},
+     {"solver": ta.Unrolled(60, learn=True)},
      {"solver": ta.ADMM(rtol=0, max_iter=60)}, {"solver": ta.ADMM(rtol=0, max_iter=60, backend="numba")}],
 )  # fmt: skip
 def test_an_infinite_lmbda_has_finite_gradients(options):

@@ -13,6 +13,8 @@ from .layers.cbpdn import CBPDN
 from .layers.solution import Solution
 from .layers.sparsify import sparsify
 from .learning.learn import learn_dictionary
+from .model.losses import AbsoluteLoss, HuberLoss, Loss, NoiseBound, SquaredLoss
+from .model.regularizers import L1, Firm, GroupL1, L1Ball, Regularizer
 from .monitoring.history import History
 from .monitoring.tensorboard import TensorBoardHook, watch
 from .problem import Problem, ProblemSolution
@@ -25,20 +27,30 @@ __all__ = [
     "ADMM",
     "BPDN",
     "CBPDN",
+    "L1",
+    "AbsoluteLoss",
     "CodedPicture",
     "CodesDataset",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Firm",
     "FixedPenalty",
+    "GroupL1",
     "History",
+    "HuberLoss",
+    "L1Ball",
+    "Loss",
+    "NoiseBound",
     "PenaltyPolicy",
     "PolicyTraits",
     "Problem",
     "ProblemSolution",
     "Progress",
+    "Regularizer",
     "ResidualBalancing",
     "Solution",
     "SpectralRadius",
+    "SquaredLoss",
     "Status",
     "TensorBoardHook",
     "Unrolled",

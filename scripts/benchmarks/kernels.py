@@ -75,6 +75,7 @@ def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
         arrays.last_q,
         arrays.q,
         one,
+        one,
         conv.constants.alpha,
         conv.gain,
         conv.row_sums,

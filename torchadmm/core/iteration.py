@@ -70,6 +70,10 @@ class Plan:
     check_every: int = 1
     """The suggested iterations between stopping tests on a CPU."""
     warm_rho: Tensor | None = None
+    least_rho: Tensor | None = None
+    """No policy and no start takes ρ below it."""
+    most_rho: float | None = None
+    """ρ stays below this times the suggested one. With a bound that cannot be met, it would overflow."""
     trusts: Callable[[Tensor, Residuals], Tensor] | None = None
     """Given ρ and residuals that pass the stopping test, says which are more than rounding error."""
     doubt: Callable[[Tensor], Tensor] | None = None

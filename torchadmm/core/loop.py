@@ -34,7 +34,7 @@ class Loop:
             solved = plan.status == Status.MAX_ITER
             self.suggestion = Suggestion(*(_geometric_mean(value, solved) for value in plan.suggestion))
         self.all_suggestions = self.suggestion
-        self.rho = self._starting_rho()
+        self.rho = self._starting_rho().clamp(min=0.0 if plan.least_rho is None else plan.least_rho)
         self.batch = len(self.rho)
         self.residuals = Residuals(*self.rho.new_zeros(len(Residuals._fields), self.batch))
         self.memory: dict[str, Tensor] = {}
@@ -197,6 +197,8 @@ class Loop:
             )
         else:
             rho = self._checked(policy.update(self._progress_of_all(self.rho, self.residuals, self.memory)))
+        rho = rho if self.plan.least_rho is None else rho.clamp(min=self.plan.least_rho)
+        rho = rho if self.plan.most_rho is None else rho.minimum(self.plan.most_rho * self.suggestion.rho)
         return rho.clamp(limits.tiny / limits.eps, limits.max * limits.eps)
 
     def _checked(self, proposal: Tensor | float) -> Tensor:

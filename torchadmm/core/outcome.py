@@ -23,16 +23,22 @@ class Status(enum.IntEnum):
     """The optimum was found, but the codes' dtype cannot hold it."""
     UNCONFIRMED = 4
     """Joint mode stopped on its residuals, and the objective may be further than `rtol` from the optimum."""
+    INFEASIBLE = 5
+    """No codes meet the bound on the residual."""
 
 
 FINDINGS = {
     Status.IMPRECISE: (
-        "have an optimum that float32 cannot hold to within rtol: rounding the codes spoils it. "
+        "have an optimum that float32 cannot hold to within rtol: rounding its large codes spoils it. "
         "Pass float64, or centre the signal and the atoms."
     ),
     Status.UNCONFIRMED: (
         "stopped on the joint residuals, but their objective is not confirmed to be within rtol of the "
         "optimum. Pass per_sample=True, or exact=True."
+    ),
+    Status.INFEASIBLE: (
+        "cannot meet the NoiseBound: the atoms leave more than sigma unexplained, whatever the codes. "
+        "Raise sigma, or add atoms."
     ),
     Status.NON_FINITE: (
         "are non-finite, and their results are NaN. "

@@ -37,7 +37,8 @@ class Solved(NamedTuple):
     """In the form that was solved, like the rest."""
     result: Result
     unrolled_codes: Tensor | None
-    """With their gradient, if that follows the iterations."""
+    """With their gradient, if that of the objective must pass through them."""
+    background: Tensor | None = None
 
 
 def differentiable_solve(

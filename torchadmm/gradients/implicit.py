@@ -33,15 +33,7 @@ def implicit_gradients(
     overflowed = ~upstream.flatten(1).sum(1).isfinite()
     if overflowed.any():
         v.masked_fill_(overflowed[system.index // problem.codes_per_sample], torch.nan)
-    failed = (residual > rtol) & ~overflowed
-    if failed.any():
-        complain(
-            f"The backward solve of {int(failed.sum())} of {len(codes)} samples did not reach "
-            f"backward_rtol={rtol:g}; the worst relative residual is {float(residual[failed].max()):.2g}, so "
-            "their gradients are approximate. The support is singular or nearly so: add a small l2, tighten "
-            "the solver's rtol, raise backward_max_iter, or use gradient='unrolled'.",
-            recipe.solver,
-        )
+    report_backward(residual, (residual > rtol) & ~overflowed, rtol, recipe)
 
     signal_gradient = system.synthesize(v)
     dictionary_gradient = lmbda_gradient = None
@@ -53,3 +45,14 @@ def implicit_gradients(
         owners = problem.at(torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape), system.index)
         lmbda_gradient = lmbda.new_zeros(lmbda.numel()).index_add_(0, owners, slopes).view(lmbda.shape)
     return signal_gradient, dictionary_gradient, lmbda_gradient
+
+
+def report_backward(residual: Tensor, failed: Tensor, rtol: float, recipe: Recipe) -> None:
+    if failed.any():
+        complain(
+            f"The backward solve of {int(failed.sum())} of {len(failed)} samples did not reach "
+            f"backward_rtol={rtol:g}; the worst relative residual is {float(residual[failed].max()):.2g}, so "
+            "their gradients are approximate. The support is singular or nearly so: add a small l2, tighten "
+            "the solver's rtol, raise backward_max_iter, or use gradient='unrolled'.",
+            recipe.solver,
+        )

@@ -1,7 +1,7 @@
 """The converged solve as one opaque operation, for compiled, exported and traced graphs, and for `vmap`.
 
-Nothing passes from the forward to the backward pass but tensors. So the implicit gradient starts from the
-codes, and the unrolled one solves again.
+Nothing passes from the forward to the backward pass but tensors. So the lasso's implicit gradient starts
+from the codes, and any other solves again.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,8 +18,10 @@ from ..model.coding_problem import TENSORS, CodingProblem
 from ..model.devices import is_traced
 from ..model.memo import Memo
 from ..solving.description import read
+from ..solving.recipe import Recipe
+from .composite_function import differentiable_composite
 from .first_only import FORWARD_MODE, Pullback, row_by_row
-from .function import differentiable_solve
+from .function import Solved, differentiable_solve
 
 RESTORED_KEYS = (
     "Conjugate",
@@ -36,7 +38,12 @@ N_INPUTS, N_RESULTS = 3, 6
 
 
 def opaque_solve(problem: CodingProblem, description: str) -> tuple[Tensor, Outcome]:
-    tensors = (problem.signal, problem.dictionary, problem.lmbda, problem.observed)
+    tensors = (
+        problem.signal,
+        problem.dictionary,
+        problem.lmbda,
+        problem.observed if problem.terms is None else problem.weights,
+    )
     codes, *columns = (_solve_op if is_traced() else _Batchable.apply)(description, *tensors)
     return codes, Outcome(*columns)
 
@@ -52,13 +59,27 @@ def _as_in_eager_mode() -> Iterator[None]:
         yield
 
 
+def _differentiable(
+    problem: CodingProblem, recipe: Recipe, known: tuple[Tensor, Outcome] | None = None
+) -> Solved:
+    if problem.terms is None:
+        return differentiable_solve(problem, recipe, known=known)
+    return differentiable_composite(problem, recipe)
+
+
+def _inputs(tensors: Sequence[Any]) -> Sequence[Tensor]:
+    """Those that gradients reach. The last is a boolean mask or none, or with other terms the weights."""
+    return tensors if tensors[-1] is not None and tensors[-1].is_floating_point() else tensors[:-1]
+
+
 @lru_cache(16)
 def _memo(description: str, shape: torch.Size) -> Memo:
     return Memo()
 
 
 def _problem(description: str, *tensors: Any) -> CodingProblem:
-    given = dict(zip(TENSORS, tensors, strict=False))
+    names = (*TENSORS[:N_INPUTS], "observed" if read(description)[1].get("terms") is None else "weights")
+    given = dict(zip(names, tensors, strict=True))
     return CodingProblem(**given, **read(description)[1], memo=_memo(description, given["dictionary"].shape))
 
 
@@ -68,9 +89,7 @@ def _solve(
 ) -> list[Tensor]:
     recipe = read(description)[0]
     with torch.no_grad():  # A compiled graph reuses its buffers, and the memo keeps the dictionary.
-        solved = differentiable_solve(
-            _problem(description, signal, dictionary.clone(), lmbda, observed), recipe
-        )
+        solved = _differentiable(_problem(description, signal, dictionary.clone(), lmbda, observed), recipe)
     solved.result.report(recipe)
     columns = solved.result.outcome._columns()
     return [
@@ -93,10 +112,12 @@ def _pull_back(
     known = None if recipe.unrolled else (results[0], Outcome(*results[1:]))
 
     def codes(*inputs: Tensor) -> Tensor:
-        problem = replace(_problem(description, *inputs, observed), memo=None)
-        return differentiable_solve(problem, recipe, known=known).codes
+        problem = replace(_problem(description, *(*inputs, observed)[: N_INPUTS + 1]), memo=None)
+        return _differentiable(problem, recipe, known).codes
 
-    gradients = torch.func.vjp(codes, signal, dictionary, lmbda)[1](upstream, create_graph=False)
+    gradients = torch.func.vjp(codes, *_inputs((signal, dictionary, lmbda, observed)))[1](
+        upstream, create_graph=False
+    )
     return [gradient.detach().clone(memory_format=torch.contiguous_format) for gradient in gradients]
 
 
@@ -124,7 +145,7 @@ def _solve_shapes(description: str, signal: Tensor, dictionary: Tensor, *others:
 
 @_pull_back_op.register_fake
 def _pull_back_shapes(description: str, upstream: Tensor, results: Any, *tensors: Tensor) -> list[Tensor]:
-    return [tensor.new_empty(tensor.shape) for tensor in tensors[:N_INPUTS]]
+    return [tensor.new_empty(tensor.shape) for tensor in _inputs(tensors)]
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Sequence[Tensor]) -> None:
@@ -135,7 +156,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: Sequence[Tensor]) -> No
 
 
 def _padded(gradients: Sequence[Tensor], ctx: Any) -> tuple[Tensor | None, ...]:
-    return None, *gradients, *[None] * (len(ctx.saved_tensors) - N_RESULTS - N_INPUTS)
+    return None, *gradients, *[None] * (len(ctx.saved_tensors) - N_RESULTS - len(gradients))
 
 
 def _backward(ctx: Any, upstreams: Sequence[Tensor]) -> tuple[Tensor | None, ...]:

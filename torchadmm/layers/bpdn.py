@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ..core.checks import check_count
 from .base import SparseCoder
-from .inputs import check_real_tensor
-from .parameters import AllOptions, Options, check_keywords
+from .inputs import check_tensor
+from .options import AllOptions, Options, check_keywords
 from .weights import carry_over, check_convertible, starting_point
 
 
@@ -38,10 +38,14 @@ class BPDN(SparseCoder):
 
     @classmethod
     def from_dictionary(
-        cls, dictionary: Tensor, lmbda: float | Tensor, freeze: bool = True, **options: Unpack[AllOptions]
+        cls,
+        dictionary: Tensor,
+        lmbda: float | Tensor = 0.1,
+        freeze: bool = True,
+        **options: Unpack[AllOptions],
     ) -> Self:
         """A layer with a copy of these atoms, one in each row, used as given unless `unit_norm=True`."""
-        check_real_tensor("dictionary", dictionary)
+        check_tensor("dictionary", dictionary)
         if dictionary.ndim != 2 or not dictionary.numel():
             raise ValueError(f"dictionary has shape {tuple(dictionary.shape)}; pass (n_atoms, in_features)")
         return cls._holding(dictionary, freeze, dictionary.shape[1], len(dictionary), lmbda, **options)
@@ -57,10 +61,13 @@ class BPDN(SparseCoder):
 
     def reconstruct(self, codes: Tensor) -> Tensor:
         """The signals that these codes describe."""
-        check_real_tensor("codes", codes)
+        check_tensor("codes", codes)
         if codes.shape[-1:] != (self.n_atoms,):
             raise ValueError(f"codes has shape {tuple(codes.shape)}; pass (..., {self.n_atoms})")
-        return codes @ self.dictionary
+        atoms = self.dictionary
+        if codes.is_complex() != atoms.is_complex():
+            codes, atoms = codes + 0j, atoms + 0j
+        return codes @ atoms
 
     def _check_signal(self, signal: Tensor) -> None:
         if signal.shape[-1:] != (self.in_features,):

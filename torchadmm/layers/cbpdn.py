@@ -9,9 +9,11 @@ from torch import Tensor, nn
 from ..core.checks import check_choice, check_count
 from ..model.devices import is_traced
 from ..model.geometry import Geometry
+from ..model.terms import as_pairs, from_pairs, paired_atoms
 from .base import SparseCoder
-from .inputs import check_real_tensor
-from .parameters import AllOptions, Options, check_keywords
+from .filter_banks import banks_support, joined_banks
+from .inputs import check_tensor
+from .options import AllOptions, Options, check_keywords
 from .weights import carry_over, check_convertible, starting_point
 
 Size = int | Sequence[int]
@@ -19,7 +21,7 @@ Padding = Size | Literal["same", "valid"] | None
 PaddingMode = Literal["circular", "zeros"]
 
 
-def _sizes(name: str, value: Size, ndim: int | None = None, low: int = 1) -> tuple[int, ...]:
+def _sizes(name: str, value: Any, ndim: int | None = None, low: int = 1) -> tuple[int, ...]:
     sizes = tuple(value) if isinstance(value, Sequence) else (value,) * (ndim or 2)
     if len(sizes) not in ((ndim,) if ndim else (1, 2, 3)):
         raise ValueError(f"{name} is {value!r}; pass an integer, or {ndim or '1 to 3'} of them")
@@ -36,7 +38,8 @@ class CBPDN(SparseCoder):
     starts as random unit-norm filters.
 
     Args:
-        kernel_size: 1 to 3 sizes. An integer means two.
+        out_channels: The number of filters. For filters of several sizes, a list with the number of each.
+        kernel_size: 1 to 3 sizes. An integer means two. With a list of `out_channels`, a list of as many.
         padding: As in `nn.Conv2d`. `None` centres the filters, for codes of size `ceil(size / stride)`.
         padding_mode: `None` is `"zeros"` if `padding` is given, and else `"circular"`.
     """
@@ -48,8 +51,8 @@ class CBPDN(SparseCoder):
     def __init__(
         self,
         in_channels: int,
-        out_channels: int,
-        kernel_size: Size,
+        out_channels: int | Sequence[int],
+        kernel_size: Size | Sequence[Size],
         lmbda: float | Tensor = 0.1,
         stride: Size = 1,
         padding_mode: PaddingMode | None = None,
@@ -61,6 +64,14 @@ class CBPDN(SparseCoder):
         dtype: torch.dtype | None = None,
         **options: Unpack[Options],
     ) -> None:
+        support = None
+        if isinstance(out_channels, Sequence):
+            if not isinstance(kernel_size, Sequence) or not 0 < len(out_channels) == len(kernel_size):
+                raise ValueError(
+                    f"kernel_size is {kernel_size!r}; pass one for each of out_channels, {out_channels}"
+                )
+            support = banks_support(out_channels, [_sizes("kernel_size", size) for size in kernel_size])
+            out_channels, kernel_size = len(support), support.shape[2:]
         for name, count in (("in_channels", in_channels), ("out_channels", out_channels), ("groups", groups)):
             check_count(name, count)
         if in_channels % groups or out_channels % groups:
@@ -89,6 +100,9 @@ class CBPDN(SparseCoder):
         super().__init__(
             (out_channels, in_channels // groups, *kernel), lmbda, device=device, dtype=dtype, **options
         )
+        if support is not None:
+            self.support = support.to(self.weight.device)
+            self.reset_parameters()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"dilation": (1,) * len(state["kernel_size"])} | state)
@@ -96,8 +110,8 @@ class CBPDN(SparseCoder):
     @classmethod
     def from_dictionary(
         cls,
-        dictionary: Tensor,
-        lmbda: float | Tensor,
+        dictionary: Any,
+        lmbda: float | Tensor = 0.1,
         freeze: bool = True,
         *,
         stride: Size = 1,
@@ -107,8 +121,14 @@ class CBPDN(SparseCoder):
         groups: int = 1,
         **options: Unpack[AllOptions],
     ) -> Self:
-        """A layer with a copy of these filters, used as given unless `unit_norm=True`."""
-        check_real_tensor("dictionary", dictionary)
+        """A layer with a copy of these filters, used as given unless `unit_norm=True`.
+
+        A list of tensors gives filters of several sizes, which keep those sizes in training.
+        """
+        banks = None
+        if isinstance(dictionary, list | tuple) and dictionary and isinstance(dictionary[0], Tensor):
+            banks, dictionary = dictionary, joined_banks(dictionary)
+        check_tensor("dictionary", dictionary)
         check_count("groups", groups)
         if not 3 <= dictionary.ndim <= 5 or not dictionary.numel():
             raise ValueError(
@@ -116,6 +136,8 @@ class CBPDN(SparseCoder):
                 "with 1 to 3 kernel sizes"
             )
         filters, channels, *kernel = dictionary.shape
+        if banks is not None:
+            filters, kernel = [len(bank) for bank in banks], [bank.shape[2:] for bank in banks]
         arguments = (channels * groups, filters, kernel, lmbda, stride, padding_mode)
         # Left out at their defaults, for subclasses that do not know them.
         given = {"padding": (padding, None), "dilation": (dilation, 1), "groups": (groups, 1)}
@@ -147,7 +169,7 @@ class CBPDN(SparseCoder):
         With a stride, signals of several sizes have codes of one size. `size` chooses; the default is the one
         nearest to the codes' size times the stride.
         """
-        check_real_tensor("codes", codes)
+        check_tensor("codes", codes)
         self._check_layout("codes", codes, self.out_channels)
         geometry, ndim = self._geometry, len(self.kernel_size)
         assert geometry is not None
@@ -159,7 +181,12 @@ class CBPDN(SparseCoder):
             size = _sizes("size", size, ndim)
         if geometry.output(size) != output or min(size) < 1:
             raise ValueError(f"size is {size}; pass the size of a signal whose codes are {output}")
-        return geometry.synthesize(codes, self.dictionary, size)
+        filters = self.dictionary
+        if codes.is_complex() or filters.is_complex():
+            batch = as_pairs(self._as_batch(codes))
+            signals = from_pairs(geometry.synthesize(batch, paired_atoms(filters), size))
+            return signals if codes.ndim == signals.ndim else signals[0]
+        return geometry.synthesize(codes, filters, size)
 
     def _make_geometry(self) -> Geometry:
         ndim = len(self.kernel_size)

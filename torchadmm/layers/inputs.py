@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,17 +11,19 @@ from ..core.checks import check_number
 from ..model.devices import is_on_host
 
 
-def check_real_tensor(name: str, value: object) -> None:
+def check_real_tensor(name: str, value: Any) -> None:
+    check_tensor(name, value)
+    if value.is_complex():
+        raise TypeError(f"{name} is {value.dtype}, and cannot be complex; pass float32 or float64")
+
+
+def check_tensor(name: str, value: object) -> None:
     if not isinstance(value, Tensor):
         kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
         raise TypeError(
             f"{name} is a {kind}; pass a floating-point torch.Tensor, e.g. torch.as_tensor({name}).float()"
         )
-    if value.is_complex():
-        raise TypeError(
-            f"{name} is {value.dtype}, and complex values are not supported; pass float32 or float64"
-        )
-    if not value.is_floating_point():
+    if not value.is_floating_point() and not value.is_complex():
         scaled = " / 255" if value.dtype == torch.uint8 else ""
         raise TypeError(f"{name} is {value.dtype}; pass float32 or float64, e.g. {name}.float(){scaled}")
     if value.layout != torch.strided:
@@ -46,9 +49,25 @@ def check_broadcasts(name: str, value: Tensor, target: str, shape: Sequence[int]
 def check_mask(mask: object, signal: Tensor) -> None:
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         got = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
-        raise TypeError(f"mask is {got}; pass a boolean tensor that is True where the signal is observed")
+        raise TypeError(
+            f"mask is {got}; pass a boolean tensor that is True where the signal is observed, or weights="
+        )
     check_device("mask", mask, signal.device)
     check_broadcasts("mask", mask, "signals", signal.shape)
+
+
+def check_weights(weights: Tensor, signal: Tensor) -> None:
+    if not (isinstance(weights, Tensor) and weights.dtype == torch.bool):
+        check_real_tensor("weights", weights)
+    check_device("weights", weights, signal.device)
+    check_broadcasts("weights", weights, "signals", signal.shape)
+
+
+def check_weight_values(weights: Tensor) -> None:
+    """On the host alone, like λ."""
+    if is_on_host(weights) and (bad := ~(weights.isfinite() & (weights >= 0))).any():
+        value = float(weights.detach()[bad].flatten()[0])
+        raise ValueError(f"weights holds {value:g}; pass finite values that are not negative")
 
 
 def check_lmbda_values(lmbda: Tensor, l2: float, must_stop: bool) -> None:

@@ -1,64 +1,40 @@
 """What a sparse coding layer stores: its atoms, its λ and its options."""
 
-import difflib
-import inspect
 from collections import OrderedDict
-from collections.abc import Mapping
-from typing import Any, Literal, Self, TypedDict
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..core.checks import check_choice, check_count, check_number
+from ..core.checks import check_choice
 from ..core.progress import IterationHook
 from ..core.settings import ADMM, Unrolled
 from ..model.devices import is_on_host
 from ..model.geometry import Geometry
+from ..model.losses import Loss, SquaredLoss
 from ..model.memo import Memo
+from ..model.regularizers import L1, Regularizer
+from ..model.terms import Terms
 from ..solving.description import describe
 from ..solving.recipe import Recipe
-from .inputs import check_lmbda_number, check_lmbda_values, check_real_tensor
+from .inputs import check_lmbda_number, check_lmbda_values, check_real_tensor, check_tensor
 from .learned_steps import LearnedSteps
+from .options import check_options, check_terms
 
 STATE_DICT_VERSION = 1
 FOLLOWED = frozenset(
     {"solver", "gradient", "l2", "nonnegative", "exact", "backward_rtol", "backward_max_iter"}
-    | {"stride", "padding", "padding_mode", "dilation", "groups"}
+    | {"stride", "padding", "padding_mode", "dilation", "groups", "regularizer", "loss", "background"}
 )
-
-
-class Options(TypedDict, total=False):
-    """The keyword options of both layers; `CodingParameters` describes them."""
-
-    solver: ADMM | Unrolled
-    bias: bool
-    gradient: Literal["implicit", "unrolled"]
-    l2: float
-    nonnegative: bool
-    learn_lmbda: bool
-    unit_norm: bool
-    exact: bool | None
-    backward_rtol: float | None
-    backward_max_iter: int
-
-
-class AllOptions(Options, total=False):
-    device: torch.device | str | None
-    dtype: torch.dtype | None
-
-
-def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
-    known = [*inspect.signature(layer).parameters.keys() - {"options"}, *Options.__annotations__]
-    for name in options.keys() - Options.__annotations__.keys():
-        close = difflib.get_close_matches(name, known, 1)
-        hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(sorted(known))}"
-        raise TypeError(f"{layer.__name__} has no option {name!r}; {hint}")
 
 
 class CodingParameters(nn.Module):
     """
     Args:
         solver: `ADMM` solves to a tolerance. `Unrolled` takes a few cheap steps, and ignores `gradient`.
+        regularizer: What makes the codes sparse.
+        loss: What the residual costs.
+        background: For CBPDN, μ: a smooth b joins the model, at the price `(μ/2)‖∇b‖²`.
         bias: Add a trained value per atom to what `forward` returns.
         gradient: `"implicit"` differentiates the solution, `"unrolled"` the iterations that ran.
         l2: The weight of `½‖x‖²`, which makes the problem an elastic net.
@@ -76,8 +52,10 @@ class CodingParameters(nn.Module):
     bias: Tensor | None
     learned_steps: LearnedSteps
     _geometry: Geometry | None
-    _description: str
-    """The options as text, kept up to date so that a compiler need not make it."""
+    support: Tensor | None
+    """Where filters of several sizes may be non-zero."""
+    _descriptions: dict[str, str]
+    """The options as text, for each kind of `_terms`. Kept, so that a compiler need not make it."""
 
     def __init__(
         self,
@@ -85,6 +63,9 @@ class CodingParameters(nn.Module):
         lmbda: float | Tensor,
         *,
         solver: ADMM | Unrolled = ADMM(),  # noqa: B008 (it is immutable)
+        regularizer: Regularizer = L1(),  # noqa: B008
+        loss: Loss = SquaredLoss(),  # noqa: B008
+        background: float | None = None,
         bias: bool = False,
         gradient: Literal["implicit", "unrolled"] = "implicit",
         l2: float = 0.0,
@@ -101,19 +82,22 @@ class CodingParameters(nn.Module):
         self.solver, self.gradient, self.l2, self.nonnegative = solver, gradient, l2, nonnegative
         self.learn_lmbda, self.unit_norm, self.exact = learn_lmbda, unit_norm, exact
         self.backward_rtol, self.backward_max_iter = backward_rtol, backward_max_iter
-        self._check_options()
+        self.regularizer, self.loss, self.background = regularizer, loss, background
+        check_options(self)
         check_choice("bias", bias, (True, False))
         self._iteration_hooks: OrderedDict[int, IterationHook] = OrderedDict()
 
         weight = torch.empty(shape, device=device, dtype=dtype)
-        check_real_tensor("dtype", weight)
+        check_tensor("dtype", weight)
+        check_terms(self, shape, weight.is_complex())
         self.weight = nn.Parameter(weight)
         self._initial_lmbda = self._checked_lmbda(lmbda)
-        storage = weight.new_empty(lmbda.shape if isinstance(lmbda, Tensor) else ())
+        storage = weight.real.new_empty(lmbda.shape if isinstance(lmbda, Tensor) else ())
         if learn_lmbda:
             self.log_lmbda = nn.Parameter(storage)
         else:
             self.register_buffer("fixed_lmbda", storage)
+        self.register_buffer("support", None)
         self.register_parameter("gain", None)
         self.register_parameter("bias", nn.Parameter(weight.new_empty(len(weight))) if bias else None)
         self.reset_parameters()
@@ -127,7 +111,8 @@ class CodingParameters(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Layers that earlier releases saved lack some attributes."""
-        super().__setstate__(state)
+        super().__setstate__({"regularizer": L1(), "loss": SquaredLoss(), "background": None} | state)
+        self._buffers.setdefault("support", None)
         for name in ("gain", "bias"):
             self._parameters.setdefault(name, None)
         self._memo = Memo()
@@ -141,47 +126,41 @@ class CodingParameters(nn.Module):
 
     def _follow_options(self) -> None:
         self._geometry, solver = self._make_geometry(), self.solver
+        terms = (self.regularizer, self.loss, self.background)
+        self._terms = {
+            "lasso": None,
+            "real": Terms(*terms, paired=False),
+            "complex": Terms(*terms, paired=True),
+        }
         if isinstance(solver, ADMM):
             values = {"l2": self.l2, "nonnegative": self.nonnegative, "geometry": self._geometry}
-            self._description = describe(self._recipe(), values)
+            self._descriptions = {
+                kind: describe(self._recipe(), values | {"terms": terms})
+                for kind, terms in self._terms.items()
+            }
         elif isinstance(solver, Unrolled) and solver.learn:
             earlier = getattr(self, "learned_steps", None)
             if earlier is None or len(earlier.log_rho) != solver.steps:
-                self.learned_steps = LearnedSteps(solver.steps, self.weight, earlier)
+                self.learned_steps = LearnedSteps(solver.steps, self.weight.real, earlier)
 
     def _recipe(self) -> Recipe:
         assert isinstance(self.solver, ADMM)
         unrolled, limits = self.gradient == "unrolled", (self.backward_rtol, self.backward_max_iter)
         return Recipe(self.solver, self.exact, unrolled, *limits, self._is_centred())
 
-    def _check_options(self) -> None:
-        if not isinstance(self.solver, ADMM | Unrolled):
-            raise TypeError(
-                f"solver is {self.solver!r}; pass an instance such as ADMM() or Unrolled(steps=2)"
-            )
-        if self.exact and isinstance(self.solver, Unrolled):
-            raise ValueError(
-                "exact=True finishes a converged solve; pass solver=ADMM() with it, not Unrolled"
-            )
-        check_choice("gradient", self.gradient, ("implicit", "unrolled"))
-        check_number("l2", self.l2)
-        for name in ("nonnegative", "learn_lmbda", "unit_norm"):
-            check_choice(name, getattr(self, name), (True, False))
-        check_choice("exact", self.exact, (None, True, False))
-        if self.backward_rtol is not None:
-            check_number("backward_rtol", self.backward_rtol, high=1, strict=True)
-        check_count("backward_max_iter", self.backward_max_iter)
-        if self.exact and self.gradient == "unrolled":
-            raise ValueError("exact=True leaves the iterations behind; pass gradient='implicit' with it")
+    @property
+    def _needs_lmbda(self) -> bool:
+        """Whether a solve has nothing to stop by at λ = 0."""
+        return isinstance(self.solver, ADMM) and self.regularizer.uses_lmbda and self.loss.uses_lmbda
 
     def _checked_lmbda(self, lmbda: float | Tensor) -> float | Tensor:
         if isinstance(lmbda, Tensor):
             check_real_tensor("lmbda", lmbda)
             lmbda = lmbda.detach().clone()
-            check_lmbda_values(lmbda, self.l2, isinstance(self.solver, ADMM))
+            check_lmbda_values(lmbda, self.l2, self._needs_lmbda)
             positive = not is_on_host(lmbda) or bool((lmbda > 0).all())
         else:
-            check_lmbda_number(lmbda, self.l2, isinstance(self.solver, ADMM))
+            check_lmbda_number(lmbda, self.l2, self._needs_lmbda)
             lmbda, positive = float(lmbda), lmbda > 0
         if self.learn_lmbda and not positive:
             raise ValueError("lmbda holds 0, and a learned lmbda stays positive; pass positive values")
@@ -190,7 +169,7 @@ class CodingParameters(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw random unit-norm atoms, and put λ back to its first value."""
-        self.weight.copy_(unit_atoms(self.weight.normal_()))
+        self.weight.copy_(unit_atoms(self._supported(self.weight.normal_())))
         for parameter, value in ((self.gain, 1.0), (self.bias, 0.0)):
             if parameter is not None:
                 parameter.fill_(value)
@@ -205,7 +184,7 @@ class CodingParameters(nn.Module):
                 "lmbda was made on the meta device, so it has no values to start from; "
                 "make it with device='cpu', or load a state_dict in place of reset_parameters()"
             )
-        first = torch.as_tensor(self._initial_lmbda, dtype=self.weight.dtype, device=self.weight.device)
+        first = torch.as_tensor(self._initial_lmbda, dtype=self.weight.real.dtype, device=self.weight.device)
         if self.learn_lmbda:
             self.log_lmbda.copy_(first.log())
         else:
@@ -226,15 +205,20 @@ class CodingParameters(nn.Module):
     @property
     def dictionary(self) -> Tensor:
         """The atoms in use: `weight` itself, or with `unit_norm` a normalised copy."""
-        return unit_atoms(self.weight) if self.unit_norm else self.weight
+        atoms = self._supported(self.weight)
+        return unit_atoms(atoms) if self.unit_norm else atoms
+
+    def _supported(self, atoms: Tensor) -> Tensor:
+        return atoms if self.support is None else atoms * self.support
 
     @property
     def lmbda(self) -> Tensor:
         if self.learn_lmbda:
-            off = self.log_lmbda == torch.inf  # Its exponential would have a NaN gradient.
-            lmbda = self.log_lmbda.masked_fill(off, 0.0).exp().masked_fill(off, torch.inf)
+            log_lmbda = real_part(self.log_lmbda)
+            off = log_lmbda == torch.inf  # Its exponential would have a NaN gradient.
+            lmbda = log_lmbda.masked_fill(off, 0.0).exp().masked_fill(off, torch.inf)
             return lmbda.clamp(min=torch.finfo(lmbda.dtype).tiny)
-        return self.fixed_lmbda
+        return real_part(self.fixed_lmbda)
 
     def get_extra_state(self) -> Tensor:
         # A tensor, because many tools that handle a state_dict expect nothing else in it.
@@ -266,7 +250,14 @@ class CodingParameters(nn.Module):
         )
 
 
+def real_part(values: Tensor) -> Tensor:
+    """`layer.to(torch.complex64)` makes every parameter complex."""
+    return values.real if values.is_complex() else values
+
+
 def unit_atoms(atoms: Tensor) -> Tensor:
     """A zero atom stays zero, with a finite gradient."""
-    energy = atoms.square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
+    energy = (
+        (atoms.abs() if atoms.is_complex() else atoms).square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
+    )
     return atoms / torch.where(energy > 0, energy, 1.0).sqrt()

@@ -9,7 +9,7 @@ from typing import Any, Unpack
 from torch import Tensor, nn
 
 from .cbpdn import CBPDN
-from .parameters import AllOptions, check_keywords
+from .options import AllOptions, check_keywords
 
 Only = str | nn.Module | Iterable[str | nn.Module] | Callable[..., bool] | None
 

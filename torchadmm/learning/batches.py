@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..layers.inputs import check_real_tensor
+from ..layers.inputs import check_tensor
 from ..model.devices import moved_like
 
 
@@ -28,7 +28,7 @@ class Sampler:
         signal = self.signals[index]
         if isinstance(signal, tuple | list):  # A dataset's (signal, label).
             signal = signal[0]
-        check_real_tensor("signals", signal)
+        check_tensor("signals", signal)
         if signal.ndim != self.like.ndim - 1 or len(signal) != self.channels:
             wanted = ", ".join([str(self.channels), *["size"] * (self.like.ndim - 2)])
             raise ValueError(
@@ -70,6 +70,7 @@ class Sampler:
     def atoms(self, random: np.random.Generator, count: int) -> Tensor:
         """Unit-norm patches, strong ones preferred. A little noise parts equal ones and fills blank ones."""
         patches = self.draw(random, 8 * count, self.like.shape[2:]).reshape(8 * count * self.groups, -1)
+        patches = patches if self.like.is_complex() else patches.real
         strength = patches.norm(dim=1).cpu() / torch.from_numpy(random.exponential(size=len(patches)))
         chosen = torch.nn.functional.normalize(patches[strength.topk(count).indices], eps=1e-30)
         noise = moved_like(torch.from_numpy(random.standard_normal(chosen.shape)), chosen)

@@ -17,6 +17,7 @@ from .. import ranks
 from ..core.checks import check_count, check_number
 from ..core.settings import ADMM
 from ..layers.base import SparseCoder
+from ..layers.parameters import unit_atoms
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook
 from .batches import Sampler
@@ -94,7 +95,7 @@ def learn_dictionary(
     if path is not None and path.exists():
         state = Learning.load(path, settings, like)
     else:
-        state = Learning.start(first_atoms if from_signals else like)
+        state = Learning.start(layer._supported(first_atoms) if from_signals else like)
 
     leads, done = ranks.rank() == 0, len(state.objectives)
     bar = tqdm(
@@ -116,7 +117,7 @@ def learn_dictionary(
             )
             revived = 0
             if (step + 1) % REVIVE_EVERY == 0 and step < REVIVE_UNTIL * steps:
-                revived = _revive(state, sampler, random)
+                revived = _revive(state, sampler, random, layer.support)
             bar.set_postfix(objective=f"{np.mean(state.objectives[-10:]):.4g}", refresh=False)
             if leads and log_dir is not None:
                 series = {"objective": state.objectives[-1], "atoms_replaced": revived}
@@ -135,7 +136,13 @@ def learn_dictionary(
 def _fingerprint(sampler: Sampler) -> str:
     """Rounded, so that the last bits of an FFT on another machine are unlikely to change it."""
     norms = (
-        sampler.draw(np.random.default_rng(0), 8, sampler.crop).flatten(1).cpu().double().norm(dim=1).tolist()
+        sampler.draw(np.random.default_rng(0), 8, sampler.crop)
+        .flatten(1)
+        .cpu()
+        .abs()
+        .double()
+        .norm(dim=1)
+        .tolist()
     )
     return hashlib.sha256(f"{len(sampler.signals)} {[f'{norm:.2g}' for norm in norms]}".encode()).hexdigest()[
         :16
@@ -156,13 +163,14 @@ def _take_step(coder: SparseCoder, state: Learning, batch: Tensor, batch_size: i
     if not sums.isfinite().all():
         raise ValueError("the objective has overflowed; scale the signals down")
     state.descend(sums[: gradient.numel()].view_as(gradient), rate)
-    state.usage += sums[gradient.numel() : -1]
-    state.objectives.append(sums[-1].item())
+    state.usage += sums[gradient.numel() : -1].real
+    state.objectives.append(sums[-1].real.item())
 
 
-def _revive(state: Learning, sampler: Sampler, random: np.random.Generator) -> int:
+def _revive(state: Learning, sampler: Sampler, random: np.random.Generator, support: Tensor | None) -> int:
     dead = state.usage <= DEAD * state.usage.mean()
     state.usage.zero_()
     if count := int(dead.sum()):
-        state.replace(dead, sampler.atoms(random, count))
+        atoms = sampler.atoms(random, count)
+        state.replace(dead, atoms if support is None else unit_atoms(atoms * support[dead]))
     return count

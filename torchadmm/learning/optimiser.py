@@ -36,15 +36,15 @@ class Learning:
 
     @classmethod
     def start(cls, dictionary: Tensor) -> "Learning":
-        energy, age, usage = (dictionary.new_zeros(len(dictionary)) for _ in range(3))
+        energy, age, usage = (dictionary.real.new_zeros(len(dictionary)) for _ in range(3))
         return cls(unit_atoms(dictionary), torch.zeros_like(dictionary), energy, age, usage, [])
 
     def descend(self, gradient: Tensor, rate: float) -> None:
         atoms = self.dictionary
-        gradient = gradient - atoms * per_sample(sum_per_sample(gradient * atoms), atoms)
+        gradient = gradient - atoms * per_sample(sum_per_sample((gradient * atoms.conj()).real), atoms)
         self.age += 1
         self.momentum.lerp_(gradient, 1 - MOMENTUM)
-        self.energy.lerp_(sum_per_sample(gradient.square()), 1 - MEMORY)
+        self.energy.lerp_(sum_per_sample(gradient.abs().square()), 1 - MEMORY)
         size = (self.energy / (1 - MEMORY**self.age)).sqrt() * (1 - MOMENTUM**self.age)
         self.dictionary = unit_atoms(
             atoms - rate * self.momentum / per_sample(torch.where(size > 0, size, 1.0), atoms)
@@ -68,5 +68,5 @@ class Learning:
                     f"this checkpoint comes from a run with other {' and '.join(changed)}; "
                     "delete it to start afresh",
                 )
-            tensors = {name: moved_like(torch.from_numpy(arrays[name]), like) for name in ARRAYS}
+            tensors = {name: moved_like(torch.from_numpy(arrays[name]), like.real) for name in ARRAYS}
             return cls(**tensors, objectives=arrays["objectives"].tolist())

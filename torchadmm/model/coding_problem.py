@@ -13,10 +13,11 @@ from .devices import plain
 from .geometry import Geometry
 from .memo import Memo
 from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, per_sample
+from .terms import Terms
 
 # The height of a mask's impulse atoms, over the norm of the other atoms.
 IMPULSE_GAIN = 3.0
-TENSORS = ("signal", "dictionary", "lmbda", "observed", "allowed", "ridge_scale")
+TENSORS = ("signal", "dictionary", "lmbda", "observed", "allowed", "ridge_scale", "weights")
 
 Gradients = tuple[Tensor, Tensor | None, Tensor | None]
 """For the signal, the dictionary and λ."""
@@ -63,6 +64,10 @@ class CodingProblem:
     """Boolean, shaped like the grid. Codes elsewhere are held at zero."""
     ridge_scale: Tensor | None = None
     """`(1, M, 1, ...)`: each atom's factor on l2."""
+    weights: Tensor | None = None
+    """With `terms`, in place of `observed`. Shaped like the signal, but with one value for each pair."""
+    terms: Terms | None = None
+    """None is the lasso's. With others, `Composite` says what the problem is."""
     l2: float = 0.0
     nonnegative: bool = False
     geometry: Geometry | None = None
@@ -183,6 +188,7 @@ class CodingProblem:
             signal=self.signal[samples],
             lmbda=take_samples(self.lmbda, samples),
             observed=None if self.observed is None else self.observed[samples],
+            weights=None if self.weights is None else self.weights[samples],
         )
         part.__dict__["operator"] = self.operator  # Shares the factorisation.
         return part
@@ -196,7 +202,8 @@ class CodingProblem:
         """Unusable samples become zero signals, so that their NaNs reach nothing that is shared."""
         signal = torch.where(per_sample(usable, self.signal), self.signal, 0.0)
         sound = self.lmbda >= 0
-        return replace(self, signal=signal, lmbda=torch.where(sound, self.lmbda, 1.0))
+        weights = None if self.weights is None else torch.where(per_sample(usable, signal), self.weights, 1.0)
+        return replace(self, signal=signal, lmbda=torch.where(sound, self.lmbda, 1.0), weights=weights)
 
     def to(self, dtype: torch.dtype) -> "CodingProblem":
         if dtype == self.signal.dtype:
@@ -206,5 +213,6 @@ class CodingProblem:
             signal=self.signal.to(dtype),
             dictionary=self.dictionary.to(dtype),
             lmbda=self.lmbda.to(dtype),
+            weights=None if self.weights is None else self.weights.to(dtype),
             ridge_scale=None if self.ridge_scale is None else self.ridge_scale.to(dtype),
         )

@@ -6,13 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .coding_problem import CodingProblem
+from .coding_problem import CodingProblem, take_samples
 from .devices import for_linear_algebra, precise_dtype
 
-# A code's condition holds if it is off by at most these shares of ‖s‖ + ‖x‖₁, which is rounding, and of its λ.
+# A code's condition holds if it is off by at most these shares of ‖s‖ + ‖x‖₁, which is rounding, and of its
+# λ.
 ROUNDING, SHARE_OF_LMBDA = 2e-15, 1e-10
 # Where rounding keeps a method from getting on, the first tolerance doubles, up to this factor.
 MOST_LOOSENESS = 300.0
+# Codes that sum to more than the first times ‖s‖ cancel. An atom at the edge of its tolerance may then
+# matter, and past the second so may the support's own tolerance.
+CANCELLING, SINGULAR = 10.0, 1e6
+HIDDEN_ENERGY = 1e-3
 
 
 class DenseLasso(NamedTuple):
@@ -26,6 +31,8 @@ class DenseLasso(NamedTuple):
     lmbda: Tensor
     """The problem's, with one row or a row per sample."""
     nonnegative: bool
+    noise: float
+    """A part of an atom that is shorter than this is the rounding error of an FFT."""
 
     @classmethod
     def of(cls, problem: CodingProblem) -> "DenseLasso":
@@ -42,14 +49,33 @@ class DenseLasso(NamedTuple):
         atoms, ridge = for_linear_algebra(atoms), for_linear_algebra(ridge)
         lengths = (torch.linalg.vector_norm(atoms, dim=1).square() + ridge).sqrt()
         # An FFT leaves rounding error where an atom lies wholly outside the signal.
-        live = lengths > (1e-13 * lengths.view(len(problem.dictionary), -1).amax(1)).repeat_interleave(
+        noise = 1e-13 if problem.grid else 0.0
+        live = lengths > (noise * lengths.view(len(problem.dictionary), -1).amax(1)).repeat_interleave(
             math.prod(problem.grid)
         )
         lengths = torch.where(live, lengths, 1.0)
         observed = None if problem.observed is None else problem.observed.flatten(1).to(atoms.device)
         signal, lmbda = (values.to(atoms.device) for values in (problem.signal.flatten(1), lmbda))
         scaled = (atoms * (live / lengths)[:, None]).contiguous()
-        return cls(scaled, lengths, ridge / lengths**2, signal, observed, lmbda, problem.nonnegative)
+        return cls(scaled, lengths, ridge / lengths**2, signal, observed, lmbda, problem.nonnegative, noise)
+
+    def nearly_hides_an_atom(self, samples: Tensor) -> Tensor:
+        if self.observed is None:
+            return torch.zeros_like(samples, dtype=torch.bool)
+        seen = self.observed[samples.to(self.atoms.device)].double() @ self.atoms.square().T + self.ridge
+        return ((seen > 0) & (seen < HIDDEN_ENERGY)).any(1).to(samples.device)
+
+    def as_seen_by(self, sample: int) -> "DenseLasso":
+        """One sample's problem, with its mask in the atoms."""
+        assert self.observed is not None
+        atoms, own = self.atoms * self.observed[sample], slice(sample, sample + 1)
+        seen = (atoms.square().sum(1) + self.ridge).sqrt()
+        seen = torch.where(seen > self.noise, seen, torch.inf)
+        lengths = self.lengths * seen.nan_to_num(posinf=1.0)
+        return DenseLasso(
+            atoms / seen[:, None], lengths, self.ridge / seen**2, self.signal[own], None,
+            take_samples(self.lmbda, own), self.nonnegative, self.noise,
+        )  # fmt: skip
 
     @property
     def largest_support(self) -> int:
@@ -65,4 +91,4 @@ class Finished(NamedTuple):
     violation: Tensor
     """The most by which a condition is off, over ‖s‖."""
     rounding_loss: Tensor
-    """At least what the codes' dtype adds to the objective, over the objective."""
+    """At least what rounding adds to the objective, over the objective."""

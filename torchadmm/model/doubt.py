@@ -4,9 +4,9 @@ For any multiplier q, with c = Dᵀq − l2·z, and v each code's violation of c
 
     objective(z) − optimum ≤ ½‖s − Dz − q‖² + Σ v·|x* − z|
 
-The optimum x* is unknown, so this is an estimate. Codes may yet travel by a share of their size, and the worst
-violators may grow as large as any code. That holds only while λ restrains them: a code whose violation is not
-small beside its λ may run off along any direction that float32 atoms can tell from zero.
+The optimum x* is unknown, so this is an estimate. Codes may yet travel by a share of their size, and the
+worst violators may grow as large as any code. That holds only while λ restrains them: a code whose violation
+is not small beside its λ may run off along any direction that float32 atoms can tell from zero.
 """
 
 import math
@@ -104,7 +104,7 @@ def _coherence(problem: CodingProblem) -> float:
     ):
         reach = [0] * len(reach)
     cosines = (F.conv1d, F.conv2d, F.conv3d)[len(reach) - 1](filters, filters, padding=reach)
-    cosines[:, :, *reach].fill_diagonal_(0)
+    cosines.flatten(2)[:, :, cosines[0, 0].numel() // 2].fill_diagonal_(0)
     if problem.geometry is not None and problem.geometry.groups > 1:
         group = torch.arange(len(filters), device=filters.device) * problem.geometry.groups // len(filters)
         cosines[group[:, None] != group] = 0

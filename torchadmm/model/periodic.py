@@ -52,10 +52,10 @@ class PeriodicForm:
             observed = torch.ones_like(given.signal, dtype=torch.bool)
         return replace(
             given,
-            signal=self._signal(given.signal),
+            signal=self.signal(given.signal),
             dictionary=self._dictionary(given.dictionary),
             lmbda=self._lmbda(given.lmbda),
-            observed=None if observed is None else self._signal(observed),
+            observed=None if observed is None else self.signal(observed),
             allowed=self._allowed(given.signal),
             geometry=None,
         )
@@ -66,9 +66,18 @@ class PeriodicForm:
 
     def placed(self, codes: Tensor) -> Tensor:
         """The way back."""
+        if tuple(self.grid) == self.output:
+            return codes
         result = codes.new_zeros(*codes.shape[:2], *self.grid)
         result[:, :, *self._visible()] = codes
         return result
+
+    def given_signal(self, values: Tensor) -> Tensor:
+        """The way back from `signal`, without the margin."""
+        for axis, fold in reversed(list(zip(self.axes, self.folds, strict=True))):
+            if fold > 1:
+                values = values.unflatten(1, (-1, fold)).movedim(2, axis).flatten(axis - 1, axis)
+        return values.roll([-n for n in self.geometry.before], self.axes)[:, :, *map(slice, self.size)]
 
     def _pad(self, values: Tensor, sizes: tuple[int, ...]) -> Tensor:
         extra = [wanted - n for wanted, n in zip(sizes, values.shape[2:], strict=True)]
@@ -93,7 +102,7 @@ class PeriodicForm:
         sizes = tuple(-(-k // fold) * fold for k, fold in zip(geometry.reach, self.folds, strict=True))
         return self._fold(self._pad(atoms, sizes))
 
-    def _signal(self, values: Tensor) -> Tensor:
+    def signal(self, values: Tensor) -> Tensor:
         return self._fold(self._pad(values, self.padded).roll(self.geometry.before, self.axes))
 
     def _visible(self) -> tuple[slice, ...]:

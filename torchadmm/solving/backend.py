@@ -45,7 +45,7 @@ class CodingIteration(Iteration, Protocol):
 
 
 class SupportSystem(Protocol):
-    """D restricted to some codes, and without the rows that a mask hides. Values come one for each of them."""
+    """D restricted to some codes, without the rows that a mask hides. Values come one for each of them."""
 
     index: Tensor
     """Where they lie in the flattened codes. Each sample's are together, and the samples are in order."""
@@ -62,7 +62,7 @@ class SupportSystem(Protocol):
         """v with `(D_SᵀD_S + l2)·v = target`, and each sample's relative residual. `among` narrows S."""
 
 
-def _is_tiny(problem: CodingProblem, solver: ADMM) -> bool:
+def is_tiny(problem: CodingProblem, solver: ADMM) -> bool:
     return math.prod(problem.codes_shape) * min(solver.max_iter, TYPICAL_ITERATIONS) < WORTH_LOADING
 
 
@@ -91,7 +91,7 @@ def choose_backend(problem: CodingProblem, solver: ADMM) -> str:
         return "torch"
     if solver.backend != "auto":
         return solver.backend
-    if _is_tiny(problem, solver) and (bool(problem.grid), problem.signal.dtype) not in _loaded:
+    if is_tiny(problem, solver) and (bool(problem.grid), problem.signal.dtype) not in _loaded:
         return "torch"
     return "numba"
 
@@ -109,7 +109,7 @@ def make_iteration(
         from ..backends.numba.cbpdn.conv_iteration import WorkingSetIteration
 
         # Either back end may get a tiny problem, so there they agree to rounding error.
-        accuracy = 0.0 if _is_tiny(problem, solver) else solver.rtol
+        accuracy = 0.0 if is_tiny(problem, solver) else solver.rtol
         if tape is not None and init is None:
             # The adjoint follows every term, so none may be dropped.
             return WorkingSetIteration(problem, solver.relaxation, init, 0.0, tape)

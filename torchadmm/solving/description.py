@@ -12,12 +12,15 @@ from typing import Any
 from ..core.penalty import FixedPenalty, ResidualBalancing, SpectralRadius
 from ..core.settings import ADMM
 from ..model.geometry import Geometry
+from ..model.losses import AbsoluteLoss, HuberLoss, NoiseBound, SquaredLoss
+from ..model.regularizers import L1, Firm, GroupL1, L1Ball
+from ..model.terms import Terms
 from .recipe import Recipe
 
 VERSION = 1
-WRITTEN_OUT: dict[str, type] = {
-    kind.__name__: kind for kind in (Recipe, ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
-}
+SETTINGS = (Recipe, ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
+TERMS = (Terms, L1, GroupL1, L1Ball, Firm, SquaredLoss, AbsoluteLoss, HuberLoss, NoiseBound)
+WRITTEN_OUT: dict[str, type] = {kind.__name__: kind for kind in (*SETTINGS, *TERMS)}
 
 _PROCESS = uuid.uuid4().hex[:8]
 _by_token: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()

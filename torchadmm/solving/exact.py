@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.outcome import Outcome, Status
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
-from ..model.dense_lasso import DenseLasso
+from ..model.dense_lasso import DenseLasso, Finished
 from ..model.devices import moved_like
 from ..model.state import State
 from .backend import finish_dense
@@ -27,9 +27,7 @@ def finish_as_matrix(
     if not len(samples):
         return result
     rtol = solver.rtol or ADMM.rtol
-    certified, violation, loss = finish_dense(
-        DenseLasso.of(problem), codes.flatten(1), samples, rtol, backend
-    )
+    certified, violation, loss = _finish(DenseLasso.of(problem), codes.flatten(1), samples, rtol, backend)
     ending = torch.where(loss <= rtol, Status.CONVERGED, Status.IMPRECISE).masked_fill_(
         ~certified, Status.MAX_ITER
     )
@@ -44,3 +42,16 @@ def finish_as_matrix(
     return replace(
         result, codes=codes, outcome=outcome, make_state=lambda: State.at(problem, codes, rho), remedy=REMEDY
     )
+
+
+def _finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, backend: str) -> Finished:
+    """A sample whose mask nearly hides an atom gets atoms of its own, as tolerances follow their lengths."""
+    alone = lasso.nearly_hides_an_atom(samples)
+    if not alone.any():
+        return finish_dense(lasso, codes, samples, rtol, backend)
+    parts = [finish_dense(lasso, codes, samples[~alone], rtol, backend)] if not alone.all() else []
+    for sample in samples[alone].tolist():
+        own = codes[sample : sample + 1]
+        parts.append(finish_dense(lasso.as_seen_by(sample), own, samples.new_zeros(1), rtol, backend))
+    order = alone.to(parts[0].certified.device).long().argsort(stable=True).argsort()
+    return Finished(*(torch.cat(column)[order] for column in zip(*parts, strict=True)))

@@ -1,6 +1,6 @@
 """The solver `Unrolled`. It is tensor operations alone, so every tool of PyTorch can follow it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..backends.torch.direct_step import DirectProblem, Step, step_norms
+from ..core.iteration import Norms
 from ..core.outcome import Outcome, Status
 from ..core.progress import IterationHook, Progress, Suggestion
 from ..core.settings import Unrolled
@@ -114,10 +115,7 @@ class FewSteps:
             for hook in hooks:
                 hook(progress)
         assert step is not None
-        finite = (progress.primal + progress.primal_scale).isfinite()
-        status = torch.where(finite, Status.MAX_ITER, Status.NON_FINITE)
-        counts = torch.full_like(status, self.solver.steps)
-        outcome = Outcome(status, counts, progress.rho, progress.primal_residual, progress.dual_residual)
+        outcome = fixed_outcome(progress)
         codes = self._in_given_units(step.z)
         kept = _detached(step)
         return codes, Result(
@@ -128,17 +126,8 @@ class FewSteps:
     def _progress(self, count: int, step: Step, rho: Tensor, norm: Tensor) -> Progress:
         step = _detached(step, self.problem.signal.dtype)
         penalties = rho.detach().to(step.z.dtype).expand(len(step.z)).clone()
-        one = torch.ones_like(penalties)
-        return Progress(
-            iteration=count,
-            rho=penalties,
-            **step_norms(step, penalties, norm).with_scales()._asdict(),
-            active=one.bool(),
-            suggestion=Suggestion(penalties, one, one * self.problem.lmbda.mean(), one, 0 * one),
-            rtol=0.0,
-            absolute_tolerances=(0.0, 0.0),
-            _evaluate=torch.no_grad()(lambda: evaluate(replace(self.problem, memo=None), self._state(step))),
-        )
+        evaluation = torch.no_grad()(lambda: evaluate(replace(self.problem, memo=None), self._state(step)))
+        return fixed_progress(count, penalties, step_norms(step, penalties, norm), self.problem, evaluation)
 
     def _state(self, step: Step) -> State:
         step = _detached(step, self.problem.signal.dtype)
@@ -151,3 +140,27 @@ class FewSteps:
 
 def _detached(step: Step, dtype: torch.dtype | None = None) -> Step:
     return Step._make(None if value is None else value.detach().to(dtype or value.dtype) for value in step)
+
+
+def fixed_progress(
+    count: int, rho: Tensor, norms: Norms, problem: CodingProblem, evaluation: Callable[[], dict[str, Tensor]]
+) -> Progress:
+    """For hooks, from steps that no loop drives."""
+    one = torch.ones_like(rho)
+    return Progress(
+        iteration=count,
+        rho=rho,
+        **norms.with_scales()._asdict(),
+        active=one.bool(),
+        suggestion=Suggestion(rho, one, one * problem.lmbda.detach().mean(), one, 0 * one),
+        rtol=0.0,
+        absolute_tolerances=(0.0, 0.0),
+        _evaluate=evaluation,
+    )
+
+
+def fixed_outcome(last: Progress) -> Outcome:
+    status = torch.where((last.primal + last.primal_scale).isfinite(), Status.MAX_ITER, Status.NON_FINITE)
+    return Outcome(
+        status, torch.full_like(status, last.iteration), last.rho, last.primal_residual, last.dual_residual
+    )

@@ -58,12 +58,12 @@ def iterate(
 ) -> Result:
     """Without `verify` samples stop on their residuals alone, for a caller that finishes them exactly."""
     if not len(problem.signal):
-        return _empty_result(problem)
+        return empty_result(problem)
     if problem.signal.is_meta:  # There are no values to stop by, and only the shapes are wanted.
         solver = replace(solver, rtol=0.0, atol=0.0, max_iter=1) if solver._stops_early else solver
     backend = choose_backend(problem, solver)
     may_read = is_on_host(problem.signal) and (solver._stops_early or backend == "numba")
-    usable = _usable_samples(problem)
+    usable = usable_samples(problem)
     if not (may_read and usable.all()):
         problem = problem.without_unusable(usable)
     tape: list[Any] = []
@@ -130,9 +130,11 @@ def _confirm_jointly(problem: CodingProblem, result: Result, rtol: float) -> Non
             result.outcome.status[samples] = Status.UNCONFIRMED
 
 
-def _usable_samples(problem: CodingProblem) -> Tensor:
+def usable_samples(problem: CodingProblem) -> Tensor:
     """On an accelerator a tensor λ is not checked beforehand, so a negative one is caught here."""
     total = problem.signal.flatten(1).sum(1) + problem.dictionary.sum()
+    if problem.weights is not None:
+        total = total + problem.weights.flatten(1).sqrt().sum(1)
     return total.isfinite() & (problem.lmbda.flatten(1).amin(1) >= 0)
 
 
@@ -151,7 +153,7 @@ def evaluate(problem: CodingProblem, state: State) -> dict[str, Tensor]:
     }
 
 
-def _empty_result(problem: CodingProblem) -> Result:
+def empty_result(problem: CodingProblem) -> Result:
     codes, nothing = problem.signal.new_zeros(problem.codes_shape), problem.signal.new_zeros(0)
     outcome = Outcome(nothing.long(), nothing.long(), nothing, nothing, nothing)
     return Result(

@@ -1,8 +1,9 @@
 """The exact finish of a large convolution: solve on the support, repair the support, and repeat.
 
-With c = Dᵀ(s − Dx) − l2·x, the codes are optimal when c = λ·sign(x) on the support and |c| ≤ λ off it. Repairs
-work on the candidates, the codes whose |c| is near λ or above, and all codes are checked at the end. They can
-cycle when the support is far from right, so ADMM first goes on to a tighter tolerance, and again if they fail.
+With c = Dᵀ(s − Dx) − l2·x, the codes are optimal when c = λ·sign(x) on the support and |c| ≤ λ off it.
+Repairs work on the candidates, the codes whose |c| is near λ or above, and all codes are checked at the end.
+They can cycle when the support is far from right, so ADMM first goes on to a tighter tolerance, and again if
+they fail.
 """
 
 from dataclasses import replace

@@ -1,6 +1,7 @@
 """Rescaling the atoms, so that one ρ suits all of them and no long atom hides the others' errors.
 
-A scale is a power of two, so it adds no rounding error and has no gradient. Tidy problems are left as they are.
+A scale is a power of two, so it adds no rounding error and has no gradient. Tidy problems are left as they
+are.
 """
 
 import math
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..model.coding_problem import CodingProblem, Rescaling
 from ..model.devices import has_float64, holds_values
+from ..model.units import power_of_two
 from .recipe import Recipe
 
 # Scales within this factor of one are not worth having.
@@ -70,9 +72,5 @@ def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | N
         if not (off & (lengths > 0)).any():
             return None
         scale = torch.ones_like(scale)
-    rescaling = Rescaling(float(_power_of_two(usual.square())), int(live.sum()), float(boost[live].amax()))
-    return _power_of_two(scale).masked_fill(off, 0.0), rescaling
-
-
-def _power_of_two(values: Tensor) -> Tensor:
-    return values.log2().nan_to_num(0.0).round().clamp(-100, 100).exp2()
+    rescaling = Rescaling(float(power_of_two(usual.square())), int(live.sum()), float(boost[live].amax()))
+    return power_of_two(scale).masked_fill(off, 0.0), rescaling

@@ -16,7 +16,7 @@ from ..model.objective import objective
 from ..model.state import State
 from .backend import choose_backend, has_kernels
 from .exact import finish_as_matrix
-from .iterating import Result, iterate
+from .iterating import Result, iterate, usable_samples
 from .recipe import Recipe
 from .repair import FIRST_RTOL, finish_by_repairs
 from .scaling import COARSE_BOOST
@@ -28,7 +28,8 @@ HANDOVER_RTOL, HANDOVER_ITERATIONS = 2.4, 50
 TORCH_HANDOVER_ITERATIONS = 300
 # A smaller `max_iter` is a user's budget, which no finish may add to.
 SMALL_BUDGET = 100
-# Values of a convolution's matrix: up to the first it is cheap to form, and up to the second it is a last resort.
+# Values of a convolution's matrix: up to the first it is cheap to form, and up to the second it is a last
+# resort.
 SMALL_MATRIX, LARGEST_MATRIX = 1 << 20, 1 << 25
 # Below this λ, over the largest value of the signal and the atoms' length, float32 blurs the dual variable.
 FAINT_LMBDA = 5e-4
@@ -56,6 +57,8 @@ def solve(
         result = iterate(
             problem, _before_finish(problem, solver, backend) if free else solver, start, hooks, verify=False
         )
+        if free or recipe.exact:
+            _forget_divergence(problem, result)
         left_alone = Status.NON_FINITE if free or recipe.exact else Status.MAX_ITER
         return finish_as_matrix(problem, solver, result, result.outcome.status != left_alone, backend), None
 
@@ -88,8 +91,15 @@ def _iterate_first(
     return finish_as_matrix(problem, solver, result, wanted, backend) if affordable else result
 
 
+def _forget_divergence(problem: CodingProblem, result: Result) -> None:
+    """Free atoms that are nearly alike can drive ρ below what float32 bears. The finish needs no start."""
+    if (broken := result.outcome.status == Status.NON_FINITE).any():
+        broken &= usable_samples(problem) & problem.signal.flatten(1).square().sum(1).isfinite()
+        result.codes[broken], result.outcome.status[broken] = 0.0, Status.MAX_ITER
+
+
 def _finish_is_cheap(problem: CodingProblem) -> bool:
-    """A factorisation for each sample, beside a hundred iterations and the one factorisation that all share."""
+    """A factorisation for each sample, beside a hundred iterations and the one that all share."""
     return min(problem.dictionary.shape) ** 2 <= 300 * len(problem.dictionary) or len(problem.signal) <= 8
 
 

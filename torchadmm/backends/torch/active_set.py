@@ -9,12 +9,21 @@ import torch
 from torch import Tensor
 
 from ...model.coding_problem import take_samples
-from ...model.dense_lasso import MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, DenseLasso, Finished
+from ...model.dense_lasso import (
+    CANCELLING,
+    MOST_LOOSENESS,
+    ROUNDING,
+    SHARE_OF_LMBDA,
+    SINGULAR,
+    DenseLasso,
+    Finished,
+)
 
 # Values of gathered atoms that are held at once.
 BATCH_SIZE = 1 << 22
 DAMPING = 2e-15
-# Of the starting support, an atom is dropped if its squared distance from the larger ones' span is below this.
+# Of the starting support, an atom is dropped if its squared distance from the larger ones' span is below
+# this.
 DEPENDENT = 1e-9
 
 
@@ -127,4 +136,8 @@ class _Batch:
         twice = (
             residual.square().sum(1) + 2 * (self.lmbda * self.x.abs()).sum(1) + self.x.square() @ lasso.ridge
         )
+        mass, pull = self.x.abs().sum(1, keepdim=True), residual @ lasso.atoms.T
+        near = ((pull if lasso.nonnegative else pull.abs()) + ROUNDING * mass > self.lmbda) & (self.x == 0)
+        near |= mass > SINGULAR * self.size
+        added += 2 * ROUNDING * (mass - CANCELLING * self.size)[:, 0].relu().square() * near.any(1)
         return (added / twice).nan_to_num(0.0, torch.inf)

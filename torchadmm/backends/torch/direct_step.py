@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ...core.iteration import Norms
+from ...model.regularizers import shrink
 
 
 class Step(NamedTuple):
@@ -56,16 +57,6 @@ class DirectProblem(NamedTuple):
         if isinstance(self.l2, Tensor) or self.l2:
             z = z * (rho / (rho + self.l2))
         return Step(z, t, d, v, q)
-
-
-def shrink(values: Tensor, threshold: Tensor) -> Tensor:
-    """`softshrink` for a tensor of finite thresholds.
-
-    Autograd keeps one tensor for this, and its rules for `clamp` or for a boolean mask are far slower.
-    """
-    plain, bound = values.detach(), threshold.detach()
-    inward = plain.clamp(-bound, bound).sub_(plain).sign_()
-    return (values * inward).add_(threshold).mul_(inward)
 
 
 def step_norms(step: Step, rho: Tensor, norm: Tensor) -> Norms:

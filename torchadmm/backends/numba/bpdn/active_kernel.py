@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....model.dense_lasso import MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA
+from ....model.dense_lasso import CANCELLING, MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, SINGULAR
 from ..machinery.correlate import correlate
 from ..machinery.jit import inlined, kernel
 from ..machinery.simd import at, lanes, less_bits, load, lowest_bit, maximum, store
 from .cholesky import inner, remove_row, solve_lower, solve_upper, subtract
 
-# Squared distances from the support's span: below the first a starting atom is left out, and none counts as less
-# than the second.
+# Squared distances from the support's span: below the first a starting atom is left out, and none counts as
+# less than the second.
 DEPENDENT, DAMPING = 1e-9, 1e-15
 CERTIFIED, VIOLATION, ROUNDING_LOSS = range(3)
 
@@ -277,12 +277,12 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
 
 @inlined
 def _write(
-    lasso: Lasso, room: Room, row: int, count: int, codes: np.ndarray, sample: int, rtol: float
+    lasso: Lasso, room: Room, row: int, count: int, codes: np.ndarray, sample: int, rtol: float, size: float
 ) -> float:
     """Returns a bound on what rounding adds to the objective, over the objective."""
     for atom in range(codes.shape[1]):
         codes[sample, atom] = 0
-    objective = change = 0.0
+    objective = change = mass = 0.0
     for i in range(count):
         atom, x = at(room.support, i), at(room.x, i)
         exact = x / at(lasso.lengths, atom)
@@ -290,15 +290,21 @@ def _write(
         store(room.move, i, (codes[sample, atom] - exact) * at(lasso.lengths, atom))
         objective += at(room.lmbda, atom) * abs(x) + at(lasso.ridge, atom) * x * x / 2
         change += abs(at(room.move, i))
-    if change * change / 2 <= rtol * objective:
-        return change * change / 2 / objective if change else 0.0
+        mass += abs(x)
+    unseen = 0.0
+    for atom in range(codes.shape[1] if mass > CANCELLING * size else 0):
+        pull = at(room.pulls, atom)
+        if max(pull, lasso.floor - pull) + ROUNDING * mass > at(room.barrier, atom) or mass > SINGULAR * size:
+            unseen = ROUNDING * (mass - CANCELLING * size) ** 2
+    if unseen + change * change / 2 <= rtol * objective:
+        return (unseen + change * change / 2) / objective if unseen + change else 0.0
     _update_residual(lasso, room, row, count)
     objective += inner(room.residual, 0, room.residual, 0, len(room.residual)) / 2
     for i in range(count):
         store(room.slope, i, 0)
     for i in range(count):
         subtract(room.slope, at(room.move, i), room.factor, i * room.factor.shape[1], i + 1)
-    return inner(room.slope, 0, room.slope, 0, count) / 2 / objective
+    return (unseen + inner(room.slope, 0, room.slope, 0, count) / 2) / objective
 
 
 @kernel
@@ -330,4 +336,6 @@ def finish_samples(
             if violation < math.inf:
                 results[first + row, CERTIFIED] = 1
                 results[first + row, VIOLATION] = violation / length if violation else 0.0
-                results[first + row, ROUNDING_LOSS] = _write(lasso, room, row, count, codes, sample, rtol)
+                results[first + row, ROUNDING_LOSS] = _write(
+                    lasso, room, row, count, codes, sample, rtol, length
+                )

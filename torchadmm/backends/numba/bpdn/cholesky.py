@@ -36,7 +36,7 @@ def subtract(target: np.ndarray, factor: float, source: np.ndarray, first: int, 
 def solve_lower(
     factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, row: int, first: int, count: int
 ) -> None:
-    """Apply L⁻¹ to the values from `row` on, which are zero before `first`. `inverse` is 1 over L's diagonal."""
+    """Apply L⁻¹ to the values from `row` on, zero before `first`. `inverse` is 1 over L's diagonal."""
     pitch = factor.shape[1]
     for i in range(first, count):
         known = inner(factor, i * pitch + first, values, row + first, i - first)

@@ -34,6 +34,7 @@ from ..machinery.simd import (
     zero_unless_less,
 )
 from ..machinery.threads import next_task
+from .groups import group_room, share_thresholds, whole_groups
 from .scan import ADMIT, Regulariser, Scratch, admit, spend_slack
 from .working_set import (
     CORRELATION,
@@ -57,6 +58,8 @@ ENTRY_BATCH = 256
 class Constants(NamedTuple):
     alpha: float
     filter_norm: float
+    batch: int
+    """At most `ENTRY_BATCH`, in whole groups and whole vectors."""
     negligible: float
     """An e below this times λ lets its entry leave. De is kept apart, so leaving disturbs no other entry."""
 
@@ -92,14 +95,17 @@ def _update_entries(
     # From the end backwards, so that what fills the hole of a removed entry is already up to date.
     start = lists[task, START]
     end = start + lists[task, COUNT]
-    for first in range(start + (end - start - 1) // ENTRY_BATCH * ENTRY_BATCH, start - 1, -ENTRY_BATCH):
-        count = min(ENTRY_BATCH, end - first)
+    batch, group, floor = constants.batch, regulariser.group, regulariser.floor
+    for first in range(start + (end - start - 1) // batch * batch, start - 1, -batch):
+        count = min(batch, end - first)
         for i in range(count):
             place, atom = at(keys, first + i), at(keys, arena + first + i)
             store(fresh, i, dot(chunks, offsets, atom, scratch.q, place * channels))
         store(fresh, count, splat(values, 0))
         for i in range(count if has_l2 else 0):
             store(scratch.shrink, i, rho / (rho + at(regulariser.l2, at(keys, arena + first + i))))
+        if group > 1:
+            share_thresholds(values, first, count, group, fresh, alpha, rho, floor, scratch.shares)
 
         n_nonzero = n_leaving = 0
         for i in range(0, count, width):
@@ -113,7 +119,9 @@ def _update_entries(
             change = correlation - load(values, CORRELATION * arena + j)
             p = z + (1 - alpha) * e * per_rho
             t, limit = p + correlation * per_rho, bound * per_rho
-            new_z = t - maximum(regulariser.floor - limit, minimum(limit, t))
+            if group > 1:
+                limit = limit * load(scratch.shares, i)
+            new_z = t - maximum(floor - limit, minimum(limit, t))
             if has_l2:
                 new_z = new_z * load(scratch.shrink, i)
             new_e = (p - new_z) * rho
@@ -134,7 +142,7 @@ def _update_entries(
 
             nonzero = less_bits(0, maximum(new_z, 0 - new_z))
             leaving = ~nonzero & less_bits(size_of_e, constants.negligible * bound)
-            leaving &= less_bits(maximum(correlation, regulariser.floor - correlation), ADMIT * bound)
+            leaving &= less_bits(maximum(correlation, floor - correlation), ADMIT * bound)
             while nonzero:
                 store(chosen, n_nonzero, j + lowest_bit(nonzero))
                 n_nonzero += 1
@@ -149,14 +157,20 @@ def _update_entries(
             here = window + at(keys, j) * channels
             scatter(chunks, offsets, at(keys, arena + j), at(values, Z * arena + j), windows, here)
 
+        if group > 1:
+            quiet = chosen[ENTRY_BATCH : ENTRY_BATCH + n_leaving]
+            n_leaving = whole_groups(values, quiet, start, group, floor, 1 - ADMIT)
         for i in range(n_leaving - 1, -1, -1):
             j = at(chosen, ENTRY_BATCH + i)
             place, atom = task * n_places + at(keys, j), at(keys, arena + j)
             word = place * n_panels + atom // (2 * width)
             store(members, word, np.int64(at(members, word)) & ~(1 << atom % (2 * width)))
-            last = at(values, CORRELATION * arena + j)
-            room = at(values, LMBDA * arena + j) - max(last, regulariser.floor - last)
-            store(slack, place, min(at(slack, place), room))
+            if group == 1:
+                last = at(values, CORRELATION * arena + j)
+                room = at(values, LMBDA * arena + j) - max(last, floor - last)
+                store(slack, place, min(at(slack, place), room))
+            elif (i + 1) % group == 0:
+                store(slack, place, min(at(slack, place), group_room(values, j + 1 - group, group, floor)))
             end -= 1
             move_entry(keys, values, end, j)
     lists[task, COUNT] = end - start

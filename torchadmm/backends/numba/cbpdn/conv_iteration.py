@@ -16,8 +16,9 @@ from ....model.operators import ConvOperator
 from ....model.state import State
 from ..layout.tiling import Tiling
 from ..machinery.norm_table import ROWS, as_norms
-from ..machinery.simd import aligned_zeros
+from ..machinery.simd import aligned_zeros, lanes_of
 from ..machinery.threads import new_queue, run_tasks, run_team, share
+from .ball import project
 from .code_update import ENTRY_BATCH, Constants, update_codes
 from .conv_state import ConvState
 from .scan import SCAN_BATCH, Scratch, find_peaks
@@ -32,6 +33,18 @@ VALUES_PER_THREAD = 16384
 VALUES_PER_TASK = 65536
 
 
+def takes_groups_of(size: int, problem: CodingProblem) -> bool:
+    return math.lcm(size, lanes_of(problem.signal.numpy().dtype)) <= ENTRY_BATCH
+
+
+def _largest_gain(dictionary: np.ndarray, group: int) -> Any:
+    """The most that a group's correlations move when the signal under them moves by one."""
+    if group == 1:
+        return np.linalg.norm(dictionary.reshape(len(dictionary), -1), axis=1).max()
+    blocks = np.nan_to_num(dictionary).reshape(len(dictionary) // group, group, -1)
+    return np.linalg.norm(blocks, 2, axis=(1, 2)).max()
+
+
 class WorkingSetIteration:
     backend = "numba"
 
@@ -42,22 +55,26 @@ class WorkingSetIteration:
         init: State | None,
         accuracy: float,
         tape: list[Step] | None = None,
+        group: int = 1,
     ) -> None:
+        """With a `group` above one, ℓ1 is over the ℓ2 norms of so many consecutive atoms."""
         assert isinstance(problem.operator, ConvOperator)
         dictionary, batch = problem.dictionary.numpy(), len(problem.signal)
         allowed = None if problem.allowed is None else problem.allowed.numpy()
         self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)
-        self.screen = tiling.screen()
+        screen, spread = tiling.screen(), tiling.dtype.type(math.sqrt(group))
+        self.screen = screen._replace(unit=screen.unit * spread, error=screen.error * spread)
         # Nanoseconds of one core, in the units of `solving/switching.py`.
         self.entry_cost = 5 + 1.5 * len(tiling.filters.chunk_offsets) * tiling.dtype.itemsize / 4
         self.scan_cost = 0.02 * self.screen.panels.size + 0.4 * tiling.padded_atoms
-        self.arrays = ConvState(problem, tiling)
+        self.arrays = ConvState(problem, tiling, group)
         self.spectral = SpectralSolver(problem.operator, tiling, batch)
         real = tiling.dtype.type
         self.gain = real(problem.impulse_gain)
         self.constants = Constants(
             alpha=real(relaxation),
-            filter_norm=np.linalg.norm(dictionary.reshape(len(dictionary), -1), axis=1).max(),
+            filter_norm=_largest_gain(dictionary, group),
+            batch=ENTRY_BATCH - ENTRY_BATCH % math.lcm(group, tiling.lanes),
             negligible=real(max(min(accuracy, 1e-3), 100 * np.finfo(real).eps)),
         )
         self.threads, self.tape = torch.get_num_threads(), tape
@@ -80,6 +97,7 @@ class WorkingSetIteration:
             starts=np.zeros(SCAN_BATCH, np.int64),
             correlation=aligned_zeros((correlations,), tiling.dtype),
             shrink=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
+            shares=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
             pairs=aligned_zeros((tiling.window_size,), np.int32),
             products=aligned_zeros((SCAN_BATCH, self.screen.panels[:, 0].size), np.int32),
         )
@@ -104,15 +122,28 @@ class WorkingSetIteration:
             self.step(rho)
         return self.norms(rho)
 
-    def step(self, rho: Tensor) -> None:
+    def step_towards(self, target: Tensor, rho: Tensor, shifts: Tensor) -> Tensor:
+        """A step with this in place of the signal and these shifts of G, as one block of many. Returns w."""
+        self.arrays.planes.signal[self.slots] = self.tiling.to_planes(target.numpy())
+        self.step(rho, shifts)
+        return torch.from_numpy(self.tiling.from_planes(self.arrays.planes.w[self.slots]))
+
+    def step(self, rho: Tensor, given_shifts: Tensor | None = None) -> None:
         arrays, penalties = self.arrays, np.empty(len(rho), self.tiling.dtype)
         penalties[self.slots] = rho.numpy()
         arrays.q, arrays.last_q = arrays.last_q, arrays.q
-        self._update_signals(penalties)
+        shifts = penalties + self.gain**2
+        if given_shifts is not None:
+            shifts[self.slots] = given_shifts.numpy()
+        self._update_signals(penalties, shifts)
         self._update_codes(penalties)
         arrays.rho[: len(penalties)] = penalties
         if self.tape is not None:
             self.tape.append(record_step(arrays, len(penalties)))
+
+    def project_on_ball(self, radius: float) -> None:
+        for slot in range(len(self.slots)):
+            project(self.arrays, slot, radius)
 
     def last_cost(self) -> float:
         totals = self.arrays.entries.lists[: len(self.slots) * self.tiling.n_tiles].sum(0).tolist()
@@ -123,9 +154,9 @@ class WorkingSetIteration:
         total_norms(self.row_sums, self.tile_sums, self.slots, self.arrays.rho, norms)
         return as_norms(norms)
 
-    def _update_signals(self, penalties: np.ndarray) -> None:
+    def _update_signals(self, penalties: np.ndarray, shifts: np.ndarray) -> None:
         arrays, spectral, tiling = self.arrays, self.spectral, self.tiling
-        planes, shifts, running = arrays.planes, penalties + self.gain**2, len(penalties)
+        planes, running = arrays.planes, len(penalties)
 
         def forward(rows: Region) -> None:
             form_target(planes, arrays.windows, tiling.tiles, penalties, arrays.rho, self.gain, rows)
@@ -135,7 +166,7 @@ class WorkingSetIteration:
             spectral.restore_rows(planes.w, rows)
             alpha = self.constants.alpha
             update_multiplier(
-                planes, arrays.last_q, arrays.q, penalties, alpha, self.gain, self.row_sums, rows
+                planes, arrays.last_q, arrays.q, penalties, shifts, alpha, self.gain, self.row_sums, rows
             )
 
         def all_stages(samples: tuple[int, int]) -> None:

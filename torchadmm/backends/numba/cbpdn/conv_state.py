@@ -25,8 +25,8 @@ ARENA_PER_POSITION = 32
 class ConvState:
     """Samples live in slots. The running ones fill the first slots, and `samples` says who is where."""
 
-    def __init__(self, problem: CodingProblem, tiling: Tiling) -> None:
-        self.problem, self.tiling = problem, tiling
+    def __init__(self, problem: CodingProblem, tiling: Tiling, group: int) -> None:
+        self.problem, self.tiling, self.group = problem, tiling, group
         batch, dtype = len(problem.signal), tiling.dtype
         masked_batch = 0 if problem.observed is None else batch
         self.planes = Planes(
@@ -66,6 +66,7 @@ class ConvState:
             table,
             real(-math.inf if problem.nonnegative else 0),
             problem.ridge_per_atom.numpy()[: None if problem.l2 else 0],
+            self.group,
         )
 
     def swap(self, a: int, b: int) -> None:
@@ -88,6 +89,9 @@ class ConvState:
         selected = (codes != 0) | (np.abs(remainder) > negligible * problem.lmbda.numpy())
         if problem.allowed is not None:
             selected &= problem.allowed.numpy()
+        if self.group > 1:
+            groups = selected.reshape(len(codes), -1, self.group, *problem.grid)
+            selected = groups.any(2).repeat(self.group, 1)
         operator = SupportOperator(tiling, selected)
         z, e = codes.ravel()[operator.index], remainder.ravel()[operator.index]
 
@@ -112,7 +116,9 @@ class ConvState:
             counts,
             capacities,
         )
-        slots = _ranges(starts, counts)
+        slots = ranges(starts, counts)
+        if self.group > 1:
+            slots = slots[np.argsort(np.lexsort((atoms, places, operator.tasks)))]
         keys[0, slots], keys[1, slots] = places, atoms
         values[Z, slots], values[E, slots], values[CORRELATION, slots] = z, e, operator.analyze(self.q)
         lmbda = np.broadcast_to(self.regulariser.lmbda, (len(codes), codes[0, 0].size, tiling.padded_atoms))
@@ -124,7 +130,7 @@ class ConvState:
         """A row of the entries' values, shaped like the codes."""
         tiling, entries = self.tiling, self.entries
         counts = entries.lists[:, COUNT]
-        slots, tasks = _ranges(entries.lists[:, START], counts), np.repeat(np.arange(len(counts)), counts)
+        slots, tasks = ranges(entries.lists[:, START], counts), np.repeat(np.arange(len(counts)), counts)
         values = entries.values[row, slots]
         present = np.flatnonzero(values)
         slots, (slot, tile) = slots[present], np.divmod(tasks[present], tiling.n_tiles)
@@ -139,11 +145,11 @@ class ConvState:
         part = self.problem.select(torch.from_numpy(self.samples[slots]))
         lists = entries.lists.reshape(len(self.samples), tiling.n_tiles, -1)[slots]
         index, counts = (
-            _ranges(lists[..., START].ravel(), lists[..., COUNT].ravel()),
+            ranges(lists[..., START].ravel(), lists[..., COUNT].ravel()),
             lists[..., COUNT].sum(1),
         )
         width = max(1, counts.max())
-        places = _ranges(width * np.arange(len(slots)), counts)
+        places = ranges(width * np.arange(len(slots)), counts)
 
         def rows(values: np.ndarray) -> Tensor:
             table = np.zeros(len(slots) * width, values.dtype)
@@ -166,6 +172,6 @@ class ConvState:
         return State(self.dense(Z), multiplier, self.dense(E), fill, torch.from_numpy(self.rho[slots]))
 
 
-def _ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The ranges `start, ..., start + count − 1`, joined."""
     return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())

@@ -35,6 +35,7 @@ from ..machinery.simd import (
     zero_unless_less,
 )
 from ..machinery.threads import next_task
+from .groups import pool_products
 from .working_set import CORRELATION, COUNT, LMBDA, SCANNED, START, WorkingSet, reserve
 
 ADMIT = 0.95
@@ -48,6 +49,8 @@ class Regulariser(NamedTuple):
     """Added to what pulls a code down: −∞ for non-negative codes, else zero."""
     l2: np.ndarray
     """One value per atom, or none if all are zero."""
+    group: int
+    """So many consecutive atoms count by their ℓ2 norm."""
 
 
 class Scratch(NamedTuple):
@@ -60,6 +63,7 @@ class Scratch(NamedTuple):
     starts: np.ndarray
     correlation: np.ndarray
     shrink: np.ndarray
+    shares: np.ndarray
     pairs: np.ndarray
     products: np.ndarray
     """`(SCAN_BATCH, atoms)`: the screen's integer Dᵀq."""
@@ -131,6 +135,8 @@ def admit(
         for i in range(batch):
             store(scratch.starts, i, at(scratch.places, first + i) * channels)
         correlate(scratch.pairs, scratch.starts, batch, screen.taps, screen.panels, scratch.products)
+        if regulariser.group > 1:
+            pool_products(scratch.products, batch, len(filters.chunks), regulariser.group, regulariser.floor)
 
         old_end = end = lists[task, START] + lists[task, COUNT]
         for i in range(batch):

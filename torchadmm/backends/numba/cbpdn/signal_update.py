@@ -68,6 +68,7 @@ def update_multiplier(
     last_q: np.ndarray,
     new_q: np.ndarray,
     penalties: np.ndarray,
+    shifts: np.ndarray,
     alpha: float,
     gain: float,
     sums: np.ndarray,
@@ -87,7 +88,7 @@ def update_multiplier(
                 for c in range(channels):
                     i = ((sample * channels + c) * n0 + row) * line + column
                     w, q, gq = load(planes.w, i), load(last_q, i), load(planes.gq, i)
-                    gw = load(planes.target, i) - w * (rho + gain * gain)
+                    gw = load(planes.target, i) - w * at(shifts, sample)
                     step, g_step = alpha * (w * rho - q), alpha * (gw * rho - gq)
                     store(new_q, i, q + step)
                     store(planes.gq, i, gq + g_step)

@@ -1,0 +1,101 @@
+"""The keyword options of both layers, and which of them go together."""
+
+import difflib
+import inspect
+from collections.abc import Mapping
+from typing import Any, Literal, TypedDict
+
+import torch
+
+from ..core.checks import check_choice, check_count, check_number
+from ..core.settings import ADMM, Unrolled
+from ..model.losses import Loss, SquaredLoss
+from ..model.regularizers import L1, Regularizer
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of both layers; `CodingParameters` describes them."""
+
+    solver: ADMM | Unrolled
+    regularizer: Regularizer
+    loss: Loss
+    background: float | None
+    bias: bool
+    gradient: Literal["implicit", "unrolled"]
+    l2: float
+    nonnegative: bool
+    learn_lmbda: bool
+    unit_norm: bool
+    exact: bool | None
+    backward_rtol: float | None
+    backward_max_iter: int
+
+
+class AllOptions(Options, total=False):
+    device: torch.device | str | None
+    dtype: torch.dtype | None
+
+
+def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
+    known = [*inspect.signature(layer).parameters.keys() - {"options"}, *Options.__annotations__]
+    for name in options.keys() - Options.__annotations__.keys():
+        close = difflib.get_close_matches(name, known, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(sorted(known))}"
+        raise TypeError(f"{layer.__name__} has no option {name!r}; {hint}")
+
+
+def check_options(layer: Any) -> None:
+    if not isinstance(layer.solver, ADMM | Unrolled):
+        raise TypeError(f"solver is {layer.solver!r}; pass an instance such as ADMM() or Unrolled(steps=2)")
+    if layer.exact and isinstance(layer.solver, Unrolled):
+        raise ValueError("exact=True finishes a converged solve; pass solver=ADMM() with it, not Unrolled")
+    check_choice("gradient", layer.gradient, ("implicit", "unrolled"))
+    check_number("l2", layer.l2)
+    for name in ("nonnegative", "learn_lmbda", "unit_norm"):
+        check_choice(name, getattr(layer, name), (True, False))
+    check_choice("exact", layer.exact, (None, True, False))
+    if layer.backward_rtol is not None:
+        check_number("backward_rtol", layer.backward_rtol, high=1, strict=True)
+    check_count("backward_max_iter", layer.backward_max_iter)
+    if layer.exact and layer.gradient == "unrolled":
+        raise ValueError("exact=True leaves the iterations behind; pass gradient='implicit' with it")
+
+
+def has_lasso_terms(layer: Any) -> bool:
+    return type(layer.regularizer) is L1 and type(layer.loss) is SquaredLoss and layer.background is None
+
+
+def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
+    regularizer, loss = layer.regularizer, layer.loss
+    if not isinstance(regularizer, Regularizer):
+        raise TypeError(f"regularizer is {regularizer!r}; pass an instance such as L1() or GroupL1(4)")
+    if not isinstance(loss, Loss):
+        raise TypeError(f"loss is {loss!r}; pass an instance such as SquaredLoss() or HuberLoss(0.1)")
+    if layer.background is not None:
+        check_number("background", layer.background, strict=True)
+        if len(shape) == 2:
+            raise ValueError("background is smooth along a grid, which BPDN lacks; use it with CBPDN")
+    if shape[0] % (regularizer.coupled_atoms or 1):
+        raise ValueError(
+            f"regularizer is {regularizer!r}; pass a group size that divides the {shape[0]} atoms"
+        )
+    if not loss.uses_lmbda and not regularizer.uses_lmbda:
+        raise ValueError(
+            f"{regularizer!r} and {loss!r} are both constraints, which leaves nothing to minimise"
+        )
+    if not loss.uses_lmbda and regularizer.concavity:
+        raise ValueError(f"the shape of {regularizer!r} rests on lmbda, which {loss!r} does not use")
+    if layer.learn_lmbda and not (loss.uses_lmbda and regularizer.uses_lmbda):
+        raise ValueError(
+            f"learn_lmbda is True, but {regularizer if loss.uses_lmbda else loss!r} uses no lmbda"
+        )
+    if is_complex and layer.nonnegative:
+        raise ValueError("nonnegative is True, but complex codes have no sign")
+    if layer.exact and (is_complex or not has_lasso_terms(layer)):
+        raise ValueError(NOT_EXACT)
+
+
+NOT_EXACT = (
+    "exact=True finishes the real lasso alone. With another regularizer or loss, weights, a background "
+    "or complex values, tighten the solver's rtol instead"
+)

@@ -1,0 +1,125 @@
+"""What a residual costs. Residuals have the samples first and may be complex; weights have their shape."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.checks import check_number
+from .regularizers import kept_share
+
+NEWTON_STEPS = 12
+
+
+class Loss:
+    """Subclass this and write `prox` and `value`, in differentiable tensor operations. It must be convex."""
+
+    uses_lmbda = True
+    has_kink = False
+    """Whether its slope jumps, which calls for another kind of iteration."""
+
+    def prox(self, v: Tensor, step: Tensor, weights: Tensor) -> Tensor:
+        """`argmin step·value(r, weights) + ½‖r − v‖²`"""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(self, v, step, weights)")
+
+    def value(self, r: Tensor, weights: Tensor) -> Tensor:
+        """One value per sample. A constraint counts as zero."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(self, r, weights)")
+
+    def overshoot(self, r: Tensor, weights: Tensor) -> Tensor:
+        """By what share each sample exceeds a constraint."""
+        return r.real.new_zeros(r.shape[0])
+
+
+def _energy(r: Tensor) -> Tensor:
+    return r.real.square() + r.imag.square() if r.is_complex() else r.square()
+
+
+def _total(values: Tensor) -> Tensor:
+    return values.sum(tuple(range(1, values.ndim)), keepdim=True)
+
+
+@dataclass(frozen=True)
+class SquaredLoss(Loss):
+    """`½‖r‖²`, the default."""
+
+    def prox(self, v: Tensor, step: Tensor, weights: Tensor) -> Tensor:
+        return v / (1 + step * weights)
+
+    def value(self, r: Tensor, weights: Tensor) -> Tensor:
+        return (weights * _energy(r)).flatten(1).sum(1) / 2
+
+
+@dataclass(frozen=True)
+class AbsoluteLoss(Loss):
+    """`‖r‖₁`, which ignores how wrong an outlier is."""
+
+    has_kink = True
+
+    def prox(self, v: Tensor, step: Tensor, weights: Tensor) -> Tensor:
+        # Where the weight is zero, the slope must be one even at zero.
+        return torch.where(weights > 0, v * kept_share(v.abs(), step * weights), v - step * weights * v.sgn())
+
+    def value(self, r: Tensor, weights: Tensor) -> Tensor:
+        return (weights * r.abs()).flatten(1).sum(1)
+
+
+@dataclass(frozen=True)
+class HuberLoss(Loss):
+    """`½r²` up to `delta`, and then `delta·(|r| − delta/2)`."""
+
+    delta: float
+
+    def __post_init__(self) -> None:
+        check_number("delta", self.delta, strict=True)
+
+    def prox(self, v: Tensor, step: Tensor, weights: Tensor) -> Tensor:
+        pull = step * weights
+        return v * (1 - pull / torch.maximum(v.abs() / self.delta, 1 + pull))
+
+    def value(self, r: Tensor, weights: Tensor) -> Tensor:
+        size = r.abs()
+        inner = size.clamp(max=self.delta)
+        return (weights * inner * (size - inner / 2)).flatten(1).sum(1)
+
+
+@dataclass(frozen=True)
+class NoiseBound(Loss):
+    """The constraint that the residual's root mean square is at most `sigma`. λ is unused.
+
+    With weights the mean is `Σ w·r² / Σ w`, so a mask leaves the mean over what it shows.
+    """
+
+    sigma: float
+    uses_lmbda = False
+
+    def __post_init__(self) -> None:
+        check_number("sigma", self.sigma, strict=True)
+
+    def _shares(self, r: Tensor, weights: Tensor) -> Tensor:
+        """Of what is allowed."""
+        tiny = torch.finfo(weights.dtype).tiny
+        return weights / _total(weights).clamp(min=tiny) * _energy(r / self.sigma)
+
+    def prox(self, v: Tensor, step: Tensor, weights: Tensor) -> Tensor:
+        shares = self._shares(v, weights)
+        weights = weights / weights.detach().amax(tuple(range(1, v.ndim)), keepdim=True).clamp(min=1e-30)
+
+        def newton(pull: Tensor, shares: Tensor, weights: Tensor) -> Tensor:
+            """On the inverse of the size, which is linear in the pull for equal weights."""
+            kept = 1 / (1 + pull * weights)
+            used = shares * kept.square()
+            size, slope = _total(used).clamp(min=1e-30), _total(used * kept * weights).clamp(min=1e-30)
+            return (pull + size * (size.sqrt() - 1) / slope).relu()
+
+        pull = torch.zeros_like(_total(shares))
+        for _ in range(NEWTON_STEPS):
+            pull = newton(pull, shares.detach(), weights.detach())
+        # One more step from the root has the root's gradient.
+        return v / (1 + newton(pull, shares, weights) * weights)
+
+    def value(self, r: Tensor, weights: Tensor) -> Tensor:
+        return r.real.new_zeros(r.shape[0])
+
+    def overshoot(self, r: Tensor, weights: Tensor) -> Tensor:
+        return (self._shares(r, weights).flatten(1).sum(1).sqrt() - 1).relu()

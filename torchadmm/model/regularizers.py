@@ -1,0 +1,191 @@
+"""What makes the codes sparse. Codes have the samples first and the atoms second, and may be complex."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.checks import check_count, check_number
+from .devices import is_on_host, is_traced, is_transformed
+
+BISECTIONS = 60
+# Beyond this many codes a sample, sorting them all costs more than a search.
+MOST_SORTED, POOL = 1 << 15, 64
+
+
+class Regularizer:
+    """Subclass this and write `prox` and `value`, in differentiable tensor operations."""
+
+    coupled_atoms: int | None = None
+    """How many consecutive atoms `prox` treats together. None may mean all, so they cannot be rescaled."""
+    uses_lmbda = True
+    concavity = 0.0
+    """The least c for which the regulariser plus (c/2)‖x‖² is convex."""
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        """`argmin value(x, threshold) + ½‖x − v‖²`, where `threshold` is λ/ρ and broadcasts against v."""
+        raise NotImplementedError(f"{type(self).__name__} must define prox(self, v, threshold)")
+
+    def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
+        """One value per sample. A constraint counts as zero, since `prox` has met it."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(self, x, lmbda)")
+
+    def prox_with_step(self, v: Tensor, lmbda: Tensor, step: Tensor) -> Tensor:
+        """Override this if the value is not proportional to λ. `step` is 1/ρ."""
+        return self.prox(v, lmbda * step)
+
+    def lmbda_max(self, pull: Tensor) -> Tensor:
+        """Each sample's smallest λ at which this Dᵀ·slope leaves the codes at zero. It keeps their axes."""
+        axes = tuple(range(1, pull.ndim))
+        high = pull.abs().sum(axes, keepdim=True)
+        low = torch.zeros_like(high)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            moved = self.prox(pull, middle).abs().amax(axes, keepdim=True) > 0
+            low, high = torch.where(moved, middle, low), torch.where(moved, high, middle)
+        return high
+
+
+def shrink(values: Tensor, threshold: Tensor) -> Tensor:
+    """`softshrink` for a tensor of finite thresholds.
+
+    Autograd keeps one tensor for this, and its rules for `clamp` or for a boolean mask are far slower.
+    """
+    plain, bound = values.detach(), threshold.detach()
+    inward = plain.clamp(-bound, bound).sub_(plain).sign_()
+    return (values * inward).add_(threshold).mul_(inward)
+
+
+def kept_share(size: Tensor, threshold: Tensor) -> Tensor:
+    """(1 − threshold/size)₊, with finite gradients at zero."""
+    return (size - threshold).relu() / torch.where(size > 0, size, 1.0)
+
+
+def _soft(v: Tensor, threshold: Tensor) -> Tensor:
+    return v * kept_share(v.abs(), threshold) if v.is_complex() else shrink(v, threshold)
+
+
+@dataclass(frozen=True)
+class L1(Regularizer):
+    """`‖λ·x‖₁`, the default."""
+
+    coupled_atoms = 1
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        return _soft(v, threshold)
+
+    def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
+        return (lmbda * x.abs()).flatten(1).sum(1)
+
+    def lmbda_max(self, pull: Tensor) -> Tensor:
+        return pull.abs().amax(tuple(range(1, pull.ndim)), keepdim=True)
+
+
+@dataclass(frozen=True)
+class GroupL1(Regularizer):
+    """`Σ λ·‖group‖₂`. A group is `size` consecutive atoms at one position, and takes the mean of their λ."""
+
+    size: int
+
+    def __post_init__(self) -> None:
+        check_count("size", self.size)
+
+    @property
+    def coupled_atoms(self) -> int:  # type: ignore[override]
+        return self.size
+
+    def _lengths(self, x: Tensor) -> Tensor:
+        energy = (
+            (x.abs() if x.is_complex() else x).unflatten(1, (-1, self.size)).square().sum(2, keepdim=True)
+        )
+        return energy.clamp(min=torch.finfo(energy.dtype).tiny).sqrt() * energy.sign()
+
+    def _per_group(self, lmbda: Tensor) -> Tensor:
+        return (
+            lmbda[:, None]
+            if lmbda.shape[1] == 1
+            else lmbda.unflatten(1, (-1, self.size)).mean(2, keepdim=True)
+        )
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        share = kept_share(self._lengths(v), self._per_group(threshold))
+        return (v.unflatten(1, (-1, self.size)) * share).flatten(1, 2)
+
+    def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
+        return (self._per_group(lmbda) * self._lengths(x)).flatten(1).sum(1)
+
+    def lmbda_max(self, pull: Tensor) -> Tensor:
+        return self._lengths(pull)[:, :, 0].amax(tuple(range(1, pull.ndim)), keepdim=True)
+
+
+@dataclass(frozen=True)
+class L1Ball(Regularizer):
+    """The constraint `‖x‖₁ ≤ radius`, for each sample. λ is unused."""
+
+    radius: float
+    uses_lmbda = False
+
+    def __post_init__(self) -> None:
+        check_number("radius", self.radius, strict=True)
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        sizes = v.abs().flatten(1)
+        kept = (sizes.detach() - self._level(sizes.detach())).relu_().sign_()
+        # Found again from the codes that stay, so that it has its gradient.
+        level = ((sizes * kept).sum(1) - self.radius) / kept.sum(1).clamp(min=1)
+        return _soft(v, level.relu().view(-1, *[1] * (v.ndim - 1)))
+
+    def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
+        return x.real.new_zeros(x.shape[0])
+
+    def _level(self, sizes: Tensor) -> Tensor:
+        """The threshold that leaves a sum of `radius`."""
+        if is_traced() or is_transformed() or sizes.shape[1] <= MOST_SORTED or not is_on_host(sizes):
+            sums = sizes.sort(1, descending=True).values.cumsum(1) - self.radius
+            return (
+                (sums / torch.arange(1, sums.shape[1] + 1, device=sums.device)).amax(1, keepdim=True).relu()
+            )
+        # Any subset gives a lower bound, and Newton's method rises from there to the end in a few steps.
+        level = self._level(sizes[:, : sizes.shape[1] // POOL * POOL].unflatten(1, (POOL, -1)).amax(1))
+        while True:
+            over = (sizes - level).relu_()
+            rise = (over.sum(1, keepdim=True) - self.radius).relu() / over.sign_().sum(1, keepdim=True).clamp(
+                min=1
+            )
+            if not (rise > 1e3 * torch.finfo(rise.dtype).eps * level).any():
+                return level + rise
+            level = level + rise
+
+
+@dataclass(frozen=True)
+class Firm(Regularizer):
+    """The minimax concave penalty: `λ|x| − x²/(2·ratio)` up to `|x| = ratio·λ`, and constant beyond.
+
+    Larger codes are not shrunk. It is not convex, so a solve ends at a stationary point.
+    """
+
+    ratio: float
+    coupled_atoms = 1
+
+    def __post_init__(self) -> None:
+        check_number("ratio", self.ratio, low=1, strict=True)
+
+    @property
+    def concavity(self) -> float:  # type: ignore[override]
+        return 1 / self.ratio
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        return self.prox_with_step(v, threshold, torch.ones_like(threshold))
+
+    def prox_with_step(self, v: Tensor, lmbda: Tensor, step: Tensor) -> Tensor:
+        # A step of `ratio` or more makes it a hard threshold.
+        slack = (1 - step / self.ratio).clamp(min=1e-6)
+        threshold = lmbda * step * (self.ratio / step).clamp(max=1).sqrt()
+        return v * (kept_share(v.abs(), threshold) / slack).clamp(max=1)
+
+    def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
+        size = torch.minimum(x.abs(), self.ratio * lmbda)
+        return (size * (lmbda - size / (2 * self.ratio))).flatten(1).sum(1)
+
+    def lmbda_max(self, pull: Tensor) -> Tensor:
+        return L1().lmbda_max(pull)

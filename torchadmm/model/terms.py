@@ -1,0 +1,46 @@
+"""The terms of an objective other than the lasso's, and complex values as pairs of real ones.
+
+A complex problem is a real one with twice the channels and twice the atoms, real and imaginary parts in turn.
+So only the terms see complex numbers.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .losses import Loss
+from .regularizers import Regularizer
+
+
+@dataclass(frozen=True)
+class Terms:
+    regularizer: Regularizer
+    loss: Loss
+    background: float | None
+    paired: bool
+    """Whether axis 1 of signals and codes holds pairs."""
+
+    @property
+    def uses_lmbda(self) -> bool:
+        return self.regularizer.uses_lmbda and self.loss.uses_lmbda
+
+    def joined(self, values: Tensor) -> Tensor:
+        return from_pairs(values) if self.paired else values
+
+    def parted(self, values: Tensor) -> Tensor:
+        return as_pairs(values) if self.paired else values
+
+
+def as_pairs(values: Tensor) -> Tensor:
+    parts = (values.real, values.imag) if values.is_complex() else (values, torch.zeros_like(values))
+    return torch.stack(parts, 2).flatten(1, 2)
+
+
+def from_pairs(values: Tensor) -> Tensor:
+    return torch.complex(values[:, 0::2], values[:, 1::2])
+
+
+def paired_atoms(atoms: Tensor) -> Tensor:
+    """What a code's real part adds to a signal, and then what its imaginary part adds."""
+    return torch.stack([as_pairs(atoms), as_pairs(1j * atoms)], 1).flatten(0, 1)
