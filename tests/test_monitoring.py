@@ -2,12 +2,14 @@
 
 import math
 import re
+import time
 
 import numpy as np
 import pytest
 import torch
 from events import read_events
 from helpers import SIGNAL_A, atoms, layer_a, layer_of, randn, record
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
@@ -59,10 +61,12 @@ def test_the_layout_puts_both_residuals_on_one_chart(tmp_path):
     with ta.watch(layer, tmp_path):
         layer(torch.tensor(SIGNAL_A))
     _, (pattern,) = event_log.event_log(tmp_path).layout["BPDN"]["Primal, dual and tolerance (log10)"]
-    assert {tag for tag in read_events(tmp_path)[0] if re.match(pattern, tag)} == {
-        f"BPDN/log10/{name}/{part}" for name in ("primal", "dual") for part in ("median", "tolerance")
-    }
-    assert b"custom_scalars__config__" in next(tmp_path.iterdir()).read_bytes()
+    scalars = read_events(tmp_path)[0]
+    for run, curve in (("primal", "primal/median"), ("dual", "dual/median"), ("tolerance", "dual/tolerance")):
+        ((tag, points),) = read_events(tmp_path / run)[0].items()
+        assert re.match(pattern, tag) and tag < min(scalars)
+        assert points == scalars[f"BPDN/log10/{curve}"]
+    assert b"custom_scalars__config__" in next(tmp_path.glob("*tfevents*")).read_bytes()
 
 
 def test_two_solves_give_six_points_in_one_file_and_a_later_process_goes_on(tmp_path):
@@ -75,7 +79,7 @@ def test_two_solves_give_six_points_in_one_file_and_a_later_process_goes_on(tmp_
 
     solve()
     assert solve() == [1, 2, 3, 4, 5, 6]
-    assert len(list(tmp_path.iterdir())) == 1
+    assert len(list(tmp_path.glob("*tfevents*"))) == 1
     event_log._by_folder.clear()
     assert solve() == list(range(1, 10))
 
@@ -141,3 +145,33 @@ def test_any_dictionary_has_a_picture(shape):
 def test_a_model_with_nothing_to_watch_is_refused(tmp_path):
     with pytest.raises(ValueError, match="no BPDN or CBPDN"), ta.watch(nn.Linear(2, 2), tmp_path):
         pass
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
+@pytest.mark.parametrize("solver", [ta.ADMM(max_iter=50, rtol=0), ta.Unrolled(50)], ids=["admm", "unrolled"])
+@pytest.mark.parametrize("objective", [False, True])
+def test_points_are_on_disk_during_a_solve_and_after_its_failure(
+    tmp_path, monkeypatch, error, solver, objective
+):
+    layer, clock, on_disk = layer_a(solver=solver), [1e9], {}
+    monkeypatch.setattr(time, "time", lambda: clock[0])
+
+    def slow(progress):
+        clock[0] += 0.2
+        on_disk[progress.iteration] = len(read_events(tmp_path)[0].get("BPDN/log10/rho/median", ()))
+        if progress.iteration == 14:
+            raise error
+
+    with ta.watch(layer, tmp_path, objective=objective), pytest.raises(error):
+        layer.register_iteration_hook(slow)
+        layer(torch.tensor(SIGNAL_A))
+    assert max(iteration - count for iteration, count in on_disk.items()) <= 5
+    points = EventAccumulator(str(tmp_path / "dual")).Reload().Scalars("BPDN/convergence")
+    assert [point.wall_time - 1e9 for point in points] == pytest.approx(0.2 * np.arange(14), abs=1e-4)
+
+
+def test_the_text_tab_has_the_report(tmp_path):
+    with ta.watch(layer := layer_a(), tmp_path):
+        layer(torch.tensor(SIGNAL_A), 100.0)
+    (event,) = EventAccumulator(str(tmp_path)).Reload().Tensors("BPDN/report/text_summary")
+    assert b"All codes are zero" in event.tensor_proto.string_val[0]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .core.hooks import begin_solve, end_solve
+from .core.hooks import end_solve, solving
 from .core.iteration import Norms, Plan
 from .core.loop import Loop
 from .core.outcome import Outcome, Status, report_failures
@@ -99,9 +99,12 @@ class Problem:
             warm_rho=None if init is None else init.rho,
             evaluate=iteration.evaluate,
         )
-        outcome = Loop(iteration, plan, solver).run(begin_solve(hooks, self))
+        with solving(hooks, self) as watchers:
+            outcome = Loop(iteration, plan, solver).run(watchers)
         status, n_iter, rho, primal, dual = outcome._columns()
-        solution = ProblemSolution(status, n_iter, rho, primal, dual, iteration.x, iteration.z, iteration.y)
+        solution = ProblemSolution(
+            status, n_iter, rho, primal, dual, iteration.x, iteration.z, iteration.y, _trail=outcome._trail
+        )
         end_solve(hooks, self, solution)
         vanishes = solver._stops_early and iteration.dual_vanishes(solution)
         report_failures(solution, solver, VANISHING_DUAL if vanishes else None)

@@ -1,16 +1,19 @@
 """The one ADMM loop: it stops samples, calls the penalty policy and calls the hooks."""
 
 import math
+import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .hooks import SolveHook
+from .hooks import FLUSH_SECONDS, SolveHook, flush
 from .iteration import Iteration, Plan
 from .outcome import Outcome, Status
 from .progress import IterationHook, Progress, Residuals, Suggestion, normalised
 from .settings import ADMM
+from .trail import Trail
 
 # A stopping test makes the host wait for an accelerator.
 ACCELERATOR_CHECK_EVERY = 10
@@ -47,9 +50,10 @@ class Loop:
         )
         """When a sample's objective is judged whatever its residuals, which rounding may hold up."""
         self.next_retry = int(solver.max_iter)
-        self.stack: list[tuple[Tensor, Residuals]] = []
-        """ρ and the residuals of the iterations that `stack_hooks` have yet to see."""
+        self.stack: list[tuple[Tensor, Residuals, float]] = []
+        """ρ, the residuals and the times of the iterations that `stack_hooks` have yet to see."""
         self.stack_hooks: list[SolveHook] = []
+        self.flushed, self.trail = time.time(), Trail(self.batch, solver.rtol, solver._stops_early)
 
         self.status = plan.status.clone()
         self.n_iter = torch.zeros_like(self.running)
@@ -74,19 +78,26 @@ class Loop:
             self._skip_settled_samples()
         self.stack_hooks = [hook for hook in hooks if isinstance(hook, SolveHook) and hook.takes_stacks]
         step_hooks = [hook for hook in hooks if hook not in self.stack_hooks]
+        try:
+            self._iterate(step_hooks, schedule)
+        finally:
+            self._hand_over_stack()
+            flush(hooks)
+        return self._outcome()
+
+    def _iterate(self, step_hooks: list[IterationHook], schedule: Schedule | None) -> None:
         while self.count < self.solver.max_iter and len(self.running):
             steps = self._steps_to_next_event()
             if schedule is not None:
                 schedule.append((steps, self.final_rho.index_copy(0, self.running, self.rho)))
             self._advance(steps, step_hooks)
+            self.trail.note(self.count, self.running, self.rho, self.residuals)
             last = self.count == self.solver.max_iter
             if self.check_every and (last or self.count % self.check_every == 0 or self._is_warm_check()):
                 self._stop_finished_samples()
             due = self.period and (self.count % self.period == 0 or (self.count == 1 and self.vets_start))
             if due and not last and len(self.running):
                 self.rho = self._next_rho()
-        self._hand_over_stack()
-        return self._outcome()
 
     def _advance(self, steps: int, step_hooks: list[IterationHook]) -> None:
         for taken in [1] * steps if step_hooks or self.stack_hooks else [steps]:
@@ -94,17 +105,21 @@ class Loop:
             self.residuals = (norms.pooled() if self.joint else norms).with_scales()
             self.count += taken
             if self.stack_hooks:
-                self.stack.append((self.rho, self.residuals))
+                self.stack.append((self.rho, self.residuals, time.time()))
             for hook in step_hooks:
                 hook(self._progress_of_all(self.rho, self.residuals, {}))
+            if self.stack and time.time() > self.flushed + FLUSH_SECONDS:
+                self._hand_over_stack()
+                flush(self.stack_hooks)
+                self.flushed = time.time()
         if len(self.stack) * self.batch > STACK_LIMIT:
             self._hand_over_stack()
 
     def _hand_over_stack(self) -> None:
         if self.stack:
-            penalties, residuals = zip(*self.stack, strict=True)
+            penalties, residuals, times = zip(*self.stack, strict=True)
             stacked = Residuals(*map(torch.stack, zip(*residuals, strict=True)))
-            progress = self._progress_of_all(torch.stack(penalties), stacked, {})
+            progress = replace(self._progress_of_all(torch.stack(penalties), stacked, {}), _times=times)
             self.stack = []
             for hook in self.stack_hooks:
                 hook(progress)
@@ -257,7 +272,7 @@ class Loop:
         broken = status == Status.NON_FINITE
         primal = normalised(final.primal, final.primal_scale).masked_fill_(broken, math.nan)
         dual = normalised(final.dual, final.dual_scale).masked_fill_(broken, math.nan)
-        return Outcome(status, self.n_iter, self.final_rho, primal, dual)
+        return Outcome(status, self.n_iter, self.final_rho, primal, dual, _trail=self.trail)
 
 
 def _geometric_mean(values: Tensor, counted: Tensor) -> Tensor:

@@ -4,13 +4,15 @@ import enum
 import os
 import sys
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from .diagnosis import convergence_findings
 from .settings import ADMM
+from .trail import Trail
 
 
 class Status(enum.IntEnum):
@@ -64,13 +66,33 @@ class Outcome:
     rho: Tensor
     primal_residual: Tensor
     dual_residual: Tensor
+    _trail: Trail | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def converged(self) -> Tensor:
         return self.status == Status.CONVERGED
 
     def _columns(self) -> list[Tensor]:
-        return [getattr(self, column.name) for column in fields(Outcome)]
+        return [self.status, self.n_iter, self.rho, self.primal_residual, self.dual_residual]
+
+    def report(self) -> str:
+        """How the solve went, in words: a summary, then a line for each finding with what to try."""
+        status, n_iter, _, primal, dual = (column.detach().flatten().cpu() for column in self._columns())
+        if not len(status):
+            return "There were no samples."
+        counts = "–".join(dict.fromkeys(str(int(n)) for n in n_iter.aminmax()))
+        summary = f"{int(self.converged.sum())} of {len(status)} samples converged, in {counts} iterations."
+        unfinished = status == Status.MAX_ITER
+        if unfinished.any() and not (self._trail and self._trail.stops_early):
+            summary = f"{len(status)} samples ran {counts} iterations, and were not found to have converged."
+        findings = convergence_findings(unfinished, n_iter, primal.maximum(dual), self._trail)
+        for kind, finding in FINDINGS.items():
+            if count := int((status == kind).sum()):
+                findings.append(f"{count} of {len(status)} samples {finding}")
+        return "\n".join([summary, *(f"- {finding}" for finding in findings + self._findings())])
+
+    def _findings(self) -> list[str]:
+        return []
 
 
 def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None = None) -> None:

@@ -75,6 +75,8 @@ class Progress:
     memory: dict[str, Tensor] = field(default_factory=dict)
     """Where a policy keeps its per-sample state. Each solve starts with an empty one."""
     _evaluate: Callable[[], dict[str, Tensor]] = field(default=dict, repr=False)
+    _times: tuple[float, ...] = field(default=(), repr=False)
+    """When each iteration of a stack ended."""
 
     @property
     def primal_residual(self) -> Tensor:

@@ -77,7 +77,9 @@ class _Solve(torch.autograd.Function):
         problem = CodingProblem.put_together(order.values, tensors)
         record, outcome, backend = solve_composite(problem, order.recipe, order.init, order.hooks)
         point, rho, dtype = record.point, outcome.rho, problem.signal.dtype
-        outcome = Outcome(*(c.to(dtype) if c.is_floating_point() else c for c in outcome._columns()))
+        outcome = Outcome(
+            *(c.to(dtype) if c.is_floating_point() else c for c in outcome._columns()), _trail=outcome._trail
+        )
         result = Result(point.codes.to(dtype), outcome, backend, lambda: as_state(point, rho))
         return result.codes.detach(), point.background.to(dtype, copy=True), _Report(result, record)
 

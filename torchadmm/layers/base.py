@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from ..core.hooks import begin_solve, end_solve
+from ..core.hooks import end_solve, solving
 from ..core.progress import IterationHook
 from ..core.settings import ADMM, Unrolled
 from ..gradients.composite_function import differentiable_composite
@@ -111,19 +111,22 @@ class SparseCoder(Posing):
         hooks = list(self._iteration_hooks.values()) if self._is_watched() else []
         opaque = is_traced() or is_transformed("Vmap")
         if isinstance(self.solver, Unrolled):
-            solved = self._solve_in_steps(problem, init, begin_solve(hooks, self))
+            with solving(hooks, self) as watchers:
+                solved = self._solve_in_steps(problem, init, watchers)
         elif opaque:
             solved = self._solve_opaquely(problem, init)
         else:
             solve = differentiable_solve if problem.terms is None else differentiable_composite
-            solved = solve(problem, self._recipe(), init, begin_solve(hooks, self))
+            with solving(hooks, self) as watchers:
+                solved = solve(problem, self._recipe(), init, watchers)
 
         batch_shape, background = self._batch_shape(signal), solved.background
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
         solution = Solution(
             status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal), solved.result.backend,
             None if background is None or not self.background else self._shaped(background, signal),
-            solved, torch.is_grad_enabled(), problem.lmbda,
+            solved, torch.is_grad_enabled(), problem.lmbda, tuple(signal.shape),
+            _trail=solved.result.outcome._trail,
         )  # fmt: skip
         end_solve(hooks, self, solution)
         if not opaque and isinstance(self.solver, ADMM):

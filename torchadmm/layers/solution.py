@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from ..model.devices import full_precision, precise_dtype
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
 from ..model.state import State
+from .diagnosis import code_findings
 
 PRECISE_CODES = 1 << 16
 
@@ -41,6 +43,13 @@ class Solution(Outcome):
     _solved: Solved = field(repr=False)
     _grad_enabled: bool = field(repr=False)
     _given_lmbda: Tensor = field(repr=False)
+    _signal_shape: tuple[int, ...] = field(default=(), repr=False)
+
+    def _findings(self) -> list[str]:
+        count = self.status.numel()
+        codes = self.codes.detach().reshape(count, self.codes.shape[self.status.ndim], -1)
+        values = math.prod(self._signal_shape) // count
+        return code_findings(codes, self._solved.problem, values, self._given_lmbda.detach())
 
     @cached_property
     def state(self) -> State:

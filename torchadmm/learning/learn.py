@@ -124,10 +124,9 @@ def learn_dictionary(
                 event_log(log_dir).append(
                     "learn/steps", {name: np.array([value]) for name, value in series.items()}
                 )
+                event_log(log_dir).writer.flush()
             if leads and path is not None and ((step + 1) % CHECKPOINT_EVERY == 0 or step + 1 == steps):
                 state.save(path, settings)
-    if leads and log_dir is not None:
-        event_log(log_dir).writer.flush()
     with torch.no_grad():
         layer.weight.copy_(state.dictionary)
     return state.objectives

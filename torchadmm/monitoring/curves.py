@@ -1,5 +1,6 @@
 """Turning a solve's progress into curves. `History` and `TensorBoardHook` share these numbers."""
 
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -30,19 +31,21 @@ class CurveRecorder(SolveHook):
         self.takes_stacks = not objective
         self._waiting: list[tuple[Progress, dict[str, Tensor]]] = []
         self._parts: list[Curves] = []
+        self._times: list[float] = []
 
     def begin(self, source: Any) -> bool:
-        self._waiting, self._parts = [], []
+        self._waiting, self._parts, self._times = [], [], []
         return True
 
     def __call__(self, progress: Progress) -> None:
         self._waiting.append((progress, progress.evaluate() if self.objective else {}))
+        self._times += progress._times or [time.time()]
         if len(self._waiting) * progress.rho.numel() > WAITING_LIMIT:
             self._reduce()
 
     def _take_curves(self) -> Curves:
         self._reduce()
-        parts, self._parts = self._parts, []
+        parts, self._parts, self._times = self._parts, [], []
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
 
     def _reduce(self) -> None:

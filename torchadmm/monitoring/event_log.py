@@ -3,6 +3,7 @@
 import os
 import weakref
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,9 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
     Destination = str | os.PathLike[str] | SummaryWriter
+
+# A deep queue lets a whole solve be handed over without waiting for the writer's thread.
+QUEUE = 2000
 
 _by_folder: dict[tuple[int, Path], "SummaryWriter"] = {}
 _by_writer: "weakref.WeakKeyDictionary[SummaryWriter, EventLog]" = weakref.WeakKeyDictionary()
@@ -24,19 +28,21 @@ class EventLog:
         """The last step of each group of tags, which is the tag up to its second-last slash."""
         self.layout: dict[str, Any] = {}
 
-    def append(self, group: str, series: dict[str, np.ndarray]) -> None:
+    def append(self, group: str, series: dict[str, np.ndarray], times: Sequence[float] = ()) -> None:
         """Write series of one length after those that the group already has. NaN leaves no point."""
-        from tensorboard.compat.proto.summary_pb2 import Summary
+        tagged = {f"{group}/{name}": values for name, values in series.items()}
+        self.steps[group] += _write(self.writer._get_file_writer(), tagged, self.steps[group] + 1, times)
 
-        # One event a step: `add_scalar` would write one for every number, at several times the cost.
-        tags, events = [f"{group}/{name}" for name in series], self.writer._get_file_writer()
-        for row in zip(*(values.tolist() for values in series.values()), strict=True):
-            self.steps[group] += 1
-            summary = Summary()
-            for tag, value in zip(tags, row, strict=True):
-                if value == value:
-                    summary.value.add(tag=tag, simple_value=value)
-            events.add_summary(summary, self.steps[group])
+    def append_to_run(
+        self, run: str, tag: str, values: np.ndarray, first: int, times: Sequence[float]
+    ) -> None:
+        """In a folder within the writer's. As with `add_scalars`, the writer then flushes and closes it."""
+        from torch.utils.tensorboard import FileWriter
+
+        writer, folder = self.writer, os.path.join(self.writer._get_file_writer().get_logdir(), run)
+        if folder not in writer.all_writers:
+            writer.all_writers[folder] = FileWriter(folder, QUEUE, writer.flush_secs, writer.filename_suffix)
+        _write(writer.all_writers[folder], {tag: values}, first, times)
 
     def continue_after(self, folder: Path) -> None:
         """Start each series after those of earlier runs, which would otherwise be drawn over."""
@@ -50,6 +56,20 @@ class EventLog:
                         self.steps[group] = max(self.steps[group], event.step)
 
 
+def _write(events: Any, series: dict[str, np.ndarray], first: int, times: Sequence[float]) -> int:
+    """One event a step: `add_scalar` would write one for every number, at several times the cost."""
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    rows = list(zip(*(values.tolist() for values in series.values()), strict=True))
+    for index, row in enumerate(rows):
+        summary = Summary()
+        for tag, value in zip(series, row, strict=True):
+            if value == value:
+                summary.value.add(tag=tag, simple_value=value)
+        events.add_summary(summary, first + index, times[index] if times else None)
+    return len(rows)
+
+
 def event_log(destination: "Destination") -> EventLog:
     from torch.utils.tensorboard import SummaryWriter
 
@@ -57,8 +77,7 @@ def event_log(destination: "Destination") -> EventLog:
         folder = Path(destination).resolve()
         key = (os.getpid(), folder)
         if key not in _by_folder or not any(folder.glob("*tfevents*")):
-            # A deep queue lets a whole solve be handed over without waiting for the writer's thread.
-            _by_folder[key] = SummaryWriter(str(folder), max_queue=2000)
+            _by_folder[key] = SummaryWriter(str(folder), max_queue=QUEUE)
             event_log(_by_folder[key]).continue_after(folder)
         destination = _by_folder[key]
     if destination not in _by_writer:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,9 @@ from torch import Tensor, nn
 
 from .. import ranks
 from ..core.checks import check_count
+from ..core.hooks import FLUSH_SECONDS
 from ..core.outcome import Outcome
+from ..core.progress import Progress
 from ..layers.base import SparseCoder
 from .atom_grid import dictionary_picture
 from .curves import CurveRecorder, summarise
@@ -21,6 +24,8 @@ if TYPE_CHECKING:
     from .event_log import Destination
 
 FIRST_CALLS, LATER_EVERY = 10, 100
+# TensorBoard gives colours to runs, not to tags.
+RUNS = {"primal": "primal/median", "dual": "dual/median", "tolerance": "primal/tolerance"}
 
 
 def logged_in_full(earlier_calls: int, every: int | None = None) -> bool:
@@ -30,8 +35,9 @@ def logged_in_full(earlier_calls: int, every: int | None = None) -> bool:
 class TensorBoardHook(CurveRecorder):
     """An iteration hook that logs each solve. Only rank 0 writes.
 
-    `name/log10/...` has the curves, against the iterations of all logged solves end to end.
-    `name/per_call/...` has one point per solve.
+    `name/convergence` has the residuals and the tolerance on one chart, as three runs with a colour each.
+    `name/log10/...` has all curves, against the iterations of all logged solves end to end.
+    `name/per_call/...` has one point per solve, and `name/report` says in words how it went.
 
     Args:
         log_dir_or_writer: A folder, or a `SummaryWriter`.
@@ -72,21 +78,41 @@ class TensorBoardHook(CurveRecorder):
         self._in_full = logged_in_full(self._log().steps[f"{self.name}/per_call"], self.every)
         return self._in_full
 
+    def __call__(self, progress: Progress) -> None:
+        super().__call__(progress)
+        if time.time() > self._times[0] + FLUSH_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._times:
+            self._write_curves()
+            self._log().writer.flush()
+
+    def _write_curves(self) -> None:
+        log, times = self._log(), self._times
+        if self.name not in log.layout:
+            log.layout[self.name] = self._charts()
+            log.writer.add_custom_scalars(log.layout)
+        if not times:
+            return
+        curves = {name: _decades(values) for name, values in self._take_curves().items()}
+        first = log.steps[f"{self.name}/log10"] + 1
+        log.append(f"{self.name}/log10", curves, times)
+        for run, curve in RUNS.items():
+            log.append_to_run(run, f"{self.name}/convergence", curves[curve], first, times)
+
     def end(self, source: Any, solution: Outcome) -> None:
         if not ranks.leads():
             return
         log, summary = self._log(), summarise(solution)
         if not summary:
             return
-        if self.name not in log.layout:
-            log.layout[self.name] = self._charts()
-            log.writer.add_custom_scalars(log.layout)
+        self._write_curves()
         summary["log10_final_penalty"] = np.log10(summary.pop("final_penalty"))
         log.append(f"{self.name}/per_call", {name: np.array([value]) for name, value in summary.items()})
         if self._in_full:
-            log.append(
-                f"{self.name}/log10", {name: _decades(values) for name, values in self._take_curves().items()}
-            )
+            report = re.sub(r"([*_])", r"\\\1", solution.report()).replace("\n", "\n\n", 1)  # As Markdown.
+            log.writer.add_text(f"{self.name}/report", report, log.steps[f"{self.name}/per_call"])
             if isinstance(source, SparseCoder):
                 self._draw(log, source.dictionary.detach().cpu())
         log.writer.flush()
@@ -102,7 +128,7 @@ class TensorBoardHook(CurveRecorder):
         prefix = f"{self.name}/log10"
         both = f"{re.escape(prefix)}/(primal|dual)"
         charts: dict[str, list[Any]] = {
-            "Primal, dual and tolerance (log10)": ["Multiline", [f"{both}/(median|tolerance)"]],
+            "Primal, dual and tolerance (log10)": ["Multiline", [f"{re.escape(self.name)}/convergence"]],
             "Primal over dual (log10)": ["Multiline", [f"{re.escape(prefix)}/ratio/median"]],
         }
         for quantity in ("rho", "primal", "dual"):

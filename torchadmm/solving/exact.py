@@ -38,6 +38,7 @@ def finish_as_matrix(
         rho,
         primal.index_fill(0, solved, 0.0),
         dual.index_copy(0, solved, moved_like(violation[certified], dual)),
+        _trail=result.outcome._trail,
     )
     return replace(
         result, codes=codes, outcome=outcome, make_state=lambda: State.at(problem, codes, rho), remedy=REMEDY

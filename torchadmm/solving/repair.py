@@ -58,7 +58,7 @@ def finish_by_repairs(problem: CodingProblem, solver: ADMM, result: Result) -> R
         primal[pending[certified]], dual[pending[certified]] = 0.0, violation[certified].to(dual.dtype)
         status[pending] = torch.where(certified, Status.CONVERGED, Status.MAX_ITER)
         pending, state = pending[~certified], None if state is None else state.select(~certified)
-    outcome = Outcome(status, n_iter, rho, primal, dual)
+    outcome = Outcome(status, n_iter, rho, primal, dual, _trail=result.outcome._trail)
     return Result(final, outcome, result.backend, lambda: State.at(problem, final, rho), REMEDY)
 
 

@@ -1,0 +1,55 @@
+"""What is amiss with the codes themselves, in words."""
+
+import torch
+from torch import Tensor
+
+from ..model.coding_problem import CodingProblem
+
+# Codes are dense past this share of themselves, or of the values that they describe.
+DENSE_AMONG_CODES, DENSE_AMONG_VALUES = 0.5, 0.9
+# With fewer non-zeros for each atom, one may go unused by chance.
+FAIR_CHANCE, NAMED = 10, 8
+
+
+def code_findings(codes: Tensor, problem: CodingProblem, values: int, lmbda: Tensor) -> list[str]:
+    """`codes` is `(samples, atoms, places)`, and a sample has so many `values`."""
+    used = (codes != 0) & codes.isfinite()
+    by_sample, by_atom = used.sum((1, 2)).cpu(), used.sum((0, 2)).cpu()
+    findings, total, size = [], len(codes), codes[0].numel()
+    if empty := int(((by_sample == 0) & codes.flatten(1)[:, 0].isfinite().cpu()).sum()):
+        findings.append(
+            f"All codes are zero for {empty} of {total} samples. {_remedy_for_zeros(problem, lmbda)}"
+        )
+    if (dense := by_sample > min(DENSE_AMONG_CODES * size, DENSE_AMONG_VALUES * values)).any():
+        count = int(by_sample[dense].median())
+        findings.append(
+            f"The codes are dense for {int(dense.sum())} of {total} samples: "
+            f"{count} of {size} are non-zero, for {values} values. "
+            "Try a larger λ, such as 0.1 * layer.lmbda_max(signal)"
+            + (", and ta.highpass for pictures." if problem.grid else ".")
+        )
+    dead = (by_atom == 0).nonzero()[:, 0].tolist()
+    if dead and by_atom.sum() >= FAIR_CHANCE * (len(by_atom) - len(dead)) > 0:
+        names = ", ".join(map(str, dead[:NAMED])) + ", …" * (len(dead) > NAMED)
+        findings.append(
+            f"{len(dead)} of {len(by_atom)} filters are dead, with no code in this batch: {names}. "
+            "If that holds on more data, try a smaller λ, unit_norm=True, "
+            "or ta.learn_dictionary, which replaces them."
+        )
+    return findings
+
+
+@torch.no_grad()
+def _remedy_for_zeros(problem: CodingProblem, lmbda: Tensor) -> str:
+    if problem.terms is not None and not problem.terms.uses_lmbda:
+        return "The bound is met with none; tighten it."
+    if not problem.signal.any():
+        return "The signal is zero too."
+    advice = "Try a smaller λ, such as 0.1 * layer.lmbda_max(signal)"
+    if problem.terms is None and lmbda.numel() == 1 and 0 < float(lmbda) < torch.inf:
+        pull = problem.pull(problem.operator_for(problem.dictionary).analyze(problem.signal))
+        limit = float((pull / problem.lmbda).nan_to_num(0.0).flatten(1).amax(1).min() * lmbda)
+        advice += f": λ is {float(lmbda):.3g}, and every sample has codes only below {limit:.3g}" * (
+            limit > 0
+        )
+    return f"{advice}."
