@@ -1,10 +1,14 @@
 """Sparse coding as differentiable PyTorch layers, solved by self-tuning ADMM."""
 
+import importlib
+from typing import Any
+
 from . import _moved
 from .core.outcome import ConvergenceError, ConvergenceWarning, Status
 from .core.penalty import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
 from .core.progress import Progress
 from .core.settings import ADMM, Unrolled
+from .denoising.denoise import denoise
 from .files.dictionary import default_dictionary, load_dictionary
 from .images.dataset import CodedPicture, CodesDataset, load_codes
 from .images.highpass import highpass
@@ -22,6 +26,13 @@ from .problem import Problem, ProblemSolution
 __version__ = "0.1.0"
 
 _moved.keep_released_names()
+
+
+def __getattr__(name: str) -> Any:
+    if name == "transforms":  # On first use, as torchvision takes seconds to import.
+        return importlib.import_module(".transforms", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __all__ = [
     "ADMM",
@@ -55,6 +66,7 @@ __all__ = [
     "TensorBoardHook",
     "Unrolled",
     "default_dictionary",
+    "denoise",
     "highpass",
     "learn_dictionary",
     "load_codes",

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from .. import __version__
 from ..files.archive import FileError
 from ..ranks import RankLost
-from . import decode, demo, encode, learn
-from .common import CommandError, complain
+from . import decode, demo, denoise, encode, learn
+from .common import CommandError, compilation_announced, complain
 
-COMMANDS = {"demo": demo, "encode": encode, "decode": decode, "learn": learn}
+COMMANDS = {"demo": demo, "encode": encode, "decode": decode, "denoise": denoise, "learn": learn}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return COMMANDS[arguments.command].run(arguments)
+        with compilation_announced():
+            return COMMANDS[arguments.command].run(arguments)
     except (CommandError, FileError, RankLost) as error:
         complain(str(error))
     except OSError as error:

@@ -2,11 +2,14 @@
 
 import argparse
 import errno
+import logging
 import math
 import os
 import shlex
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -14,7 +17,7 @@ from tqdm import tqdm
 
 from ..core.penalty import FixedPenalty, ResidualBalancing, SpectralRadius
 from ..files.atomic import require_writable
-from ..images.reading import MAX_MEGAPIXELS
+from ..files.codes import MAX_MEGAPIXELS
 
 DEFAULT_LMBDA = 0.05
 # TensorBoard would keep a random 1000 points of each curve.
@@ -34,6 +37,27 @@ class CommandError(Exception):
 
 def complain(message: str) -> None:
     tqdm.write(f"torchadmm: {message}", file=sys.stderr)
+
+
+@contextmanager
+def compilation_announced() -> Iterator[None]:
+    """Say once why nothing seems to happen."""
+    logger, said = logging.getLogger("torchadmm.kernels"), threading.Event()
+
+    def announce(record: logging.LogRecord) -> bool:
+        if not said.is_set():
+            said.set()
+            complain("compiling kernels for this machine, which takes up to a minute; later runs reuse them")
+        return False
+
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addFilter(announce)
+    try:
+        yield
+    finally:
+        logger.removeFilter(announce)
+        logger.setLevel(level)
 
 
 def note_kept(backup: Path | None) -> None:
@@ -78,18 +102,22 @@ def add_size_limit(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_picture_arguments(parser: argparse.ArgumentParser, lmbda: float) -> None:
+def add_paths_and_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="pictures, and folders to search")
+    parser.add_argument("--device", default="cpu", metavar="D", help="such as cuda or cuda:1 (default: cpu)")
+    add_size_limit(parser)
+
+
+def add_picture_arguments(parser: argparse.ArgumentParser, lmbda: float) -> None:
+    add_paths_and_device(parser)
     parser.add_argument(
         "--lmbda",
         type=number(float),
         default=lmbda,
         metavar="X",
-        help="larger gives sparser codes; pixels lie in [0, 1] (default: %(default)g)",
+        help=f"larger gives sparser codes; pixels lie in [0, 1] (default: {lmbda:g})",
     )
     parser.add_argument("--logdir", type=Path, metavar="DIR", help="log to TensorBoard in this folder")
-    parser.add_argument("--device", default="cpu", metavar="D", help="such as cuda or cuda:1 (default: cpu)")
-    add_size_limit(parser)
 
 
 def prepare_folders(*folders: Path | None) -> None:
@@ -114,6 +142,6 @@ def print_tensorboard_command(folder: Path) -> None:
     beside_python = Path(sys.executable).with_name("tensorboard")
     on_path = str(beside_python.parent) in os.get_exec_path() or not beside_python.exists()
     print(
-        "To see the curves, run this and open the Custom Scalars tab:\n ",
+        "To see the curves, run this:\n ",
         shlex.join(["tensorboard" if on_path else str(beside_python), "--logdir", str(folder), ALL_POINTS]),
     )

@@ -54,6 +54,6 @@ def run(arguments: argparse.Namespace) -> int:
 def _decode(path: Path, target: Path, dictionary: Tensor | None, max_megapixels: float) -> None:
     header = read_header(path)
     check_size(path, header.width, header.height, max_megapixels)
-    header, codes, smooth = read_codes(path)
+    header, codes, smooth = read_codes(path, max_megapixels)
     pixels = synthesize(codes, dictionary_for(path, header, codes, dictionary), smooth)
     common.note_kept(write_png(target, pixels, header.bit_depth))

@@ -47,11 +47,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     picture, logs = arguments.out / "demo.png", arguments.out / "logs"
     common.prepare_folders(arguments.out)
-    for earlier in logs.glob(f"*/*tfevents*{LOG_SUFFIX}"):
+    for earlier in logs.rglob(f"*tfevents*{LOG_SUFFIX}"):
         earlier.unlink()
     writers = [SummaryWriter(str(logs / run), filename_suffix=LOG_SUFFIX) for run in ("default", "classic")]
     figure = Figure(figsize=(16, 3.1 * len(PHOTOGRAPHS)), layout="constrained")
-    print("Loading the kernels. The first run compiles them, which takes some seconds.", flush=True)
+    # Loads the kernels, which the times below leave out.
     CBPDN.from_dictionary(default_dictionary(), 0.01, solver=replace(SOLVER, rtol=0, max_iter=10))(
         photograph("camera", shrink=2)
     )

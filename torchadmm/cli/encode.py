@@ -4,10 +4,10 @@ import argparse
 import hashlib
 import json
 import time
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from statistics import fmean
-from typing import Any
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -17,8 +17,9 @@ from .. import ranks
 from ..core.settings import ADMM
 from ..files.archive import FileError, NewerFormat, damage_named, lack_of_memory_named
 from ..files.atomic import remove_unfinished
-from ..files.codes import Header, read_header, store_dictionary, write_codes
+from ..files.codes import Header, read_header, store_dictionary, write_codes, write_compact
 from ..files.dictionary import default_dictionary, dictionary_hash, load_dictionary
+from ..images import quality
 from ..images.reading import Picture, read_picture
 from ..images.samples import psnr
 from ..images.windowed import Coding, code_picture
@@ -26,14 +27,17 @@ from ..layers.cbpdn import CBPDN
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook, logged_in_full
 from . import common
-from .common import complain, counted, number
+from .common import CommandError, complain, number
 from .report import REPORT, note_in_journal, read_journals, write_report
 from .sources import Source, find_pictures
+from .summary import Tally, print_summary
 
-SETTINGS = ("lmbda", "rtol", "max_iter", "penalty", "rho")
+SETTINGS: tuple[str, ...] = ("lmbda", "rtol", "max_iter", "penalty", "rho")
 LARGEST_LOGGED_SIDE = 1024
 # A picture whose λmax is below this is flat but for rounding, and needs no codes.
 BLANK = 1e-3
+
+Writer = Callable[[Path, Header], Path | None]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,12 +51,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=".npz, .npy or .pt (default: the shipped grey or colour one)",
     )
     common.add_picture_arguments(parser, common.DEFAULT_LMBDA)
+    parser.set_defaults(lmbda=None)
+    parser.add_argument(
+        "--psnr",
+        type=number(float, below=120),
+        metavar="DB",
+        help="in place of --lmbda: this quality after decoding, in small files; 30 is rough and 40 is fine",
+    )
     parser.add_argument(
         "--rtol",
         type=number(float, below=1),
-        default=ADMM.rtol,
         metavar="X",
-        help="the tolerance (default: %(default)g)",
+        help=f"the tolerance (default: {ADMM.rtol:g}, or {quality.RTOL:g} with --psnr)",
     )
     parser.add_argument(
         "--max-iter",
@@ -72,18 +82,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-@dataclass
-class Tally:
-    coded: int = 0
-    current: int = 0
-    solve_seconds: float = 0.0
-    failures: dict[str, str] = field(default_factory=dict)
+def _settle(arguments: argparse.Namespace) -> str:
+    """Fill in the defaults that depend on `--psnr`. Returns every option that changes the codes, as JSON."""
+    names = SETTINGS
+    if arguments.psnr is None:
+        arguments.lmbda, arguments.rtol = arguments.lmbda or common.DEFAULT_LMBDA, arguments.rtol or ADMM.rtol
+    elif arguments.lmbda is None:
+        names, arguments.rtol = ("psnr", *SETTINGS[1:]), arguments.rtol or quality.RTOL
+    else:
+        raise CommandError("--psnr chooses λ for itself; leave out --lmbda or --psnr")
+    return json.dumps({name: getattr(arguments, name) for name in names})
 
 
 class Encoder:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.out, self.tally = arguments, arguments.out, Tally()
-        self.settings = json.dumps({name: getattr(arguments, name) for name in SETTINGS})
+        self.settings, plain = _settle(arguments), arguments.psnr is None
         device = common.usable_device(arguments.device)
         given = None if arguments.dictionary is None else load_dictionary(arguments.dictionary)
         self.dictionaries = {
@@ -93,9 +107,13 @@ class Encoder:
         common.prepare_folders(self.out, arguments.logdir)
 
         policy = common.POLICIES[arguments.penalty]
-        solver = ADMM(policy, arguments.rho, arguments.max_iter, arguments.rtol, on_failure="ignore")
+        solver = ADMM(
+            policy, arguments.rho, arguments.max_iter, arguments.rtol, on_failure="ignore", verify=plain
+        )
         self.layers = {
-            channels: CBPDN.from_dictionary(filters.to(device), arguments.lmbda, solver=solver)
+            channels: CBPDN.from_dictionary(
+                (filters if plain else quality.even_atoms(filters)[0]).to(device), solver=solver
+            )
             for channels, filters in self.dictionaries.items()
         }
         self.logs = arguments.logdir is not None and ranks.rank() == 0
@@ -120,48 +138,76 @@ class Encoder:
         if source.problem:
             raise FileError(source.path, source.problem)
         started, target = time.perf_counter(), self.out / f"{source.name}.npz"
-        if (earlier := self._earlier(source, target)) is not None:
+        digest = _file_hash(source.path)
+        if (earlier := self._earlier(source, digest, target)) is not None:
             self._store_dictionary(earlier.channels)
             self.tally.current += 1
             return
         picture = read_picture(source.path, self.arguments.max_megapixels)
         pixels, white = picture.pixels, picture.white
-        digest, (channels, height, width) = _file_hash(source.path), pixels.shape
-        lmbda = self.arguments.lmbda * white
-        coding = code_picture(self.layers[channels], pixels, lmbda)
-        if not coding.codes.values().isfinite().all():
-            raise FileError(source.path, "the solve overflowed; scale the dictionary down")
-        status = "converged" if coding.converged else "max_iter"
+        channels, height, width = pixels.shape
         header = Header(
-            source.name, digest, self.hashes[channels], self.settings, lmbda, channels,
-            height, width, picture.bit_depth, coding.iterations, status,
-            len(coding.codes.values()), psnr(coding.reconstruction / white, pixels / white),
+            source.name, digest, self.hashes[channels], self.settings, 0.0, channels, height, width,
+            picture.bit_depth, 0, "", 0, 0.0,
         )  # fmt: skip
+        if white < 1:
+            complain(
+                f"{source.path}: it uses {picture.bits_in_use} of its 16 bits, "
+                "so λ and the PSNR count against those"
+            )
+        code = self._code_plainly if self.arguments.psnr is None else self._code_to_quality
+        coding, header, write = code(source, picture, header)
         self._store_dictionary(channels)
         note_in_journal(
             self.out, ranks.rank(), source.name, source.path, round(time.perf_counter() - started, 3)
         )
-        common.note_kept(write_codes(target, header, coding.codes, coding.smooth))
-        self._explain(source, picture, coding)
+        status = "converged" if coding.converged else "max_iter"
+        common.note_kept(write(target, replace(header, iterations=coding.iterations, status=status)))
         if self.logs and logged_in_full(self.tally.coded):
             self._log_pictures(original=pixels / white, reconstruction=coding.reconstruction / white)
         self.tally.coded += 1
         self.tally.solve_seconds += coding.solve_seconds
 
-    def _explain(self, source: Source, picture: Picture, coding: Coding) -> None:
-        """What the figures alone would hide."""
-        if picture.white < 1:
-            complain(
-                f"{source.path}: it uses {picture.bits_in_use} of its 16 bits, "
-                "so λ and the PSNR count against those"
-            )
-        if not len(coding.codes.values()) and (largest := coding.lmbda_max / picture.white) > BLANK:
+    def _code_plainly(
+        self, source: Source, picture: Picture, header: Header
+    ) -> tuple[Coding, Header, Writer]:
+        pixels, white = picture.pixels, picture.white
+        lmbda = self.arguments.lmbda * white
+        coding = code_picture(self.layers[len(pixels)], pixels, lmbda)
+        count = len(coding.codes.values())
+        if not coding.codes.values().isfinite().all():
+            raise FileError(source.path, "the solve overflowed; scale the dictionary down")
+        if not count and (largest := coding.lmbda_max / white) > BLANK:
             complain(
                 f"{source.path}: all its codes are zero at --lmbda {self.arguments.lmbda:g}, which leaves "
                 f"only its smooth part; pass a value below {largest:.3g}"
             )
+        header = replace(
+            header, lmbda=lmbda, nonzeros=count, psnr=psnr(coding.reconstruction / white, pixels / white)
+        )
+        return coding, header, partial(write_codes, codes=coding.codes, smooth=coding.smooth)
 
-    def _earlier(self, source: Source, target: Path) -> Header | None:
+    def _code_to_quality(
+        self, source: Source, picture: Picture, header: Header
+    ) -> tuple[Coding, Header, Writer]:
+        target, channels = self.arguments.psnr, len(picture.pixels)
+        coding, (reached, parts) = quality.code_to_quality(
+            self.layers[channels], self.dictionaries[channels], picture, target
+        )
+        if not reached >= target:
+            raise FileError(
+                source.path, f"its {picture.bit_depth} bits hold only {reached:.1f} dB of it; lower --psnr"
+            )
+        if reached > target + quality.MOST:
+            complain(
+                f"{source.path}: it gets {reached:.1f} dB, as no coarser coding lands nearer to {target:g}"
+            )
+        header = replace(
+            header, lmbda=quality.lmbda_for(target, picture), nonzeros=len(parts.codes.levels), psnr=reached
+        )
+        return coding, header, partial(write_compact, parts=parts, shape=tuple(coding.codes.shape))
+
+    def _earlier(self, source: Source, digest: str, target: Path) -> Header | None:
         """The header of a code file that is whole and up to date."""
         try:
             header = read_header(target, verify=True)
@@ -169,7 +215,7 @@ class Encoder:
             raise FileError(source.path, f"{target} is left alone, as {error.cause}") from error
         except FileError:
             return None
-        if header.source_sha256 == _file_hash(source.path):
+        if header.source_sha256 == digest:
             same = (header.settings, header.dictionary_sha256) == (
                 self.settings,
                 self.hashes.get(header.channels),
@@ -220,27 +266,9 @@ def run(arguments: argparse.Namespace) -> int:
             remove_unfinished(arguments.out, before=began)
             names = {source.name for source in sources} - set(failures)
             rows = [row for row in write_report(arguments.out, failures) if row["file"] in names]
-            _print_summary(tallies, rows, others, time.perf_counter() - started)
+            print_summary(tallies, rows, others, time.perf_counter() - started, arguments.psnr is not None)
             print(f"Report: {arguments.out / REPORT}")
             if encoder.logs:
                 common.print_tensorboard_command(arguments.logdir)
         ranks.gather(None)  # torchrun stops every rank as soon as one exits with a failure.
     return 1 if failures else 0
-
-
-def _print_summary(tallies: list[Tally], rows: list[dict[str, Any]], others: int, seconds: float) -> None:
-    coded, current = sum(tally.coded for tally in tallies), sum(tally.current for tally in tallies)
-    failed = sum(len(tally.failures) for tally in tallies)
-    solving = fmean(tally.solve_seconds for tally in tallies)
-    print(
-        f"Coded {counted(coded, 'picture')} in {seconds:.1f} s, {solving:.1f} s of it solving. "
-        f"{current} up to date, {failed} failed, {counted(others, 'other file')} ignored."
-    )
-    if rows:
-        density = sum(row["nonzeros"] for row in rows) / sum(row["width"] * row["height"] for row in rows)
-        middle = sorted(row["psnr"] for row in rows)[len(rows) // 2]
-        print(f"Median PSNR {middle:.1f} dB, with {density:.2f} non-zeros a pixel.")
-    if empty := sum(not row["nonzeros"] for row in rows):
-        print(f"{counted(empty, 'picture')} got no non-zero code: blank, or --lmbda is too large.")
-    if slow := sum(row["status"] == "max_iter" for row in rows):
-        complain(f"{counted(slow, 'picture')} did not converge (status max_iter); raise --max-iter or --rtol")

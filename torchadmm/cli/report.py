@@ -25,7 +25,12 @@ COLUMNS = (
     "psnr",
     "seconds",
     "error",
+    "bytes",
+    "bits_per_pixel",
+    "source_bytes",
 )
+FIRST_COLUMNS = COLUMNS[:10]
+"""Reports that have only these are ours too."""
 JOURNAL = ".journal-{}.jsonl"
 
 
@@ -36,6 +41,7 @@ def note_in_journal(folder: Path, rank: int, name: str, origin: Path, seconds: f
         "name": name,
         "origin": str(origin.resolve()),
         "seconds": seconds,
+        "source_bytes": origin.stat().st_size,
         "at": time.time(),
     }
     with (folder / JOURNAL.format(rank)).open("a", encoding="ascii") as file:
@@ -62,7 +68,13 @@ def write_report(folder: Path, failures: dict[str, str]) -> list[dict[str, Any]]
         with suppress(FileError):
             header = read_header(path)
             rows[name] = {column: getattr(header, column) for column in COLUMNS if hasattr(header, column)}
-            rows[name] |= {"psnr": round(header.psnr, 2), "seconds": journal.get(name, {}).get("seconds", "")}
+            rows[name] |= {key: journal.get(name, {}).get(key, "") for key in ("seconds", "source_bytes")}
+            size, pixels = path.stat().st_size, max(1, header.width * header.height)
+            rows[name] |= {
+                "psnr": round(header.psnr, 2),
+                "bytes": size,
+                "bits_per_pixel": round(8 * size / pixels, 3),
+            }
     rows |= {name: {"status": "failed", "error": cause} for name, cause in failures.items()}
 
     text = io.StringIO()
@@ -79,9 +91,9 @@ def write_report(folder: Path, failures: dict[str, str]) -> list[dict[str, Any]]
 
 def _is_ours(report: Path) -> bool:
     """A report that a spreadsheet has saved, perhaps with notes in it, is the user's."""
-    start = (",".join(f'"{column}"' for column in COLUMNS) + "\r\n").encode("utf-8-sig")
+    lines = [",".join(f'"{column}"' for column in columns) + "\r\n" for columns in (COLUMNS, FIRST_COLUMNS)]
     with suppress(OSError), report.open("rb") as file:
-        return file.read(len(start)) == start
+        return file.readline(1000) in [line.encode("utf-8-sig") for line in lines]
     return False
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..model.devices import is_out_of_memory
 from .atomic import atomic_write
 
-LARGEST_EXPANSION = 1 << 32
+LARGEST_EXPANSION, LARGEST_LABEL = 1 << 32, 1 << 12
 NO_MEMORY = "there is not enough memory for it"
 
 
@@ -55,7 +55,14 @@ class Format(NamedTuple):
         return False
 
     def check(self, path: Path, arrays: Any) -> None:
-        if "format" not in arrays or str(arrays["format"]) != self.name:
+        labels = [
+            member for member in arrays.zip.infolist() if member.filename.startswith(("format", "version"))
+        ]
+        if (
+            "format" not in arrays
+            or any(member.file_size > LARGEST_LABEL for member in labels)
+            or str(arrays["format"]) != self.name
+        ):
             raise FileError(path, f"it is not a torchadmm {self.noun}")
         if (version := int(arrays["version"])) > self.version:
             raise NewerFormat(

@@ -1,5 +1,6 @@
 """The code file of one picture. `docs/formats.md` describes it."""
 
+import json
 import math
 import re
 from dataclasses import asdict, dataclass, fields
@@ -10,11 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .archive import FileError, Format
+from . import compact
+from .archive import FileError, Format, check_expansion
 from .atomic import keep_aside
 from .dictionary import dictionary_hash, load_dictionary, save_dictionary
 
-FORMAT = Format("torchadmm-codes", 1, "code file")
+FORMAT = Format("torchadmm-codes", 2, "code file")
+PLAIN = FORMAT._replace(version=1)
+MAX_MEGAPIXELS = 50.0
+LARGEST_HEADER, LARGEST_FILTER, MOST_FILTERS = 1 << 16, 64, 1 << 26
 SMOOTH_LEVELS = 65535
 DICTIONARY_NAME = re.compile(r"dictionary-[0-9a-f]{12}\.npz")
 
@@ -43,7 +48,7 @@ def write_codes(path: Path, header: Header, codes: Tensor, smooth: Tensor) -> Pa
     """
     kept = None if FORMAT.wrote(path) else keep_aside(path)
     indices = np.ravel_multi_index(tuple(codes.indices().numpy()), codes.shape)
-    FORMAT.write(
+    PLAIN.write(
         path,
         **asdict(header),
         shape=np.array(codes.shape, np.int64),
@@ -54,37 +59,101 @@ def write_codes(path: Path, header: Header, codes: Tensor, smooth: Tensor) -> Pa
     return kept
 
 
-def _header(arrays: Any) -> Header:
+def write_compact(path: Path, header: Header, parts: compact.Parts, shape: tuple[int, ...]) -> Path | None:
+    """Version 2. Returns what `write_codes` does."""
+    kept = None if FORMAT.wrote(path) else keep_aside(path)
+    payload, widths = compact.pack(parts)
+    layout = {"shape": shape, "widths": widths, "counts": [len(part.levels) for part in parts]}
+    text = json.dumps(asdict(header) | layout, separators=(",", ":"))
+    FORMAT.write(
+        path, header=np.frombuffer(text.encode(), np.uint8), payload=np.frombuffer(payload, np.uint8)
+    )
+    return kept
+
+
+def _compact_fields(path: Path, arrays: Any) -> dict[str, Any]:
+    check_expansion(path, arrays.zip, 2 * path.stat().st_size + (1 << 24))
+    if arrays.zip.getinfo("header.npy").file_size > LARGEST_HEADER:
+        raise FileError(path, "it is damaged: its header is too long")
+    given = json.loads(arrays["header"].tobytes())
+    planes, filters, rows, columns = given["shape"]
+    sound = (
+        all(type(given[field.name]) is field.type for field in fields(Header))
+        and all(type(n) is int for name in ("shape", "widths", "counts") for n in given[name])
+        and planes in (1, given["channels"])
+        and given["channels"] in (1, 3)
+        and given["bit_depth"] in (1, 8, 16)
+        and 0 < filters <= MOST_FILTERS
+        and 0 < given["height"] <= rows < given["height"] + LARGEST_FILTER
+        and 0 < given["width"] <= columns < given["width"] + LARGEST_FILTER
+        and given["counts"][0] == given["nonzeros"]
+        and math.isfinite(given["psnr"])
+    )
+    if not sound:
+        raise FileError(path, "it is damaged: its header makes no sense")
+    return given
+
+
+def _header(path: Path, arrays: Any) -> Header:
+    if int(arrays["version"]) == FORMAT.version:
+        given = _compact_fields(path, arrays)
+        return Header(**{field.name: given[field.name] for field in fields(Header)})
     return Header(**{field.name: field.type(arrays[field.name].item()) for field in fields(Header)})  # type: ignore[operator]
 
 
 def read_header(path: Path, verify: bool = False) -> Header:
     """`verify` also reads the rest, to test its checksums."""
     with FORMAT.open(path) as arrays:
+        header = _header(path, arrays)
         if verify and arrays.zip.testzip() is not None:
             raise FileError(path, "it is damaged: a checksum is wrong")
-        return _header(arrays)
+        return header
 
 
-def read_codes(path: Path) -> tuple[Header, Tensor, Tensor]:
-    """The header, the sparse codes and the smooth part."""
+def read_codes(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[Header, Tensor, Tensor]:
+    """The header, the sparse codes and the smooth part. The limit is for version 2, which can be tiny."""
     with FORMAT.open(path) as arrays:
-        header, shape = _header(arrays), tuple(arrays["shape"].tolist())
-        indices, values, smooth = arrays["indices"].astype(np.int64), arrays["values"], arrays["smooth"]
-        sound = (
-            len(shape) == 4
-            and smooth.shape == (header.channels, header.height, header.width)
-            and smooth.dtype == np.uint16
-            and header.channels in (1, 3)
-            and header.bit_depth in (1, 8, 16)
-            and indices.shape == values.shape == (header.nonzeros,)
-            and (np.diff(indices) > 0).all()
-            and np.isfinite(values).all()
+        header = _header(path, arrays)
+        if int(arrays["version"]) == FORMAT.version:
+            return header, *_read_compact(path, header, arrays, max_megapixels)
+        return header, *_read_plain(path, header, arrays)
+
+
+def _read_compact(path: Path, header: Header, arrays: Any, max_megapixels: float) -> tuple[Tensor, Tensor]:
+    given, size = _compact_fields(path, arrays), (header.channels, header.height, header.width)
+    shape = tuple(given["shape"])
+    # A thin picture costs what its codes' grid and its blocks do.
+    thin = max(*shape[2:]) * max(min(*shape[2:]), 32) > 2 * max(max_megapixels * 1e6, 1 << 16)
+    if thin or header.height * header.width > max_megapixels * 1e6:
+        raise FileError(
+            path,
+            f"its {header.width}x{header.height} pixels are past the limit of {max_megapixels:g} megapixels; "
+            "raise --max-megapixels, or max_megapixels in Python",
         )
-        if not sound:
-            raise FileError(path, "it is damaged: its arrays do not fit together")
-        codes = sparse_codes(torch.from_numpy(indices), torch.from_numpy(values.astype(np.float32)), shape)
-        return header, codes, torch.from_numpy(smooth.astype(np.float32)).div_(SMOOTH_LEVELS)
+    parts = compact.unpack(
+        arrays["payload"].tobytes(), given["widths"], given["counts"], compact.grids(size, shape)
+    )
+    indices, values, smooth = compact.expand(parts, size, shape)
+    return sparse_codes(indices, values, shape), smooth
+
+
+def _read_plain(path: Path, header: Header, arrays: Any) -> tuple[Tensor, Tensor]:
+    shape = tuple(arrays["shape"].tolist())
+    indices, values, smooth = arrays["indices"].astype(np.int64), arrays["values"], arrays["smooth"]
+    sound = (
+        len(shape) == 4
+        and smooth.shape == (header.channels, header.height, header.width)
+        and smooth.dtype == np.uint16
+        and header.channels in (1, 3)
+        and header.bit_depth in (1, 8, 16)
+        and indices.shape == values.shape == (header.nonzeros,)
+        and (np.diff(indices) > 0).all()
+        and np.isfinite(values).all()
+    )
+    if not sound:
+        raise FileError(path, "it is damaged: its arrays do not fit together")
+    codes = sparse_codes(torch.from_numpy(indices), torch.from_numpy(values.astype(np.float32)), shape)
+    return codes, torch.from_numpy(smooth.astype(np.float32)).div_(SMOOTH_LEVELS)
 
 
 def sparse_codes(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:

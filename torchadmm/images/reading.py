@@ -13,9 +13,9 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
 from ..files.archive import FileError, damage_named
+from ..files.codes import MAX_MEGAPIXELS
 from .colour import deep_to_srgb, shallow_to_srgb
 
-MAX_MEGAPIXELS = 50.0
 # Only these decoders see users' files. Some of Pillow's others start outside programs.
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF", "TGA")
 SUFFIXES = frozenset(

@@ -60,11 +60,14 @@ def _spans(size: int, kernel: int, longest: int) -> list[_Span]:
     return spans
 
 
-def code_picture(layer: CBPDN, pixels: Tensor, lmbda: float | None = None) -> Coding:
+def code_picture(
+    layer: CBPDN, pixels: Tensor, lmbda: float | None = None, smooth: Tensor | None = None
+) -> Coding:
     """`pixels` is `(1 or 3, H, W)` in [0, 1] and on the CPU, as the results are. The layer is circular."""
     dictionary, kernel, size = layer.dictionary.detach().cpu(), layer.kernel_size, pixels.shape[1:]
-    smooth = torch.stack([plane - highpass(plane) for plane in pixels])
-    smooth.clamp_(0, 1).mul_(SMOOTH_LEVELS).round_().div_(SMOOTH_LEVELS)
+    if smooth is None:
+        smooth = torch.stack([plane - highpass(plane) for plane in pixels])
+        smooth.clamp_(0, 1).mul_(SMOOTH_LEVELS).round_().div_(SMOOTH_LEVELS)
     detail = as_planes(pixels - smooth, layer.in_channels)
 
     longest = round((WINDOW_CODES / len(dictionary)) ** 0.5)

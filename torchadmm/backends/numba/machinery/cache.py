@@ -5,6 +5,7 @@ first runs can give one number to different signatures. Here each signature has 
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import uuid
@@ -17,6 +18,7 @@ from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 CHECKSUM_SIZE = hashlib.sha256().digest_size
+LOG = logging.getLogger("torchadmm.kernels")
 
 
 class KernelCache(FunctionCache):
@@ -32,6 +34,7 @@ class KernelCache(FunctionCache):
             checksum, payload = content[:CHECKSUM_SIZE], content[CHECKSUM_SIZE:]
             if hashlib.sha256(payload).digest() == checksum:
                 return self._impl.rebuild(target_context, pickle.loads(payload))
+        LOG.info("compiling %s", self._name)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -3,13 +3,12 @@
 import hashlib
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 
-from .cache import KernelCache
+from .cache import LOG, KernelCache
 
 # Kernels allocate nothing, so they need no reference counts.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
@@ -24,8 +23,10 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
     function.__qualname__ += f"_{_VERSION}"
     compiled: Any = numba.njit(function, nogil=True, **_OPTIONS)
-    with suppress(RuntimeError, OSError):  # No folder for the cache is writable.
+    try:
         compiled._cache = KernelCache(function)
+    except (RuntimeError, OSError):
+        LOG.info("compiling %s, as no folder for the cache is writable", function.__name__)
     return compiled
 
 

@@ -1,0 +1,50 @@
+"""What `encode` prints at its end."""
+
+from dataclasses import dataclass, field
+from statistics import fmean
+from typing import Any
+
+from .common import complain, counted
+
+
+@dataclass
+class Tally:
+    coded: int = 0
+    current: int = 0
+    solve_seconds: float = 0.0
+    failures: dict[str, str] = field(default_factory=dict)
+
+
+def print_summary(
+    tallies: list[Tally], rows: list[dict[str, Any]], others: int, seconds: float, to_quality: bool
+) -> None:
+    coded, current = sum(tally.coded for tally in tallies), sum(tally.current for tally in tallies)
+    failed = sum(len(tally.failures) for tally in tallies)
+    solving = fmean(tally.solve_seconds for tally in tallies)
+    print(
+        f"Coded {counted(coded, 'picture')} in {seconds:.1f} s, {solving:.1f} s of it solving. "
+        f"{current} up to date, {failed} failed, {counted(others, 'other file')} ignored."
+    )
+    if rows:
+        density = sum(row["nonzeros"] for row in rows) / sum(row["width"] * row["height"] for row in rows)
+        middle = sorted(row["psnr"] for row in rows)[len(rows) // 2]
+        print(f"Median PSNR {middle:.1f} dB, with {density:.2f} non-zeros a pixel.")
+        _print_sizes(rows)
+    if to_quality:  # The quality has been measured, however the solves went.
+        return
+    if empty := sum(not row["nonzeros"] for row in rows):
+        print(f"{counted(empty, 'picture')} got no non-zero code: blank, or --lmbda is too large.")
+    if slow := sum(row["status"] == "max_iter" for row in rows):
+        complain(f"{counted(slow, 'picture')} did not converge (status max_iter); raise --max-iter or --rtol")
+
+
+def _print_sizes(rows: list[dict[str, Any]]) -> None:
+    size, pixels = sum(row["bytes"] for row in rows), sum(row["width"] * row["height"] for row in rows)
+    line = f"The code files take {_bytes(size)}, or {8 * size / pixels:.2f} bits per pixel"
+    if all(isinstance(row["source_bytes"], int) for row in rows):
+        line += f"; the pictures' files take {_bytes(sum(row['source_bytes'] for row in rows))}"
+    print(f"{line}.")
+
+
+def _bytes(size: int) -> str:
+    return f"{size / 1e6:,.1f} MB" if size >= 1e6 else f"{size / 1e3:.1f} kB"

@@ -1,0 +1,110 @@
+"""A cascade of sparse coding layers, in which the codes of each set the next one's λ, code by code.
+
+It runs at three scales, each on what the coarser one left. Pictures are divided by their noise level,
+and their 2×2 blocks move into the channels.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..core.settings import Unrolled
+from ..files.cosine_blocks import opponent_colours
+from ..layers.cbpdn import CBPDN
+
+BLOCK, KERNEL, MULTIPLE = 2, 3, 8
+TRAINED_NOISE = (4 / 255, 55 / 255)
+
+
+class Shape(NamedTuple):
+    channels: int
+    filters: int
+    context: int
+    stages: int
+    steps: int
+
+
+class Stage(nn.Module):
+    def __init__(self, shape: Shape, atoms: Tensor) -> None:
+        super().__init__()
+        self.coder = CBPDN.from_dictionary(
+            atoms, 1.0, freeze=False, unit_norm=True, padding=1, solver=Unrolled(shape.steps, learn=True)
+        )
+        self.synthesis = nn.Parameter(atoms.clone())
+        self.gather = nn.Conv2d(shape.filters, shape.context, 1)
+        self.spread = nn.Conv2d(shape.context, shape.context, 3, padding=1)
+        self.lmbda = nn.Conv2d(shape.context, shape.filters, 1)
+        self.noisy_share = nn.Parameter(torch.tensor(0.7))
+
+    def forward(
+        self, noisy: Tensor, clean: Tensor, codes: Tensor, context: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        sizes = codes.abs().log1p().contiguous(memory_format=torch.channels_last)
+        context = self.spread((self.gather(sizes) + context).relu()) + context
+        codes = self.coder(torch.lerp(clean, noisy, self.noisy_share), self.lmbda(context).relu())
+        return F.conv_transpose2d(codes, self.synthesis / KERNEL**2, padding=1), codes, context
+
+
+class Level(nn.Module):
+    """The stages of one scale."""
+
+    def __init__(self, shape: Shape, stages: int) -> None:
+        super().__init__()
+        atoms = cosines(shape.channels, shape.filters)
+        self.analysis = nn.Parameter(atoms.clone())
+        self.inherit = nn.Conv2d(shape.context, shape.context, 1)
+        self.look = nn.Conv2d(atoms.shape[1], shape.context, 3, padding=1)
+        self.stages = nn.ModuleList(Stage(shape, atoms) for _ in range(stages))
+
+    def forward(self, pictures: Tensor, coarse: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        smooth = F.interpolate(coarse, pictures.shape[2:], mode="bilinear")
+        clean = noisy = _blocks(pictures - smooth)
+        # What the coarser scale knows of edges, without the brightness.
+        slopes = _blocks(smooth - F.avg_pool2d(smooth, 3, 1, 1, count_include_pad=False))
+        context = F.interpolate(self.inherit(context), noisy.shape[2:]) + self.look(slopes.asinh())
+        codes = F.conv2d(noisy, self.analysis, padding=1)
+        for stage in self.stages:
+            clean, codes, context = stage(noisy, clean, codes, context)
+        return smooth + F.pixel_shuffle(clean, BLOCK), context
+
+
+class Denoiser(nn.Module):
+    def __init__(self, shape: Shape) -> None:
+        super().__init__()
+        self.shape, self.noise = shape, nn.Linear(1, shape.context)
+        self.levels = nn.ModuleList(Level(shape, stages) for stages in (1, 2, shape.stages))
+
+    def forward(self, pictures: Tensor, sigma: Tensor) -> Tensor:
+        """Sides are multiples of `MULTIPLE`, and `sigma` is `(B,)`, for pixels in [0, 1]."""
+        colours = opponent_colours(self.shape.channels).to(pictures)
+        scale = sigma.view(-1, 1, 1, 1)
+        pyramid = [torch.einsum("oc,bchw->bohw", colours, pictures / scale)]
+        for _ in self.levels:  # The factor keeps the noise at 1.
+            pyramid.append(2 * F.avg_pool2d(pyramid[-1], 2))
+        clean = F.avg_pool2d(pyramid.pop(), 3, 1, 1, count_include_pad=False)
+        context = self.noise((10 * sigma[:, None].clamp(*TRAINED_NOISE)).log())[..., None, None]
+        for level in self.levels:
+            clean, context = level(pyramid.pop(), clean / 2, context)
+        return scale * torch.einsum("oc,bohw->bchw", colours, clean)
+
+
+def _blocks(pictures: Tensor) -> Tensor:
+    return F.pixel_unshuffle(pictures, BLOCK).contiguous(memory_format=torch.channels_last)
+
+
+def cosines(channels: int, count: int) -> Tensor:
+    """The slowest waves, with more for brightness than for colour. Past a whole basis they are random."""
+    side = BLOCK * KERNEL
+    index = torch.arange(float(side))
+    waves = F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / side))
+    atoms = torch.kron(torch.eye(channels), torch.kron(waves, waves)).view(-1, channels, side, side)
+    speed = index.hypot(index[:, None]).flatten() * torch.tensor([1.0, 2.2, 2.2])[:channels, None]
+    extra = torch.randn(count, channels, side, side, generator=torch.Generator().manual_seed(0))
+    extra = F.avg_pool2d(extra, 3, 1, 1) * torch.hann_window(side + 1)[1:].outer(
+        torch.hann_window(side + 1)[1:]
+    )
+    atoms = torch.cat([atoms[speed.flatten().argsort(stable=True)], extra])[:count]
+    return F.pixel_unshuffle(F.normalize(atoms.flatten(1)).view_as(atoms), BLOCK)

@@ -1,0 +1,49 @@
+"""From the lasso's codes of a picture to fewer, whole-numbered ones that fit about as well."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+THINNING_SWEEPS, ROUNDING_SWEEPS = 16, 3
+# In steps of the quantiser. They gave the smallest files on photographs other than the benchmark's.
+PRICE, KNEE, LEAST_GAIN = 0.6, 1.0, 0.7
+CODES_PER_CALL = 1 << 18
+
+
+class Thinning:
+    """`coordinates` has four rows: the plane, the filter, and the row and column on the canvas."""
+
+    def __init__(self, dictionary: Tensor, coordinates: Tensor, values: Tensor) -> None:
+        planes, _, rows, columns = coordinates
+        # Neighbours in turn keep the residual in the cache.
+        order = (((planes << 21) + rows << 21) + columns).argsort(stable=True)
+        self.dictionary, self.coordinates, self.values = dictionary, coordinates[:, order], values[order]
+
+    def levels(self, residual: Tensor, step: float) -> tuple[Tensor, Tensor]:
+        """The coordinates that stay, and their codes in steps.
+
+        `residual` is what the given codes leave: `(planes, channels, H, W)`.
+        """
+        from ..backends.numba.support.thinning import sweep
+
+        channels, height, width = self.dictionary.shape[1:]
+        canvas = torch.nn.functional.pad(
+            residual, (width - 1, width - 1, height - 1, height - 1)
+        ).contiguous()
+        lines = torch.arange(channels)[:, None] * canvas.stride(1) + torch.arange(height) * canvas.stride(2)
+        atoms = self.dictionary.flatten(1, 2).contiguous().numpy()
+        fixed = canvas.view(-1).numpy(), lines.flatten().numpy(), atoms, np.square(atoms).sum((1, 2))
+        planes, filters, rows, columns = self.coordinates.numpy()
+        starts = planes * canvas.stride(0) + rows * canvas.stride(2) + columns
+        codes = [starts, np.ascontiguousarray(filters), self.values.numpy().copy(), np.arange(len(starts))]
+        for index in range(THINNING_SWEEPS + ROUNDING_SWEEPS):
+            rule = (PRICE * step, KNEE * step, 0.0)
+            if index >= THINNING_SWEEPS:
+                rule = (LEAST_GAIN * step, 0.0, step)
+            for first in range(0, len(starts), CODES_PER_CALL):  # Ctrl-C is seen between calls.
+                sweep(*fixed, *(column[first : first + CODES_PER_CALL] for column in codes[:3]), *rule)
+            # Errors outside the picture do not count.
+            canvas[..., : height - 1, :] = canvas[..., canvas.shape[2] - height + 1 :, :] = 0
+            canvas[..., : width - 1] = canvas[..., canvas.shape[3] - width + 1 :] = 0
+        kept = codes[2] != 0
+        return self.coordinates[:, codes[3][kept]], torch.from_numpy(np.rint(codes[2][kept] / step)).long()
