@@ -2,11 +2,13 @@
 
 import argparse
 import platform
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
 import torch
 from benchmarks import (
+    denoising,
     gradients,
     kernels,
     learning,
@@ -37,6 +39,7 @@ ANY_DEVICE = {
     "launches": overheads.launches,
     "logging": overheads.logging,
     "learning": learning.learning,
+    "denoise": denoising.denoise,
 }
 CPU_ONLY = {
     "compile": overheads.compilation,
@@ -44,6 +47,7 @@ CPU_ONLY = {
     "auto": scaling.auto,
     "kernels": kernels.kernels,
     "encode": pictures.encode,
+    "compact": pictures.compact,
 }
 
 
@@ -76,7 +80,10 @@ def main() -> None:
             sections[section](run)
             withheld, wanted = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
             if withheld > 0.02 * wanted:
-                print(f"\nThe host withheld {withheld / wanted:.0%} of the processor time during this run.")
+                print(
+                    f"The machine was {withheld / wanted:.0%} busy elsewhere; times are unsure.",
+                    file=sys.stderr,
+                )
 
 
 if __name__ == "__main__":

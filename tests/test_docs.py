@@ -34,3 +34,9 @@ def test_examples_use_the_public_interface_alone(example):
     source = example.read_text(encoding="utf-8")
     assert not re.search(r"(from|import) torchadmm\.|\._[a-z]", source)
     assert set(re.findall(r"\bta\.(\w+)", source)) <= set(ta.__all__)
+
+
+def test_the_reference_covers_the_interface():
+    listed = re.findall(r"^::: torchadmm\.(\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
+    assert set(listed) == {*ta.__all__, "transforms.SparseCode"}
+    assert [name for name in ta.__all__ if not getattr(ta, name).__doc__] == []

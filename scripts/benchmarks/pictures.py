@@ -1,16 +1,22 @@
-"""`torchadmm encode` as a whole, each time in a new process."""
+"""`torchadmm encode` as a whole."""
 
+import contextlib
+import io
 import re
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 import workloads
+from PIL import Image
 from tables import header, row
 
+from torchadmm.cli import main
 from torchadmm.images.highpass import mirrored
 from torchadmm.images.writing import write_png
 
@@ -51,3 +57,51 @@ def encode(run: Run) -> None:
         _encode(f"{count} grey, 256×256", crops[:count])
     for width, height in ((1265, 949), (4000, 3000)):
         _encode(f"1 colour, {width}×{height}", [mirrored(colour, range(height), range(width))])
+
+
+def _command(*arguments: object) -> None:
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(errors := io.StringIO()):
+        if main(list(map(str, arguments))):
+            raise RuntimeError(errors.getvalue())
+
+
+def _decibels(file: Path | io.BytesIO, original: Image.Image) -> float:
+    return -10 * np.log10(np.mean((np.array(Image.open(file), float) - np.array(original)) ** 2) / 255**2)
+
+
+def _least_jpeg(picture: Image.Image, target: float) -> float:
+    """Bytes of the smallest with that PSNR, over all qualities and both ways to sample colour."""
+    sizes = [np.inf]
+    for subsampling in ("4:4:4", "4:2:0"):
+        for quality in range(1, 101):
+            picture.save(
+                file := io.BytesIO(), "JPEG", quality=quality, subsampling=subsampling, optimize=True
+            )
+            if _decibels(file, picture) >= target:
+                sizes.append(len(file.getvalue()))
+                break
+    return min(sizes)
+
+
+def compact(run: Run) -> None:
+    targets = (30, 35, 40)
+    print("Each cell: the PSNR after decoding; the size over JPEG's; the time over that of a plain encode.")
+    header("Picture", *(f"`--psnr {target}`" for target in targets))
+    for name, colour in (
+        ("camera", False),
+        ("coins", False),
+        ("gravel", False),
+        ("astronaut", True),
+        ("immunohistochemistry", True),
+    ):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            write_png(source := Path("a.png"), workloads.photograph(name, colour))
+            _command("encode", source, "--out", "warm", "--psnr", 25)  # Loads the kernels.
+            plain, cells = run.once(partial(_command, "encode", source, "--out", "plain"))[0], []
+            for target in targets:
+                seconds = run.once(partial(_command, "encode", source, "--out", target, "--psnr", target))[0]
+                _command("decode", target, "--out", "back")
+                reached = _decibels(Path("back/a.png.png"), picture := Image.open(source))
+                ratio = Path(f"{target}/a.png.npz").stat().st_size / _least_jpeg(picture, reached)
+                cells.append(f"{reached:.2f}; {ratio:.2f}; {seconds / plain:.2f}")
+        row(name + ", colour" * colour, *cells)

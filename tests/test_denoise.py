@@ -1,0 +1,109 @@
+"""The shipped denoiser, from Python and from the command line."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from pictures import decibels, pixels, run, save
+from skimage.restoration import denoise_tv_chambolle
+
+import torchadmm as ta
+from torchadmm.denoising import denoise as tiling
+from torchadmm.denoising.noise import estimate_noise
+from torchadmm.images.samples import photograph, psnr
+
+
+def noisy_crop(sigma=25, colour=False, side=96):
+    clean = photograph("astronaut", colour, shrink=2)[:, 10 : 10 + side, 70 : 70 + side]
+    return clean, clean + sigma / 255 * torch.randn_like(clean)
+
+
+@pytest.mark.parametrize("colour", [False, True])
+@pytest.mark.parametrize("sigma", [5, 25, 50])
+def test_it_beats_total_variation_at_its_best(sigma, colour):
+    clean, noisy = noisy_crop(sigma, colour)
+    rivals = (
+        denoise_tv_chambolle(noisy.numpy(), share * sigma / 255, channel_axis=0)
+        for share in (0.3, 0.5, 0.7, 1)
+    )
+    assert psnr(ta.denoise(noisy), clean) > 0.5 + max(psnr(torch.from_numpy(r), clean) for r in rivals)
+
+
+@pytest.mark.parametrize("clipped", [False, True])
+@pytest.mark.parametrize("name", ["camera", "astronaut", "coins"])
+def test_the_noise_is_estimated(name, clipped):
+    for sigma in (5 / 255, 20 / 255, 50 / 255):
+        noisy = (clean := photograph(name)) + sigma * torch.randn_like(clean)
+        assert estimate_noise(noisy.clamp(0, 1) if clipped else noisy, clipped) == pytest.approx(
+            sigma, rel=0.1
+        )
+
+
+def test_clipping_leaves_no_bias():
+    noisy = (0.05 + 0.2 * torch.randn(96, 96)).clamp(0, 1)
+    assert noisy.mean() > 0.1 and abs(ta.denoise(noisy, 0.2).mean() - 0.05) < 0.015
+
+
+def test_tiles_agree_with_the_whole(monkeypatch):
+    noisy = noisy_crop(side=180)[1][:, :, :101]
+    whole = ta.denoise(noisy, 0.1)
+    monkeypatch.setattr(tiling, "TILE", 64)
+    assert 0 < (ta.denoise(noisy, 0.1) - whole).abs().max() < 1 / 255
+
+
+def test_dtypes_agree():
+    small = noisy_crop(side=40)[1].clamp(0, 1).mul(255).round().byte()
+    expected = ta.denoise(small / 255, 25 / 255)
+    for dtype, white in ((torch.uint8, 255), (torch.uint16, 65535), (torch.float64, 1), (torch.float16, 1)):
+        result = ta.denoise((small.double() * white / 255).to(dtype), 25 / 255 * white)
+        assert result.dtype == dtype and (result.double() / white - expected).abs().max() < 0.6 / 255
+
+
+def test_each_image_has_its_own_noise():
+    batch = torch.stack([noisy_crop(sigma, side=40)[1] for sigma in (5, 40)])
+    assert ta.denoise(batch).equal(torch.stack([ta.denoise(image) for image in batch]))
+    assert ta.denoise(batch, torch.tensor([0.0, 0.25]))[0].equal(batch[0])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 1, 9), (2, 2, 1, 7, 13), (0, 3, 8, 8)])
+def test_any_size(shape):
+    result = ta.denoise(0.5 + 0.1 * torch.randn(shape), 0.1)
+    assert result.shape == shape and ((result - 0.5).abs() < 0.4).all()
+
+
+def test_a_drawing_is_left_alone():
+    drawing = torch.zeros(64, 64)
+    drawing[20:30, 20:40] = 1
+    assert ta.denoise(drawing).equal(drawing)
+
+
+@pytest.mark.parametrize(
+    ("images", "sigma", "cause"),
+    [
+        (np.zeros((9, 9)), None, "ndarray"),
+        (torch.zeros(9, 9, 3), None, "movedim"),
+        (torch.full((9, 9), torch.nan), None, "NaN"),
+        (torch.eye(4), None, "pass sigma"),
+        (torch.eye(9), -1, "sigma"),
+        (torch.eye(9), torch.ones(2), "2 values for 1"),
+    ],
+)
+def test_bad_input(images, sigma, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        ta.denoise(images, sigma)
+
+
+def test_the_command(tmp_path, capsys):
+    random, photos, out = np.random.default_rng(0), tmp_path / "photos", tmp_path / "out"
+    cases = {"grey.png": (False, 255), "sub/colour.png": (True, 255), "deep.png": (False, 65535)}
+    cases["twelve.tif"] = (False, 4095)
+    for name, (colour, white) in cases.items():
+        noisy = random.normal(pixels(61, 75, colour), 20).clip(0, 255) * white / 255
+        save(photos / name, noisy.round().astype(np.uint8 if white == 255 else np.uint16))
+    (photos / "broken.png").write_bytes(b"no picture")
+    mine = save(out / "grey.png.png").read_bytes()
+    assert run("denoise", photos, "--out", out) == 1
+    assert "broken.png" in capsys.readouterr().err
+    assert (out / "grey.png.png.backup").read_bytes() == mine
+    for name, (colour, white) in cases.items():
+        assert decibels(np.array(Image.open(out / f"{name}.png")) / white * 255, pixels(61, 75, colour)) > 27
