@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from PIL import Image
 from pictures import decibels, pixels, run, save
+from PIL import Image
 from skimage.restoration import denoise_tv_chambolle
 
 import torchadmm as ta

@@ -14,7 +14,7 @@ from PIL import Image
 
 import torchadmm as ta
 from torchadmm.cli import learn as learn_command
-from torchadmm.learning import learn
+from torchadmm.learning import learn, statistics
 
 
 def planted(shape, count, size=()):
@@ -164,3 +164,21 @@ def test_a_parametrised_layer_is_refused_by_name():
     layer = torch.nn.utils.parametrizations.weight_norm(ta.BPDN(6, 8))
     with pytest.raises(TypeError, match="parametrisation"):
         ta.learn_dictionary(layer, torch.randn(9, 6))
+
+
+@pytest.mark.parametrize("options", [{}, {"l2": 0.2}, {"nonnegative": True}])
+def test_the_active_set_gives_autograds_statistics(options):
+    lmbda = torch.tensor([torch.inf, 0.0, *[0.5] * 10])
+    coder = ta.BPDN.from_dictionary(torch.randn(12, 8).double(), lmbda, exact=True, **options)
+    batch = torch.randn(50, 8).double()
+    torch.testing.assert_close(statistics.by_active_set(coder, batch), statistics.by_autograd(coder, batch))
+
+
+def test_the_active_set_is_for_long_runs_with_small_supports():
+    trial = torch.randn(32, 64)
+    for lmbda, samples, way in (
+        (2.0, 10**5, "by_active_set"),
+        (0.01, 10**5, "by_autograd"),
+        (2.0, 10, "by_autograd"),
+    ):
+        assert statistics.quickest_way(ta.BPDN(64, 128, lmbda), trial, samples).__name__ == way

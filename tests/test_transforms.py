@@ -2,8 +2,8 @@
 
 import pytest
 import torch
-from PIL import Image
 from pictures import pixels
+from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -78,12 +79,12 @@ class Progress:
     _times: tuple[float, ...] = field(default=(), repr=False)
     """When each iteration of a stack ended."""
 
-    @property
+    @cached_property
     def primal_residual(self) -> Tensor:
         """The normalised primal residual."""
         return normalised(self.primal, self.primal_scale)
 
-    @property
+    @cached_property
     def dual_residual(self) -> Tensor:
         """The normalised dual residual."""
         return normalised(self.dual, self.dual_scale)

@@ -25,6 +25,8 @@ class ADMM:
         backend: `"torch"` runs on any device, `"numba"` on CPUs. `"auto"` picks the cheaper.
         check_every: Iterations between stopping tests. `None` takes the problem's suggestion.
         verify: `False` stops a layer on the residuals alone, which says nothing sure about its objective.
+        compile: Run the `torch` back end's iteration as one graph under `torch.compile`. Without a
+            compiler it warns, and runs as usual.
     """
 
     penalty: PenaltyPolicy = field(default_factory=ResidualBalancing)
@@ -38,6 +40,7 @@ class ADMM:
     backend: Literal["auto", "torch", "numba"] = "auto"
     check_every: int | None = None
     verify: bool = True
+    compile: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.penalty, PenaltyPolicy):
@@ -54,6 +57,7 @@ class ADMM:
         check_number("atol", self.atol)
         check_number("relaxation", self.relaxation, high=2, strict=True)
         check_choice("per_sample", self.per_sample, (True, False))
+        check_choice("compile", self.compile, (True, False))
         check_choice("verify", self.verify, (True, False))
         check_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
         check_choice("backend", self.backend, ("auto", "torch", "numba"))

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import math
 import os
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook
 from .batches import Sampler
 from .optimiser import Learning
+from .statistics import Statistics, by_autograd, quickest_way
 
 if TYPE_CHECKING:
     from ..monitoring.event_log import Destination
@@ -33,6 +35,7 @@ CHECKPOINT_EVERY = REVIVE_EVERY = 20
 DEAD = 0.01
 # New atoms need time to settle, so none is drawn after this share of the steps.
 REVIVE_UNTIL = 0.7
+TRIAL_SAMPLES = 32
 
 
 def learn_dictionary(
@@ -60,7 +63,8 @@ def learn_dictionary(
         crop: CBPDN learns from random crops with sides of this length.
         learning_rate: About the angle by which an atom turns in a first step. It falls to zero.
         from_signals: Start from pieces of the signals. `False` starts from the layer's dictionary.
-        solver: In place of the layer's own while learning.
+        solver: In place of the layer's own while learning. The default is rough ADMM, or for a BPDN with
+            few non-zeros on a CPU, an exact active set.
         checkpoint: A file that is written every 20 steps, and from which learning resumes if it exists.
         log_dir: A folder or a `SummaryWriter` for TensorBoard.
     """
@@ -97,6 +101,13 @@ def learn_dictionary(
     else:
         state = Learning.start(layer._supported(first_atoms) if from_signals else like)
 
+    measure: Callable[[SparseCoder, Tensor], Statistics] = by_autograd
+    if solver is ROUGH and like.ndim == 2:
+        coder.weight.detach().copy_(first_atoms)
+        measure = quickest_way(
+            coder, sampler.draw(np.random.default_rng(0), TRIAL_SAMPLES, ()), steps * batch_size
+        )
+
     leads, done = ranks.rank() == 0, len(state.objectives)
     bar = tqdm(
         range(done, steps), "learning", steps, initial=done, unit="step", disable=not (progress and leads)
@@ -112,9 +123,9 @@ def learn_dictionary(
             batch = sampler.draw(
                 random, batch_size, sampler.crop, slice(ranks.rank(), None, ranks.world_size())
             )
-            _take_step(
-                coder, state, batch, batch_size, learning_rate * (1 + math.cos(math.pi * step / steps)) / 2
-            )
+            coder.weight.detach().copy_(state.dictionary)
+            rate = learning_rate * (1 + math.cos(math.pi * step / steps)) / 2
+            _take_step(state, measure(coder, batch), batch_size, rate)
             revived = 0
             if (step + 1) % REVIVE_EVERY == 0 and step < REVIVE_UNTIL * steps:
                 revived = _revive(state, sampler, random, layer.support)
@@ -148,17 +159,9 @@ def _fingerprint(sampler: Sampler) -> str:
     ]
 
 
-def _take_step(coder: SparseCoder, state: Learning, batch: Tensor, batch_size: int, rate: float) -> None:
-    with torch.no_grad():
-        coder.weight.copy_(state.dictionary)
-    with torch.enable_grad():
-        coder.weight.requires_grad_()
-        solution = coder.solve(batch)
-        objective = solution.objective.sum()
-        (gradient,) = torch.autograd.grad(objective, coder.weight)
-    codes = solution.codes.detach()
-    usage = torch.linalg.vector_norm(codes, dim=(0, *range(2, codes.ndim))).square()
-    sums = ranks.sum_over_ranks(torch.cat([gradient.flatten(), usage, objective.detach()[None]])) / batch_size
+def _take_step(state: Learning, statistics: Statistics, batch_size: int, rate: float) -> None:
+    gradient, usage, objective = statistics
+    sums = ranks.sum_over_ranks(torch.cat([gradient.flatten(), usage, objective[None]])) / batch_size
     if not sums.isfinite().all():
         raise ValueError("the objective has overflowed; scale the signals down")
     state.descend(sums[: gradient.numel()].view_as(gradient), rate)

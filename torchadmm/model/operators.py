@@ -17,7 +17,7 @@ from .geometry import Geometry
 from .norm import gram_norm, overlap
 
 # Up to this many values per filter, a direct convolution beats the FFT on a CPU.
-DIRECT_FILTER_SIZE = 256
+DIRECT_FILTER_SIZE, FEWEST_DIRECT_FILTERS = 256, 32
 # cuSOLVER refuses batches above about 32,000 matrices, and its workspace grows with the batch.
 EIGH_BATCH = 4096
 
@@ -91,18 +91,21 @@ class ConvOperator:
     `(Dᵀs)[m, p] = Σ filters[m, c, k]·s[c, p + k]`, so a filter starts at its code's position.
     """
 
-    def __init__(self, dictionary: Tensor, grid: tuple[int, ...]) -> None:
+    def __init__(self, dictionary: Tensor, grid: tuple[int, ...], may_be_direct: bool = True) -> None:
         self.dictionary, self.grid = dictionary, grid
         self.kernel = tuple(dictionary.shape[2:])
         self.axes = tuple(range(-len(grid), 0))
         self.direct = (
-            dictionary.device.type == "cpu"
+            may_be_direct
+            and dictionary.device.type == "cpu"
             and dictionary.dtype == torch.float32
             and math.prod(dictionary.shape[1:]) <= DIRECT_FILTER_SIZE
         )
 
     def atoms(self, part: slice) -> "ConvOperator":
-        return ConvOperator(self.dictionary[part], self.grid)
+        # A convolution with only a few filters wastes most of its vectors' lanes.
+        atoms = self.dictionary[part]
+        return ConvOperator(atoms, self.grid, len(atoms) >= min(len(self.dictionary), FEWEST_DIRECT_FILTERS))
 
     def fft(self, values: Tensor) -> Tensor:
         return torch.fft.rfftn(values, s=self.grid, dim=self.axes)
@@ -196,6 +199,8 @@ def mix(spectrum: Tensor, matrices: Tensor) -> Tensor:
         for i in range(1, n_in):
             result = torch.addcmul(result, spectrum[:, i : i + 1], matrices[i])
         return result
+    if n_out <= 4 and spectrum.device.type != "cpu":  # Fewer launches, for a larger temporary.
+        return (spectrum[:, :, None] * matrices).sum(1)
     if n_out <= 4:
         return torch.stack([(spectrum * matrices[:, j]).sum(1) for j in range(n_out)], dim=1)
     return torch.einsum("bi...,ij...->bj...", spectrum, matrices)

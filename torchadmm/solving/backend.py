@@ -103,7 +103,7 @@ def make_iteration(
     if problem.geometry is not None:
         return DirectIteration(problem, solver.relaxation, init)
     if backend == "torch":
-        return TorchIteration(problem, solver.relaxation, init, solver._verifies)
+        return TorchIteration(problem, solver, init)
     _loaded.add((bool(problem.grid), problem.signal.dtype))
     if problem.grid:
         from ..backends.numba.cbpdn.conv_iteration import WorkingSetIteration

@@ -56,3 +56,11 @@ def _finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, back
         parts.append(finish_dense(lasso.as_seen_by(sample), own, samples.new_zeros(1), rtol, backend))
     order = alone.to(parts[0].certified.device).long().argsort(stable=True).argsort()
     return Finished(*(torch.cat(column)[order] for column in zip(*parts, strict=True)))
+
+
+def from_zero(problem: CodingProblem) -> Tensor:
+    """BPDN's codes by the compiled finish alone, which beats any ADMM where supports are small."""
+    codes, samples = problem.signal.new_zeros(problem.codes_shape), torch.arange(len(problem.signal))
+    if len(samples):
+        finish_dense(DenseLasso.of(problem), codes, samples, ADMM.rtol, "numba")
+    return codes

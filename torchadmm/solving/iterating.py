@@ -27,9 +27,10 @@ from .trace import Trace
 
 # BPDN's iterations are so cheap that a visit to the loop costs as much as several of them.
 MATRIX_PERIOD = 10
-MATRIX_CHECK_EVERY = 5
+# Measuring the residuals costs about as much as an iteration.
+CHECK_EVERY = 5
 # The paper updates CBPDN's ρ at every iteration. The default starts close enough to do with less.
-STEERED_PERIOD = 5
+STEERED_PERIOD, VERIFIED_PERIOD = 5, 10
 GLIMPSE_SIZE = 1 << 22
 
 
@@ -73,14 +74,14 @@ def iterate(
     zero = (excess <= 0) & solver._stops_early
     status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
     size, verify = problem.codes_per_sample, verify and solver._verifies
-    every = STEERED_PERIOD if solver.penalty.policy_traits().steered else 1
+    period, check_every = _pace(problem, solver)
     plan = Plan(
         suggest(problem, lmbda_max, solver._verifies),
         status,
         n_constraints=size,
         n_unknowns=size,
-        period=every if problem.grid else MATRIX_PERIOD,
-        check_every=1 if problem.grid and problem.geometry is None else MATRIX_CHECK_EVERY,
+        period=period,
+        check_every=check_every,
         warm_rho=None if init is None else init.rho,
         trusts=None if solver.atol else partial(_above_rounding_error, solver.rtol),
         doubt=partial(_doubt, Judge(problem, solver.rtol), iteration)
@@ -108,6 +109,18 @@ def iterate(
     if verify and not solver.per_sample and outcome.converged.any():
         _confirm_jointly(problem, result, solver.rtol)
     return result
+
+
+def _pace(problem: CodingProblem, solver: ADMM) -> tuple[int, int]:
+    """Iterations between updates of ρ, and between stopping tests. Fixed counts depend on the first."""
+    steered = solver.penalty.policy_traits().steered
+    if not problem.grid:
+        return MATRIX_PERIOD, CHECK_EVERY
+    if problem.geometry is not None:
+        return STEERED_PERIOD if steered else 1, CHECK_EVERY
+    if steered and solver._verifies and solver.per_sample:
+        return VERIFIED_PERIOD, CHECK_EVERY
+    return STEERED_PERIOD if steered else 1, 1
 
 
 def _doubt(judge: Judge, iteration: CodingIteration, positions: Tensor) -> Tensor:

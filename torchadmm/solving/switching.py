@@ -55,10 +55,7 @@ class SwitchingIteration:
         return self.current.norms(rho)
 
     def _change_over(self) -> None:
-        self.current, self.loss = (
-            TorchIteration(self.problem, self.solver.relaxation, self.current.state(), self.solver._verifies),
-            0.0,
-        )
+        self.current, self.loss = (TorchIteration(self.problem, self.solver, self.current.state()), 0.0)
         if len(self.running) < len(self.problem.signal):
             self.current.keep(self.running)
 

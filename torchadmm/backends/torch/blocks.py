@@ -9,16 +9,28 @@ z⁺ = prox(t)          u⁺ = t − z⁺
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...model.coding_problem import CodingProblem, take_samples
+from ...model.devices import is_on_host
 from ...model.operators import ImpulseOperator, Operator, per_sample
 
 # On a CPU, temporaries of this many values stay in cache and are recycled without page faults.
 CPU_BLOCK_SIZE = 1 << 19
+
+
+@cache
+def keep_freed_blocks() -> None:
+    """glibc returns freed memory to the system past twice the largest block that it has yet seen freed.
+
+    Until that is large, every iteration faults its temporaries in anew. Freeing an untouched block of just
+    under its limit, 32 MiB, costs nothing, and does what any earlier large tensor would have done.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
 def cut(length: int, step: int) -> list[slice]:
@@ -59,10 +71,12 @@ class Block:
         thresholds = take_samples(self.thresholds, samples)
         return Block(self.operator, thresholds, self.z[samples], self.u[samples], self.l2, self.nonnegative)
 
-    def prepare(self, rho: Tensor) -> None:
+    def prepare(self, rho: Tensor, for_graph: bool = False) -> None:
         """What stays the same until ρ changes."""
         rho = per_sample(rho, self.z)
-        self.high = self.thresholds / rho
+        high = self.thresholds / rho
+        # On a CPU, `clamp` is five times as fast between numbers. A graph would be made anew for each.
+        self.high: Any = high.item() if high.numel() == 1 and is_on_host(high) and not for_graph else high
         self.low = None if self.nonnegative else -self.high
         self.ridge = None if self.l2 is None else self.l2 / (rho + self.l2)
 
@@ -95,8 +109,9 @@ def make_blocks(
     problem: CodingProblem, operators: list[tuple[slice, Operator]], start: tuple[Tensor, ...] | None
 ) -> list[Block]:
     """Blocks at zero, or at `start` = (z, y, fill). Their u holds y, as if ρ were one."""
-    signal = problem.signal
-    blocks = []
+    signal, blocks = problem.signal, []
+    if is_on_host(signal):
+        keep_freed_blocks()
     for atoms, operator in operators:
         if start is None:
             z = signal.new_zeros(len(signal), len(operator.dictionary), *problem.grid)

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ...core.iteration import Norms
+from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem, take_samples
+from ...model.devices import holds_values
 from ...model.doubt import Glimpse
 from ...model.operators import ConvOperator, per_sample
 from ...model.state import State
@@ -20,14 +22,17 @@ from .blocks import (
     split_operator,
     take_atoms,
 )
+from .compiling import compiled_iterate
 from .eigenbasis import in_eigenbasis, project, restore
 
 
 class TorchIteration:
     backend = "torch"
 
-    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None, judged: bool) -> None:
-        self.problem, self.alpha = problem, relaxation
+    def __init__(self, problem: CodingProblem, solver: ADMM, init: State | None) -> None:
+        self.problem, self.alpha = problem, solver.relaxation
+        self.compiled = solver.compile and holds_values(problem.signal) and not problem.signal.is_meta
+        self.iterate = compiled_iterate() if self.compiled else iterate
         self.operators = split_operator(problem)
         start = None if init is None else (init.codes, init.dual(problem), init.fill)
         self.all_blocks = make_blocks(problem, self.operators, start)
@@ -37,7 +42,8 @@ class TorchIteration:
             problem.operator,
         )
         # A mask and a direct convolution both need w itself.
-        self.diagonal = problem.observed is None and not (isinstance(whole, ConvOperator) and whole.direct)
+        first = self.operators[0][1]
+        self.diagonal = problem.observed is None and not (isinstance(first, ConvOperator) and first.direct)
         if self.diagonal:
             signal = project(whole, signal)
             for block in self.all_blocks:
@@ -47,7 +53,7 @@ class TorchIteration:
         self.running: Tensor | None = None
         self.q: Tensor | None = None
         """The multiplier as CBPDN's kernels keep it, so that both back ends are judged alike."""
-        if judged and problem.grid:
+        if solver._verifies and problem.grid:
             self.q = torch.zeros_like(signal) if init is None else init.multiplier.clone()
             self.q = project(whole, self.q) if self.diagonal and init is not None else self.q
 
@@ -85,12 +91,11 @@ class TorchIteration:
             for block in blocks:
                 block.u *= per_sample(factor[samples], block.u)
         for block in blocks:
-            block.prepare(rho)
+            block.prepare(rho, self.compiled)
+        values = self.problem.operator.eigensystem[0]  # Found here, outside any compiled graph.
         solve = partial(solve_signal_system, self.problem, rho=rho)
         if self.diagonal:
-            solve = partial(
-                torch.mul, (per_sample(rho, signal) + self.problem.operator.eigensystem[0]).reciprocal_()
-            )
+            solve = partial(torch.mul, (per_sample(rho, signal) + values).reciprocal_())
         measured: list[Tensor] = []
 
         def measure(block: Block, x: Tensor, z: Tensor, u: Tensor) -> None:
@@ -98,7 +103,7 @@ class TorchIteration:
             measured.extend(map(_norm, (x.sub_(z), block.z.sub_(z), z, u, block.u.sub_(u))))
 
         for step in range(1, steps + 1):
-            w = iterate(signal, blocks, solve, self.alpha, measure if step == steps else None)
+            w = self.iterate(signal, blocks, solve, self.alpha, measure if step == steps else None)
             if self.q is not None:
                 self.q[samples].lerp_(w.mul_(per_sample(rho, w)), self.alpha)
         norms = torch.stack(measured)

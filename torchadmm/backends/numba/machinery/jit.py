@@ -11,8 +11,13 @@ import numba
 from .cache import LOG, KernelCache
 
 # Kernels allocate nothing, so they need no reference counts.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_rewrites": True,
+    "no_cfunc_wrapper": True,
+}
+
 
 # Part of each cached file's name, so that a change to any helper or to bounds checking is noticed.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
@@ -32,9 +37,9 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(function, **_OPTIONS, **_NO_WRAPPERS)
+    return numba.njit(function, **_OPTIONS, no_cpython_wrapper=True)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper whose call would cost more than its work, as a tuple of arrays is passed word by word."""
-    return numba.njit(function, forceinline=True, **_OPTIONS, **_NO_WRAPPERS)
+    return numba.njit(function, forceinline=True, **_OPTIONS, no_cpython_wrapper=True)
