@@ -46,7 +46,7 @@ def matrix_of(layer, shape):
 def optimality_violation(layer, signal, codes):
     """How far the lasso's optimality conditions are from holding, over λ."""
     correlation = correlate(layer, signal - layer.reconstruct(codes)) / layer.lmbda
-    return float(torch.where(codes != 0, (correlation - codes.sign()).abs(), correlation.abs() - 1).max())
+    return torch.where(codes != 0, (correlation - codes.sign()).abs(), correlation.abs() - 1).max().item()
 
 
 def relative_error(value, reference):

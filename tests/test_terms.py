@@ -9,6 +9,9 @@ from helpers import atoms, layer_a, layer_of, randn, record, relative_error
 from term_problems import TermProblem, term_problem
 
 import torchadmm as ta
+from torchadmm.model.composite import Composite
+from torchadmm.model.composite_doubt import CodeEvidence, composite_doubt
+from torchadmm.solving.composite_iteration import CompositeIteration
 
 TIGHT = ta.ADMM(rtol=1e-7, max_iter=20_000)
 REGULARIZERS = [ta.L1(), ta.GroupL1(2), ta.L1Ball(3.0)]
@@ -270,3 +273,29 @@ def test_learning_finds_planted_atoms(options):
     layer = ta.BPDN(12, 6, 0.1, **options)
     ta.learn_dictionary(layer, signals, steps=30, batch_size=64, progress=False)
     assert (layer.dictionary @ planted.conj().T).abs().amax(0).min() > 0.98
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"regularizer": ta.GroupL1(2), "l2": 0.1},
+        {"regularizer": ta.GroupL1(2), "padding": 1},
+        {"loss": ta.HuberLoss(0.5), "nonnegative": True, "background": 3.0, "stride": 2},
+    ],
+)
+def test_the_working_set_is_judged_as_all_codes_would_be(monkeypatch, options):
+    quick, pairs = CompositeIteration.doubt, []
+
+    def both_ways(self, rtol, positions):
+        composite, point = Composite(self.part), self.point()
+        codes = CodeEvidence.of_all(composite, self.units, point)
+        plain = composite_doubt(composite, self.units, codes, *point[1:], rtol)[positions]
+        pairs.append((quick(self, rtol, positions), plain))
+        return plain
+
+    monkeypatch.setattr(CompositeIteration, "doubt", both_ways)
+    lengths = torch.tensor([1.0, 1, 8, 8, 0.5, 0.5]).view(6, 1, 1, 1)
+    filters = lengths * torch.randn(6, 2, 3, 3).double()
+    layer = ta.CBPDN.from_dictionary(filters, 1.0, solver=ta.ADMM(backend="numba"), **options)
+    assert layer.solve(torch.randn(3, 2, 10, 10).double()).backend == "numba" and pairs
+    torch.testing.assert_close(*map(torch.cat, zip(*pairs, strict=True)), rtol=1e-6, atol=0)

@@ -80,7 +80,7 @@ def test_two_ranks_learn_the_dictionary_of_one(tmp_path):
     np.testing.assert_allclose(
         *(ta.load_dictionary(tmp_path / name) for name in ("one.npz", "two.npz")), atol=1e-3
     )
-    assert len(list((tmp_path / "logs").iterdir())) == 1
+    assert len(list((tmp_path / "logs").glob("*tfevents*"))) == 1
     assert len(read_events(tmp_path / "logs")[0]["learn/per_call/iterations"]) == 6
 
 
@@ -112,6 +112,7 @@ def kill_a_node_and_run_again(arguments, sign_of_progress):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the rank to kill in /proc")
+@pytest.mark.slow
 def test_after_a_node_is_killed_two_nodes_learn_the_dictionary_of_one(tmp_path):
     save(tmp_path / "in" / "a.png", pixels(90, 90))
     options = ["learn", tmp_path / "in", "--filters", 4, "--size", 4, "--steps", 45, "--batch-size", 2]

@@ -46,13 +46,14 @@ class Composite:
         value = self.loss(residual if multiplier is None else residual.detach()) + self.roughness(background)
         if multiplier is not None:
             value = value + sum_per_sample(multiplier * (residual - residual.detach()))
-        value = value + _checked(
-            self.terms.regularizer.value(self.terms.joined(codes), self.lmbda),
-            value,
-            self.terms.regularizer,
-            "value",
-        )
-        return value + self.problem.l2 / 2 * sum_per_sample(codes.square()) if self.problem.l2 else value
+        return value + self.price(codes)
+
+    def price(self, codes: Tensor) -> Tensor:
+        """The codes' own terms."""
+        regularizer, l2 = self.terms.regularizer, self.problem.l2
+        value = regularizer.value(self.terms.joined(codes), self.lmbda)
+        value = _checked(value, codes.new_empty(codes.shape[0]), regularizer, "value")
+        return value + l2 / 2 * sum_per_sample(codes.square()) if l2 else value
 
     def shrink(self, v: Tensor, step: Tensor, factor: Tensor | None = None) -> Tensor:
         """The prox of the codes' terms. The step may differ between atoms that are not coupled."""

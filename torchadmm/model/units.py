@@ -62,7 +62,7 @@ def choose_units(composite: Composite) -> Units:
     scale, energy = atom_scale(composite)
     detail = problem.signal - composite.first_background()
     slope = composite.slope(detail)
-    peak = (composite.operator.analyze(slope) * scale).flatten(1).abs().amax(1)
+    peak = composite.operator.analyze(slope).abs_().mul_(scale).flatten(1).amax(1)
     curvature = _curvature(composite, detail / CLOSE_FIT if terms.loss.uses_lmbda else detail)
 
     lmbda = (composite.lmbda * scale[:, :: 1 + terms.paired]).flatten(1)

@@ -1,6 +1,5 @@
 """A splitting of any terms on the one loop. Where they can, CBPDN's kernels serve as the codes' block."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from ..core.iteration import Norms
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
 from ..model.composite import Composite, Point
+from ..model.composite_doubt import CodeEvidence, composite_doubt
 from ..model.devices import is_on_host
 from ..model.norm import gram_norm, overlap
 from ..model.operators import per_sample
@@ -130,11 +130,26 @@ class CompositeIteration:
         """Of the running samples."""
         if self.kernels is None:
             return self.splitting.point(self.carry)
-        return self.splitting.point(self.carry, self.kernels.codes()[self.running])
+        codes = self.kernels.codes()
+        return self.splitting.point(
+            self.carry, codes if len(codes) == len(self.running) else codes[self.running]
+        )
 
-    def judge(self, doubt: Callable[[Composite, Units, Point], Tensor], positions: Tensor) -> Tensor:
-        point = Point(*(values[positions] for values in self.point()))
-        return doubt(Composite(self.part.select(positions)), self.units.select(positions), point)
+    def doubt(self, rtol: float, positions: Tensor) -> Tensor:
+        composite, units = Composite(self.part.select(positions)), self.units.select(positions)
+        # In a margin of zeros, the kernels' correlations count a multiplier that the problem lacks.
+        has_margin = self.kernels is not None and self.splitting.periodic.observed is not None
+        if self.kernels is None or has_margin or not composite.terms.regularizer.uses_lmbda:
+            point = Point(*(values[positions] for values in self.point()))
+            codes, rest = CodeEvidence.of_all(composite, units, point), point[1:]
+        else:
+            assert self.form is not None
+            glimpse = self.kernels.glimpse(positions)
+            glimpse = glimpse._replace(rebuilt=self.form.given_signal(glimpse.rebuilt))
+            codes = CodeEvidence.of_working_set(glimpse, self.kernels.arrays.group, units.rho)
+            background, q = self.splitting.signals(self.carry)
+            rest = background[positions], q[positions]
+        return composite_doubt(composite, units, codes, *rest, rtol)
 
     def keep(self, positions: Tensor) -> None:
         self.all_points()

@@ -16,7 +16,7 @@ from ..core.progress import IterationHook, Suggestion
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem, sum_per_sample
 from ..model.composite import Composite, Point
-from ..model.composite_doubt import composite_doubt
+from ..model.composite_doubt import CodeEvidence, composite_doubt
 from ..model.devices import precise_dtype
 from ..model.memo import Memo
 from ..model.operators import per_sample
@@ -71,7 +71,6 @@ def solve_composite(
         problem, units, form_of(problem, recipe), solver, centred, not recipe.unrolled
     )
 
-    doubt = partial(composite_doubt, rtol=solver.rtol)
     zero = _zero_is_optimal(composite, units) & solver._stops_early
     rho, one = units.rho.flatten(), torch.ones_like(units.rho.flatten())
     least = CONCAVITY_MARGIN * composite.terms.regularizer.concavity * units.scale.amax() ** 2
@@ -85,12 +84,12 @@ def solve_composite(
         warm_rho=None if start is None else start.rho,
         least_rho=least,
         most_rho=MOST_RHO,
-        doubt=partial(iteration.judge, doubt) if solver._verifies and solver.per_sample else None,
+        doubt=partial(iteration.doubt, solver.rtol) if solver._verifies and solver.per_sample else None,
         evaluate=lambda: {"objective": composite.objective(*iteration.all_points()[:2])},
     )
     schedule: Schedule = []
     outcome = Loop(iteration, plan, solver).run(hooks, schedule if recipe.unrolled else None)
-    found = Point(*(values.masked_fill(per_sample(zero, values), 0.0) for values in iteration.all_points()))
+    found = Point(*(values.masked_fill_(per_sample(zero, values), 0.0) for values in iteration.all_points()))
     if solver._stops_early:
         _name_failures(composite, units, found, outcome, solver, zero)
     broken = outcome.status == Status.NON_FINITE
@@ -124,7 +123,9 @@ def _name_failures(
 ) -> None:
     status, problem = outcome.status, composite.problem
     if solver._verifies and not solver.per_sample:
-        doubted = ~(composite_doubt(composite, units, point, solver.rtol) <= 1) & ~zero
+        codes = CodeEvidence.of_all(composite, units, point)
+        doubt = composite_doubt(composite, units, codes, point.background, point.multiplier, solver.rtol)
+        doubted = ~(doubt <= 1) & ~zero
         status.masked_fill_(outcome.converged & doubted, Status.UNCONFIRMED)
     if not composite.terms.loss.uses_lmbda and (status == Status.MAX_ITER).any():
         residual = composite.residual(point.codes, point.background)

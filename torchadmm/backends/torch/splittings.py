@@ -140,11 +140,15 @@ class Projected:
 
     def point(self, carry: Carry, z: Tensor | None = None) -> Point:
         z = carry[-2] if z is None else z
-        z, q = z if self.form is None else self.form.visible(z), self._given(carry[0])
-        background = torch.zeros_like(q)
-        if self.composite.terms.background:
-            background = self._given(self.units.background_gain * carry[2 * len(self.blocks) - 1])
-        return Point(z if self.scale is None else z * self.scale, background, q)
+        z = z if self.form is None else self.form.visible(z)
+        return Point(z if self.scale is None else z * self.scale, *self.signals(carry))
+
+    def signals(self, carry: Carry) -> tuple[Tensor, Tensor]:
+        """The background and the multiplier."""
+        q = self._given(carry[0])
+        if not self.composite.terms.background:
+            return torch.zeros_like(q), q
+        return self._given(self.units.background_gain * carry[2 * len(self.blocks) - 1]), q
 
 
 class Direct:

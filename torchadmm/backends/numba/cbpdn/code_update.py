@@ -71,6 +71,7 @@ def _update_entries(
     filters: Filters,
     channels: int,
     regulariser: Regulariser,
+    group: int | None,
     constants: Constants,
     rho: float,
     scratch: Scratch,
@@ -95,7 +96,7 @@ def _update_entries(
     # From the end backwards, so that what fills the hole of a removed entry is already up to date.
     start = lists[task, START]
     end = start + lists[task, COUNT]
-    batch, group, floor = constants.batch, regulariser.group, regulariser.floor
+    batch, floor = constants.batch, regulariser.floor
     for first in range(start + (end - start - 1) // batch * batch, start - 1, -batch):
         count = min(batch, end - first)
         for i in range(count):
@@ -104,7 +105,7 @@ def _update_entries(
         store(fresh, count, splat(values, 0))
         for i in range(count if has_l2 else 0):
             store(scratch.shrink, i, rho / (rho + at(regulariser.l2, at(keys, arena + first + i))))
-        if group > 1:
+        if group is not None:
             share_thresholds(values, first, count, group, fresh, alpha, rho, floor, scratch.shares)
 
         n_nonzero = n_leaving = 0
@@ -119,7 +120,7 @@ def _update_entries(
             change = correlation - load(values, CORRELATION * arena + j)
             p = z + (1 - alpha) * e * per_rho
             t, limit = p + correlation * per_rho, bound * per_rho
-            if group > 1:
+            if group is not None:
                 limit = limit * load(scratch.shares, i)
             new_z = t - maximum(floor - limit, minimum(limit, t))
             if has_l2:
@@ -157,7 +158,7 @@ def _update_entries(
             here = window + at(keys, j) * channels
             scatter(chunks, offsets, at(keys, arena + j), at(values, Z * arena + j), windows, here)
 
-        if group > 1:
+        if group is not None:
             quiet = chosen[ENTRY_BATCH : ENTRY_BATCH + n_leaving]
             n_leaving = whole_groups(values, quiet, start, group, floor, 1 - ADMIT)
         for i in range(n_leaving - 1, -1, -1):
@@ -165,11 +166,11 @@ def _update_entries(
             place, atom = task * n_places + at(keys, j), at(keys, arena + j)
             word = place * n_panels + atom // (2 * width)
             store(members, word, np.int64(at(members, word)) & ~(1 << atom % (2 * width)))
-            if group == 1:
+            if group is None:
                 last = at(values, CORRELATION * arena + j)
                 room = at(values, LMBDA * arena + j) - max(last, floor - last)
                 store(slack, place, min(at(slack, place), room))
-            elif (i + 1) % group == 0:
+            if group is not None and (i + 1) % group == 0:
                 store(slack, place, min(at(slack, place), group_room(values, j + 1 - group, group, floor)))
             end -= 1
             move_entry(keys, values, end, j)
@@ -189,6 +190,7 @@ def update_codes(
     filters: Filters,
     screen: Screen,
     regulariser: Regulariser,
+    group: int | None,
     constants: Constants,
     q: np.ndarray,
     last_q: np.ndarray,
@@ -200,7 +202,10 @@ def update_codes(
     member: int,
     scratch: Scratch,
 ) -> None:
-    """Take tiles until none is left. A tile that finds the arena full is left short of `DONE`."""
+    """Take tiles until none is left. A tile that finds the arena full is left short of `DONE`.
+
+    `group` consecutive atoms count by their ℓ2 norm. With None, numba compiles none of the groups' code.
+    """
     n_tiles = len(tiles.origins)
     while True:
         task = next_task(queue, member)
@@ -214,9 +219,9 @@ def update_codes(
             spend_slack(entries.slack, task, tiles, scratch.moved, constants.filter_norm)
             entries.lists[task, STAGE] = DRIFTED
         fill_window(q, sample, tiles, tile, scratch.q)
-        if admit(entries, task, tiles, filters, screen, regulariser, last_q, scratch):
+        if admit(entries, task, tiles, filters, screen, regulariser, group, last_q, scratch):
             rho, channels = penalties[sample], tiles.shape[9]
             _update_entries(
-                entries, task, filters, channels, regulariser, constants, rho, scratch, windows, sums
+                entries, task, filters, channels, regulariser, group, constants, rho, scratch, windows, sums
             )
             entries.lists[task, STAGE] = DONE

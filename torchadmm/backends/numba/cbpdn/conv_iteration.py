@@ -193,8 +193,8 @@ class WorkingSetIteration:
         while True:
             self._on_all_tiles(
                 update_codes, arrays.entries, tiling.tiles, tiling.filters, self.screen, arrays.regulariser,
-                self.constants, arrays.q, arrays.last_q, arrays.planes.moved, penalties, arrays.windows,
-                self.tile_sums,
+                arrays.group if arrays.group > 1 else None, self.constants, arrays.q, arrays.last_q,
+                arrays.planes.moved, penalties, arrays.windows, self.tile_sums,
             )  # fmt: skip
             if arrays.entries.used[0] <= arrays.entries.keys.shape[1]:
                 return

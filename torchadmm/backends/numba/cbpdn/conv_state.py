@@ -66,7 +66,6 @@ class ConvState:
             table,
             real(-math.inf if problem.nonnegative else 0),
             problem.ridge_per_atom.numpy()[: None if problem.l2 else 0],
-            self.group,
         )
 
     def swap(self, a: int, b: int) -> None:
@@ -148,7 +147,7 @@ class ConvState:
             ranges(lists[..., START].ravel(), lists[..., COUNT].ravel()),
             lists[..., COUNT].sum(1),
         )
-        width = max(1, counts.max())
+        width = max(self.group, counts.max())
         places = ranges(width * np.arange(len(slots)), counts)
 
         def rows(values: np.ndarray) -> Tensor:

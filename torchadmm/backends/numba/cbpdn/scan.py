@@ -49,8 +49,6 @@ class Regulariser(NamedTuple):
     """Added to what pulls a code down: −∞ for non-negative codes, else zero."""
     l2: np.ndarray
     """One value per atom, or none if all are zero."""
-    group: int
-    """So many consecutive atoms count by their ℓ2 norm."""
 
 
 class Scratch(NamedTuple):
@@ -103,6 +101,7 @@ def admit(
     filters: Filters,
     screen: Screen,
     regulariser: Regulariser,
+    group: int | None,
     last_q: np.ndarray,
     scratch: Scratch,
 ) -> bool:
@@ -135,8 +134,8 @@ def admit(
         for i in range(batch):
             store(scratch.starts, i, at(scratch.places, first + i) * channels)
         correlate(scratch.pairs, scratch.starts, batch, screen.taps, screen.panels, scratch.products)
-        if regulariser.group > 1:
-            pool_products(scratch.products, batch, len(filters.chunks), regulariser.group, regulariser.floor)
+        if group is not None:
+            pool_products(scratch.products, batch, len(filters.chunks), group, regulariser.floor)
 
         old_end = end = lists[task, START] + lists[task, COUNT]
         for i in range(batch):

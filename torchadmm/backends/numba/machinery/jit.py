@@ -14,7 +14,6 @@ from .cache import LOG, KernelCache
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "_nrt": False,
-    "no_rewrites": True,
     "no_cfunc_wrapper": True,
 }
 
