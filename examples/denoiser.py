@@ -68,7 +68,7 @@ def main() -> None:
             f"{method} {psnr(images[i], clean[i]):.2f} dB": images[i] for method, images in results.items()
         }
         print(f"{name}: {', '.join(titled)}")
-        rows.append({name: clean[i]} | titled)
+        rows.append(titled)
     save_pictures(arguments.out / "denoiser.png", rows)
 
 

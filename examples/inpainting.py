@@ -34,7 +34,7 @@ def main() -> None:
         }
         titled = {f"{method} {psnr(image, clean):.2f} dB": image for method, image in results.items()}
         print(f"{name}: {', '.join(titled)}")
-        rows.append({name: clean} | titled)
+        rows.append(titled)
     save_pictures(arguments.out / "inpainting.png", rows)
 
 

@@ -51,7 +51,7 @@ def main() -> None:
     results = {"20% salt and pepper": noisy, "TV-ℓ1": solution.x}
     titled = {f"{name}, {psnr(image, clean):.2f} dB": image for name, image in results.items()}
     print(*titled, sep="\n")
-    save_pictures(arguments.out / "tv_l1.png", [{"original": clean} | titled])
+    save_pictures(arguments.out / "tv_l1.png", [titled])
 
 
 if __name__ == "__main__":

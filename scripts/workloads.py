@@ -26,6 +26,10 @@ def odd_sized() -> tuple[Tensor, Tensor]:
     return sporco_filters("G:12x12x36"), highpass(photograph("chelsea"))[None, :, :255, :301].contiguous()
 
 
+def texture() -> tuple[Tensor, Tensor]:
+    return sporco_filters("G:12x12x72"), highpass(photograph("gravel", shrink=2))[None]
+
+
 def colour() -> tuple[Tensor, Tensor]:
     return sporco_filters("RGB:8x8x3x64"), highpass(photograph("astronaut", colour=True, shrink=2))[None]
 

@@ -186,6 +186,7 @@ def test_the_papers_first_experiment(normalize):
 @pytest.mark.parametrize(
     ("workload", "lmbda"), [("patches", 0.01), ("patches", 0.1), ("random_problem", 40.0)]
 )
+@pytest.mark.slow
 def test_the_default_converges_on_every_sample(workload, lmbda):
     dictionary, signal = getattr(workloads, workload)()
     assert layer_of(dictionary, lmbda).solve(signal).converged.all()

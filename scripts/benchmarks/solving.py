@@ -101,6 +101,7 @@ def other_shapes(run: Run) -> None:
     observed = torch.rand(images[:1].shape, generator=torch.Generator().manual_seed(0)) < 0.7
     tasks = [
         Task("odd size, 12×12", *workloads.odd_sized(), 0.05),
+        Task("texture, 12×12", *workloads.texture(), 0.05),
         Task("colour", *workloads.colour(), 0.05),
         Task("masked", filters, images[:1] * observed, 0.05, observed),
         Task("long 1-D", *workloads.long_signal(), 0.05),
