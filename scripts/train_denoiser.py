@@ -13,7 +13,7 @@ from soap import Soap
 from torch import Tensor
 
 from torchadmm.denoising.network import TRAINED_NOISE, Denoiser, Shape
-from torchadmm.denoising.weights import save_denoiser
+from torchadmm.denoising.weights import load_denoiser, save_denoiser
 
 SHAPES = {1: Shape(1, 48, 32, 3, 2), 3: Shape(3, 64, 32, 3, 2)}
 # Shrinking a photograph removes its own noise and its JPEG blocks.
@@ -84,11 +84,13 @@ def main() -> None:
     parser.add_argument("--shape", type=int, nargs=4, help="filters, context channels, stages and steps")
     parser.add_argument("--updates", type=int, default=20_000)
     parser.add_argument("--rate", type=float, default=5e-3)
+    parser.add_argument("--start", type=Path, help="a denoiser to train further")
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, required=True)
     arguments = parser.parse_args()
-    torch.manual_seed(0)
+    torch.manual_seed(arguments.seed)
     torch.set_flush_denormal(True)
-    random, channels, updates = np.random.default_rng(0), arguments.channels, arguments.updates
+    random, channels, updates = np.random.default_rng(arguments.seed), arguments.channels, arguments.updates
     real = photographs(arguments.photographs, SIDES)
     palettes = (np.array(real[i]).reshape(-1, 3) for i in random.integers(len(real), size=LEAVES))
     synthetic = [as_tensor(dead_leaves(random, palette, 256)) for palette in palettes]
@@ -102,9 +104,12 @@ def main() -> None:
     def batch() -> Tensor:
         return in_channels(torch.stack([crop(random, sources[i % 4]) for i in range(BATCH)]), channels)
 
-    model = Denoiser(Shape(channels, *arguments.shape) if arguments.shape else SHAPES[channels])
-    with torch.no_grad():
-        start(model, batch())
+    if arguments.start:
+        model = load_denoiser(arguments.start).requires_grad_()
+    else:
+        model = Denoiser(Shape(channels, *arguments.shape) if arguments.shape else SHAPES[channels])
+        with torch.no_grad():
+            start(model, batch())
     optimiser = Soap(model.parameters())
     compiled, started = torch.compile(model, fullgraph=True), time.perf_counter()
     for update in range(1, updates + 1):

@@ -16,6 +16,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,
     "no_cfunc_wrapper": True,
 }
+_HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 # Part of each cached file's name, so that a change to any helper or to bounds checking is noticed.
@@ -36,9 +37,9 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(function, **_OPTIONS, no_cpython_wrapper=True)
+    return numba.njit(function, **_HELPER_OPTIONS)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper whose call would cost more than its work, as a tuple of arrays is passed word by word."""
-    return numba.njit(function, forceinline=True, **_OPTIONS, no_cpython_wrapper=True)
+    return numba.njit(function, forceinline=True, **_HELPER_OPTIONS)
