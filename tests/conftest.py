@@ -1,6 +1,11 @@
+import signal
+
 import pytest
 import torch
 from helpers import DEVICES
+
+# A shell ignores Ctrl-C in a job that it runs in the background, and some tests send one.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

@@ -23,6 +23,8 @@ def test_sporco_and_the_judge_agree_with_the_layer(shape, size, masked):
     task = Task("", atoms(*shape), 0.2 * randn(*size) * (mask if masked else 1), 0.05, mask)
     solution = task.solve()
     assert task.objective(solution.codes) == pytest.approx(solution.objective.sum().item())
+    if not task.axes:  # The benchmark asks SPAMS, which the tests do not install.
+        task.optimum = task.objective(solution.codes)
     assert min(abs(excess) for _, excess in peers.sporco(task)) < 1e-3
 
 

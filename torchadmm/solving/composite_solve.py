@@ -148,7 +148,8 @@ def replay(
     if hasattr(splitting, "factorised"):
         splitting.factorised = make_splitting(plain, record.units, form).operator
     carry = splitting.start(record.start)
-    total, ends = Point(*(0 * values for values in splitting.point(carry))), set(counts.tolist())
+    total = Point(*(0 * values for values in splitting.point(carry)))
+    ends = {int(count) for count in counts.unique()}  # In torch 2.6, `tolist` fails under torch.func.grad.
     for count, rho in enumerate(record.penalties[: max(ends)], start=1):
         carry = splitting.step(carry, per_sample(rho.nan_to_num(1.0), problem.signal), alpha)[0]
         if count in ends:

@@ -23,7 +23,9 @@ from .iterating import Result
 
 class CompositeSteps:
     def __init__(self, problem: CodingProblem, solver: Unrolled, factors: StepFactors | None) -> None:
-        self.problem, self.solver, self.factors = replace(problem, memo=None), solver, factors
+        # torch 2.6 cannot compile `replace`, and a compiled problem has no memo.
+        self.problem = problem if problem.memo is None else replace(problem, memo=None)
+        self.solver, self.factors = solver, factors
         composite = Composite(self.problem)
         scale, energy = atom_scale(composite)
         norm = gram_norm(problem.dictionary * scale.transpose(0, 1), problem.geometry)
@@ -81,7 +83,7 @@ class CompositeSteps:
 
 def _curvature(composite: Composite) -> Tensor | float:
     """A loss that is not quadratic has none of its own, so ρ must follow the signal's size."""
-    problem, quadratic = composite.problem, isinstance(composite.terms.loss, SquaredLoss | HuberLoss)
+    problem, quadratic = composite.problem, isinstance(composite.terms.loss, (SquaredLoss, HuberLoss))
     if quadratic and problem.weights is None:
         return 1.0
     weights = composite.paired_weights
