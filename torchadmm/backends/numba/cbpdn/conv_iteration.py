@@ -172,7 +172,7 @@ class WorkingSetIteration:
         def all_stages(samples: tuple[int, int]) -> None:
             with np.errstate(all="ignore"):  # Overflow shows in the sample's status.
                 forward((*samples, 0, spectral.n0))
-                spectral.solve_columns(shifts, (*samples, 0, spectral.columns))
+                spectral.solve_columns(shifts, (*samples, 0, spectral.strips))
                 back((*samples, 0, spectral.n0))
 
         size = tiling.channels * math.prod(tiling.grid)
@@ -183,7 +183,7 @@ class WorkingSetIteration:
             return
         parts = threads * -(-size // (threads * VALUES_PER_TASK))
         solve = partial(spectral.solve_columns, shifts)
-        for stage, length in ((forward, spectral.n0), (solve, spectral.columns), (back, spectral.n0)):
+        for stage, length in ((forward, spectral.n0), (solve, spectral.strips), (back, spectral.n0)):
             regions = [(b, b + 1, *part) for b in range(running) for part in share(length, parts)]
             run_tasks(np.errstate(all="ignore")(stage), regions, threads)
 

@@ -1,19 +1,22 @@
 """w = (shift + G)⁻¹·b by FFT, in three stages that threads can share by rows, columns and rows again.
 
+Columns come in strips, each as wide as one vector of complex numbers.
 NumPy's FFT runs on the calling thread alone and releases the GIL. torch's would start threads of its own.
 """
 
 from typing import Final
 
 import numpy as np
+import torch
+import torch.nn.functional as F
 
 from ....model.operators import ConvOperator
 from ..layout.tiling import Tiling
 from ..machinery.jit import kernel
-from ..machinery.simd import at, store
+from ..machinery.simd import aligned_zeros, at, complex_product, lanes, load, splat, store
 
 Region = tuple[int, int, int, int]
-"""The first and last sample, then the first and last row or column; the last ones are excluded."""
+"""The first and last sample, then the first and last row or strip; the last ones are excluded."""
 
 # With any other `norm`, NumPy transforms single precision in double.
 NORM: Final = "ortho"
@@ -21,70 +24,56 @@ NORM: Final = "ortho"
 
 @kernel
 def _divide(
-    spectrum: np.ndarray,
-    values: np.ndarray,
-    vectors: np.ndarray,
-    shifts: np.ndarray,
-    rotated: np.ndarray,
-    region: Region,
+    spectrum: np.ndarray, eigen: np.ndarray, shifts: np.ndarray, rotated: np.ndarray, region: Region
 ) -> None:
     """b ← V (shift + Λ)⁻¹ Vᴴ b at each frequency. Complex arrays come as pairs of reals."""
     first_sample, last_sample, first, last = region
-    channels, n0, columns = values.shape
-    count = last - first
+    n0, strips, channels, entries, _ = eigen.shape
+    width = lanes(spectrum)
+    plane = n0 * strips * width
     for sample in range(first_sample, last_sample):
         shift = at(shifts, sample)
         for row in range(n0):
-            here = row * columns + first
-            own = 2 * (sample * channels * n0 * columns + here)
-            if channels == 1:
-                for f in range(count):
-                    divisor = shift + at(values, here + f)
-                    store(spectrum, own + 2 * f, at(spectrum, own + 2 * f) / divisor)
-                    store(spectrum, own + 2 * f + 1, at(spectrum, own + 2 * f + 1) / divisor)
-                continue
-            plane = 2 * n0 * columns
-            for j in range(channels):
-                out = 2 * j * count
-                for f in range(2 * count):
-                    store(rotated, out + f, 0)
-                for i in range(channels):
-                    v, b = (i * channels + j) * plane + 2 * here, own + i * plane
-                    for f in range(count):
-                        vr, vi = at(vectors, v + 2 * f), at(vectors, v + 2 * f + 1)
-                        br, bi = at(spectrum, b + 2 * f), at(spectrum, b + 2 * f + 1)
-                        store(rotated, out + 2 * f, at(rotated, out + 2 * f) + vr * br + vi * bi)
-                        store(rotated, out + 2 * f + 1, at(rotated, out + 2 * f + 1) + vr * bi - vi * br)
-                for f in range(count):
-                    divisor = shift + at(values, j * n0 * columns + here + f)
-                    store(rotated, out + 2 * f, at(rotated, out + 2 * f) / divisor)
-                    store(rotated, out + 2 * f + 1, at(rotated, out + 2 * f + 1) / divisor)
-            for i in range(channels):
-                out = own + i * plane
-                for f in range(2 * count):
-                    store(spectrum, out + f, 0)
+            for strip in range(row * strips + first, row * strips + last):
+                b, own = sample * channels * plane + strip * width, strip * channels * entries * width
+                if channels == 1:
+                    store(spectrum, b, load(spectrum, b) / (shift + load(eigen, own)))
+                    continue
                 for j in range(channels):
-                    v, b = (i * channels + j) * plane + 2 * here, 2 * j * count
-                    for f in range(count):
-                        vr, vi = at(vectors, v + 2 * f), at(vectors, v + 2 * f + 1)
-                        br, bi = at(rotated, b + 2 * f), at(rotated, b + 2 * f + 1)
-                        store(spectrum, out + 2 * f, at(spectrum, out + 2 * f) + vr * br - vi * bi)
-                        store(spectrum, out + 2 * f + 1, at(spectrum, out + 2 * f + 1) + vr * bi + vi * br)
+                    value, sums = own + j * entries * width, splat(spectrum, 0)
+                    for i in range(channels):
+                        v = load(eigen, value + (1 + i) * width)
+                        sums += complex_product(v, load(spectrum, b + i * plane), -1)
+                    store(rotated, j * width, sums / (shift + load(eigen, value)))
+                for i in range(channels):
+                    sums = splat(spectrum, 0)
+                    for j in range(channels):
+                        v = load(eigen, own + (j * entries + 1 + i) * width)
+                        sums += complex_product(v, load(rotated, j * width), 1)
+                    store(spectrum, b + i * plane, sums)
+
+
+def _in_strips(operator: ConvOperator, n0: int, width: int) -> np.ndarray:
+    """`(rows, strips, C, entries, 2·width)`: each eigenvalue, in both lanes of a pair, then its vector."""
+    values, vectors = operator.eigensystem
+    table = torch.complex(values, values)[None]
+    if vectors is not None:
+        table = torch.cat([table, vectors])
+    table = table.reshape(*table.shape[:2], n0, -1)
+    table = F.pad(table, (0, -table.shape[3] % width)).unflatten(3, (-1, width))
+    return torch.view_as_real(table.permute(2, 3, 1, 0, 4).contiguous()).flatten(4).numpy()
 
 
 class SpectralSolver:
     def __init__(self, operator: ConvOperator, tiling: Tiling, batch: int) -> None:
         self.n0, self.n1, self.n2 = tiling.grid
-        self.dtype, channels = tiling.dtype, tiling.channels
-        shape = (batch, channels, self.n0, self.n1, self.n2 // 2 + 1)
-        self.spectrum = np.empty(shape, np.result_type(self.dtype, np.complex64))
-        self.by_column = self.spectrum.reshape(batch, channels, self.n0, -1)
-        self.columns = self.by_column.shape[3]
-        values, vectors = operator.eigensystem
-        self.values = np.ascontiguousarray(values.numpy()).reshape(channels, self.n0, self.columns)
-        self.vectors = (
-            np.empty(0, self.dtype) if vectors is None else vectors.numpy().ravel().view(self.dtype)
-        )
+        self.dtype, self.width = tiling.dtype, tiling.lanes // 2
+        self.eigen = _in_strips(operator, self.n0, self.width)
+        self.strips, half = self.eigen.shape[1], self.n2 // 2 + 1
+        rows = (batch, tiling.channels, self.n0)
+        self.pairs = aligned_zeros((*rows, self.strips * tiling.lanes), self.dtype)
+        self.by_column = self.pairs.view(np.result_type(self.dtype, np.complex64))[..., : self.n1 * half]
+        self.spectrum = self.by_column.reshape(*rows, self.n1, half)
 
     def transform_rows(self, planes: np.ndarray, region: Region) -> None:
         rows = np.s_[region[0] : region[1], :, region[2] : region[3]]
@@ -94,11 +83,11 @@ class SpectralSolver:
             np.fft.fft(part, axis=3, norm=NORM, out=part)
 
     def solve_columns(self, shifts: np.ndarray, region: Region) -> None:
-        part = self.by_column[region[0] : region[1], ..., region[2] : region[3]]
+        part = self.by_column[region[0] : region[1], ..., region[2] * self.width : region[3] * self.width]
         if self.n0 > 1:
             np.fft.fft(part, axis=2, norm=NORM, out=part)
-        rotated = np.empty(2 * part.shape[1] * part.shape[3], self.dtype)
-        _divide(self.by_column.view(self.dtype), self.values, self.vectors, shifts, rotated, region)
+        rotated = np.empty(2 * part.shape[1] * self.width, self.dtype)
+        _divide(self.pairs, self.eigen, shifts, rotated, region)
         if self.n0 > 1:
             np.fft.ifft(part, axis=2, norm=NORM, out=part)
 
@@ -113,6 +102,6 @@ class SpectralSolver:
         """All three stages on this thread."""
         result, rows = np.zeros_like(planes), (0, len(planes), 0, self.n0)
         self.transform_rows(planes, rows)
-        self.solve_columns(shifts, (0, len(planes), 0, self.columns))
+        self.solve_columns(shifts, (0, len(planes), 0, self.strips))
         self.restore_rows(result, rows)
         return result

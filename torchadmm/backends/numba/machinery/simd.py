@@ -106,6 +106,16 @@ def square_root(emit: Emitter) -> Any:
     return emit.builder.call(function, [value])
 
 
+@primitive(lambda a, b, sign: a)
+def complex_product(emit: Emitter) -> Any:
+    """complex_product(a, b, sign): of vectors of (real, imaginary) pairs. A sign of −1 conjugates `a`."""
+    build, (a, b, _), each = emit.builder, emit.values, range(emit.result.count)
+    real, imaginary = (emit.shuffle(a, [lane // 2 * 2 + part for lane in each]) for part in (0, 1))
+    signs = build.fmul(emit.vector(2, emit.result), a.type([lane % 2 * 2.0 - 1 for lane in each]))
+    crossed = build.fmul(imaginary, emit.shuffle(b, [lane ^ 1 for lane in each]))
+    return build.fadd(build.fmul(real, b), build.fmul(crossed, signs))
+
+
 @primitive(lambda value: value.dtype)
 def total(emit: Emitter) -> Any:
     return emit.reduce(emit.builder.fadd)
