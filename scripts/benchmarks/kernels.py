@@ -47,7 +47,7 @@ def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
 
     def fft() -> None:
         spectral.transform_rows(arrays.planes.target, rows)
-        spectral.solve_columns(one, (0, 2, 0, spectral.columns))
+        spectral.solve_columns(one, (0, 2, 0, spectral.strips))
         spectral.restore_rows(arrays.planes.w, rows)
 
     screen = (
