@@ -146,6 +146,7 @@ def exact(run: Run) -> None:
 def random(run: Run) -> None:
     task = Task("random", *workloads.random_problem(), 40.0)
     precise = task.to(run.device).to(torch.float64)
+    precise.solve()  # Loads the kernels for float64.
     others: Peers = {
         "SPAMS, float64": _precise_spams,
         "SPAMS, float32": peers.spams,
