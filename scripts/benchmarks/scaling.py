@@ -98,10 +98,9 @@ def auto(run: Run) -> None:
     header("Problem", *(f"λ/λmax = {fraction:g}" for fraction in fractions))
     for task in _sweep():
         cells, peak = [], task.layer().lmbda_max(task.signal).median().item()
+        most = SWEEP_MAX_ITER if task.dictionary.dim() > 2 else ta.ADMM.max_iter
         for fraction in fractions:
-            solve = partial(
-                replace(task, lmbda=fraction * peak).solve, max_iter=SWEEP_MAX_ITER, on_failure="ignore"
-            )
+            solve = partial(replace(task, lmbda=fraction * peak).solve, max_iter=most, on_failure="ignore")
             seconds, solution = run.once(solve)
             backends = (partial(solve, backend=backend) for backend in ("numba", "torch", "auto"))
             compiled, plain, chosen = run.medians(*backends, repeats=3 if seconds > 0.15 else 9)

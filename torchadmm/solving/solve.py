@@ -24,8 +24,9 @@ from .trace import Trace
 
 # The compiled finish beats further iterations from residuals of this over √rank, or after so many.
 HANDOVER_RTOL, HANDOVER_ITERATIONS = 2.4, 50
-# The torch finish factorises anew in each round, so it wants a support that is nearly right.
-TORCH_HANDOVER_ITERATIONS = 300
+# The torch finish factorises anew in each round, so it wants a support that is nearly right. A round costs
+# more iterations as the rank grows.
+TORCH_HANDOVER_ITERATIONS, TORCH_HANDOVER_PER_RANK = 300, 4
 # A smaller `max_iter` is a user's budget, which no finish may add to.
 SMALL_BUDGET = 100
 # Values of a convolution's matrix: up to the first it is cheap to form, and up to the second it is a last
@@ -104,12 +105,12 @@ def _finish_is_cheap(problem: CodingProblem) -> bool:
 
 
 def _before_finish(problem: CodingProblem, solver: ADMM, backend: str) -> ADMM:
+    rank = min(problem.dictionary.shape)
     if backend == "numba":
-        rtol = min(0.3, HANDOVER_RTOL / math.sqrt(min(problem.dictionary.shape)))
+        rtol = min(0.3, HANDOVER_RTOL / math.sqrt(rank))
         return replace(solver, rtol=rtol, max_iter=HANDOVER_ITERATIONS)
-    return replace(
-        solver, rtol=max(solver.rtol, 1e-3), max_iter=min(solver.max_iter, TORCH_HANDOVER_ITERATIONS)
-    )
+    most = max(TORCH_HANDOVER_ITERATIONS, TORCH_HANDOVER_PER_RANK * rank)
+    return replace(solver, rtol=max(solver.rtol, 1e-3), max_iter=min(solver.max_iter, most))
 
 
 def _is_faint(problem: CodingProblem) -> Tensor:
