@@ -98,7 +98,8 @@ def auto(run: Run) -> None:
     header("Problem", *(f"λ/λmax = {fraction:g}" for fraction in fractions))
     for task in _sweep():
         cells, peak = [], task.layer().lmbda_max(task.signal).median().item()
-        most = SWEEP_MAX_ITER if task.dictionary.dim() > 2 else ta.ADMM.max_iter
+        # Cut short, BPDN leaves the torch finish minutes of work, and the row would time little else.
+        most = SWEEP_MAX_ITER if task.axes else ta.ADMM.max_iter
         for fraction in fractions:
             solve = partial(replace(task, lmbda=fraction * peak).solve, max_iter=most, on_failure="ignore")
             seconds, solution = run.once(solve)
