@@ -1,11 +1,20 @@
-"""What the first release computed and stored stays as it was."""
+"""What the releases computed and stored stays as it was."""
 
 import copy
 
 import numpy as np
 import pytest
 import torch
-from released import FORMATS, SOLVES, fixed_count_solve, model_input
+from released import (
+    FORMATS,
+    SOLVES,
+    TERM_SOLVES,
+    converted_model,
+    fixed_count_solve,
+    joined,
+    model_input,
+    term_solve,
+)
 
 
 @pytest.mark.parametrize("name", SOLVES)
@@ -30,3 +39,27 @@ def test_a_whole_saved_model_loads_runs_and_trains():
     assert "SpectralRadius" in repr(model)
     cold, warm = (model[0].solve(model_input(), init=init).objective for init in (None, stored["state"]))
     assert (warm < cold).all()
+
+
+@pytest.mark.parametrize("case", TERM_SOLVES, ids="/".join)
+def test_every_term_keeps_its_fixed_count_results(case):
+    with np.load(FORMATS / "fixed_terms.npz") as stored:
+        np.testing.assert_allclose(joined(term_solve(*case)), stored["/".join(case)], rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["model", "weights", "graph"])
+def test_a_converted_model_gives_its_released_output_and_gradient(form):
+    stored = torch.load(FORMATS / "converted_v1.pt", weights_only=False)
+    model = stored["model"]
+    if form == "weights":
+        model = converted_model()
+        for parameter in model.parameters():
+            parameter.data.normal_()
+        model.load_state_dict(stored["weights"])
+    elif form == "graph":
+        model = torch.export.load(FORMATS / "graph_v1.pt2").module()
+    output = model(model_input())
+    assert output.any()
+    torch.testing.assert_close(output, stored["output"], atol=1e-5, rtol=0)
+    (gradient,) = torch.autograd.grad(output.square().sum(), model.get_parameter("0.weight"))
+    torch.testing.assert_close(gradient, stored["gradient"], atol=1e-5, rtol=1e-3)
