@@ -4,7 +4,7 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
-hooks: [scripts/site_hooks.py]
+hooks: [scripts/maintenance/site_hooks.py]
 validation:
   omitted_files: warn
   absolute_links: warn

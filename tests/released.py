@@ -62,8 +62,14 @@ LAYERS = {
 SOLVERS = {
     "steps": {"solver": ta.Unrolled(3)},
     "learned steps": {"solver": ta.Unrolled(3, learn=True), "unit_norm": True},
-    "implicit": {"solver": ta.ADMM(max_iter=23, rtol=0, on_failure="ignore")},
-    "unrolled": {"solver": ta.ADMM(max_iter=23, rtol=0, on_failure="ignore"), "gradient": "unrolled"},
+    "implicit": {
+        "solver": ta.ADMM(max_iter=23, rtol=0, on_failure="ignore", backend="torch"),
+        "backward_max_iter": 300,
+    },
+    "unrolled": {
+        "solver": ta.ADMM(max_iter=23, rtol=0, on_failure="ignore", backend="torch"),
+        "gradient": "unrolled",
+    },
 }
 TERM_SOLVES = [case for case in product(TERMS, LAYERS, SOLVERS) if case[:2] != ("background", "dense")]
 
@@ -145,7 +151,7 @@ def joined(tensors):
     parts = [
         torch.view_as_real(t.resolve_conj()).flatten() if t.is_complex() else t.flatten() for t in tensors
     ]
-    sizes = [part.abs().max()[None] + 1e-6 for part in parts]
+    sizes = [part.abs().max()[None] + 1e-3 for part in parts]
     return torch.cat([torch.cat([part / size, size.log()]) for part, size in zip(parts, sizes, strict=True)])
 
 

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 import torchadmm as ta
 from torchadmm.backends.numba.cbpdn import conv_state
 from torchadmm.backends.torch import blocks
-from torchadmm.solving import switching
+from torchadmm.solving.steps import switching
 
 NORMS = ("rho", "primal", "dual", "primal_scale", "dual_scale", "y_step", "z_step")
 

@@ -42,10 +42,10 @@ def rounds_products():
 
 
 def test_tf32_is_off_in_both_passes_and_restored_even_after_an_error(monkeypatch):
-    layer, seen, gradients = ta.CBPDN(1, 2, 3, 0.5), set(), function.implicit_gradients
+    layer, seen, gradients = ta.CBPDN(1, 2, 3, 0.5), set(), function.support_gradients
     layer.register_iteration_hook(lambda progress: seen.add(("forward", rounds_products())))
     monkeypatch.setattr(
-        function, "implicit_gradients", lambda *a: seen.add(("backward", rounds_products())) or gradients(*a)
+        function, "support_gradients", lambda *a: seen.add(("backward", rounds_products())) or gradients(*a)
     )
     torch.set_float32_matmul_precision("high")
     try:
@@ -102,9 +102,9 @@ def test_backward_frees_the_unrolled_tape(monkeypatch):
     watched, solve = [], function.solve
 
     def watching(*arguments):
-        result, trace = solve(*arguments)
-        watched.extend(weakref.ref(step.q) for step in trace.tape)
-        return result, trace
+        result = solve(*arguments)
+        watched.extend(weakref.ref(step.q) for step in arguments[-1].tape)
+        return result
 
     monkeypatch.setattr(function, "solve", watching)
     solver = ta.ADMM(max_iter=4, rtol=0, backend="numba")

@@ -13,7 +13,7 @@ from torch.func import functional_call
 
 import torchadmm as ta
 from torchadmm.model import operators
-from torchadmm.solving import forms
+from torchadmm.solving import route
 
 
 def random_convolution(seed):
@@ -39,7 +39,7 @@ def twin(conv, lmbda, **options):
 
 @pytest.fixture(params=["periodic", "direct"])
 def form(request, monkeypatch):
-    monkeypatch.setattr(forms, "_direct_cost", lambda problem: 0 if request.param == "direct" else np.inf)
+    monkeypatch.setattr(route, "_direct_cost", lambda problem: 0 if request.param == "direct" else np.inf)
     return request.param
 
 
@@ -61,7 +61,7 @@ def test_every_solver_finds_cvxpys_optimum_for_any_convolution(seed, monkeypatch
 
     converged = ta.ADMM(rtol=1e-6, max_iter=20000)
     for solver, direct_cost in ((converged, np.inf), (converged, 0), (ta.Unrolled(400), 0)):
-        monkeypatch.setattr(forms, "_direct_cost", lambda problem, cost=direct_cost: cost)
+        monkeypatch.setattr(route, "_direct_cost", lambda problem, cost=direct_cost: cost)
         layer = twin(conv, lmbda, solver=solver, **options)
         solution = layer.solve(signal, mask=mask if seed % 2 else None)
         assert solution.codes.shape == shape and layer(signal[0]).shape == shape[1:]

@@ -100,7 +100,7 @@ def test_a_learned_lmbda_passes_gradcheck(shape, size, exact):
 
 @pytest.mark.parametrize(("shape", "size"), [MATRIX, CONV])
 def test_the_objective_is_differentiable_with_no_linear_solve(monkeypatch, shape, size):
-    monkeypatch.delattr("torchadmm.gradients.function.implicit_gradients")
+    monkeypatch.delattr("torchadmm.gradients.function.support_gradients")
     layer = layer_of(atoms(*shape), 0.4, l2=0.1, solver=ta.ADMM(rtol=1e-11, max_iter=20000))
     mask = torch.rand(2, *size) > 0.2
 

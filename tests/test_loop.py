@@ -7,7 +7,7 @@ import torch
 from helpers import atoms, layer_of, randn, record
 
 import torchadmm as ta
-from torchadmm.core.iteration import Norms, Plan
+from torchadmm.core.iteration import Norms, Setup
 from torchadmm.core.loop import Loop
 from torchadmm.core.progress import Suggestion
 
@@ -31,10 +31,10 @@ class Decaying:
 
     def solve(self, **settings):
         one = torch.ones_like(self.rates)
-        plan = Plan(
+        setup = Setup(
             Suggestion(one, one, one, one, 0 * one), torch.full(one.shape, ta.Status.MAX_ITER), 100, 100
         )
-        return Loop(self, plan, ta.ADMM(**settings)).run()
+        return Loop(self, setup, ta.ADMM(**settings)).run()
 
 
 def test_finished_samples_stop_costing_work():
@@ -93,7 +93,7 @@ def test_a_policys_bad_answer_is_named(answer, message):
 @pytest.mark.parametrize(("shape", "size"), PROBLEMS)
 def test_hooks_see_every_iteration_and_change_nothing(backend, shape, size):
     layer, signal = (
-        layer_of(atoms(*shape).float(), 0.3, solver=ta.ADMM(backend=backend)),
+        layer_of(atoms(*shape).float(), 0.3, solver=ta.ADMM(backend=backend), exact=False),
         randn(4, *size).float(),
     )
     expected = layer.solve(signal)

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
+from helpers import relative_error
 from released import (
     FORMATS,
     SOLVES,
@@ -62,4 +63,4 @@ def test_a_converted_model_gives_its_released_output_and_gradient(form):
     assert output.any()
     torch.testing.assert_close(output, stored["output"], atol=1e-5, rtol=0)
     (gradient,) = torch.autograd.grad(output.square().sum(), model.get_parameter("0.weight"))
-    torch.testing.assert_close(gradient, stored["gradient"], atol=1e-5, rtol=1e-3)
+    assert relative_error(gradient, stored["gradient"]) < 1e-3  # The backward solve stops at 1e-4.

@@ -27,10 +27,12 @@ def quiet(**settings):
     return ta.ADMM(on_failure="ignore", **settings)
 
 
-def test_a_good_solve_gets_one_line():
+def test_a_good_solve_gets_a_summary_and_its_route():
     layer = ta.CBPDN.from_dictionary(ta.default_dictionary(), 0.05)
     solution = layer.solve(ta.highpass(photograph("astronaut", shrink=8)))
-    assert solution.report() == f"1 of 1 samples converged, in {solution.n_iter} iterations."
+    summary, route = solution.report().splitlines()
+    assert summary == f"1 of 1 samples converged, in {solution.n_iter} iterations."
+    assert route.startswith("Route: admm on ")
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,8 @@ from helpers import atoms, layer_a, layer_of, randn, record, relative_error
 from term_problems import TermProblem, term_problem
 
 import torchadmm as ta
-from torchadmm.model.composite import Composite
-from torchadmm.model.composite_doubt import CodeEvidence, composite_doubt
-from torchadmm.solving.composite_iteration import CompositeIteration
+from torchadmm.model.gap import Snapshot
+from torchadmm.solving.steps import admm
 
 TIGHT = ta.ADMM(rtol=1e-7, max_iter=20_000)
 REGULARIZERS = [ta.L1(), ta.GroupL1(2), ta.L1Ball(3.0)]
@@ -284,16 +283,15 @@ def test_learning_finds_planted_atoms(options):
     ],
 )
 def test_the_working_set_is_judged_as_all_codes_would_be(monkeypatch, options):
-    quick, pairs = CompositeIteration.doubt, []
+    quick, pairs = admm._gap, []
 
-    def both_ways(self, rtol, positions):
-        composite, point = Composite(self.part), self.point()
-        codes = CodeEvidence.of_all(composite, self.units, point)
-        plain = composite_doubt(composite, self.units, codes, *point[1:], rtol)[positions]
-        pairs.append((quick(self, rtol, positions), plain))
+    def both_ways(estimate, iteration, positions):
+        whole = Snapshot.of(iteration.part, iteration._running_state(), iteration.units.curvature)
+        plain = estimate.tolerances(whole)[positions]
+        pairs.append((quick(estimate, iteration, positions), plain))
         return plain
 
-    monkeypatch.setattr(CompositeIteration, "doubt", both_ways)
+    monkeypatch.setattr(admm, "_gap", both_ways)
     lengths = torch.tensor([1.0, 1, 8, 8, 0.5, 0.5]).view(6, 1, 1, 1)
     filters = lengths * torch.randn(6, 2, 3, 3).double()
     layer = ta.CBPDN.from_dictionary(filters, 1.0, solver=ta.ADMM(backend="numba"), **options)

@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 from . import _moved
-from .core.outcome import ConvergenceError, ConvergenceWarning, Status
+from .core.outcome import ConvergenceError, ConvergenceWarning, Stage, Status
 from .core.penalty import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
 from .core.progress import Progress
 from .core.settings import ADMM, Unrolled
@@ -62,6 +62,7 @@ __all__ = [
     "Solution",
     "SpectralRadius",
     "SquaredLoss",
+    "Stage",
     "Status",
     "TensorBoardHook",
     "Unrolled",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .core.hooks import end_solve, solving
-from .core.iteration import Norms, Plan
+from .core.iteration import Norms, Setup
 from .core.loop import Loop
 from .core.outcome import Outcome, Status, report_failures
 from .core.progress import IterationHook, Suggestion
@@ -91,7 +91,7 @@ class Problem:
             raise ValueError("backend is 'numba', which serves BPDN and CBPDN alone; pass 'auto' or 'torch'")
         iteration = _ProblemIteration(self, solver.relaxation, init)
         one = iteration.rho
-        plan = Plan(
+        setup = Setup(
             Suggestion(one, one, one * math.nan, one, one * 0),
             torch.full_like(one, Status.MAX_ITER, dtype=torch.long),
             n_constraints=math.prod(iteration.y.shape[1:]),
@@ -100,10 +100,10 @@ class Problem:
             evaluate=iteration.evaluate,
         )
         with solving(hooks, self) as watchers:
-            outcome = Loop(iteration, plan, solver).run(watchers)
+            outcome = Loop(iteration, setup, solver).run(watchers)
         status, n_iter, rho, primal, dual = outcome._columns()
         solution = ProblemSolution(
-            status, n_iter, rho, primal, dual, iteration.x, iteration.z, iteration.y, _trail=outcome._trail
+            status, n_iter, rho, primal, dual, iteration.x, iteration.z, iteration.y, _log=outcome._log
         )
         end_solve(hooks, self, solution)
         vanishes = solver._stops_early and iteration.dual_vanishes(solution)

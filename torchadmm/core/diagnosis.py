@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from .trail import Trail
+from .solve_log import SolveLog
 
 # Residuals have stalled if they fell by less than this while the count doubled, once they have had time.
 LEAST_FALL, LEAST_COUNT = 1.5, 16
@@ -12,11 +12,11 @@ SMALL_RESIDUAL = 1e-3
 
 
 def convergence_findings(
-    unfinished: Tensor, n_iter: Tensor, residual: Tensor, trail: Trail | None
+    unfinished: Tensor, n_iter: Tensor, residual: Tensor, log: SolveLog | None
 ) -> list[str]:
     findings = []
-    known = trail is not None and len(trail.marks) > 0
-    if trail is not None and known and (swinging := int(trail.oscillates().sum())):
+    known = log is not None and len(log.marks) > 0
+    if log is not None and known and (swinging := int(log.oscillates().sum())):
         findings.append(
             f"ρ is oscillating for {swinging} of {len(n_iter)} samples. Try the default policy, "
             "ta.ResidualBalancing(), which settles, or a longer period, or ta.FixedPenalty()."
@@ -24,9 +24,9 @@ def convergence_findings(
     if not unfinished.any():
         return findings
     worst = f"the largest residual is {float(residual[unfinished].max()):.2g}"
-    if trail is None or not known:
+    if log is None or not known:
         return [f"The count was fixed, and {worst}. For the optimum, use ta.ADMM() with its tolerance."]
-    (then, before), wanted = trail.earlier_residuals(), trail.rtol or SMALL_RESIDUAL
+    (then, before), wanted = log.earlier_residuals(), log.rtol or SMALL_RESIDUAL
     stalled = unfinished & (n_iter >= LEAST_COUNT) & (before < LEAST_FALL * residual) & (residual > wanted)
     if stalled.any():
         level = float(residual[stalled].max())
@@ -38,7 +38,7 @@ def convergence_findings(
             f"have hardly fallen since iteration {then}. {remedy}"
         )
     if (slow := unfinished & ~stalled).any():
-        if trail.stops_early:
+        if log.stops_early:
             more = 10 ** math.ceil(math.log10(3 * int(n_iter.max())))
             findings.append(
                 f"{int(slow.sum())} of {len(n_iter)} samples ran out of iterations, and {worst}. "

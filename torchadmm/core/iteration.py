@@ -57,7 +57,7 @@ class Iteration(Protocol):
 
 
 @dataclass(frozen=True)
-class Plan:
+class Setup:
     """What is known of a problem before its first iteration."""
 
     suggestion: Suggestion
@@ -70,12 +70,13 @@ class Plan:
     check_every: int = 1
     """The suggested iterations between stopping tests on a CPU."""
     warm_rho: Tensor | None = None
+    """That of a warm start, with zeros where it has none."""
     least_rho: Tensor | None = None
     """No policy and no start takes ρ below it."""
     most_rho: float | None = None
     """ρ stays below this times the suggested one. With a bound that cannot be met, it would overflow."""
     trusts: Callable[[Tensor, Residuals], Tensor] | None = None
     """Given ρ and residuals that pass the stopping test, says which are more than rounding error."""
-    doubt: Callable[[Tensor], Tensor] | None = None
-    """Given positions among the running samples, says how many times too far from the optimum each may be."""
+    gap: Callable[[Tensor], Tensor] | None = None
+    """Given positions among the running samples, estimates how many tolerances each is from the optimum."""
     evaluate: Callable[[], dict[str, Tensor]] = dict

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from .hooks import FLUSH_SECONDS, SolveHook, flush
-from .iteration import Iteration, Plan
+from .iteration import Iteration, Setup
 from .outcome import Outcome, Status
 from .progress import IterationHook, Progress, Residuals, Suggestion, normalised
 from .settings import ADMM
-from .trail import Trail
+from .solve_log import SolveLog
 
 # A stopping test makes the host wait for an accelerator.
 ACCELERATOR_CHECK_EVERY = 10
 # Iterations times samples that may wait for the hooks that take stacks.
 STACK_LIMIT = 100_000
-# Doubt is an estimate for iterates that have had some time to settle.
+# The gap estimate is for iterates that have had some time to settle.
 LAST_CHANCE_AFTER, NEVER = 100, 1 << 62
 
 Schedule = list[tuple[int, Tensor]]
@@ -29,47 +29,47 @@ Schedule = list[tuple[int, Tensor]]
 class Loop:
     """One solve. `rho`, `residuals`, `suggestion` and `memory` hold the running samples alone."""
 
-    def __init__(self, iteration: Iteration, plan: Plan, solver: ADMM) -> None:
-        self.iteration, self.plan, self.solver = iteration, plan, solver
+    def __init__(self, iteration: Iteration, setup: Setup, solver: ADMM) -> None:
+        self.iteration, self.setup, self.solver = iteration, setup, solver
         self.joint = not solver.per_sample
-        self.suggestion = plan.suggestion
+        self.suggestion = setup.suggestion
         if self.joint:
-            solved = plan.status == Status.MAX_ITER
-            self.suggestion = Suggestion(*(_geometric_mean(value, solved) for value in plan.suggestion))
+            solved = setup.status == Status.MAX_ITER
+            self.suggestion = Suggestion(*(_geometric_mean(value, solved) for value in setup.suggestion))
         self.all_suggestions = self.suggestion
-        self.rho = self._starting_rho().clamp(min=0.0 if plan.least_rho is None else plan.least_rho)
+        self.rho = self._starting_rho().clamp(min=0.0 if setup.least_rho is None else setup.least_rho)
         self.batch = len(self.rho)
         self.residuals = Residuals(*self.rho.new_zeros(len(Residuals._fields), self.batch))
         self.memory: dict[str, Tensor] = {}
         self.running = torch.arange(self.batch, device=self.rho.device)
         self.count = 0
         self.rtol = torch.full_like(self.rho, solver.rtol)
-        """It tightens for a sample whose residuals passed while its objective was in doubt."""
+        """It tightens for a sample whose residuals passed while its gap estimate did not."""
         self.retry = torch.full_like(
             self.running, solver.max_iter if solver.max_iter >= LAST_CHANCE_AFTER else NEVER
         )
-        """When a sample's objective is judged whatever its residuals, which rounding may hold up."""
+        """When a sample's objective is tested whatever its residuals, which rounding may hold up."""
         self.next_retry = int(solver.max_iter)
         self.stack: list[tuple[Tensor, Residuals, float]] = []
         """ρ, the residuals and the times of the iterations that `stack_hooks` have yet to see."""
         self.stack_hooks: list[SolveHook] = []
-        self.flushed, self.trail = time.time(), Trail(self.batch, solver.rtol, solver._stops_early)
+        self.flushed, self.log = time.time(), SolveLog(self.batch, solver.rtol, solver._stops_early)
 
-        self.status = plan.status.clone()
+        self.status = setup.status.clone()
         self.n_iter = torch.zeros_like(self.running)
         self.final_rho = self.rho.clone()
         self.final_residuals = Residuals(*(norm.clone() for norm in self.residuals))
 
         pooled = self.batch if self.joint else 1
         self.absolute = (
-            solver.atol * math.sqrt(pooled * plan.n_constraints),
-            solver.atol * math.sqrt(pooled * plan.n_unknowns),
+            solver.atol * math.sqrt(pooled * setup.n_constraints),
+            solver.atol * math.sqrt(pooled * setup.n_unknowns),
         )
         on_cpu = self.rho.device.type == "cpu"
-        suggested_check = (1 if self.joint else plan.check_every) if on_cpu else ACCELERATOR_CHECK_EVERY
+        suggested_check = (1 if self.joint else setup.check_every) if on_cpu else ACCELERATOR_CHECK_EVERY
         self.check_every = (solver.check_every or suggested_check) if solver._stops_early else None
         self.traits = solver.penalty.policy_traits()
-        self.period = None if self.traits.constant else solver.penalty.period or plan.period
+        self.period = None if self.traits.constant else solver.penalty.period or setup.period
         self.vets_start = solver.rho is not None and self.traits.steered
 
     def run(self, hooks: Sequence[IterationHook] = (), schedule: Schedule | None = None) -> Outcome:
@@ -91,7 +91,7 @@ class Loop:
             if schedule is not None:
                 schedule.append((steps, self.final_rho.index_copy(0, self.running, self.rho)))
             self._advance(steps, step_hooks)
-            self.trail.note(self.count, self.running, self.rho, self.residuals)
+            self.log.note(self.count, self.running, self.rho, self.residuals)
             last = self.count == self.solver.max_iter
             if self.check_every and (last or self.count % self.check_every == 0 or self._is_warm_check()):
                 self._stop_finished_samples()
@@ -127,18 +127,18 @@ class Loop:
     def _starting_rho(self) -> Tensor:
         if self.solver.rho is not None:
             return torch.full_like(self.suggestion.rho, self.solver.rho)
-        warm = self.plan.warm_rho
+        warm = self.setup.warm_rho
         if warm is None:
             return self.suggestion.rho.clone()
-        warm = torch.where(warm.isfinite(), warm, self.suggestion.rho)
+        warm = torch.where(warm > 0, warm, self.suggestion.rho)
         return _geometric_mean(warm, warm > 0) if self.joint else warm
 
     def _is_warm_check(self) -> bool:
         """A warm start may already be the solution."""
-        return self.count == 1 and self.plan.warm_rho is not None
+        return self.count == 1 and self.setup.warm_rho is not None
 
     def _steps_to_next_event(self) -> int:
-        if self.count == 0 and (self.vets_start or self.plan.warm_rho is not None):
+        if self.count == 0 and (self.vets_start or self.setup.warm_rho is not None):
             return 1
         waits = [every - self.count % every for every in (self.check_every, self.period) if every]
         return min([self.solver.max_iter - self.count, *waits])
@@ -156,16 +156,16 @@ class Loop:
         # Written so that NaN counts as finished.
         going_on = now.primal.addcmul(now.primal_scale, self.rtol, value=-1) > self.absolute[0]
         going_on |= now.dual.addcmul(now.dual_scale, self.rtol, value=-1) > self.absolute[1]
-        if self.plan.doubt is not None and self.count >= self.next_retry:
+        if self.setup.gap is not None and self.count >= self.next_retry:
             going_on &= self.retry > self.count
         if going_on.all():
             return
         finite = now.are_finite()
-        if self.plan.trusts is not None:
-            going_on |= ~self.plan.trusts(self.rho, now)
+        if self.setup.trusts is not None:
+            going_on |= ~self.setup.trusts(self.rho, now)
         going_on &= finite
-        if self.plan.doubt is not None:
-            self._hold_back_doubted(self.plan.doubt, going_on, (finite & ~going_on).nonzero()[:, 0])
+        if self.setup.gap is not None:
+            self._hold_back_distant(self.setup.gap, going_on, (finite & ~going_on).nonzero()[:, 0])
         finished = (~going_on).nonzero()[:, 0]
         if len(finished):
             self._hand_over_stack()
@@ -175,12 +175,12 @@ class Loop:
             self._record(samples, self.rho.index_select(0, finished), now.select(finished))
             self._keep(going_on)
 
-    def _hold_back_doubted(self, doubt: Callable[[Tensor], Tensor], going_on: Tensor, passed: Tensor) -> None:
+    def _hold_back_distant(self, gap: Callable[[Tensor], Tensor], going_on: Tensor, passed: Tensor) -> None:
         if not len(passed):
             return
-        factor, now = doubt(passed).to(self.rho.dtype), self.residuals.select(passed)
+        factor, now = gap(passed).to(self.rho.dtype), self.residuals.select(passed)
         going_on[passed] = ~(factor <= 1)
-        # Doubt falls about as the residuals do, so ask again when they have fallen enough.
+        # The gap falls about as the residuals do, so ask again when they have fallen enough.
         reached = torch.maximum(now.primal / now.primal_scale, now.dual / now.dual_scale).nan_to_num(0.0)
         self.rtol[passed] = reached * (0.9 / factor).nan_to_num(0.5).clamp(0.2, 0.9)
         self.retry[passed] = later = min(self.count + max(5, self.count // 2), self.solver.max_iter)
@@ -212,8 +212,8 @@ class Loop:
             )
         else:
             rho = self._checked(policy.update(self._progress_of_all(self.rho, self.residuals, self.memory)))
-        rho = rho if self.plan.least_rho is None else rho.clamp(min=self.plan.least_rho)
-        rho = rho if self.plan.most_rho is None else rho.minimum(self.plan.most_rho * self.suggestion.rho)
+        rho = rho if self.setup.least_rho is None else rho.clamp(min=self.setup.least_rho)
+        rho = rho if self.setup.most_rho is None else rho.minimum(self.setup.most_rho * self.suggestion.rho)
         return rho.clamp(limits.tiny / limits.eps, limits.max * limits.eps)
 
     def _checked(self, proposal: Tensor | float) -> Tensor:
@@ -259,7 +259,7 @@ class Loop:
             rtol=self.solver.rtol,
             absolute_tolerances=self.absolute,
             memory=memory,
-            _evaluate=self.plan.evaluate,
+            _evaluate=self.setup.evaluate,
         )
 
     def _outcome(self) -> Outcome:
@@ -272,7 +272,7 @@ class Loop:
         broken = status == Status.NON_FINITE
         primal = normalised(final.primal, final.primal_scale).masked_fill_(broken, math.nan)
         dual = normalised(final.dual, final.dual_scale).masked_fill_(broken, math.nan)
-        return Outcome(status, self.n_iter, self.final_rho, primal, dual, _trail=self.trail)
+        return Outcome(status, self.n_iter, self.final_rho, primal, dual, _log=self.log)
 
 
 def _geometric_mean(values: Tensor, counted: Tensor) -> Tensor:

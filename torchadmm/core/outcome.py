@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .diagnosis import convergence_findings
 from .settings import ADMM
-from .trail import Trail
+from .solve_log import SolveLog
 
 
 class Status(enum.IntEnum):
@@ -49,6 +49,29 @@ FINDINGS = {
 }
 
 
+@dataclass(frozen=True)
+class Stage:
+    """One part of a solve, as `solution.route` lists them.
+
+    Attributes:
+        method: `"admm"`, `"unrolled"`, or the name of a finish.
+        backend: `"torch"` or `"numba"`.
+        samples: How many entered it.
+        iterations: The most that a sample ran in it.
+        reason: Why it was chosen.
+    """
+
+    method: str
+    backend: str
+    samples: int
+    iterations: int
+    reason: str
+
+    def __str__(self) -> str:
+        counts = f"samples: {self.samples}, iterations: {self.iterations}"
+        return f"{self.method} on {self.backend} ({counts}; {self.reason})"
+
+
 class ConvergenceWarning(UserWarning):
     """Some samples, or their gradients, did not reach the tolerance."""
 
@@ -66,7 +89,7 @@ class Outcome:
     rho: Tensor
     primal_residual: Tensor
     dual_residual: Tensor
-    _trail: Trail | None = field(default=None, kw_only=True, repr=False)
+    _log: SolveLog | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def converged(self) -> Tensor:
@@ -83,9 +106,9 @@ class Outcome:
         counts = "–".join(dict.fromkeys(str(int(n)) for n in n_iter.aminmax()))
         summary = f"{int(self.converged.sum())} of {len(status)} samples converged, in {counts} iterations."
         unfinished = status == Status.MAX_ITER
-        if unfinished.any() and not (self._trail and self._trail.stops_early):
+        if unfinished.any() and not (self._log and self._log.stops_early):
             summary = f"{len(status)} samples ran {counts} iterations, and were not found to have converged."
-        findings = convergence_findings(unfinished, n_iter, primal.maximum(dual), self._trail)
+        findings = convergence_findings(unfinished, n_iter, primal.maximum(dual), self._log)
         for kind, finding in FINDINGS.items():
             if count := int((status == kind).sum()):
                 findings.append(f"{count} of {len(status)} samples {finding}")

@@ -15,63 +15,61 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
 from ..core.outcome import Outcome, Status
 from ..core.progress import IterationHook
-from ..model.coding_problem import CodingProblem, Needs
-from ..model.devices import full_precision, plain
+from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Needs
+from ..model.devices import full_precision, outside_saved_tensor_hooks, plain, precise_dtype
 from ..model.operators import per_sample
 from ..model.state import State
-from ..solving.backend import choose_backend
-from ..solving.forms import choose_form, state_for
-from ..solving.iterating import Result
-from ..solving.recipe import Recipe
-from ..solving.scaling import equilibrated
-from ..solving.solve import solve
-from ..solving.trace import Trace, follow_back
+from ..solving.prepare import Prepared
+from ..solving.result import Result
+from ..solving.route import plan
+from ..solving.run import describe, solve
+from ..solving.settings import Settings
+from ..solving.steps.recording import Recording, follow_back
 from .first_only import FORWARD_MODE, Pullback, row_by_row
-from .implicit import implicit_gradients
+from .on_support import support_gradients
+from .through_prox import prox_gradients
 
 
 class Solved(NamedTuple):
     codes: Tensor
-    """Those of the problem as it was given, with gradients to its signal, dictionary and λ."""
-    problem: CodingProblem
-    """In the form that was solved, like the rest."""
+    """Those of the problem as it was given. They have gradients, like the background."""
+    background: Tensor | None
+    prepared: Prepared
     result: Result
-    unrolled_codes: Tensor | None
-    """With their gradient, if that of the objective must pass through them."""
-    background: Tensor | None = None
+    followed_codes: Tensor | None
+    """Those that were solved for, with their gradient, if that of the objective must pass through them."""
 
 
 def differentiable_solve(
     given: CodingProblem,
-    recipe: Recipe,
+    settings: Settings,
     init: State | None = None,
     hooks: Sequence[IterationHook] = (),
     known: tuple[Tensor, Outcome] | None = None,
 ) -> Solved:
-    """With `known` codes and their outcome nothing is solved, and they are given their implicit gradient."""
-    form = choose_form(given, recipe.solver, recipe.centred)
-    given, factor = equilibrated(given, recipe, factorised=form is not None or not given.grid)
-    problem = given if form is None else form.problem(given)
-    codes, outcome = known or (None, None)
-    if codes is not None:
-        codes = codes if factor is None else codes / factor
-        codes = codes if form is None else form.placed(codes)
-
-    traced = recipe.unrolled and torch.is_grad_enabled() and any(t.requires_grad for t in problem.inputs())
-    values, tensors = problem.taken_apart()
-    order = _Order(values, recipe, state_for(init, given, form, factor), hooks, traced, outcome)
-    with full_precision(problem.signal.device):
-        solved_codes, report = _Solve.apply(order, codes, *tensors)
-    result, make_state = report.result, report.result.make_state
-    result.make_state = lambda: replace(make_state(), scale=factor)
-
-    codes = solved_codes if form is None else form.visible(solved_codes)
-    if factor is not None:
-        codes = codes * factor
-    elif codes.requires_grad:  # The backward pass needs the codes, and the next layer may work in place.
-        codes = codes.clone()
-    unrolled_codes = solved_codes if recipe.unrolled else None
-    return Solved(codes.contiguous(), replace(problem, memo=None), result, unrolled_codes)
+    """With `known` codes and their outcome, the lasso is not solved again for its implicit gradient."""
+    with full_precision(given.signal.device):
+        prepared = Prepared.of(given, settings)
+        problem = prepared.problem
+        codes = prepared.own_codes(known[0]) if known and problem.is_lasso and not settings.unrolled else None
+        needs_gradient = torch.is_grad_enabled() and any(t.requires_grad for t in problem.inputs())
+        values, tensors = problem.taken_apart()
+        order = _Order(values, settings, prepared.warm_start(init), hooks, needs_gradient, known and known[1])
+        own_codes, background, report = _Solve.apply(order, codes, *tensors)
+    codes = prepared.given_codes(own_codes)
+    if prepared.factor is None and codes.requires_grad:
+        codes = codes.clone()  # The backward pass needs the codes, and the next layer may work in place.
+    # Weights move a bound on the residual, whose price is known only through the codes.
+    moves_bound = (
+        not problem.terms.loss.uses_lmbda and problem.weights is not None and problem.weights.requires_grad
+    )
+    return Solved(
+        codes.contiguous(),
+        background if problem.terms.background else None,
+        prepared._replace(problem=replace(problem, memo=None)),
+        report.result,
+        own_codes if settings.unrolled or moves_bound else None,
+    )
 
 
 @dataclass(frozen=True)
@@ -79,17 +77,18 @@ class _Order:
     """The arguments that autograd passes through unopened."""
 
     values: dict[str, Any]
-    recipe: Recipe
+    settings: Settings
     init: State | None
     hooks: Sequence[IterationHook]
-    traced: bool
+    needs_gradient: bool
     known: Outcome | None
 
 
 @dataclass(frozen=True)
 class _Report:
     result: Result
-    trace: Trace | None
+    record: Recording | list[Any] | None
+    """What the gradient needs beside the codes: the iterations, or the tensors of the last state."""
 
 
 @dataclass(frozen=True)
@@ -97,39 +96,44 @@ class _Memory:
     """What backward needs beside the saved tensors. It lives as long as the codes, so it is small."""
 
     values: dict[str, Any]
-    recipe: Recipe
-    backend: str
+    settings: Settings
     outcome: Outcome
     needs: Needs
-    trace_layout: TreeSpec
+    layout: TreeSpec
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(order: _Order, known_codes: Tensor, *tensors: Any) -> tuple[Tensor, _Report]:
-        problem = CodingProblem.put_together(order.values, tensors)
-        if order.known is None:
-            result, trace = solve(problem, order.recipe, order.init, order.hooks, order.traced)
+    def forward(order: _Order, known_codes: Tensor | None, *tensors: Any) -> tuple[Tensor, Tensor, _Report]:
+        problem, init, record = CodingProblem.put_together(order.values, tensors), order.init, None
+        if order.needs_gradient and order.settings.unrolled:
+            record = Recording([], [], None if init is None else init.mapped(plain).tensors())
+        if known_codes is None or order.known is None:
+            result = solve(problem, order.settings, init, order.hooks, record)
         else:
-            codes, backend = plain(known_codes), choose_backend(problem, order.recipe.solver)
-            result, trace = Result(codes, order.known, backend, lambda: State.at(problem, codes)), None
+            result = Result(codes := plain(known_codes), order.known, lambda: State.at(problem, codes))
+        keeps_state = order.needs_gradient and record is None and not problem.is_lasso
+        report = _Report(result, result.make_state().tensors() if keeps_state else record)
+        background = result.codes.new_zeros(()) if result.background is None else result.background.clone()
         # A new tensor object, or the one that the caller keeps would join the graph.
-        return result.codes.detach(), _Report(result, trace)
+        return result.codes.detach(), background, report
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, _Report]) -> None:
-        (order, _, *tensors), (codes, solved) = inputs, output
-        recorded, layout = tree_flatten(solved.trace)
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, _Report]) -> None:
+        (order, _, *tensors), (codes, _, report) = inputs, output
+        leaves, layout = tree_flatten(report.record)
+        if isinstance(report.record, Recording):
+            report.record.tape.clear()  # The iteration holds it, and lives as long as the result.
         needs = Needs(*(tensor.requires_grad for tensor in tensors[1:3]))
-        result = solved.result
-        ctx.memory = _Memory(order.values, order.recipe, result.backend, result.outcome, needs, layout)
-        ctx.save_for_backward(codes, *tensors, *recorded)
+        ctx.memory = _Memory(order.values, order.settings, report.result.outcome, needs, layout)
+        leaves = [torch.tensor(leaf, device="cpu") if isinstance(leaf, int) else leaf for leaf in leaves]
+        ctx.save_for_backward(codes, *tensors, *leaves)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor, _: None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        gradients = _Pullback.apply(ctx.memory, upstream, *ctx.saved_tensors)
-        wanted = zip_longest(gradients, ctx.needs_input_grad[2:])
-        return None, None, *(gradient if want else None for gradient, want in wanted)
+    def backward(ctx: Any, to_codes: Tensor, to_background: Tensor, _: None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        gradients = _Pullback.apply(ctx.memory, to_codes, to_background, *ctx.saved_tensors)
+        pairs = zip_longest(gradients, ctx.needs_input_grad[2:])
+        return None, None, *(gradient if wanted else None for gradient, wanted in pairs)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
@@ -138,33 +142,46 @@ class _Solve(torch.autograd.Function):
 
 class _Pullback(Pullback):
     @staticmethod
-    def forward(memory: _Memory, upstream: Tensor, codes: Tensor, *saved: Any) -> tuple[Tensor, ...]:
-        own = len(saved) - memory.trace_layout.num_leaves
-        problem = CodingProblem.put_together(memory.values, saved[:own])
-        trace, inputs = tree_unflatten(saved[own:], memory.trace_layout), problem.inputs()
+    def forward(
+        memory: _Memory, to_codes: Tensor, to_background: Tensor, codes: Tensor, *saved: Any
+    ) -> tuple[Tensor, ...]:
+        problem = CodingProblem.put_together(memory.values, saved[: len(TENSORS)])
+        leaves = [tensor if tensor is None else plain(tensor) for tensor in saved[len(TENSORS) :]]
+        inputs, codes = problem.inputs(), plain(codes)
         if not len(codes):
             return tuple(map(torch.zeros_like, inputs))
-        codes, upstream = plain(codes), plain(upstream)
+        upstream = [plain(to_codes), plain(to_background)][: 1 + bool(problem.terms.background)]
         usable = memory.outcome.status != Status.NON_FINITE
         if codes.device.type != "cpu" or not usable.all():
             problem = problem.without_unusable(usable)
-            codes, upstream = (torch.where(per_sample(usable, codes), t, 0.0) for t in (codes, upstream))
-        with full_precision(codes.device):
-            if trace is None:
-                gradients = implicit_gradients(
-                    problem, memory.recipe, memory.backend, codes, upstream, memory.needs
-                )
-            else:
-                upstream = torch.where(codes != 0, upstream, 0.0)
-                gradients = follow_back(
-                    trace, problem, memory.recipe.solver, memory.outcome, upstream, memory.needs
-                )
+            codes, *upstream = (torch.where(per_sample(usable, t), t, 0.0) for t in (codes, *upstream))
+        with full_precision(codes.device), outside_saved_tensor_hooks():
+            gradients = _gradients(problem, memory, tree_unflatten(leaves, memory.layout), codes, upstream)
         return tuple(
-            like.new_zeros(()) if gradient is None else gradient.to(like.dtype)
-            for gradient, like in zip(gradients, inputs, strict=True)
+            like.new_zeros(()) if g is None else g.to(like.dtype)
+            for g, like in zip(gradients, inputs, strict=True)
         )
 
     @staticmethod
     def vmap(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
         """One backward solve for each row of a Jacobian."""
         return row_by_row(_Pullback.apply, info.batch_size, in_dims, arguments)
+
+
+def _gradients(
+    problem: CodingProblem, memory: _Memory, record: Any, codes: Tensor, upstream: list[Tensor]
+) -> Gradients:
+    settings, outcome = memory.settings, memory.outcome
+    first = plan(describe(problem, settings, False), settings)[0]
+    if record is None:
+        return support_gradients(problem, settings, first.backend, codes, upstream[0], memory.needs)
+    if problem.is_lasso:
+        upstream = [torch.where(codes != 0, upstream[0], 0.0)]
+    else:  # A sample that took no iteration has codes that stay at zero.
+        problem = replace(problem.to(precise_dtype(codes)) if first.precise else problem, memo=None)
+        upstream = [
+            torch.where(per_sample(outcome.n_iter > 0, t), t, 0.0).to(problem.signal.dtype) for t in upstream
+        ]
+    if isinstance(record, Recording):
+        return follow_back(record, problem, settings, outcome, upstream, memory.needs)
+    return prox_gradients(problem, settings, State(*record).fitted_to(problem), upstream, codes.dtype)

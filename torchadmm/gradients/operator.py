@@ -15,13 +15,12 @@ from torch import Tensor
 
 from ..core.outcome import Outcome
 from ..model.coding_problem import TENSORS, CodingProblem
-from ..model.devices import is_traced
+from ..model.devices import is_traced, outside_saved_tensor_hooks
 from ..model.memo import Memo
+from ..model.terms import LASSO
 from ..solving.description import read
-from ..solving.recipe import Recipe
-from .composite_function import differentiable_composite
 from .first_only import FORWARD_MODE, Pullback, row_by_row
-from .function import Solved, differentiable_solve
+from .function import differentiable_solve
 
 RESTORED_KEYS = (
     "Conjugate",
@@ -42,7 +41,7 @@ def opaque_solve(problem: CodingProblem, description: str) -> tuple[Tensor, Outc
         problem.signal,
         problem.dictionary,
         problem.lmbda,
-        problem.observed if problem.terms is None else problem.weights,
+        problem.observed if problem.is_lasso else problem.weights,
     )
     codes, *columns = (_solve_op if is_traced() else _Batchable.apply)(description, *tensors)
     return codes, Outcome(*columns)
@@ -59,14 +58,6 @@ def _as_in_eager_mode() -> Iterator[None]:
         yield
 
 
-def _differentiable(
-    problem: CodingProblem, recipe: Recipe, known: tuple[Tensor, Outcome] | None = None
-) -> Solved:
-    if problem.terms is None:
-        return differentiable_solve(problem, recipe, known=known)
-    return differentiable_composite(problem, recipe)
-
-
 def _inputs(tensors: Sequence[Any]) -> Sequence[Tensor]:
     """Those that gradients reach. The last is a boolean mask or none, or with other terms the weights."""
     return tensors if tensors[-1] is not None and tensors[-1].is_floating_point() else tensors[:-1]
@@ -78,7 +69,7 @@ def _memo(description: str, shape: torch.Size) -> Memo:
 
 
 def _problem(description: str, *tensors: Any) -> CodingProblem:
-    names = (*TENSORS[:N_INPUTS], "observed" if read(description)[1].get("terms") is None else "weights")
+    names = (*TENSORS[:N_INPUTS], "observed" if read(description)[1]["terms"] is LASSO else "weights")
     given = dict(zip(names, tensors, strict=True))
     return CodingProblem(**given, **read(description)[1], memo=_memo(description, given["dictionary"].shape))
 
@@ -87,10 +78,12 @@ def _problem(description: str, *tensors: Any) -> CodingProblem:
 def _solve(
     description: str, signal: Tensor, dictionary: Tensor, lmbda: Tensor, observed: Tensor | None
 ) -> list[Tensor]:
-    recipe = read(description)[0]
+    settings = read(description)[0]
     with torch.no_grad():  # A compiled graph reuses its buffers, and the memo keeps the dictionary.
-        solved = _differentiable(_problem(description, signal, dictionary.clone(), lmbda, observed), recipe)
-    solved.result.report(recipe)
+        solved = differentiable_solve(
+            _problem(description, signal, dictionary.clone(), lmbda, observed), settings
+        )
+    solved.result.report(settings)
     columns = solved.result.outcome._columns()
     return [
         solved.codes.contiguous(),
@@ -99,6 +92,7 @@ def _solve(
 
 
 @_as_in_eager_mode()
+@outside_saved_tensor_hooks()
 def _pull_back(
     description: str,
     upstream: Tensor,
@@ -108,12 +102,12 @@ def _pull_back(
     lmbda: Tensor,
     observed: Tensor | None,
 ) -> list[Tensor]:
-    recipe = read(description)[0]
-    known = None if recipe.unrolled else (results[0], Outcome(*results[1:]))
+    settings = read(description)[0]
+    known = results[0], Outcome(*results[1:])
 
     def codes(*inputs: Tensor) -> Tensor:
         problem = replace(_problem(description, *(*inputs, observed)[: N_INPUTS + 1]), memo=None)
-        return _differentiable(problem, recipe, known).codes
+        return differentiable_solve(problem, settings, known=known).codes
 
     gradients = torch.func.vjp(codes, *_inputs((signal, dictionary, lmbda, observed)))[1](
         upstream, create_graph=False

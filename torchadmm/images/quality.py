@@ -18,11 +18,11 @@ from ..files.codes import sparse_codes
 from ..files.compact import Levels, Parts, expand, grids, smooth_part
 from ..files.cosine_blocks import SHRINK, SIDE, enlarged, rounded, to_blocks
 from ..layers.cbpdn import CBPDN
-from ..solving.thinning import Thinning
 from .highpass import highpass
 from .reading import Picture
 from .samples import psnr
 from .synthesis import as_planes, synthesize
+from .thinning import Thinning
 from .windowed import Coding, code_picture
 
 # In decibels above the target: room for another machine's rounding, where the search aims, and the promise.

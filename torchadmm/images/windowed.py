@@ -90,10 +90,8 @@ def code_picture(
                 lmbda_max = max(lmbda_max, float(layer.lmbda_max(window).max()))
         codes = solution.codes.cpu().numpy()
         seconds += time.perf_counter() - started
-        iterations, converged = (
-            max(iterations, int(solution.n_iter.max())),
-            converged and bool(solution.converged.all()),
-        )
+        iterations = max(iterations, int(solution.n_iter.max()))
+        converged = converged and bool(solution.converged.all())
         coordinates, kept = _kept_codes(codes, (row, column), kernel)
         del solution, codes
         add_filters(residual, dictionary, torch.from_numpy(coordinates), torch.from_numpy(-kept))

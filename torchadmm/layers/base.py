@@ -10,22 +10,20 @@ from torch.utils.hooks import RemovableHandle
 from ..core.hooks import end_solve, solving
 from ..core.progress import IterationHook
 from ..core.settings import ADMM, Unrolled
-from ..gradients.composite_function import differentiable_composite
 from ..gradients.function import Solved, differentiable_solve
 from ..gradients.operator import opaque_solve
 from ..model.coding_problem import CodingProblem
 from ..model.devices import full_precision, is_traced, is_transformed
 from ..model.state import State
-from ..solving.composite_steps import CompositeSteps
-from ..solving.few_steps import FewSteps
-from ..solving.forms import state_for
-from ..solving.iterating import Result
 from ..solving.lmbda_max import lmbda_max
-from .posing import Posing, kind_of
+from ..solving.prepare import Prepared
+from ..solving.result import Result
+from ..solving.steps.unrolled import UnrolledSteps
+from .problem_builder import ProblemBuilder, kind_of
 from .solution import Solution
 
 
-class SparseCoder(Posing):
+class SparseCoder(ProblemBuilder):
     """For each sample, `min loss(reconstruct(x) − signal) + regularizer(x, λ) + (l2/2)‖x‖²`."""
 
     def forward(
@@ -43,9 +41,9 @@ class SparseCoder(Posing):
             extra: dict[str, Any] = {} if weights is None else {"weights": weights}
             output = self.solve(signal, lmbda, mask, **extra).codes
         else:
-            problem = self._pose(signal, lmbda, mask, weights)
+            problem = self._problem_for(signal, lmbda, mask, weights)
             if isinstance(self.solver, Unrolled):
-                output = self._shaped(self._few_steps(problem).codes(), signal)
+                output = self._shaped(self._steps(problem).codes(), signal)
             else:
                 output = self._shaped(opaque_solve(problem, self._descriptions[kind_of(problem)])[0], signal)
         per_atom = (-1,) + (1,) * (self.weight.ndim - 2)
@@ -76,7 +74,7 @@ class SparseCoder(Posing):
 
     def lmbda_max(self, signal: Tensor, mask: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         """Each sample's smallest λ that gives zero codes, shaped to broadcast against the codes."""
-        problem = self._pose(signal, None, mask, weights)
+        problem = self._problem_for(signal, None, mask, weights)
         with full_precision(signal.device):
             largest = lmbda_max(problem)
         return largest.reshape(self._batch_shape(signal) + largest.shape[1:])
@@ -107,7 +105,7 @@ class SparseCoder(Posing):
     ) -> Solution:
         if init is not None and not isinstance(init, State):
             raise TypeError(f"init is a {type(init).__name__}; pass the `state` of an earlier Solution")
-        problem = self._pose(signal, lmbda, mask, weights)
+        problem = self._problem_for(signal, lmbda, mask, weights)
         hooks = list(self._iteration_hooks.values()) if self._is_watched() else []
         opaque = is_traced() or is_transformed("Vmap")
         if isinstance(self.solver, Unrolled):
@@ -116,33 +114,30 @@ class SparseCoder(Posing):
         elif opaque:
             solved = self._solve_opaquely(problem, init)
         else:
-            solve = differentiable_solve if problem.terms is None else differentiable_composite
             with solving(hooks, self) as watchers:
-                solved = solve(problem, self._recipe(), init, watchers)
+                solved = differentiable_solve(problem, self._settings(), init, watchers)
 
         batch_shape, background = self._batch_shape(signal), solved.background
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
         solution = Solution(
-            status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal), solved.result.backend,
-            None if background is None or not self.background else self._shaped(background, signal),
+            status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal),
+            None if background is None else self._shaped(background, signal),
             solved, torch.is_grad_enabled(), problem.lmbda, tuple(signal.shape),
-            _trail=solved.result.outcome._trail,
+            _log=solved.result.outcome._log,
         )  # fmt: skip
         end_solve(hooks, self, solution)
         if not opaque and isinstance(self.solver, ADMM):
-            solved.result.report(self._recipe())
+            solved.result.report(self._settings())
         return solution
 
     def _solve_in_steps(
         self, problem: CodingProblem, init: State | None, hooks: list[IterationHook]
     ) -> Solved:
-        steps, background = self._few_steps(problem), None
-        if isinstance(steps, FewSteps):
-            codes, result = steps.solve(state_for(init, problem, None), hooks)
-        else:
-            (codes, background, _), result = steps.solve(state_for(init, problem, None), hooks)
-        unrolled_codes = codes.to(problem.signal.dtype)
-        return Solved(codes.clone(), replace(problem, memo=None), result, unrolled_codes, background)
+        prepared = Prepared(problem, replace(problem, memo=None))
+        state, result = self._steps(problem).solve(prepared.warm_start(init), hooks)
+        return Solved(
+            state.codes.clone(), state.background, prepared, result, state.codes.to(problem.signal.dtype)
+        )
 
     def _solve_opaquely(self, problem: CodingProblem, init: State | None) -> Solved:
         if init is not None:
@@ -153,13 +148,11 @@ class SparseCoder(Posing):
             )
         codes, outcome = opaque_solve(problem, self._descriptions[kind_of(problem)])
         values = codes.detach()
-        result = Result(values, outcome, "auto", lambda: State.at(problem, values))
-        follows_codes = self.gradient == "unrolled" or problem.terms is not None
-        return Solved(codes, problem, result, codes if follows_codes else None)
+        result = Result(values, outcome, lambda: State.at(problem, values))
+        follows_codes = self.gradient == "unrolled" or not problem.is_lasso
+        return Solved(codes, None, Prepared(problem, problem), result, codes if follows_codes else None)
 
-    def _few_steps(self, problem: CodingProblem) -> FewSteps | CompositeSteps:
+    def _steps(self, problem: CodingProblem) -> UnrolledSteps:
         assert isinstance(self.solver, Unrolled)
         factors = self.learned_steps.factors() if self.solver.learn else None
-        if problem.terms is None:
-            return FewSteps(problem, self.solver, factors, self.unit_norm)
-        return CompositeSteps(problem, self.solver, factors)
+        return UnrolledSteps(problem, self.solver, factors, self.unit_norm)

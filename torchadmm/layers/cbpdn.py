@@ -83,10 +83,8 @@ class CBPDN(SparseCoder):
         check_keywords(CBPDN, options)
         kernel = _sizes("kernel_size", kernel_size)
         self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, kernel
-        self.stride, self.dilation = (
-            _sizes("stride", stride, len(kernel)),
-            _sizes("dilation", dilation, len(kernel)),
-        )
+        self.stride = _sizes("stride", stride, len(kernel))
+        self.dilation = _sizes("dilation", dilation, len(kernel))
         if isinstance(padding, str):
             check_choice("padding", padding, ("same", "valid"))
             if padding == "same" and max(self.stride) > 1:

@@ -41,12 +41,12 @@ def code_findings(codes: Tensor, problem: CodingProblem, values: int, lmbda: Ten
 
 @torch.no_grad()
 def _remedy_for_zeros(problem: CodingProblem, lmbda: Tensor) -> str:
-    if problem.terms is not None and not problem.terms.uses_lmbda:
+    if not problem.terms.uses_lmbda:
         return "The bound is met with none; tighten it."
     if not problem.signal.any():
         return "The signal is zero too."
     advice = "Try a smaller λ, such as 0.1 * layer.lmbda_max(signal)"
-    if problem.terms is None and lmbda.numel() == 1 and 0 < float(lmbda) < torch.inf:
+    if problem.is_plain_lasso and lmbda.numel() == 1 and 0 < float(lmbda) < torch.inf:
         pull = problem.pull(problem.operator_for(problem.dictionary).analyze(problem.signal))
         limit = float((pull / problem.lmbda).nan_to_num(0.0).flatten(1).amax(1).min() * lmbda)
         advice += f": λ is {float(lmbda):.3g}, and every sample has codes only below {limit:.3g}" * (

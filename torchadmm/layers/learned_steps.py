@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..solving.few_steps import RELAXATION, StepFactors
+from ..solving.steps.unrolled import RELAXATION, StepFactors
 
 RELAXATION_LOGIT = math.log(RELAXATION / (2 - RELAXATION))
 

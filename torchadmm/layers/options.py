@@ -92,10 +92,7 @@ def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
     if is_complex and layer.nonnegative:
         raise ValueError("nonnegative is True, but complex codes have no sign")
     if layer.exact and (is_complex or not has_lasso_terms(layer)):
-        raise ValueError(NOT_EXACT)
-
-
-NOT_EXACT = (
-    "exact=True finishes the real lasso alone. With another regularizer or loss, weights, a background "
-    "or complex values, tighten the solver's rtol instead"
-)
+        raise ValueError(
+            "exact=True finishes the real lasso alone. With another regularizer or loss, a background "
+            "or complex values, tighten the solver's rtol instead"
+        )

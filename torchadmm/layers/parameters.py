@@ -14,9 +14,9 @@ from ..model.geometry import Geometry
 from ..model.losses import Loss, SquaredLoss
 from ..model.memo import Memo
 from ..model.regularizers import L1, Regularizer
-from ..model.terms import Terms
+from ..model.terms import LASSO, Terms
 from ..solving.description import describe
-from ..solving.recipe import Recipe
+from ..solving.settings import Settings
 from .inputs import check_lmbda_number, check_lmbda_values, check_real_tensor, check_tensor
 from .learned_steps import LearnedSteps
 from .options import check_options, check_terms
@@ -41,7 +41,7 @@ class CodingParameters(nn.Module):
         nonnegative: Hold the codes at or above zero.
         learn_lmbda: Train λ, through its logarithm.
         unit_norm: Use `weight` with each atom scaled to unit norm, so that no optimiser can change that.
-        exact: After ADMM, repair the support until the optimality conditions hold to rounding error.
+        exact: After ADMM, settle the support until the optimality conditions hold to rounding error.
             `None` does so where that is cheap, as it mostly is for BPDN, or where ADMM has failed.
         backward_rtol: The tolerance of the implicit backward solve. `None` is 1e-4, or 1e-10 in float64.
         backward_max_iter: The most steps that the implicit backward solve of CBPDN gets.
@@ -128,14 +128,14 @@ class CodingParameters(nn.Module):
         self._geometry, solver = self._make_geometry(), self.solver
         terms = (self.regularizer, self.loss, self.background)
         self._terms = {
-            "lasso": None,
+            "lasso": LASSO,
             "real": Terms(*terms, paired=False),
             "complex": Terms(*terms, paired=True),
         }
         if isinstance(solver, ADMM):
             values = {"l2": self.l2, "nonnegative": self.nonnegative, "geometry": self._geometry}
             self._descriptions = {
-                kind: describe(self._recipe(), values | {"terms": terms})
+                kind: describe(self._settings(), values | {"terms": terms})
                 for kind, terms in self._terms.items()
             }
         elif isinstance(solver, Unrolled) and solver.learn:
@@ -143,10 +143,10 @@ class CodingParameters(nn.Module):
             if earlier is None or len(earlier.log_rho) != solver.steps:
                 self.learned_steps = LearnedSteps(solver.steps, self.weight.real, earlier)
 
-    def _recipe(self) -> Recipe:
+    def _settings(self) -> Settings:
         assert isinstance(self.solver, ADMM)
         unrolled, limits = self.gradient == "unrolled", (self.backward_rtol, self.backward_max_iter)
-        return Recipe(self.solver, self.exact, unrolled, *limits, self._is_centred())
+        return Settings(self.solver, self.exact, unrolled, *limits, self._is_centred())
 
     @property
     def _needs_lmbda(self) -> bool:

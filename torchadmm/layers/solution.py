@@ -3,16 +3,13 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.outcome import Outcome, Status
+from ..core.outcome import Outcome, Stage, Status
 from ..gradients.first_only import first_derivative_only
 from ..gradients.function import Solved
-from ..model.coding_problem import TENSORS
-from ..model.composite import Composite
 from ..model.devices import full_precision, precise_dtype
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
@@ -33,12 +30,10 @@ class Solution(Outcome):
         rho: The last penalty.
         primal_residual: The normalised primal residual.
         dual_residual: The normalised dual residual.
-        backend: The back end that ran the last iteration.
         background: The smooth part, shaped like the signal, for a layer that has one.
     """
 
     codes: Tensor = field(repr=False)
-    backend: str
     background: Tensor | None = field(repr=False)
     _solved: Solved = field(repr=False)
     _grad_enabled: bool = field(repr=False)
@@ -49,7 +44,22 @@ class Solution(Outcome):
         count = self.status.numel()
         codes = self.codes.detach().reshape(count, self.codes.shape[self.status.ndim], -1)
         values = math.prod(self._signal_shape) // count
-        return code_findings(codes, self._solved.problem, values, self._given_lmbda.detach())
+        return code_findings(codes, self._solved.prepared.problem, values, self._given_lmbda.detach())
+
+    def report(self) -> str:
+        """How the solve went, in words: a summary, each finding with what to try, and the route."""
+        return super().report() + f"\nRoute: {', then '.join(map(str, self.route))}." * bool(self.route)
+
+    @property
+    def route(self) -> tuple[Stage, ...]:
+        """The stages that ran, in order. It is empty under `vmap` and in a traced graph."""
+        return self._solved.result.route
+
+    @property
+    def backend(self) -> str:
+        """The back end that ran the last iteration of ADMM or of `Unrolled`."""
+        iterated = [stage.backend for stage in self.route if stage.method in ("admm", "unrolled")]
+        return iterated[-1] if iterated else "auto" if self.status.numel() else "torch"
 
     @cached_property
     def state(self) -> State:
@@ -60,21 +70,18 @@ class Solution(Outcome):
             torch.no_grad(),
             full_precision(self.codes.device),
         ):
-            return result.make_state()
+            return self._solved.prepared.labelled(result.make_state())
 
     @cached_property
     def objective(self) -> Tensor:
         """Differentiable with no linear solve: at the optimum, the codes' own change does not count."""
-        _, problem, result, codes, background = self._solved
+        _, background, prepared, result, codes = self._solved
+        problem = prepared.problem
         usable, at_optimum = result.outcome.status != Status.NON_FINITE, codes is None
         with torch.set_grad_enabled(self._grad_enabled), full_precision(self.codes.device):
             if codes is None:
                 codes, background = result.codes, None if background is None else background.detach()
-                tensors = problem.taken_apart()[1]
-                guarded = [
-                    t if t is None or not t.is_floating_point() else first_derivative_only(t) for t in tensors
-                ]
-                problem = replace(problem, **dict[str, Any](zip(TENSORS, guarded, strict=True)))
+                problem = problem.with_inputs(*map(first_derivative_only, problem.inputs()))
             # Large codes that cancel would leave a float32 residual all rounding error.
             precise = not problem.grid or problem.codes_per_sample <= PRECISE_CODES
             dtype = precise_dtype(codes) if precise else codes.dtype
@@ -83,12 +90,10 @@ class Solution(Outcome):
             def cleaned(values: Tensor) -> Tensor:
                 return torch.where(per_sample(usable, values), values, 0.0).to(dtype)
 
-            if problem.terms is None:
-                value = objective(problem, cleaned(codes))
-            else:
-                background = torch.zeros_like(problem.signal) if background is None else cleaned(background)
-                multiplier = cleaned(self.state.multiplier) if at_optimum else None
-                value = Composite(problem).objective(cleaned(codes), background, multiplier)
+            multiplier = cleaned(self.state.multiplier) if at_optimum and not problem.is_lasso else None
+            value = objective(
+                problem, cleaned(codes), None if background is None else cleaned(background), multiplier
+            )
             return torch.where(usable, value.to(codes.dtype), torch.nan).reshape(self.status.shape)
 
     @cached_property
@@ -97,8 +102,8 @@ class Solution(Outcome):
 
         For other terms than the lasso's it is infinite.
         """
-        problem, result = self._solved.problem, self._solved.result
-        if problem.terms is not None:
+        problem, result = self._solved.prepared.problem, self._solved.result
+        if not problem.is_lasso:
             return torch.full_like(self.rho, torch.inf)
         with torch.no_grad(), full_precision(self.codes.device):
             gap = duality_gap(replace(problem), result.codes, self.state.multiplier)

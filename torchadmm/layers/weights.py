@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..core.settings import Unrolled
 from ..model.coding_problem import CodingProblem
 from ..model.devices import for_linear_algebra, full_precision, moved_like
-from ..solving.few_steps import FewSteps
+from ..solving.steps.unrolled import UnrolledSteps
 from .base import SparseCoder
 
 Layer = TypeVar("Layer", bound=SparseCoder)
@@ -83,9 +83,7 @@ def _gains_on_noise(layer: SparseCoder) -> Tensor:
         else Unrolled(MOST_STEPS)
     )
     with full_precision(atoms.device):
-        codes, wanted = (
-            FewSteps(problem, steps, None, layer.unit_norm).codes(),
-            problem.operator.analyze(noise),
-        )
+        codes = UnrolledSteps(problem, steps, None, layer.unit_norm).codes()
+        wanted = problem.operator.analyze(noise)
     axes = (0, *range(2, atoms.ndim))
     return ((codes * wanted).sum(axes) / codes.square().sum(axes)).nan_to_num(1.0)

@@ -40,10 +40,8 @@ class Sampler:
         self, random: np.random.Generator, count: int, size: Sequence[int], own: slice = slice(None)
     ) -> Tensor:
         """The part `own` of `count` random crops. The generator moves on alike whichever part is taken."""
-        indices, corners = (
-            random.integers(len(self.signals), size=count)[own],
-            random.random((count, len(size)))[own],
-        )
+        indices = random.integers(len(self.signals), size=count)[own]
+        corners = random.random((count, len(size)))[own]
         if not len(indices):
             return self.like.new_zeros(0, self.channels, *size)
         if isinstance(self.signals, Tensor) and not size:

@@ -10,7 +10,7 @@ from ..core.settings import ADMM
 from ..layers.base import SparseCoder
 from ..model.devices import full_precision
 from ..solving.backend import has_kernels
-from ..solving.exact import from_zero
+from ..solving.finish.active_set import from_zero
 
 # The active set's work grows with the square of the support, and ADMM's with the signal's size.
 SMALL_SUPPORT = 8
@@ -42,7 +42,7 @@ def by_autograd(coder: SparseCoder, batch: Tensor) -> Statistics:
 def by_active_set(coder: SparseCoder, batch: Tensor) -> Statistics:
     if coder._iteration_hooks:  # They are there to show how ADMM fares on this dictionary.
         coder.solve(batch)
-    problem = coder._pose(batch, None, None, None)
+    problem = coder._problem_for(batch, None, None, None)
     with full_precision(batch.device):
         codes = from_zero(problem)
         residual, usage = problem.residual(codes), codes.square().sum(0)
@@ -55,8 +55,8 @@ def quickest_way(
     coder: SparseCoder, trial: Tensor, samples: int
 ) -> Callable[[SparseCoder, Tensor], Statistics]:
     """For a run of so many samples like those of `trial`."""
-    problem = coder._pose(trial, None, None, None)
-    lasso = not problem.grid and problem.terms is None and has_kernels(problem, ADMM())
+    problem = coder._problem_for(trial, None, None, None)
+    lasso = not problem.grid and problem.is_lasso and has_kernels(problem, ADMM())
     if not lasso or len(problem.lmbda) > 1 or samples * len(problem.dictionary) < WORTH_LOADING:
         return by_autograd
     support = from_zero(problem).count_nonzero(1).float()

@@ -9,18 +9,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .devices import plain
+from .devices import outside_saved_tensor_hooks, plain
 from .geometry import Geometry
 from .memo import Memo
 from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, per_sample
-from .terms import Terms
+from .regularizers import shrink
+from .terms import LASSO, Terms
 
 # The height of a mask's impulse atoms, over the norm of the other atoms.
 IMPULSE_GAIN = 3.0
-TENSORS = ("signal", "dictionary", "lmbda", "observed", "allowed", "ridge_scale", "weights")
+TENSORS = ("signal", "dictionary", "lmbda", "weights", "observed", "allowed", "ridge_scale")
+INPUTS = TENSORS[:4]
+"""Those that gradients reach."""
 
-Gradients = tuple[Tensor, Tensor | None, Tensor | None]
-"""For the signal, the dictionary and λ."""
+Gradients = tuple[Tensor | None, ...]
+"""For the first few of `INPUTS`."""
 
 
 class Needs(NamedTuple):
@@ -51,7 +54,10 @@ def take_samples(values: Tensor, samples: Tensor | slice) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class CodingProblem:
-    """For each sample, `min ½‖observed·(Dx − signal)‖² + ‖lmbda·x‖₁ + (l2/2)‖x‖²`."""
+    """For each sample, `min loss(signal − Dx − b) + regulariser(x) + (l2/2)‖x‖² + (μ/2)‖∇b‖²`.
+
+    Its methods are differentiable. A step has a value per sample, and as many axes as the signal.
+    """
 
     signal: Tensor
     """`(B, N)` or `(B, C, *grid)`, and zero where not observed."""
@@ -59,21 +65,29 @@ class CodingProblem:
     lmbda: Tensor
     """As many axes as the codes, and broadcasts against them."""
     observed: Tensor | None = None
-    """Boolean, shaped like the signal."""
+    """The lasso's weights where they are zero or one, which its fast paths take: a boolean mask."""
     allowed: Tensor | None = None
     """Boolean, shaped like the grid. Codes elsewhere are held at zero."""
     ridge_scale: Tensor | None = None
     """`(1, M, 1, ...)`: each atom's factor on l2."""
     weights: Tensor | None = None
-    """With `terms`, in place of `observed`. Shaped like the signal, but with one value for each pair."""
-    terms: Terms | None = None
-    """None is the lasso's. With others, `Composite` says what the problem is."""
+    """In place of `observed`. Shaped like the signal, but with one value for each pair."""
+    terms: Terms = LASSO
     l2: float = 0.0
     nonnegative: bool = False
     geometry: Geometry | None = None
     """Without one, a convolution is in the form that `periodic.py` describes."""
     memo: Memo | None = None
     rescaling: Rescaling | None = None
+
+    @property
+    def is_lasso(self) -> bool:
+        return self.terms is LASSO
+
+    @property
+    def is_plain_lasso(self) -> bool:
+        """With no weights but a mask."""
+        return self.is_lasso and self.weights is None
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -83,7 +97,7 @@ class CodingProblem:
 
     @property
     def codes_shape(self) -> tuple[int, ...]:
-        return (len(self.signal), len(self.dictionary), *self.grid)
+        return (self.signal.shape[0], self.dictionary.shape[0], *self.grid)
 
     @property
     def codes_per_sample(self) -> int:
@@ -131,7 +145,8 @@ class CodingProblem:
     @property
     def flatness(self) -> Tensor:
         """Codes whose Rayleigh quotient under DᵀD is below this lie in its null space."""
-        return 10 * torch.finfo(self.signal.dtype).eps * self.atom_energy
+        weight = 1.0 if self.weights is None else self.weights.flatten(1).amax(1).amin()
+        return 10 * torch.finfo(self.signal.dtype).eps * self.atom_energy * weight
 
     @cached_property
     def impulse_gain(self) -> Tensor:
@@ -150,8 +165,10 @@ class CodingProblem:
         return self.lmbda if self.allowed is None else torch.where(self.allowed, self.lmbda, math.inf)
 
     def inputs(self) -> tuple[Tensor, ...]:
-        """The tensors that gradients reach."""
-        return self.signal, self.dictionary, self.lmbda
+        return tuple(tensor for name in INPUTS if (tensor := getattr(self, name)) is not None)
+
+    def with_inputs(self, *inputs: Tensor) -> "CodingProblem":
+        return replace(self, **dict[str, Any](zip(INPUTS, inputs, strict=False)), memo=None)
 
     def taken_apart(self) -> tuple[dict[str, Any], list[Tensor | None]]:
         """The plain values by name, and the tensors, as autograd functions need them."""
@@ -169,6 +186,10 @@ class CodingProblem:
     def masked(self, signal: Tensor) -> Tensor:
         return signal if self.observed is None else torch.where(self.observed, signal, 0.0)
 
+    def weighted(self, signal: Tensor) -> Tensor:
+        """The slope of the lasso's loss at this residual."""
+        return self.masked(signal) if self.weights is None else self.weights * signal
+
     def at(self, values: Tensor, index: Tensor) -> Tensor:
         """Of values that broadcast against the codes, those at these flat indices of the codes."""
         if values.numel() == 1:
@@ -179,8 +200,75 @@ class CodingProblem:
         """How hard a correlation pulls a zero code away from zero; it moves when this exceeds λ."""
         return correlation if self.nonnegative else correlation.abs()
 
-    def residual(self, codes: Tensor) -> Tensor:
-        return self.masked(self.signal - self.operator.synthesize(codes))
+    def residual(self, codes: Tensor, background: Tensor | None = None) -> Tensor:
+        residual = self.masked(self.signal - self.operator.synthesize(codes))
+        return residual if background is None else residual - background
+
+    @property
+    def finite_lmbda(self) -> Tensor:
+        """An infinite λ would make NaN of the gradients of whatever scales it. Other terms may square it."""
+        lmbda = self.lmbda if self.allowed is None else self.thresholds
+        return lmbda.clamp(max=torch.finfo(lmbda.dtype).max ** (0.7 if self.is_lasso else 0.4))
+
+    def price(self, codes: Tensor) -> Tensor:
+        """The codes' own terms."""
+        regularizer = self.terms.regularizer
+        value = regularizer.value(self.terms.joined(codes), self.finite_lmbda)
+        value = _checked(value, codes.new_empty(codes.shape[0]), regularizer, "value")
+        return value + sum_per_sample(self.ridge * codes.square()) / 2 if self.l2 else value
+
+    def shrink(self, v: Tensor, step: Tensor, lmbda: Tensor) -> Tensor:
+        """The prox of the codes' terms. The step may differ between atoms that are not coupled."""
+        terms = self.terms
+        if self.l2:
+            kept = 1 / (1 + self.ridge * step)
+            v, step = v * kept, step * kept
+        if self.is_lasso:
+            return (v - lmbda * step).relu() if self.nonnegative else shrink(v, lmbda * step)
+        step = step[:, ::2] if terms.paired and step.shape[1] > 1 else step
+        given = terms.joined(v.relu() if self.nonnegative else v)
+        z = terms.regularizer.prox_with_step(given, lmbda, step)
+        return terms.parted(_checked(z, given, terms.regularizer, "prox"))
+
+    @property
+    def loss_weights(self) -> Tensor:
+        if self.weights is not None:
+            return self.weights
+        return torch.ones_like(self.signal[:, ::2] if self.terms.paired else self.signal)
+
+    @property
+    def value_weights(self) -> Tensor:
+        """The same, with one for each half of a pair."""
+        return self.loss_weights.repeat_interleave(2, 1) if self.terms.paired else self.loss_weights
+
+    def loss(self, residual: Tensor) -> Tensor:
+        if self.is_plain_lasso:
+            return sum_per_sample(residual.square()) / 2
+        return self.terms.loss.value(self.terms.joined(residual), self.loss_weights)
+
+    def overshoot(self, residual: Tensor) -> Tensor:
+        return self.terms.loss.overshoot(self.terms.joined(residual), self.loss_weights)
+
+    def fit(self, v: Tensor, step: Tensor) -> Tensor:
+        """The prox of the loss."""
+        given, loss = self.terms.joined(v), self.terms.loss
+        return self.terms.parted(_checked(loss.prox(given, step, self.loss_weights), given, loss, "prox"))
+
+    def slope(self, residual: Tensor) -> Tensor:
+        """Of the loss. For a constraint, the way from the nearest point that meets it."""
+        if self.terms.is_squared:
+            return residual if self.weights is None else self.value_weights * residual
+        if not self.terms.loss.uses_lmbda:
+            return residual - self.fit(residual, residual.new_ones((1,) * residual.ndim))
+        with outside_saved_tensor_hooks():
+            return torch.func.grad(lambda r: self.loss(r).sum())(residual)
+
+    def usable_samples(self) -> Tensor:
+        """On an accelerator a tensor λ is not checked beforehand, so a negative one is caught here."""
+        total = self.signal.sum(tuple(range(1, self.signal.ndim))) + self.dictionary.sum()
+        if self.weights is not None:
+            total = total + self.weights.flatten(1).sqrt().sum(1)
+        return total.isfinite() & (self.lmbda.flatten(1).amin(1) >= 0)
 
     def select(self, samples: Tensor | slice) -> "CodingProblem":
         part = replace(
@@ -205,6 +293,10 @@ class CodingProblem:
         weights = None if self.weights is None else torch.where(per_sample(usable, signal), self.weights, 1.0)
         return replace(self, signal=signal, lmbda=torch.where(sound, self.lmbda, 1.0), weights=weights)
 
+    def scaled(self, scale: Tensor) -> Tensor:
+        """The dictionary times a factor for each atom, which is shaped like the codes of one position."""
+        return self.dictionary * scale.transpose(0, 1)
+
     def to(self, dtype: torch.dtype) -> "CodingProblem":
         if dtype == self.signal.dtype:
             return self
@@ -216,3 +308,12 @@ class CodingProblem:
             weights=None if self.weights is None else self.weights.to(dtype),
             ridge_scale=None if self.ridge_scale is None else self.ridge_scale.to(dtype),
         )
+
+
+def _checked(result: Tensor, like: Tensor, term: object, method: str) -> Tensor:
+    if not isinstance(result, Tensor) or (not torch.jit.is_tracing() and result.shape != like.shape):
+        got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
+        raise ValueError(
+            f"{type(term).__name__}.{method} returned {got}; return a tensor of shape {tuple(like.shape)}"
+        )
+    return result

@@ -28,6 +28,7 @@ class DenseLasso(NamedTuple):
     ridge: Tensor
     signal: Tensor
     observed: Tensor | None
+    """The weights of the signal's values, from zero to one."""
     lmbda: Tensor
     """The problem's, with one row or a row per sample."""
     nonnegative: bool
@@ -47,6 +48,17 @@ class DenseLasso(NamedTuple):
             lmbda = lmbda.expand(-1, *problem.codes_shape[1:]).flatten(1)
             ridge = ridge.repeat_interleave(math.prod(problem.grid))
         atoms, ridge = for_linear_algebra(atoms), for_linear_algebra(ridge)
+        signal = problem.signal.flatten(1).to(atoms.device)
+        observed = problem.observed if problem.weights is None else problem.weights
+        observed = None if observed is None else for_linear_algebra(observed.flatten(1))
+        if (
+            problem.weights is not None
+            and observed is not None
+            and (most := observed.nan_to_num().amax()) > 0
+        ):
+            atoms = atoms * most.sqrt()
+            signal = signal * (observed > 0) * most.sqrt()
+            observed = observed / most
         lengths = (torch.linalg.vector_norm(atoms, dim=1).square() + ridge).sqrt()
         # An FFT leaves rounding error where an atom lies wholly outside the signal.
         noise = 1e-13 if problem.grid else 0.0
@@ -54,26 +66,26 @@ class DenseLasso(NamedTuple):
             math.prod(problem.grid)
         )
         lengths = torch.where(live, lengths, 1.0)
-        observed = None if problem.observed is None else problem.observed.flatten(1).to(atoms.device)
-        signal, lmbda = (values.to(atoms.device) for values in (problem.signal.flatten(1), lmbda))
+        lmbda = lmbda.to(atoms.device)
         scaled = (atoms * (live / lengths)[:, None]).contiguous()
         return cls(scaled, lengths, ridge / lengths**2, signal, observed, lmbda, problem.nonnegative, noise)
 
     def nearly_hides_an_atom(self, samples: Tensor) -> Tensor:
         if self.observed is None:
             return torch.zeros_like(samples, dtype=torch.bool)
-        seen = self.observed[samples.to(self.atoms.device)].double() @ self.atoms.square().T + self.ridge
+        seen = self.observed[samples.to(self.atoms.device)] @ self.atoms.square().T + self.ridge
         return ((seen > 0) & (seen < HIDDEN_ENERGY)).any(1).to(samples.device)
 
     def as_seen_by(self, sample: int) -> "DenseLasso":
         """One sample's problem, with its mask in the atoms."""
         assert self.observed is not None
-        atoms, own = self.atoms * self.observed[sample], slice(sample, sample + 1)
+        atoms, own = self.atoms * self.observed[sample].sqrt(), slice(sample, sample + 1)
         seen = (atoms.square().sum(1) + self.ridge).sqrt()
         seen = torch.where(seen > self.noise, seen, torch.inf)
         lengths = self.lengths * seen.nan_to_num(posinf=1.0)
+        signal = self.signal[own] * self.observed[own].sqrt()
         return DenseLasso(
-            atoms / seen[:, None], lengths, self.ridge / seen**2, self.signal[own], None,
+            atoms / seen[:, None], lengths, self.ridge / seen**2, signal, None,
             take_samples(self.lmbda, own), self.nonnegative, self.noise,
         )  # fmt: skip
 
@@ -92,3 +104,4 @@ class Finished(NamedTuple):
     """The most by which a condition is off, over ‖s‖."""
     rounding_loss: Tensor
     """At least what rounding adds to the objective, over the objective."""
+    steps: Tensor

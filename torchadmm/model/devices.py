@@ -33,6 +33,22 @@ def is_transformed(kind: str | None = None) -> bool:
     return any(kind in (None, level.key().name) for level in stack)
 
 
+@contextmanager
+def outside_saved_tensor_hooks() -> Iterator[None]:
+    """`torch.func` refuses to run under the hooks of activation checkpointing and of `save_on_cpu`."""
+    autograd = torch._C._autograd
+    with ExitStack() as undo:
+        while not is_traced() and (hooks := autograd._top_saved_tensors_default_hooks(True)):
+            autograd._pop_saved_tensors_default_hooks()
+            undo.callback(autograd._push_saved_tensors_default_hooks, *hooks)
+        yield
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether there are any to read, on whatever device."""
+    return holds_values(tensor) and not tensor.is_meta and tensor.numel() > 0
+
+
 def plain(tensor: Tensor) -> Tensor:
     """Outside autograd's graph, and without the class of an ordinary subclass."""
     tensor = tensor.detach()

@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
-from .regularizers import kept_share
-
-NEWTON_STEPS = 12
+from .regularizers import NEWTON_STEPS, kept_share
 
 
 class Loss:

@@ -48,7 +48,7 @@ class PeriodicForm:
 
     def problem(self, given: CodingProblem) -> CodingProblem:
         observed = given.observed
-        if observed is None and self.padded != self.size:
+        if observed is None and given.weights is None and self.padded != self.size:
             observed = torch.ones_like(given.signal, dtype=torch.bool)
         return replace(
             given,
@@ -56,6 +56,7 @@ class PeriodicForm:
             dictionary=self._dictionary(given.dictionary),
             lmbda=self._lmbda(given.lmbda),
             observed=None if observed is None else self.signal(observed),
+            weights=None if given.weights is None else self.signal(given.weights),
             allowed=self._allowed(given.signal),
             geometry=None,
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.checks import check_count, check_number
 from .devices import is_on_host, is_traced, is_transformed
 
-BISECTIONS = 60
+BISECTIONS, NEWTON_STEPS = 60, 12
 # Beyond this many codes a sample, sorting them all costs more than a search.
 MOST_SORTED, POOL = 1 << 15, 64
 
@@ -116,6 +116,34 @@ class GroupL1(Regularizer):
 
     def lmbda_max(self, pull: Tensor) -> Tensor:
         return self._lengths(pull)[:, :, 0].amax(tuple(range(1, pull.ndim)), keepdim=True)
+
+
+@dataclass(frozen=True)
+class UnevenGroupL1(GroupL1):
+    """The same, with a prox that takes a step for each atom, so that the atoms of a group can be rescaled."""
+
+    @property
+    def coupled_atoms(self) -> int:  # type: ignore[override]
+        return 1
+
+    def prox_with_step(self, v: Tensor, lmbda: Tensor, step: Tensor) -> Tensor:
+        """`x = v·t/(t + λ·step)`, where the group's length t has `Σ |v|²/(t + λ·step)² = 1`."""
+        sizes, tiny = v.abs().unflatten(1, (-1, self.size)), torch.finfo(step.dtype).tiny ** 0.25
+        cut = (self._per_group(lmbda) * step.expand_as(v).unflatten(1, (-1, self.size))).clamp(min=tiny)
+
+        def newton(t: Tensor, sizes: Tensor, cut: Tensor) -> Tensor:
+            """On the inverse of the sum's root, which is linear in t for equal steps."""
+            shares = (sizes / (t + cut)).square()
+            total = shares.sum(2, keepdim=True).clamp(min=tiny)
+            return (
+                t + total * (total.sqrt() - 1) / (shares / (t + cut)).sum(2, keepdim=True).clamp(min=tiny)
+            ).relu()
+
+        length = (sizes - cut).detach().amax(2, keepdim=True).relu()
+        for _ in range(NEWTON_STEPS):
+            length = newton(length, sizes.detach(), cut.detach())
+        length = newton(length, sizes, cut)  # One more step from the root has the root's gradient.
+        return v * (length / (length + cut)).flatten(1, 2)
 
 
 @dataclass(frozen=True)

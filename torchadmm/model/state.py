@@ -1,6 +1,8 @@
-"""The iterate of a sparse coding solve, in a form that every back end can resume."""
+"""The iterate of a sparse coding solve, in a form that every method and back end can resume."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,21 +11,24 @@ from .coding_problem import CodingProblem
 from .devices import moved_like
 from .operators import per_sample
 
+PER_SAMPLE = ("codes", "multiplier", "background", "rho", "remainder", "fill")
+
 
 @dataclass(frozen=True, eq=False)
 class State:
     """Pass it as `init=`; its fields are not part of the interface.
 
-    The dual variable is `y = Dᵀ·multiplier + remainder`. At the solution the multiplier is the signal's
-    residual and the remainder is zero.
+    The dual variable is `y = Dᵀ·multiplier + remainder`. At the solution the multiplier is the loss's slope
+    at the residual, and the remainder is zero. None stands for zeros, and leaves ρ open.
     """
 
     codes: Tensor
     multiplier: Tensor
-    remainder: Tensor
-    fill: Tensor
+    background: Tensor | None = None
+    rho: Tensor | None = None
+    remainder: Tensor | None = None
+    fill: Tensor | None = None
     """For a mask's impulse atoms: their z where the signal is missing, their y where it is observed."""
-    rho: Tensor
     direct: bool = False
     """Whether it belongs to a convolution as it stands, and not to its periodic form."""
     scale: Tensor | None = None
@@ -31,42 +36,66 @@ class State:
 
     @classmethod
     def at(cls, problem: CodingProblem, codes: Tensor, rho: Tensor | None = None) -> "State":
-        """The iterate that these codes would have if they were the solution. NaN leaves ρ open."""
-        residual, fill = problem.residual(codes), torch.zeros_like(problem.signal)
+        """The iterate that these codes would have if they were the solution."""
+        slope, fill = problem.slope(problem.residual(codes)), None
         if problem.observed is not None:
             gain = problem.impulse_gain
-            fill = torch.where(problem.observed, gain * residual, -problem.operator.synthesize(codes) / gain)
-        rho = codes.new_full((len(codes),), torch.nan) if rho is None else rho
-        return cls(codes, residual, torch.zeros_like(codes), fill, rho, problem.geometry is not None)
+            fill = torch.where(problem.observed, gain * slope, -problem.operator.synthesize(codes) / gain)
+        return cls(codes, slope, rho=rho, fill=fill)
 
     @classmethod
-    def from_dual(cls, problem: CodingProblem, z: Tensor, y: Tensor, fill: Tensor, rho: Tensor) -> "State":
+    def from_dual(
+        cls, problem: CodingProblem, z: Tensor, y: Tensor, fill: Tensor | None, rho: Tensor
+    ) -> "State":
         """Split a dense y, with ρw of the next x-update as the multiplier."""
         gain, operator = problem.impulse_gain, problem.operator
         target = problem.signal - operator.synthesize(z - y / per_sample(rho, y))
-        if problem.observed is not None:
+        if problem.observed is not None and fill is not None:
             target -= gain * torch.where(problem.observed, -fill / per_sample(rho, fill), fill)
         multiplier = operator.solve(target, rho + gain**2) * per_sample(rho, target)
-        return cls(z, multiplier, y - operator.analyze(multiplier), fill, rho)
+        return cls(z, multiplier, None, rho, y - operator.analyze(multiplier), fill)
 
-    def dual(self, problem: CodingProblem) -> Tensor:
-        return problem.operator.analyze(self.multiplier) + self.remainder
+    def blocks(self, problem: CodingProblem) -> tuple[Tensor, Tensor, Tensor]:
+        """z, y and the filling of a mask, all dense."""
+        y = problem.operator.analyze(self.multiplier)
+        fill = torch.zeros_like(self.multiplier) if self.fill is None else self.fill
+        return self.codes, y if self.remainder is None else y + self.remainder, fill
 
-    def tensors(self) -> list[Tensor]:
-        return [self.codes, self.multiplier, self.remainder, self.fill, self.rho]
+    def tensors(self) -> list[Any]:
+        return [getattr(self, name) for name in PER_SAMPLE]
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "State":
+        pairs = zip(PER_SAMPLE, self.tensors(), strict=True)
+        return replace(self, **dict[str, Any]((name, change(t)) for name, t in pairs if t is not None))
+
+    def shifted(self, level: Tensor) -> "State":
+        return self if self.background is None else replace(self, background=self.background + level)
 
     def select(self, samples: Tensor | slice) -> "State":
-        codes, multiplier, remainder, fill, rho = (tensor[samples] for tensor in self.tensors())
-        return State(codes, multiplier, remainder, fill, rho, self.direct, self.scale)
+        return self.mapped(lambda values: values[samples])
+
+    def with_rows(self, samples: Tensor, part: "State") -> "State":
+        def joined(whole: Tensor | None, rows: Tensor | None) -> Any:
+            if whole is None:
+                return None
+            if rows is None:
+                return whole.index_fill(0, samples, 0.0)
+            return whole.index_copy(0, samples, rows.to(whole.dtype))
+
+        return State(*map(joined, self.tensors(), part.tensors()))
 
     def fitted_to(self, problem: CodingProblem) -> "State":
-        """On the problem's device and dtype. What was non-finite starts cold."""
+        """On the problem's device and dtype, with the parts that it has. What was non-finite starts cold."""
         if self.codes.shape != problem.codes_shape or self.multiplier.shape != problem.signal.shape:
             raise ValueError(
                 f"init comes from a problem with {len(self.codes)} samples and codes of shape "
                 f"{tuple(self.codes.shape[1:])}, not {len(problem.signal)} and {problem.codes_shape[1:]}; "
                 "pass the state of a solve with the same shapes"
             )
-        *arrays, rho = (moved_like(tensor.detach(), problem.signal) for tensor in self.tensors())
-        codes, multiplier, remainder, fill = (array.nan_to_num(0.0, 0.0, 0.0) for array in arrays)
-        return State(codes, multiplier, remainder, fill, rho, self.direct, self.scale)
+        state = self.mapped(lambda values: moved_like(values.detach(), problem.signal).nan_to_num(0, 0, 0))
+        background = torch.zeros_like(state.multiplier) if state.background is None else state.background
+        return replace(
+            state,
+            background=background if problem.terms.background else None,
+            rho=state.codes.new_zeros(len(state.codes)) if state.rho is None else state.rho,
+        )

@@ -1,4 +1,4 @@
-"""The terms of an objective other than the lasso's, and complex values as pairs of real ones.
+"""The terms of an objective, and complex values as pairs of real ones.
 
 A complex problem is a real one with twice the channels and twice the atoms, real and imaginary parts in turn.
 So only the terms see complex numbers.
@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .losses import Loss
-from .regularizers import Regularizer
+from .losses import Loss, SquaredLoss
+from .regularizers import L1, Regularizer
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,23 @@ class Terms:
     def uses_lmbda(self) -> bool:
         return self.regularizer.uses_lmbda and self.loss.uses_lmbda
 
+    @property
+    def is_l1(self) -> bool:
+        return type(self.regularizer) is L1 and not self.paired
+
+    @property
+    def is_squared(self) -> bool:
+        return type(self.loss) is SquaredLoss
+
     def joined(self, values: Tensor) -> Tensor:
         return from_pairs(values) if self.paired else values
 
     def parted(self, values: Tensor) -> Tensor:
         return as_pairs(values) if self.paired else values
+
+
+LASSO = Terms(L1(), SquaredLoss(), None, False)
+"""A problem that holds this very object takes the lasso's fast paths and finishes."""
 
 
 def as_pairs(values: Tensor) -> Tensor:

@@ -111,7 +111,7 @@ class TensorBoardHook(CurveRecorder):
         summary["log10_final_penalty"] = np.log10(summary.pop("final_penalty"))
         log.append(f"{self.name}/per_call", {name: np.array([value]) for name, value in summary.items()})
         if self._in_full:
-            report = re.sub(r"([*_])", r"\\\1", solution.report()).replace("\n", "\n\n", 1)  # As Markdown.
+            report = re.sub(r"([*_])", r"\\\1", solution.report()).replace("\n", "\n\n")  # As Markdown.
             log.writer.add_text(f"{self.name}/report", report, log.steps[f"{self.name}/per_call"])
             if isinstance(source, SparseCoder):
                 self._draw(log, source.dictionary.detach().cpu())

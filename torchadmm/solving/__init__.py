@@ -1,1 +1,1 @@
-"""Chooses a back end, runs the loop and finishes exactly. No other room knows both back ends."""
+"""Plans the route of a solve, and runs it. No other room knows both back ends."""

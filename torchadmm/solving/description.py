@@ -14,36 +14,42 @@ from ..core.settings import ADMM
 from ..model.geometry import Geometry
 from ..model.losses import AbsoluteLoss, HuberLoss, NoiseBound, SquaredLoss
 from ..model.regularizers import L1, Firm, GroupL1, L1Ball
-from ..model.terms import Terms
-from .recipe import Recipe
+from ..model.terms import LASSO, Terms
+from .settings import Settings
 
 VERSION = 1
-SETTINGS = (Recipe, ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
+SETTINGS = (ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
 TERMS = (Terms, L1, GroupL1, L1Ball, Firm, SquaredLoss, AbsoluteLoss, HuberLoss, NoiseBound)
-WRITTEN_OUT: dict[str, type] = {kind.__name__: kind for kind in (*SETTINGS, *TERMS)}
+WRITTEN_OUT: dict[str, type] = {kind.__name__: kind for kind in (*SETTINGS, *TERMS)} | {"Recipe": Settings}
+"""By their names in the format."""
+_NAMES = {kind: name for name, kind in WRITTEN_OUT.items()}
 
 _PROCESS = uuid.uuid4().hex[:8]
 _by_token: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
 
 
-def describe(recipe: Recipe, values: dict[str, Any]) -> str:
-    return json.dumps([VERSION, recipe, values], default=_written)
+def describe(settings: Settings, values: dict[str, Any]) -> str:
+    return json.dumps([VERSION, settings, values], default=_written)
 
 
-def read(description: str) -> tuple[Recipe, dict[str, Any]]:
+def read(description: str) -> tuple[Settings, dict[str, Any]]:
     if (version := json.loads(description)[0]) > VERSION:
         raise ValueError(
             f"this graph has format version {version}, and this torchadmm reads up to {VERSION}; "
             "upgrade torchadmm"
         )
-    _, recipe, values = json.loads(description, object_hook=_built)
-    return recipe, values
+    _, settings, values = json.loads(description, object_hook=_built)
+    return settings, values | {"terms": values.get("terms") or LASSO}
 
 
 def _written(value: Any) -> Any:
     name = type(value).__name__
-    if type(value) in WRITTEN_OUT.values():
-        return {"class": name} | {field.name: getattr(value, field.name) for field in fields(value)}
+    if value is LASSO:
+        return None
+    if type(value) in _NAMES:
+        return {"class": _NAMES[type(value)]} | {
+            field.name: getattr(value, field.name) for field in fields(value)
+        }
     if hasattr(value, "item"):  # A NumPy number.
         return value.item()
     token = f"{name} {_PROCESS} {id(value)}"

@@ -32,7 +32,7 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float) -> Fi
     device = lasso.atoms.device
     sizes, order = codes[samples].bool().sum(1).sort(descending=True)
     result = [
-        torch.zeros(len(samples), dtype=dtype, device=device) for dtype in (torch.bool, *[torch.float64] * 2)
+        torch.zeros(len(samples), dtype=dtype, device=device) for dtype in (torch.bool, *[torch.float64] * 3)
     ]
     counts, first = sizes.tolist(), 0
     while first < len(counts):
@@ -43,7 +43,9 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float) -> Fi
         certified, violation = batch.run()
         rounded = (batch.x / lasso.lengths).to(codes.dtype)
         codes[rows] = torch.where(certified[:, None], rounded, codes[rows].to(device)).to(codes.device)
-        for column, values in zip(result, (certified, violation, batch.loss(rounded)), strict=True):
+        for column, values in zip(
+            result, (certified, violation, batch.loss(rounded), batch.steps), strict=True
+        ):
             column[part.to(device)] = values
     return Finished(*result)
 
@@ -55,6 +57,7 @@ class _Batch:
         self.observed = None if lasso.observed is None else lasso.observed[rows]
         self.lmbda = (take_samples(lasso.lmbda, rows) / lasso.lengths).clamp(max=1e300).expand_as(self.x)
         self.size, self.sign = self.signal.norm(dim=1, keepdim=True), self.x.sign()
+        self.steps = torch.zeros_like(self.size[:, 0])
 
     def _masked(self, values: Tensor, rows: Tensor | slice) -> Tensor:
         return values if self.observed is None else values * self.observed[rows]
@@ -63,9 +66,7 @@ class _Batch:
         """The support's indices, whether each is more than padding, and its Gram matrix's Cholesky factor."""
         present, index = priority.topk(max(1, int((priority > 0).sum(1).max())), dim=1)
         atoms, present = self.lasso.atoms[index], present > 0
-        atoms *= (
-            present[..., None] if self.observed is None else present[..., None] & self.observed[rows, None]
-        )
+        atoms *= present[..., None] * (1 if self.observed is None else self.observed[rows, None].sqrt())
         gram = atoms @ atoms.mT
         diagonal = gram.diagonal(dim1=1, dim2=2).add_(torch.where(present, self.lasso.ridge[index], 1.0))
         damping = DAMPING * diagonal.clamp(min=1e-100)
@@ -110,6 +111,7 @@ class _Batch:
             stuck = (settled & ~enters[:, 0])[going_on]
             rows, x, sign, lmbda, pull = (values[going_on] for values in (rows, x, sign, lmbda, pull))
             length = self._step(rows, x, sign, pull - lmbda * sign, (lmbda > 0) | lasso.nonnegative)
+            self.steps[rows] += 1
             settled, looseness = length == 1, looseness[going_on] * (1 + (stuck | (length == 0)))
         return certified, (violation / self.size[:, 0]).nan_to_num(0.0)
 
@@ -120,18 +122,14 @@ class _Batch:
         room = torch.where(has_kink & (move * sign < 0), (x / move).abs(), torch.inf)
         length = room.amin(1, keepdim=True).clamp(max=1)
         leaving = room <= length
-        self.x[rows], self.sign[rows] = (
-            (x + length * move).masked_fill(leaving, 0),
-            sign.masked_fill(leaving, 0),
-        )
+        self.x[rows] = (x + length * move).masked_fill(leaving, 0)
+        self.sign[rows] = sign.masked_fill(leaving, 0)
         return length[:, 0]
 
     def loss(self, rounded: Tensor) -> Tensor:
         lasso, every = self.lasso, slice(None)
-        change, residual = (
-            rounded * lasso.lengths - self.x,
-            self._masked(self.signal - self.x @ lasso.atoms, every),
-        )
+        change = rounded * lasso.lengths - self.x
+        residual = self._masked(self.signal - self.x @ lasso.atoms, every)
         added = self._masked(change @ lasso.atoms, every).square().sum(1) + change.square() @ lasso.ridge
         twice = (
             residual.square().sum(1) + 2 * (self.lmbda * self.x.abs()).sum(1) + self.x.square() @ lasso.ridge

@@ -1,71 +1,91 @@
 """A step that factorises nothing: linearised ADMM on the dual, which is the primal-dual method of Chambolle
-and Pock with Condat's relaxation. With L ≥ ‖DDᵀ‖, and q the multiplier, which tends to the residual:
+and Pock with Condat's relaxation. With L ≥ ‖DDᵀ‖, and q the multiplier, under squared loss:
 
     d = (s − Dv − q)·ρ/(ρ + L)
     z = prox(v + Dᵀ(q + 2d)/ρ, λ/ρ)
     v ← v + α(z − v)          q ← q + αd
 
-It costs one convolution and one transposed convolution. From a cold start the second is skipped.
+Any other loss has its prox in d, and a background moves like the codes. A step costs one convolution and one
+transposed convolution.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...core.iteration import Norms
-from ...model.regularizers import shrink
+from ...model.background import first_background, smooth
+from ...model.coding_problem import CodingProblem
+from ...model.state import State
+from .projected_step import Carry, scaled_shrink, squared_norm
 
 
-class Step(NamedTuple):
-    z: Tensor
-    t: Tensor
-    """What the prox was given."""
-    d: Tensor
-    v: Tensor | None
-    """As the step found it, like q. None stands for zeros."""
-    q: Tensor | None
+class DirectStep:
+    """The carry holds q, v and z, and then the same two of a background. An empty one is a cold start."""
 
-    def relaxed(self, alpha: Tensor | float) -> tuple[Tensor, Tensor]:
-        """v and q for the next step."""
-        if self.v is None or self.q is None:
-            return alpha * self.z, alpha * self.d
-        if isinstance(alpha, Tensor):
-            return torch.addcmul(self.v, self.z - self.v, alpha), torch.addcmul(self.q, self.d, alpha)
-        return torch.lerp(self.v, self.z, alpha), self.q.add(self.d, alpha=alpha)
+    def __init__(self, problem: CodingProblem, operator: Any, scale: Tensor | None, norm: Tensor) -> None:
+        """`operator` and its `norm` are those of the atoms times `scale`."""
+        self.problem, self.operator, self.scale, self.lmbda = problem, operator, scale, problem.lmbda
+        self.squared_gain = norm / 4 if problem.terms.background else None
+        self.norm = norm if self.squared_gain is None else norm + self.squared_gain
 
+    def start(self, init: State | None) -> Carry:
+        problem = self.problem
+        if init is None:
+            zeros = problem.signal.new_zeros(problem.codes_shape), torch.zeros_like(problem.signal)
+            init = State(*zeros, first_background(problem) if problem.terms.background else None)
+        z, b = init.codes if self.scale is None else init.codes / self.scale, init.background
+        return problem.masked(init.multiplier), z, z, *(() if b is None else (b, b))
 
-class DirectProblem(NamedTuple):
-    operator: Any
-    signal: Tensor
-    observed: Tensor | None
-    l2: Tensor | float
-    nonnegative: bool
-
-    def step(self, v: Tensor | None, q: Tensor | None, lmbda: Tensor, rho: Tensor, norm: Tensor) -> Step:
-        """`rho` broadcasts against signals and codes alike."""
-        gain = rho / (rho + norm)
-        if v is None or q is None:
-            d = gain * self.signal
-            t = self.operator.analyze(d * (2 / rho))
-        else:
+    def _multiplier_move(self, carry: Carry, rho: Tensor) -> Tensor:
+        problem, q = self.problem, carry[0]
+        fit = self.operator.synthesize(carry[1])
+        fit = fit if self.squared_gain is None else fit + carry[3]
+        if problem.terms.is_squared and problem.weights is None:
             # In place where autograd allows it, as temporaries between saved tensors fragment the heap.
-            d = self.operator.synthesize(v).add_(q).sub_(self.signal).mul_(-gain)
-            d = d if self.observed is None else torch.where(self.observed, d, 0.0)
-            t = self.operator.analyze(q.add(d, alpha=2).div_(rho)).add_(v)
-        z = (t - lmbda / rho).relu() if self.nonnegative else shrink(t, lmbda / rho)
-        if isinstance(self.l2, Tensor) or self.l2:
-            z = z * (rho / (rho + self.l2))
-        return Step(z, t, d, v, q)
+            return problem.masked(fit.add_(q).sub_(problem.signal).mul_(-rho / (rho + self.norm)))
+        given = problem.signal - fit + (step := self.norm / rho) * q
+        return (given - problem.fit(given, step)) / step - q
+
+    def step(
+        self, carry: Carry, rho: Tensor, alpha: Tensor | float | None, measured: bool = False
+    ) -> tuple[Carry, Tensor | None]:
+        """`rho` broadcasts against signals and codes alike. With no `alpha`, only the new codes are good."""
+        if carry:
+            d = self._multiplier_move(carry, rho)
+            ahead = carry[0].add(d, alpha=2).div_(rho)
+            t = self.operator.analyze(ahead).add_(carry[1])
+        else:
+            d = rho / (rho + self.norm) * self.problem.signal
+            t = self.operator.analyze(d * (2 / rho))
+        z = scaled_shrink(self.problem, t, rho, self.scale, self.lmbda)
+        squared = self._squared_norms(carry, d, t, z, rho, alpha) if measured else None
+        if alpha is None:
+            return (d, z, z), squared
+        if not carry:
+            return (alpha * d, alpha * z, z), squared
+        q = carry[0].addcmul(d, alpha) if isinstance(alpha, Tensor) else carry[0].add(d, alpha=alpha)
+        new = q, _relaxed(carry[1], z, alpha), z
+        if self.squared_gain is None:
+            return new, squared
+        b = smooth(self.problem, carry[3] + self.squared_gain * ahead, self.squared_gain / rho)
+        return (*new, _relaxed(carry[3], b, alpha), b), squared
+
+    @torch.no_grad()
+    def _squared_norms(
+        self, carry: Carry, d: Tensor, t: Tensor, z: Tensor, rho: Tensor, alpha: Any
+    ) -> Tensor:
+        """In ADMM's terms, with y = ρ(t − z). The multiplier's move, rescaled, stands for x − z."""
+        rho, alpha = rho.flatten(), alpha if isinstance(alpha, float) and not self.problem.is_lasso else 1.0
+        primal, size = squared_norm(d) * self.norm / rho**2, squared_norm(z)
+        z_step = squared_norm(z - carry[1]) if carry else size
+        u_step = alpha**2 * primal + (1 - alpha) ** 2 * z_step
+        return torch.stack([primal, z_step, size, squared_norm(t - z) * rho**2, u_step])
+
+    def state(self, carry: Carry) -> State:
+        codes = carry[2] if self.scale is None else carry[2] * self.scale
+        return State(codes, carry[0], carry[4] if len(carry) > 3 else None)
 
 
-def step_norms(step: Step, rho: Tensor, norm: Tensor) -> Norms:
-    """In ADMM's terms, with y = ρ(t − z). `x − z` stands for the multiplier's move, in the codes' units."""
-    z, rho = _norm(step.z), rho.flatten().expand(len(step.z))
-    z_step, y_step = z if step.v is None else _norm(step.z - step.v), norm.sqrt() * _norm(step.d)
-    primal = y_step / rho
-    return Norms(primal, rho * z_step, primal, z, rho * _norm(step.t - step.z), y_step, z_step)
-
-
-def _norm(values: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)))
+def _relaxed(old: Tensor, new: Tensor, alpha: Tensor | float) -> Tensor:
+    return torch.addcmul(old, new - old, alpha) if isinstance(alpha, Tensor) else torch.lerp(old, new, alpha)

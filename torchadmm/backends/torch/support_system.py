@@ -1,4 +1,4 @@
-"""Linear systems on a support S: `(D_SᵀD_S + l2)·v = b`, with D's missing rows left out."""
+"""Linear systems on a support S: `(D_SᵀW·D_S + l2)·v = b`, where W holds the weights or the mask."""
 
 import math
 
@@ -25,11 +25,8 @@ class TorchSupportSystem:
             values.new_zeros(self.support.numel()).index_copy_(0, self.index, values).view(self.support.shape)
         )
 
-    def _synthesize(self, codes: Tensor) -> Tensor:
-        return self.problem.masked(self.problem.operator.synthesize(codes))
-
     def synthesize(self, values: Tensor) -> Tensor:
-        return self._synthesize(self._dense(values))
+        return self.problem.operator.synthesize(self._dense(values))
 
     def analyze(self, signal: Tensor) -> Tensor:
         return self.problem.operator.analyze(signal).flatten()[self.index]
@@ -65,8 +62,8 @@ class TorchSupportSystem:
         problem = self.problem
         chosen, index = self.support[samples].to(target.dtype).topk(size, dim=1)
         atoms = problem.dictionary[index] * chosen[..., None]
-        if problem.observed is not None:
-            atoms *= problem.observed[samples, None]
+        if problem.observed is not None or problem.weights is not None:
+            atoms *= problem.weighted(torch.ones_like(problem.signal))[samples, None].sqrt()
         diagonal = torch.where(chosen > 0, problem.ridge_per_atom[index], problem.atom_energy)
         atoms, present, diagonal = map(for_linear_algebra, (atoms, chosen, diagonal))
         gram = atoms @ atoms.mT
@@ -91,7 +88,8 @@ class TorchSupportSystem:
         problem = self.problem
 
         def apply(values: Tensor) -> Tensor:
-            product = torch.where(self.support, problem.operator.analyze(self._synthesize(values)), 0.0)
+            product = problem.operator.analyze(problem.weighted(problem.operator.synthesize(values)))
+            product = torch.where(self.support, product, 0.0)
             return product.add_(problem.ridge * values) if problem.l2 else product
 
         scale = per_sample(target.flatten(1).abs().amax(1).clamp(min=torch.finfo(target.dtype).tiny), target)

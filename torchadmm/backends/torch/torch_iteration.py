@@ -10,7 +10,7 @@ from ...core.iteration import Norms
 from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem, take_samples
 from ...model.devices import holds_values
-from ...model.doubt import Glimpse
+from ...model.gap import Snapshot
 from ...model.operators import ConvOperator, per_sample
 from ...model.state import State
 from .blocks import (
@@ -34,13 +34,11 @@ class TorchIteration:
         self.compiled = solver.compile and holds_values(problem.signal) and not problem.signal.is_meta
         self.iterate = compiled_iterate() if self.compiled else iterate
         self.operators = split_operator(problem)
-        start = None if init is None else (init.codes, init.dual(problem), init.fill)
+        start = None if init is None else init.blocks(problem)
         self.all_blocks = make_blocks(problem, self.operators, start)
-        self.all_rho, signal, whole = (
-            problem.signal.new_ones(len(problem.signal)),
-            problem.signal,
-            problem.operator,
-        )
+        self.all_rho = problem.signal.new_ones(len(problem.signal))
+        signal = problem.signal
+        whole = problem.operator
         # A mask and a direct convolution both need w itself.
         first = self.operators[0][1]
         self.diagonal = problem.observed is None and not (isinstance(first, ConvOperator) and first.direct)
@@ -136,20 +134,20 @@ class TorchIteration:
         self._write_back(slice(None))
         return self._state(self.problem, self.all_blocks, self.all_rho)
 
-    def glimpse(self, positions: Tensor) -> Glimpse:
+    def snapshot(self, positions: Tensor) -> Snapshot:
         part = self.problem.select(positions if self.running is None else self.running[positions])
         if self.q is not None:
             z = torch.cat([block.z[positions] for block in self.blocks[: len(self.operators)]], dim=1)
             q = self.q[positions]
-            return Glimpse.of(part, z, restore(part.operator, q) if self.diagonal else q)
+            return Snapshot.of(part, State(z, restore(part.operator, q) if self.diagonal else q))
         state = self._state(part, [block.select(positions) for block in self.blocks], self.rho[positions])
-        return Glimpse.of(part, state.codes, state.multiplier)
+        return Snapshot.of(part, state)
 
     def _state(self, problem: CodingProblem, blocks: list[Block], rho: Tensor) -> State:
-        atoms, fill = blocks[: len(self.operators)], torch.zeros_like(problem.signal)
+        atoms, fill = blocks[: len(self.operators)], None
         z, u = torch.cat([block.z for block in atoms], dim=1), torch.cat([block.u for block in atoms], dim=1)
         if problem.observed is not None:
-            fill = blocks[-1].z + blocks[-1].u * per_sample(rho, fill)
+            fill = blocks[-1].z + blocks[-1].u * per_sample(rho, problem.signal)
         return State.from_dual(problem, z, u.mul_(per_sample(rho, u)), fill, rho)
 
 

@@ -90,7 +90,7 @@ class _Unrolling:
     ) -> None:
         self.problem, self.alpha, self.init = problem, alpha, init
         self.atoms = [atoms for atoms, _ in operators]
-        start = None if init is None else (init.codes, init.dual(problem), init.fill)
+        start = None if init is None else init.blocks(problem)
         self.blocks = make_blocks(problem, operators, start)
         self.tape: list[_Step] = []
 
@@ -120,7 +120,7 @@ class _Unrolling:
         for atoms, block in zip(self.atoms, self.blocks, strict=False):
             block.z += upstream[:, atoms]
 
-    def step_back(self, gradients: Gradients) -> None:
+    def step_back(self, gradients: tuple[Tensor, Tensor | None, Tensor | None]) -> None:
         signal_gradient, dictionary_gradient, lmbda_gradient = gradients
         problem, alpha, step = self.problem, self.alpha, self.tape.pop()
         rho = per_sample(step.rho, step.w)

@@ -21,7 +21,7 @@ from .cholesky import inner, remove_row, solve_lower, solve_upper, subtract
 # Squared distances from the support's span: below the first a starting atom is left out, and none counts as
 # less than the second.
 DEPENDENT, DAMPING = 1e-9, 1e-15
-CERTIFIED, VIOLATION, ROUNDING_LOSS = range(3)
+CERTIFIED, VIOLATION, ROUNDING_LOSS, STEPS = range(4)
 
 
 class Lasso(NamedTuple):
@@ -222,8 +222,8 @@ def _start(lasso: Lasso, room: Room, codes: np.ndarray, sample: int) -> int:
 
 
 @inlined
-def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple[int, float]:
-    """Returns the support's size, and the worst violation, which is infinite if no solution was found."""
+def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple[int, float, int]:
+    """Returns the support's size, the worst violation or infinity for no solution, and the steps."""
     if not len(lasso.gram):
         _update_residual(lasso, room, row, count)
     for i in range(count):
@@ -248,7 +248,7 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
             worst = max(worst, abs(slope))
             solved &= abs(slope) <= allowed + SHARE_OF_LMBDA * at(room.lmbda, atom)
         if solved and not listed:
-            return count, worst
+            return count, worst, steps + 1
         steps += 1
         if not solved:
             count, _ = _descend(lasso, room, count, np.int64(0))
@@ -264,7 +264,7 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
             ):
                 continue
             if count == len(room.x) or not _append(lasso, room, atom, count, 0.0):
-                return count, math.inf
+                return count, math.inf, steps
             for i in range(count):
                 store(room.slope, i, 0)
             store(room.x, count, 0)
@@ -272,7 +272,7 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
             store(room.slope, count, pull - at(room.lmbda, atom) * at(room.sign, count))
             count, stalled = _descend(lasso, room, count + 1, count)
             looseness, steps = looseness * (1 + stalled), steps + 1
-    return count, math.inf
+    return count, math.inf, steps
 
 
 @inlined
@@ -332,7 +332,8 @@ def finish_samples(
                 store(room.barrier, m, load(room.lmbda, m) * (1 + SHARE_OF_LMBDA))
 
             length = math.sqrt(inner(room.signals, row * size, room.signals, row * size, size))
-            count, violation = _solve(lasso, room, row, _start(lasso, room, codes, sample), length)
+            count, violation, steps = _solve(lasso, room, row, _start(lasso, room, codes, sample), length)
+            results[first + row, STEPS] = steps
             if violation < math.inf:
                 results[first + row, CERTIFIED] = 1
                 results[first + row, VIOLATION] = violation / length if violation else 0.0

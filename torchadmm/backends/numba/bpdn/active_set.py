@@ -11,7 +11,7 @@ from ....model.dense_lasso import DenseLasso, Finished
 from ..machinery.correlate import pack_panels
 from ..machinery.simd import aligned_zeros, lanes_of, round_up
 from ..machinery.threads import WORK_PER_CALL, run_tasks, share
-from .active_kernel import CERTIFIED, ROUNDING_LOSS, VIOLATION, Lasso, Room, finish_samples
+from .active_kernel import CERTIFIED, ROUNDING_LOSS, STEPS, VIOLATION, Lasso, Room, finish_samples
 
 TILE, GRAM_BAND = 16, 256
 LARGEST_SUPPORT, LARGEST_GRAM = 6000, 6000
@@ -22,7 +22,7 @@ ATOMS_PER_SAMPLE = 200
 def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float) -> Finished:
     """Replace these rows of the codes by the solution, where that is found."""
     arrays, threads = _arrays(lasso, len(samples)), torch.get_num_threads()
-    chosen, results = samples.numpy(), np.zeros((len(samples), 3))
+    chosen, results = samples.numpy(), np.zeros((len(samples), 4))
     largest, rooms = min(lasso.largest_support, LARGEST_SUPPORT), threading.local()
 
     def work(span: tuple[int, int]) -> None:
@@ -33,7 +33,7 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float) -> Fi
     calls = max(8 * threads, len(samples) * largest**2 * len(lasso.atoms) // (16 * WORK_PER_CALL))
     run_tasks(work, share(len(samples), calls), min(threads, len(samples)))
     table = torch.from_numpy(results)
-    return Finished(table[:, CERTIFIED] > 0, table[:, VIOLATION], table[:, ROUNDING_LOSS])
+    return Finished(table[:, CERTIFIED] > 0, table[:, VIOLATION], table[:, ROUNDING_LOSS], table[:, STEPS])
 
 
 def _arrays(lasso: DenseLasso, batch: int) -> Lasso:
@@ -43,7 +43,7 @@ def _arrays(lasso: DenseLasso, batch: int) -> Lasso:
     gram = aligned_zeros((count * with_gram, pitch), np.float64)
     if with_gram:
         _fill_gram(torch.from_numpy(gram)[:, :count], lasso)
-    observed = np.zeros((0, size), bool) if lasso.observed is None else lasso.observed.contiguous().numpy()
+    observed = np.zeros((0, size)) if lasso.observed is None else lasso.observed.contiguous().numpy()
     return Lasso(
         atoms=atoms,
         gram=gram,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ....core.iteration import Norms
 from ....model.coding_problem import CodingProblem
-from ....model.doubt import Glimpse
+from ....model.gap import Snapshot
 from ....model.operators import MatrixOperator
 from ....model.state import State
 from ..machinery.correlate import pack_panels
@@ -100,10 +100,10 @@ class FusedIteration:
         return peaks
 
     def _resume(self, init: State) -> None:
-        z, y = init.codes, init.dual(self.problem)
+        z, y, fill = init.blocks(self.problem)
         if (observed := self.problem.observed) is not None:
-            z = torch.cat([z, init.fill.masked_fill(observed, 0.0)], dim=1)
-            y = torch.cat([y, self.problem.masked(init.fill)], dim=1)
+            z = torch.cat([z, fill.masked_fill(observed, 0.0)], dim=1)
+            y = torch.cat([y, self.problem.masked(fill)], dim=1)
         self.iterate.z[:, : z.shape[1]], self.iterate.u[:, : z.shape[1]] = z.numpy(), y.numpy()
         self.iterate.du[:] = (y @ torch.from_numpy(self.atoms.rows[: z.shape[1]])).numpy()
 
@@ -130,18 +130,18 @@ class FusedIteration:
     def state(self) -> State:
         return self._state(self.problem, slice(None))
 
-    def glimpse(self, positions: Tensor) -> Glimpse:
+    def snapshot(self, positions: Tensor) -> Snapshot:
         samples = self.running[positions.numpy()]
         part = self.problem.select(torch.from_numpy(samples))
         state = self._state(part, samples)
-        return Glimpse.of(part, state.codes, state.multiplier)
+        return Snapshot.of(part, state)
 
     def _state(self, problem: CodingProblem, samples: np.ndarray | slice) -> State:
         rho, z, u = (
             torch.from_numpy(values[samples]) for values in (self.iterate.rho, self.iterate.z, self.iterate.u)
         )
-        y, fill = u * rho[:, None], torch.zeros_like(problem.signal)
+        y, fill = u * rho[:, None], None
         if problem.observed is not None:
-            impulses = slice(self.n_atoms, self.n_atoms + fill.shape[1])
+            impulses = slice(self.n_atoms, self.n_atoms + problem.signal.shape[1])
             fill = z[:, impulses] + y[:, impulses]
         return State.from_dual(problem, z[:, : self.n_atoms].clone(), y[:, : self.n_atoms], fill, rho.clone())

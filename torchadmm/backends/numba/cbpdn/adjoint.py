@@ -55,10 +55,8 @@ class Adjoint:
             decay.astype(dtype),
         )
         self.filters = aligned_zeros((SHARES_PER_THREAD * self.threads, *tiling.filters.chunks.shape), dtype)
-        self.windows, self.scratches = (
-            tiling.new_windows(batch, tiling.n_tiles),
-            tiling.new_windows(self.threads, 2),
-        )
+        self.windows = tiling.new_windows(batch, tiling.n_tiles)
+        self.scratches = tiling.new_windows(self.threads, 2)
 
     def run(self, tape: list[Step]) -> tuple[Tensor, Tensor, Tensor | None]:
         """The gradients of the signal, the dictionary and λ."""

@@ -82,12 +82,10 @@ def _update_entries(
     keys, values, lists, _, members, slack = entries
     width, arena, alpha = lanes(values), keys.shape[1], constants.alpha
     _, n_places, n_panels = members.shape
-    chunks, offsets, fresh, chosen = (
-        filters.chunks,
-        filters.chunk_offsets,
-        scratch.correlation,
-        scratch.places,
-    )
+    chunks = filters.chunks
+    offsets = filters.chunk_offsets
+    fresh = scratch.correlation
+    chosen = scratch.places
     window = task * windows.shape[2]
     clear(windows, window, window + windows.shape[2])
     per_rho, per_step, has_l2 = 1 / rho, 1 / (alpha * rho), len(regulariser.l2) > 0
@@ -111,11 +109,9 @@ def _update_entries(
         n_nonzero = n_leaving = 0
         for i in range(0, count, width):
             j = first + i
-            z, e, bound = (
-                load(values, Z * arena + j),
-                load(values, E * arena + j),
-                load(values, LMBDA * arena + j),
-            )
+            z = load(values, Z * arena + j)
+            e = load(values, E * arena + j)
+            bound = load(values, LMBDA * arena + j)
             correlation = load(fresh, i)
             change = correlation - load(values, CORRELATION * arena + j)
             p = z + (1 - alpha) * e * per_rho
@@ -176,11 +172,9 @@ def _update_entries(
             move_entry(keys, values, end, j)
     lists[task, COUNT] = end - start
     sums[task, X_NORM], sums[task, Z_NORM], sums[task, Y_NORM] = total(x2), total(z2), total(y2)
-    sums[task, PRIMAL], sums[task, Z_STEP], sums[task, Y_STEP] = (
-        total(primal2),
-        total(z_step2),
-        total(y_step2),
-    )
+    sums[task, PRIMAL] = total(primal2)
+    sums[task, Z_STEP] = total(z_step2)
+    sums[task, Y_STEP] = total(y_step2)
 
 
 @kernel

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ....core.iteration import Norms
 from ....model.coding_problem import CodingProblem
-from ....model.doubt import Glimpse
+from ....model.gap import Snapshot
 from ....model.operators import ConvOperator
 from ....model.state import State
 from ..layout.tiling import Tiling
@@ -64,7 +64,7 @@ class WorkingSetIteration:
         self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)
         screen, spread = tiling.screen(), tiling.dtype.type(math.sqrt(group))
         self.screen = screen._replace(unit=screen.unit * spread, error=screen.error * spread)
-        # Nanoseconds of one core, in the units of `solving/switching.py`.
+        # Nanoseconds of one core, in the units of `solving/steps/switching.py`.
         self.entry_cost = 5 + 1.5 * len(tiling.filters.chunk_offsets) * tiling.dtype.itemsize / 4
         self.scan_cost = 0.02 * self.screen.panels.size + 0.4 * tiling.padded_atoms
         self.arrays = ConvState(problem, tiling, group)
@@ -200,8 +200,8 @@ class WorkingSetIteration:
                 return
             arrays.entries = grown(arrays.entries)
 
-    def glimpse(self, positions: Tensor) -> Glimpse:
-        return self.arrays.glimpse(self.slots[positions.numpy()])
+    def snapshot(self, positions: Tensor) -> Snapshot:
+        return self.arrays.snapshot(self.slots[positions.numpy()])
 
     def keep(self, positions: Tensor) -> None:
         before, self.slots = len(self.slots), self.slots[positions.numpy()]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ....model.coding_problem import CodingProblem
-from ....model.doubt import Glimpse
+from ....model.gap import Snapshot
 from ....model.operators import ConvOperator
 from ....model.state import State
 from ..layout.tiling import Tiling
@@ -84,22 +84,25 @@ class ConvState:
     def resume(self, init: State, negligible: float) -> None:
         problem, tiling, planes = self.problem, self.tiling, self.planes
         assert isinstance(problem.operator, ConvOperator)
-        codes, remainder = init.codes.numpy(), init.remainder.numpy()
-        selected = (codes != 0) | (np.abs(remainder) > negligible * problem.lmbda.numpy())
+        codes = init.codes.numpy()
+        selected = codes != 0
+        if init.remainder is not None:
+            selected |= np.abs(init.remainder.numpy()) > negligible * problem.lmbda.numpy()
         if problem.allowed is not None:
             selected &= problem.allowed.numpy()
         if self.group > 1:
             groups = selected.reshape(len(codes), -1, self.group, *problem.grid)
             selected = groups.any(2).repeat(self.group, 1)
         operator = SupportOperator(tiling, selected)
-        z, e = codes.ravel()[operator.index], remainder.ravel()[operator.index]
+        z = codes.ravel()[operator.index]
+        e = 0 * z if init.remainder is None else init.remainder.numpy().ravel()[operator.index]
 
         self.q = tiling.to_planes(init.multiplier.numpy())
         self.windows = operator.scatter(z)
         planes.gq[:] = tiling.to_planes(problem.operator.gram(init.multiplier).numpy())
         # `form_target` will subtract ρ·Dz, and ρ starts at one.
         planes.dy[:] = planes.gq + operator.synthesize(e + z)
-        if len(planes.fill):
+        if len(planes.fill) and init.fill is not None:
             planes.fill[:] = tiling.to_planes(init.fill.numpy())
 
         bounds, places, atoms = operator.support
@@ -110,11 +113,9 @@ class ConvState:
         self.entries = entries = self.entries._replace(
             keys=keys, values=values, used=capacities.sum(keepdims=True)
         )
-        entries.lists[:, START], entries.lists[:, COUNT], entries.lists[:, CAPACITY] = (
-            starts,
-            counts,
-            capacities,
-        )
+        entries.lists[:, START] = starts
+        entries.lists[:, COUNT] = counts
+        entries.lists[:, CAPACITY] = capacities
         slots = ranges(starts, counts)
         if self.group > 1:
             slots = slots[np.argsort(np.lexsort((atoms, places, operator.tasks)))]
@@ -138,15 +139,13 @@ class ConvState:
         result[self.samples[slot], entries.keys[1, slots], positions] = values[present]
         return torch.from_numpy(result.reshape(self.problem.codes_shape))
 
-    def glimpse(self, slots: np.ndarray) -> Glimpse:
+    def snapshot(self, slots: np.ndarray) -> Snapshot:
         """Of the working set, as no code outside it violates its condition."""
         tiling, entries = self.tiling, self.entries
         part = self.problem.select(torch.from_numpy(self.samples[slots]))
         lists = entries.lists.reshape(len(self.samples), tiling.n_tiles, -1)[slots]
-        index, counts = (
-            ranges(lists[..., START].ravel(), lists[..., COUNT].ravel()),
-            lists[..., COUNT].sum(1),
-        )
+        index = ranges(lists[..., START].ravel(), lists[..., COUNT].ravel())
+        counts = lists[..., COUNT].sum(1)
         width = max(self.group, counts.max())
         places = ranges(width * np.arange(len(slots)), counts)
 
@@ -160,15 +159,17 @@ class ConvState:
         for row, slot in enumerate(slots):
             sum_windows(self.windows[slot : slot + 1], tiling.tiles, rebuilt[row : row + 1], 0, 1)
         dz, q = (torch.from_numpy(tiling.from_planes(planes)) for planes in (rebuilt, self.q[slots]))
-        return Glimpse(z, correlation, lmbda, rows(entries.keys[1].take(index)), dz, q, part)
+        return Snapshot(z, correlation, lmbda, rows(entries.keys[1].take(index)), dz, q, part)
 
     def export(self) -> State:
         slots = np.argsort(self.samples)
         multiplier = torch.from_numpy(self.tiling.from_planes(self.q[slots]))
-        fill = torch.zeros_like(multiplier)
-        if len(self.planes.fill):
-            fill = torch.from_numpy(self.tiling.from_planes(self.planes.fill[slots]))
-        return State(self.dense(Z), multiplier, self.dense(E), fill, torch.from_numpy(self.rho[slots]))
+        fill = (
+            torch.from_numpy(self.tiling.from_planes(self.planes.fill[slots]))
+            if len(self.planes.fill)
+            else None
+        )
+        return State(self.dense(Z), multiplier, None, torch.from_numpy(self.rho[slots]), self.dense(E), fill)
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -43,11 +43,9 @@ def _copy_nonzeros(entries: WorkingSet, support: Support, z: np.ndarray) -> int:
 def record_step(arrays: ConvState, running: int) -> Step:
     tasks = running * arrays.tiling.n_tiles
     room = int(arrays.entries.lists[:tasks, COUNT].sum())
-    bounds, keys, z = (
-        np.zeros(tasks + 1, np.int64),
-        np.empty((2, room), np.int32),
-        np.empty(room, arrays.q.dtype),
-    )
+    bounds = np.zeros(tasks + 1, np.int64)
+    keys = np.empty((2, room), np.int32)
+    z = np.empty(room, arrays.q.dtype)
     count = _copy_nonzeros(arrays.entries, Support(bounds, keys[0], keys[1]), z)
     samples, rho, q, fill = (
         values[:running].copy() for values in (arrays.samples, arrays.rho, arrays.q, arrays.planes.fill)

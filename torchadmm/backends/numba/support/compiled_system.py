@@ -25,7 +25,7 @@ class CompiledSupportSystem:
 
     def synthesize(self, values: Tensor) -> Tensor:
         planes = self.operator.synthesize(values.contiguous().numpy())
-        return self.problem.masked(torch.from_numpy(self.tiling.from_planes(planes)))
+        return torch.from_numpy(self.tiling.from_planes(planes))
 
     def analyze(self, signal: Tensor) -> Tensor:
         return torch.from_numpy(self.operator.analyze(self.tiling.to_planes(signal.numpy())))
@@ -44,7 +44,8 @@ class CompiledSupportSystem:
         )
         values, residuals = target.numpy()[chosen], np.zeros(len(problem.signal), tiling.dtype)
         ridge = problem.ridge_per_atom.numpy()
-        observed = None if problem.observed is None else tiling.to_planes(problem.observed.numpy())
+        weights = problem.observed if problem.weights is None else problem.weights
+        observed = None if weights is None else tiling.to_planes(weights.numpy())
         flat, energy = float(problem.flatness), float(problem.atom_energy)
         plain = has_twins(problem.dictionary)
 

@@ -1,0 +1,90 @@
+"""Measure torchadmm beside its peers, and print the tables of docs/benchmarks.md."""
+
+import argparse
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+from benchmarks import (
+    denoising,
+    gradients,
+    kernels,
+    learning,
+    overheads,
+    pictures,
+    scaling,
+    solving,
+    terms,
+    training,
+    wide,
+)
+from benchmarks.timing import Run, cpu_ticks
+from threadpoolctl import threadpool_limits
+
+ANY_DEVICE = {
+    "conv-pair": solving.conv_pair,
+    "other-shapes": solving.other_shapes,
+    "patches": solving.patches,
+    "random": solving.random,
+    "regressions": solving.regressions,
+    "exact": solving.exact,
+    "terms": terms.terms,
+    "train-step": training.train_step,
+    "wide": wide.wide,
+    "backward": gradients.backward,
+    "gradient-error": gradients.gradient_error,
+    "growth": scaling.growth,
+    "launches": overheads.launches,
+    "logging": overheads.logging,
+    "learning": learning.learning,
+    "denoise": denoising.denoise,
+}
+CPU_ONLY = {
+    "compile": overheads.compilation,
+    "threads": scaling.threads,
+    "auto": scaling.auto,
+    "kernels": kernels.kernels,
+    "encode": pictures.encode,
+    "compact": pictures.compact,
+}
+
+
+def main() -> None:
+    sections = ANY_DEVICE | CPU_ONLY
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)} (default: all)"
+    )
+    parser.add_argument(
+        "--device", type=torch.device, default="cpu", help="ours runs there; SPORCO and SPAMS stay on the CPU"
+    )
+    parser.add_argument("--out", type=Path, default=Path("output"), help="the folder for plots")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"there is no section {unknown.pop()}; choose from {', '.join(sections)}")
+    if arguments.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("torch finds no CUDA device")
+
+    run = Run(arguments.device, arguments.out)
+    name = torch.cuda.get_device_name(run.device) if run.device.type == "cuda" else platform.machine()
+    packages = ", ".join(
+        f"{package} {version(package)}" for package in ("torch", "numba", "sporco", "spams-bin")
+    )
+    print(f"{name}, {torch.get_num_threads()} threads; {packages}")
+    with threadpool_limits(torch.get_num_threads()):
+        for section in arguments.sections or (sections if run.device.type == "cpu" else ANY_DEVICE):
+            print(f"\n## {section}", flush=True)
+            before = cpu_ticks()
+            sections[section](run)
+            withheld, wanted = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
+            if withheld > 0.02 * wanted:
+                print(
+                    f"The machine was {withheld / wanted:.0%} busy elsewhere; times are unsure.",
+                    file=sys.stderr,
+                )
+
+
+if __name__ == "__main__":
+    main()

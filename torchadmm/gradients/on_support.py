@@ -1,0 +1,59 @@
+"""The gradient of the lasso's solution, from its optimality condition on the support S:
+
+    DᵀW(Dx − s) + λ·sign(x) + l2·x = 0
+
+With `(D_SᵀW·D_S + l2)·v` equal to the upstream gradient and r = s − Dx, the signal's gradient is WDv, that of
+λ is −sign(x)·v, the weights' is r·Dv, and the dictionary's is v ⊗ Wr − x ⊗ WDv.
+"""
+
+import torch
+from torch import Tensor
+
+from ..core.outcome import complain
+from ..model.coding_problem import CodingProblem, Gradients, Needs
+from ..model.devices import precise_dtype
+from ..solving.backend import make_support_system
+from ..solving.settings import Settings
+
+DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
+
+
+def support_gradients(
+    problem: CodingProblem, settings: Settings, backend: str, codes: Tensor, upstream: Tensor, needs: Needs
+) -> Gradients:
+    # BPDN's systems are solved in float64 anyway, and its large codes would spoil a float32 residual.
+    if settings.exact or not problem.grid:
+        problem = problem.to(precise_dtype(codes))
+    dtype, system = problem.signal.dtype, make_support_system(problem, codes.bool(), backend)
+    rtol = settings.backward_rtol or DEFAULT_RTOL[precise_dtype(codes) if settings.exact else codes.dtype]
+    x, target = (values.flatten()[system.index].to(dtype) for values in (codes, upstream))
+    v, residual = system.solve(target, rtol, settings.backward_max_iter)
+
+    # A loss scaler must see the overflow that it is looking for.
+    overflowed = ~upstream.flatten(1).sum(1).isfinite()
+    if overflowed.any():
+        v.masked_fill_(overflowed[system.index // problem.codes_per_sample], torch.nan)
+    report_backward(residual, (residual > rtol) & ~overflowed, rtol, settings)
+
+    moved, misfit = system.synthesize(v), problem.signal - system.synthesize(x)
+    signal_gradient = problem.weighted(moved)
+    dictionary_gradient = lmbda_gradient = None
+    if needs.dictionary:
+        dictionary_gradient = system.outer(v, problem.weighted(misfit)) - system.outer(x, signal_gradient)
+    if needs.lmbda:
+        lmbda, slopes = problem.lmbda, -v * x.sign()
+        owners = problem.at(torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape), system.index)
+        lmbda_gradient = lmbda.new_zeros(lmbda.numel()).index_add_(0, owners, slopes).view(lmbda.shape)
+    gradients = signal_gradient, dictionary_gradient, lmbda_gradient
+    return gradients if problem.weights is None else (*gradients, moved * misfit)
+
+
+def report_backward(residual: Tensor, failed: Tensor, rtol: float, settings: Settings) -> None:
+    if failed.any():
+        complain(
+            f"The backward solve of {int(failed.sum())} of {len(failed)} samples did not reach "
+            f"backward_rtol={rtol:g}; the worst relative residual is {float(residual[failed].max()):.2g}, so "
+            "their gradients are approximate. The support is singular or nearly so: add a small l2, tighten "
+            "the solver's rtol, raise backward_max_iter, or use gradient='unrolled'.",
+            settings.solver,
+        )

@@ -1,0 +1,121 @@
+"""The gradient of the solution for any terms, from the derivatives of their proxes.
+
+With X = (x, r, b), AX = Dx + r + b and a step S for each block, the solution has X = prox(t), t = X + S·Aᵀq
+and AX = s. Let J be the derivative of the prox, which is symmetric. For an upstream gradient g,
+
+    J(1 − J)S⁻¹·y + JAᵀp = −Jg          AJy = 0
+
+is a symmetric system, and the gradients are those of ⟨g − S⁻¹Jy + Aᵀp, prox(t)⟩ − ⟨A·Jy, q⟩ − ⟨p, s⟩.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..model.background import centred, smooth
+from ..model.coding_problem import CodingProblem, Gradients
+from ..model.outliers import capped
+from ..model.state import State
+from ..model.units import choose_units, least_rho
+from ..solving.settings import Settings
+from .on_support import DEFAULT_RTOL, report_backward
+
+Blocks = tuple[Tensor, ...]
+CHECK_EVERY = 10
+
+
+def block_prox(problem: CodingProblem, steps: Blocks, *t: Tensor) -> Blocks:
+    background = smooth(problem, t[2], steps[2]) if problem.terms.background else 0 * t[2]
+    return problem.shrink(t[0], steps[0], problem.finite_lmbda), problem.fit(t[1], steps[1]), background
+
+
+def prox_gradients(
+    problem: CodingProblem, settings: Settings, state: State, upstream: list[Tensor], dtype: torch.dtype
+) -> Gradients:
+    """`upstream` is for the codes, and for the background if there is one. `dtype` is the user's."""
+    z, q, operator = state.codes, state.multiplier, problem.operator
+    b = torch.zeros_like(q) if state.background is None else state.background
+    units = choose_units(
+        centred(capped(problem) if settings.seeks_optimum else problem)[0], not settings.seeks_optimum
+    )
+    rho = units.rho.clamp(min=least_rho(problem, units.scale))
+    rtol = settings.backward_rtol or DEFAULT_RTOL[dtype]
+    # In units in which every block has the step 1/ρ, and the constraint has about unit norm.
+    sizes = (units.scale, units.gain, units.gain)
+    steps = tuple(size.square() / rho for size in sizes)
+    t = (z + steps[0] * operator.analyze(q), problem.residual(z, b) + steps[1] * q, b + steps[2] * q)
+    derivative = torch.func.vjp(lambda *t: block_prox(problem, steps, *t), *t)[1]
+
+    def pulled(p: Tensor) -> Blocks:
+        return sizes[0] * operator.analyze(p / units.gain), p, p
+
+    def apply(vector: Blocks) -> Blocks:
+        moved = derivative(vector[:3], create_graph=False)
+        rest = tuple(y - jy + ap for y, jy, ap in zip(vector, moved, pulled(vector[3]), strict=False))
+        constraint = operator.synthesize(sizes[0] * moved[0]) / units.gain + moved[1] + moved[2]
+        return *derivative(rest, create_graph=False), constraint
+
+    g = (upstream[0], torch.zeros_like(b), upstream[1] if problem.terms.background else torch.zeros_like(b))
+    right = derivative(tuple(-size * part for size, part in zip(sizes, g, strict=True)), create_graph=False)
+    solution, residual = minimum_residual(
+        apply, (*right, torch.zeros_like(b)), rtol, settings.backward_max_iter
+    )
+    report_backward(residual, residual > 10 * rtol, rtol, settings)
+    moved, p = derivative(solution[:3], create_graph=False), solution[3] / units.gain
+    pulls = (operator.analyze(p), p, p)
+    slopes = [part - jy / size + pull for part, jy, size, pull in zip(g, moved, sizes, pulls, strict=True)]
+    codes_move = moved[0] * sizes[0] / rho
+
+    def value(inputs: Blocks) -> Tensor:
+        own = problem.with_inputs(*inputs)
+        total = (
+            p * (own.operator.synthesize(z) - own.signal) - q * own.operator.synthesize(codes_move)
+        ).sum()
+        return total + sum(
+            (slope * x).sum() for slope, x in zip(slopes, block_prox(own, steps, *t), strict=True)
+        )
+
+    return torch.func.grad(value)(problem.inputs())
+
+
+def minimum_residual(
+    apply: Callable[[Blocks], Blocks], right: Blocks, rtol: float, max_iter: int
+) -> tuple[Blocks, Tensor]:
+    """MINRES (Paige and Saunders, 1975), on each sample's own symmetric system."""
+    lengths = [part[0].numel() for part in right]
+
+    def joined(blocks: Blocks) -> Tensor:
+        return torch.cat([part.flatten(1) for part in blocks], 1)
+
+    def parted(vector: Tensor) -> Blocks:
+        return tuple(
+            part.reshape(like.shape) for part, like in zip(vector.split(lengths, 1), right, strict=True)
+        )
+
+    def inverse(values: Tensor) -> Tensor:
+        return torch.where(values > 0, 1 / values, 0.0)
+
+    v = joined(right)
+    size = v.norm(dim=1, keepdim=True)
+    v = v * inverse(size)
+    x, last_v, w, last_w = (torch.zeros_like(v) for _ in range(4))
+    left, cosine = size.sign(), torch.ones_like(size)
+    beta, sine, last_sine, last_cosine = 0 * size, 0 * size, 0 * size, cosine
+    for count in range(max_iter):
+        running = left.abs() > rtol
+        if count % CHECK_EVERY == 0 and not running.any():
+            break
+        u = joined(apply(parted(v))).addcmul_(last_v, beta, value=-1)
+        alpha = (u * v).sum(1, keepdim=True)
+        next_beta = u.addcmul_(v, alpha, value=-1).norm(dim=1, keepdim=True)
+        diagonal = cosine * alpha - last_cosine * sine * beta
+        pivot = inverse(diagonal.hypot(next_beta)) * running
+        next_w = (v - (sine * alpha + last_cosine * cosine * beta) * w - last_sine * beta * last_w) * pivot
+        last_cosine, last_sine, cosine, sine = cosine, sine, diagonal * pivot, next_beta * pivot
+        x.addcmul_(next_w, cosine * left)
+        left = torch.where(pivot > 0, -sine * left, left)
+        last_v, v, last_w, w, beta = v, u * (inverse(next_beta) * running), w, next_w, next_beta
+    # The recurrence's own residual goes on falling after the true one has stopped.
+    true = (joined(apply(parted(x))) - joined(right) * inverse(size)).norm(dim=1)
+    return parted(x * size), true

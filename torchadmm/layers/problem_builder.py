@@ -1,0 +1,141 @@
+"""From a caller's tensors to the problem that is solved, and back."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..core.settings import Unrolled
+from ..model.coding_problem import CodingProblem
+from ..model.devices import has_values, holds_values, is_traced, is_transformed, moved_like
+from ..model.recognition import check_nonnegative
+from ..model.terms import as_pairs, from_pairs, paired_atoms
+from . import inputs
+from .options import check_options, check_terms, has_lasso_terms
+from .parameters import CodingParameters
+
+HALF_PRECISION = (torch.float16, torch.bfloat16)
+REAL_DTYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64} | dict.fromkeys(
+    HALF_PRECISION, torch.float32
+)
+
+
+def kind_of(problem: CodingProblem) -> str:
+    return "lasso" if problem.is_lasso else "complex" if problem.terms.paired else "real"
+
+
+class ProblemBuilder(CodingParameters):
+    def _check_signal(self, signal: Tensor) -> None:
+        raise NotImplementedError
+
+    def _batch_shape(self, signal: Tensor) -> torch.Size:
+        return signal.shape[: 1 - self.weight.ndim]
+
+    def _as_batch(self, values: Tensor) -> Tensor:
+        """With exactly one axis of samples."""
+        leading = values.ndim - self.weight.ndim
+        return values[None] if leading < 0 else values.flatten(0, leading)
+
+    def _shaped(self, codes: Tensor, signal: Tensor) -> Tensor:
+        """With the leading axes and the class of the signal, and in the layer's half precision."""
+        if signal.is_complex() or self.weight.is_complex():
+            codes = from_pairs(codes)
+        if signal.ndim != codes.ndim:
+            codes = codes.reshape(self._batch_shape(signal) + codes.shape[1:])
+        if not is_traced() and type(codes) is Tensor and type(signal) is not Tensor and holds_values(signal):
+            codes = codes.as_subclass(type(signal[..., :0]))
+        return (
+            codes.to(self.weight.dtype)
+            if self.weight.dtype in HALF_PRECISION and not codes.is_complex()
+            else codes
+        )
+
+    def _problem_for(
+        self, signal: Tensor, lmbda: float | Tensor | None, mask: Tensor | None, weights: Tensor | None
+    ) -> CodingProblem:
+        dtype, eager = self._working_dtype(signal), not is_traced()
+        is_complex = signal.is_complex() or self.weight.is_complex()
+        if eager:
+            check_options(self)
+            check_terms(self, tuple(self.weight.shape), is_complex)
+        if not torch.jit.is_tracing():  # It would warn of every size that is compared.
+            self._check_signal(signal)
+        if mask is not None:
+            inputs.check_mask(mask, signal)
+            mask = mask.expand_as(signal)
+            signal = torch.where(mask, signal, 0.0)
+        is_lasso = has_lasso_terms(self) and not is_complex and weights is None
+        terms = self._terms["lasso" if is_lasso else "complex" if is_complex else "real"]
+        if weights is not None:
+            weights = self._weights_for(weights, signal, dtype)
+            signal = torch.where((weights > 0) | signal.isfinite(), signal, 0.0)
+        if not is_lasso and mask is not None:
+            weights, mask = mask.to(dtype) if weights is None else weights * mask, None
+
+        dictionary, batch = self.dictionary, self._as_batch(signal)
+        frozen = not (dictionary.requires_grad and torch.is_grad_enabled())
+        if is_complex:
+            dictionary, batch = paired_atoms(dictionary.resolve_conj()), as_pairs(batch.resolve_conj())
+        batch = batch.to(dtype)
+        # Parameters are copied, so that a Solution stays right after an optimiser step.
+        problem = CodingProblem(
+            batch if isinstance(self.solver, Unrolled) else batch.contiguous(),
+            dictionary.to(dtype, copy=True),
+            self._lmbda_for(lmbda if terms.uses_lmbda else 1.0, signal, batch),
+            None if mask is None else self._as_batch(mask).contiguous(),
+            weights=None if weights is None else self._as_batch(weights).contiguous(),
+            terms=terms,
+            l2=self.l2,
+            nonnegative=self.nonnegative,
+            geometry=self._geometry,
+            memo=self._memo if eager and frozen and not is_transformed() else None,
+        )
+        if eager and self.nonnegative and not is_transformed() and has_values(batch):
+            check_nonnegative(problem)
+        return problem
+
+    def _weights_for(self, weights: Tensor, signal: Tensor, dtype: torch.dtype) -> Tensor:
+        if not torch.jit.is_tracing():
+            inputs.check_weights(weights, signal)
+        if not is_traced() and not is_transformed("Vmap"):
+            inputs.check_weight_values(weights)
+        return weights.to(dtype).expand_as(signal)
+
+    def _working_dtype(self, signal: Tensor) -> torch.dtype:
+        """Half precision is too coarse for ADMM, so it is solved in float32."""
+        inputs.check_tensor("signal", signal)
+        inputs.check_device("signal", signal, self.weight.device)
+        own, given = [REAL_DTYPES.get(t.dtype, t.dtype) for t in (self.weight, signal)]
+        if own != given:
+            for_signal = own.to_complex() if signal.is_complex() else self.weight.real.dtype
+            for_layer = given.to_complex() if self.weight.is_complex() else signal.real.dtype
+            raise TypeError(
+                f"signal is {signal.dtype} but the dictionary is {self.weight.dtype}; "
+                f"pass signal.to({for_signal}), or call layer.to({for_layer})"
+            )
+        return own
+
+    def _lmbda_for(self, given: float | Tensor | None, signal: Tensor, batch: Tensor) -> Tensor:
+        """With the axes of the batch's codes."""
+        lmbda, ndim = self.lmbda.clone() if given is None else given, self.weight.ndim
+        must_stop = not isinstance(self.solver, Unrolled)
+        if not isinstance(lmbda, Tensor):
+            if not is_traced():
+                inputs.check_lmbda_number(lmbda, self.l2, must_stop)
+            return batch.new_full((1,) * ndim, lmbda)
+        inputs.check_real_tensor("lmbda", lmbda)
+        batch_shape = self._batch_shape(signal)
+        if lmbda.ndim and not torch.jit.is_tracing():
+            inputs.check_device("lmbda", lmbda, signal.device)
+            grid = () if self._geometry is None else self._geometry.output(signal.shape[2 - ndim :])
+            per_atom = (self.weight.shape[0],) + (1,) * (ndim - 2)
+            hint = f", such as {per_atom} for one value per atom"
+            inputs.check_broadcasts("lmbda", lmbda, "codes", (*batch_shape, per_atom[0], *grid), hint)
+        if given is not None and not is_traced() and not is_transformed("Vmap"):
+            inputs.check_lmbda_values(lmbda, self.l2, must_stop)
+        lmbda = moved_like(lmbda, batch)
+        if lmbda.ndim < ndim:
+            return lmbda[(None,) * (ndim - lmbda.ndim)]
+        if len(batch_shape) > 1 and math.prod(lmbda.shape[:-1]) != 1:
+            lmbda = lmbda.expand(*batch_shape, -1)
+        return self._as_batch(lmbda)

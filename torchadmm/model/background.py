@@ -1,0 +1,54 @@
+"""The smooth background b, whose price is `(μ/2)‖∇b‖²`. Everything here is differentiable."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .coding_problem import CodingProblem, sum_per_sample
+
+
+def _wraps(problem: CodingProblem) -> bool:
+    return problem.geometry is not None and problem.geometry.circular
+
+
+def roughness(problem: CodingProblem, b: Tensor) -> Tensor:
+    slopes = (b.roll(1, axis) - b if _wraps(problem) else b.diff(dim=axis) for axis in range(2, b.ndim))
+    return (problem.terms.background or 0) / 2 * torch.stack([sum_per_sample(s * s) for s in slopes]).sum(0)
+
+
+def smooth(problem: CodingProblem, v: Tensor, step: Tensor | float) -> Tensor:
+    """The prox of the price. Edges that do not wrap round are mirrored."""
+    size, axes = v.shape[2:], tuple(range(2, v.ndim))
+    for axis in () if _wraps(problem) else axes:
+        v = torch.cat([v, v.flip(axis)], axis)
+    gains = v.new_zeros(())
+    for axis in axes:
+        count = v.shape[axis] // 2 + 1 if axis == axes[-1] else v.shape[axis]
+        angles = torch.arange(count, dtype=v.dtype, device=v.device) * (math.pi / v.shape[axis])
+        gains = gains[..., None] + 4 * angles.sin().square()
+    spectrum = torch.fft.rfftn(v, dim=axes) / (1 + step * (problem.terms.background or 0) * gains)
+    return torch.fft.irfftn(spectrum, v.shape[2:], axes)[:, :, *[slice(n) for n in size]]
+
+
+def first_background(problem: CodingProblem) -> Tensor:
+    """A weighted local mean, which is the best background for no codes under plain squared loss."""
+    signal = problem.signal
+    if not problem.terms.background:
+        return torch.zeros_like(signal)
+    if problem.weights is None:
+        return smooth(problem, signal, 1.0)
+    weights, axes = problem.value_weights, tuple(range(2, signal.ndim))
+    weights = weights / weights.mean((1, *axes), keepdim=True).clamp(min=1e-30)
+    mean = (weights * signal).mean(axes, keepdim=True) / weights.mean(axes, keepdim=True).clamp(min=1e-30)
+    return mean + smooth(problem, weights * (signal - mean), 1.0) / (smooth(problem, weights, 1.0) + 1e-3)
+
+
+def centred(problem: CodingProblem) -> tuple[CodingProblem, Tensor]:
+    """Without the signal's level, which a background takes for free and which would hide every error."""
+    level = problem.signal.new_zeros(())
+    if problem.terms.background:
+        level = first_background(problem).mean(tuple(range(2, problem.signal.ndim)), keepdim=True)
+    if problem.is_plain_lasso:
+        return problem, level
+    return problem.with_signal(torch.where(problem.value_weights > 0, problem.signal - level, 0.0)), level

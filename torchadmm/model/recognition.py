@@ -1,0 +1,82 @@
+"""Seeing a simpler problem in the one that was given, so that its form does not change its answer."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .coding_problem import CodingProblem
+from .devices import moved_like
+from .regularizers import L1, GroupL1, Regularizer, UnevenGroupL1
+from .terms import LASSO
+
+# A user's prox is tried on values of these sizes, with both signs.
+PROBE_SIZES = (1.0, 1e-8, 1e-3, 1e3, 1e8)
+# Atoms of a group that differ in length by more than this get steps of their own.
+UNEVEN = 32.0
+
+
+def recognised(problem: CodingProblem) -> CodingProblem:
+    """For a solve to the optimum. Its gradients are those of the given problem."""
+    terms, regularizer = problem.terms, problem.terms.regularizer
+    if type(regularizer) is GroupL1:
+        groups = problem.dictionary.detach().unflatten(0, (-1, regularizer.size * (1 + terms.paired)))
+        lengths = groups.flatten(2).norm(dim=2)
+        if ((lengths > 0) & (UNEVEN * lengths < lengths.amax(1, keepdim=True))).any():
+            return replace(problem, terms=replace(terms, regularizer=UnevenGroupL1(regularizer.size)))
+    if problem.is_lasso or terms.paired:
+        return problem
+    may_be_l1 = _is_users(regularizer) and regularizer.uses_lmbda
+    if may_be_l1 and all(_acts_as_l1(regularizer, *probe) for probe in _probes(problem)):
+        terms = replace(terms, regularizer=L1())
+    return replace(problem, terms=LASSO if terms == LASSO else terms)
+
+
+def with_mask(problem: CodingProblem) -> CodingProblem:
+    """The lasso's weights of zero and one become a mask, and a mask that hides nothing is dropped."""
+    given = problem.observed if problem.weights is None else problem.weights
+    if given is None or not problem.is_lasso:
+        return problem
+    ones, zeros = torch.stack([(given == 1).sum(), (given == 0).sum()]).tolist()
+    if ones + zeros < given.numel() or (zeros and problem.weights is None):
+        return problem
+    signal, observed = torch.where(given == 1, problem.signal, 0.0), given == 1 if zeros else None
+    return replace(problem, signal=signal, observed=observed, weights=None)
+
+
+def check_nonnegative(problem: CodingProblem) -> None:
+    """`nonnegative` cuts off negative values before the prox, which suits one that keeps them at zero."""
+    regularizer = problem.terms.regularizer
+    for v, lmbda in _probes(problem) if problem.nonnegative and _is_users(regularizer) else ():
+        cut, whole = (regularizer.prox_with_step(u, lmbda, torch.ones_like(lmbda)) for u in (v.relu(), v))
+        if _has_shape(cut, v) and ((cut < 0) | ((v < 0) & (cut > 0) & (cut != whole))).any():
+            raise ValueError(
+                f"nonnegative is True, but {type(regularizer).__name__}.prox returns negative codes or moves "
+                "zeros; build the constraint into that prox, and leave nonnegative out"
+            )
+
+
+def _is_users(regularizer: Regularizer) -> bool:
+    return type(regularizer).__module__ != L1.__module__
+
+
+def _has_shape(result: object, like: Tensor) -> bool:
+    return isinstance(result, Tensor) and result.shape == like.shape
+
+
+def _probes(problem: CodingProblem) -> Iterator[tuple[Tensor, Tensor]]:
+    shape, generator = (1, *problem.codes_shape[1:]), torch.Generator().manual_seed(0)
+    noise = moved_like(torch.randn(shape, generator=generator, device="cpu"), problem.signal)
+    for size in PROBE_SIZES:
+        for sign, share in ((1, 0.7), (-1, 0.02)):
+            yield sign * size * noise, noise.new_full((1,) * noise.ndim, share * size)
+
+
+def _acts_as_l1(regularizer: Regularizer, v: Tensor, lmbda: Tensor) -> bool:
+    step, plain = torch.full_like(lmbda, 0.5), L1()
+    found = regularizer.prox_with_step(v, lmbda, step), regularizer.value(v, lmbda)
+    pairs = zip(found, (plain.prox_with_step(v, lmbda, step), plain.value(v, lmbda)), strict=True)
+    return all(
+        _has_shape(own, l1) and bool((own - l1).abs().amax() <= 1e-5 * l1.abs().amax()) for own, l1 in pairs
+    )

@@ -1,0 +1,89 @@
+"""Rescaling the atoms, so that one ρ suits all of them and no long atom hides the others' errors.
+
+A scale is a power of two, so it adds no rounding error and has no gradient. The lasso takes it into its
+dictionary and its λ. Any other regulariser takes it in the step of its prox.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .coding_problem import CodingProblem, Rescaling
+from .devices import precise_dtype
+
+# Scales within this factor of one are not worth having.
+TIDY = 2.0
+# The most by which an atom with little or no λ is made longer, in float64 and in float32.
+PRECISE_BOOST, COARSE_BOOST = 4096.0, 32.0
+
+
+def power_of_two(values: Tensor) -> Tensor:
+    return values.log2().nan_to_num(0.0).round().clamp(-100, 100).exp2()
+
+
+def lower_median(values: Tensor) -> Tensor:
+    """Of each row, without its NaNs. `nanmedian` along an axis is not deterministic on CUDA."""
+    middle = ((~values.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
+    return values.sort(1).values.gather(1, middle)[:, 0]
+
+
+def atom_scale(problem: CodingProblem, stepwise: bool) -> tuple[Tensor, Tensor]:
+    """Factors that make the atoms equally long, as far as the regulariser allows, and their energy then.
+
+    `stepwise` is for iterations that are differentiated or counted, whose constants must have no slope.
+    """
+    regularizer, per_atom = problem.terms.regularizer, (1, -1, *[1] * (problem.signal.ndim - 2))
+    energy = problem.dictionary.detach().flatten(1).square().sum(1)
+    if problem.is_lasso:  # `rescaled` has seen to it.
+        return torch.ones_like(energy).view(per_atom), problem.atom_energy
+    coupled = regularizer.coupled_atoms
+    together = energy.shape[0] if coupled is None else coupled * (1 + problem.terms.paired)
+    energy = energy.view(-1, together).mean(1, keepdim=True).expand(-1, together).flatten()
+    usual = (torch.where(energy > 0, energy, 1.0).log().sum() / (energy > 0).sum().clamp(min=1)).exp()
+    usual = power_of_two(usual) if stepwise else usual
+    scale = power_of_two(torch.where(energy > 0, usual / energy, 1.0).sqrt())
+    # A longer atom is more concave in its codes, and would raise the least ρ of all.
+    return (scale.clamp(max=1) if regularizer.concavity and not stepwise else scale).view(per_atom), usual
+
+
+def rescaled(problem: CodingProblem, most_boost: float) -> tuple[CodingProblem, Tensor | None]:
+    """Another lasso, and the factor that turns its codes into this one's. A tidy one is left as it is."""
+    if (chosen := _choose(problem, most_boost)) is None:
+        return problem, None
+    scale = chosen[0].to(problem.dictionary.dtype).view(1, -1, *[1] * len(problem.grid))
+    factor = torch.where(scale > 0, scale, 1.0)
+    scaled = replace(problem, dictionary=problem.scaled(scale), lmbda=problem.lmbda * factor)
+    return replace(scaled, ridge_scale=factor.square() if problem.l2 else None, rescaling=chosen[1]), factor
+
+
+@torch.no_grad()
+def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | None:
+    """One factor per atom. It is zero for an atom whose λ is too large for any sample to use it."""
+    atoms, lmbda = problem.dictionary.flatten(1), problem.lmbda
+    lengths = (torch.linalg.vector_norm(atoms, dim=1, dtype=precise_dtype(atoms)) ** 2 + problem.l2).sqrt()
+    if lmbda.shape[1] == 1 and not lengths.amax() > TIDY * lengths.amin():
+        return None
+    lmbda = lmbda.transpose(0, 1).flatten(1)
+    # The loss is never above that of no codes, so by Cauchy-Schwarz such an atom's codes are zero.
+    largest = (
+        problem.signal if problem.weights is None else problem.signal * problem.weights.nan_to_num().amax()
+    )
+    off = lmbda.amin(1) > lengths * largest.flatten(1).norm(dim=1).nan_to_num(0.0, 0.0).amax()
+    live, weights = (lengths > 0) & ~off, lower_median(lmbda) / lengths
+    if not live.any():
+        return None
+    boost = torch.ones_like(lengths)
+    if (weighted := live & (weights > 0) & weights.isfinite()).any():
+        # A code's own ρ is the common one over its squared scale. The best grows about like √λ, but a code
+        # with a much smaller λ needs it in proportion, to meet its condition in its own units.
+        ratio = weights[weighted].median() / weights
+        boost = torch.maximum(ratio**0.25, (ratio / 3).sqrt()).clamp(1 / COARSE_BOOST, most)
+    usual = lengths[live].median()
+    scale = torch.where(live, boost * usual / lengths, 1.0)
+    if scale.amax() <= TIDY and scale.amin() >= 1 / TIDY:
+        if not (off & (lengths > 0)).any():
+            return None
+        scale = torch.ones_like(scale)
+    rescaling = Rescaling(float(usual.square()), int(live.sum()), float(boost[live].amax()))
+    return power_of_two(scale).masked_fill(off, 0.0), rescaling

@@ -1,0 +1,213 @@
+"""Which way a solve goes. Every threshold that chooses between paths is here, and every function is pure.
+
+Costs rest on shapes and never on a clock, so the choice is the same in every run.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from ..core.outcome import Status
+from ..core.penalty import ResidualBalancing
+from ..core.settings import ADMM
+from ..model.coding_problem import CodingProblem
+from ..model.periodic import PeriodicForm, has_periodic_form
+from .settings import Settings
+
+TYPICAL_ITERATIONS = 100
+# Below this many codes times iterations, torch has finished before the compiled kernels have loaded.
+WORTH_LOADING = 30_000_000
+# Without a factorisation, iterations multiply with the redundancy of the filters, up to this factor.
+MOST_EXTRA_ITERATIONS = 10.0
+# A user who names the torch back end gets the iterates of the numba one, unless they cost this much more.
+LOYALTY = 10.0
+# The compiled active set beats further iterations from residuals of this over √rank, or after so many.
+HANDOVER_RTOL, HANDOVER_ITERATIONS = 2.4, 50
+# The torch one factorises anew in each round, so it wants a support that is nearly right. A round costs more
+# iterations as the rank grows.
+TORCH_HANDOVER_ITERATIONS, TORCH_HANDOVER_PER_RANK = 300, 4
+# Newton's steps on a support can cycle unless ADMM has come this far, and then ten times further each time.
+NEWTON_RTOL, NEWTON_ATTEMPTS = 2e-4, 4
+# A smaller `max_iter` is a user's budget, which no finish may add to.
+SMALL_BUDGET = 100
+# Values of a convolution's matrix: up to the first it is cheap to form, and up to the second a last resort.
+SMALL_MATRIX, LARGEST_MATRIX = 1 << 20, 1 << 25
+
+FAILED = (Status.MAX_ITER,)
+ANY = (Status.CONVERGED, Status.UNCONFIRMED, Status.MAX_ITER)
+
+
+class Facts(NamedTuple):
+    """All that the plan may depend on. `codes` and `values` are of one sample."""
+
+    batch: int
+    atoms: int
+    codes: int
+    values: int
+    ndim: int
+    dtype: torch.dtype
+    lasso: bool
+    weighted: bool
+    kinked: bool
+    no_kernels: str | None
+    """Why the kernels cannot iterate on it, if so."""
+    on_host: bool
+    """Whether they could finish it."""
+    loaded: frozenset[torch.dtype]
+    """The precisions in which this layer's kernels are in memory."""
+    readable: bool
+    watched: bool
+    faint: bool
+    """Whether λ is too small for float32."""
+    rescaled: bool
+
+
+class PlannedStage(NamedTuple):
+    method: str
+    backend: str
+    reason: str
+    solver: ADMM
+    takes: tuple[Status, ...] = ANY
+    """After the first stage: the statuses of the unsettled samples that enter it."""
+    verify: bool = True
+    """For ADMM: whether the gap estimate must pass as well as the residuals."""
+    precise: bool = False
+    """Whether it runs in float64."""
+    takes_faint: bool = False
+    """Whether samples with a faint λ enter it even if they converged."""
+
+
+def plan(facts: Facts, settings: Settings) -> list[PlannedStage]:
+    solver, exact = settings.solver, settings.exact
+    # Other terms have no quick exact finish, so BPDN buys their accuracy with float64.
+    precise = facts.faint or not (facts.ndim or (facts.lasso and not facts.weighted))
+    whole = _admm(facts, solver, "to its tolerance" if solver._stops_early else "a fixed count", precise)
+    if not settings.seeks_optimum or not facts.readable or exact is False or not facts.lasso:
+        return [whole]
+    # With a small budget or another policy, the user is after ADMM's own iterations, failures included.
+    rescues = bool(exact) or (
+        solver.per_sample and solver.penalty.policy_traits().steered and solver.max_iter >= SMALL_BUDGET
+    )
+    if not facts.ndim and (exact or _active_set_is_cheap(facts)):
+        return _dense_route(facts, settings, whole, rescues)
+    return _iterate_first(facts, settings, whole, rescues)
+
+
+def _hands_over_early(facts: Facts, solver: ADMM) -> bool:
+    """Whoever attaches a hook, or brings a policy or a ρ, has come to see ADMM."""
+    untouched = solver.penalty == ResidualBalancing() and solver.rho is None and not facts.watched
+    return untouched and solver._verifies and solver.per_sample and solver.max_iter >= SMALL_BUDGET
+
+
+def _active_set_is_cheap(facts: Facts) -> bool:
+    """A factorisation for each sample, beside a hundred iterations and the one that all share."""
+    return min(facts.atoms, facts.values) ** 2 <= 300 * facts.atoms or facts.batch <= 8
+
+
+def _dense_route(facts: Facts, settings: Settings, whole: PlannedStage, rescues: bool) -> list[PlannedStage]:
+    solver, rank = settings.solver, min(facts.atoms, facts.values)
+    backend, _ = _backend(
+        facts._replace(no_kernels=None if facts.on_host else "", kinked=False), solver, False
+    )
+    first = _admm(facts, solver, whole.reason, facts.weighted)._replace(verify=rescues)
+    if _hands_over_early(facts, solver):
+        rtol, most = min(0.3, HANDOVER_RTOL / math.sqrt(rank)), HANDOVER_ITERATIONS
+        if backend == "torch":
+            rtol = max(solver.rtol, 1e-3)
+            most = min(solver.max_iter, max(TORCH_HANDOVER_ITERATIONS, TORCH_HANDOVER_PER_RANK * rank))
+        first = _admm(facts, solver, "to find the large codes", facts.weighted)
+        first = first._replace(solver=replace(solver, rtol=rtol, max_iter=most), verify=False)
+    # Free atoms that are nearly alike can drive ρ below what float32 bears, but the finish needs no start.
+    takes = (*ANY, Status.NON_FINITE) if rescues else (Status.CONVERGED, Status.UNCONFIRMED)
+    finish = PlannedStage("active-set", backend, "the optimum is cheap to find", solver, takes)
+    back = _admm(facts, solver, "the finish gave up", True)._replace(takes=FAILED)
+    return [first, finish, back] if rescues and not settings.exact else [first, finish]
+
+
+def _iterate_first(
+    facts: Facts, settings: Settings, whole: PlannedStage, rescues: bool
+) -> list[PlannedStage]:
+    """Where the active set is dear, it is for those who ask, for small hard problems, and for failures."""
+    solver, size, stages = settings.solver, facts.codes * facts.values, [whole]
+    backend = "numba" if facts.on_host else "torch"
+    if settings.exact and size > SMALL_MATRIX:
+        rtol = min(solver.rtol or NEWTON_RTOL, NEWTON_RTOL)
+        if solver._verifies and solver.per_sample:
+            stages = [whole._replace(solver=replace(solver, rtol=rtol), verify=False)]
+        for attempt in range(NEWTON_ATTEMPTS):
+            tighter = replace(solver, rho=None, rtol=rtol / 10**attempt, atol=0.0)
+            again = _admm(facts, tighter, "the support is not right yet", True)._replace(verify=False)
+            stages += [again] * bool(attempt) + [PlannedStage("newton", again.backend, "exact=True", solver)]
+    if size <= SMALL_MATRIX and rescues and (settings.exact or facts.rescaled):
+        reason = "exact=True" if settings.exact else "the problem is small, and badly scaled"
+        stages.append(PlannedStage("active-set", backend, reason, solver))
+    elif not facts.ndim or size <= (LARGEST_MATRIX if facts.on_host else SMALL_MATRIX):
+        takes = (Status.UNCONFIRMED, *(FAILED if rescues else ()))
+        faint = facts.faint and rescues and size <= SMALL_MATRIX
+        reason = "λ is faint, or " * faint + "ADMM did not converge"
+        stages.append(PlannedStage("active-set", backend, reason, solver, takes, takes_faint=faint))
+    return stages
+
+
+def _admm(facts: Facts, solver: ADMM, reason: str, precise: bool) -> PlannedStage:
+    backend, why = _backend(facts, solver, precise)
+    reasons = (reason, "in float64" * (precise and facts.dtype != torch.float64), why)
+    return PlannedStage("admm", backend, "; ".join(filter(None, reasons)), solver, precise=precise)
+
+
+def is_tiny(codes: int, solver: ADMM) -> bool:
+    return codes * min(solver.max_iter, TYPICAL_ITERATIONS) < WORTH_LOADING
+
+
+def _backend(facts: Facts, solver: ADMM, precise: bool) -> tuple[str, str]:
+    if facts.no_kernels is not None:
+        return "torch", facts.no_kernels
+    if solver.backend == "auto" and is_tiny(facts.batch * facts.codes, solver):
+        if facts.kinked:
+            return "torch", "Halpern's restarts gain more than the kernels"
+        if (torch.float64 if precise else facts.dtype) not in facts.loaded:
+            return "torch", "too small to wait for kernels that are not loaded"
+        return "numba", "the kernels are loaded"
+    return "numba", ""
+
+
+def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> PeriodicForm | None:
+    """Whether a convolution is factorised in its periodic form. None leaves it as it stands.
+
+    A fixed count on a `centred` layer keeps its released iterates.
+    """
+    geometry, size = problem.geometry, tuple(problem.signal.shape[2:])
+    if geometry is None:
+        return None
+    if not has_periodic_form(geometry, size):
+        if solver.backend == "numba":
+            raise ValueError(
+                "backend is 'numba', whose kernels cannot take circular padding that makes codes or filters "
+                "longer than the signal; pass backend='auto', or less padding"
+            )
+        return None
+    form = PeriodicForm(geometry, size)
+    if solver.backend == "numba" or (centred and not solver._stops_early):
+        return form
+    loyalty = LOYALTY if solver.backend == "torch" else 1.0
+    return form if _periodic_cost(problem, form) < loyalty * _direct_cost(problem) else None
+
+
+def _periodic_cost(problem: CodingProblem, form: PeriodicForm) -> float:
+    """Nanoseconds for one sample, so that a sample's codes do not depend on its batch."""
+    channels, places = problem.signal.shape[1] * math.prod(form.folds), math.prod(form.grid)
+    taps = math.prod(-(-r // fold) for r, fold in zip(form.geometry.reach, form.folds, strict=True))
+    factorising = places / 2 * (channels**3 + 60 * channels**2) / 4
+    iterating = places * (
+        0.5 * channels**2 + 8 * channels + len(problem.dictionary) * (3 + 0.02 * channels * taps)
+    )
+    return 3 * (factorising + TYPICAL_ITERATIONS * iterating) + TYPICAL_ITERATIONS * 1e5
+
+
+def _direct_cost(problem: CodingProblem) -> float:
+    codes, taps = problem.codes_per_sample, math.prod(problem.dictionary.shape[1:])
+    redundancy = codes / math.prod(problem.signal.shape[1:])
+    iterations = TYPICAL_ITERATIONS * min(max(redundancy, 1.0), MOST_EXTRA_ITERATIONS)
+    return iterations * (codes * (2 + 0.03 * taps) + 2e5)

@@ -1,0 +1,141 @@
+"""Runs the stages of a plan. Each hands on the samples that it did not settle."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..core.outcome import Stage, Status
+from ..core.progress import IterationHook
+from ..model.background import first_background
+from ..model.coding_problem import CodingProblem
+from ..model.devices import has_values
+from ..model.operators import per_sample
+from ..model.outliers import capped, reaches_cap
+from ..model.recognition import with_mask
+from ..model.regularizers import L1, GroupL1, L1Ball
+from ..model.scaling import COARSE_BOOST
+from ..model.state import State
+from . import backend
+from .finish import active_set, support_newton
+from .result import Result
+from .route import Facts, PlannedStage, choose_form, plan
+from .settings import Settings
+from .steps.admm import iterate
+from .steps.recording import Recording
+
+Finish = Callable[[CodingProblem, PlannedStage, Result, Tensor], int]
+"""Settles the given samples in the result itself. Returns the most steps that one needed."""
+FINISHES: dict[str, Finish] = {"active-set": active_set.finish, "newton": support_newton.finish}
+# Below this λ, over the loss's largest slope and the atoms' length, float32 blurs the dual variable.
+FAINT_LMBDA = 5e-4
+WIDER_CAP = 30.0
+
+
+def solve(
+    problem: CodingProblem,
+    settings: Settings,
+    init: State | None = None,
+    hooks: Sequence[IterationHook] = (),
+    recording: Recording | None = None,
+) -> Result:
+    """Failures show in the outcome's status."""
+    if not len(problem.signal):
+        return Result.empty(problem)
+    guarded = settings.seeks_optimum and has_values(problem.signal)
+    problem, widening = with_mask(problem) if guarded else problem, problem.signal.new_ones(1)
+    earlier: tuple[Stage, ...] = ()
+    while True:
+        solved = capped(problem, per_sample(widening, problem.signal)) if guarded else problem
+        stages = plan(describe(solved, settings, bool(hooks)), settings)
+        result = run(solved, settings, stages, iterate(solved, settings, stages[0], init, hooks, recording))
+        result.route = (*earlier, *result.route)
+        if solved is problem:
+            return result
+        reached = reaches_cap(problem, solved, solved.residual(result.codes, result.background))
+        if not reached.any():
+            return result
+        widening, earlier = torch.where(reached, WIDER_CAP * widening, widening), result.route
+
+
+def run(problem: CodingProblem, settings: Settings, stages: list[PlannedStage], result: Result) -> Result:
+    """From the first stage's result through the others."""
+    for stage in stages[1:]:
+        if not len(samples := _entering(problem, stage, result)):
+            continue
+        if stage.method == "admm":
+            _resume(problem, settings, stage, result, samples)
+        else:
+            steps = FINISHES[stage.method](problem, stage, result, samples)
+            result.route += (Stage(stage.method, stage.backend, len(samples), steps, stage.reason),)
+    return result
+
+
+def describe(problem: CodingProblem, settings: Settings, watched: bool) -> Facts:
+    terms, solver, readable = problem.terms, settings.solver, has_values(problem.signal)
+    on_host = backend.has_kernels(problem, solver)
+    return Facts(
+        batch=len(problem.signal),
+        atoms=len(problem.dictionary),
+        codes=problem.codes_per_sample,
+        values=math.prod(problem.signal.shape[1:]),
+        ndim=len(problem.grid),
+        dtype=problem.signal.dtype,
+        lasso=problem.is_lasso,
+        weighted=problem.weights is not None,
+        kinked=terms.loss.has_kink,
+        no_kernels=_against_kernels(problem, settings) if on_host else "",
+        on_host=on_host,
+        loaded=frozenset(backend.loaded[bool(problem.grid)]),
+        readable=readable,
+        watched=watched,
+        faint=readable
+        and settings.seeks_optimum
+        and solver._verifies
+        and bool(_faint_samples(problem).any()),
+        rescaled=problem.rescaling is not None,
+    )
+
+
+def _against_kernels(problem: CodingProblem, settings: Settings) -> str | None:
+    terms, solver = problem.terms, settings.solver
+    if problem.geometry is not None and (problem.is_lasso or choose_form(problem, solver, False) is None):
+        return "too wide to factorise"
+    # The ball's iterates on the kernels differ from the plain ones, so only the same optimum is promised.
+    served = (L1, GroupL1, L1Ball) if solver._verifies and not terms.paired else (L1, GroupL1)
+    takes_terms = problem.grid and not settings.unrolled and type(terms.regularizer) in served
+    return None if problem.is_plain_lasso or takes_terms else "no kernels serve these terms"
+
+
+def _faint_samples(problem: CodingProblem) -> Tensor:
+    slope = problem.slope(problem.signal - first_background(problem) if problem.grid else problem.signal)
+    peak = torch.maximum(slope.flatten(1).amax(1), -slope.flatten(1).amin(1)).nan_to_num(0.0, 0.0)
+    faint = problem.lmbda.flatten(1).amin(1) < FAINT_LMBDA * peak * problem.atom_energy.sqrt()
+    faint &= problem.terms.uses_lmbda
+    return faint | (problem.rescaling is not None and problem.rescaling.boost > COARSE_BOOST)
+
+
+def _entering(problem: CodingProblem, stage: PlannedStage, result: Result) -> Tensor:
+    status = result.outcome.status
+    wanted = torch.stack([status == taken for taken in stage.takes]).any(0)
+    if stage.takes_faint:
+        wanted |= result.outcome.converged & _faint_samples(problem)
+    # A sample that took no iteration has zero codes, which are exact, or inputs that nothing can mend.
+    wanted &= result.outcome.n_iter > 0
+    if Status.NON_FINITE in stage.takes and (broken := wanted & (status == Status.NON_FINITE)).any():
+        wanted &= ~broken | problem.signal.flatten(1).square().sum(1).isfinite()
+        result.codes[wanted & broken] = 0.0
+    return (wanted if result.settled is None else wanted & ~result.settled).nonzero()[:, 0]
+
+
+def _resume(
+    problem: CodingProblem, settings: Settings, stage: PlannedStage, result: Result, samples: Tensor
+) -> None:
+    state = result.make_state()
+    part = iterate(problem.select(samples), settings, stage, state.select(samples))
+    part.outcome.n_iter += result.outcome.n_iter[samples]
+    for whole, rows in zip(result.outcome._columns(), part.outcome._columns(), strict=True):
+        whole[samples] = rows
+    result.codes[samples], result.route = part.codes, result.route + part.route
+    result.make_state = lambda: state.with_rows(samples, part.make_state())

@@ -1,0 +1,22 @@
+"""Everything about a solve and its gradient that is not the problem itself."""
+
+from dataclasses import dataclass
+
+from ..core.settings import ADMM
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: ADMM
+    exact: bool | None
+    """None finishes exactly where that is cheap, or where iterating has failed."""
+    unrolled: bool
+    backward_rtol: float | None
+    backward_max_iter: int
+    centred: bool
+    """Whether a convolution has none of `padding`, `dilation` and `groups`."""
+
+    @property
+    def seeks_optimum(self) -> bool:
+        """Otherwise the iterations themselves are the result, and no guard or finish may change them."""
+        return bool(self.exact or self.solver._verifies) and not self.unrolled

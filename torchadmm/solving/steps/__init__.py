@@ -1,0 +1,1 @@
+"""The iterations: ADMM on the one loop, and the few steps of `Unrolled`."""

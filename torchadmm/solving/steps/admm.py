@@ -1,0 +1,219 @@
+"""One stage of ADMM: build the iteration, run the loop on it, and say truly how it ended."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ...backends.torch.torch_iteration import TorchIteration
+from ...core.iteration import Iteration, Setup
+from ...core.loop import Loop
+from ...core.outcome import Stage, Status
+from ...core.progress import IterationHook, Residuals, Suggestion
+from ...core.settings import ADMM
+from ...model.background import centred
+from ...model.coding_problem import CodingProblem, sum_per_sample
+from ...model.devices import is_on_host, precise_dtype
+from ...model.gap import GapEstimate, Snapshot
+from ...model.objective import duality_gap, objective
+from ...model.operators import per_sample
+from ...model.state import State
+from ...model.units import Units, least_rho
+from .. import backend
+from ..result import Result
+from ..route import PlannedStage, is_tiny
+from ..settings import Settings
+from .recording import Recording
+from .splitting import SplittingIteration
+from .suggest import suggest
+from .switching import SwitchingIteration
+
+# A visit to the loop costs as much as several of BPDN's iterations, and measuring the residuals as one.
+PERIOD, CHECK_EVERY = 10, 5
+# The paper updates CBPDN's ρ at every iteration. The default starts close enough to do with less.
+STEERED_PERIOD = 5
+SNAPSHOT_SIZE = 1 << 22
+MOST_RHO = 1e5
+# A cosine with the atoms that counts as none.
+ORTHOGONAL = 1e-4
+
+
+class CodingIteration(Iteration, Protocol):
+    @property
+    def backend(self) -> str: ...
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
+
+    def snapshot(self, positions: Tensor) -> Snapshot:
+        """The iterates of these of the running samples."""
+
+    def codes(self) -> Tensor:
+        """The current z of every sample."""
+
+    def state(self) -> State: ...
+
+
+def iterate(
+    given: CodingProblem,
+    settings: Settings,
+    stage: PlannedStage,
+    init: State | None,
+    hooks: Sequence[IterationHook] = (),
+    recording: Recording | None = None,
+) -> Result:
+    solver, usable = stage.solver, given.usable_samples()
+    if given.signal.is_meta:  # There are no values to stop by, and only the shapes are wanted.
+        solver = replace(solver, rtol=0.0, atol=0.0, max_iter=1) if solver._stops_early else solver
+    may_read = is_on_host(given.signal) and (solver._stops_early or stage.backend == "numba")
+    problem = given if may_read and usable.all() else given.without_unusable(usable)
+    problem, level = centred(problem.to(precise_dtype(given.signal)) if stage.precise else problem)
+    init = init and init.fitted_to(problem).shifted(-level)
+    tape = None if recording is None else recording.tape
+    iteration = _make_iteration(problem, settings, stage, init, tape)
+    setup, zero = _setup(problem, solver, iteration, usable)
+    estimate = GapEstimate(problem, solver.rtol) if stage.verify and solver._verifies else None
+    gap = partial(_gap, estimate, iteration) if estimate and solver.per_sample else None
+    loop = Loop(iteration, replace(setup, warm_rho=None if init is None else init.rho, gap=gap), solver)
+    outcome = loop.run(hooks, None if recording is None else recording.schedule)
+
+    codes, rho, broken = iteration.codes(), outcome.rho, outcome.status == Status.NON_FINITE
+    if init is not None or not solver.per_sample:
+        codes.masked_fill_(per_sample(zero, codes), 0.0)
+    if not may_read or broken.any():
+        codes.masked_fill_(per_sample(broken, codes), math.nan)
+
+    def state() -> State:
+        return replace(iteration.state(), codes=codes, rho=rho)
+
+    if estimate and not solver.per_sample:
+        _confirm_jointly(estimate, state(), outcome.status, outcome.converged & ~zero)
+    if solver._stops_early and not problem.terms.loss.uses_lmbda:
+        unmet = (outcome.status == Status.MAX_ITER) & _is_infeasible(problem, state(), solver.rtol)
+        outcome.status.masked_fill_(unmet, Status.INFEASIBLE)
+    changed_over = isinstance(iteration, SwitchingIteration) and iteration.backend == "torch"
+    reason = stage.reason + "; the codes were too dense for the kernels" * changed_over
+    route = (Stage("admm", iteration.backend, len(codes), loop.count, reason),)
+    result = Result(codes, outcome, lambda: state().shifted(level), route)
+    if problem.terms.background and (background := state().background) is not None:
+        result.background = (background + level).masked_fill_(per_sample(broken, background), math.nan)
+    if estimate and stage.precise and problem.terms.regularizer.uses_lmbda:
+        b, rounded = state().background if problem.terms.background else None, codes.to(given.signal.dtype)
+        before, after = (objective(problem, values.to(codes.dtype), b) for values in (codes, rounded))
+        outcome.status[outcome.converged & ~(after <= before * (1 + solver.rtol / 2))] = Status.IMPRECISE
+    return result.to(given.signal.dtype)
+
+
+def _make_iteration(
+    problem: CodingProblem, settings: Settings, stage: PlannedStage, init: State | None, tape: Any
+) -> CodingIteration:
+    """The working set fills `tape` from a cold start. Other iterations leave it empty."""
+    solver = stage.solver
+    if stage.backend == "numba":
+        backend.loaded[bool(problem.grid)].add(problem.signal.dtype)
+    if not problem.is_plain_lasso or problem.geometry is not None:
+        return SplittingIteration(problem, settings, stage, init)
+    if stage.backend == "torch":
+        return TorchIteration(problem, solver, init)
+    if not problem.grid:
+        from ...backends.numba.bpdn.matrix_iteration import FusedIteration
+
+        return FusedIteration(problem, solver.relaxation, init)
+    from ...backends.numba.cbpdn.conv_iteration import WorkingSetIteration
+
+    if tape is not None and init is None:  # The adjoint follows every term, so none may be dropped.
+        return WorkingSetIteration(problem, solver.relaxation, init, 0.0, tape)
+    # Either back end may get a tiny problem, so there they agree to rounding error.
+    accuracy = 0.0 if is_tiny(math.prod(problem.codes_shape), solver) else solver.rtol
+    sparse = WorkingSetIteration(problem, solver.relaxation, init, accuracy)
+    return sparse if solver.backend == "numba" else SwitchingIteration(problem, solver, sparse)
+
+
+def _setup(problem: CodingProblem, solver: ADMM, iteration: Any, usable: Tensor) -> tuple[Setup, Tensor]:
+    """The second value says which samples have zero codes for their solution."""
+    limits: dict[str, Any] = {}
+    if problem.is_plain_lasso:
+        lmbda_max, excess = iteration.correlation_peaks()
+        suggestion, zero = suggest(problem, lmbda_max, solver._verifies), excess <= 0
+    else:
+        units, one = iteration.units, torch.ones_like(iteration.units.rho.flatten())
+        limits = {"least_rho": least_rho(problem, units.scale), "most_rho": MOST_RHO}
+        suggestion = Suggestion(
+            units.rho.flatten().clamp(min=limits["least_rho"]), one, one * math.nan, one, 0 * one
+        )
+        zero = _zero_is_optimal(problem, units)
+    zero &= solver._stops_early
+    status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
+    if problem.is_plain_lasso and not solver.atol:
+        limits["trusts"] = partial(_above_rounding_error, solver.rtol)
+    size = problem.codes_per_sample
+    return Setup(
+        suggestion,
+        status,
+        size,
+        size,
+        *_pace(problem, solver),
+        evaluate=lambda: evaluate(problem, iteration.state()),
+        **limits,
+    ), zero
+
+
+def _pace(problem: CodingProblem, solver: ADMM) -> tuple[int, int]:
+    """Iterations between updates of ρ, and between stopping tests. Fixed counts depend on the first."""
+    steered = solver.penalty.policy_traits().steered
+    if not problem.grid or not problem.is_plain_lasso:
+        return PERIOD, CHECK_EVERY
+    if problem.geometry is None and steered and solver._verifies and solver.per_sample:
+        return PERIOD, CHECK_EVERY
+    return STEERED_PERIOD if steered else 1, 1 if problem.geometry is None else CHECK_EVERY
+
+
+def _zero_is_optimal(problem: CodingProblem, units: Units) -> Tensor:
+    signal = problem.signal
+    if problem.terms.background:
+        return sum_per_sample((signal * problem.value_weights).abs()) == 0
+    step = 1 / units.rho.clamp(min=2 * problem.terms.regularizer.concavity)
+    codes = problem.shrink(step * problem.operator.analyze(problem.slope(signal)), step, problem.finite_lmbda)
+    return (codes.flatten(1).abs().amax(1) == 0) & (problem.overshoot(signal) == 0)
+
+
+def _gap(estimate: GapEstimate, iteration: CodingIteration, positions: Tensor) -> Tensor:
+    parts = positions.split(max(1, SNAPSHOT_SIZE // estimate.problem.codes_per_sample))
+    return torch.cat([estimate.tolerances(iteration.snapshot(part)) for part in parts])
+
+
+def _confirm_jointly(estimate: GapEstimate, state: State, status: Tensor, stopped: Tensor) -> None:
+    """Joint mode is the paper's, so it stops where the paper does, and can only own up afterwards."""
+    if len(samples := stopped.nonzero()[:, 0]):
+        gap, value = estimate.estimate(Snapshot.of(estimate.problem.select(samples), state.select(samples)))
+        if not gap.sum() <= estimate.rtol * value.sum():
+            status[samples] = Status.UNCONFIRMED
+
+
+def _is_infeasible(problem: CodingProblem, state: State, rtol: float) -> Tensor:
+    """By Farkas's lemma, the multiplier then runs off in a direction that no atom has a part in."""
+    q, per_atom = state.multiplier, (1, -1, *[1] * len(problem.grid))
+    lengths = problem.dictionary.flatten(1).norm(dim=1).view(per_atom).clamp(min=1e-30)
+    pull = (problem.pull(problem.operator.analyze(q)) / lengths).flatten(1).amax(1)
+    orthogonal = pull <= ORTHOGONAL * q.flatten(1).norm(dim=1) / math.sqrt(math.prod(problem.grid))
+    return orthogonal & (problem.overshoot(problem.residual(state.codes, state.background)) > 10 * rtol)
+
+
+def _above_rounding_error(rtol: float, rho: Tensor, residuals: Residuals) -> Tensor:
+    """Residuals also vanish when their squares underflow, or when ρ is so large that z cannot move."""
+    limits = torch.finfo(rho.dtype)
+    smallest = math.sqrt(limits.tiny) / max(rtol, limits.eps)
+    size = residuals.primal_scale
+    return (size > smallest) & (limits.eps * rho * size <= max(rtol, 1e-3) * residuals.dual_scale)
+
+
+@torch.no_grad()
+def evaluate(problem: CodingProblem, state: State) -> dict[str, Tensor]:
+    values = {"objective": objective(problem, state.codes, state.background)}
+    return values | (
+        {"duality_gap": duality_gap(problem, state.codes, state.multiplier)} if problem.is_lasso else {}
+    )

@@ -1,0 +1,176 @@
+"""The general iteration on the one loop. Where they can, CBPDN's kernels serve as the codes' block."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...backends.torch.direct_step import DirectStep
+from ...backends.torch.projected_step import ProjectedStep, as_norms, squared_norms
+from ...core.iteration import Norms
+from ...core.settings import ADMM
+from ...model.background import first_background
+from ...model.coding_problem import CodingProblem
+from ...model.devices import is_on_host
+from ...model.gap import Snapshot
+from ...model.memo import Memo
+from ...model.operators import per_sample
+from ...model.regularizers import L1, L1Ball
+from ...model.state import State
+from ...model.units import Units, choose_units
+from ..route import PlannedStage, choose_form
+from ..settings import Settings
+from .halpern import Halpern
+
+# The dual variable vanishes where a constraint on the codes is idle, so its scale is at least this share of
+# its start.
+IDLE_DUAL = 1e-3
+# On the kernels, a ball's threshold starts at this share of the one that gives zero codes.
+FIRST_SHARE = 0.1
+
+
+def units_for(problem: CodingProblem, settings: Settings) -> Units | None:
+    """The plain lasso has one block, and needs none."""
+    return None if problem.is_plain_lasso else choose_units(problem, stepwise=not settings.seeks_optimum)
+
+
+def make_splitting(problem: CodingProblem, units: Units | None, solver: ADMM) -> ProjectedStep | DirectStep:
+    scale = None if units is None or problem.is_lasso else units.scale
+    scale = None if scale is None or (is_on_host(scale) and (scale == 1).all()) else scale
+    form = None if problem.is_lasso else choose_form(problem, solver, centred=False)
+    if units is not None and (form is not None or problem.geometry is None):
+        return ProjectedStep(problem, units, form, scale is not None)
+    operator = (problem if scale is None else replace(problem, dictionary=problem.scaled(scale))).operator
+    return DirectStep(replace(problem, lmbda=problem.finite_lmbda), operator, scale, operator.norm)
+
+
+def relaxation(problem: CodingProblem, solver: ADMM) -> float:
+    """Over-relaxation can diverge on a term that is not convex."""
+    return float(min(solver.relaxation, 1) if problem.terms.regularizer.concavity else solver.relaxation)
+
+
+class SplittingIteration:
+    """`part`, `units`, `splitting` and `carry` hold the running samples alone."""
+
+    def __init__(
+        self, problem: CodingProblem, settings: Settings, stage: PlannedStage, init: State | None
+    ) -> None:
+        self.solver = solver = stage.solver
+        self.part, self.alpha = replace(problem, memo=problem.memo or Memo()), relaxation(problem, solver)
+        self.units = units_for(self.part, settings)
+        self.splitting: Any = make_splitting(self.part, self.units, solver)
+        self.carry = self.splitting.start(init)
+        if problem.is_plain_lasso and len(problem.grid) == 2:  # Convolutions run up to twice as fast so.
+            self.carry = tuple(values.contiguous(memory_format=torch.channels_last) for values in self.carry)
+        self.running = torch.arange(len(problem.signal), device=problem.signal.device)
+        self.stopped: State | None = None
+        self.kernels: Any = self._kernels(init) if stage.backend == "numba" else None
+        self.backend = "torch" if self.kernels is None else "numba"
+        self.halpern = self.least_dual = None
+        circles = problem.terms.loss.has_kink and solver._stops_early and not settings.unrolled
+        if circles and self.units and not self.kernels:
+            self.halpern = Halpern(self.carry, self.units.rho.flatten())
+        if not problem.terms.regularizer.uses_lmbda:
+            self.least_dual = IDLE_DUAL * self._first_pull().flatten(1).norm(dim=1)
+
+    def _first_pull(self) -> Tensor:
+        return self.part.operator.analyze(self.part.slope(self.part.signal - first_background(self.part)))
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        pull = self.part.pull(self.splitting.operator.analyze(self.part.signal))
+        axes = tuple(range(1, self.part.signal.ndim))
+        return pull.amax(axes), (pull - self.part.lmbda).amax(axes)
+
+    def _kernels(self, init: State | None) -> Any:
+        from ...backends.numba.cbpdn.conv_iteration import WorkingSetIteration, takes_groups_of
+
+        assert self.units is not None
+        part, splitting, scale = self.part, self.splitting, self.splitting.scale
+        size = part.terms.regularizer.coupled_atoms or 1
+        group, lmbda = size * (1 + part.terms.paired), splitting.periodic.lmbda
+        if not takes_groups_of(group, part):
+            return None
+        if isinstance(part.terms.regularizer, L1Ball):
+            lmbda = L1().lmbda_max(FIRST_SHARE * self._first_pull())
+            if init is not None:
+                warm = L1().lmbda_max(part.operator.analyze(init.multiplier))
+                lmbda = torch.where(warm > 0, warm, lmbda)
+        if lmbda.shape[1] > 1:
+            lmbda = lmbda.unflatten(1, (-1, size)).mean(2).repeat_interleave(group, 1)
+        problem = replace(splitting.periodic, lmbda=lmbda, observed=None)
+        if scale is not None:
+            problem = replace(problem, lmbda=lmbda * scale, ridge_scale=scale.square() if part.l2 else None)
+        problem = replace(problem, lmbda=replace(part, lmbda=problem.lmbda, allowed=None).finite_lmbda)
+        start, self.carry = init and State(self.carry[-2], self.carry[0]), self.carry[:-2]
+        return WorkingSetIteration(problem, self.alpha, start, self.solver.rtol / 10, group=group)
+
+    def advance(self, rho: Tensor, steps: int) -> Norms:
+        wide = per_sample(rho, self.part.signal)
+        for count in range(1, steps + 1):
+            if self.kernels is not None:
+                squared = self._step_on_kernels(rho, wide, count == steps)
+            else:
+                carry = self.carry if self.halpern is None else self.halpern.pulled(self.carry)
+                self.carry, squared = self.splitting.step(carry, wide, self.alpha, count == steps)
+        if self.halpern is not None:
+            self.halpern.review(self.carry, (squared[1] + squared[4]).sqrt(), rho)
+        return as_norms(squared, rho)._replace(gradient_f=self.least_dual)
+
+    def _step_on_kernels(self, rho: Tensor, wide: Tensor, measured: bool) -> Any:
+        assert self.kernels is not None
+        target, shifts = self.splitting.target(self.carry, wide)
+        w = self.kernels.step_towards(target, rho, shifts)
+        self.carry, moves = self.splitting.move_signals(self.carry, w, wide, self.alpha)
+        if isinstance(regularizer := self.part.terms.regularizer, L1Ball):
+            self.kernels.project_on_ball(regularizer.radius)
+        if not measured:
+            return None
+        codes = self.kernels.norms(rho)
+        rows = [codes.primal, codes.z_step, codes.bz, codes.dual_scale, codes.y_step / rho]
+        return squared_norms(moves, self.alpha) + torch.stack(rows).square()
+
+    def _running_state(self) -> State:
+        if self.kernels is None:
+            return self.splitting.state(self.carry)
+        codes = self.kernels.codes()
+        codes = codes if len(codes) == len(self.running) else codes[self.running]
+        return self.splitting.state(self.carry, codes)
+
+    def snapshot(self, positions: Tensor) -> Snapshot:
+        part, splitting = self.part.select(positions), self.splitting
+        curvature = None if self.units is None else self.units.curvature[positions]
+        # In a margin of zeros, the kernels' correlations count a multiplier that the problem lacks.
+        has_rows = self.kernels is not None and splitting.periodic.observed is None
+        if not has_rows or not part.terms.regularizer.uses_lmbda:
+            return Snapshot.of(part, self._running_state().select(positions), curvature)
+        z, correlation, lmbda, atoms, rebuilt, *_ = self.kernels.snapshot(positions)
+        scale = 1 if splitting.scale is None else splitting.scale.flatten()[atoms]
+        q, b = (None if values is None else values[positions] for values in splitting.signals(self.carry))
+        assert q is not None
+        codes = z * scale, correlation / scale, lmbda / scale, atoms
+        return Snapshot(*codes, splitting.given(rebuilt), q, part, b, curvature, self.kernels.arrays.group)
+
+    def keep(self, positions: Tensor) -> None:
+        self.stopped = self.state()
+        self.running, self.part = self.running[positions], self.part.select(positions)
+        self.units = self.units and self.units.select(positions)
+        self.carry = tuple(values[positions] for values in self.carry)
+        self.least_dual = None if self.least_dual is None else self.least_dual[positions]
+        for helper in (self.kernels, self.halpern):
+            if helper is not None:
+                helper.keep(positions)
+        if len(positions):
+            self.splitting = make_splitting(self.part, self.units, self.solver)
+
+    def state(self) -> State:
+        if self.stopped is None:
+            return self._running_state()
+        if len(self.running):
+            for whole, part in zip(self.stopped.tensors(), self._running_state().tensors(), strict=True):
+                if whole is not None:
+                    whole[self.running] = part
+        return self.stopped
+
+    def codes(self) -> Tensor:
+        return self.state().codes.contiguous() + 0.0  # A copy, without negative zeros.

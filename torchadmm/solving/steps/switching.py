@@ -1,0 +1,73 @@
+"""CBPDN under `backend="auto"`: the working set, and tensor operations if the codes turn out too dense.
+
+Both run the same iterates, so a solve can change over. The choice rests on counts and never on a clock, so
+that it is the same in every run. Costs are nanoseconds of one core of one machine; only their ratios matter.
+"""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ...backends.torch.torch_iteration import TorchIteration
+from ...core.iteration import Norms
+from ...core.settings import ADMM
+from ...model.coding_problem import CodingProblem
+from ...model.gap import Snapshot
+from ...model.state import State
+
+if TYPE_CHECKING:
+    from ...backends.numba.cbpdn.conv_iteration import WorkingSetIteration
+
+DENSE_PER_CODE = 14.0
+# Leave the working set once it has lost as much time as this many dense iterations take.
+PATIENCE = 3.0
+# The set is at its largest in the first iterations. A long solve makes up for so much extra cost there.
+EARLY_STEPS, EARLY_ALLOWANCE = 30, 1.7
+
+
+class SwitchingIteration:
+    def __init__(self, problem: CodingProblem, solver: ADMM, sparse: "WorkingSetIteration") -> None:
+        self.problem, self.solver = problem, solver
+        self.current: WorkingSetIteration | TorchIteration = sparse
+        self.running, self.count, self.loss = torch.arange(len(problem.signal)), 0, 0.0
+        self.dense_cost = problem.codes_per_sample * DENSE_PER_CODE * problem.signal.element_size() / 4
+
+    @property
+    def backend(self) -> str:
+        return self.current.backend
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        return self.current.correlation_peaks()
+
+    def advance(self, rho: Tensor, steps: int) -> Norms:
+        for taken in range(steps):
+            if self.loss > PATIENCE and self.count + PATIENCE < self.solver.max_iter:
+                self._change_over()
+            if isinstance(self.current, TorchIteration):
+                return self.current.advance(rho, steps - taken)
+            self.current.step(rho)
+            self.count += 1
+            early = self.count <= EARLY_STEPS < self.solver.max_iter / 2
+            cost = self.current.last_cost() / (len(rho) * self.dense_cost)
+            self.loss = max(0.0, self.loss + cost - (EARLY_ALLOWANCE if early else 1.0))
+        assert not isinstance(self.current, TorchIteration)
+        return self.current.norms(rho)
+
+    def _change_over(self) -> None:
+        self.current, self.loss = (TorchIteration(self.problem, self.solver, self.current.state()), 0.0)
+        if len(self.running) < len(self.problem.signal):
+            self.current.keep(self.running)
+
+    def snapshot(self, positions: Tensor) -> Snapshot:
+        return self.current.snapshot(positions)
+
+    def keep(self, positions: Tensor) -> None:
+        self.running = self.running[positions]
+        self.current.keep(positions)
+
+    def codes(self) -> Tensor:
+        return self.current.codes()
+
+    def state(self) -> State:
+        return self.current.state()

@@ -1,0 +1,185 @@
+"""The solver `Unrolled`. It is tensor operations alone, so every tool of PyTorch can follow it."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...backends.torch.direct_step import DirectStep
+from ...backends.torch.projected_step import Carry, as_norms
+from ...core.outcome import Outcome, Stage, Status
+from ...core.progress import IterationHook, Progress, Suggestion
+from ...core.settings import Unrolled
+from ...model.background import first_background
+from ...model.coding_problem import CodingProblem, sum_per_sample
+from ...model.devices import is_on_host, is_traced, is_transformed
+from ...model.losses import HuberLoss, SquaredLoss
+from ...model.norm import gram_norm, overlap
+from ...model.operators import per_sample
+from ...model.scaling import atom_scale
+from ...model.state import State
+from ...model.units import least_rho
+from ..result import Result
+from .admm import evaluate
+
+RELAXATION = 1.7
+# ρ is this times ‖DDᵀ‖^¼, which came near the fewest steps to 5% of the optimum on random filters.
+RHO_FACTOR = 0.7
+# Older compilers cannot follow `is_autocast_available`.
+AUTOCASTING = ("cpu", "cuda", "mps", "xpu")
+
+
+class StepFactors(NamedTuple):
+    """What `learn=True` trains, with a row for each step."""
+
+    rho: Tensor
+    relaxation: Tensor
+    threshold: Tensor
+
+
+class UnrolledSteps:
+    """The steps run on atoms of like lengths, so that their units do not matter."""
+
+    def __init__(
+        self, problem: CodingProblem, solver: Unrolled, factors: StepFactors | None, unit_norm: bool
+    ) -> None:
+        self.given, self.solver, self.factors = problem, solver, factors
+        self.usable: Tensor | None = problem.usable_samples()
+        if not is_traced() and not is_transformed() and is_on_host(self.usable) and self.usable.all():
+            self.usable = None
+        else:  # One sample's NaN would spoil the gradients that all share.
+            problem = problem.without_unusable(self.usable)
+        self.lengths: Tensor | None = None
+        self.least_rho: Tensor | None = None
+        self.crowding = overlap(problem.geometry, tuple(problem.signal.shape[2:]))
+        self.alpha = 1.0 if problem.terms.regularizer.concavity else RELAXATION
+        self.splitting, self.rho = (
+            self._for_lasso(problem, unit_norm) if problem.is_lasso else self._for_any(problem)
+        )
+        self.norm, self.lmbda = self.splitting.norm, self.splitting.lmbda
+
+    def _for_lasso(self, problem: CodingProblem, unit_norm: bool) -> tuple[DirectStep, Tensor]:
+        """It takes any scale into its atoms, so they get unit norm exactly."""
+        atoms, lmbda, limits = problem.dictionary, problem.lmbda, torch.finfo(problem.dictionary.dtype)
+        huge = limits.max**0.5  # An infinite λ would make the gradients of whatever scales it NaN.
+        if not unit_norm:
+            energy = atoms.square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
+            lengths = torch.where(energy > limits.tiny / limits.eps, energy, 1.0).sqrt()
+            atoms, self.lengths = atoms / lengths, lengths.transpose(0, 1)
+            lmbda = lmbda.clamp(max=huge * self.lengths.detach()) / self.lengths
+        kind, dtype = atoms.device.type, atoms.dtype
+        autocast = kind in AUTOCASTING and torch.is_autocast_enabled(kind)
+        with torch.autocast(kind, enabled=False) if autocast else nullcontext():
+            norm = self._gram_norm(atoms).clamp(min=1.0)
+        rho = RHO_FACTOR * norm**0.25 if self.solver.rho is None else torch.full_like(norm, self.solver.rho)
+        dtype = torch.get_autocast_dtype(kind) if autocast and dtype == torch.float32 else dtype
+        ridge_scale = self.lengths**-2 if problem.l2 and self.lengths is not None else None
+        lmbda = lmbda.clamp(max=huge if dtype != torch.float16 else 1e4)
+        problem = replace(problem, dictionary=atoms, lmbda=lmbda, ridge_scale=ridge_scale).to(dtype)
+        return DirectStep(problem, problem.operator_for(problem.dictionary), None, norm.to(dtype)), rho
+
+    def _for_any(self, problem: CodingProblem) -> tuple[DirectStep, Tensor]:
+        scale, energy = atom_scale(problem, stepwise=True)
+        atoms, self.least_rho = problem.scaled(scale), least_rho(problem, scale)
+        norm = torch.maximum(self._gram_norm(atoms).to(energy.dtype), energy) * self.crowding
+        rho = (
+            RHO_FACTOR * (norm / energy) ** 0.25 * _curvature(problem)
+            if self.solver.rho is None
+            else self.solver.rho
+        )
+        self.crowding, problem = 1, replace(problem, lmbda=problem.finite_lmbda)
+        return DirectStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
+
+    def _gram_norm(self, atoms: Tensor) -> Tensor:
+        memo, geometry = self.given.memo, self.given.geometry
+        if memo is None or not is_on_host(atoms):
+            return gram_norm(atoms, geometry)
+        return memo.recall(atoms, ("norm", geometry), lambda: gram_norm(atoms, geometry))
+
+    def _start(self, init: State | None) -> Carry:
+        problem = self.splitting.problem
+        if init is None:
+            return () if problem.is_lasso else self.splitting.start(None)
+        init = init.fitted_to(self.given)
+        init = init if self.lengths is None else replace(init, codes=init.codes * self.lengths)
+        return self.splitting.start(init.mapped(lambda values: values.to(problem.signal.dtype)))
+
+    def _step(self, index: int, carry: Carry, measured: bool) -> tuple[Carry, Tensor | None, Tensor]:
+        splitting, rho, factors, dtype = self.splitting, self.rho, self.factors, self.lmbda.dtype
+        alpha: Tensor | float | None = self.alpha
+        if factors is not None:
+            rho = rho * factors.rho[index]
+            alpha = factors.relaxation[index].to(dtype) * (self.alpha / RELAXATION)
+            splitting.lmbda = self.lmbda * factors.threshold[index].to(dtype)
+        rho = rho if self.least_rho is None else torch.maximum(rho, self.least_rho)
+        if carry and self.crowding != 1:  # From zeros, a step is a plain convolution, whatever the size.
+            splitting.norm = self.norm * self.crowding
+        if index == self.solver.steps - 1 and (splitting.problem.is_lasso or not measured):
+            alpha = 1.0 if measured else None
+        return *splitting.step(carry, rho.to(dtype), alpha, measured), rho
+
+    def _state(self, carry: Carry) -> State:
+        state = self.splitting.state(carry)
+        codes = state.codes if self.lengths is None else state.codes / self.lengths.to(state.codes.dtype)
+        codes = (
+            codes if self.usable is None else torch.where(per_sample(self.usable, codes), codes, torch.nan)
+        )
+        return State(codes, state.multiplier, state.background)
+
+    def codes(self) -> Tensor:
+        carry = self._start(None)
+        for index in range(self.solver.steps):
+            carry = self._step(index, carry, False)[0]
+        return self._state(carry).codes
+
+    def solve(self, init: State | None, hooks: Sequence[IterationHook]) -> tuple[State, Result]:
+        """The last state, with its gradients, and what else a `Solution` tells."""
+        carry, steps, dtype = self._start(init), self.solver.steps, self.given.signal.dtype
+        for index in range(steps):
+            carry, squared, rho = self._step(index, carry, bool(hooks) or index == steps - 1)
+            if squared is not None:
+                state = self._state(carry)
+                values = state.mapped(lambda tensor: tensor.detach().to(dtype))
+                progress = self._progress(index + 1, values, rho.detach().to(dtype), squared.to(dtype))
+            for hook in hooks:
+                hook(progress)
+        status = torch.where(
+            (progress.primal + progress.primal_scale).isfinite(), Status.MAX_ITER, Status.NON_FINITE
+        )
+        counts = torch.full_like(status, steps)
+        outcome = Outcome(status, counts, progress.rho, progress.primal_residual, progress.dual_residual)
+        route = (Stage("unrolled", "torch", values.codes.shape[0], steps, "the layer's solver"),)
+        return state, Result(values.codes, outcome, lambda: values, route, values.background)
+
+    def _progress(self, count: int, state: State, rho: Tensor, squared: Tensor) -> Progress:
+        rho = rho.flatten().expand(squared.shape[1]).clone()
+        one = torch.ones_like(rho)
+        squared = squared if self.usable is None else squared.where(self.usable, torch.nan)
+        return Progress(
+            iteration=count,
+            rho=rho,
+            **as_norms(squared, rho).with_scales()._asdict(),
+            active=one.bool(),
+            suggestion=Suggestion(rho, one, one * self.given.lmbda.detach().mean(), one, 0 * one),
+            rtol=0.0,
+            absolute_tolerances=(0.0, 0.0),
+            _evaluate=partial(evaluate, replace(self.given, memo=None), state),
+        )
+
+
+def _curvature(problem: CodingProblem) -> Tensor | float:
+    """A loss that is not quadratic has none of its own, so ρ must follow the signal's size."""
+    quadratic = isinstance(problem.terms.loss, (SquaredLoss, HuberLoss))
+    if quadratic and problem.weights is None:
+        return 1.0
+    weights = problem.value_weights
+    total = sum_per_sample(weights).clamp(min=1e-30)
+    usual = sum_per_sample(weights.square()) / total if problem.terms.loss.uses_lmbda else 1.0
+    if not quadratic:
+        energy = sum_per_sample(weights * (problem.signal - first_background(problem)).square()) / total
+        usual = usual * torch.where(energy > 0, energy, 1.0).rsqrt()
+    return per_sample(torch.as_tensor(usual).clamp(min=1e-30), problem.signal)
