@@ -97,8 +97,9 @@ def test_the_default_does_not_depend_on_units(backend, shape, size, signal_unit,
 
 
 @pytest.mark.parametrize("rho", [1e-4, 1.0, 1e4])
-def test_any_starting_rho_gives_the_same_codes(backend, rho):
-    codes = layer_a(solver=ta.ADMM(rho=rho, rtol=1e-5, backend=backend))(torch.tensor(SIGNAL_A))
+@pytest.mark.parametrize("exact", [None, False])
+def test_any_starting_rho_gives_the_same_codes(backend, rho, exact):
+    codes = layer_a(exact=exact, solver=ta.ADMM(rho=rho, rtol=1e-5, backend=backend))(torch.tensor(SIGNAL_A))
     torch.testing.assert_close(codes, torch.tensor(CODES_A), atol=1e-3, rtol=0)
 
 

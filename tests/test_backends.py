@@ -74,7 +74,7 @@ def test_back_ends_give_the_same_unrolled_gradients(seed):
 
 @pytest.mark.parametrize("copies", [1, 2])
 def test_back_ends_give_the_same_implicit_gradients_also_for_repeated_filters(copies):
-    layer, results = layer_of(atoms(6, 2, 4, 4).repeat(copies, 1, 1, 1), 0.8, freeze=False), []
+    layer, results = layer_of(atoms(6, 2, 4, 4).repeat(copies, 1, 1, 1), 0.8, freeze=False, exact=False), []
     signal = randn(2, 2, 20, 150).requires_grad_()
     for backend in ("torch", "numba"):
         layer.solver = ta.ADMM(backend=backend)

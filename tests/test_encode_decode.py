@@ -267,7 +267,7 @@ def test_the_script_logs_curves_and_pictures(folders, monkeypatch):
     arguments = [save(folders[0] / "a.png"), "--out", folders[1], "--logdir", folders[2]]
     monkeypatch.setattr(sys, "argv", ["encode_images.py", *map(str, arguments)])
     with pytest.raises(SystemExit, match="0"):
-        runpy.run_module("encode_images", run_name="__main__")
+        runpy.run_path(str(Path(__file__).parents[1] / "scripts/encode_images.py"), run_name="__main__")
     scalars, images = read_events(folders[2])
     assert len(scalars["encode/log10/rho/median"]) == int(report(folders[1])["a.png"]["iterations"])
     assert {"encode/original", "encode/reconstruction"} <= set(images)

@@ -175,7 +175,9 @@ def test_the_exact_finish_meets_the_optimality_conditions(backend, shape, size):
 def test_the_exact_finish_handles_every_variant(options):
     signal, mask = randn(2, 2, 7, 8), torch.rand(7, 8) > 0.3
     exact = layer_of(atoms(5, 2, 3, 3), 0.3, exact=True, **options)
-    tight = layer_of(atoms(5, 2, 3, 3), 0.3, solver=ta.ADMM(rtol=1e-10, max_iter=50000), **options)
+    tight = layer_of(
+        atoms(5, 2, 3, 3), 0.3, exact=False, solver=ta.ADMM(rtol=1e-10, max_iter=50000), **options
+    )
     solution = exact.solve(signal, mask=mask)
     assert relative_error(solution.codes, tight(signal, mask=mask)) < 1e-6
     assert tight.solve(signal, mask=mask, init=solution.state).n_iter.max() < 100

@@ -69,10 +69,13 @@ def test_iterates_follow_sporco(backend, rule, shape, size, relaxation):
 
 
 @pytest.mark.parametrize("shape", [(40, 15), (8, 15)])
-def test_bpdn_agrees_with_scikit_learn(backend_and_device, shape):
+@pytest.mark.parametrize("exact", [None, False])
+def test_bpdn_agrees_with_scikit_learn(backend_and_device, shape, exact):
     backend, device = backend_and_device
     dictionary, signal = atoms(*shape), randn(6, 15)
-    layer = layer_of(dictionary.to(device), 0.3, solver=ta.ADMM(rtol=1e-9, max_iter=20000, backend=backend))
+    layer = layer_of(
+        dictionary.to(device), 0.3, exact=exact, solver=ta.ADMM(rtol=1e-9, max_iter=20000, backend=backend)
+    )
     peer = Lasso(0.3 / 15, fit_intercept=False, tol=1e-14, max_iter=100000).fit(dictionary.T, signal.T)
     np.testing.assert_allclose(layer(signal.to(device)).cpu(), peer.coef_, atol=1e-6)
 
@@ -187,9 +190,10 @@ def test_the_papers_first_experiment(normalize):
     ("workload", "lmbda"), [("patches", 0.01), ("patches", 0.1), ("random_problem", 40.0)]
 )
 @pytest.mark.slow
-def test_the_default_converges_on_every_sample(workload, lmbda):
+@pytest.mark.parametrize("exact", [None, False])
+def test_the_default_converges_on_every_sample(workload, lmbda, exact):
     dictionary, signal = getattr(workloads, workload)()
-    assert layer_of(dictionary, lmbda).solve(signal).converged.all()
+    assert layer_of(dictionary, lmbda, exact=exact).solve(signal).converged.all()
 
 
 def test_highpass_agrees_with_sporco():

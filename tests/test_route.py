@@ -66,3 +66,11 @@ def test_the_reason_says_when_loaded_kernels_decided(monkeypatch):
     assert "not loaded" in layer.solve(signal).route[0].reason
     backends.loaded[False].add(torch.float64)
     assert "are loaded" in layer.solve(signal).route[0].reason
+
+
+def test_newtons_method_settles_other_terms_where_admm_stalls():
+    layer = layer_of(atoms(30, 20), 0.05, loss=ta.AbsoluteLoss(), solver=ta.ADMM(max_iter=100, rtol=1e-6))
+    solution, patient = layer.solve(randn(3, 20)), ta.ADMM(max_iter=50_000, rtol=1e-6)
+    layer.solver, layer.exact = patient, False
+    assert methods(solution) == ["admm", "proximal-newton"] and solution.converged.all()
+    torch.testing.assert_close(solution.objective, layer.solve(randn(3, 20)).objective, rtol=3e-6, atol=0)

@@ -29,6 +29,7 @@ ANY_DEVICE = {
     "patches": solving.patches,
     "random": solving.random,
     "regressions": solving.regressions,
+    "recordings": solving.recordings,
     "exact": solving.exact,
     "terms": terms.terms,
     "train-step": training.train_step,

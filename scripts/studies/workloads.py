@@ -99,11 +99,23 @@ def random_problem(signals: int = 256, seed: int = 0) -> tuple[Tensor, Tensor]:
     return atoms, codes @ atoms + 0.5 * torch.randn(signals, 512, generator=generator)
 
 
-def train_step() -> tuple[Tensor, Tensor]:
+def train_step(seed: int = 0) -> tuple[Tensor, Tensor]:
     """64 random unit-norm 5×5 filters, and 32 standardised colour crops of 32×32."""
-    generator = torch.Generator().manual_seed(0)
+    generator = torch.Generator().manual_seed(seed)
     filters = torch.nn.functional.normalize(torch.randn(64, 75, generator=generator)).view(64, 3, 5, 5)
     image = photograph("astronaut", colour=True, shrink=2)
     corners = torch.randint(256 - 32, (32, 2), generator=generator).tolist()
     crops = torch.stack([image[:, y : y + 32, x : x + 32] for y, x in corners])
     return filters, (crops - crops.mean((0, 2, 3), keepdim=True)) / crops.std((0, 2, 3), keepdim=True)
+
+
+def recordings(channels: int, taps: int, length: int) -> tuple[Tensor, Tensor]:
+    """Two trials of rare positive spikes through 8 smooth windowed waves, with 10% noise."""
+    generator, time = torch.Generator().manual_seed(0), torch.linspace(-0.5, 0.5, taps)
+    phases = torch.linspace(1, 6, 8)[:, None, None] * time + torch.rand(8, 1, 1, generator=generator)
+    waves = torch.sin(2 * torch.pi * phases) * torch.hann_window(taps)
+    filters = waves * torch.randn(8, channels, 1, generator=generator)
+    filters /= filters.flatten(1).norm(dim=1)[:, None, None]
+    chance, height = torch.rand(2, 2, 8, length - taps + 1, generator=generator)
+    clean = torch.nn.functional.conv_transpose1d((chance < 1e-3) * (1 + height), filters)
+    return filters, clean + 0.1 * clean.std() * torch.randn(clean.shape, generator=generator)

@@ -24,6 +24,7 @@ from ..solving.result import Result
 from ..solving.route import plan
 from ..solving.run import describe, solve
 from ..solving.settings import Settings
+from ..solving.settle import settled_codes, settled_state
 from ..solving.steps.recording import Recording, follow_back
 from .first_only import FORWARD_MODE, Pullback, row_by_row
 from .on_support import support_gradients
@@ -38,6 +39,8 @@ class Solved(NamedTuple):
     result: Result
     followed_codes: Tensor | None
     """Those that were solved for, with their gradient, if that of the objective must pass through them."""
+    tap: Tensor | None = None
+    """Zeros, shaped like the signal that was solved. See `reconstruction.py`."""
 
 
 def differentiable_solve(
@@ -49,13 +52,13 @@ def differentiable_solve(
 ) -> Solved:
     """With `known` codes and their outcome, the lasso is not solved again for its implicit gradient."""
     with full_precision(given.signal.device):
-        prepared = Prepared.of(given, settings)
+        prepared = Prepared.of(given, settings, bool(hooks))
         problem = prepared.problem
         codes = prepared.own_codes(known[0]) if known and problem.is_lasso and not settings.unrolled else None
         needs_gradient = torch.is_grad_enabled() and any(t.requires_grad for t in problem.inputs())
         values, tensors = problem.taken_apart()
         order = _Order(values, settings, prepared.warm_start(init), hooks, needs_gradient, known and known[1])
-        own_codes, background, report = _Solve.apply(order, codes, *tensors)
+        own_codes, background, tap, report = _Solve.apply(order, codes, *tensors)
     codes = prepared.given_codes(own_codes)
     if prepared.factor is None and codes.requires_grad:
         codes = codes.clone()  # The backward pass needs the codes, and the next layer may work in place.
@@ -69,6 +72,7 @@ def differentiable_solve(
         prepared._replace(problem=replace(problem, memo=None)),
         report.result,
         own_codes if settings.unrolled or moves_bound else None,
+        tap if settings.settles and given.dictionary.requires_grad and needs_gradient else None,
     )
 
 
@@ -98,40 +102,48 @@ class _Memory:
     values: dict[str, Any]
     settings: Settings
     outcome: Outcome
+    settled: Tensor
     needs: Needs
     layout: TreeSpec
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(order: _Order, known_codes: Tensor | None, *tensors: Any) -> tuple[Tensor, Tensor, _Report]:
+    def forward(
+        order: _Order, known_codes: Tensor | None, *tensors: Any
+    ) -> tuple[Tensor, Tensor, Tensor, _Report]:
         problem, init, record = CodingProblem.put_together(order.values, tensors), order.init, None
         if order.needs_gradient and order.settings.unrolled:
             record = Recording([], [], None if init is None else init.mapped(plain).tensors())
         if known_codes is None or order.known is None:
             result = solve(problem, order.settings, init, order.hooks, record)
         else:
-            result = Result(codes := plain(known_codes), order.known, lambda: State.at(problem, codes))
+            result = Result.at(problem, plain(known_codes), order.known)
+        if record is not None:  # The iteration holds the tape, and lives as long as the result.
+            record, filled = record._replace(tape=list(record.tape)), record.tape
+            filled.clear()
         keeps_state = order.needs_gradient and record is None and not problem.is_lasso
         report = _Report(result, result.make_state().tensors() if keeps_state else record)
         background = result.codes.new_zeros(()) if result.background is None else result.background.clone()
         # A new tensor object, or the one that the caller keeps would join the graph.
-        return result.codes.detach(), background, report
+        return result.codes.detach(), background, background.new_zeros(()).expand_as(problem.signal), report
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, _Report]) -> None:
-        (order, _, *tensors), (codes, _, report) = inputs, output
+    def setup_context(
+        ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor, _Report]
+    ) -> None:
+        (order, _, *tensors), (codes, _, _, report) = inputs, output
         leaves, layout = tree_flatten(report.record)
-        if isinstance(report.record, Recording):
-            report.record.tape.clear()  # The iteration holds it, and lives as long as the result.
         needs = Needs(*(tensor.requires_grad for tensor in tensors[1:3]))
-        ctx.memory = _Memory(order.values, order.settings, report.result.outcome, needs, layout)
+        ctx.memory = _Memory(
+            order.values, order.settings, report.result.outcome, report.result.settled, needs, layout
+        )
         leaves = [torch.tensor(leaf, device="cpu") if isinstance(leaf, int) else leaf for leaf in leaves]
         ctx.save_for_backward(codes, *tensors, *leaves)
 
     @staticmethod
-    def backward(ctx: Any, to_codes: Tensor, to_background: Tensor, _: None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        gradients = _Pullback.apply(ctx.memory, to_codes, to_background, *ctx.saved_tensors)
+    def backward(ctx: Any, *upstream: Any) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        gradients = _Pullback.apply(ctx.memory, *upstream[:3], *ctx.saved_tensors)
         pairs = zip_longest(gradients, ctx.needs_input_grad[2:])
         return None, None, *(gradient if wanted else None for gradient, wanted in pairs)
 
@@ -143,7 +155,7 @@ class _Solve(torch.autograd.Function):
 class _Pullback(Pullback):
     @staticmethod
     def forward(
-        memory: _Memory, to_codes: Tensor, to_background: Tensor, codes: Tensor, *saved: Any
+        memory: _Memory, to_codes: Tensor, to_background: Tensor, to_tap: Tensor, codes: Tensor, *saved: Any
     ) -> tuple[Tensor, ...]:
         problem = CodingProblem.put_together(memory.values, saved[: len(TENSORS)])
         leaves = [tensor if tensor is None else plain(tensor) for tensor in saved[len(TENSORS) :]]
@@ -156,7 +168,12 @@ class _Pullback(Pullback):
             problem = problem.without_unusable(usable)
             codes, *upstream = (torch.where(per_sample(usable, t), t, 0.0) for t in (codes, *upstream))
         with full_precision(codes.device), outside_saved_tensor_hooks():
-            gradients = _gradients(problem, memory, tree_unflatten(leaves, memory.layout), codes, upstream)
+            gradients, optimum = _gradients(
+                problem, memory, tree_unflatten(leaves, memory.layout), codes, upstream
+            )
+            if optimum is not codes and gradients[1] is not None and to_tap.any():
+                slope = torch.where(per_sample(usable, to_tap), plain(to_tap), 0.0)
+                gradients[1].add_(problem.operator.outer(optimum.to(codes.dtype) - codes, slope))
         return tuple(
             like.new_zeros(()) if g is None else g.to(like.dtype)
             for g, like in zip(gradients, inputs, strict=True)
@@ -170,11 +187,13 @@ class _Pullback(Pullback):
 
 def _gradients(
     problem: CodingProblem, memory: _Memory, record: Any, codes: Tensor, upstream: list[Tensor]
-) -> Gradients:
+) -> tuple[Gradients, Tensor]:
+    """With the codes at which they were taken."""
     settings, outcome = memory.settings, memory.outcome
     first = plan(describe(problem, settings, False), settings)[0]
     if record is None:
-        return support_gradients(problem, settings, first.backend, codes, upstream[0], memory.needs)
+        codes = settled_codes(problem, settings, codes, outcome, memory.settled)
+        return support_gradients(problem, settings, first.backend, codes, upstream[0], memory.needs), codes
     if problem.is_lasso:
         upstream = [torch.where(codes != 0, upstream[0], 0.0)]
     else:  # A sample that took no iteration has codes that stay at zero.
@@ -183,5 +202,6 @@ def _gradients(
             torch.where(per_sample(outcome.n_iter > 0, t), t, 0.0).to(problem.signal.dtype) for t in upstream
         ]
     if isinstance(record, Recording):
-        return follow_back(record, problem, settings, outcome, upstream, memory.needs)
-    return prox_gradients(problem, settings, State(*record).fitted_to(problem), upstream, codes.dtype)
+        return follow_back(record, problem, settings, outcome, upstream, memory.needs), codes
+    state = settled_state(problem, settings, State(*record).fitted_to(problem), outcome)
+    return prox_gradients(problem, settings, state, upstream, codes.dtype), state.codes

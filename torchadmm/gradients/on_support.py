@@ -16,6 +16,8 @@ from ..solving.backend import make_support_system
 from ..solving.settings import Settings
 
 DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
+# On the true support the solve is the only error, and sums such as λ's gradient magnify it.
+SETTLED_RTOL = 1e-5
 
 
 def support_gradients(
@@ -25,7 +27,8 @@ def support_gradients(
     if settings.exact or not problem.grid:
         problem = problem.to(precise_dtype(codes))
     dtype, system = problem.signal.dtype, make_support_system(problem, codes.bool(), backend)
-    rtol = settings.backward_rtol or DEFAULT_RTOL[precise_dtype(codes) if settings.exact else codes.dtype]
+    usual = DEFAULT_RTOL[precise_dtype(codes) if settings.exact else codes.dtype]
+    rtol = settings.backward_rtol or (min(usual, SETTLED_RTOL) if settings.settles else usual)
     x, target = (values.flatten()[system.index].to(dtype) for values in (codes, upstream))
     v, residual = system.solve(target, rtol, settings.backward_max_iter)
 

@@ -13,21 +13,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..model.background import centred, smooth
+from ..model.background import centred
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.outliers import capped
+from ..model.prox import Blocks, block_prox
 from ..model.state import State
 from ..model.units import choose_units, least_rho
 from ..solving.settings import Settings
 from .on_support import DEFAULT_RTOL, report_backward
 
-Blocks = tuple[Tensor, ...]
 CHECK_EVERY = 10
-
-
-def block_prox(problem: CodingProblem, steps: Blocks, *t: Tensor) -> Blocks:
-    background = smooth(problem, t[2], steps[2]) if problem.terms.background else 0 * t[2]
-    return problem.shrink(t[0], steps[0], problem.finite_lmbda), problem.fit(t[1], steps[1]), background
 
 
 def prox_gradients(

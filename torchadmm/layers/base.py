@@ -12,6 +12,7 @@ from ..core.progress import IterationHook
 from ..core.settings import ADMM, Unrolled
 from ..gradients.function import Solved, differentiable_solve
 from ..gradients.operator import opaque_solve
+from ..gradients.reconstruction import remember
 from ..model.coding_problem import CodingProblem
 from ..model.devices import full_precision, is_traced, is_transformed
 from ..model.state import State
@@ -125,6 +126,7 @@ class SparseCoder(ProblemBuilder):
             solved, torch.is_grad_enabled(), problem.lmbda, tuple(signal.shape),
             _log=solved.result.outcome._log,
         )  # fmt: skip
+        remember(solution.codes, self, solved)
         end_solve(hooks, self, solution)
         if not opaque and isinstance(self.solver, ADMM):
             solved.result.report(self._settings())
@@ -148,7 +150,7 @@ class SparseCoder(ProblemBuilder):
             )
         codes, outcome = opaque_solve(problem, self._descriptions[kind_of(problem)])
         values = codes.detach()
-        result = Result(values, outcome, lambda: State.at(problem, values))
+        result = Result(values, outcome, lambda: State.at(problem, values), outcome.converged)
         follows_codes = self.gradient == "unrolled" or not problem.is_lasso
         return Solved(codes, None, Prepared(problem, problem), result, codes if follows_codes else None)
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_count
+from ..gradients.reconstruction import tapped
+from ..model.devices import is_traced
 from .base import SparseCoder
 from .inputs import check_tensor
 from .options import AllOptions, Options, check_keywords
@@ -67,7 +69,7 @@ class BPDN(SparseCoder):
         atoms = self.dictionary
         if codes.is_complex() != atoms.is_complex():
             codes, atoms = codes + 0j, atoms + 0j
-        return codes @ atoms
+        return codes @ atoms if is_traced() else tapped(codes @ atoms, codes, self)
 
     def _check_signal(self, signal: Tensor) -> None:
         if signal.shape[-1:] != (self.in_features,):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_choice, check_count
+from ..gradients.reconstruction import tapped
 from ..model.devices import is_traced
 from ..model.geometry import Geometry
 from ..model.terms import as_pairs, from_pairs, paired_atoms
@@ -184,7 +185,8 @@ class CBPDN(SparseCoder):
             batch = as_pairs(self._as_batch(codes))
             signals = from_pairs(geometry.synthesize(batch, paired_atoms(filters), size))
             return signals if codes.ndim == signals.ndim else signals[0]
-        return geometry.synthesize(codes, filters, size)
+        signal = geometry.synthesize(codes, filters, size)
+        return signal if is_traced() else tapped(signal, codes, self)
 
     def _make_geometry(self) -> Geometry:
         ndim = len(self.kernel_size)

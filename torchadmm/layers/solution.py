@@ -75,7 +75,7 @@ class Solution(Outcome):
     @cached_property
     def objective(self) -> Tensor:
         """Differentiable with no linear solve: at the optimum, the codes' own change does not count."""
-        _, background, prepared, result, codes = self._solved
+        _, background, prepared, result, codes, _ = self._solved
         problem = prepared.problem
         usable, at_optimum = result.outcome.status != Status.NON_FINITE, codes is None
         with torch.set_grad_enabled(self._grad_enabled), full_precision(self.codes.device):

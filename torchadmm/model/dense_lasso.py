@@ -40,11 +40,7 @@ class DenseLasso(NamedTuple):
         """A convolution becomes a matrix, with an atom for each code."""
         atoms, lmbda, ridge = problem.dictionary, problem.thresholds, problem.ridge_per_atom
         if problem.grid:
-            precise, shape = problem.to(precise_dtype(atoms)), problem.signal.shape[1:]
-            impulses = torch.eye(shape.numel(), dtype=precise.signal.dtype, device=atoms.device).view(
-                -1, *shape
-            )
-            atoms = torch.cat([precise.operator.analyze(part).flatten(1) for part in impulses.split(64)]).T
+            atoms = _as_matrix(problem.to(precise_dtype(atoms)))
             lmbda = lmbda.expand(-1, *problem.codes_shape[1:]).flatten(1)
             ridge = ridge.repeat_interleave(math.prod(problem.grid))
         atoms, ridge = for_linear_algebra(atoms), for_linear_algebra(ridge)
@@ -96,6 +92,19 @@ class DenseLasso(NamedTuple):
         return count if self.ridge.any() else min(count, size + 8)
 
 
+def _as_matrix(problem: CodingProblem) -> Tensor:
+    """From impulses among the codes or in the signal, whichever are fewer."""
+    signal, operator = problem.signal, problem.operator
+    by_code = problem.codes_per_sample < signal[0].numel()
+    shape = problem.codes_shape[1:] if by_code else signal.shape[1:]
+    index = torch.arange(math.prod(shape), device=signal.device)
+    impulses = ((part[:, None] == index).to(signal.dtype).view(-1, *shape) for part in index.split(64))
+    matrix = torch.cat(
+        [(operator.synthesize if by_code else operator.analyze)(part).flatten(1) for part in impulses]
+    )
+    return matrix if by_code else matrix.T
+
+
 class Finished(NamedTuple):
     """One value per sample."""
 
@@ -104,4 +113,4 @@ class Finished(NamedTuple):
     """The most by which a condition is off, over ‖s‖."""
     rounding_loss: Tensor
     """At least what rounding adds to the objective, over the objective."""
-    steps: Tensor
+    steps: Tensor | None = None

@@ -26,14 +26,10 @@ class SupportSystem(Protocol):
 
     def synthesize(self, values: Tensor) -> Tensor: ...
 
-    def analyze(self, signal: Tensor) -> Tensor: ...
-
     def outer(self, values: Tensor, signal: Tensor) -> Tensor: ...
 
-    def solve(
-        self, target: Tensor, rtol: float, max_iter: int, among: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """v with `(D_SᵀW·D_S + l2)·v = target`, and each sample's relative residual. `among` narrows S."""
+    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+        """v with `(D_SᵀW·D_S + l2)·v = target`, and each sample's relative residual."""
 
 
 def _jit_is_disabled() -> bool:

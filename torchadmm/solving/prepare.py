@@ -12,7 +12,8 @@ from ..model.periodic import PeriodicForm
 from ..model.recognition import recognised
 from ..model.scaling import COARSE_BOOST, PRECISE_BOOST, rescaled
 from ..model.state import State
-from .route import choose_form
+from .backend import has_kernels
+from .route import choose_form, hands_over_early
 from .settings import Settings
 
 
@@ -26,12 +27,17 @@ class Prepared(NamedTuple):
     factor: Tensor | None = None
 
     @classmethod
-    def of(cls, given: CodingProblem, settings: Settings) -> "Prepared":
+    def of(cls, given: CodingProblem, settings: Settings, watched: bool = False) -> "Prepared":
         readable, factor = has_values(given.signal), None
         given = recognised(given) if readable and settings.seeks_optimum else given
         if not given.is_lasso:
             return cls(given, given)
-        form = choose_form(given, settings.solver, settings.centred)
+        finishes = (
+            settings.seeks_optimum and settings.exact is not False and has_kernels(given, settings.solver)
+        )
+        form = choose_form(
+            given, settings.solver, settings.centred, finishes and hands_over_early(settings.solver, watched)
+        )
         if readable and settings.solver._verifies:
             # Such a solve moves to float64. Without a factorisation, one long atom would shorten every step.
             precise = has_float64(given.signal.device) and not settings.unrolled

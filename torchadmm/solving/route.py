@@ -28,8 +28,22 @@ HANDOVER_RTOL, HANDOVER_ITERATIONS = 2.4, 50
 # The torch one factorises anew in each round, so it wants a support that is nearly right. A round costs more
 # iterations as the rank grows.
 TORCH_HANDOVER_ITERATIONS, TORCH_HANDOVER_PER_RANK = 300, 4
-# Newton's steps on a support can cycle unless ADMM has come this far, and then ten times further each time.
-NEWTON_RTOL, NEWTON_ATTEMPTS = 2e-4, 4
+# Iterations of ADMM before coordinate descent. More cost more than the sweeps that they save.
+DESCENT_AFTER = 2
+# Nanoseconds of a dense iteration for each code. Only ratios to the kernels' costs matter.
+DENSE_PER_CODE = 14.0
+# A sweep costs about a fifth of an iteration, so an exact descent gets so many for each that ADMM may take.
+SWEEPS_PER_ITERATION = 8
+# From so many channels on, a trace is not worth factorising for a start. Its filters must be this long.
+MANY_CHANNELS, LONG_FILTER = 8, 16
+# Newton's steps on a support can cycle unless ADMM has come this far. Float32 takes it to the first.
+NEWTON_RTOLS = (1e-5, 1e-6, 3e-8)
+# A segment of a trace has about so many codes, but is at least twice as long as a filter.
+SEGMENT_CODES, SEGMENT_PASSES = 512, 100
+# With l2, a larger support than the signal and this is left to ADMM. The second is for its failures.
+CHEAP_SUPPORT, LARGEST_SUPPORT = 256, 3000
+# Newton's system for any terms has a row for each value of the signal.
+LARGEST_SIGNAL = 2048
 # A smaller `max_iter` is a user's budget, which no finish may add to.
 SMALL_BUDGET = 100
 # Values of a convolution's matrix: up to the first it is cheap to form, and up to the second a last resort.
@@ -46,10 +60,14 @@ class Facts(NamedTuple):
     atoms: int
     codes: int
     values: int
+    channels: int
+    taps: int
+    """The length of a filter in the periodic form, or zero."""
     ndim: int
     dtype: torch.dtype
     lasso: bool
     weighted: bool
+    convex: bool
     kinked: bool
     no_kernels: str | None
     """Why the kernels cannot iterate on it, if so."""
@@ -77,6 +95,10 @@ class PlannedStage(NamedTuple):
     """Whether it runs in float64."""
     takes_faint: bool = False
     """Whether samples with a faint λ enter it even if they converged."""
+    exact: bool = True
+    """For a finish: whether it goes on to the optimum itself."""
+    budget: int = LARGEST_SUPPORT
+    """For a finish: its sweeps or steps, or for the active set its support."""
 
 
 def plan(facts: Facts, settings: Settings) -> list[PlannedStage]:
@@ -84,20 +106,102 @@ def plan(facts: Facts, settings: Settings) -> list[PlannedStage]:
     # Other terms have no quick exact finish, so BPDN buys their accuracy with float64.
     precise = facts.faint or not (facts.ndim or (facts.lasso and not facts.weighted))
     whole = _admm(facts, solver, "to its tolerance" if solver._stops_early else "a fixed count", precise)
-    if not settings.seeks_optimum or not facts.readable or exact is False or not facts.lasso:
+    if not settings.seeks_optimum or not facts.readable or exact is False:
         return [whole]
     # With a small budget or another policy, the user is after ADMM's own iterations, failures included.
     rescues = bool(exact) or (
         solver.per_sample and solver.penalty.policy_traits().steered and solver.max_iter >= SMALL_BUDGET
     )
+    if not facts.lasso:
+        affordable = facts.values <= LARGEST_SIGNAL and facts.codes * facts.values <= LARGEST_MATRIX // 4
+        newton = PlannedStage("proximal-newton", "torch", "ADMM did not converge", solver, FAILED)
+        return [whole, newton] if rescues and facts.convex and affordable else [whole]
     if not facts.ndim and (exact or _active_set_is_cheap(facts)):
         return _dense_route(facts, settings, whole, rescues)
-    return _iterate_first(facts, settings, whole, rescues)
+    stages = [whole]
+    if _descends(facts, solver) and hands_over_early(solver, facts.watched):
+        stages = _descent_route(facts, whole)
+        back = [*_segments(facts, solver, "the descent gave up"), whole._replace(reason="the finish gave up")]
+        stages += [] if exact else [stage._replace(takes=FAILED) for stage in back]
+    if exact:
+        return stages + settling(facts, solver, "exact=True")
+    # Where the active set is dear, it is for small hard problems, and for failures.
+    small = facts.codes * facts.values <= SMALL_MATRIX and rescues
+    if small and facts.rescaled:
+        return [*stages, _active_set(facts, solver, "the problem is small, and badly scaled")]
+    takes, faint = (Status.UNCONFIRMED, *(FAILED if rescues else ())), small and facts.faint
+    reason = "λ is faint, or " * faint + "ADMM did not converge"
+    return stages + [
+        stage._replace(takes=takes, takes_faint=faint) for stage in _last_resort(facts, solver, reason)
+    ]
 
 
-def _hands_over_early(facts: Facts, solver: ADMM) -> bool:
+def settling(facts: Facts, solver: ADMM, reason: str) -> list[PlannedStage]:
+    """From the lasso's nearly optimal codes to its optimum: for `exact=True`, and before a backward pass."""
+    most = max(solver.max_iter, ADMM.max_iter)
+    if facts.ndim and facts.codes * facts.values <= SMALL_MATRIX:
+        return [_active_set(facts, solver, reason)]
+    stages = []
+    if not facts.ndim:
+        stages = [_active_set(facts, solver, reason)._replace(budget=max(CHEAP_SUPPORT, facts.values))]
+    elif facts.on_host and facts.taps * facts.atoms <= SEGMENT_CODES and _segments(facts, solver, reason):
+        stages = _segments(facts, solver, reason)
+    elif _descends(facts, solver):
+        stages = [
+            PlannedStage("descent", "numba", reason, solver, precise=True, budget=SWEEPS_PER_ITERATION * most)
+        ]
+    for attempt, rtol in enumerate(NEWTON_RTOLS):
+        tighter = ADMM(rtol=rtol, max_iter=most, backend=solver.backend, compile=solver.compile)
+        again = _admm(facts, tighter, "the support is not right yet", facts.faint or attempt > 0)
+        stages += [
+            again._replace(verify=False),
+            PlannedStage("newton", "torch", reason, solver, budget=2 * most),
+        ]
+    return stages + _last_resort(facts, solver, reason)
+
+
+def _active_set(facts: Facts, solver: ADMM, reason: str) -> PlannedStage:
+    return PlannedStage("active-set", "numba" if facts.on_host else "torch", reason, solver)
+
+
+def _last_resort(facts: Facts, solver: ADMM, reason: str) -> list[PlannedStage]:
+    affordable = not facts.ndim or facts.codes * facts.values <= (
+        LARGEST_MATRIX if facts.on_host else SMALL_MATRIX
+    )
+    return [_active_set(facts, solver, reason)] if affordable else _segments(facts, solver, reason)
+
+
+def segment_length(taps: int, atoms: int, size: int) -> int:
+    return min(max(SEGMENT_CODES // atoms, 2 * taps), size - taps + 1)
+
+
+def _segments(facts: Facts, solver: ADMM, reason: str) -> list[PlannedStage]:
+    length = segment_length(facts.taps, facts.atoms, facts.codes // facts.atoms)
+    size = length * facts.atoms * (length + facts.taps) * facts.channels
+    stage = _active_set(facts, solver, reason)._replace(method="segments", budget=SEGMENT_PASSES)
+    return [stage] if facts.ndim == 1 and facts.taps and size <= LARGEST_MATRIX // 4 else []
+
+
+def _descends(facts: Facts, solver: ADMM) -> bool:
+    large = facts.ndim > 0 and facts.codes * facts.values > SMALL_MATRIX
+    return large and _backend(facts, solver, False)[0] == "numba"
+
+
+def _descent_route(facts: Facts, whole: PlannedStage) -> list[PlannedStage]:
+    solver = whole.solver
+    descent = PlannedStage(
+        "descent", "numba", "the quickest way to settle the small codes", solver, (*ANY, Status.NON_FINITE)
+    )
+    descent = descent._replace(precise=whole.precise, exact=False, budget=solver.max_iter)
+    if facts.ndim == 1 and facts.channels >= MANY_CHANNELS:
+        return [descent._replace(reason="too many channels to factorise")]
+    first = _admm(facts, solver, "to find the large codes", whole.precise)
+    return [first._replace(solver=replace(solver, max_iter=DESCENT_AFTER), verify=False), descent]
+
+
+def hands_over_early(solver: ADMM, watched: bool) -> bool:
     """Whoever attaches a hook, or brings a policy or a ρ, has come to see ADMM."""
-    untouched = solver.penalty == ResidualBalancing() and solver.rho is None and not facts.watched
+    untouched = solver.penalty == ResidualBalancing() and solver.rho is None and not watched
     return untouched and solver._verifies and solver.per_sample and solver.max_iter >= SMALL_BUDGET
 
 
@@ -112,7 +216,7 @@ def _dense_route(facts: Facts, settings: Settings, whole: PlannedStage, rescues:
         facts._replace(no_kernels=None if facts.on_host else "", kinked=False), solver, False
     )
     first = _admm(facts, solver, whole.reason, facts.weighted)._replace(verify=rescues)
-    if _hands_over_early(facts, solver):
+    if hands_over_early(solver, facts.watched):
         rtol, most = min(0.3, HANDOVER_RTOL / math.sqrt(rank)), HANDOVER_ITERATIONS
         if backend == "torch":
             rtol = max(solver.rtol, 1e-3)
@@ -121,34 +225,13 @@ def _dense_route(facts: Facts, settings: Settings, whole: PlannedStage, rescues:
         first = first._replace(solver=replace(solver, rtol=rtol, max_iter=most), verify=False)
     # Free atoms that are nearly alike can drive ρ below what float32 bears, but the finish needs no start.
     takes = (*ANY, Status.NON_FINITE) if rescues else (Status.CONVERGED, Status.UNCONFIRMED)
-    finish = PlannedStage("active-set", backend, "the optimum is cheap to find", solver, takes)
-    back = _admm(facts, solver, "the finish gave up", True)._replace(takes=FAILED)
-    return [first, finish, back] if rescues and not settings.exact else [first, finish]
-
-
-def _iterate_first(
-    facts: Facts, settings: Settings, whole: PlannedStage, rescues: bool
-) -> list[PlannedStage]:
-    """Where the active set is dear, it is for those who ask, for small hard problems, and for failures."""
-    solver, size, stages = settings.solver, facts.codes * facts.values, [whole]
-    backend = "numba" if facts.on_host else "torch"
-    if settings.exact and size > SMALL_MATRIX:
-        rtol = min(solver.rtol or NEWTON_RTOL, NEWTON_RTOL)
-        if solver._verifies and solver.per_sample:
-            stages = [whole._replace(solver=replace(solver, rtol=rtol), verify=False)]
-        for attempt in range(NEWTON_ATTEMPTS):
-            tighter = replace(solver, rho=None, rtol=rtol / 10**attempt, atol=0.0)
-            again = _admm(facts, tighter, "the support is not right yet", True)._replace(verify=False)
-            stages += [again] * bool(attempt) + [PlannedStage("newton", again.backend, "exact=True", solver)]
-    if size <= SMALL_MATRIX and rescues and (settings.exact or facts.rescaled):
-        reason = "exact=True" if settings.exact else "the problem is small, and badly scaled"
-        stages.append(PlannedStage("active-set", backend, reason, solver))
-    elif not facts.ndim or size <= (LARGEST_MATRIX if facts.on_host else SMALL_MATRIX):
-        takes = (Status.UNCONFIRMED, *(FAILED if rescues else ()))
-        faint = facts.faint and rescues and size <= SMALL_MATRIX
-        reason = "λ is faint, or " * faint + "ADMM did not converge"
-        stages.append(PlannedStage("active-set", backend, reason, solver, takes, takes_faint=faint))
-    return stages
+    budget = max(CHEAP_SUPPORT, facts.values) if rescues else LARGEST_SUPPORT
+    finish = PlannedStage("active-set", backend, "the optimum is cheap to find", solver, takes, budget=budget)
+    if settings.exact:
+        return [first, finish, *settling(facts, solver, "exact=True")[1:]]
+    back = _admm(facts, solver, "the finish gave up", facts.faint)._replace(takes=FAILED)
+    again = finish._replace(reason="ADMM did not converge", takes=FAILED, budget=LARGEST_SUPPORT)
+    return [first, finish, back, again] if rescues else [first, finish]
 
 
 def _admm(facts: Facts, solver: ADMM, reason: str, precise: bool) -> PlannedStage:
@@ -173,7 +256,9 @@ def _backend(facts: Facts, solver: ADMM, precise: bool) -> tuple[str, str]:
     return "numba", ""
 
 
-def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> PeriodicForm | None:
+def choose_form(
+    problem: CodingProblem, solver: ADMM, centred: bool, may_descend: bool = False
+) -> PeriodicForm | None:
     """Whether a convolution is factorised in its periodic form. None leaves it as it stands.
 
     A fixed count on a `centred` layer keeps its released iterates.
@@ -190,6 +275,13 @@ def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> Periodic
         return None
     form = PeriodicForm(geometry, size)
     if solver.backend == "numba" or (centred and not solver._stops_early):
+        return form
+    if (
+        may_descend
+        and len(size) == 1
+        and geometry.groups == 1
+        and geometry.kernel[0] >= LONG_FILTER * geometry.stride[0] * geometry.dilation[0]
+    ):
         return form
     loyalty = LOYALTY if solver.backend == "torch" else 1.0
     return form if _periodic_cost(problem, form) < loyalty * _direct_cost(problem) else None

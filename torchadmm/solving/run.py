@@ -18,7 +18,7 @@ from ..model.regularizers import L1, GroupL1, L1Ball
 from ..model.scaling import COARSE_BOOST
 from ..model.state import State
 from . import backend
-from .finish import active_set, support_newton
+from .finish import active_set, descent, proximal_newton, segments, support_newton
 from .result import Result
 from .route import Facts, PlannedStage, choose_form, plan
 from .settings import Settings
@@ -27,7 +27,13 @@ from .steps.recording import Recording
 
 Finish = Callable[[CodingProblem, PlannedStage, Result, Tensor], int]
 """Settles the given samples in the result itself. Returns the most steps that one needed."""
-FINISHES: dict[str, Finish] = {"active-set": active_set.finish, "newton": support_newton.finish}
+FINISHES: dict[str, Finish] = {
+    "active-set": active_set.finish,
+    "descent": descent.finish,
+    "segments": segments.finish,
+    "newton": support_newton.finish,
+    "proximal-newton": proximal_newton.finish,
+}
 # Below this λ, over the loss's largest slope and the atoms' length, float32 blurs the dual variable.
 FAINT_LMBDA = 5e-4
 WIDER_CAP = 30.0
@@ -42,14 +48,19 @@ def solve(
 ) -> Result:
     """Failures show in the outcome's status."""
     if not len(problem.signal):
-        return Result.empty(problem)
+        return Result.at(problem, problem.signal.new_zeros(problem.codes_shape))
     guarded = settings.seeks_optimum and has_values(problem.signal)
     problem, widening = with_mask(problem) if guarded else problem, problem.signal.new_ones(1)
     earlier: tuple[Stage, ...] = ()
     while True:
         solved = capped(problem, per_sample(widening, problem.signal)) if guarded else problem
         stages = plan(describe(solved, settings, bool(hooks)), settings)
-        result = run(solved, settings, stages, iterate(solved, settings, stages[0], init, hooks, recording))
+        if stages[0].method == "admm":
+            result = iterate(solved, settings, stages.pop(0), init, hooks, recording)
+        else:
+            zeros = solved.signal.new_zeros(solved.codes_shape)
+            result = Result.at(solved, zeros if init is None else init.fitted_to(solved).codes.contiguous())
+        run(solved, settings, stages, result)
         result.route = (*earlier, *result.route)
         if solved is problem:
             return result
@@ -59,9 +70,10 @@ def solve(
         widening, earlier = torch.where(reached, WIDER_CAP * widening, widening), result.route
 
 
-def run(problem: CodingProblem, settings: Settings, stages: list[PlannedStage], result: Result) -> Result:
-    """From the first stage's result through the others."""
-    for stage in stages[1:]:
+def run(problem: CodingProblem, settings: Settings, stages: list[PlannedStage], result: Result) -> None:
+    for stage in stages:
+        if result.settled.all():
+            return
         if not len(samples := _entering(problem, stage, result)):
             continue
         if stage.method == "admm":
@@ -69,7 +81,6 @@ def run(problem: CodingProblem, settings: Settings, stages: list[PlannedStage], 
         else:
             steps = FINISHES[stage.method](problem, stage, result, samples)
             result.route += (Stage(stage.method, stage.backend, len(samples), steps, stage.reason),)
-    return result
 
 
 def describe(problem: CodingProblem, settings: Settings, watched: bool) -> Facts:
@@ -80,10 +91,13 @@ def describe(problem: CodingProblem, settings: Settings, watched: bool) -> Facts
         atoms=len(problem.dictionary),
         codes=problem.codes_per_sample,
         values=math.prod(problem.signal.shape[1:]),
+        channels=problem.signal.shape[1],
+        taps=problem.dictionary.shape[-1] if problem.geometry is None else 0,
         ndim=len(problem.grid),
         dtype=problem.signal.dtype,
         lasso=problem.is_lasso,
         weighted=problem.weights is not None,
+        convex=not terms.regularizer.concavity,
         kinked=terms.loss.has_kink,
         no_kernels=_against_kernels(problem, settings) if on_host else "",
         on_host=on_host,
@@ -121,12 +135,11 @@ def _entering(problem: CodingProblem, stage: PlannedStage, result: Result) -> Te
     wanted = torch.stack([status == taken for taken in stage.takes]).any(0)
     if stage.takes_faint:
         wanted |= result.outcome.converged & _faint_samples(problem)
-    # A sample that took no iteration has zero codes, which are exact, or inputs that nothing can mend.
-    wanted &= result.outcome.n_iter > 0
+    wanted &= ~result.settled
     if Status.NON_FINITE in stage.takes and (broken := wanted & (status == Status.NON_FINITE)).any():
         wanted &= ~broken | problem.signal.flatten(1).square().sum(1).isfinite()
         result.codes[wanted & broken] = 0.0
-    return (wanted if result.settled is None else wanted & ~result.settled).nonzero()[:, 0]
+    return wanted.nonzero()[:, 0]
 
 
 def _resume(

@@ -20,3 +20,8 @@ class Settings:
     def seeks_optimum(self) -> bool:
         """Otherwise the iterations themselves are the result, and no guard or finish may change them."""
         return bool(self.exact or self.solver._verifies) and not self.unrolled
+
+    @property
+    def settles(self) -> bool:
+        """Whether the backward pass goes on to the optimum first."""
+        return self.exact is None and self.solver._stops_early and not self.unrolled

@@ -1,9 +1,12 @@
 """The implicit backward pass: its time, and its error."""
 
-from statistics import median
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 import workloads
 from tables import header, row
 from torch import Tensor
@@ -13,52 +16,74 @@ import torchadmm as ta
 from .task import Task
 from .timing import Run
 
-TOLERANCES = (1e-3, 1e-4, 1e-5)
+Case = tuple[Task, dict[str, Any]]
 
 
-def _losses(layer: ta.BPDN | ta.CBPDN, codes: Tensor) -> dict[str, Tensor]:
-    generator = torch.Generator().manual_seed(0)
-    outputs = {"reconstruction": layer.reconstruct(codes), "codes": codes}
-    return {
-        name: (value * torch.randn(value.shape, generator=generator).to(value)).sum()
-        for name, value in outputs.items()
-    }
+def _cases() -> Iterator[Case]:
+    (filters, images), (random, crops) = workloads.conv_pair(), workloads.train_step()
+    crop, generator = images[:1, :, 64:128, 96:160], torch.Generator().manual_seed(0)
+    wide = F.normalize(torch.randn(32, 288, generator=generator)).view(32, 32, 3, 3)
+    yield Task("photograph, λ = 0.1", filters, crop, 0.1), {}
+    yield Task("photograph, λ = 0.01", filters, crop, 0.01), {}
+    yield Task("texture, λ = 0.02", filters, workloads.texture()[1][..., :64, :64], 0.02), {}
+    yield Task("masked", filters, crop, 0.05, torch.rand(crop.shape, generator=generator) < 0.7), {}
+    yield Task("`train-step`, 4 crops", random, crops[:4], 0.1), {}
+    yield Task("the same, stride 2", random, crops[:4], 0.1), {"stride": 2, "padding": 2}
+    yield Task("wide", wide, torch.randn(4, 32, 16, 16, generator=generator).relu(), 0.1), {"padding": 1}
 
 
-def backward(run: Run) -> None:
-    header("conv-pair", "Forward seconds", "Backward seconds", "Backward over forward")
-    for lmbda in (0.01, 0.1):
-        task = Task("conv-pair", *workloads.conv_pair(), lmbda).to(run.device)
-        layer, signal, times = task.layer(freeze=False), task.signal.requires_grad_(), []
-        upstream = torch.randn(len(signal), len(task.dictionary), *signal.shape[2:], device=run.device)
-        for _ in range(6):
-            forward, codes = run.once(lambda: layer(signal))  # noqa: B023 (it is called at once)
-            times.append((forward, run.once(lambda: codes.backward(upstream))[0]))  # noqa: B023
-        forward, back = (median(column) for column in zip(*times[1:], strict=True))
-        row(f"λ = {lmbda}", forward, back, back / forward)
-
-
-def _gradients(task: Task, rtol: float, **options: Any) -> dict[str, Tensor]:
-    layer = task.layer(
-        ta.ADMM(rtol=rtol, max_iter=200_000), freeze=False, backward_max_iter=50_000, **options
+def _gradients(task: Task, **options: Any) -> list[Tensor]:
+    """Of a reconstruction's loss and a classifier's, for the signal, the dictionary and λ."""
+    layer, generator = task.layer(freeze=False, learn_lmbda=True, **options), torch.Generator().manual_seed(0)
+    signal = task.signal.clone().requires_grad_()
+    codes = layer(signal, mask=task.mask)
+    target = task.signal + 0.3 * task.signal.std() * torch.randn(signal.shape, generator=generator).to(signal)
+    head = torch.randn(task.dictionary.shape[0] * 16, 10, generator=generator).to(codes)
+    logits = F.adaptive_avg_pool2d(codes, 4).flatten(1) @ head
+    losses = (
+        F.mse_loss(layer.reconstruct(codes, signal.shape[2:]), target),
+        F.cross_entropy(logits, torch.arange(len(codes), device=codes.device) % 10),
     )
-    losses = _losses(layer, layer(task.signal))
-    return {
-        name: torch.autograd.grad(loss, layer.weight, retain_graph=True)[0].double()
-        for name, loss in losses.items()
-    }
+    inputs = (signal, layer.weight, layer.log_lmbda)
+    return [g.double() for loss in losses for g in torch.autograd.grad(loss, inputs, retain_graph=True)]
 
 
 def gradient_error(run: Run) -> None:
-    filters, images = workloads.conv_pair()
-    header("λ", "Loss on the", *(f"rtol {rtol:.0e}" for rtol in TOLERANCES), "`exact=True`")
-    for lmbda in (0.1, 0.01):
-        task = Task("crop", filters, images[:1, :, 64:112, 96:144], lmbda).to(run.device)
-        reference = _gradients(task.to(torch.float64), 1e-9)
-        trials = [*(_gradients(task, rtol) for rtol in TOLERANCES), _gradients(task, 1e-3, exact=True)]
-        for name, truth in reference.items():
-            row(
-                lmbda,
-                name,
-                *(f"{100 * (trial[name] - truth).norm() / truth.norm():.2g}%" for trial in trials),
+    header("The worst of six gradients", "`exact=False`", "Default", "Default, on the torch path")
+    for task, options in _cases():
+        task = task.to(run.device)
+        truth = _gradients(task.to(torch.float64), exact=True, backward_max_iter=50_000, **options)
+        kernels = ta.ADMM(backend="numba" if run.device.type == "cpu" and task.name != "wide" else "auto")
+        errors = []
+        for own in (
+            {"exact": False, "solver": replace(kernels, on_failure="ignore")},
+            {"solver": kernels},
+            {"solver": ta.ADMM(backend="torch")},
+        ):
+            pairs = zip(_gradients(task, **own, **options), truth, strict=True)
+            errors.append(max(float((found - true).norm() / true.norm()) for found, true in pairs))
+        row(task.name, *(f"{100 * error:.2g}%" for error in errors))
+
+
+def _step(task: Task, **options: Any) -> None:
+    layer = task.layer(freeze=False, **options)
+    codes = layer(task.signal, mask=task.mask)
+    (layer.reconstruct(codes, task.signal.shape[2:]) - task.signal).square().sum().add(
+        codes.square().sum()
+    ).backward()
+
+
+def backward(run: Run) -> None:
+    header("A training step", "Back end", "Seconds with `exact=False`", "Default", "Ratio")
+    whole = [Task(f"conv-pair, λ = {lmbda}", *workloads.conv_pair(), lmbda) for lmbda in (0.01, 0.1)]
+    whole.append(Task("`train-step`", *workloads.train_step(), 0.1))
+    cases = list(_cases())
+    for backend, tasks in (("auto", [*((task, {}) for task in whole), cases[-1]]), ("torch", cases)):
+        for task, options in tasks:
+            solver = ta.ADMM(backend=backend, on_failure="ignore")  # type: ignore[arg-type]
+            steps = (
+                partial(_step, task.to(run.device), solver=solver, exact=exact, **options)
+                for exact in (False, None)
             )
+            rough, settled = run.medians(*steps, repeats=1 if backend == "torch" else 3)
+            row(task.name, backend, rough, settled, settled / rough)

@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from torchadmm.backends.numba.bpdn.matrix_iteration import FusedIteration
 from torchadmm.backends.numba.cbpdn.conv_iteration import WorkingSetIteration
-from torchadmm.backends.numba.cbpdn.scan import SCAN_BATCH
 from torchadmm.backends.numba.cbpdn.signal_update import form_target, update_multiplier
+from torchadmm.backends.numba.layout.screen import SCAN_BATCH
 from torchadmm.backends.numba.machinery.correlate import correlate
 from torchadmm.backends.numba.machinery.jit import kernel
 from torchadmm.backends.numba.support.support_operator import SupportOperator

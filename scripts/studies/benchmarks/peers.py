@@ -150,3 +150,17 @@ def textbook_admm(filters: Tensor, signal: Tensor, lmbda: float, iterations: int
         z = F.softshrink(x + u, lmbda / rho)
         u = u + x - z
     return z.roll(centre, (2, 3))
+
+
+def alphacsc(filters: Tensor, signal: Tensor, lmbda: float) -> Tensor:
+    """Non-negative codes under valid padding, by locally greedy coordinate descent."""
+    from alphacsc.update_z_multi import update_z_multi
+
+    options = {
+        "solver": "lgcd",
+        "solver_kwargs": {"tol": 1e-4, "max_iter": 10**9},
+        "n_jobs": torch.get_num_threads(),
+    }
+    return torch.from_numpy(
+        update_z_multi(signal.double().numpy(), filters.double().numpy(), lmbda, **options)[0]
+    )

@@ -10,6 +10,8 @@ import workloads
 from matplotlib.figure import Figure
 from tables import header, row
 
+import torchadmm as ta
+
 from . import peers
 from .peers import CHECKPOINTS, Curve
 from .task import Task
@@ -96,17 +98,20 @@ def conv_pair(run: Run) -> None:
     _compare(run, "conv-pair", tasks, _torch_backend(run) | others)
 
 
-def other_shapes(run: Run) -> None:
+def _other_shapes() -> list[Task]:
     filters, images = workloads.conv_pair()
     observed = torch.rand(images[:1].shape, generator=torch.Generator().manual_seed(0)) < 0.7
-    tasks = [
+    return [
         Task("odd size, 12×12", *workloads.odd_sized(), 0.05),
         Task("texture, 12×12", *workloads.texture(), 0.05),
         Task("colour", *workloads.colour(), 0.05),
         Task("masked", filters, images[:1] * observed, 0.05, observed),
         Task("long 1-D", *workloads.long_signal(), 0.05),
     ]
-    _compare(run, "other-shapes", tasks, {"SPORCO": peers.sporco})
+
+
+def other_shapes(run: Run) -> None:
+    _compare(run, "other-shapes", _other_shapes(), {"SPORCO": peers.sporco})
 
 
 def patches(run: Run) -> None:
@@ -134,13 +139,35 @@ def regressions(run: Run) -> None:
 
 
 def exact(run: Run) -> None:
-    header("conv-pair", "Seconds", "With `exact=True`", "Ratio")
-    for lmbda in (0.1, 0.01):
-        task = Task("", *workloads.conv_pair(), lmbda).to(run.device)
-        plain, finished = run.medians(
-            task.solve, lambda task=task: task.layer(exact=True)(task.signal), repeats=3
-        )
-        row(f"λ = {lmbda}", plain, finished, finished / plain)
+    header("Workload", "ADMM alone, seconds", "Default", "`exact=True`", "Exact over ADMM alone")
+    tasks = [Task(f"conv-pair, λ = {lmbda}", *workloads.conv_pair(), lmbda) for lmbda in (0.01, 0.1)]
+    for seed in range(3):
+        filters, crops = workloads.train_step(seed)
+        tasks.append(Task(f"16 crops of `train-step`, seed {seed}", filters, crops[:16], 0.1))
+    for task in (task.to(run.device) for task in tasks + _other_shapes()):
+        layers = (task.layer(exact=exact) for exact in (False, None, True))
+        times = run.medians(*(partial(layer, task.signal, mask=task.mask) for layer in layers), repeats=3)
+        row(task.name, *times, times[2] / times[0])
+
+
+def recordings(run: Run) -> None:
+    header("Channels", "Seconds", "alphacsc's", "Times ours", "Its objective over ours, − 1")
+    for shape in ((1, 64, 100_000), (32, 128, 30_000)):
+        filters, signal = workloads.recordings(*shape)
+        lmbda = 0.1 * torch.nn.functional.conv1d(signal, filters).max().item()
+
+        def ours(
+            filters: torch.Tensor = filters, signal: torch.Tensor = signal, lmbda: float = lmbda
+        ) -> torch.Tensor:
+            layer = ta.CBPDN.from_dictionary(filters.to(run.device), lmbda, padding=0, nonnegative=True)
+            return layer(signal.to(run.device))
+
+        theirs = partial(peers.alphacsc, filters, signal, lmbda)
+        seconds, objectives = run.medians(ours, theirs, repeats=3), []
+        for codes in (ours().cpu().double(), theirs()):
+            misfit = torch.nn.functional.conv_transpose1d(codes, filters.double()) - signal
+            objectives.append(float(misfit.square().sum() / 2 + lmbda * codes.sum()))
+        row(shape[0], *seconds, seconds[1] / seconds[0], f"{objectives[1] / objectives[0] - 1:.1e}")
 
 
 def random(run: Run) -> None:

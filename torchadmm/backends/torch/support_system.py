@@ -11,6 +11,8 @@ from ...model.operators import per_sample
 
 # Values of gathered atoms that a direct solve holds at once.
 DIRECT_BATCH_SIZE = 1 << 21
+# With l2 a support can outgrow the signal. Past this size too, iterating is cheaper than factorising.
+LARGEST_DIRECT = 256
 CHECK_EVERY = 10
 
 
@@ -28,25 +30,21 @@ class TorchSupportSystem:
     def synthesize(self, values: Tensor) -> Tensor:
         return self.problem.operator.synthesize(self._dense(values))
 
-    def analyze(self, signal: Tensor) -> Tensor:
-        return self.problem.operator.analyze(signal).flatten()[self.index]
-
     def outer(self, values: Tensor, signal: Tensor) -> Tensor:
         return self.problem.operator.outer(self._dense(values), signal)
 
-    def solve(
-        self, target: Tensor, rtol: float, max_iter: int, among: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
         """v is finite even if the system is singular."""
-        system = self if among is None else TorchSupportSystem(self.problem, self._dense(among))
-        solution, residual = system._solve(
-            torch.where(system.support, self._dense(target), 0.0), rtol, max_iter
-        )
+        problem, dense = self.problem, self._dense(target)
+        if problem.grid or (
+            problem.l2 and self.support.sum(1).max() > max(LARGEST_DIRECT, problem.signal.shape[1])
+        ):
+            solution, residual, _ = conjugate_residuals(problem, self.support, dense, rtol, max_iter)
+        else:
+            solution, residual = self._by_factorising(dense)
         return solution.flatten()[self.index], residual
 
-    def _solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
-        if self.problem.grid:
-            return self._conjugate_residuals(target, rtol, max_iter)
+    def _by_factorising(self, target: Tensor) -> tuple[Tensor, Tensor]:
         solution, residual = torch.zeros_like(target), target.new_zeros(len(target))
         sizes, order = self.support.sum(1).sort(descending=True)
         counts, first = sizes.tolist(), 0
@@ -83,31 +81,39 @@ class TorchSupportSystem:
         solution = torch.zeros_like(target).scatter_(1, index, moved_like(values[..., 0] * present, target))
         return solution, moved_like(residual, target)
 
-    def _conjugate_residuals(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
-        """Like conjugate gradients, but the residual never grows, also on a singular system."""
-        problem = self.problem
 
-        def apply(values: Tensor) -> Tensor:
-            product = problem.operator.analyze(problem.weighted(problem.operator.synthesize(values)))
-            product = torch.where(self.support, product, 0.0)
-            return product.add_(problem.ridge * values) if problem.l2 else product
+def conjugate_residuals(
+    problem: CodingProblem, support: Tensor, target: Tensor, rtol: Tensor | float, max_iter: int
+) -> tuple[Tensor, Tensor, int]:
+    """Like conjugate gradients, but the residual never grows, also on a singular system.
 
-        scale = per_sample(target.flatten(1).abs().amax(1).clamp(min=torch.finfo(target.dtype).tiny), target)
-        residual = target / scale
-        solution, direction, mapped = (torch.zeros_like(target) for _ in range(3))
-        size = initial = sum_per_sample(residual.square())
-        energy, running = torch.ones_like(size), size > 0
-        flat = problem.flatness
-        for step in range(max_iter):
-            product = apply(residual)
-            last_energy, energy = energy, sum_per_sample(residual * product)
-            running = running & (size > rtol**2 * initial) & (energy > flat * size)
-            if step % CHECK_EVERY == 0 and not running.any():
-                break
-            beta = per_sample(torch.where(running, energy / last_energy, 0.0), target)
-            direction, mapped = residual + beta * direction, product + beta * mapped
-            alpha = per_sample(torch.where(running, energy / sum_per_sample(mapped.square()), 0.0), target)
-            solution.addcmul_(alpha, direction)
-            residual.addcmul_(alpha, mapped, value=-1)
-            size = sum_per_sample(residual.square())
-        return solution * scale, (size / initial).nan_to_num(0.0, math.inf).sqrt()
+    Returns the solution, each sample's relative residual, and the number of steps.
+    """
+    inside, flat = support.to(target.dtype), problem.flatness
+    scale = per_sample(
+        (target * inside).flatten(1).abs().amax(1).clamp(min=torch.finfo(target.dtype).tiny), target
+    )
+    residual = target * inside / scale
+    solution, direction, mapped = (torch.zeros_like(target) for _ in range(3))
+    size = initial = _inner(residual, residual)
+    energy, running, step = torch.ones_like(size), size > 0, 0
+    for step in range(max_iter):
+        product = problem.operator.analyze(problem.weighted(problem.operator.synthesize(residual))).mul_(
+            inside
+        )
+        product = product.add_(problem.ridge * residual) if problem.l2 else product
+        last_energy, energy = energy, _inner(residual, product)
+        running = running & (size > rtol**2 * initial) & (energy > flat * size)
+        if step % CHECK_EVERY == 0 and not running.any():
+            break
+        beta = per_sample(torch.where(running, energy / last_energy, 0.0), target)
+        direction, mapped = direction.mul_(beta).add_(residual), mapped.mul_(beta).add_(product)
+        alpha = per_sample(torch.where(running, energy / _inner(mapped, mapped), 0.0), target)
+        solution.addcmul_(alpha, direction)
+        residual.addcmul_(alpha, mapped, value=-1)
+        size = _inner(residual, residual)
+    return solution * scale, (size / initial).nan_to_num(0.0, math.inf).sqrt(), step
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return sum_per_sample(a * b)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...core.outcome import Status
 from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem
 from ...model.dense_lasso import DenseLasso, Finished
@@ -13,12 +14,17 @@ from ..route import PlannedStage
 
 def finish(problem: CodingProblem, stage: PlannedStage, result: Result, samples: Tensor) -> int:
     rtol = stage.solver.rtol or ADMM.rtol
-    finished = _finish(DenseLasso.of(problem), result.codes.flatten(1), samples, rtol, stage.backend)
-    result.note(problem, samples, finished, rtol)
-    return int(finished.steps.max())
+    if problem.l2:  # Without it, no support outgrows the signal.
+        dear = result.codes[samples].flatten(1).count_nonzero(1) > stage.budget
+        result.outcome.status[samples[dear]], samples = Status.MAX_ITER, samples[~dear]
+    if not len(samples):
+        return 0
+    finished = solve_dense(DenseLasso.of(problem), result.codes.flatten(1), samples, rtol, stage.backend)
+    result.note(problem, samples, finished, stage)
+    return 0 if finished.steps is None else int(finished.steps.max())
 
 
-def _finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, backend: str) -> Finished:
+def solve_dense(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, backend: str) -> Finished:
     """A sample whose mask nearly hides an atom gets atoms of its own, as tolerances follow their lengths."""
     alone = lasso.nearly_hides_an_atom(samples)
     if not alone.any():

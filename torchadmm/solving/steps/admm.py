@@ -98,7 +98,7 @@ def iterate(
     changed_over = isinstance(iteration, SwitchingIteration) and iteration.backend == "torch"
     reason = stage.reason + "; the codes were too dense for the kernels" * changed_over
     route = (Stage("admm", iteration.backend, len(codes), loop.count, reason),)
-    result = Result(codes, outcome, lambda: state().shifted(level), route)
+    result = Result(codes, outcome, lambda: state().shifted(level), outcome.n_iter == 0, route)
     if problem.terms.background and (background := state().background) is not None:
         result.background = (background + level).masked_fill_(per_sample(broken, background), math.nan)
     if estimate and stage.precise and problem.terms.regularizer.uses_lmbda:

@@ -15,11 +15,11 @@ from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem
 from ...model.gap import Snapshot
 from ...model.state import State
+from ..route import DENSE_PER_CODE
 
 if TYPE_CHECKING:
     from ...backends.numba.cbpdn.conv_iteration import WorkingSetIteration
 
-DENSE_PER_CODE = 14.0
 # Leave the working set once it has lost as much time as this many dense iterations take.
 PATIENCE = 3.0
 # The set is at its largest in the first iterations. A long solve makes up for so much extra cost there.

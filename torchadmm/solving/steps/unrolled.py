@@ -153,7 +153,9 @@ class UnrolledSteps:
         counts = torch.full_like(status, steps)
         outcome = Outcome(status, counts, progress.rho, progress.primal_residual, progress.dual_residual)
         route = (Stage("unrolled", "torch", values.codes.shape[0], steps, "the layer's solver"),)
-        return state, Result(values.codes, outcome, lambda: values, route, values.background)
+        return state, Result(
+            values.codes, outcome, lambda: values, status == Status.NON_FINITE, route, values.background
+        )
 
     def _progress(self, count: int, state: State, rho: Tensor, squared: Tensor) -> Progress:
         rho = rho.flatten().expand(squared.shape[1]).clone()

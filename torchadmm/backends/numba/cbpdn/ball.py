@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..layout.tiling import ranges
 from ..support.support_kernels import Support, scatter_codes
-from .conv_state import ConvState, ranges
+from .conv_state import ConvState
 from .working_set import CORRELATION, COUNT, LMBDA, START, E, Z
 
 # The set is complete only down to about the last threshold, so the next is at least this share of it.

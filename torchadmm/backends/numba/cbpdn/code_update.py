@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..layout.screen import Screen
+from ..layout.screen import Screen, spend_slack
 from ..layout.sparse_products import dot, scatter
 from ..layout.tiling import Filters, Tiles
 from ..layout.windows import clear, fill_window
@@ -35,7 +35,7 @@ from ..machinery.simd import (
 )
 from ..machinery.threads import next_task
 from .groups import group_room, share_thresholds, whole_groups
-from .scan import ADMIT, Regulariser, Scratch, admit, spend_slack
+from .scan import ADMIT, Regulariser, Scratch, admit
 from .working_set import (
     CORRELATION,
     COUNT,
@@ -210,7 +210,7 @@ def update_codes(
             continue
         if entries.lists[task, STAGE] == FRESH:
             fill_window(moved, sample, tiles, tile, scratch.moved)
-            spend_slack(entries.slack, task, tiles, scratch.moved, constants.filter_norm)
+            spend_slack(entries.slack, task, tiles.shape, scratch.moved, constants.filter_norm)
             entries.lists[task, STAGE] = DRIFTED
         fill_window(q, sample, tiles, tile, scratch.q)
         if admit(entries, task, tiles, filters, screen, regulariser, group, last_q, scratch):

@@ -14,6 +14,7 @@ from ....model.coding_problem import CodingProblem
 from ....model.gap import Snapshot
 from ....model.operators import ConvOperator
 from ....model.state import State
+from ..layout.screen import SCAN_BATCH
 from ..layout.tiling import Tiling
 from ..machinery.norm_table import ROWS, as_norms
 from ..machinery.simd import aligned_zeros, lanes_of
@@ -21,7 +22,7 @@ from ..machinery.threads import new_queue, run_tasks, run_team, share
 from .ball import project
 from .code_update import ENTRY_BATCH, Constants, update_codes
 from .conv_state import ConvState
-from .scan import SCAN_BATCH, Scratch, find_peaks
+from .scan import Scratch, find_peaks
 from .signal_update import form_target, total_norms, update_multiplier
 from .spectral import Region, SpectralSolver
 from .tape import Step, record_step

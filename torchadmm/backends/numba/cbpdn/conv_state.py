@@ -10,8 +10,7 @@ from ....model.coding_problem import CodingProblem
 from ....model.gap import Snapshot
 from ....model.operators import ConvOperator
 from ....model.state import State
-from ..layout.tiling import Tiling
-from ..machinery.simd import aligned_zeros
+from ..layout.tiling import Tiling, ranges
 from ..support.support_kernels import sum_windows
 from ..support.support_operator import SupportOperator
 from .scan import Regulariser
@@ -55,15 +54,10 @@ class ConvState:
         )
 
     def _regulariser(self) -> Regulariser:
-        problem, tiling, lmbda = self.problem, self.tiling, self.problem.lmbda
-        if math.prod(lmbda.shape[2:]) > 1:
-            lmbda = lmbda.expand(-1, -1, *problem.grid)
-        rows = lmbda.flatten(2).transpose(1, 2).numpy()
-        table = aligned_zeros((*rows.shape[:2], tiling.padded_atoms), tiling.dtype)
-        table[..., : tiling.n_atoms], table[..., tiling.n_atoms :] = rows, math.inf
+        problem, tiling = self.problem, self.tiling
         real = tiling.dtype.type
         return Regulariser(
-            table,
+            tiling.lmbda_table(problem.lmbda),
             real(-math.inf if problem.nonnegative else 0),
             problem.ridge_per_atom.numpy()[: None if problem.l2 else 0],
         )
@@ -170,8 +164,3 @@ class ConvState:
             else None
         )
         return State(self.dense(Z), multiplier, None, torch.from_numpy(self.rho[slots]), self.dense(E), fill)
-
-
-def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The ranges `start, ..., start + count − 1`, joined."""
-    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..layout.screen import Screen, round_window
+from ..layout.screen import SCAN_BATCH, Screen, round_window
 from ..layout.sparse_products import dot
 from ..layout.tiling import Filters, Tiles
 from ..layout.windows import fill_window
@@ -30,7 +30,6 @@ from ..machinery.simd import (
     minimum,
     smallest,
     splat,
-    square_root,
     store,
     zero_unless_less,
 )
@@ -39,7 +38,6 @@ from .groups import pool_products
 from .working_set import CORRELATION, COUNT, LMBDA, SCANNED, START, WorkingSet, reserve
 
 ADMIT = 0.95
-SCAN_BATCH = 16
 
 
 class Regulariser(NamedTuple):
@@ -71,26 +69,6 @@ class Scratch(NamedTuple):
 def _lmbda_row(lmbda: np.ndarray, sample: int, position: int) -> int:
     samples, positions, atoms = lmbda.shape
     return (min(sample, samples - 1) * positions + min(position, positions - 1)) * atoms
-
-
-@helper
-def spend_slack(slack: np.ndarray, task: int, tiles: Tiles, moved: np.ndarray, filter_norm: float) -> None:
-    """`moved` is a window of Σ_c Δq². It is summed over the kernel in place, one axis at a time."""
-    width, places, shape = lanes(moved), slack.shape[1], tiles.shape
-    stride, reach = 1, places
-    for axis in range(2, -1, -1):
-        taps = shape[6 + axis]
-        reach -= (taps - 1) * stride
-        if taps > 1:
-            for p in range(0, reach, width):
-                energy = load(moved, p)
-                for k in range(1, taps):
-                    energy += load(moved, p + k * stride)
-                store(moved, p, energy)
-        stride *= shape[3 + axis]
-    for p in range(0, reach, width):
-        here = task * places + p
-        store(slack, here, load(slack, here) - square_root(load(moved, p)) * filter_norm)
 
 
 @helper

@@ -8,15 +8,17 @@ short vectors, its *chunks*, at fixed offsets.
 
 import itertools
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ..machinery.correlate import pack_panels
 from ..machinery.simd import SHORT, aligned_zeros, lanes_of, round_up
 from .screen import Screen, group_taps, make_screen
 
-TILE_VALUES = 4096
+TILE_VALUES, APART_VALUES = 4096, 2048
 SMALLEST_TILE = 1024
 
 
@@ -41,10 +43,10 @@ def as_3d(sizes: tuple[int, ...]) -> tuple[int, ...]:
     return {1: (1, 1, sizes[0]), 2: (sizes[0], 1, sizes[-1])}.get(len(sizes), sizes)
 
 
-def _tile_shape(grid: tuple[int, ...], channels: int) -> list[int]:
+def _tile_shape(grid: tuple[int, ...], most: int) -> list[int]:
     """Cut the longest side until a tile is small enough, sparing the last axis, which is contiguous."""
     cuts, shape = [1, 1, 1], list(grid)
-    while math.prod(shape) > max(TILE_VALUES // channels, SMALLEST_TILE):
+    while math.prod(shape) > most:
         axis = int(np.argmax([shape[0], shape[1], shape[2] / 4]))
         cuts[axis] += 1
         shape[axis] = -(-grid[axis] // cuts[axis])
@@ -52,12 +54,21 @@ def _tile_shape(grid: tuple[int, ...], channels: int) -> list[int]:
 
 
 class Tiling:
-    def __init__(self, dictionary: np.ndarray, grid: tuple[int, ...], allowed: np.ndarray | None) -> None:
+    def __init__(
+        self, dictionary: np.ndarray, grid: tuple[int, ...], allowed: np.ndarray | None, apart: bool = False
+    ) -> None:
+        """With `apart`, no window wraps round onto itself, so a window can be changed and copied back."""
         self.dtype, self.signal_grid = dictionary.dtype, grid
         self.n_atoms, self.channels = dictionary.shape[:2]
         self.grid, self.kernel = as_3d(grid), as_3d(dictionary.shape[2:])
         self.lanes = lanes_of(self.dtype)
-        self.tile = _tile_shape(self.grid, self.channels)
+        self.tile = _tile_shape(
+            self.grid, max((APART_VALUES if apart else TILE_VALUES) // self.channels, SMALLEST_TILE)
+        )
+        for axis, (n, k) in enumerate(zip(self.grid, self.kernel, strict=True) if apart else ()):
+            if k > 1:  # An even number of tiles needs only two colours.
+                cuts = max(-(-n // min(self.tile[axis], n - k + 1)), 2)
+                self.tile[axis] = -(-n // (cuts + cuts % 2))
         self.window = tuple(t + k - 1 for t, k in zip(self.tile, self.kernel, strict=True))
         self.places = round_up(math.prod(self.window), self.lanes)
         self.window_size = round_up(self.places * self.channels + SHORT, self.lanes) + self.lanes
@@ -85,6 +96,31 @@ class Tiling:
         chunks = aligned_zeros((self.n_atoms, len(offsets), SHORT), self.dtype)
         chunks.reshape(self.n_atoms, -1)[:, self.tap_in_chunks] = atoms
         return Filters(pack_panels(atoms), taps, chunks, offsets)
+
+    @cached_property
+    def colours(self) -> list[np.ndarray]:
+        """Sets of tiles whose windows do not overlap."""
+        along = []
+        for n, tile, window in zip(self.grid, self.tile, self.window, strict=True):
+            period, count = -(-window // tile), -(-n // tile)
+            # In whole periods, unless the last is too short to keep its windows from the first ones.
+            whole = (
+                count
+                if count % period == 0 and n - (count - period) * tile >= window
+                else n // tile // period * period
+            )
+            along.append([i % period if i < whole else period + i for i in range(count)])
+        colour = np.unique(list(itertools.product(*along)), axis=0, return_inverse=True)[1].ravel()
+        return [np.flatnonzero(colour == each) for each in range(colour.max() + 1)]
+
+    def lmbda_table(self, lmbda: Tensor) -> np.ndarray:
+        """`(B or 1, positions or 1, padded atoms)`, infinite in the padding."""
+        if math.prod(lmbda.shape[2:]) > 1:
+            lmbda = lmbda.expand(-1, -1, *self.signal_grid)
+        rows = lmbda.flatten(2).transpose(1, 2).numpy()
+        table = aligned_zeros((*rows.shape[:2], self.padded_atoms), self.dtype)
+        table[..., : self.n_atoms], table[..., self.n_atoms :] = rows, math.inf
+        return table
 
     def screen(self) -> Screen:
         return make_screen(
@@ -116,3 +152,8 @@ class Tiling:
 
     def new_windows(self, *count: int) -> np.ndarray:
         return aligned_zeros((*count, self.window_size), self.dtype)
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The ranges `start, ..., start + count − 1`, joined."""
+    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())

@@ -78,3 +78,30 @@ def _wrap(index: int, size: int) -> int:
     while index >= size:
         index -= size
     return index
+
+
+@helper
+def copy_window(
+    planes: np.ndarray, sample: int, tiles: Tiles, tile: int, window: np.ndarray, back: bool
+) -> None:
+    """To a window from planes whose channels are last, `(B, *grid, C)`, or `back`."""
+    (_, n0, n1, n2, channels), shape, width = planes.shape, tiles.shape, lanes(window)
+    here = 0
+    for i0 in range(tiles.origins[tile, 0], tiles.origins[tile, 0] + shape[3]):
+        for i1 in range(tiles.origins[tile, 1], tiles.origins[tile, 1] + shape[4]):
+            line = ((sample * n0 + (i0 - n0 * (i0 >= n0))) * n1 + (i1 - n1 * (i1 >= n1))) * n2
+            left, column = shape[5], tiles.origins[tile, 2]
+            while left:
+                run, there = min(left, n2 - column) * channels, (line + column) * channels
+                for step in range(0, run if run >= width else 0, width):
+                    i = min(step, run - width)  # The last vector overlaps the one before.
+                    if back:
+                        store(planes, there + i, load(window, here + i))
+                    else:
+                        store(window, here + i, load(planes, there + i))
+                for i in range(run if run < width else 0):
+                    if back:
+                        store(planes, there + i, at(window, here + i))
+                    else:
+                        store(window, here + i, at(planes, there + i))
+                here, left, column = here + run, left - min(left, n2 - column), 0

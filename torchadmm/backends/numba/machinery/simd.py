@@ -135,7 +135,7 @@ def lowest_bit(emit: Emitter) -> Any:
 @primitive(lambda counters, index, amount: counters.dtype)
 def claim(emit: Emitter) -> Any:
     """claim(counters, index, amount): add to a counter that threads share, and return its old value."""
-    return emit.builder.atomic_rmw("add", emit.pointer(emit.result), emit.scalar(2, emit.result), "monotonic")
+    return emit.builder.atomic_rmw("add", emit.pointer(emit.result), emit.scalar(2, emit.result), "acq_rel")
 
 
 @primitive(lambda sums, vector, value: sums)

@@ -148,3 +148,10 @@ def next_task(queue: np.ndarray, member: int) -> int:
         if task < at(queue, other % team * row + 1):
             return task
     return -1
+
+
+@helper
+def wait_for(counters: np.ndarray, index: int, count: int) -> None:
+    """Until other threads have brought a counter up to this. They hold its tasks, so it is never long."""
+    while claim(counters, index, 0) < count:
+        _offer_core()

@@ -1,1 +1,1 @@
-"""Linear systems on a support, for implicit gradients and the exact finish."""
+"""Linear systems on a support, for implicit gradients."""

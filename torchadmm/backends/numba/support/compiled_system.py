@@ -27,22 +27,13 @@ class CompiledSupportSystem:
         planes = self.operator.synthesize(values.contiguous().numpy())
         return torch.from_numpy(self.tiling.from_planes(planes))
 
-    def analyze(self, signal: Tensor) -> Tensor:
-        return torch.from_numpy(self.operator.analyze(self.tiling.to_planes(signal.numpy())))
-
     def outer(self, values: Tensor, signal: Tensor) -> Tensor:
         filters = self.operator.outer(values.contiguous().numpy(), self.tiling.to_planes(signal.numpy()))
         return torch.from_numpy(filters).reshape(self.problem.dictionary.shape)
 
-    def solve(
-        self, target: Tensor, rtol: float, max_iter: int, among: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
         problem, tiling, support = self.problem, self.tiling, self.operator.support
-        chosen = np.arange(len(target)) if among is None else np.flatnonzero(among.numpy())
-        support = Support(
-            np.searchsorted(chosen, support.bounds), support.places[chosen], support.atoms[chosen]
-        )
-        values, residuals = target.numpy()[chosen], np.zeros(len(problem.signal), tiling.dtype)
+        values, residuals = target.numpy().copy(), np.zeros(len(problem.signal), tiling.dtype)
         ridge = problem.ridge_per_atom.numpy()
         weights = problem.observed if problem.weights is None else problem.weights
         observed = None if weights is None else tiling.to_planes(weights.numpy())
@@ -72,6 +63,4 @@ class CompiledSupportSystem:
             values[own] = vectors[0, :count] * scale
 
         run_tasks(solve_sample, range(len(residuals)), torch.get_num_threads())
-        solution = np.zeros(len(target), tiling.dtype)
-        solution[chosen] = values
-        return torch.from_numpy(solution), torch.from_numpy(residuals)
+        return torch.from_numpy(values), torch.from_numpy(residuals)
