@@ -70,6 +70,20 @@ def test_a_state_dict_keeps_atoms_that_were_given():
     assert torch.equal(blank.dictionary, given.dictionary) and blank.lmbda == 0.5
 
 
+def test_a_state_dict_of_version_two():
+    model = nn.ModuleList(
+        [ta.BPDN(2, 2, torch.ones(2)), ta.BPDN.from_linear(nn.Linear(2, 2), learn_lmbda=True)]
+    )
+    model.load_state_dict(
+        torch.load(Path(__file__).parent / "formats" / "state_dict_v2.pt", weights_only=True)
+    )
+    assert model[0].lmbda.tolist() == [0.5, torch.inf]
+    model[1].solver = ta.Unrolled(1)
+    torch.testing.assert_close(
+        model[1](torch.tensor([1.0, 2.0])), torch.tensor([2.0344, 7.7126]), atol=1e-4, rtol=0
+    )
+
+
 def test_state_dict_versions():
     stored = torch.load(Path(__file__).parent / "formats" / "state_dict_v1.pt", weights_only=True)
     model = nn.ModuleList([ta.BPDN(3, 3), ta.CBPDN(1, 2, 3, learn_lmbda=True)])
@@ -180,6 +194,7 @@ def one_rank(rank, folder):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs gloo's file rendezvous")
+@pytest.mark.slow
 def test_two_ranks_give_the_gradients_of_one(tmp_path):
     torch.multiprocessing.spawn(one_rank, (tmp_path,), nprocs=2)
     expected = [gradient / 2 for gradient in gradients(seeded_model(), randn(4, 1, 8, 8))]

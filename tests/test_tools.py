@@ -45,6 +45,7 @@ def gradients(call, model, signal):
     return torch.autograd.grad(call(signal).square().sum(), list(model.parameters()))
 
 
+@pytest.mark.slow
 def test_compile_with_a_full_graph(model):
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     for signal in (torch.randn(2, 3, 8, 8), torch.randn(3, 3, 10, 12)):
@@ -127,6 +128,7 @@ def test_forward_mode_on_the_converged_solver_names_the_remedy():
         torch.func.jvp(ta.BPDN(3, 4), (torch.ones(3),), (torch.ones(3),))
 
 
+@pytest.mark.slow
 def test_onnx_in_onnxruntime(tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     model, signal = make_model("few steps").eval(), torch.randn(5, 3, 8, 8)

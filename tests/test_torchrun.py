@@ -48,6 +48,7 @@ def last_rank(launcher):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the rank to kill in /proc")
+@pytest.mark.slow
 def test_after_a_node_is_killed_two_nodes_finish_with_the_files_of_one(tmp_path):
     source, one, two = tmp_path / "in", tmp_path / "one", tmp_path / "two"
     for i in range(12):
@@ -72,6 +73,7 @@ def test_after_a_node_is_killed_two_nodes_finish_with_the_files_of_one(tmp_path)
         torch.testing.assert_close(*(ta.load_codes(folder / f"{name}.npz").codes for folder in (one, two)))
 
 
+@pytest.mark.slow
 def test_two_ranks_learn_the_dictionary_of_one(tmp_path):
     save(tmp_path / "in" / "a.png", pixels(90, 90))
     options = ["learn", tmp_path / "in", "--filters", 4, "--size", 4, "--steps", 6, "--batch-size", 3]

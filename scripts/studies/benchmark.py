@@ -11,6 +11,7 @@ from benchmarks import (
     denoising,
     gradients,
     kernels,
+    launches,
     learning,
     overheads,
     pictures,
@@ -37,13 +38,13 @@ ANY_DEVICE = {
     "backward": gradients.backward,
     "gradient-error": gradients.gradient_error,
     "growth": scaling.growth,
-    "launches": overheads.launches,
     "logging": overheads.logging,
     "learning": learning.learning,
     "denoise": denoising.denoise,
 }
 CPU_ONLY = {
     "compile": overheads.compilation,
+    "launches": launches.launches,
     "threads": scaling.threads,
     "auto": scaling.auto,
     "kernels": kernels.kernels,

@@ -8,10 +8,17 @@ from collections.abc import Sequence
 from .. import __version__
 from ..files.archive import FileError
 from ..ranks import RankLost
-from . import decode, demo, denoise, encode, learn
+from . import check, decode, demo, denoise, encode, learn
 from .common import CommandError, compilation_announced, complain
 
-COMMANDS = {"demo": demo, "encode": encode, "decode": decode, "denoise": denoise, "learn": learn}
+COMMANDS = {
+    "demo": demo,
+    "encode": encode,
+    "decode": decode,
+    "denoise": denoise,
+    "learn": learn,
+    "check": check,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

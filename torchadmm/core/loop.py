@@ -15,8 +15,8 @@ from .progress import IterationHook, Progress, Residuals, Suggestion, normalised
 from .settings import ADMM
 from .solve_log import SolveLog
 
-# A stopping test makes the host wait for an accelerator.
-ACCELERATOR_CHECK_EVERY = 10
+# A stopping test makes the host wait for an accelerator. In a long solve, every other one is left out.
+ACCELERATOR_CHECK_EVERY, RARER_CHECKS_AFTER = 10, 40
 # Iterations times samples that may wait for the hooks that take stacks.
 STACK_LIMIT = 100_000
 # The gap estimate is for iterates that have had some time to settle.
@@ -65,8 +65,8 @@ class Loop:
             solver.atol * math.sqrt(pooled * setup.n_constraints),
             solver.atol * math.sqrt(pooled * setup.n_unknowns),
         )
-        on_cpu = self.rho.device.type == "cpu"
-        suggested_check = (1 if self.joint else setup.check_every) if on_cpu else ACCELERATOR_CHECK_EVERY
+        self.on_cpu = self.rho.device.type == "cpu"
+        suggested_check = (1 if self.joint else setup.check_every) if self.on_cpu else ACCELERATOR_CHECK_EVERY
         self.check_every = (solver.check_every or suggested_check) if solver._stops_early else None
         self.traits = solver.penalty.policy_traits()
         self.period = None if self.traits.constant else solver.penalty.period or setup.period
@@ -93,7 +93,7 @@ class Loop:
             self._advance(steps, step_hooks)
             self.log.note(self.count, self.running, self.rho, self.residuals)
             last = self.count == self.solver.max_iter
-            if self.check_every and (last or self.count % self.check_every == 0 or self._is_warm_check()):
+            if self.check_every and (last or self._is_check_due(self.check_every)):
                 self._stop_finished_samples()
             due = self.period and (self.count % self.period == 0 or (self.count == 1 and self.vets_start))
             if due and not last and len(self.running):
@@ -133,9 +133,10 @@ class Loop:
         warm = torch.where(warm > 0, warm, self.suggestion.rho)
         return _geometric_mean(warm, warm > 0) if self.joint else warm
 
-    def _is_warm_check(self) -> bool:
+    def _is_check_due(self, every: int) -> bool:
         """A warm start may already be the solution."""
-        return self.count == 1 and self.setup.warm_rho is not None
+        rare = self.count > RARER_CHECKS_AFTER and not self.on_cpu and self.solver.check_every is None
+        return self.count % (every * (1 + rare)) == 0 or (self.count == 1 and self.setup.warm_rho is not None)
 
     def _steps_to_next_event(self) -> int:
         if self.count == 0 and (self.vets_start or self.setup.warm_rho is not None):
@@ -149,7 +150,7 @@ class Loop:
             # Samples whose codes are zero still count in the joint residuals.
             unsettled = self.status != Status.NON_FINITE
         if not unsettled.all():
-            self._keep(unsettled)
+            self._keep(unsettled.nonzero()[:, 0])
 
     def _stop_finished_samples(self) -> None:
         now = self.residuals
@@ -158,31 +159,36 @@ class Loop:
         going_on |= now.dual.addcmul(now.dual_scale, self.rtol, value=-1) > self.absolute[1]
         if self.setup.gap is not None and self.count >= self.next_retry:
             going_on &= self.retry > self.count
-        if going_on.all():
+        if not len(passed := (~going_on).nonzero()[:, 0]):
             return
         finite = now.are_finite()
         if self.setup.trusts is not None:
             going_on |= ~self.setup.trusts(self.rho, now)
         going_on &= finite
         if self.setup.gap is not None:
-            self._hold_back_distant(self.setup.gap, going_on, (finite & ~going_on).nonzero()[:, 0])
-        finished = (~going_on).nonzero()[:, 0]
+            self._hold_back_distant(self.setup.gap, going_on, passed, (finite & ~going_on)[passed])
+        finished, running = _parted(going_on)
         if len(finished):
             self._hand_over_stack()
             samples = self.running.index_select(0, finished)
             status = torch.where(finite.index_select(0, finished), Status.CONVERGED, Status.NON_FINITE)
             self.status.index_copy_(0, samples, status)
             self._record(samples, self.rho.index_select(0, finished), now.select(finished))
-            self._keep(going_on)
+            self._keep(running)
 
-    def _hold_back_distant(self, gap: Callable[[Tensor], Tensor], going_on: Tensor, passed: Tensor) -> None:
+    def _hold_back_distant(
+        self, gap: Callable[[Tensor], Tensor], going_on: Tensor, passed: Tensor, sound: Tensor
+    ) -> None:
+        if self.on_cpu:  # Elsewhere, a needless estimate costs less than a wait.
+            passed, sound = passed[sound], sound[sound]
         if not len(passed):
             return
         factor, now = gap(passed).to(self.rho.dtype), self.residuals.select(passed)
-        going_on[passed] = ~(factor <= 1)
+        going_on[passed] |= sound & ~(factor <= 1)
         # The gap falls about as the residuals do, so ask again when they have fallen enough.
         reached = torch.maximum(now.primal / now.primal_scale, now.dual / now.dual_scale).nan_to_num(0.0)
-        self.rtol[passed] = reached * (0.9 / factor).nan_to_num(0.5).clamp(0.2, 0.9)
+        tighter = reached * (0.9 / factor).nan_to_num(0.5).clamp(0.2, 0.9)
+        self.rtol[passed] = torch.where(sound, tighter, self.rtol[passed])
         self.retry[passed] = later = min(self.count + max(5, self.count // 2), self.solver.max_iter)
         self.next_retry = min(self.next_retry, later)
 
@@ -192,8 +198,7 @@ class Loop:
         for final, norm in zip(self.final_residuals, residuals, strict=True):
             final.index_copy_(0, samples, norm)
 
-    def _keep(self, going_on: Tensor) -> None:
-        positions = going_on.nonzero()[:, 0]
+    def _keep(self, positions: Tensor) -> None:
         self.iteration.keep(positions)
         self.running = self.running.index_select(0, positions)
         self.rho, self.rtol = self.rho.index_select(0, positions), self.rtol.index_select(0, positions)
@@ -273,6 +278,12 @@ class Loop:
         primal = normalised(final.primal, final.primal_scale).masked_fill_(broken, math.nan)
         dual = normalised(final.dual, final.dual_scale).masked_fill_(broken, math.nan)
         return Outcome(status, self.n_iter, self.final_rho, primal, dual, _log=self.log)
+
+
+def _parted(flags: Tensor) -> tuple[Tensor, Tensor]:
+    """The positions that are false and those that are true, for one wait on an accelerator."""
+    order, count = flags.to(torch.uint8).argsort(stable=True), len(flags) - int(flags.sum())
+    return order[:count], order[count:]
 
 
 def _geometric_mean(values: Tensor, counted: Tensor) -> Tensor:

@@ -108,12 +108,12 @@ class ResidualBalancing(PenaltyPolicy):
         ratio = ratio / self._target(progress)
 
         # With two zero residuals the ratio is NaN, and neither comparison holds.
-        direction = (ratio > self.mu).to(ratio.dtype) - (ratio < 1 / self.mu).to(ratio.dtype)
+        direction = (ratio > self.mu).to(ratio.dtype).masked_fill_(ratio < 1 / self.mu, -1.0)
         largest = self.tau or self.tau_max
         limit = self._settled_limit(progress, direction, largest) if self.settle else largest
         if self.tau is not None:
             return progress.rho * limit**direction
-        factor = ratio.sqrt().clamp(1 / limit, limit)  # type: ignore[arg-type]
+        factor = ratio.sqrt().clamp(limit**-1, limit)  # type: ignore[arg-type]
         return torch.where(direction == 0, progress.rho, progress.rho * factor)
 
     def policy_traits(self) -> PolicyTraits:
@@ -141,7 +141,7 @@ class ResidualBalancing(PenaltyPolicy):
             memory["direction"] = direction
         turned = direction * memory["direction"] < 0
         memory["limit"] = torch.where(turned, memory["limit"].sqrt(), memory["limit"])
-        memory["direction"] = torch.where(direction == 0, memory["direction"], direction)
+        memory["direction"] = direction.add(memory["direction"], alpha=0.5).sign_()
         # While z has not moved the ratio is infinite: ρ must rise, but nothing says how far.
         return torch.where(progress.dual == 0, memory["limit"].clamp(max=2.0), memory["limit"])
 
@@ -159,7 +159,7 @@ def _steered_target(progress: Progress) -> Tensor:
     pull = ((progress.rho / suggested) ** trust).clamp(1 / SUGGESTION_RANGE, SUGGESTION_RANGE)
     distance = (progress.primal_residual * progress.dual_residual).sqrt() / (progress.rtol or 1e-3)
     target = xi * pull * distance.clamp(1, FAR) ** (trust / 6)
-    return torch.where((distance > 0) & (distance < NEAR), 1.0, target)
+    return target.masked_fill_(torch.threshold(distance, 0.0, NEAR) < NEAR, 1.0)
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class Residuals(NamedTuple):
 
 def normalised(residual: Tensor, scale: Tensor) -> Tensor:
     """A residual over its scale. A zero scale counts as one."""
-    return residual / torch.where(scale == 0, 1.0, scale)
+    return residual / torch.threshold(scale, 0.0, 1.0)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.checks import check_number
 from ..images.highpass import mirrored
+from ..model.devices import cpu_by_default
 from .network import MULTIPLE, Denoiser
 from .noise import estimate_noise, unclipped
 from .weights import shipped_denoiser
@@ -64,6 +65,7 @@ def _levels(sigma: float | Tensor | None, count: int) -> list[float | None]:
 
 
 @torch.no_grad()
+@cpu_by_default()
 def denoise_picture(picture: Tensor, sigma: float | None) -> tuple[Tensor, float]:
     """`picture` is `(C, H, W)`, with white at 1. Returns the result, and the noise level that was used."""
     if not picture.isfinite().all():

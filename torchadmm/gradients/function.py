@@ -16,8 +16,10 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from ..core.outcome import Outcome, Status
 from ..core.progress import IterationHook
 from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Needs
-from ..model.devices import full_precision, outside_saved_tensor_hooks, plain, precise_dtype
+from ..model.devices import plain, precise_dtype
 from ..model.operators import per_sample
+from ..model.precision import full_precision
+from ..model.saved_tensors import outside_saved_tensor_hooks
 from ..model.state import State
 from ..solving.prepare import Prepared
 from ..solving.result import Result

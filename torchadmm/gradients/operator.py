@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ..core.outcome import Outcome
 from ..model.coding_problem import TENSORS, CodingProblem
-from ..model.devices import is_traced, outside_saved_tensor_hooks
+from ..model.devices import is_traced
 from ..model.memo import Memo
+from ..model.saved_tensors import outside_saved_tensor_hooks
 from ..model.terms import LASSO
 from ..solving.description import read
 from .first_only import FORWARD_MODE, Pullback, row_by_row
@@ -32,6 +33,7 @@ RESTORED_KEYS = (
     "FuncTorchGradWrapper",
 )
 INPUTS = "Tensor signal, Tensor dictionary, Tensor lmbda, Tensor? observed"
+WAITS_ON_HOST = (torch.Tag.cudagraph_unsafe,)
 N_INPUTS, N_RESULTS = 3, 6
 """The tensors that gradients reach; the codes and the columns of the outcome."""
 
@@ -116,13 +118,18 @@ def _pull_back(
 
 
 _solve_op = torch.library.custom_op(
-    "torchadmm::solve", _solve, mutates_args=(), schema=f"(str description, {INPUTS}) -> Tensor[]"
+    "torchadmm::solve",
+    _solve,
+    mutates_args=(),
+    schema=f"(str description, {INPUTS}) -> Tensor[]",
+    tags=WAITS_ON_HOST,
 )
 _pull_back_op = torch.library.custom_op(
     "torchadmm::solve_backward",
     _pull_back,
     mutates_args=(),
     schema=f"(str description, Tensor upstream, Tensor[] results, {INPUTS}) -> Tensor[]",
+    tags=WAITS_ON_HOST,
 )
 
 

@@ -10,6 +10,7 @@ from torch.utils.data import Dataset
 
 from ..files.archive import FileError
 from ..files.codes import MAX_MEGAPIXELS, dictionary_for, find_code_files, read_codes
+from ..model.devices import cpu_by_default
 from .synthesis import synthesize
 
 
@@ -23,11 +24,13 @@ class CodedPicture(NamedTuple):
     bit_depth: int
     source: str
 
+    @cpu_by_default()
     def reconstruct(self) -> Tensor:
         """The picture, `(channels, H, W)`, not clipped to [0, 1]."""
         return synthesize(self.codes.to_sparse().coalesce(), self.dictionary, self.smooth)
 
 
+@cpu_by_default()
 def load_codes(
     path: str | os.PathLike[str],
     *,

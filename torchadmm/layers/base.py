@@ -14,12 +14,14 @@ from ..gradients.function import Solved, differentiable_solve
 from ..gradients.operator import opaque_solve
 from ..gradients.reconstruction import remember
 from ..model.coding_problem import CodingProblem
-from ..model.devices import full_precision, is_traced, is_transformed
+from ..model.devices import is_traced, is_transformed
+from ..model.precision import full_precision
 from ..model.state import State
 from ..solving.lmbda_max import lmbda_max
 from ..solving.prepare import Prepared
 from ..solving.result import Result
 from ..solving.steps.unrolled import UnrolledSteps
+from .parameters import atom_lengths
 from .problem_builder import ProblemBuilder, kind_of
 from .solution import Solution
 
@@ -35,6 +37,7 @@ class SparseCoder(ProblemBuilder):
         weights: Tensor | None = None,
     ) -> Tensor:
         """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
+        lengths = None
         if self._is_watched() or not (
             isinstance(self.solver, Unrolled) or is_traced() or is_transformed("Vmap")
         ):
@@ -42,15 +45,33 @@ class SparseCoder(ProblemBuilder):
             extra: dict[str, Any] = {} if weights is None else {"weights": weights}
             output = self.solve(signal, lmbda, mask, **extra).codes
         else:
-            problem = self._problem_for(signal, lmbda, mask, weights)
+            atoms, lengths = (None, None) if self.gain_lengths is None else self._atoms_and_lengths()
+            problem = self._problem_for(signal, lmbda, mask, weights, atoms)
             if isinstance(self.solver, Unrolled):
                 output = self._shaped(self._steps(problem).codes(), signal)
             else:
                 output = self._shaped(opaque_solve(problem, self._descriptions[kind_of(problem)])[0], signal)
-        per_atom = (-1,) + (1,) * (self.weight.ndim - 2)
-        if self.gain is not None:
-            output = output * self.gain.to(output.dtype).view(per_atom)
-        return output if self.bias is None else output + self.bias.to(output.dtype).view(per_atom)
+        return self._scaled(output, signal, mask, lengths)
+
+    def _scaled(self, codes: Tensor, signal: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Tensor:
+        per_atom, gain = (-1,) + (1,) * (self.weight.ndim - 2), self.gain
+        plain = None
+        if gain is not None and self.gain_lengths is not None:
+            lengths = atom_lengths(self.weight) if lengths is None else lengths
+            gain = gain / self.gain_lengths
+            if self._has_blank_atoms and torch.is_grad_enabled():
+                # A filter of zeros has no direction to learn, so it starts as the plain product would.
+                blank = self.weight * (lengths == 0) * gain.view_as(lengths)
+                seen = signal.masked_fill(~mask, 0.0) if mask is not None else signal
+                geometry, seen = self._geometry, seen.nan_to_num(0.0, 0.0, 0.0).to(blank.dtype)
+                plain = seen @ blank.T if geometry is None else geometry.analyze(seen, blank)
+            gain = gain * lengths.flatten()
+        gain, bias = (t if t is None else t.to(codes.dtype).view(per_atom) for t in (gain, self.bias))
+        if plain is not None:
+            bias = plain.to(codes.dtype) if bias is None else bias + plain.to(codes.dtype)
+        if gain is None or bias is None:
+            return codes * gain if gain is not None else codes if bias is None else codes + bias
+        return torch.addcmul(bias, codes, gain)
 
     def solve(
         self,

@@ -1,6 +1,7 @@
 """The lasso as a layer."""
 
-from typing import Self, Unpack
+from functools import partial
+from typing import Any, Self, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,11 @@ from ..model.devices import is_traced
 from .base import SparseCoder
 from .inputs import check_tensor
 from .options import AllOptions, Options, check_keywords
-from .weights import carry_over, check_convertible, starting_point
+from .weights import check_convertible, converted
+
+
+def _keep_forward(layer: nn.Module, arguments: Any) -> None:
+    """A transformer's fast path only reads its children's weights, unless one of them has a hook."""
 
 
 class BPDN(SparseCoder):
@@ -37,6 +42,26 @@ class BPDN(SparseCoder):
         super().__init__((n_atoms, in_features), lmbda, device=device, dtype=dtype, **options)
         self.in_features, self.n_atoms = in_features, n_atoms
         self.out_features = n_atoms
+        self.register_forward_pre_hook(_keep_forward)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if _keep_forward not in self._forward_pre_hooks.values():
+            self.register_forward_pre_hook(_keep_forward)
+
+    def forward(
+        self,
+        signal: Tensor,
+        lmbda: float | Tensor | None = None,
+        mask: Tensor | None = None,
+        weights: Tensor | None = None,
+    ) -> Tensor:
+        """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
+        if not (isinstance(signal, Tensor) and signal.is_nested):
+            return super().forward(signal, lmbda, mask, weights)
+        rows = signal.unbind()  # As `nn.TransformerEncoder` passes padded sequences.
+        codes = super().forward(torch.cat(rows), lmbda, mask, weights).split([len(row) for row in rows])
+        return torch.nested.as_nested_tensor(list(codes), layout=signal.layout)
 
     @classmethod
     def from_dictionary(
@@ -58,8 +83,7 @@ class BPDN(SparseCoder):
     ) -> Self:
         """A layer that starts from this one's weights, as `CBPDN.from_conv` describes."""
         check_convertible(linear, (nn.Linear,))
-        atoms, settings = starting_point(linear, options)
-        return carry_over(linear, cls.from_dictionary(atoms, lmbda, **settings))
+        return converted(linear, partial(cls.from_dictionary, lmbda=lmbda), options)
 
     def reconstruct(self, codes: Tensor) -> Tensor:
         """The signals that these codes describe."""

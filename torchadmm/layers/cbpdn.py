@@ -1,6 +1,7 @@
 """The convolutional lasso as a layer."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, Self, Unpack
 
 import torch
@@ -15,7 +16,7 @@ from .base import SparseCoder
 from .filter_banks import banks_support, joined_banks
 from .inputs import check_tensor
 from .options import AllOptions, Options, check_keywords
-from .weights import carry_over, check_convertible, starting_point
+from .weights import check_convertible, converted
 
 Size = int | Sequence[int]
 Padding = Size | Literal["same", "valid"] | None
@@ -152,15 +153,14 @@ class CBPDN(SparseCoder):
     ) -> Self:
         """A layer with this convolution's shapes, which starts from its weights. The solver is `Unrolled(2)`.
 
-        The filters' directions become the dictionary, and their lengths go into `gain`. With `Unrolled(1)`
-        and λ near zero the layer gives what the convolution gave.
+        It keeps `weight`, whose directions are the dictionary and whose lengths are `gain`. With
+        `Unrolled(1)` and λ near zero the layer gives what the convolution gave.
         """
         check_convertible(conv, (nn.Conv1d, nn.Conv2d, nn.Conv3d))
         placing = {
             name: getattr(conv, name) for name in ("stride", "padding", "padding_mode", "dilation", "groups")
         }
-        atoms, settings = starting_point(conv, options)
-        return carry_over(conv, cls.from_dictionary(atoms, lmbda, **placing, **settings))
+        return converted(conv, partial(cls.from_dictionary, lmbda=lmbda, **placing), options)
 
     def reconstruct(self, codes: Tensor, size: Size | None = None) -> Tensor:
         """The signals that these codes describe: the adjoint of the layer's convolution.

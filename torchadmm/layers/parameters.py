@@ -1,6 +1,7 @@
 """What a sparse coding layer stores: its atoms, its λ and its options."""
 
 from collections import OrderedDict
+from contextvars import ContextVar
 from typing import Any, Literal, Self
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from ..core.checks import check_choice
 from ..core.progress import IterationHook
 from ..core.settings import ADMM, Unrolled
-from ..model.devices import is_on_host
+from ..model.devices import is_on_host, precise_dtype
 from ..model.geometry import Geometry
 from ..model.losses import Loss, SquaredLoss
 from ..model.memo import Memo
@@ -20,12 +21,14 @@ from ..solving.settings import Settings
 from .inputs import check_lmbda_number, check_lmbda_values, check_real_tensor, check_tensor
 from .learned_steps import LearnedSteps
 from .options import check_options, check_terms
+from .stored import STATE_DICT_VERSION, SWITCHED_OFF, holds_infinity, stored_lmbda, upgrade
 
-STATE_DICT_VERSION = 1
 FOLLOWED = frozenset(
     {"solver", "gradient", "l2", "nonnegative", "exact", "backward_rtol", "backward_max_iter"}
     | {"stride", "padding", "padding_mode", "dilation", "groups", "regularizer", "loss", "background"}
 )
+_ATOMS_FOLLOW = ContextVar("atoms_follow", default=False)
+"""Whether given atoms are about to replace random ones, which are then not drawn."""
 
 
 class CodingParameters(nn.Module):
@@ -54,6 +57,9 @@ class CodingParameters(nn.Module):
     _geometry: Geometry | None
     support: Tensor | None
     """Where filters of several sizes may be non-zero."""
+    gain_lengths: Tensor | None
+    """For a converted layer, whose `weight` has the original's lengths: those at which `gain` holds."""
+    _has_blank_atoms = _switches_off = False
     _descriptions: dict[str, str]
     """The options as text, for each kind of `_terms`. Kept, so that a compiler need not make it."""
 
@@ -93,11 +99,12 @@ class CodingParameters(nn.Module):
         self.weight = nn.Parameter(weight)
         self._initial_lmbda = self._checked_lmbda(lmbda)
         storage = weight.real.new_empty(lmbda.shape if isinstance(lmbda, Tensor) else ())
-        if learn_lmbda:
-            self.log_lmbda = nn.Parameter(storage)
+        if learn_lmbda:  # `fully_shard` refuses a scalar parameter.
+            self.log_lmbda = nn.Parameter(torch.atleast_1d(storage))
         else:
             self.register_buffer("fixed_lmbda", storage)
         self.register_buffer("support", None)
+        self.register_buffer("gain_lengths", None)
         self.register_parameter("gain", None)
         self.register_parameter("bias", nn.Parameter(weight.new_empty(len(weight))) if bias else None)
         self.reset_parameters()
@@ -112,7 +119,8 @@ class CodingParameters(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Layers that earlier releases saved lack some attributes."""
         super().__setstate__({"regularizer": L1(), "loss": SquaredLoss(), "background": None} | state)
-        self._buffers.setdefault("support", None)
+        for name in ("support", "gain_lengths"):
+            self._buffers.setdefault(name, None)
         for name in ("gain", "bias"):
             self._parameters.setdefault(name, None)
         self._memo = Memo()
@@ -169,8 +177,9 @@ class CodingParameters(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw random unit-norm atoms, and put λ back to its first value."""
-        self.weight.copy_(unit_atoms(self._supported(self.weight.normal_())))
-        for parameter, value in ((self.gain, 1.0), (self.bias, 0.0)):
+        if not _ATOMS_FOLLOW.get():
+            self.weight.copy_(unit_atoms(self._supported(self.weight.normal_())))
+        for parameter, value in ((self.gain, 1.0), (self.gain_lengths, 1.0), (self.bias, 0.0)):
             if parameter is not None:
                 parameter.fill_(value)
         if hasattr(self, "learned_steps"):
@@ -185,18 +194,22 @@ class CodingParameters(nn.Module):
                 "make it with device='cpu', or load a state_dict in place of reset_parameters()"
             )
         first = torch.as_tensor(self._initial_lmbda, dtype=self.weight.real.dtype, device=self.weight.device)
+        self._switches_off = holds_infinity(self._initial_lmbda)
         if self.learn_lmbda:
-            self.log_lmbda.copy_(first.log())
+            self.log_lmbda.copy_(stored_lmbda(first.log()))
         else:
-            self.fixed_lmbda.copy_(first)
+            self.fixed_lmbda.copy_(stored_lmbda(first))
 
     @classmethod
     def _holding(cls, dictionary: Tensor, freeze: bool, *arguments: Any, **options: Any) -> Self:
-        if is_on_host(dictionary) and not dictionary.isfinite().all():
+        if is_on_host(dictionary) and not dictionary.sum().isfinite() and not dictionary.isfinite().all():
             raise ValueError("dictionary holds NaN or infinity; pass finite atoms")
         options = {"unit_norm": False, "device": dictionary.device, "dtype": dictionary.dtype, **options}
-        with torch.random.fork_rng(devices=[dictionary.device] if dictionary.is_cuda else []):
+        following = _ATOMS_FOLLOW.set(True)
+        try:
             layer = cls(*arguments, **options)
+        finally:
+            _ATOMS_FOLLOW.reset(following)
         with torch.no_grad():
             layer.weight.copy_(dictionary)
         layer.weight.requires_grad_(not freeze)
@@ -205,8 +218,13 @@ class CodingParameters(nn.Module):
     @property
     def dictionary(self) -> Tensor:
         """The atoms in use: `weight` itself, or with `unit_norm` a normalised copy."""
+        return self._atoms_and_lengths()[0]
+
+    def _atoms_and_lengths(self) -> tuple[Tensor, Tensor | None]:
+        """The lengths are those of a converted layer's weights."""
         atoms = self._supported(self.weight)
-        return unit_atoms(atoms) if self.unit_norm else atoms
+        lengths = None if self.gain_lengths is None else atom_lengths(atoms)
+        return unit_atoms(atoms, lengths) if self.unit_norm else atoms, lengths
 
     def _supported(self, atoms: Tensor) -> Tensor:
         return atoms if self.support is None else atoms * self.support
@@ -214,11 +232,17 @@ class CodingParameters(nn.Module):
     @property
     def lmbda(self) -> Tensor:
         if self.learn_lmbda:
-            log_lmbda = real_part(self.log_lmbda)
-            off = log_lmbda == torch.inf  # Its exponential would have a NaN gradient.
+            log_lmbda, first = real_part(self.log_lmbda), self._initial_lmbda
+            off = log_lmbda > 1e3  # Its exponential would have a NaN gradient.
             lmbda = log_lmbda.masked_fill(off, 0.0).exp().masked_fill(off, torch.inf)
+            lmbda = lmbda if isinstance(first, Tensor) and first.ndim else lmbda.reshape(())
             return lmbda.clamp(min=torch.finfo(lmbda.dtype).tiny)
-        return real_part(self.fixed_lmbda)
+        lmbda = real_part(self.fixed_lmbda)
+        return lmbda.masked_fill(lmbda >= SWITCHED_OFF / 2, torch.inf) if self._switches_off else lmbda
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        upgrade(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *others)
 
     def get_extra_state(self) -> Tensor:
         # A tensor, because many tools that handle a state_dict expect nothing else in it.
@@ -255,9 +279,18 @@ def real_part(values: Tensor) -> Tensor:
     return values.real if values.is_complex() else values
 
 
-def unit_atoms(atoms: Tensor) -> Tensor:
+def atom_lengths(atoms: Tensor) -> Tensor:
+    """Summed in float64 where there is one, as the squares of a dead filter's values underflow."""
+    precise = precise_dtype(atoms).to_complex() if atoms.is_complex() else precise_dtype(atoms)
+    axes = tuple(range(1, atoms.ndim))
+    return torch.linalg.vector_norm(atoms, dim=axes, keepdim=True, dtype=precise).to(atoms.real.dtype)
+
+
+def unit_atoms(atoms: Tensor, lengths: Tensor | None = None) -> Tensor:
     """A zero atom stays zero, with a finite gradient."""
+    if lengths is not None:
+        return atoms / torch.threshold(lengths, 0.0, 1.0)
     energy = (
         (atoms.abs() if atoms.is_complex() else atoms).square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
     )
-    return atoms / torch.where(energy > 0, energy, 1.0).sqrt()
+    return atoms / torch.threshold(energy, 0.0, 1.0).sqrt()

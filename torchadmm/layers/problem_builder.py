@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.settings import Unrolled
 from ..model.coding_problem import CodingProblem
-from ..model.devices import has_values, holds_values, is_traced, is_transformed, moved_like
+from ..model.devices import has_values, holds_values, is_differentiated, is_traced, is_transformed, moved_like
 from ..model.recognition import check_nonnegative
 from ..model.terms import as_pairs, from_pairs, paired_atoms
 from . import inputs
@@ -51,8 +51,14 @@ class ProblemBuilder(CodingParameters):
         )
 
     def _problem_for(
-        self, signal: Tensor, lmbda: float | Tensor | None, mask: Tensor | None, weights: Tensor | None
+        self,
+        signal: Tensor,
+        lmbda: float | Tensor | None,
+        mask: Tensor | None,
+        weights: Tensor | None,
+        atoms: Tensor | None = None,
     ) -> CodingProblem:
+        """`atoms` is `dictionary`, if the caller has it."""
         dtype, eager = self._working_dtype(signal), not is_traced()
         is_complex = signal.is_complex() or self.weight.is_complex()
         if eager:
@@ -72,15 +78,15 @@ class ProblemBuilder(CodingParameters):
         if not is_lasso and mask is not None:
             weights, mask = mask.to(dtype) if weights is None else weights * mask, None
 
-        dictionary, batch = self.dictionary, self._as_batch(signal)
-        frozen = not (dictionary.requires_grad and torch.is_grad_enabled())
+        dictionary, batch = self.dictionary if atoms is None else atoms, self._as_batch(signal)
+        frozen = eager and not is_differentiated(dictionary)
         if is_complex:
             dictionary, batch = paired_atoms(dictionary.resolve_conj()), as_pairs(batch.resolve_conj())
         batch = batch.to(dtype)
         # Parameters are copied, so that a Solution stays right after an optimiser step.
         problem = CodingProblem(
             batch if isinstance(self.solver, Unrolled) else batch.contiguous(),
-            dictionary.to(dtype, copy=True),
+            dictionary.to(dtype, copy=not self.unit_norm or dictionary is self.weight),
             self._lmbda_for(lmbda if terms.uses_lmbda else 1.0, signal, batch),
             None if mask is None else self._as_batch(mask).contiguous(),
             weights=None if weights is None else self._as_batch(weights).contiguous(),
@@ -88,7 +94,7 @@ class ProblemBuilder(CodingParameters):
             l2=self.l2,
             nonnegative=self.nonnegative,
             geometry=self._geometry,
-            memo=self._memo if eager and frozen and not is_transformed() else None,
+            memo=self._memo if frozen and not is_transformed() else None,
         )
         if eager and self.nonnegative and not is_transformed() and has_values(batch):
             check_nonnegative(problem)

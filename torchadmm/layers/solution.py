@@ -10,9 +10,10 @@ from torch import Tensor
 from ..core.outcome import Outcome, Stage, Status
 from ..gradients.first_only import first_derivative_only
 from ..gradients.function import Solved
-from ..model.devices import full_precision, precise_dtype
+from ..model.devices import precise_dtype
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
+from ..model.precision import full_precision
 from ..model.state import State
 from .diagnosis import code_findings
 

@@ -44,8 +44,19 @@ def sparsify(
             raise type(error)(
                 f"cannot convert {name or 'the model'}: {error}. `only=` leaves it out"
             ) from error
-    # The copy takes these as copies that it has already made, so shared convolutions stay shared.
+        _share_parameters(conv, swapped[id(conv)], swapped)
+    for module in model.modules():  # The older `weight_norm` leaves a result, which `deepcopy` refuses.
+        computed = [t for t in vars(module).values() if isinstance(t, Tensor) and not t.is_leaf]
+        swapped |= {id(tensor): tensor.detach().clone() for tensor in computed}
+    # The copy takes these as copies that it has already made, so whatever was shared stays shared.
     return copy.deepcopy(model, swapped)
+
+
+def _share_parameters(conv: nn.Module, layer: CBPDN, copies: dict[int, Any]) -> None:
+    for name in ("weight", "bias"):
+        old, new = conv._parameters.get(name), layer._parameters.get(name)
+        if old is not None and new is not None and (layer.unit_norm or name == "bias"):
+            setattr(layer, name, copies.setdefault(id(old), new))
 
 
 def _picked(convolutions: dict[str, Any], only: Only) -> list[str]:

@@ -1,23 +1,28 @@
 """Carrying a trained convolution's or linear layer's weights over to a sparse coding layer."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.weight_norm import WeightNorm
 
 from ..core.settings import Unrolled
 from ..model.coding_problem import CodingProblem
-from ..model.devices import for_linear_algebra, full_precision, moved_like
+from ..model.devices import moved_like
+from ..model.precision import full_precision
 from ..solving.steps.unrolled import UnrolledSteps
 from .base import SparseCoder
+from .parameters import atom_lengths, unit_atoms
 
 Layer = TypeVar("Layer", bound=SparseCoder)
 DEFAULT_SOLVER = Unrolled(steps=2)
 # So many steps stand for a converged solve when the gains are fitted.
 MOST_STEPS = 20
 PROBE_PLACES = 64
+# A gain holds at no less than this share of the longest filter, or one step would blow a dead filter up.
+SHORTEST = 0.1
 
 
 def check_convertible(module: nn.Module, kinds: tuple[type, ...]) -> None:
@@ -30,35 +35,49 @@ def check_convertible(module: nn.Module, kinds: tuple[type, ...]) -> None:
     own = ("forward", "_conv_forward")
     if any(getattr(type(module), m, None) is not getattr(kind, m, None) or m in vars(module) for m in own):
         raise TypeError(f"it is a {name} with a forward pass of its own, which would be lost")
-    if module._forward_hooks or module._forward_pre_hooks:
+    if name == "NonDynamicallyQuantizableLinear":
+        raise TypeError(
+            "it is the `out_proj` of an attention layer, which reads its weights and never calls it"
+        )
+    hooks = module._forward_pre_hooks.values()
+    if module._forward_hooks or any(type(hook) is not WeightNorm or hook.name != "weight" for hook in hooks):
         raise ValueError("it has forward hooks, which would be lost; remove them first")
     if getattr(module, "padding_mode", "zeros") not in ("zeros", "circular"):
         raise ValueError(
             f"its padding_mode is {module.padding_mode!r}; only 'zeros' and 'circular' are supported"
         )
-    weight: Any = module.weight
+    weight = next(module.parameters(), getattr(module, "weight", None))
+    assert weight is not None
     if weight.is_meta or not weight.is_floating_point():
         raise ValueError(f"its weights are {'on the meta device' if weight.is_meta else weight.dtype}")
 
 
-def _lengths(module: Any) -> Tensor:
-    """In float64, as the squares of a dead filter's values underflow in float32."""
-    weight = for_linear_algebra(module.weight.detach())
-    lengths = torch.linalg.vector_norm(weight, dim=tuple(range(1, weight.ndim)), keepdim=True)
-    return torch.where(lengths > 0, lengths, 1.0)
-
-
-def starting_point(module: Any, options: Mapping[str, Any]) -> tuple[Tensor, dict[str, Any]]:
-    """Unit-norm atoms, and the arguments of `from_dictionary`."""
-    atoms = moved_like(for_linear_algebra(module.weight.detach()) / _lengths(module), module.weight)
-    defaults = {"solver": DEFAULT_SOLVER, "unit_norm": True, "bias": module.bias is not None}
-    return atoms, {"freeze": not module.weight.requires_grad, **defaults, **options}
-
-
-def carry_over(module: Any, layer: Layer) -> Layer:
+def _original_weight(module: Any) -> Tensor:
+    """The older `weight_norm` refreshes the attribute only when the module is called."""
+    hook = next(iter(module._forward_pre_hooks.values()), None)
     with torch.no_grad():
-        gain = moved_like(_lengths(module).flatten(), layer.weight) * _gains_on_noise(layer)
-        layer.gain = nn.Parameter(gain.to(layer.weight.dtype), module.weight.requires_grad)
+        return (module.weight if hook is None else hook.compute_weight(module)).detach()
+
+
+def _trains(module: nn.Module) -> bool:
+    """Also under a parametrisation, whose result says so only while gradients are on."""
+    return any(p.requires_grad for name, p in module.named_parameters() if "bias" not in name.split("."))
+
+
+def converted(module: Any, make: Callable[..., Layer], options: Mapping[str, Any]) -> Layer:
+    """`make` takes atoms and the options of `from_dictionary`."""
+    defaults = {"solver": DEFAULT_SOLVER, "unit_norm": True, "bias": module.bias is not None}
+    settings, weight = {"freeze": not _trains(module), **defaults, **options}, _original_weight(module)
+    lengths = atom_lengths(weight)
+    # With `unit_norm`, the layer's `weight` is the original's, for parents that read it.
+    layer = make(weight if settings["unit_norm"] else unit_atoms(weight, lengths), **settings)
+    with torch.no_grad():
+        lengths = moved_like(lengths.flatten(), layer.weight)
+        if layer.unit_norm:
+            layer._has_blank_atoms = bool((lengths == 0).any())
+            layer.gain_lengths = lengths = lengths.maximum(SHORTEST * lengths.amax())
+        lengths[lengths == 0] = 1
+        layer.gain = nn.Parameter((lengths * _gains_on_noise(layer)).to(lengths.dtype), _trains(module))
         if layer.bias is not None and module.bias is not None:
             layer.bias.copy_(module.bias).requires_grad_(module.bias.requires_grad)
     return layer.train(module.training)

@@ -5,10 +5,34 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+from torch.utils.data import DataLoader, RandomSampler, SequentialSampler, default_collate
 
 from ..layers.inputs import check_tensor
 from ..model.devices import moved_like
+from ..model.scaling import power_of_two
+
+# Of a dataset, so many signals say how large a crop can be.
+SIZES_SEEN = 32
+# Values that are kept from a loader which must be run through.
+MOST_LOADED = 1 << 27
+
+
+def _contents(loader: DataLoader[Any]) -> Any:
+    """Its dataset, if that is what it gives. Otherwise the signals of one pass."""
+    takes_all = type(loader.sampler) in (RandomSampler, SequentialSampler) and loader.batch_size
+    if takes_all and loader.collate_fn is default_collate:
+        return loader.dataset
+    signals: list[Tensor] = []
+    total = 0
+    for batch in loader:
+        batch = batch[0] if isinstance(batch, tuple | list) else batch
+        check_tensor("signals", batch)
+        signals += batch.unbind()
+        if (total := total + batch.numel()) >= MOST_LOADED:
+            break
+    return signals
 
 
 class Sampler:
@@ -17,11 +41,16 @@ class Sampler:
     def __init__(self, signals: Any, like: Tensor, crop: int, groups: int = 1) -> None:
         if isinstance(signals, np.ndarray):
             raise TypeError("signals is a numpy.ndarray; pass torch.as_tensor(signals)")
+        signals = _contents(signals) if isinstance(signals, DataLoader) else signals
         if not hasattr(signals, "__getitem__") or not hasattr(signals, "__len__") or not len(signals):
-            raise ValueError("signals is empty or cannot be indexed; pass a tensor, a list or a Dataset")
+            raise ValueError(
+                "signals is empty or cannot be indexed; pass a tensor, a list, a Dataset or a DataLoader"
+            )
         self.signals, self.like, self.groups = signals, like, groups
         self.channels = like.shape[1] * groups
-        sizes = self._signal(0).shape[1:]
+        step = 1 if isinstance(signals, list | tuple) else -(-len(signals) // SIZES_SEEN)
+        shapes = [self._signal(index).shape[1:] for index in range(0, len(signals), step)]
+        sizes = map(max, zip(*shapes, strict=True))
         self.crop = tuple(min(n, max(crop, 2 * k)) for n, k in zip(sizes, like.shape[2:], strict=True))
 
     def _signal(self, index: int) -> Tensor:
@@ -58,10 +87,8 @@ class Sampler:
     def _crop(self, index: int, corner: np.ndarray, size: Sequence[int]) -> Tensor:
         signal = self._signal(index)
         for axis, (fraction, length) in enumerate(zip(corner, size, strict=True), start=1):
-            if signal.shape[axis] < length:
-                raise ValueError(
-                    f"signals[{index}] has shape {tuple(signal.shape)}; pass a crop that fits every signal"
-                )
+            if signal.shape[axis] < length:  # A short one is filled up with silence.
+                signal = F.pad(signal, [0, 0] * (signal.ndim - 1 - axis) + [0, length - signal.shape[axis]])
             signal = signal.narrow(axis, int(fraction * (signal.shape[axis] - length + 1)), length)
         return signal
 
@@ -69,8 +96,9 @@ class Sampler:
         """Unit-norm patches, strong ones preferred. A little noise parts equal ones and fills blank ones."""
         patches = self.draw(random, 8 * count, self.like.shape[2:]).reshape(8 * count * self.groups, -1)
         patches = patches if self.like.is_complex() else patches.real
+        patches = patches / power_of_two(patches.abs().amax())  # Their squares may not fit float32.
         strength = patches.norm(dim=1).cpu() / torch.from_numpy(random.exponential(size=len(patches)))
-        chosen = torch.nn.functional.normalize(patches[strength.topk(count).indices], eps=1e-30)
+        chosen = F.normalize(patches[strength.topk(count).indices], eps=1e-30)
         noise = moved_like(torch.from_numpy(random.standard_normal(chosen.shape)), chosen)
-        chosen += 0.1 * torch.nn.functional.normalize(noise)
-        return torch.nn.functional.normalize(chosen).view(count, *self.like.shape[1:])
+        chosen += 0.1 * F.normalize(noise)
+        return F.normalize(chosen).view(count, *self.like.shape[1:])

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import math
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
@@ -19,6 +20,7 @@ from ..core.checks import check_count, check_number
 from ..core.settings import ADMM
 from ..layers.base import SparseCoder
 from ..layers.parameters import unit_atoms
+from ..model.devices import cpu_by_default
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook
 from .batches import Sampler
@@ -35,9 +37,14 @@ CHECKPOINT_EVERY = REVIVE_EVERY = 20
 DEAD = 0.01
 # New atoms need time to settle, so none is drawn after this share of the steps.
 REVIVE_UNTIL = 0.7
-TRIAL_SAMPLES = 32
+TRIAL_SAMPLES, PATIENCE = 32, 10
+NO_CODES = (
+    "Every code has been zero so far, so the atoms cannot learn: lmbda is too large for these signals. "
+    "Try 0.1 * layer.lmbda_max(signals).median()."
+)
 
 
+@cpu_by_default()
 def learn_dictionary(
     layer: SparseCoder,
     signals: Any,
@@ -58,7 +65,7 @@ def learn_dictionary(
     Under `torch.distributed` every rank passes the same arguments, and codes its share of each batch.
 
     Args:
-        signals: A tensor with one signal per row, a list of signals, or a `Dataset` of them.
+        signals: A tensor with one signal per row, a list of signals, a `Dataset` or a `DataLoader`.
         batch_size: Samples per step over all ranks. `None` is 8 for CBPDN and 1024 for BPDN.
         crop: CBPDN learns from random crops with sides of this length.
         learning_rate: About the angle by which an atom turns in a first step. It falls to zero.
@@ -108,6 +115,7 @@ def learn_dictionary(
             coder, sampler.draw(np.random.default_rng(0), TRIAL_SAMPLES, ()), steps * batch_size
         )
 
+    unit = _unit_of_gradients(sampler)
     leads, done = ranks.rank() == 0, len(state.objectives)
     bar = tqdm(
         range(done, steps), "learning", steps, initial=done, unit="step", disable=not (progress and leads)
@@ -125,7 +133,9 @@ def learn_dictionary(
             )
             coder.weight.detach().copy_(state.dictionary)
             rate = learning_rate * (1 + math.cos(math.pi * step / steps)) / 2
-            _take_step(state, measure(coder, batch), batch_size, rate)
+            _take_step(state, measure(coder, batch), batch_size, rate, unit)
+            if step + 1 == min(steps, PATIENCE) and not state.usage.any():
+                warnings.warn(NO_CODES, stacklevel=3)
             revived = 0
             if (step + 1) % REVIVE_EVERY == 0 and step < REVIVE_UNTIL * steps:
                 revived = _revive(state, sampler, random, layer.support)
@@ -159,12 +169,18 @@ def _fingerprint(sampler: Sampler) -> str:
     ]
 
 
-def _take_step(state: Learning, statistics: Statistics, batch_size: int, rate: float) -> None:
+def _unit_of_gradients(sampler: Sampler) -> float:
+    """They grow with the square of the signals, and the optimiser squares them again."""
+    size = float(sampler.draw(np.random.default_rng(0), 8, sampler.crop).abs().amax())
+    return 1.0 if size == 0 or 1e-4 < size < 1e5 else size**2
+
+
+def _take_step(state: Learning, statistics: Statistics, batch_size: int, rate: float, unit: float) -> None:
     gradient, usage, objective = statistics
     sums = ranks.sum_over_ranks(torch.cat([gradient.flatten(), usage, objective[None]])) / batch_size
     if not sums.isfinite().all():
         raise ValueError("the objective has overflowed; scale the signals down")
-    state.descend(sums[: gradient.numel()].view_as(gradient), rate)
+    state.descend(sums[: gradient.numel()].view_as(gradient) / unit, rate)
     state.usage += sums[gradient.numel() : -1].real
     state.objectives.append(sums[-1].real.item())
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.settings import ADMM
 from ..layers.base import SparseCoder
-from ..model.devices import full_precision
+from ..model.precision import full_precision
 from ..solving.backend import has_kernels
 from ..solving.finish.active_set import from_zero
 

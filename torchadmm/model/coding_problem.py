@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .devices import outside_saved_tensor_hooks, plain
+from .devices import plain
 from .geometry import Geometry
 from .memo import Memo
 from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, per_sample
 from .regularizers import shrink
+from .saved_tensors import outside_saved_tensor_hooks
 from .terms import LASSO, Terms
 
 # The height of a mask's impulse atoms, over the norm of the other atoms.
@@ -263,12 +264,13 @@ class CodingProblem:
         with outside_saved_tensor_hooks():
             return torch.func.grad(lambda r: self.loss(r).sum())(residual)
 
-    def usable_samples(self) -> Tensor:
+    def usable_samples(self, with_dictionary: bool = True) -> Tensor:
         """On an accelerator a tensor λ is not checked beforehand, so a negative one is caught here."""
-        total = self.signal.sum(tuple(range(1, self.signal.ndim))) + self.dictionary.sum()
+        total, lmbda = self.signal.detach().sum(tuple(range(1, self.signal.ndim))), self.lmbda.flatten(1)
+        total = total + self.dictionary.sum() if with_dictionary else total
         if self.weights is not None:
             total = total + self.weights.flatten(1).sqrt().sum(1)
-        return total.isfinite() & (self.lmbda.flatten(1).amin(1) >= 0)
+        return total - total <= (lmbda[:, 0] if lmbda.shape[1] == 1 else lmbda.amin(1))  # Zero or NaN.
 
     def select(self, samples: Tensor | slice) -> "CodingProblem":
         part = replace(
@@ -288,10 +290,12 @@ class CodingProblem:
 
     def without_unusable(self, usable: Tensor) -> "CodingProblem":
         """Unusable samples become zero signals, so that their NaNs reach nothing that is shared."""
-        signal = torch.where(per_sample(usable, self.signal), self.signal, 0.0)
-        sound = self.lmbda >= 0
-        weights = None if self.weights is None else torch.where(per_sample(usable, signal), self.weights, 1.0)
-        return replace(self, signal=signal, lmbda=torch.where(sound, self.lmbda, 1.0), weights=weights)
+        return self.blanked(per_sample(~usable, self.signal), with_lmbda=True)
+
+    def blanked(self, unusable: Tensor, with_lmbda: bool) -> "CodingProblem":
+        weights = None if self.weights is None else self.weights.masked_fill(unusable, 1.0)
+        lmbda = self.lmbda.masked_fill(~(self.lmbda >= 0), 1.0) if with_lmbda else self.lmbda
+        return replace(self, signal=self.signal.masked_fill(unusable, 0.0), lmbda=lmbda, weights=weights)
 
     def scaled(self, scale: Tensor) -> Tensor:
         """The dictionary times a factor for each atom, which is shaped like the codes of one position."""

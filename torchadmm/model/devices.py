@@ -1,16 +1,11 @@
 """What devices and kinds of tensor can do."""
 
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from functools import reduce
-from typing import Any
+from contextlib import contextmanager, nullcontext, suppress
 
 import torch
 from torch import Tensor
-
-# Where float32 products may be rounded to TF32 or bfloat16, in `torch.backends` since torch 2.9.
-PRECISION_SETTINGS = ("cuda.matmul", "cudnn.conv", "mkldnn.matmul", "mkldnn.conv")
+from torch.autograd.forward_ad import unpack_dual
 
 
 def is_on_host(tensor: Tensor) -> bool:
@@ -33,15 +28,9 @@ def is_transformed(kind: str | None = None) -> bool:
     return any(kind in (None, level.key().name) for level in stack)
 
 
-@contextmanager
-def outside_saved_tensor_hooks() -> Iterator[None]:
-    """`torch.func` refuses to run under the hooks of activation checkpointing and of `save_on_cpu`."""
-    autograd = torch._C._autograd
-    with ExitStack() as undo:
-        while not is_traced() and (hooks := autograd._top_saved_tensors_default_hooks(True)):
-            autograd._pop_saved_tensors_default_hooks()
-            undo.callback(autograd._push_saved_tensors_default_hooks, *hooks)
-        yield
+def is_differentiated(tensor: Tensor) -> bool:
+    """In either mode."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or unpack_dual(tensor).tangent is not None
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -81,52 +70,18 @@ def is_out_of_memory(error: BaseException) -> bool:
     )
 
 
-class _ExactProducts:
-    """The settings belong to the process, so the first solve changes them and the last restores them."""
-
-    def __init__(self) -> None:
-        self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self.lock:
-            self.users += 1
-            if self.users == 1:
-                self._switch_off_rounding()
-
-    def __exit__(self, *error: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.undo.close()
-
-    def _switch_off_rounding(self) -> None:
-        groups: list[Any] = []
-        with suppress(AttributeError):
-            groups = [reduce(getattr, name.split("."), torch.backends) for name in PRECISION_SETTINGS]
-        rounding = [group for group in groups if group.fp32_precision not in ("none", "ieee")]
-        for group in groups if rounding else ():
-            self.undo.callback(setattr, group, "fp32_precision", group.fp32_precision)
-        # The older setting must agree with the newer ones. It cannot be read once a user has set those.
-        with suppress(RuntimeError):
-            if (matmul := torch.get_float32_matmul_precision()) != "highest":
-                self.undo.callback(torch.set_float32_matmul_precision, matmul)
-                torch.set_float32_matmul_precision("highest")
-        for group in rounding:
-            group.fp32_precision = "ieee"
-        if not groups:
-            self.undo.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)
-            torch.backends.cudnn.allow_tf32 = False
-
-
-_exact_products = _ExactProducts()
+def is_capturing(tensor: Tensor) -> bool:
+    """Whether a CUDA graph is being captured, in which nothing may wait for the device."""
+    if tensor.device.type == "cpu":
+        return False
+    with suppress(RuntimeError, AssertionError):  # Without a driver, or a build for one.
+        return torch.cuda.is_current_stream_capturing()
+    return False
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """No autocast and no TF32, whose errors near 1e-3 would keep a solve from its tolerance."""
-    kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
-    with (
-        torch.autocast(kind, enabled=False),
-        nullcontext() if torch.compiler.is_compiling() else _exact_products,
-    ):
+def cpu_by_default() -> Iterator[None]:
+    """For code that names the device of whatever is not on the host."""
+    changed = not is_traced() and torch._C._len_torch_function_stack() > 0
+    with torch.device("cpu") if changed and torch.get_default_device().type != "cpu" else nullcontext():
         yield

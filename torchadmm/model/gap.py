@@ -18,6 +18,7 @@ from torch import Tensor
 
 from .background import roughness, smooth
 from .coding_problem import CodingProblem, sum_per_sample
+from .devices import is_on_host
 from .operators import per_sample
 from .outliers import OVER_DECILE, is_robust, usual_range
 from .regularizers import GroupL1
@@ -109,7 +110,9 @@ class GapEstimate:
 
         if not part.terms.regularizer.uses_lmbda:  # A bound keeps codes from running off.
             objective = objective.maximum(SMALLEST_SHARE * part.loss(part.signal))
-        elif (loose := excess.sub_(RESTRAINED * self.rtol * lmbda).clamp_(min=0)).amax() > 0:
+            return gap, objective
+        loose = excess.sub_(RESTRAINED * self.rtol * lmbda).clamp_(min=0)
+        if not is_on_host(loose) or loose.amax() > 0:
             flattest = self.flattest[atoms] / per_sample(softness, size) + self.ridge[atoms]
             runaway = sum_per_sample(loose.square_() / flattest) / 2
             # The root makes the term fall in step with the residuals, as the others do.

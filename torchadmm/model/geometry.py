@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -63,8 +64,14 @@ class Geometry:
             if self.circular:
                 signal = _wound(signal, axis, -before % n, n)
             elif before != cut or self.stride[axis] > 1 or not self._pads_itself:
-                signal = signal.narrow(axis, before - cut, n)
+                signal = _narrowed(signal, axis, before - cut, n)
         return signal
+
+
+def _narrowed(signal: Tensor, axis: int, start: int, length: int) -> Tensor:
+    if isinstance(length, torch.SymInt):  # An export cannot prove that a slice fits, and would fix the size.
+        return signal.index_select(axis, start + torch.arange(length, device=signal.device))
+    return signal.narrow(axis, start, length)
 
 
 def _wound(signal: Tensor, axis: int, start: int, length: int) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .devices import holds_values
+from .devices import has_values, is_capturing
 
 Value = TypeVar("Value")
 CAPACITY = 3
@@ -20,7 +20,7 @@ class Memo:
 
     def recall(self, dictionary: Tensor, purpose: Hashable, make: Callable[[], Value]) -> Value:
         """`dictionary` is kept, so it must be a copy that nobody edits."""
-        if not holds_values(dictionary) or dictionary.is_meta:
+        if not has_values(dictionary) or is_capturing(dictionary):  # A graph is replayed on other values.
             return make()
         key = (
             purpose,

@@ -1,17 +1,23 @@
 """An estimate from above of ‖DDᵀ‖, for solvers that factorise nothing.
 
-It depends on the dictionary alone and keeps no state, so it is never stale and survives tracing. It is
+It depends on the dictionary alone, so it is never stale and survives tracing. It is
 rounded up to a grid, which makes its true derivative zero and keeps the iteration out of the backward pass.
 """
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from .devices import has_values, is_capturing, is_traced, is_transformed
 from .geometry import Geometry
 
 CONV_ITERATIONS, MATRIX_ITERATIONS = 8, 16
+# Float32 holds so many powers of any norm that atoms of about unit length have.
+UNSCALED_STEPS = 5
 # So few iterations fall about a tenth short.
 MARGIN = 1.12
 LEVELS_PER_OCTAVE = 32
@@ -20,20 +26,68 @@ FEW_KERNELS = 1024
 PRIME = 32749
 
 
-def gram_norm(dictionary: Tensor, geometry: Geometry | None) -> Tensor:
+def gram_norm(dictionary: Tensor, geometry: Geometry | None, unit: bool = False) -> Tensor:
+    """`unit` says that the atoms have unit norm or none. The estimate is then at least one."""
     atoms = dictionary.detach().to(torch.promote_types(dictionary.dtype, torch.float32))
-    if geometry is None:
-        probe = _probe((1, int(atoms.shape[1])), atoms)
-        for _ in range(MATRIX_ITERATIONS):
-            probe = _unit(probe) @ atoms.T @ atoms
-    else:
-        twin, size = _circular_twin(geometry, int(atoms.shape[0]) * int(atoms.shape[1]))
-        probe = _probe((1, int(atoms.shape[1]) * geometry.groups, *size), atoms)
-        for _ in range(CONV_ITERATIONS):
-            probe = twin.synthesize(twin.analyze(_unit(probe), atoms), atoms, size)
-    estimate = (MARGIN * probe.square().sum().sqrt()).clamp(min=torch.finfo(atoms.dtype).tiny ** 0.5)
+    least = 1.0 if unit else torch.finfo(atoms.dtype).tiny ** 0.5
+    size = None if unit else torch.linalg.vector_norm(atoms) / math.sqrt(int(atoms.shape[0]))
+    atoms = atoms if size is None else atoms / size
+    probe, product, count = _matrix_product(atoms) if geometry is None else _twin_product(atoms, geometry)
+    for index in range(count - 1):
+        probe = product(probe)
+        if index % UNSCALED_STEPS == UNSCALED_STEPS - 1 and index < count - 2:
+            probe = probe / torch.linalg.vector_norm(probe, math.inf)
+    estimate = torch.linalg.vector_norm(product(probe)) / torch.linalg.vector_norm(probe)
+    estimate = (estimate if size is None else estimate * size.square()).nan_to_num(0.0)
     step = math.log(2) / LEVELS_PER_OCTAVE
-    return ((estimate.log() / step).ceil() * step).exp()
+    return (((MARGIN * estimate).clamp(min=least).log() / step).ceil() * step).exp()
+
+
+def _matrix_product(atoms: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor], int]:
+    (probe,) = _constants((1, int(atoms.shape[1])), None, atoms)
+    return probe, lambda values: values @ atoms.T @ atoms, MATRIX_ITERATIONS
+
+
+def _twin_product(atoms: Tensor, geometry: Geometry) -> tuple[Tensor, Callable[[Tensor], Tensor], int]:
+    twin, size = _circular_twin(geometry, int(atoms.shape[0]) * int(atoms.shape[1]))
+    probe, of_signal, of_codes = _constants((1, int(atoms.shape[1]) * geometry.groups, *size), twin, atoms)
+    convolve = (F.conv1d, F.conv2d, F.conv3d)[len(size) - 1]
+    transpose = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)[len(size) - 1]
+    extra = [s - 1 for s in twin.stride]
+
+    def wrapped(values: Tensor, index: Tensor) -> Tensor:
+        return values.flatten(2).index_select(2, index.flatten()).unflatten(2, index.shape)
+
+    def product(signal: Tensor) -> Tensor:
+        codes = convolve(wrapped(signal, of_signal), atoms, None, twin.stride, 0, twin.dilation, twin.groups)
+        signal = transpose(
+            wrapped(codes, of_codes), atoms, None, twin.stride, twin.after, extra, twin.groups, twin.dilation
+        )
+        return signal[(slice(None), slice(None), *[slice(-n, None) for n in size])]
+
+    return probe, product, CONV_ITERATIONS
+
+
+def _constants(shape: tuple[int, ...], twin: Geometry | None, like: Tensor) -> tuple[Tensor, ...]:
+    fresh = is_traced() or is_transformed() or not has_values(like) or is_capturing(like)
+    return (_made if fresh else _kept)(shape, twin, like.dtype, like.device)
+
+
+def _made(
+    shape: tuple[int, ...], twin: Geometry | None, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, ...]:
+    """The probe, and the indices that pad the twin's signal at its end and its codes at their start."""
+    if twin is None:
+        return (_probe(shape, dtype, device),)
+    of_signal = of_codes = torch.zeros((), dtype=torch.long, device=device)
+    for n, s, after in zip(shape[2:], twin.stride, twin.after, strict=True):
+        of_signal = of_signal[..., None] * n + torch.arange(n + after, device=device) % n
+        places = torch.arange(n // s - (after + s - 1) // s, 2 * (n // s), device=device)
+        of_codes = of_codes[..., None] * (n // s) + places % (n // s)
+    return _probe(shape, dtype, device), of_signal, of_codes
+
+
+_kept = lru_cache(64)(_made)
 
 
 def overlap(geometry: Geometry | None, size: tuple[int, ...]) -> int:
@@ -60,12 +114,8 @@ def _circular_twin(geometry: Geometry, kernels: int) -> tuple[Geometry, tuple[in
     return twin, size
 
 
-def _probe(shape: tuple[int, ...], like: Tensor) -> Tensor:
+def _probe(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Noise with a mean. Integer arithmetic makes it the same in every compiler and runtime."""
-    index = torch.arange(math.prod(shape), device=like.device)
+    index = torch.arange(math.prod(shape), device=device)
     noise = ((index * 7919 + 1) % PRIME * (index + 313) % PRIME * 4111) % PRIME
-    return (noise.to(like.dtype) / PRIME - 0.4).reshape(shape)
-
-
-def _unit(values: Tensor) -> Tensor:
-    return values / values.square().sum().sqrt().clamp(min=torch.finfo(values.dtype).tiny)
+    return (noise.to(dtype) / PRIME - 0.4).reshape(shape)

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn import grad
 
-from .devices import for_linear_algebra, moved_like
+from .devices import for_linear_algebra, has_values, moved_like
 from .geometry import Geometry
 from .norm import gram_norm, overlap
 
@@ -20,6 +20,8 @@ from .norm import gram_norm, overlap
 DIRECT_FILTER_SIZE, FEWEST_DIRECT_FILTERS = 256, 32
 # cuSOLVER refuses batches above about 32,000 matrices, and its workspace grows with the batch.
 EIGH_BATCH = 4096
+# It takes larger matrices one at a time (pytorch#175585), which the host does sooner.
+LARGEST_BATCHED = 32
 
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
@@ -30,8 +32,18 @@ def per_sample(values: Tensor, like: Tensor) -> Tensor:
 def _diagonalise(gram: Tensor) -> tuple[Tensor, Tensor]:
     # A non-finite dictionary must reach the samples' status, not stop the eigensolver.
     matrices = torch.where(gram.isfinite(), gram, 0.0).reshape(-1, *gram.shape[-2:])
-    values, vectors = map(torch.cat, zip(*map(torch.linalg.eigh, matrices.split(EIGH_BATCH)), strict=True))
+    batched = len(matrices) > 1 and gram.device.type != "cpu" and has_values(gram)
+    values, vectors = _eigh(matrices.cpu() if batched and gram.shape[-1] > LARGEST_BATCHED else matrices)
+    if batched and vectors.device.type != "cpu":
+        # Some builds of cuSOLVER return complex vectors that are not orthonormal (pytorch#192483).
+        products = vectors.mH @ vectors
+        products.diagonal(dim1=1, dim2=2).sub_(1)
+        values, vectors = (values, vectors) if products.abs().amax() < 1e-9 else _eigh(matrices.cpu())
     return values.clamp(min=0).reshape(gram.shape[:-1]), vectors.reshape(gram.shape)
+
+
+def _eigh(matrices: Tensor) -> tuple[Tensor, ...]:
+    return tuple(map(torch.cat, zip(*map(torch.linalg.eigh, matrices.split(EIGH_BATCH)), strict=True)))
 
 
 class MatrixOperator:

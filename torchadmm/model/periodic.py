@@ -94,7 +94,8 @@ class PeriodicForm:
         geometry, groups = self.geometry, self.geometry.groups
         if groups > 1:
             own = torch.eye(groups, dtype=atoms.dtype, device=atoms.device)
-            atoms = torch.einsum("gmc...,gh->gmhc...", atoms.unflatten(0, (groups, -1)), own)
+            own = own.view(groups, 1, groups, *[1] * (atoms.ndim - 1))
+            atoms = atoms.unflatten(0, (groups, -1, 1)) * own  # Autocast would lower an einsum.
             atoms = atoms.flatten(2, 3).flatten(0, 1)
         if geometry.reach != geometry.kernel:
             spread = atoms.new_zeros(*atoms.shape[:2], *geometry.reach)

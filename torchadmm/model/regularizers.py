@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core.checks import check_count, check_number
 from .devices import is_on_host, is_traced, is_transformed
+from .saved_tensors import arithmetic
 
 BISECTIONS, NEWTON_STEPS = 60, 12
 # Beyond this many codes a sample, sorting them all costs more than a search.
@@ -49,11 +50,13 @@ class Regularizer:
 def shrink(values: Tensor, threshold: Tensor) -> Tensor:
     """`softshrink` for a tensor of finite thresholds.
 
-    Autograd keeps one tensor for this, and its rules for `clamp` or for a boolean mask are far slower.
+    On a CPU, autograd's rules for `clamp` or for a boolean mask are far slower than those for products.
     """
-    plain, bound = values.detach(), threshold.detach()
-    inward = plain.clamp(-bound, bound).sub_(plain).sign_()
-    return (values * inward).add_(threshold).mul_(inward)
+    if values.device.type != "cpu" or not (is_traced() or values.requires_grad or threshold.requires_grad):
+        return values - values.clamp(-threshold, threshold)
+    plain, bound, ops = values.detach(), threshold.detach(), arithmetic()
+    inward = ops.sign(ops.sub(plain.clamp(-bound, bound), plain))
+    return ops.mul(ops.add(values * inward, threshold), inward)
 
 
 def kept_share(size: Tensor, threshold: Tensor) -> Tensor:
@@ -158,7 +161,7 @@ class L1Ball(Regularizer):
 
     def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
         sizes = v.abs().flatten(1)
-        kept = (sizes.detach() - self._level(sizes.detach())).relu_().sign_()
+        kept = (sizes.detach() - self._level(sizes.detach())).relu().sign()
         # Found again from the codes that stay, so that it has its gradient.
         level = ((sizes * kept).sum(1) - self.radius) / kept.sum(1).clamp(min=1)
         return _soft(v, level.relu().view(-1, *[1] * (v.ndim - 1)))
@@ -176,8 +179,8 @@ class L1Ball(Regularizer):
         # Any subset gives a lower bound, and Newton's method rises from there to the end in a few steps.
         level = self._level(sizes[:, : sizes.shape[1] // POOL * POOL].unflatten(1, (POOL, -1)).amax(1))
         while True:
-            over = (sizes - level).relu_()
-            rise = (over.sum(1, keepdim=True) - self.radius).relu() / over.sign_().sum(1, keepdim=True).clamp(
+            over = (sizes - level).relu()
+            rise = (over.sum(1, keepdim=True) - self.radius).relu() / over.sign().sum(1, keepdim=True).clamp(
                 min=1
             )
             if not (rise > 1e3 * torch.finfo(rise.dtype).eps * level).any():

@@ -6,9 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..model.devices import cpu_by_default
+
 MOST_ATOMS = 256
 
 
+@cpu_by_default()
 def dictionary_picture(dictionary: Tensor, zoom: int = 4) -> Tensor:
     """`(1 or 3, H, W)` in [0, 1]: a grid of the first atoms, each at full contrast with zero as mid-grey."""
     atoms = dictionary.detach()[:MOST_ATOMS].real.float().cpu().nan_to_num(0.0, 0.0, 0.0)

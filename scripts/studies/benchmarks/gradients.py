@@ -62,7 +62,7 @@ def gradient_error(run: Run) -> None:
         ):
             pairs = zip(_gradients(task, **own, **options), truth, strict=True)
             errors.append(max(float((found - true).norm() / true.norm()) for found, true in pairs))
-        row(task.name, *(f"{100 * error:.2g}%" for error in errors))
+        row(task.name, *(f"{error:.0%}" if error > 0.1 else f"{100 * error:.2g}%" for error in errors))
 
 
 def _step(task: Task, **options: Any) -> None:

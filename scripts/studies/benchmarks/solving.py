@@ -162,9 +162,10 @@ def recordings(run: Run) -> None:
             layer = ta.CBPDN.from_dictionary(filters.to(run.device), lmbda, padding=0, nonnegative=True)
             return layer(signal.to(run.device))
 
-        theirs = partial(peers.alphacsc, filters, signal, lmbda)
-        seconds, objectives = run.medians(ours, theirs, repeats=3), []
-        for codes in (ours().cpu().double(), theirs()):
+        peers.alphacsc(filters, signal[..., :1000], lmbda)  # Compiles its kernels.
+        took, theirs = run.once(partial(peers.alphacsc, filters, signal, lmbda))
+        seconds, objectives = [*run.medians(ours), took], []
+        for codes in (ours().cpu().double(), theirs):
             misfit = torch.nn.functional.conv_transpose1d(codes, filters.double()) - signal
             objectives.append(float(misfit.square().sum() / 2 + lmbda * codes.sum()))
         row(shape[0], *seconds, seconds[1] / seconds[0], f"{objectives[1] / objectives[0] - 1:.1e}")

@@ -20,7 +20,7 @@ from ...model.dense_lasso import (
 )
 
 # Values of gathered atoms that are held at once.
-BATCH_SIZE = 1 << 22
+BATCH_SIZE, ACCELERATOR_BATCH_SIZE = 1 << 22, 1 << 25
 DAMPING = 2e-15
 # Of the starting support, an atom is dropped if its squared distance from the larger ones' span is below
 # this.
@@ -35,12 +35,13 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float) -> Fi
         torch.zeros(len(samples), dtype=dtype, device=device) for dtype in (torch.bool, *[torch.float64] * 3)
     ]
     counts, first = sizes.tolist(), 0
+    room = BATCH_SIZE if device.type == "cpu" else ACCELERATOR_BATCH_SIZE
     while first < len(counts):
         width = (counts[first] + 8) * max(counts[first], lasso.atoms.shape[1]) + 4 * len(lasso.atoms)
-        part = order[first : (first := first + max(1, BATCH_SIZE // width))]
+        most, part = counts[first], order[first : (first := first + max(1, room // width))]
         rows = samples[part]
         batch = _Batch(lasso, rows.to(device), codes[rows].to(device))
-        certified, violation = batch.run()
+        certified, violation = batch.run(most)
         rounded = (batch.x / lasso.lengths).to(codes.dtype)
         codes[rows] = torch.where(certified[:, None], rounded, codes[rows].to(device)).to(codes.device)
         for column, values in zip(
@@ -62,9 +63,9 @@ class _Batch:
     def _masked(self, values: Tensor, rows: Tensor | slice) -> Tensor:
         return values if self.observed is None else values * self.observed[rows]
 
-    def _factor(self, rows: Tensor, priority: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _factor(self, rows: Tensor, priority: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
         """The support's indices, whether each is more than padding, and its Gram matrix's Cholesky factor."""
-        present, index = priority.topk(max(1, int((priority > 0).sum(1).max())), dim=1)
+        present, index = priority.topk(max(1, most), dim=1)
         atoms, present = self.lasso.atoms[index], present > 0
         atoms *= present[..., None] * (1 if self.observed is None else self.observed[rows, None].sqrt())
         gram = atoms @ atoms.mT
@@ -77,18 +78,18 @@ class _Batch:
                 return index, present, factor
             damping = damping.amax(1, keepdim=True) * 4 * (failed != 0)[:, None]
 
-    def _drop_dependent(self, rows: Tensor) -> None:
-        index, _, factor = self._factor(rows, self.x.abs())
+    def _drop_dependent(self, rows: Tensor, most: int) -> None:
+        index, _, factor = self._factor(rows, self.x.abs(), most)
         independent = factor.diagonal(dim1=1, dim2=2).square() > DEPENDENT * factor.square().sum(2).clamp(
             min=1e-6
         )
         self.x.scatter_(1, index, self.x.gather(1, index) * independent)
         self.sign = self.x.sign()
 
-    def run(self) -> tuple[Tensor, Tensor]:
+    def run(self, most: int) -> tuple[Tensor, Tensor]:
         lasso, rows = self.lasso, torch.arange(len(self.x), device=self.x.device)
         certified, violation = torch.zeros_like(rows, dtype=torch.bool), torch.zeros_like(self.size[:, 0])
-        self._drop_dependent(rows)
+        self._drop_dependent(rows, most)
         settled, looseness = torch.zeros_like(certified), torch.ones_like(violation)
         for _ in range(20 * lasso.largest_support + 100):
             x, sign, lmbda = self.x[rows], self.sign[rows], self.lmbda[rows]
@@ -106,17 +107,22 @@ class _Batch:
             )
 
             going_on = ~certified[rows] & (looseness < MOST_LOOSENESS)
-            if not going_on.any():
+            # One wait on an accelerator.
+            count, most = torch.stack([going_on.sum(), (sign.count_nonzero(1) * going_on).amax()]).tolist()
+            if not count:
                 break
+            going_on = (~going_on).to(torch.uint8).argsort(stable=True)[:count]
             stuck = (settled & ~enters[:, 0])[going_on]
             rows, x, sign, lmbda, pull = (values[going_on] for values in (rows, x, sign, lmbda, pull))
-            length = self._step(rows, x, sign, pull - lmbda * sign, (lmbda > 0) | lasso.nonnegative)
+            length = self._step(rows, x, sign, pull - lmbda * sign, (lmbda > 0) | lasso.nonnegative, most)
             self.steps[rows] += 1
             settled, looseness = length == 1, looseness[going_on] * (1 + (stuck | (length == 0)))
         return certified, (violation / self.size[:, 0]).nan_to_num(0.0)
 
-    def _step(self, rows: Tensor, x: Tensor, sign: Tensor, slope: Tensor, has_kink: Tensor) -> Tensor:
-        index, present, factor = self._factor(rows, sign.abs())
+    def _step(
+        self, rows: Tensor, x: Tensor, sign: Tensor, slope: Tensor, has_kink: Tensor, most: int
+    ) -> Tensor:
+        index, present, factor = self._factor(rows, sign.abs(), most)
         newton = torch.cholesky_solve((slope.gather(1, index) * present)[..., None], factor)[..., 0]
         move = torch.zeros_like(x).scatter_(1, index, newton * present)
         room = torch.where(has_kink & (move * sign < 0), (x / move).abs(), torch.inf)

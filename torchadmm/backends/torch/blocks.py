@@ -9,7 +9,7 @@ z⁺ = prox(t)          u⁺ = t − z⁺
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import torch
@@ -129,23 +129,20 @@ def make_blocks(
     return blocks
 
 
-def solve_signal_system(problem: CodingProblem, target: Tensor, rho: Tensor) -> Tensor:
-    """(ρ + G)⁻¹·target, where G includes a mask's impulse atoms."""
-    return problem.operator.solve(target, rho if problem.observed is None else rho + problem.impulse_gain**2)
+Solve = Callable[[Tensor], Tensor]
+"""From D(z − u) to w."""
 
 
-def iterate(
-    signal: Tensor,
-    blocks: list[Block],
-    solve: Callable[[Tensor], Tensor],
-    alpha: float,
-    observe: Observer | None = None,
-) -> Tensor:
-    """Update prepared blocks in place, and return w. `solve` applies (ρ + G)⁻¹."""
-    target = signal
-    for block in blocks:
-        target = target - block.operator.synthesize(block.z - block.u)
-    w = solve(target)
+def solve_signal_system(problem: CodingProblem, signal: Tensor | float, rho: Tensor, fit: Tensor) -> Tensor:
+    """(ρ + G)⁻¹·(signal − fit), where G includes a mask's impulse atoms."""
+    return problem.operator.solve(
+        signal - fit, rho if problem.observed is None else rho + problem.impulse_gain**2
+    )
+
+
+def iterate(blocks: list[Block], solve: Solve, alpha: float, observe: Observer | None = None) -> Tensor:
+    """Update prepared blocks in place, and return w."""
+    w = solve(reduce(torch.add, [block.operator.synthesize(block.z - block.u) for block in blocks]))
     for block in blocks:
         block.update(w, alpha, observe)
     return w

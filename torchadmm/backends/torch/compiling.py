@@ -19,12 +19,14 @@ class CompiledIterate:
 
     def __call__(self, *arguments: Any) -> Tensor:
         from torch._dynamo.exc import BackendCompilerFailed
+        from torch._inductor.exc import GPUTooOldForTriton, TritonMissing
 
         try:
             with warnings.catch_warnings():  # The spectra's products stay as they are, which is no fault.
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
                 return self.function(*arguments)
-        except BackendCompilerFailed as error:  # The graph is compiled whole before any of it runs.
+        except (BackendCompilerFailed, TritonMissing, GPUTooOldForTriton) as error:
+            # The graph is compiled whole before any of it runs.
             cause = str(error).strip().splitlines()[0]
             warnings.warn(f"compile=True has no effect, as torch.compile failed: {cause}", stacklevel=2)
             self.function = iterate

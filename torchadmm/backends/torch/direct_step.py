@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ...model.background import first_background, smooth
 from ...model.coding_problem import CodingProblem
+from ...model.saved_tensors import Arithmetic, arithmetic
 from ...model.state import State
 from .projected_step import Carry, scaled_shrink, squared_norm
 
@@ -28,6 +29,7 @@ class DirectStep:
         self.problem, self.operator, self.scale, self.lmbda = problem, operator, scale, problem.lmbda
         self.squared_gain = norm / 4 if problem.terms.background else None
         self.norm = norm if self.squared_gain is None else norm + self.squared_gain
+        self.last: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
 
     def start(self, init: State | None) -> Carry:
         problem = self.problem
@@ -37,13 +39,18 @@ class DirectStep:
         z, b = init.codes if self.scale is None else init.codes / self.scale, init.background
         return problem.masked(init.multiplier), z, z, *(() if b is None else (b, b))
 
-    def _multiplier_move(self, carry: Carry, rho: Tensor) -> Tensor:
+    def _factors(self, rho: Tensor) -> tuple[Tensor, Tensor]:
+        """ρ/(ρ + L) and 1/ρ, which mostly stay from step to step."""
+        if self.last is None or self.last[0] is not rho or self.last[1] is not self.norm:
+            self.last = rho, self.norm, rho / (rho + self.norm), rho.reciprocal()
+        return self.last[2:]
+
+    def _multiplier_move(self, carry: Carry, rho: Tensor, ops: Arithmetic) -> Tensor:
         problem, q = self.problem, carry[0]
         fit = self.operator.synthesize(carry[1])
         fit = fit if self.squared_gain is None else fit + carry[3]
         if problem.terms.is_squared and problem.weights is None:
-            # In place where autograd allows it, as temporaries between saved tensors fragment the heap.
-            return problem.masked(fit.add_(q).sub_(problem.signal).mul_(-rho / (rho + self.norm)))
+            return problem.masked(ops.mul(problem.signal - ops.add(fit, q), self._factors(rho)[0]))
         given = problem.signal - fit + (step := self.norm / rho) * q
         return (given - problem.fit(given, step)) / step - q
 
@@ -51,14 +58,15 @@ class DirectStep:
         self, carry: Carry, rho: Tensor, alpha: Tensor | float | None, measured: bool = False
     ) -> tuple[Carry, Tensor | None]:
         """`rho` broadcasts against signals and codes alike. With no `alpha`, only the new codes are good."""
+        ops = arithmetic()
         if carry:
-            d = self._multiplier_move(carry, rho)
-            ahead = carry[0].add(d, alpha=2).div_(rho)
-            t = self.operator.analyze(ahead).add_(carry[1])
+            d = self._multiplier_move(carry, rho, ops)
+            ahead = ops.div(carry[0].add(d, alpha=2), rho)
+            t = ops.add(self.operator.analyze(ahead), carry[1])
         else:
-            d = rho / (rho + self.norm) * self.problem.signal
-            t = self.operator.analyze(d * (2 / rho))
-        z = scaled_shrink(self.problem, t, rho, self.scale, self.lmbda)
+            d = self._factors(rho)[0] * self.problem.signal
+            t = self.operator.analyze(d / (rho / 2))
+        z = scaled_shrink(self.problem, t, self._factors(rho)[1], self.scale, self.lmbda)
         squared = self._squared_norms(carry, d, t, z, rho, alpha) if measured else None
         if alpha is None:
             return (d, z, z), squared

@@ -36,11 +36,11 @@ class Move(NamedTuple):
 
 
 def scaled_shrink(
-    problem: CodingProblem, t: Tensor, rho: Tensor, scale: Tensor | None, lmbda: Tensor
+    problem: CodingProblem, t: Tensor, step: Tensor, scale: Tensor | None, lmbda: Tensor
 ) -> Tensor:
     if scale is None:
-        return problem.shrink(t, 1 / rho, lmbda)
-    return problem.shrink(t * scale, scale.square() / rho, lmbda) / scale
+        return problem.shrink(t, step, lmbda)
+    return problem.shrink(t * scale, scale.square() * step, lmbda) / scale
 
 
 class ProjectedStep:
@@ -114,16 +114,16 @@ class ProjectedStep:
     def step(
         self, carry: Carry, rho: Tensor, alpha: float, measured: bool = False
     ) -> tuple[Carry, Tensor | None]:
-        (z, y), (target, shift) = carry[-2:], self.target(carry, rho)
-        target = target - self.operator.synthesize(torch.addcmul(z, y, -1 / rho))
+        (z, y), (target, shift), step = carry[-2:], self.target(carry, rho), 1 / rho
+        target = target - self.operator.synthesize(torch.addcmul(z, y, step, value=-1))
         w = self.factorised.solve(target.detach(), shift)
         if self.factorised is not self.operator:  # Adds nothing, and has the solve's derivative.
             left = target - shift.view(rho.shape) * w - self.operator.synthesize(self.operator.analyze(w))
             w = w + self.factorised.solve(left, shift)
-        ahead = self.operator.analyze(w).addcmul_(y, -1 / rho)
-        t = torch.addcmul(z, y, 1 / rho).add_(ahead, alpha=alpha)
+        ahead = self.operator.analyze(w).addcmul_(y, step, value=-1)
+        t = torch.addcmul(z, y, step).add_(ahead, alpha=alpha)
         new_z = t if self.form is None else self.form.visible(t)
-        new_z = scaled_shrink(self.problem, new_z, rho, self.scale, self.lmbda)
+        new_z = scaled_shrink(self.problem, new_z, step, self.scale, self.lmbda)
         new_z = new_z if self.form is None else self.form.placed(new_z)
         codes = Move(ahead, new_z, z, (t - new_z).mul_(rho))
         signals, moves = self.move_signals(carry, w, rho, alpha)

@@ -15,6 +15,7 @@ from ...model.operators import ConvOperator, per_sample
 from ...model.state import State
 from .blocks import (
     Block,
+    Solve,
     iterate,
     make_blocks,
     sample_slices,
@@ -78,11 +79,12 @@ class TorchIteration:
         parts = [
             self._advance_part(samples, factor, steps) for samples in sample_slices(self.problem, len(rho))
         ]
-        x, primal, z_step, z, u, u_step = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
-        return Norms(primal, rho * z_step, ax=x, bz=z, dual_scale=rho * u, y_step=rho * u_step, z_step=z_step)
+        norms = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+        (x, primal, z, z_step), (dual, y, y_step) = norms[:4], rho * norms[3:]
+        return Norms(primal, dual, ax=x, bz=z, dual_scale=y, y_step=y_step, z_step=z_step)
 
     def _advance_part(self, samples: slice, factor: Tensor | None, steps: int) -> Tensor:
-        """The norms of x, x − z, Δz, z, u and Δu."""
+        """The norms of x, x − z, z, Δz, u and Δu."""
         blocks = [block.select(samples) for block in self.blocks]
         signal, rho = self.signal[samples], self.rho[samples]
         if factor is not None:
@@ -91,17 +93,18 @@ class TorchIteration:
         for block in blocks:
             block.prepare(rho, self.compiled)
         values = self.problem.operator.eigensystem[0]  # Found here, outside any compiled graph.
-        solve = partial(solve_signal_system, self.problem, rho=rho)
+        solve: Solve = partial(solve_signal_system, self.problem, signal, rho)
         if self.diagonal:
-            solve = partial(torch.mul, (per_sample(rho, signal) + values).reciprocal_())
+            gains = (per_sample(rho, signal) + values).reciprocal_()
+            solve = partial(torch.addcmul, signal * gains, gains, value=-1)
         measured: list[Tensor] = []
 
         def measure(block: Block, x: Tensor, z: Tensor, u: Tensor) -> None:
             measured.append(_norm(x))
-            measured.extend(map(_norm, (x.sub_(z), block.z.sub_(z), z, u, block.u.sub_(u))))
+            measured.extend(map(_norm, (x.sub_(z), z, block.z.sub_(z), u, block.u.sub_(u))))
 
         for step in range(1, steps + 1):
-            w = self.iterate(signal, blocks, solve, self.alpha, measure if step == steps else None)
+            w = self.iterate(blocks, solve, self.alpha, measure if step == steps else None)
             if self.q is not None:
                 self.q[samples].lerp_(w.mul_(per_sample(rho, w)), self.alpha)
         norms = torch.stack(measured)
@@ -110,8 +113,8 @@ class TorchIteration:
         return norms
 
     def keep(self, positions: Tensor) -> None:
-        leaving = torch.ones_like(self.rho, dtype=torch.bool).index_fill_(0, positions, False)
-        self._write_back(leaving.nonzero()[:, 0])
+        staying = torch.zeros_like(self.rho).index_fill_(0, positions, 1)
+        self._write_back(staying.argsort()[: len(staying) - len(positions)])
         self.running = positions if self.running is None else self.running[positions]
         self.blocks = [block.select(positions) for block in self.blocks]
         self.rho, self.signal = self.rho[positions], self.signal[positions]

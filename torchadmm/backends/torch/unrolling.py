@@ -101,8 +101,8 @@ class _Unrolling:
             step = _Step(rho)
             for block in self.blocks:
                 block.prepare(rho)
-            solve = partial(solve_signal_system, self.problem, rho=rho)
-            step.w = iterate(self.problem.signal, self.blocks, solve, self.alpha, step.record)
+            solve = partial(solve_signal_system, self.problem, self.problem.signal, rho)
+            step.w = iterate(self.blocks, solve, self.alpha, step.record)
             if self.problem.observed is not None:  # The impulses pass t through, even where it is zero.
                 step.signs[-1] = ~self.problem.observed
             self.tape.append(step)
@@ -134,7 +134,7 @@ class _Unrolling:
                 own = take_atoms(lmbda_gradient, self.atoms[i])
                 own -= (along_sign / rho).sum_to_size(own.shape)
             w_bar += block.operator.synthesize(block.u.addcmul_(along_sign, sign))
-        b_bar = solve_signal_system(problem, alpha * w_bar, step.rho)
+        b_bar = solve_signal_system(problem, 0.0, step.rho, -alpha * w_bar)
         signal_gradient += b_bar
 
         for i, block in enumerate(self.blocks):

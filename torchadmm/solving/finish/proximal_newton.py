@@ -13,11 +13,12 @@ from torch import Tensor
 from ...model.background import centred
 from ...model.coding_problem import CodingProblem
 from ...model.dense_lasso import Finished
-from ...model.devices import for_linear_algebra, moved_like, outside_saved_tensor_hooks, precise_dtype
+from ...model.devices import for_linear_algebra, moved_like, precise_dtype
 from ...model.gap import GapEstimate, Snapshot
 from ...model.objective import objective
 from ...model.operators import per_sample
 from ...model.prox import Blocks, block_prox
+from ...model.saved_tensors import outside_saved_tensor_hooks
 from ...model.state import State
 from ...model.units import choose_units
 from ..result import Result

@@ -1,10 +1,10 @@
 """The solver `Unrolled`. It is tensor operations alone, so every tool of PyTorch can follow it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from ...model.devices import is_on_host, is_traced, is_transformed
 from ...model.losses import HuberLoss, SquaredLoss
 from ...model.norm import gram_norm, overlap
 from ...model.operators import per_sample
+from ...model.saved_tensors import outside_selective_checkpoint
 from ...model.scaling import atom_scale
 from ...model.state import State
 from ...model.units import least_rho
@@ -48,11 +49,12 @@ class UnrolledSteps:
         self, problem: CodingProblem, solver: Unrolled, factors: StepFactors | None, unit_norm: bool
     ) -> None:
         self.given, self.solver, self.factors = problem, solver, factors
-        self.usable: Tensor | None = problem.usable_samples()
-        if not is_traced() and not is_transformed() and is_on_host(self.usable) and self.usable.all():
-            self.usable = None
-        else:  # One sample's NaN would spoil the gradients that all share.
-            problem = problem.without_unusable(self.usable)
+        usable = problem.usable_samples(with_dictionary=False)
+        self.unusable: Tensor | None = None
+        if is_traced() or is_transformed() or not is_on_host(usable) or not usable.all():
+            # One sample's NaN would spoil the gradients that all share.
+            self.unusable = per_sample(~usable, problem.signal)
+            problem = problem.blanked(self.unusable, with_lmbda=problem.lmbda.numel() != 1)
         self.lengths: Tensor | None = None
         self.least_rho: Tensor | None = None
         self.crowding = overlap(problem.geometry, tuple(problem.signal.shape[2:]))
@@ -64,28 +66,40 @@ class UnrolledSteps:
 
     def _for_lasso(self, problem: CodingProblem, unit_norm: bool) -> tuple[DirectStep, Tensor]:
         """It takes any scale into its atoms, so they get unit norm exactly."""
-        atoms, lmbda, limits = problem.dictionary, problem.lmbda, torch.finfo(problem.dictionary.dtype)
-        huge = limits.max**0.5  # An infinite λ would make the gradients of whatever scales it NaN.
-        if not unit_norm:
-            energy = atoms.square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
-            lengths = torch.where(energy > limits.tiny / limits.eps, energy, 1.0).sqrt()
-            atoms, self.lengths = atoms / lengths, lengths.transpose(0, 1)
-            lmbda = lmbda.clamp(max=huge * self.lengths.detach()) / self.lengths
-        kind, dtype = atoms.device.type, atoms.dtype
+        kind, dtype, lmbda = problem.dictionary.device.type, problem.dictionary.dtype, problem.lmbda
         autocast = kind in AUTOCASTING and torch.is_autocast_enabled(kind)
         with torch.autocast(kind, enabled=False) if autocast else nullcontext():
-            norm = self._gram_norm(atoms).clamp(min=1.0)
-        rho = RHO_FACTOR * norm**0.25 if self.solver.rho is None else torch.full_like(norm, self.solver.rho)
+            atoms, self.lengths, norm, rho = self._recalled(
+                (unit_norm, self.solver.rho), lambda: self._unit_atoms(unit_norm)
+            )
+        huge = torch.finfo(dtype).max ** 0.5  # An infinite λ would make the gradients of its factors NaN.
+        if self.lengths is not None:
+            lmbda = lmbda.clamp(max=huge * self.lengths.detach()) / self.lengths
         dtype = torch.get_autocast_dtype(kind) if autocast and dtype == torch.float32 else dtype
         ridge_scale = self.lengths**-2 if problem.l2 and self.lengths is not None else None
-        lmbda = lmbda.clamp(max=huge if dtype != torch.float16 else 1e4)
+        if self.lengths is None or dtype == torch.float16:
+            lmbda = lmbda.clamp(max=huge if dtype != torch.float16 else 1e4)
         problem = replace(problem, dictionary=atoms, lmbda=lmbda, ridge_scale=ridge_scale).to(dtype)
         return DirectStep(problem, problem.operator_for(problem.dictionary), None, norm.to(dtype)), rho
+
+    def _unit_atoms(self, are_unit: bool) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        """With their former lengths, their ‖DDᵀ‖, and ρ."""
+        atoms, lengths, limits = self.given.dictionary, None, torch.finfo(self.given.dictionary.dtype)
+        if not are_unit:
+            energy = atoms.square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
+            lengths = torch.threshold(energy, limits.tiny / limits.eps, 1.0).sqrt()
+            atoms, lengths = atoms / lengths, lengths.transpose(0, 1)
+        norm = gram_norm(atoms, self.given.geometry, unit=True)
+        rho = RHO_FACTOR * norm**0.25 if self.solver.rho is None else torch.full_like(norm, self.solver.rho)
+        return atoms, lengths, norm, rho
 
     def _for_any(self, problem: CodingProblem) -> tuple[DirectStep, Tensor]:
         scale, energy = atom_scale(problem, stepwise=True)
         atoms, self.least_rho = problem.scaled(scale), least_rho(problem, scale)
-        norm = torch.maximum(self._gram_norm(atoms).to(energy.dtype), energy) * self.crowding
+        norm = self._recalled(
+            ("any", problem.terms.regularizer.coupled_atoms), lambda: gram_norm(atoms, problem.geometry)
+        )
+        norm = torch.maximum(norm.to(energy.dtype), energy) * self.crowding
         rho = (
             RHO_FACTOR * (norm / energy) ** 0.25 * _curvature(problem)
             if self.solver.rho is None
@@ -94,11 +108,17 @@ class UnrolledSteps:
         self.crowding, problem = 1, replace(problem, lmbda=problem.finite_lmbda)
         return DirectStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
 
-    def _gram_norm(self, atoms: Tensor) -> Tensor:
-        memo, geometry = self.given.memo, self.given.geometry
-        if memo is None or not is_on_host(atoms):
-            return gram_norm(atoms, geometry)
-        return memo.recall(atoms, ("norm", geometry), lambda: gram_norm(atoms, geometry))
+    def _recalled(self, purpose: Hashable, make: Callable[[], Any]) -> Any:
+        """What follows from the dictionary alone."""
+        if is_traced():
+            return make()
+        given = self.given
+        with outside_selective_checkpoint():
+            return (
+                make()
+                if given.memo is None
+                else given.memo.recall(given.dictionary, (given.geometry, purpose), make)
+            )
 
     def _start(self, init: State | None) -> Carry:
         problem = self.splitting.problem
@@ -116,7 +136,8 @@ class UnrolledSteps:
             alpha = factors.relaxation[index].to(dtype) * (self.alpha / RELAXATION)
             splitting.lmbda = self.lmbda * factors.threshold[index].to(dtype)
         rho = rho if self.least_rho is None else torch.maximum(rho, self.least_rho)
-        if carry and self.crowding != 1:  # From zeros, a step is a plain convolution, whatever the size.
+        # From zeros, a step is a plain convolution, whatever the size. In a graph, the size is a symbol.
+        if carry and (is_traced() or self.crowding != 1):
             splitting.norm = self.norm * self.crowding
         if index == self.solver.steps - 1 and (splitting.problem.is_lasso or not measured):
             alpha = 1.0 if measured else None
@@ -125,9 +146,7 @@ class UnrolledSteps:
     def _state(self, carry: Carry) -> State:
         state = self.splitting.state(carry)
         codes = state.codes if self.lengths is None else state.codes / self.lengths.to(state.codes.dtype)
-        codes = (
-            codes if self.usable is None else torch.where(per_sample(self.usable, codes), codes, torch.nan)
-        )
+        codes = codes if self.unusable is None else codes.masked_fill(self.unusable, torch.nan)
         return State(codes, state.multiplier, state.background)
 
     def codes(self) -> Tensor:
@@ -160,7 +179,9 @@ class UnrolledSteps:
     def _progress(self, count: int, state: State, rho: Tensor, squared: Tensor) -> Progress:
         rho = rho.flatten().expand(squared.shape[1]).clone()
         one = torch.ones_like(rho)
-        squared = squared if self.usable is None else squared.where(self.usable, torch.nan)
+        squared = (
+            squared if self.unusable is None else squared.masked_fill(self.unusable.flatten(), torch.nan)
+        )
         return Progress(
             iteration=count,
             rho=rho,

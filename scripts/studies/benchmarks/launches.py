@@ -1,0 +1,57 @@
+"""Operations and waits on the tests' pretend GPU. On a real one, each operation is at least one launch."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import workloads
+from tables import header, row
+
+import torchadmm as ta
+
+from .task import Task
+from .timing import Run
+
+sys.path.append(str(Path(__file__).parents[3] / "tests"))
+
+
+def _counts(gpu: Any, work: Callable[[], object]) -> tuple[int, int, int]:
+    gpu.reset()
+    work()
+    return gpu.ops["convolution"], gpu.ops.total(), gpu.waits.total()
+
+
+def launches(run: Run) -> None:
+    from pretend_gpu import pretend
+
+    filters, crops = workloads.train_step()
+    solves = [
+        Task("BPDN, 4096 patches", *workloads.patches(), 0.01),
+        Task("CBPDN, 32 crops", filters, crops, 0.1),
+    ]
+    solves[0].signal = solves[0].signal[::7][:4096]
+    converted = ta.CBPDN.from_conv(torch.nn.Conv2d(64, 64, 3, padding=1, bias=False))
+    with pretend() as gpu:
+        header("A forward call", "Convolutions", "Operations", "Waits")
+        converted, features = converted.to(gpu.device), torch.randn(2, 64, 14, 14).to(gpu.device)
+        for name, trains in (("in training", True), ("frozen", False)):
+            converted.requires_grad_(trains)(features)
+            row(f"`Unrolled(2)`, {name}", *_counts(gpu, partial(converted, features)))
+        for task in (task.to(gpu.device) for task in solves):
+            row(task.name, *_counts(gpu, partial(task.layer(), task.signal)))
+
+        header("Operations in an iteration", "By default", "With `rtol=0`", "And a fixed ρ")
+        for task in (
+            Task("BPDN", filters.flatten(1), crops[:2, :, :5, :5].flatten(1), 0.01),
+            Task("CBPDN, grey", filters[:, :1], crops[:2, :1], 0.01),
+            Task("CBPDN, colour", filters, crops[:2], 0.01),
+        ):
+            cells = []
+            for settings in ({"rtol": 1e-9}, {"rtol": 0}, {"rtol": 0, "penalty": ta.FixedPenalty()}):
+                solve = partial(task.to(gpu.device).solve, on_failure="ignore", **settings)
+                short, long = (_counts(gpu, partial(solve, max_iter=count))[1] for count in (20, 80))
+                cells.append((long - short) / 60)
+            row(task.name, *cells)

@@ -1,0 +1,54 @@
+"""Getting along with activation checkpointing, which watches the tensors that a layer makes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils import _python_dispatch as modes
+
+from .devices import is_traced
+
+
+@contextmanager
+def outside_saved_tensor_hooks() -> Iterator[None]:
+    """`torch.func` refuses to run under the hooks of activation checkpointing and of `save_on_cpu`."""
+    autograd = torch._C._autograd
+    with ExitStack() as undo:
+        while not is_traced() and (hooks := autograd._top_saved_tensors_default_hooks(True)):
+            autograd._pop_saved_tensors_default_hooks()
+            undo.callback(autograd._push_saved_tensors_default_hooks, *hooks)
+        yield
+
+
+def _is_checkpointed_selectively() -> bool:
+    return not is_traced() and type(modes._get_current_dispatch_mode()).__module__ == "torch.utils.checkpoint"
+
+
+@contextmanager
+def outside_selective_checkpoint() -> Iterator[None]:
+    """It needs the same operations in both passes, which a memo or a loop does not give."""
+    with ExitStack() as undo:
+        while _is_checkpointed_selectively():
+            undo.enter_context(modes._pop_mode_temporarily())
+        yield
+
+
+class Arithmetic(NamedTuple):
+    """Each of these may overwrite its first argument."""
+
+    add: Callable[..., Tensor]
+    sub: Callable[..., Tensor]
+    mul: Callable[..., Tensor]
+    div: Callable[..., Tensor]
+    sign: Callable[..., Tensor]
+
+
+IN_PLACE = Arithmetic(Tensor.add_, Tensor.sub_, Tensor.mul_, Tensor.div_, Tensor.sign_)
+COPYING = Arithmetic(torch.add, torch.sub, torch.mul, torch.div, torch.sign)
+
+
+def arithmetic() -> Arithmetic:
+    """Temporaries between saved tensors fragment the heap, but a selective checkpoint may keep any result."""
+    return COPYING if is_traced() or _is_checkpointed_selectively() else IN_PLACE
