@@ -11,12 +11,17 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 
-def parse_arguments(description: str | None) -> argparse.Namespace:
+def parse_arguments(description: str | None, **choices: tuple[str, ...]) -> argparse.Namespace:
+    """Each of `choices` is a further option, whose default is its first value."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("output"), help="the folder for the picture")
     parser.add_argument("--quick", action="store_true", help="a short form, whose figures mean little")
-    torch.manual_seed(0)
-    return parser.parse_args()
+    parser.add_argument("--seed", type=int, default=0, help="for all random draws (default: 0)")
+    for name, values in choices.items():
+        parser.add_argument(f"--{name}", choices=values, default=values[0], help="default: %(default)s")
+    arguments = parser.parse_args()
+    torch.manual_seed(arguments.seed)
+    return arguments
 
 
 def photograph(name: str, shrink: int = 1) -> Tensor:

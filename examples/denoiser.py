@@ -1,5 +1,7 @@
 """Train a denoiser end to end through CBPDN, and test it on photographs that it has not seen."""
 
+import time
+
 import numpy as np
 import torch
 from common import parse_arguments, photograph, psnr, save_pictures
@@ -12,16 +14,20 @@ import torchadmm as ta
 NOISE = 0.1
 TRAINING = ("coffee", "chelsea", "rocket", "coins", "brick")
 TESTING = ("camera", "astronaut")
+GRADIENTS = {
+    "unrolled": {"gradient": "unrolled", "solver": ta.ADMM(max_iter=8, rtol=0)},
+    "settled": {},
+    "rough": {"exact": False},
+}
 
 
 class Denoiser(nn.Module):
     """Keeps the smooth part of the image, and replaces the rest by its sparse reconstruction."""
 
-    def __init__(self) -> None:
+    def __init__(self, gradient: str) -> None:
         super().__init__()
-        solver = ta.ADMM(max_iter=8, rtol=0)
         lmbda = torch.full((48, 1, 1), 2 * NOISE)
-        self.coder = ta.CBPDN(1, 48, 7, lmbda, learn_lmbda=True, gradient="unrolled", solver=solver)
+        self.coder = ta.CBPDN(1, 48, 7, lmbda, learn_lmbda=True, **GRADIENTS[gradient])
         # Learned too: it undoes the shrinkage of the ℓ1 term.
         self.gain = nn.Parameter(torch.ones(48, 1, 1))
 
@@ -54,12 +60,14 @@ def best_total_variation(noisy: Tensor, clean: Tensor) -> Tensor:
 
 
 def main() -> None:
-    arguments = parse_arguments(__doc__)
+    arguments = parse_arguments(__doc__, gradient=tuple(GRADIENTS))
     clean = torch.stack([photograph(name, shrink=8 if arguments.quick else 2) for name in TESTING])
-    noisy, model = clean + NOISE * torch.randn_like(clean), Denoiser()
+    noisy, model = clean + NOISE * torch.randn_like(clean), Denoiser(arguments.gradient)
     results = {"noisy": noisy, "untrained": model(noisy).detach()}
     results["total variation"] = torch.stack(list(map(best_total_variation, noisy, clean)))
+    started = time.perf_counter()
     train(model, 3 if arguments.quick else 400)
+    print(f"Training took {time.perf_counter() - started:.0f} s")
     results["trained"] = model(noisy).detach()
 
     rows = []

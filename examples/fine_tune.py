@@ -10,7 +10,8 @@ import torchadmm as ta
 
 
 def main() -> None:
-    quick = parse_arguments(__doc__).quick
+    arguments = parse_arguments(__doc__)
+    quick = arguments.quick
     parts = split_digits(100, 20) if quick else split_digits(2000, 1000)
     training, testing = ((F.interpolate(images, 64, mode="bilinear"), labels) for images, labels in parts)
     plain = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10, in_chans=1).eval()
@@ -22,7 +23,7 @@ def main() -> None:
 
     sparse = ta.sparsify(plain, lmbda=0.01, solver=ta.Unrolled(steps=2))
     for name, model in (("ResNet-18", plain), ("ResNet-18 with 20 sparse coding layers", sparse)):
-        torch.manual_seed(0)
+        torch.manual_seed(arguments.seed)
         train(model, training, 1 if quick else 2, 1e-3)
         print(f"{name}: {accuracy(model, testing):.1f}% after fine-tuning", flush=True)
 

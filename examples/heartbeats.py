@@ -57,7 +57,8 @@ def main() -> None:
         "CBPDN": (sparse, [20, 50, 100]),
     }
     count, chosen = 3 if arguments.quick else 200, {}
-    trials, tests = np.stack([spoiled(record, seed) for seed in range(2 * count)]).reshape(2, count, -1)
+    seeds = 2 * count * arguments.seed + np.arange(2 * count)
+    trials, tests = np.stack([spoiled(record, seed) for seed in seeds]).reshape(2, count, -1)
     for name, (method, settings) in methods.items():
         tried = []  # The setting and the height that counts as a beat are chosen on other draws.
         for setting in settings:

@@ -68,7 +68,8 @@ def one_seed(seed: int, parts: list[Digits], epochs: int) -> dict[str, list[floa
 def main() -> None:
     arguments = parse_arguments(__doc__)
     parts = split_digits(100, 20, 20) if arguments.quick else split_digits(3000, 500, 1500)
-    runs = [one_seed(seed, parts, 1 if arguments.quick else 8) for seed in range(1 if arguments.quick else 3)]
+    seeds = range(arguments.seed, arguments.seed + (1 if arguments.quick else 3))
+    runs = [one_seed(seed, parts, 1 if arguments.quick else 8) for seed in seeds]
 
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     axis = figure.subplots()

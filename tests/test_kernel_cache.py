@@ -9,6 +9,7 @@ from pathlib import Path
 import numba
 import pytest
 
+from torchadmm.backends.numba.machinery.cache import announce
 from torchadmm.backends.numba.machinery.jit import kernel
 
 
@@ -68,3 +69,11 @@ def test_with_the_compiler_switched_off_auto_takes_torch_and_numba_says_why():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True)
     assert done.stdout.strip() == "torch" and "while NUMBA_DISABLE_JIT is set" in done.stderr
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_is_told_once_why_it_waits(cache, capsys, monkeypatch, terminal):
+    announce.cache_clear()
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    assert fresh_kernel()(1) == fresh_kernel()(1.0) == 2
+    assert capsys.readouterr().err.count("compiling kernels") == terminal

@@ -18,7 +18,7 @@ from .layers.solution import Solution
 from .layers.sparsify import sparsify
 from .learning.learn import learn_dictionary
 from .model.losses import AbsoluteLoss, HuberLoss, Loss, NoiseBound, SquaredLoss
-from .model.regularizers import L1, Firm, GroupL1, L1Ball, Regularizer
+from .model.regularizers import L1, Firm, GroupL1, L1Ball, Regularizer, Simplex
 from .monitoring.history import History
 from .monitoring.tensorboard import TensorBoardHook, watch
 from .problem import Problem, ProblemSolution
@@ -59,6 +59,7 @@ __all__ = [
     "Progress",
     "Regularizer",
     "ResidualBalancing",
+    "Simplex",
     "Solution",
     "SpectralRadius",
     "SquaredLoss",

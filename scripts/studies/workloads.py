@@ -119,3 +119,26 @@ def recordings(channels: int, taps: int, length: int) -> tuple[Tensor, Tensor]:
     chance, height = torch.rand(2, 2, 8, length - taps + 1, generator=generator)
     clean = torch.nn.functional.conv_transpose1d((chance < 1e-3) * (1 + height), filters)
     return filters, clean + 0.1 * clean.std() * torch.randn(clean.shape, generator=generator)
+
+
+def wide_dictionary(signals: int, size: int, count: int) -> tuple[Tensor, Tensor]:
+    """Mildly correlated unit atoms, and unit signals made of 15 to 30 of them, with noise."""
+    generator, normalize = torch.Generator().manual_seed(0), torch.nn.functional.normalize
+    shared = torch.randn(count, 32, generator=generator) @ torch.randn(32, size, generator=generator)
+    atoms = normalize(normalize(torch.randn(count, size, generator=generator)) + 0.5 * normalize(shared))
+    chosen = torch.randint(count, (signals, 30), generator=generator)
+    used = torch.arange(30) < torch.randint(15, 31, (signals, 1), generator=generator)
+    heights = used * (0.5 + torch.rand(signals, 30, generator=generator))
+    noise = normalize(torch.randn(signals, size, generator=generator))
+    return atoms, normalize(normalize((heights[:, None] @ atoms[chosen])[:, 0]) + 0.2 * noise)
+
+
+def mixtures(pixels: int, bands: int, count: int) -> tuple[Tensor, Tensor]:
+    """Smooth positive spectra, and mixtures of up to four of them with 1% noise."""
+    generator, band = torch.Generator().manual_seed(0), torch.linspace(0, 1, bands)
+    centres, widths, heights = torch.rand(3, count, 6, 1, generator=generator)
+    spectra = (heights * torch.exp(-(((band - centres) / (0.03 + 0.2 * widths)) ** 2))).sum(1) + 0.1
+    chosen = torch.randint(count, (pixels, 4), generator=generator)
+    shares = torch.zeros(pixels, count).scatter_(1, chosen, torch.rand(pixels, 4, generator=generator))
+    clean = shares @ spectra
+    return spectra, clean + 0.01 * clean.std() * torch.randn(clean.shape, generator=generator)

@@ -9,7 +9,7 @@ from .. import __version__
 from ..files.archive import FileError
 from ..ranks import RankLost
 from . import check, decode, demo, denoise, encode, learn
-from .common import CommandError, compilation_announced, complain
+from .common import CommandError, complain
 
 COMMANDS = {
     "demo": demo,
@@ -36,8 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A file's name may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with compilation_announced():
-            return COMMANDS[arguments.command].run(arguments)
+        return COMMANDS[arguments.command].run(arguments)
     except (CommandError, FileError, RankLost) as error:
         complain(str(error))
     except OSError as error:

@@ -2,14 +2,11 @@
 
 import argparse
 import errno
-import logging
 import math
 import os
 import shlex
 import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -37,27 +34,6 @@ class CommandError(Exception):
 
 def complain(message: str) -> None:
     tqdm.write(f"torchadmm: {message}", file=sys.stderr)
-
-
-@contextmanager
-def compilation_announced() -> Iterator[None]:
-    """Say once why nothing seems to happen."""
-    logger, said = logging.getLogger("torchadmm.kernels"), threading.Event()
-
-    def announce(record: logging.LogRecord) -> bool:
-        if not said.is_set():
-            said.set()
-            complain("compiling kernels for this machine, which takes up to a minute; later runs reuse them")
-        return False
-
-    level = logger.level
-    logger.setLevel(logging.INFO)
-    logger.addFilter(announce)
-    try:
-        yield
-    finally:
-        logger.removeFilter(announce)
-        logger.setLevel(level)
 
 
 def note_kept(backup: Path | None) -> None:

@@ -73,6 +73,8 @@ class Setup:
     """That of a warm start, with zeros where it has none."""
     least_rho: Tensor | None = None
     """No policy and no start takes ρ below it."""
+    least_dual: Tensor | None = None
+    """The dual residual's scale is at least this, for problems whose dual variable may vanish."""
     most_rho: float | None = None
     """ρ stays below this times the suggested one. With a bound that cannot be met, it would overflow."""
     trusts: Callable[[Tensor, Residuals], Tensor] | None = None

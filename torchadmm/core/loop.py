@@ -102,6 +102,8 @@ class Loop:
     def _advance(self, steps: int, step_hooks: list[IterationHook]) -> None:
         for taken in [1] * steps if step_hooks or self.stack_hooks else [steps]:
             norms = self.iteration.advance(self.rho, taken)
+            if self.setup.least_dual is not None:
+                norms = norms._replace(gradient_f=self.setup.least_dual[self.running])
             self.residuals = (norms.pooled() if self.joint else norms).with_scales()
             self.count += taken
             if self.stack_hooks:

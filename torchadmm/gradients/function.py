@@ -124,7 +124,7 @@ class _Solve(torch.autograd.Function):
         if record is not None:  # The iteration holds the tape, and lives as long as the result.
             record, filled = record._replace(tape=list(record.tape)), record.tape
             filled.clear()
-        keeps_state = order.needs_gradient and record is None and not problem.is_lasso
+        keeps_state = order.needs_gradient and record is None and not (problem.is_lasso or problem.is_mixture)
         report = _Report(result, result.make_state().tensors() if keeps_state else record)
         background = result.codes.new_zeros(()) if result.background is None else result.background.clone()
         # A new tensor object, or the one that the caller keeps would join the graph.

@@ -4,7 +4,10 @@
 
 With `(D_SᵀW·D_S + l2)·v` equal to the upstream gradient and r = s − Dx, the signal's gradient is WDv, that of
 λ is −sign(x)·v, the weights' is r·Dv, and the dictionary's is v ⊗ Wr − x ⊗ WDv.
+On the simplex, v must sum to zero.
 """
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -30,7 +33,10 @@ def support_gradients(
     usual = DEFAULT_RTOL[precise_dtype(codes) if settings.exact else codes.dtype]
     rtol = settings.backward_rtol or (min(usual, SETTLED_RTOL) if settings.settles else usual)
     x, target = (values.flatten()[system.index].to(dtype) for values in (codes, upstream))
-    v, residual = system.solve(target, rtol, settings.backward_max_iter)
+    if problem.is_mixture:
+        v, residual = _summing_to_zero(problem, codes.bool(), target, rtol, settings.backward_max_iter)
+    else:
+        v, residual = system.solve(target, rtol, settings.backward_max_iter)
 
     # A loss scaler must see the overflow that it is looking for.
     overflowed = ~upstream.flatten(1).sum(1).isfinite()
@@ -44,11 +50,33 @@ def support_gradients(
     if needs.dictionary:
         dictionary_gradient = system.outer(v, problem.weighted(misfit)) - system.outer(x, signal_gradient)
     if needs.lmbda:
-        lmbda, slopes = problem.lmbda, -v * x.sign()
+        lmbda, slopes = problem.lmbda, -v * x.sign() * problem.terms.uses_lmbda
         owners = problem.at(torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape), system.index)
         lmbda_gradient = lmbda.new_zeros(lmbda.numel()).index_add_(0, owners, slopes).view(lmbda.shape)
     gradients = signal_gradient, dictionary_gradient, lmbda_gradient
     return gradients if problem.weights is None else (*gradients, moved * misfit)
+
+
+def _summing_to_zero(
+    problem: CodingProblem, support: Tensor, target: Tensor, rtol: float, max_iter: int
+) -> tuple[Tensor, Tensor]:
+    """A constant value joins every atom. That changes nothing for such a v, and makes the system regular."""
+    weight = 1.0 if problem.weights is None else problem.weights.amax(1, keepdim=True).clamp(min=1e-30)
+    ones = torch.ones_like(problem.signal[:, :1])
+    extended = replace(
+        problem,
+        signal=torch.cat([problem.signal, ones], 1),
+        dictionary=torch.cat([problem.dictionary, problem.atom_energy.sqrt().expand(support.shape[1], 1)], 1),
+        weights=None if problem.weights is None else torch.cat([problem.weights, weight * ones], 1),
+        memo=None,
+    )
+    system = make_support_system(extended, support, "torch")
+    (free, residual), (level, _) = (
+        system.solve(b, rtol, max_iter) for b in (target, torch.ones_like(target))
+    )
+    sample = system.index // support.shape[1]
+    free_sum, level_sum = (part.new_zeros(len(support)).index_add_(0, sample, part) for part in (free, level))
+    return free - (free_sum / level_sum)[sample] * level, residual
 
 
 def report_backward(residual: Tensor, failed: Tensor, rtol: float, settings: Settings) -> None:

@@ -17,6 +17,7 @@ from ..model.coding_problem import CodingProblem
 from ..model.devices import is_traced, is_transformed
 from ..model.precision import full_precision
 from ..model.state import State
+from ..solving.lmbda_for import lmbda_for
 from ..solving.lmbda_max import lmbda_max
 from ..solving.prepare import Prepared
 from ..solving.result import Result
@@ -101,6 +102,26 @@ class SparseCoder(ProblemBuilder):
             largest = lmbda_max(problem)
         return largest.reshape(self._batch_shape(signal) + largest.shape[1:])
 
+    @torch.no_grad()
+    def lmbda_for(
+        self, signal: Tensor, nonzeros: int, mask: Tensor | None = None, weights: Tensor | None = None
+    ) -> Tensor:
+        """Each sample's λ for so many non-zero codes, shaped like `lmbda_max`. It has no gradient.
+
+        For BPDN's lasso it is the smallest λ, coming down from `lmbda_max`, before the codes first exceed
+        that count. Otherwise a few solves find a count between 95% of it and all of it.
+        """
+        problem, converges = self._problem_for(signal, 1.0, mask, weights), isinstance(self.solver, ADMM)
+
+        def code(part: CodingProblem) -> Tensor:
+            return (
+                differentiable_solve(part, self._settings()).codes if converges else self._steps(part).codes()
+            )
+
+        with full_precision(signal.device):
+            found = lmbda_for(problem, nonzeros, code, converges and self._settings().seeks_optimum)
+        return found.reshape(self._batch_shape(signal) + found.shape[1:])
+
     def register_iteration_hook(self, hook: IterationHook) -> RemovableHandle:
         """Call `hook(progress)` after every iteration, until `remove()` is called on the result."""
         if not callable(hook):
@@ -141,6 +162,8 @@ class SparseCoder(ProblemBuilder):
 
         batch_shape, background = self._batch_shape(signal), solved.background
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
+        if (route := solved.result.route) and route[0].method not in ("admm", "unrolled"):
+            rho = torch.where(rho.isnan(), problem.atom_lengths.square().mean(), rho)
         solution = Solution(
             status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal),
             None if background is None else self._shaped(background, signal),

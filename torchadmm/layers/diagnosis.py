@@ -15,6 +15,10 @@ def code_findings(codes: Tensor, problem: CodingProblem, values: int, lmbda: Ten
     """`codes` is `(samples, atoms, places)`, and a sample has so many `values`."""
     used = (codes != 0) & codes.isfinite()
     by_sample, by_atom = used.sum((1, 2)).cpu(), used.sum((0, 2)).cpu()
+    if (
+        problem.is_nnls or problem.terms.total is not None
+    ):  # There is no λ to change, nor any aim to be sparse.
+        return []
     findings, total, size = [], len(codes), codes[0].numel()
     if empty := int(((by_sample == 0) & codes.flatten(1)[:, 0].isfinite().cpu()).sum()):
         findings.append(

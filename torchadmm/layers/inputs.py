@@ -87,5 +87,5 @@ def check_lmbda_number(lmbda: float, l2: float, must_stop: bool) -> None:
     if must_stop and lmbda == 0 and l2 == 0:
         raise ValueError(
             "lmbda is 0, which is least squares: the dual variable vanishes, so ADMM has no scale to "
-            "stop by. Pass lmbda > 0 or l2 > 0, or use torch.linalg.lstsq"
+            "stop by. Pass lmbda > 0, l2 > 0 or nonnegative=True, or use torch.linalg.lstsq"
         )

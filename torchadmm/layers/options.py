@@ -10,7 +10,7 @@ import torch
 from ..core.checks import check_choice, check_count, check_number
 from ..core.settings import ADMM, Unrolled
 from ..model.losses import Loss, SquaredLoss
-from ..model.regularizers import L1, Regularizer
+from ..model.regularizers import L1, Regularizer, Simplex
 
 
 class Options(TypedDict, total=False):
@@ -91,8 +91,12 @@ def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
         )
     if is_complex and layer.nonnegative:
         raise ValueError("nonnegative is True, but complex codes have no sign")
-    if layer.exact and (is_complex or not has_lasso_terms(layer)):
+    if is_complex and isinstance(regularizer, Simplex):
+        raise ValueError("regularizer is a Simplex, but complex codes have no sign")
+    is_mixture = type(regularizer) is Simplex and type(loss) is SquaredLoss and len(shape) == 2
+    if layer.exact and (is_complex or not (has_lasso_terms(layer) or is_mixture)):
         raise ValueError(
-            "exact=True finishes the real lasso alone. With another regularizer or loss, a background "
+            "exact=True finishes the real lasso alone, and BPDN on a Simplex. "
+            "With another regularizer or loss, a background "
             "or complex values, tighten the solver's rtol instead"
         )

@@ -20,7 +20,7 @@ from ..solving.description import describe
 from ..solving.settings import Settings
 from .inputs import check_lmbda_number, check_lmbda_values, check_real_tensor, check_tensor
 from .learned_steps import LearnedSteps
-from .options import check_options, check_terms
+from .options import check_options, check_terms, has_lasso_terms
 from .stored import STATE_DICT_VERSION, SWITCHED_OFF, holds_infinity, stored_lmbda, upgrade
 
 FOLLOWED = frozenset(
@@ -159,6 +159,8 @@ class CodingParameters(nn.Module):
     @property
     def _needs_lmbda(self) -> bool:
         """Whether a solve has nothing to stop by at λ = 0."""
+        if self.nonnegative and has_lasso_terms(self):
+            return False
         return isinstance(self.solver, ADMM) and self.regularizer.uses_lmbda and self.loss.uses_lmbda
 
     def _checked_lmbda(self, lmbda: float | Tensor) -> float | Tensor:

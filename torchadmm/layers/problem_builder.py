@@ -124,7 +124,7 @@ class ProblemBuilder(CodingParameters):
     def _lmbda_for(self, given: float | Tensor | None, signal: Tensor, batch: Tensor) -> Tensor:
         """With the axes of the batch's codes."""
         lmbda, ndim = self.lmbda.clone() if given is None else given, self.weight.ndim
-        must_stop = not isinstance(self.solver, Unrolled)
+        must_stop = self._needs_lmbda
         if not isinstance(lmbda, Tensor):
             if not is_traced():
                 inputs.check_lmbda_number(lmbda, self.l2, must_stop)

@@ -27,8 +27,8 @@ class Solution(Outcome):
     Attributes:
         codes: The thresholded variable z, so its zeros are exact. NaN for a non-finite sample.
         status: `Status` values; `converged` is the same as booleans.
-        n_iter: Iterations that the sample ran.
-        rho: The last penalty.
+        n_iter: Iterations of ADMM or `Unrolled` that the sample ran. `route` has those of the finishes.
+        rho: The last penalty. Where ADMM did not run, the atoms' mean squared norm.
         primal_residual: The normalised primal residual.
         dual_residual: The normalised dual residual.
         background: The smooth part, shaped like the signal, for a layer that has one.
@@ -58,9 +58,17 @@ class Solution(Outcome):
 
     @property
     def backend(self) -> str:
-        """The back end that ran the last iteration of ADMM or of `Unrolled`."""
+        """The back end that ran the last iteration of ADMM or of `Unrolled`, or else the finish."""
         iterated = [stage.backend for stage in self.route if stage.method in ("admm", "unrolled")]
-        return iterated[-1] if iterated else "auto" if self.status.numel() else "torch"
+        return (
+            iterated[-1]
+            if iterated
+            else self.route[-1].backend
+            if self.route
+            else "auto"
+            if self.status.numel()
+            else "torch"
+        )
 
     @cached_property
     def state(self) -> State:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .devices import plain
+from .devices import has_values, plain
 from .geometry import Geometry
 from .memo import Memo
 from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, per_sample
@@ -19,6 +19,8 @@ from .terms import LASSO, Terms
 
 # The height of a mask's impulse atoms, over the norm of the other atoms.
 IMPULSE_GAIN = 3.0
+# Unpriced codes may fit exactly, so their optimum counts as at least this share of no codes' loss.
+SMALLEST_SHARE = 1e-6
 TENSORS = ("signal", "dictionary", "lmbda", "weights", "observed", "allowed", "ridge_scale")
 INPUTS = TENSORS[:4]
 """Those that gradients reach."""
@@ -91,6 +93,19 @@ class CodingProblem:
         return self.is_lasso and self.weights is None
 
     @property
+    def is_mixture(self) -> bool:
+        """BPDN with squared loss on the simplex, which the lasso's exact methods serve too."""
+        return self.terms.total is not None and self.terms.is_squared and self.signal.ndim == 2
+
+    @cached_property
+    def is_nnls(self) -> bool:
+        """Non-negative least squares. Its dual variable may vanish, and so may its optimum."""
+        possible = self.is_lasso and self.nonnegative and not self.l2 and has_values(self.lmbda)
+        return (
+            possible and not (self.lmbda.nan_to_num(posinf=0.0) > 0).any() and bool((self.lmbda == 0).any())
+        )
+
+    @property
     def grid(self) -> tuple[int, ...]:
         """The codes' size."""
         size = tuple(self.signal.shape[2:])
@@ -134,6 +149,10 @@ class CodingProblem:
             if self.ridge_scale is None
             else self.ridge_scale.flatten()
         ) * self.l2
+
+    @cached_property
+    def atom_lengths(self) -> Tensor:
+        return torch.linalg.vector_norm(self.dictionary.detach().flatten(1), dim=1)
 
     @cached_property
     def atom_energy(self) -> Tensor:
@@ -227,7 +246,7 @@ class CodingProblem:
         if self.is_lasso:
             return (v - lmbda * step).relu() if self.nonnegative else shrink(v, lmbda * step)
         step = step[:, ::2] if terms.paired and step.shape[1] > 1 else step
-        given = terms.joined(v.relu() if self.nonnegative else v)
+        given = terms.joined(v.relu() if self.nonnegative and terms.total is None else v)
         z = terms.regularizer.prox_with_step(given, lmbda, step)
         return terms.parted(_checked(z, given, terms.regularizer, "prox"))
 
@@ -282,6 +301,15 @@ class CodingProblem:
         )
         part.__dict__["operator"] = self.operator  # Shares the factorisation.
         return part
+
+    def with_atoms(self, index: Tensor) -> "CodingProblem":
+        return replace(
+            self,
+            dictionary=self.dictionary.index_select(0, index),
+            lmbda=self.lmbda if self.lmbda.shape[1] == 1 else self.lmbda[:, index],
+            ridge_scale=None if self.ridge_scale is None else self.ridge_scale[:, index],
+            memo=None,
+        )
 
     def with_signal(self, signal: Tensor) -> "CodingProblem":
         other = replace(self, signal=signal)

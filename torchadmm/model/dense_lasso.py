@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .coding_problem import CodingProblem, take_samples
+from .coding_problem import SMALLEST_SHARE, CodingProblem, take_samples
 from .devices import for_linear_algebra, precise_dtype
 
 # A code's condition holds if it is off by at most these shares of ‖s‖ + ‖x‖₁, which is rounding, and of its
@@ -22,7 +22,10 @@ HIDDEN_ENERGY = 1e-3
 
 class DenseLasso(NamedTuple):
     atoms: Tensor
-    """`(M, N)`, with `‖atom‖² + ridge` equal to one or zero."""
+    """`(M, N)`, with `‖atom‖² + ridge` equal to one or zero.
+
+    Where each sample has atoms of its own, this and the next two have a first axis of samples.
+    """
     lengths: Tensor
     """`(M,)`: the problem's codes and λ are these atoms' codes over it, and their λ times it."""
     ridge: Tensor
@@ -34,6 +37,8 @@ class DenseLasso(NamedTuple):
     nonnegative: bool
     noise: float
     """A part of an atom that is shorter than this is the rounding error of an FFT."""
+    least: float = 0.0
+    """The objective counts as at least this share of ‖s‖²/2."""
 
     @classmethod
     def of(cls, problem: CodingProblem) -> "DenseLasso":
@@ -64,7 +69,56 @@ class DenseLasso(NamedTuple):
         lengths = torch.where(live, lengths, 1.0)
         lmbda = lmbda.to(atoms.device)
         scaled = (atoms * (live / lengths)[:, None]).contiguous()
-        return cls(scaled, lengths, ridge / lengths**2, signal, observed, lmbda, problem.nonnegative, noise)
+        given = signal, observed, lmbda, problem.nonnegative, noise, SMALLEST_SHARE * problem.is_nnls
+        return cls(scaled, lengths, ridge / lengths**2, *given)
+
+    @classmethod
+    def of_each(cls, problem: CodingProblem, chosen: Tensor) -> "DenseLasso":
+        """Each sample of a BPDN with the atoms that its row of `chosen` names, and its weights in them.
+
+        On the simplex, `‖Dx − s‖ = ‖Ax‖` with atoms `d − s/total`. The non-negative u that minimises
+        `‖Au‖² + γ²(Σu − 1)²` is a multiple of the best x, for any γ (Lawson and Hanson, 1974).
+        """
+        atoms = problem.dictionary.index_select(0, chosen.flatten()).unflatten(0, chosen.shape)
+        atoms, signal = for_linear_algebra(atoms), for_linear_algebra(problem.signal)
+        ridge, total = for_linear_algebra(problem.ridge_per_atom[chosen]), problem.terms.total
+        lmbda = problem.lmbda.expand(problem.codes_shape).gather(1, chosen).to(atoms.device)
+        if total is not None:
+            atoms -= signal[:, None] / total
+        if problem.weights is not None or problem.observed is not None:
+            roots = for_linear_algebra(problem.weighted(torch.ones_like(problem.signal))).sqrt()
+            atoms, signal = atoms.mul_(roots[:, None]), signal * roots
+        energy = torch.linalg.vector_norm(atoms, dim=2).square_().add_(ridge)
+        if total is not None:
+            gamma = energy.amin(1, keepdim=True).maximum(1e-12 * energy.amax(1, keepdim=True)).sqrt()
+            gamma = torch.threshold(gamma, 0.0, 1.0)
+            atoms = torch.cat([atoms, gamma.expand_as(energy)[..., None]], 2)
+            signal, energy = torch.cat([torch.zeros_like(signal), gamma], 1), energy + gamma**2
+            lmbda = torch.zeros_like(lmbda)
+        lengths, nonnegative = torch.threshold(energy, 0.0, 1.0).sqrt(), problem.nonnegative or bool(total)
+        atoms *= lengths.reciprocal()[..., None]
+        return cls(atoms, lengths, ridge / lengths**2, signal, None, lmbda, nonnegative, 0.0)
+
+    def select(self, rows: Tensor) -> "DenseLasso":
+        observed = None if self.observed is None else self.observed[rows]
+        part = self._replace(
+            signal=self.signal[rows], observed=observed, lmbda=take_samples(self.lmbda, rows)
+        )
+        if self.atoms.ndim == 2:
+            return part
+        return part._replace(atoms=self.atoms[rows], lengths=self.lengths[rows], ridge=self.ridge[rows])
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        return codes @ self.atoms if self.atoms.ndim == 2 else (codes[:, None] @ self.atoms)[:, 0]
+
+    def analyze(self, signal: Tensor) -> Tensor:
+        return signal @ self.atoms.T if self.atoms.ndim == 2 else (signal[:, None] @ self.atoms.mT)[:, 0]
+
+    def masked(self, signal: Tensor) -> Tensor:
+        return signal if self.observed is None else signal * self.observed
+
+    def residual(self, codes: Tensor) -> Tensor:
+        return self.masked(self.signal - self.synthesize(codes))
 
     def nearly_hides_an_atom(self, samples: Tensor) -> Tensor:
         if self.observed is None:
@@ -82,13 +136,13 @@ class DenseLasso(NamedTuple):
         signal = self.signal[own] * self.observed[own].sqrt()
         return DenseLasso(
             atoms / seen[:, None], lengths, self.ridge / seen**2, signal, None,
-            take_samples(self.lmbda, own), self.nonnegative, self.noise,
+            take_samples(self.lmbda, own), self.nonnegative, self.noise, self.least,
         )  # fmt: skip
 
     @property
     def largest_support(self) -> int:
         """With room for the dependent atoms that a swap holds for a moment."""
-        count, size = self.atoms.shape
+        count, size = self.atoms.shape[-2:]
         return count if self.ridge.any() else min(count, size + 8)
 
 
@@ -114,3 +168,5 @@ class Finished(NamedTuple):
     rounding_loss: Tensor
     """At least what rounding adds to the objective, over the objective."""
     steps: Tensor | None = None
+    residual: Tensor | None = None
+    """Of the codes before rounding, and times the mask. It has no columns unless it was asked for."""

@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .background import roughness, smooth
-from .coding_problem import CodingProblem, sum_per_sample
+from .coding_problem import SMALLEST_SHARE, CodingProblem, sum_per_sample
 from .devices import is_on_host
 from .operators import per_sample
 from .outliers import OVER_DECILE, is_robust, usual_range
@@ -37,8 +37,6 @@ FLATTEST = 1e-14
 SHIFTS, LARGEST_CROSS_CORRELATION = 2, 1e8
 # Steps, over the curvature, whose prox finds nearly all of a term's gap. A background is nearly free.
 LOSS_STEP, BACKGROUND_STEP, SHORTFALL = 4.0, 100.0, 1.05
-# Under a bound on the codes the optimum may be zero, so it counts as at least this share of no codes' loss.
-SMALLEST_SHARE = 1e-6
 
 
 class Snapshot(NamedTuple):
@@ -117,6 +115,8 @@ class GapEstimate:
             runaway = sum_per_sample(loose.square_() / flattest) / 2
             # The root makes the term fall in step with the residuals, as the others do.
             gap = torch.maximum(gap, (runaway * self.rtol * objective).sqrt())
+        if self.problem.is_nnls:  # No optimum is below zero.
+            return gap.minimum(objective), objective.maximum(SMALLEST_SHARE * part.loss(part.signal))
         return gap if overshoot is None else torch.maximum(gap, overshoot * objective), objective
 
     def _of_signals(self, snapshot: Snapshot, step: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:

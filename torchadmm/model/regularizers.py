@@ -189,6 +189,32 @@ class L1Ball(Regularizer):
 
 
 @dataclass(frozen=True)
+class Simplex(Regularizer):
+    """The constraint that codes are at least zero and sum to `total`, over the atoms at each position.
+
+    λ is unused.
+    """
+
+    total: float = 1.0
+    uses_lmbda = False
+
+    def __post_init__(self) -> None:
+        check_number("total", self.total, strict=True)
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        v = v - v.detach().amax(1, keepdim=True)  # Large values would swamp the total.
+        ordered = v.detach().sort(1, descending=True).values
+        ranks = torch.arange(1, v.shape[1] + 1, device=v.device).view(-1, *[1] * (v.ndim - 2))
+        kept = (v.detach() - ((ordered.cumsum(1) - self.total) / ranks).amax(1, keepdim=True)).relu().sign()
+        # Found again from the codes that stay, so that it has its gradient.
+        level = ((v * kept).sum(1, keepdim=True) - self.total) / kept.sum(1, keepdim=True)
+        return (v - level).relu() * kept
+
+    def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
+        return x.new_zeros(x.shape[0])
+
+
+@dataclass(frozen=True)
 class Firm(Regularizer):
     """The minimax concave penalty: `λ|x| − x²/(2·ratio)` up to `|x| = ratio·λ`, and constant beyond.
 

@@ -61,6 +61,8 @@ def rescaled(problem: CodingProblem, most_boost: float) -> tuple[CodingProblem, 
 def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | None:
     """One factor per atom. It is zero for an atom whose λ is too large for any sample to use it."""
     atoms, lmbda = problem.dictionary.flatten(1), problem.lmbda
+    if lmbda.shape[1] == 1 and problem.atom_lengths.amax() < TIDY * problem.atom_lengths.amin():
+        return None
     lengths = (torch.linalg.vector_norm(atoms, dim=1, dtype=precise_dtype(atoms)) ** 2 + problem.l2).sqrt()
     if lmbda.shape[1] == 1 and not lengths.amax() > TIDY * lengths.amin():
         return None

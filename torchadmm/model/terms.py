@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .losses import Loss, SquaredLoss
-from .regularizers import L1, Regularizer
+from .regularizers import L1, Regularizer, Simplex
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class Terms:
     @property
     def is_squared(self) -> bool:
         return type(self.loss) is SquaredLoss
+
+    @property
+    def total(self) -> float | None:
+        """What the codes at a position sum to, under `Simplex`."""
+        return self.regularizer.total if type(self.regularizer) is Simplex else None
 
     def joined(self, values: Tensor) -> Tensor:
         return from_pairs(values) if self.paired else values

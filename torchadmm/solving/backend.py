@@ -52,12 +52,14 @@ def has_kernels(problem: CodingProblem, solver: ADMM) -> bool:
     return solver.backend != "torch" and is_on_host(problem.signal) and not _jit_is_disabled()
 
 
-def finish_dense(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, backend: str) -> Finished:
+def finish_dense(
+    lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, backend: str, in_rounds: bool = False
+) -> Finished:
     if backend == "numba":
         from ..backends.numba.bpdn.active_set import finish
 
-        return finish(lasso, codes, samples, rtol)
-    return active_set.finish(lasso, codes, samples, rtol)
+        return finish(lasso, codes, samples, rtol, in_rounds)
+    return active_set.finish(lasso, codes, samples, rtol, in_rounds)
 
 
 def make_support_system(problem: CodingProblem, support: Tensor, backend: str) -> SupportSystem:

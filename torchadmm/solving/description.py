@@ -13,13 +13,13 @@ from ..core.penalty import FixedPenalty, ResidualBalancing, SpectralRadius
 from ..core.settings import ADMM
 from ..model.geometry import Geometry
 from ..model.losses import AbsoluteLoss, HuberLoss, NoiseBound, SquaredLoss
-from ..model.regularizers import L1, Firm, GroupL1, L1Ball
+from ..model.regularizers import L1, Firm, GroupL1, L1Ball, Simplex
 from ..model.terms import LASSO, Terms
 from .settings import Settings
 
 VERSION = 1
 SETTINGS = (ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
-TERMS = (Terms, L1, GroupL1, L1Ball, Firm, SquaredLoss, AbsoluteLoss, HuberLoss, NoiseBound)
+TERMS = (Terms, L1, GroupL1, L1Ball, Simplex, Firm, SquaredLoss, AbsoluteLoss, HuberLoss, NoiseBound)
 WRITTEN_OUT: dict[str, type] = {kind.__name__: kind for kind in (*SETTINGS, *TERMS)} | {"Recipe": Settings}
 """By their names in the format."""
 _NAMES = {kind: name for name, kind in WRITTEN_OUT.items()}

@@ -48,6 +48,14 @@ LARGEST_SIGNAL = 2048
 SMALL_BUDGET = 100
 # Values of a convolution's matrix: up to the first it is cheap to form, and up to the second a last resort.
 SMALL_MATRIX, LARGEST_MATRIX = 1 << 20, 1 << 25
+# A dictionary of so many values has working sets: for a few samples, past the largest Gram matrix,
+# or with many atoms and signals that are weak beside λ.
+LARGE_DICTIONARY, FEW_SAMPLES, LARGEST_GRAM, MANY_ATOMS, WEAK_FOR_WORKING_SETS = 1 << 18, 8, 6000, 2048, 40.0
+# Signals this weak beside λ use so few atoms that the compiled active set needs no start.
+WEAK = 15.0
+# The torch one takes in an atom a round, so it starts from zero only with so few.
+FEW_ATOMS = 16
+VALUES_PER_CODE = 8
 
 FAILED = (Status.MAX_ITER,)
 ANY = (Status.CONVERGED, Status.UNCONFIRMED, Status.MAX_ITER)
@@ -80,6 +88,9 @@ class Facts(NamedTuple):
     faint: bool
     """Whether λ is too small for float32."""
     rescaled: bool
+    mixture: bool
+    strength: float
+    """For BPDN's lasso, ‖signal‖·‖atom‖/λ, with which supports grow. It is zero for least squares."""
 
 
 class PlannedStage(NamedTuple):
@@ -112,13 +123,19 @@ def plan(facts: Facts, settings: Settings) -> list[PlannedStage]:
     rescues = bool(exact) or (
         solver.per_sample and solver.penalty.policy_traits().steered and solver.max_iter >= SMALL_BUDGET
     )
+    if facts.mixture:
+        exactly = settling(facts, solver, "the simplex is solved exactly")
+        if hands_over_early(solver, facts.watched):
+            return [*exactly, whole._replace(reason="the finish gave up")]
+        return [whole, exactly[0]._replace(takes=ANY if rescues else ANY[:2])]
     if not facts.lasso:
         affordable = facts.values <= LARGEST_SIGNAL and facts.codes * facts.values <= LARGEST_MATRIX // 4
         newton = PlannedStage("proximal-newton", "torch", "ADMM did not converge", solver, FAILED)
         return [whole, newton] if rescues and facts.convex and affordable else [whole]
-    if not facts.ndim and (exact or _active_set_is_cheap(facts)):
-        return _dense_route(facts, settings, whole, rescues)
-    stages = [whole]
+    start = _without_admm(facts, solver)
+    if not facts.ndim and (exact or _active_set_is_cheap(facts) or _is_wide(facts)):
+        return start + _dense_route(facts, settings, whole, rescues)
+    stages = [*start, whole]
     if _descends(facts, solver) and hands_over_early(solver, facts.watched):
         stages = _descent_route(facts, whole)
         back = [*_segments(facts, solver, "the descent gave up"), whole._replace(reason="the finish gave up")]
@@ -139,11 +156,14 @@ def plan(facts: Facts, settings: Settings) -> list[PlannedStage]:
 def settling(facts: Facts, solver: ADMM, reason: str) -> list[PlannedStage]:
     """From the lasso's nearly optimal codes to its optimum: for `exact=True`, and before a backward pass."""
     most = max(solver.max_iter, ADMM.max_iter)
+    if facts.mixture:
+        return [_working_set(facts, solver, reason)]
     if facts.ndim and facts.codes * facts.values <= SMALL_MATRIX:
         return [_active_set(facts, solver, reason)]
     stages = []
     if not facts.ndim:
-        stages = [_active_set(facts, solver, reason)._replace(budget=max(CHEAP_SUPPORT, facts.values))]
+        stages = [_working_set(facts, solver, reason)] * _is_wide(facts)
+        stages += [_active_set(facts, solver, reason)._replace(budget=max(CHEAP_SUPPORT, facts.values))]
     elif facts.on_host and facts.taps * facts.atoms <= SEGMENT_CODES and _segments(facts, solver, reason):
         stages = _segments(facts, solver, reason)
     elif _descends(facts, solver):
@@ -162,6 +182,39 @@ def settling(facts: Facts, solver: ADMM, reason: str) -> list[PlannedStage]:
 
 def _active_set(facts: Facts, solver: ADMM, reason: str) -> PlannedStage:
     return PlannedStage("active-set", "numba" if facts.on_host else "torch", reason, solver)
+
+
+def _finishing_backend(facts: Facts, solver: ADMM) -> str:
+    """A product with an atom costs about as much as an iteration does for every few values."""
+    codes = facts.codes * max(1, facts.values // VALUES_PER_CODE)
+    served = facts._replace(no_kernels=None if facts.on_host else "", kinked=False, codes=codes)
+    return _backend(served, solver, False)[0]
+
+
+def _working_set(facts: Facts, solver: ADMM, reason: str) -> PlannedStage:
+    budget = min(LARGEST_SUPPORT, max(CHEAP_SUPPORT, facts.values) + 64)
+    return PlannedStage("working-set", _finishing_backend(facts, solver), reason, solver, budget=budget)
+
+
+def _is_wide(facts: Facts) -> bool:
+    if facts.ndim or facts.atoms * facts.values < LARGE_DICTIONARY or facts.atoms < CHEAP_SUPPORT:
+        return False
+    sparse = facts.atoms >= MANY_ATOMS and facts.strength <= WEAK_FOR_WORKING_SETS
+    return sparse or facts.atoms > LARGEST_GRAM or facts.batch <= FEW_SAMPLES
+
+
+def _without_admm(facts: Facts, solver: ADMM) -> list[PlannedStage]:
+    """BPDN's exact methods, where they are quicker from zero than ADMM is to give them a start."""
+    if facts.ndim or not hands_over_early(solver, facts.watched):
+        return []
+    if _is_wide(facts):
+        return [_working_set(facts, solver, "few of the many atoms are needed")]
+    backend = _finishing_backend(facts, solver)
+    if not facts.strength and (backend == "numba" or facts.atoms <= FEW_ATOMS):
+        return [PlannedStage("active-set", backend, "non-negative least squares", solver)]
+    if facts.strength <= WEAK and backend == "numba" and facts.batch > FEW_SAMPLES:
+        return [PlannedStage("active-set", backend, "the supports are small", solver)]
+    return []
 
 
 def _last_resort(facts: Facts, solver: ADMM, reason: str) -> list[PlannedStage]:
@@ -207,7 +260,7 @@ def hands_over_early(solver: ADMM, watched: bool) -> bool:
 
 def _active_set_is_cheap(facts: Facts) -> bool:
     """A factorisation for each sample, beside a hundred iterations and the one that all share."""
-    return min(facts.atoms, facts.values) ** 2 <= 300 * facts.atoms or facts.batch <= 8
+    return min(facts.atoms, facts.values) ** 2 <= 300 * facts.atoms or facts.batch <= FEW_SAMPLES
 
 
 def _dense_route(facts: Facts, settings: Settings, whole: PlannedStage, rescues: bool) -> list[PlannedStage]:
@@ -227,6 +280,12 @@ def _dense_route(facts: Facts, settings: Settings, whole: PlannedStage, rescues:
     takes = (*ANY, Status.NON_FINITE) if rescues else (Status.CONVERGED, Status.UNCONFIRMED)
     budget = max(CHEAP_SUPPORT, facts.values) if rescues else LARGEST_SUPPORT
     finish = PlannedStage("active-set", backend, "the optimum is cheap to find", solver, takes, budget=budget)
+    if _is_wide(facts) and not hands_over_early(solver, facts.watched):
+        return [
+            first,
+            _working_set(facts, solver, finish.reason)._replace(takes=takes),
+            finish._replace(takes=takes),
+        ]
     if settings.exact:
         return [first, finish, *settling(facts, solver, "exact=True")[1:]]
     back = _admm(facts, solver, "the finish gave up", facts.faint)._replace(takes=FAILED)

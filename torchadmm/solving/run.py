@@ -18,7 +18,7 @@ from ..model.regularizers import L1, GroupL1, L1Ball
 from ..model.scaling import COARSE_BOOST
 from ..model.state import State
 from . import backend
-from .finish import active_set, descent, proximal_newton, segments, support_newton
+from .finish import active_set, descent, proximal_newton, segments, support_newton, working_set
 from .result import Result
 from .route import Facts, PlannedStage, choose_form, plan
 from .settings import Settings
@@ -29,6 +29,7 @@ Finish = Callable[[CodingProblem, PlannedStage, Result, Tensor], int]
 """Settles the given samples in the result itself. Returns the most steps that one needed."""
 FINISHES: dict[str, Finish] = {
     "active-set": active_set.finish,
+    "working-set": working_set.finish,
     "descent": descent.finish,
     "segments": segments.finish,
     "newton": support_newton.finish,
@@ -37,6 +38,7 @@ FINISHES: dict[str, Finish] = {
 # Below this λ, over the loss's largest slope and the atoms' length, float32 blurs the dual variable.
 FAINT_LMBDA = 5e-4
 WIDER_CAP = 30.0
+SAMPLES_SEEN = 1024
 
 
 def solve(
@@ -109,6 +111,8 @@ def describe(problem: CodingProblem, settings: Settings, watched: bool) -> Facts
         and solver._verifies
         and bool(_faint_samples(problem).any()),
         rescaled=problem.rescaling is not None,
+        mixture=problem.is_mixture,
+        strength=_strength(problem) if readable and settings.seeks_optimum else math.inf,
     )
 
 
@@ -122,10 +126,25 @@ def _against_kernels(problem: CodingProblem, settings: Settings) -> str | None:
     return None if problem.is_plain_lasso or takes_terms else "no kernels serve these terms"
 
 
+def _usual_length(problem: CodingProblem) -> Tensor:
+    if problem.rescaling is not None or problem.grid:
+        return problem.atom_energy.sqrt()
+    return problem.atom_lengths.square().mean().sqrt()
+
+
+def _strength(problem: CodingProblem) -> float:
+    if problem.grid or not problem.is_lasso or problem.is_nnls:
+        return 0.0 if problem.is_nnls else math.inf
+    rows = slice(None, None, max(1, len(problem.signal) // SAMPLES_SEEN))
+    part = problem.select(rows)
+    sizes = part.weighted(part.signal).norm(dim=1) * _usual_length(problem) / part.lmbda.amin(1)
+    return float(sizes.nan_to_num(0.0).square().mean().sqrt())
+
+
 def _faint_samples(problem: CodingProblem) -> Tensor:
     slope = problem.slope(problem.signal - first_background(problem) if problem.grid else problem.signal)
     peak = torch.maximum(slope.flatten(1).amax(1), -slope.flatten(1).amin(1)).nan_to_num(0.0, 0.0)
-    faint = problem.lmbda.flatten(1).amin(1) < FAINT_LMBDA * peak * problem.atom_energy.sqrt()
+    faint = problem.lmbda.flatten(1).amin(1) < FAINT_LMBDA * peak * _usual_length(problem)
     faint &= problem.terms.uses_lmbda
     return faint | (problem.rescaling is not None and problem.rescaling.boost > COARSE_BOOST)
 

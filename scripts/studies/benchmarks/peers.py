@@ -92,19 +92,6 @@ def scikit_learn(task: Task) -> Curve:
     return [(8 * seconds, excess)]
 
 
-def celer(task: Task) -> Curve:
-    """In float64, with a duality gap of 1e-8 of ‖signal‖²; its default of 1e-4 stops far earlier."""
-    from celer import Lasso
-
-    design, target = (
-        np.asfortranarray(task.dictionary.cpu().double().numpy().T),
-        task.signal[0].cpu().double().numpy(),
-    )
-    recorder = Recorder(task)
-    model = Lasso(task.lmbda / len(target), tol=1e-8, fit_intercept=False).fit(design, target)
-    return recorder.record(lambda: torch.from_numpy(model.coef_)[None])
-
-
 def fista_steps(filters: Tensor, signal: Tensor, lmbda: float) -> Iterator[Tensor]:
     """FISTA on `conv2d`, with the exact Lipschitz constant. Autograd can follow it."""
     k, size = filters.shape[2], signal.shape[2:]

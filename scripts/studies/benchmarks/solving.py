@@ -125,19 +125,6 @@ def patches(run: Run) -> None:
     _compare(run, "cosine-patches", tasks, spams)
 
 
-def regressions(run: Run) -> None:
-    """One signal, where nothing is shared and coordinate descent is at its best."""
-    tasks = []
-    for name, shape in (("tall", (10_000, 500)), ("wide", (500, 10_000))):
-        atoms, signal = workloads.regression(*shape)
-        tasks.append(
-            Task(
-                f"{name}, {shape[0]}×{shape[1]}", atoms, signal, 0.02 * (signal @ atoms.T).abs().max().item()
-            )
-        )
-    _compare(run, "regressions", tasks, {"celer": peers.celer})
-
-
 def exact(run: Run) -> None:
     header("Workload", "ADMM alone, seconds", "Default", "`exact=True`", "Exact over ADMM alone")
     tasks = [Task(f"conv-pair, λ = {lmbda}", *workloads.conv_pair(), lmbda) for lmbda in (0.01, 0.1)]

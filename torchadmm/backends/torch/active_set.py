@@ -8,7 +8,6 @@ nearly flat, so that it swaps with another.
 import torch
 from torch import Tensor
 
-from ...model.coding_problem import take_samples
 from ...model.dense_lasso import (
     CANCELLING,
     MOST_LOOSENESS,
@@ -21,55 +20,76 @@ from ...model.dense_lasso import (
 
 # Values of gathered atoms that are held at once.
 BATCH_SIZE, ACCELERATOR_BATCH_SIZE = 1 << 22, 1 << 25
-DAMPING = 2e-15
+DAMPING, PRIMING_STEPS = 2e-15, 100
 # Of the starting support, an atom is dropped if its squared distance from the larger ones' span is below
 # this.
 DEPENDENT = 1e-9
 
 
-def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float) -> Finished:
-    """Replace these rows of the codes by the solution, where that is found."""
-    device = lasso.atoms.device
-    sizes, order = codes[samples].bool().sum(1).sort(descending=True)
-    result = [
-        torch.zeros(len(samples), dtype=dtype, device=device) for dtype in (torch.bool, *[torch.float64] * 3)
-    ]
+def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, in_rounds: bool) -> Finished:
+    """Replace these rows of the codes by the solution, where that is found.
+
+    `in_rounds` is for a working set, whose codes are far from it, and whose residuals are wanted.
+    """
+    device, (count, size) = lasso.atoms.device, lasso.atoms.shape[-2:]
+    start = codes[samples].to(device).double().nan_to_num(0.0, 0.0, 0.0) * lasso.lengths
+    start = _primed(lasso, start) if in_rounds else start
+    sizes, order = start.bool().sum(1).sort(descending=True)
+    result = [torch.zeros_like(sizes, dtype=dtype) for dtype in (torch.bool, *[torch.float64] * 3)]
+    result.append(start.new_zeros(len(start), size * in_rounds))
     counts, first = sizes.tolist(), 0
     room = BATCH_SIZE if device.type == "cpu" else ACCELERATOR_BATCH_SIZE
     while first < len(counts):
-        width = (counts[first] + 8) * max(counts[first], lasso.atoms.shape[1]) + 4 * len(lasso.atoms)
+        width = (counts[first] + 8) * max(counts[first], size) + 4 * count
         most, part = counts[first], order[first : (first := first + max(1, room // width))]
-        rows = samples[part]
-        batch = _Batch(lasso, rows.to(device), codes[rows].to(device))
+        rows = samples[part.to(samples.device)]
+        batch = _Batch(lasso.select(rows.to(device)), start[part])
         certified, violation = batch.run(most)
-        rounded = (batch.x / lasso.lengths).to(codes.dtype)
+        rounded = (batch.x / batch.lasso.lengths).to(codes.dtype)
         codes[rows] = torch.where(certified[:, None], rounded, codes[rows].to(device)).to(codes.device)
-        for column, values in zip(
-            result, (certified, violation, batch.loss(rounded), batch.steps), strict=True
-        ):
-            column[part.to(device)] = values
+        residual = batch.lasso.residual(batch.x)
+        found = (
+            certified,
+            violation,
+            batch.loss(rounded, residual),
+            batch.steps,
+            residual[:, : size * in_rounds],
+        )
+        for column, values in zip(result, found, strict=True):
+            column[part] = values
     return Finished(*result)
 
 
+def _primed(lasso: DenseLasso, x: Tensor) -> Tensor:
+    """Accelerated proximal steps on the Gram matrix, as the method below takes in one atom a round."""
+    gram = lasso.atoms @ lasso.atoms.mT + torch.diag_embed(lasso.ridge)
+    step = 1 / torch.linalg.matrix_norm(gram @ gram, keepdim=True)[..., 0].sqrt().clamp(min=1)
+    first, bound = lasso.analyze(lasso.signal.double()), step * lasso.lmbda / lasso.lengths
+    ahead = x
+    for age in range(PRIMING_STEPS):
+        v = ahead + step * (first - (ahead[:, None] @ gram)[:, 0])
+        last, x = x, (v - bound).relu() if lasso.nonnegative else v - v.clamp(-bound, bound)
+        ahead = torch.lerp(x, last, -age / (age + 3))
+    return x
+
+
 class _Batch:
-    def __init__(self, lasso: DenseLasso, rows: Tensor, codes: Tensor) -> None:
-        self.lasso, self.x = lasso, codes.double().nan_to_num(0.0, 0.0, 0.0) * lasso.lengths
-        self.signal = lasso.signal[rows].double()
-        self.observed = None if lasso.observed is None else lasso.observed[rows]
-        self.lmbda = (take_samples(lasso.lmbda, rows) / lasso.lengths).clamp(max=1e300).expand_as(self.x)
-        self.size, self.sign = self.signal.norm(dim=1, keepdim=True), self.x.sign()
+    """`part` is the problem of the samples that still run."""
+
+    def __init__(self, lasso: DenseLasso, x: Tensor) -> None:
+        self.lasso = self.part = lasso._replace(signal=lasso.signal.double())
+        self.x, self.lmbda = x, (lasso.lmbda / lasso.lengths).clamp(max=1e300).expand_as(x)
+        self.size, self.sign = self.lasso.signal.norm(dim=1, keepdim=True), x.sign()
         self.steps = torch.zeros_like(self.size[:, 0])
 
-    def _masked(self, values: Tensor, rows: Tensor | slice) -> Tensor:
-        return values if self.observed is None else values * self.observed[rows]
-
-    def _factor(self, rows: Tensor, priority: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _factor(self, priority: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
         """The support's indices, whether each is more than padding, and its Gram matrix's Cholesky factor."""
-        present, index = priority.topk(max(1, most), dim=1)
-        atoms, present = self.lasso.atoms[index], present > 0
-        atoms *= present[..., None] * (1 if self.observed is None else self.observed[rows, None].sqrt())
+        part, (present, index) = self.part, priority.topk(max(1, most), dim=1)
+        owner = () if part.atoms.ndim == 2 else (torch.arange(len(index), device=index.device)[:, None],)
+        atoms, present = part.atoms[*owner, index], present > 0
+        atoms *= present[..., None] * (1 if part.observed is None else part.observed[:, None].sqrt())
         gram = atoms @ atoms.mT
-        diagonal = gram.diagonal(dim1=1, dim2=2).add_(torch.where(present, self.lasso.ridge[index], 1.0))
+        diagonal = gram.diagonal(dim1=1, dim2=2).add_(torch.where(present, part.ridge[*owner, index], 1.0))
         damping = DAMPING * diagonal.clamp(min=1e-100)
         while True:
             diagonal += damping
@@ -78,8 +98,8 @@ class _Batch:
                 return index, present, factor
             damping = damping.amax(1, keepdim=True) * 4 * (failed != 0)[:, None]
 
-    def _drop_dependent(self, rows: Tensor, most: int) -> None:
-        index, _, factor = self._factor(rows, self.x.abs(), most)
+    def _drop_dependent(self, most: int) -> None:
+        index, _, factor = self._factor(self.x.abs(), most)
         independent = factor.diagonal(dim1=1, dim2=2).square() > DEPENDENT * factor.square().sum(2).clamp(
             min=1e-6
         )
@@ -89,11 +109,11 @@ class _Batch:
     def run(self, most: int) -> tuple[Tensor, Tensor]:
         lasso, rows = self.lasso, torch.arange(len(self.x), device=self.x.device)
         certified, violation = torch.zeros_like(rows, dtype=torch.bool), torch.zeros_like(self.size[:, 0])
-        self._drop_dependent(rows, most)
+        self._drop_dependent(most)
         settled, looseness = torch.zeros_like(certified), torch.ones_like(violation)
         for _ in range(20 * lasso.largest_support + 100):
             x, sign, lmbda = self.x[rows], self.sign[rows], self.lmbda[rows]
-            pull = self._masked(self.signal[rows] - x @ lasso.atoms, rows) @ lasso.atoms.T - lasso.ridge * x
+            pull = self.part.analyze(self.part.residual(x)) - self.part.ridge * x
             error = torch.where(
                 sign != 0, (pull - lmbda * sign).abs(), (pull if lasso.nonnegative else pull.abs()) - lmbda
             )
@@ -112,6 +132,7 @@ class _Batch:
             if not count:
                 break
             going_on = (~going_on).to(torch.uint8).argsort(stable=True)[:count]
+            self.part = self.part if count == len(rows) else self.part.select(going_on)
             stuck = (settled & ~enters[:, 0])[going_on]
             rows, x, sign, lmbda, pull = (values[going_on] for values in (rows, x, sign, lmbda, pull))
             length = self._step(rows, x, sign, pull - lmbda * sign, (lmbda > 0) | lasso.nonnegative, most)
@@ -122,7 +143,7 @@ class _Batch:
     def _step(
         self, rows: Tensor, x: Tensor, sign: Tensor, slope: Tensor, has_kink: Tensor, most: int
     ) -> Tensor:
-        index, present, factor = self._factor(rows, sign.abs(), most)
+        index, present, factor = self._factor(sign.abs(), most)
         newton = torch.cholesky_solve((slope.gather(1, index) * present)[..., None], factor)[..., 0]
         move = torch.zeros_like(x).scatter_(1, index, newton * present)
         room = torch.where(has_kink & (move * sign < 0), (x / move).abs(), torch.inf)
@@ -132,15 +153,15 @@ class _Batch:
         self.sign[rows] = sign.masked_fill(leaving, 0)
         return length[:, 0]
 
-    def loss(self, rounded: Tensor) -> Tensor:
-        lasso, every = self.lasso, slice(None)
+    def loss(self, rounded: Tensor, residual: Tensor) -> Tensor:
+        lasso = self.lasso
         change = rounded * lasso.lengths - self.x
-        residual = self._masked(self.signal - self.x @ lasso.atoms, every)
-        added = self._masked(change @ lasso.atoms, every).square().sum(1) + change.square() @ lasso.ridge
-        twice = (
-            residual.square().sum(1) + 2 * (self.lmbda * self.x.abs()).sum(1) + self.x.square() @ lasso.ridge
+        added = lasso.masked(lasso.synthesize(change)).square().sum(1) + (change.square() * lasso.ridge).sum(
+            1
         )
-        mass, pull = self.x.abs().sum(1, keepdim=True), residual @ lasso.atoms.T
+        price = (2 * self.lmbda + lasso.ridge * self.x.abs()) * self.x.abs()
+        twice = residual.square().sum(1) + price.sum(1) + lasso.least * self.size[:, 0].square()
+        mass, pull = self.x.abs().sum(1, keepdim=True), lasso.analyze(residual)
         near = ((pull if lasso.nonnegative else pull.abs()) + ROUNDING * mass > self.lmbda) & (self.x == 0)
         near |= mass > SINGULAR * self.size
         added += 2 * ROUNDING * (mass - CANCELLING * self.size)[:, 0].relu().square() * near.any(1)

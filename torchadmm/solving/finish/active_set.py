@@ -9,7 +9,7 @@ from ...model.coding_problem import CodingProblem
 from ...model.dense_lasso import DenseLasso, Finished
 from ..backend import finish_dense
 from ..result import Result
-from ..route import PlannedStage
+from ..route import FEW_ATOMS, PlannedStage
 
 
 def finish(problem: CodingProblem, stage: PlannedStage, result: Result, samples: Tensor) -> int:
@@ -19,6 +19,10 @@ def finish(problem: CodingProblem, stage: PlannedStage, result: Result, samples:
         result.outcome.status[samples[dear]], samples = Status.MAX_ITER, samples[~dear]
     if not len(samples):
         return 0
+    if problem.is_nnls and problem.codes_per_sample <= FEW_ATOMS and not result.route:
+        result.codes.masked_fill_(
+            result.codes == 0, 1.0
+        )  # Most are in use, so it is sooner to drop the others.
     finished = solve_dense(DenseLasso.of(problem), result.codes.flatten(1), samples, rtol, stage.backend)
     result.note(problem, samples, finished, stage)
     return 0 if finished.steps is None else int(finished.steps.max())

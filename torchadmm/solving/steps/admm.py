@@ -28,7 +28,7 @@ from ..result import Result
 from ..route import PlannedStage, is_tiny
 from ..settings import Settings
 from .recording import Recording
-from .splitting import SplittingIteration
+from .splitting import SplittingIteration, first_pull
 from .suggest import suggest
 from .switching import SwitchingIteration
 
@@ -38,6 +38,9 @@ PERIOD, CHECK_EVERY = 10, 5
 STEERED_PERIOD = 5
 SNAPSHOT_SIZE = 1 << 22
 MOST_RHO = 1e5
+# The dual variable vanishes where a constraint on the codes is idle, so its scale is at least this share of
+# its start.
+IDLE_DUAL = 1e-3
 # A cosine with the atoms that counts as none.
 ORTHOGONAL = 1e-4
 
@@ -146,6 +149,8 @@ def _setup(problem: CodingProblem, solver: ADMM, iteration: Any, usable: Tensor)
             units.rho.flatten().clamp(min=limits["least_rho"]), one, one * math.nan, one, 0 * one
         )
         zero = _zero_is_optimal(problem, units)
+    if problem.is_nnls or not problem.terms.regularizer.uses_lmbda:
+        limits["least_dual"] = IDLE_DUAL * first_pull(problem).flatten(1).norm(dim=1)
     zero &= solver._stops_early
     status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
     if problem.is_plain_lasso and not solver.atol:

@@ -23,11 +23,12 @@ from ..route import PlannedStage, choose_form
 from ..settings import Settings
 from .halpern import Halpern
 
-# The dual variable vanishes where a constraint on the codes is idle, so its scale is at least this share of
-# its start.
-IDLE_DUAL = 1e-3
 # On the kernels, a ball's threshold starts at this share of the one that gives zero codes.
 FIRST_SHARE = 0.1
+
+
+def first_pull(problem: CodingProblem) -> Tensor:
+    return problem.operator.analyze(problem.slope(problem.signal - first_background(problem)))
 
 
 def units_for(problem: CodingProblem, settings: Settings) -> Units | None:
@@ -67,15 +68,10 @@ class SplittingIteration:
         self.stopped: State | None = None
         self.kernels: Any = self._kernels(init) if stage.backend == "numba" else None
         self.backend = "torch" if self.kernels is None else "numba"
-        self.halpern = self.least_dual = None
+        self.halpern = None
         circles = problem.terms.loss.has_kink and solver._stops_early and not settings.unrolled
         if circles and self.units and not self.kernels:
             self.halpern = Halpern(self.carry, self.units.rho.flatten())
-        if not problem.terms.regularizer.uses_lmbda:
-            self.least_dual = IDLE_DUAL * self._first_pull().flatten(1).norm(dim=1)
-
-    def _first_pull(self) -> Tensor:
-        return self.part.operator.analyze(self.part.slope(self.part.signal - first_background(self.part)))
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         pull = self.part.pull(self.splitting.operator.analyze(self.part.signal))
@@ -92,7 +88,7 @@ class SplittingIteration:
         if not takes_groups_of(group, part):
             return None
         if isinstance(part.terms.regularizer, L1Ball):
-            lmbda = L1().lmbda_max(FIRST_SHARE * self._first_pull())
+            lmbda = L1().lmbda_max(FIRST_SHARE * first_pull(part))
             if init is not None:
                 warm = L1().lmbda_max(part.operator.analyze(init.multiplier))
                 lmbda = torch.where(warm > 0, warm, lmbda)
@@ -115,7 +111,7 @@ class SplittingIteration:
                 self.carry, squared = self.splitting.step(carry, wide, self.alpha, count == steps)
         if self.halpern is not None:
             self.halpern.review(self.carry, (squared[1] + squared[4]).sqrt(), rho)
-        return as_norms(squared, rho)._replace(gradient_f=self.least_dual)
+        return as_norms(squared, rho)
 
     def _step_on_kernels(self, rho: Tensor, wide: Tensor, measured: bool) -> Any:
         assert self.kernels is not None
@@ -156,7 +152,6 @@ class SplittingIteration:
         self.running, self.part = self.running[positions], self.part.select(positions)
         self.units = self.units and self.units.select(positions)
         self.carry = tuple(values[positions] for values in self.carry)
-        self.least_dual = None if self.least_dual is None else self.least_dual[positions]
         for helper in (self.kernels, self.halpern):
             if helper is not None:
                 helper.keep(positions)

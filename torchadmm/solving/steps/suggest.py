@@ -53,6 +53,7 @@ def suggest(problem: CodingProblem, lmbda_max: Tensor, robust: bool) -> Suggesti
     fraction = (lmbda / lmbda_max.clamp(min=0)).nan_to_num(1.0).clamp(1e-6, 1.0)
     # The longest atoms set λmax, and atoms with no λ will take away much of the signal. So f is a guess.
     guessed = problem.rescaling is not None and problem.rescaling.boost > BOOST_THAT_MISLEADS
+    guessed = guessed or problem.is_nnls
     if guessed:
         fraction = fraction.clamp(min=GUESSED_FRACTION)
     if problem.geometry is not None:

@@ -21,24 +21,33 @@ from .cholesky import inner, remove_row, solve_lower, solve_upper, subtract
 # Squared distances from the support's span: below the first a starting atom is left out, and none counts as
 # less than the second.
 DEPENDENT, DAMPING = 1e-9, 1e-15
-CERTIFIED, VIOLATION, ROUNDING_LOSS, STEPS = range(4)
+CERTIFIED, VIOLATION, ROUNDING_LOSS, STEPS, RESIDUAL = range(5)
 
 
 class Lasso(NamedTuple):
     """The arrays of a `DenseLasso`. Those with a value per atom are padded to whole vectors."""
 
     atoms: np.ndarray
+    lengths: np.ndarray
+    ridge: np.ndarray
     gram: np.ndarray
     """With the ridge. It has no rows if it is not used, and then neither has `panels`."""
     panels: np.ndarray
     taps: np.ndarray
-    lengths: np.ndarray
-    ridge: np.ndarray
     signal: np.ndarray
     observed: np.ndarray
     lmbda: np.ndarray
     floor: float
     """Added to what pulls a code down: −∞ for non-negative codes, else zero."""
+    least: float
+
+
+class OwnAtoms(NamedTuple):
+    """For each sample, in place of the first three that all share. They have no rows if there are none."""
+
+    atoms: np.ndarray
+    lengths: np.ndarray
+    ridge: np.ndarray
 
 
 class Room(NamedTuple):
@@ -282,7 +291,7 @@ def _write(
     """Returns a bound on what rounding adds to the objective, over the objective."""
     for atom in range(codes.shape[1]):
         codes[sample, atom] = 0
-    objective = change = mass = 0.0
+    objective, change, mass = lasso.least * size * size / 2, 0.0, 0.0
     for i in range(count):
         atom, x = at(room.support, i), at(room.x, i)
         exact = x / at(lasso.lengths, atom)
@@ -309,25 +318,40 @@ def _write(
 
 @kernel
 def finish_samples(
-    lasso: Lasso, room: Room, codes: np.ndarray, samples: np.ndarray, rtol: float, results: np.ndarray
+    shared: Lasso,
+    own: OwnAtoms,
+    room: Room,
+    codes: np.ndarray,
+    samples: np.ndarray,
+    rtol: float,
+    results: np.ndarray,
 ) -> None:
-    """Replace these rows of the codes by the solution, where that is found. `results` has a row for each."""
-    (n_atoms, size), tile = lasso.atoms.shape, len(room.starts)
+    """Replace these rows of the codes by the solution, where that is found.
+
+    `results` has a row for each, which ends with the residual if there is room for it.
+    """
+    (n_atoms, size), tile, lasso = shared.atoms.shape, len(room.starts), shared
     for first in range(0, len(samples), tile):
         rows = min(tile, len(samples) - first)
         for row in range(rows):
             store(room.starts, row, row * size)
+            source, target = lasso.signal[at(samples, first + row)], room.signals[row]
             for n in range(size):
-                store(room.signals, row * size + n, at(lasso.signal, at(samples, first + row) * size + n))
+                store(target, n, at(source, n))
         correlate(room.signals, room.starts, rows, lasso.taps, lasso.panels, room.first_pulls)
         for row in range(rows):
             sample = at(samples, first + row)
+            if len(own.atoms):
+                lasso = Lasso(
+                    own.atoms[sample], own.lengths[sample], own.ridge[sample], shared.gram, shared.panels,
+                    shared.taps, shared.signal, shared.observed, shared.lmbda, shared.floor, shared.least,
+                )  # fmt: skip
             for n in range(size if len(lasso.observed) else 0):
                 store(room.mask, n, lasso.observed[sample, n])
             if len(lasso.lmbda) > 1 or first + row == 0:
-                own, step = min(sample, len(lasso.lmbda) - 1), min(lasso.lmbda.shape[1] - 1, 1)
+                line, step = min(sample, len(lasso.lmbda) - 1), min(lasso.lmbda.shape[1] - 1, 1)
                 for atom in range(n_atoms):
-                    store(room.lmbda, atom, lasso.lmbda[own, atom * step] / at(lasso.lengths, atom))
+                    store(room.lmbda, atom, lasso.lmbda[line, atom * step] / at(lasso.lengths, atom))
             for m in range(0, len(room.lmbda), lanes(room.lmbda)):
                 store(room.barrier, m, load(room.lmbda, m) * (1 + SHARE_OF_LMBDA))
 
@@ -336,6 +360,10 @@ def finish_samples(
             results[first + row, STEPS] = steps
             if violation < math.inf:
                 results[first + row, CERTIFIED] = 1
+                if results.shape[1] > RESIDUAL:
+                    _update_residual(lasso, room, row, count)
+                    for n in range(size):
+                        results[first + row, RESIDUAL + n] = at(room.residual, n)
                 results[first + row, VIOLATION] = violation / length if violation else 0.0
                 results[first + row, ROUNDING_LOSS] = _write(
                     lasso, room, row, count, codes, sample, rtol, length

@@ -11,7 +11,17 @@ from ....model.dense_lasso import DenseLasso, Finished
 from ..machinery.correlate import pack_panels
 from ..machinery.simd import aligned_zeros, lanes_of, round_up
 from ..machinery.threads import WORK_PER_CALL, run_tasks, share
-from .active_kernel import CERTIFIED, ROUNDING_LOSS, STEPS, VIOLATION, Lasso, Room, finish_samples
+from .active_kernel import (
+    CERTIFIED,
+    RESIDUAL,
+    ROUNDING_LOSS,
+    STEPS,
+    VIOLATION,
+    Lasso,
+    OwnAtoms,
+    Room,
+    finish_samples,
+)
 
 TILE, GRAM_BAND = 16, 256
 LARGEST_SUPPORT, LARGEST_GRAM = 6000, 6000
@@ -19,27 +29,39 @@ LARGEST_SUPPORT, LARGEST_GRAM = 6000, 6000
 ATOMS_PER_SAMPLE = 200
 
 
-def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float) -> Finished:
-    """Replace these rows of the codes by the solution, where that is found."""
-    arrays, threads = _arrays(lasso, len(samples)), torch.get_num_threads()
-    chosen, results = samples.numpy(), np.zeros((len(samples), 4))
+def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, in_rounds: bool) -> Finished:
+    """Replace these rows of the codes by the solution, where that is found. Rounds want the residuals."""
+    given, shares = [values.numpy() for values in lasso[:3]], lasso.atoms.ndim == 2
+    own = OwnAtoms(*(values[None][:0] if shares else values for values in given))
+    arrays = _arrays(lasso, *(values if shares else values[0] for values in given), batch=len(samples))
+    chosen, threads = samples.numpy(), torch.get_num_threads()
+    results = np.zeros((len(samples), RESIDUAL + in_rounds * lasso.signal.shape[1]))
     largest, rooms = min(lasso.largest_support, LARGEST_SUPPORT), threading.local()
 
     def work(span: tuple[int, int]) -> None:
         if not hasattr(rooms, "own"):
             rooms.own = _room(arrays, largest)
-        finish_samples(arrays, rooms.own, codes.numpy(), chosen[slice(*span)], rtol, results[slice(*span)])
+        finish_samples(
+            arrays, own, rooms.own, codes.numpy(), chosen[slice(*span)], rtol, results[slice(*span)]
+        )
 
-    calls = max(8 * threads, len(samples) * largest**2 * len(lasso.atoms) // (16 * WORK_PER_CALL))
+    calls = max(8 * threads, len(samples) * largest**2 * len(arrays.atoms) // (16 * WORK_PER_CALL))
     run_tasks(work, share(len(samples), calls), min(threads, len(samples)))
     table = torch.from_numpy(results)
-    return Finished(table[:, CERTIFIED] > 0, table[:, VIOLATION], table[:, ROUNDING_LOSS], table[:, STEPS])
+    return Finished(
+        table[:, CERTIFIED] > 0,
+        table[:, VIOLATION],
+        table[:, ROUNDING_LOSS],
+        table[:, STEPS],
+        table[:, RESIDUAL:],
+    )
 
 
-def _arrays(lasso: DenseLasso, batch: int) -> Lasso:
-    (count, size), atoms = lasso.atoms.shape, lasso.atoms.numpy()
+def _arrays(lasso: DenseLasso, *shared: np.ndarray, batch: int) -> Lasso:
+    atoms, lengths, ridge = shared
+    (count, size), alike = atoms.shape, lasso.observed is None and lasso.atoms.ndim == 2
     pitch = round_up(count, 2 * lanes_of(np.float64))
-    with_gram = lasso.observed is None and count <= min(LARGEST_GRAM, max(size, ATOMS_PER_SAMPLE * batch))
+    with_gram = alike and count <= min(LARGEST_GRAM, max(size, ATOMS_PER_SAMPLE * batch))
     gram = aligned_zeros((count * with_gram, pitch), np.float64)
     if with_gram:
         _fill_gram(torch.from_numpy(gram)[:, :count], lasso)
@@ -49,12 +71,13 @@ def _arrays(lasso: DenseLasso, batch: int) -> Lasso:
         gram=gram,
         panels=pack_panels(atoms if with_gram else atoms[:0]),
         taps=np.arange(size),
-        lengths=lasso.lengths.numpy(),
-        ridge=lasso.ridge.numpy(),
+        lengths=lengths,
+        ridge=ridge,
         signal=lasso.signal.contiguous().numpy(),
         observed=observed,
         lmbda=lasso.lmbda.contiguous().numpy(),
         floor=-math.inf if lasso.nonnegative else 0.0,
+        least=lasso.least,
     )
 
 

@@ -8,17 +8,27 @@ import hashlib
 import logging
 import os
 import pickle
+import sys
 import uuid
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
+from tqdm import tqdm
 
 CHECKSUM_SIZE = hashlib.sha256().digest_size
 LOG = logging.getLogger("torchadmm.kernels")
+
+
+@cache
+def announce() -> None:
+    """Say once, on a terminal, why nothing seems to happen."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        tqdm.write("torchadmm: compiling kernels for this machine; later runs reuse them", file=sys.stderr)
 
 
 class KernelCache(FunctionCache):
@@ -35,6 +45,7 @@ class KernelCache(FunctionCache):
             if hashlib.sha256(payload).digest() == checksum:
                 return self._impl.rebuild(target_context, pickle.loads(payload))
         LOG.info("compiling %s", self._name)
+        announce()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

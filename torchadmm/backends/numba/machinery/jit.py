@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.types import unliteral
 
 from .cache import LOG, KernelCache
+from .compiler import HelperCompiler, KernelCompiler
 
 # Kernels allocate nothing, so they need no reference counts.
 _OPTIONS: dict[str, Any] = {
@@ -27,7 +29,7 @@ _VERSION = hashlib.sha256(_SOURCES + os.environ.get("NUMBA_BOUNDSCHECK", "").enc
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
     function.__qualname__ += f"_{_VERSION}"
-    compiled: Any = numba.njit(function, nogil=True, **_OPTIONS)
+    compiled: Any = numba.njit(function, nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)
     try:
         compiled._cache = KernelCache(function)
     except (RuntimeError, OSError):
@@ -35,11 +37,15 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(function, **_HELPER_OPTIONS)
+    compiled: Any = numba.njit(function, pipeline_class=HelperCompiler, **options, **_HELPER_OPTIONS)
+    template = compiled.get_call_template
+    # Otherwise it is compiled anew for each constant that it is given.
+    compiled.get_call_template = lambda given, named: template(tuple(map(unliteral, given)), named)
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper whose call would cost more than its work, as a tuple of arrays is passed word by word."""
-    return numba.njit(function, forceinline=True, **_HELPER_OPTIONS)
+    return helper(function, forceinline=True)

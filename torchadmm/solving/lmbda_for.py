@@ -1,0 +1,110 @@
+"""The λ that gives a chosen number of non-zero codes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core.checks import check_count
+from ..core.settings import ADMM
+from ..model.coding_problem import CodingProblem
+from ..model.devices import for_linear_algebra, moved_like
+from ..model.operators import per_sample
+from ..model.recognition import recognised
+from .homotopy import first_excess
+from .lmbda_max import lmbda_max
+from .route import is_tiny
+
+# No λ is below this share of the largest. A signal may need fewer codes than were asked for.
+SMALLEST_SHARE = 1e-6
+# Above the point where the next code enters, so that rounding does not let it in.
+MARGINS = {torch.float32: 1e-5, torch.float64: 1e-7}
+LEAST_SHARE_OF_COUNT, MOST_SOLVES = 0.95, 25
+# Filters overlap, so at a first guess this many correlations exceed λ for each code.
+CORRELATIONS_PER_CODE = 40
+# About how the count's logarithm changes with λ's, and the range in which a measured slope is believed.
+USUAL_SLOPE, SLOPES = -0.9, (-6.0, -0.15)
+
+Coder = Callable[[CodingProblem], Tensor]
+
+
+def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converges: bool) -> Tensor:
+    """With as many axes as the codes. `code` is the layer's own solve."""
+    _check_possible(problem, nonzeros)
+    problem = recognised(problem) if converges and len(problem.signal) else problem
+    largest = lmbda_max(problem)
+    if not len(largest):
+        return largest
+    usable, tiny = replace(problem, lmbda=largest).usable_samples(), torch.finfo(largest.dtype).tiny ** 0.5
+    problem = problem.without_unusable(usable)
+    largest = torch.where(per_sample(usable, largest), largest, 0.0).clamp(min=tiny)
+    if problem.is_lasso and not problem.grid and converges:
+        found = first_excess(problem, nonzeros, SMALLEST_SHARE * for_linear_algebra(largest))
+        found = moved_like(found * (1 + MARGINS[largest.dtype]), largest)
+    else:
+        found = _search(problem, nonzeros, largest.flatten(), code).view_as(largest)
+    return torch.where(per_sample(usable, found), found, torch.nan)
+
+
+def _check_possible(problem: CodingProblem, nonzeros: int) -> None:
+    check_count("nonzeros", nonzeros)
+    halves, values = 1 + problem.terms.paired, math.prod(problem.signal.shape[1:])
+    most, why = problem.codes_per_sample // halves, "codes"
+    if problem.terms.is_l1 and not problem.l2 and values < most:
+        most, why = values, "values, and without l2 no more codes than that are non-zero"
+    if nonzeros > most:
+        raise ValueError(f"nonzeros is {nonzeros}, but a sample has {most} {why}; pass at most {most}")
+
+
+def _search(problem: CodingProblem, nonzeros: int, largest: Tensor, code: Coder) -> Tensor:
+    """Secant steps on logarithms, inside a bracket. Solves are cold, as the user's own will be."""
+    aim, floor = math.log((1 + LEAST_SHARE_OF_COUNT) / 2 * nonzeros), (SMALLEST_SHARE * largest).log()
+    best, best_count = largest * (1 + MARGINS[torch.float32]), torch.zeros_like(largest)
+    low, high, trial = (
+        torch.full_like(floor, -math.inf),
+        largest.log(),
+        _first_guess(problem, nonzeros, largest),
+    )
+    last, last_level = torch.full_like(trial, math.nan), torch.full_like(trial, math.nan)
+    running = torch.ones_like(trial, dtype=torch.bool)
+    for _ in range(MOST_SOLVES):
+        count = _counts(problem, trial.exp(), running, code)
+        fits = running & (count <= nonzeros)
+        better = fits & (count >= best_count)
+        best, best_count = torch.where(better, trial.exp(), best), torch.where(better, count, best_count)
+        low, high = torch.where(running & ~fits, trial, low), torch.where(fits, trial, high)
+        running &= (best_count < LEAST_SHARE_OF_COUNT * nonzeros) & (high > floor) & (high - low > 1e-5)
+        if not running.any():
+            break
+        level = count.clamp(min=0.5).log()
+        slope = ((level - last_level) / (trial - last)).nan_to_num(USUAL_SLOPE).clamp(*SLOPES)
+        guess = (trial + ((aim - level) / slope).clamp(min=-2.5)).maximum(floor)
+        rim = ((high - low) / 20).nan_to_num(posinf=0.0)
+        inside = (guess > low + rim) & (guess < high - rim)
+        last, last_level = trial, level
+        trial = torch.where(
+            running, torch.where(inside, guess, (low.maximum(high - 2) + high) / 2), best.log()
+        )
+    return best
+
+
+def _first_guess(problem: CodingProblem, nonzeros: int, largest: Tensor) -> Tensor:
+    if not problem.is_lasso:
+        return (0.3 * largest).log()
+    pull = problem.pull(problem.operator.analyze(problem.weighted(problem.signal))).flatten(1)
+    step = max(1, pull.shape[1] >> 16) | 1
+    share = min(0.5, CORRELATIONS_PER_CODE * nonzeros / pull.shape[1])
+    pull = pull[:, ::step]
+    bar = pull.topk(max(1, int(share * pull.shape[1])), sorted=False).values.amin(1)
+    return bar.clamp(1e-3 * largest, 0.9 * largest).log()
+
+
+def _counts(problem: CodingProblem, lmbda: Tensor, running: Tensor, code: Coder) -> Tensor:
+    rows = running.nonzero()[:, 0]
+    if is_tiny(len(rows) * problem.codes_per_sample, ADMM()):  # So few might take another route.
+        rows = torch.arange(len(running), device=rows.device)
+    codes = code(replace(problem, lmbda=per_sample(lmbda, problem.signal)).select(rows))
+    counts = problem.terms.joined(codes).flatten(1).count_nonzero(1).to(lmbda.dtype)
+    return torch.zeros_like(lmbda).index_copy_(0, rows, counts)
