@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 from pictures import decibels, pixels, run, save
-from PIL import Image
+from PIL import Image, ImageDraw
+from scipy.ndimage import gaussian_filter
 from skimage.restoration import denoise_tv_chambolle
 
 import torchadmm as ta
@@ -34,7 +35,7 @@ def test_it_beats_total_variation_at_its_best(sigma, colour):
 def test_the_noise_is_estimated(name, clipped):
     for sigma in (5 / 255, 20 / 255, 50 / 255):
         noisy = (clean := photograph(name)) + sigma * torch.randn_like(clean)
-        assert estimate_noise(noisy.clamp(0, 1) if clipped else noisy, clipped) == pytest.approx(
+        assert estimate_noise(noisy.clamp(0, 1) if clipped else noisy, clipped).sigma == pytest.approx(
             sigma, rel=0.1
         )
 
@@ -107,3 +108,44 @@ def test_the_command(tmp_path, capsys):
     assert (out / "grey.png.png.backup").read_bytes() == mine
     for name, (colour, white) in cases.items():
         assert decibels(np.array(Image.open(out / f"{name}.png")) / white * 255, pixels(61, 75, colour)) > 27
+
+
+@pytest.mark.parametrize(("peak", "read_noise", "colour"), [(30, 0.0, False), (200, 0.01, True)])
+def test_photon_noise_comes_near_a_transform_that_knows_it(peak, read_noise, colour):
+    clean = photograph("astronaut", colour, shrink=4)
+    noisy = torch.poisson(peak * clean) / peak + read_noise * torch.randn_like(clean)
+    even = 2 * (peak * noisy + 3 / 8 + (peak * read_noise) ** 2).relu().sqrt()
+    top = even.max().item()
+    told = ((top * ta.denoise(even / top, 1 / top) / 2) ** 2 - 1 / 8) / peak - peak * read_noise**2
+    assert psnr(ta.denoise(noisy), clean) > psnr(told, clean) - 0.7
+
+
+@pytest.mark.parametrize("level", [0.0, 0.5, 1.0])
+def test_a_flat_or_saturated_frame_does_not_fool_the_estimate(level):
+    frame = torch.full((1, 214, 214), level)
+    frame[:, 50:146, 61:157] = noisy_crop(20)[1].clamp(0, 1)
+    assert estimate_noise(frame, True) == (pytest.approx(20 / 255, rel=0.12), 0, 0, 0)
+
+
+def test_text_with_soft_edges_is_left_alone():
+    page = Image.new("L", (200, 120), 255)
+    ImageDraw.Draw(page).multiline_text((3, 3), "Sparse codes, by ADMM, in layers\n" * 6, font_size=13)
+    assert ta.denoise(text := torch.tensor(np.array(page))).equal(text)
+
+
+def test_noise_that_is_not_white_gets_a_warning_whose_sigma_helps():
+    clean = noisy_crop()[0]
+    grain = torch.from_numpy(gaussian_filter(torch.randn_like(clean).numpy(), (0, 0.7, 0.7)))
+    noisy = clean + 0.08 * grain / grain.std()
+    with pytest.warns(UserWarning, match="not white") as caught:
+        first = ta.denoise(noisy)
+    advised = ta.denoise(noisy, float(str(caught[0].message).split("sigma=")[1]))
+    assert psnr(advised, clean) > psnr(first, clean) + 1
+
+
+def test_sigma_in_other_units_gets_a_warning():
+    noisy = noisy_crop(side=16)[1].clamp(0, 1)
+    with pytest.warns(UserWarning, match="25 / 255"):
+        ta.denoise(noisy, 25)
+    with pytest.warns(UserWarning, match="sigma=25.5"):
+        ta.denoise(noisy.mul(255).byte(), 0.1)

@@ -119,6 +119,7 @@ def test_a_device_without_float64_or_factorisations(kind, term):
 @pytest.mark.parametrize("kind", SHAPES)
 def test_tf32_changes_no_solve_and_stays_inherited(kind):
     layer, signal = problem(kind, solver=TORCH, **({"padding": 0} if kind == "conv" else {}))
+    torch.backends.cuda.matmul.fp32_precision = "none"  # Inherited, as in a new process.
     with pretend() as gpu:
         expected = passes(layer, signal, gpu.device)
     with torch.backends.flags(fp32_precision="tf32"), pretend(tf32=True) as gpu:

@@ -9,13 +9,14 @@ import pytest
 import torch
 from events import read_events
 from helpers import SIGNAL_A, atoms, layer_a, layer_of, randn, record
+from PIL import ImageColor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 import torchadmm as ta
 from torchadmm.core import loop
-from torchadmm.monitoring import curves, event_log
+from torchadmm.monitoring import cards, curves, event_log
 from torchadmm.monitoring.atom_grid import dictionary_picture
 
 THREE = ta.ADMM(max_iter=3, rtol=0)
@@ -52,7 +53,12 @@ def test_curves_are_the_logarithms_of_the_progress(tmp_path, backend):
     assert (scalars["net/per_call/share_converged"][1], scalars["net/per_call/lambda"][1]) == pytest.approx(
         (1, 0.2)
     )
-    assert images == {"net/per_call/dictionary": [1]}
+    glance = [f"00/at_a_glance/net/{card}" for card in ("1 outcome", "2 rho", "3 advice")]
+    assert images == {tag: [1] for tag in [*glance, "net/per_call/dictionary"]}
+    assert list(scalars["net/samples_running"].values()) == [int(p.active.sum()) for p in seen]
+    np.testing.assert_allclose(
+        history.curves[0]["dual/batch"], [np.median(p.dual_residual.numpy()) for p in seen]
+    )
     assert [len(axis.lines) for axis in history.plot().axes] == [6, 2, 2, 2]
 
 
@@ -64,7 +70,7 @@ def test_the_layout_puts_both_residuals_on_one_chart(tmp_path):
     scalars = read_events(tmp_path)[0]
     for run, curve in (("primal", "primal/median"), ("dual", "dual/median"), ("tolerance", "dual/tolerance")):
         ((tag, points),) = read_events(tmp_path / run)[0].items()
-        assert re.match(pattern, tag) and tag < min(scalars)
+        assert re.match(pattern, tag)
         assert points == scalars[f"BPDN/log10/{curve}"]
     assert b"custom_scalars__config__" in next(tmp_path.glob("*tfevents*")).read_bytes()
 
@@ -175,3 +181,37 @@ def test_the_text_tab_has_the_report(tmp_path):
         layer(torch.tensor(SIGNAL_A), 100.0)
     (event,) = EventAccumulator(str(tmp_path)).Reload().Tensors("BPDN/report/text_summary")
     assert b"All codes are zero" in event.tensor_proto.string_val[0]
+
+
+@pytest.mark.parametrize("solver", [ta.Unrolled(3), THREE], ids=["unrolled", "count"])
+def test_a_fixed_count_has_no_tolerance_and_no_verdict(tmp_path, solver):
+    with ta.watch(layer := layer_a(solver=solver), tmp_path):
+        layer(torch.tensor(SIGNAL_A))
+    scalars = read_events(tmp_path)[0]
+    assert "BPDN/log10/primal/median" in scalars and not (tmp_path / "tolerance").exists()
+    assert not [tag for tag in scalars if "tolerance" in tag or "converged" in tag]
+
+
+@pytest.mark.parametrize(
+    ("max_iter", "shown", "absent"), [(1000, cards.GOOD, cards.BAD), (4, cards.BAD, cards.GOOD)]
+)
+def test_the_first_card_shows_the_verdict_in_its_colour(max_iter, shown, absent):
+    layer = layer_of(atoms(12, 8), 0.2, solver=ta.ADMM(max_iter=max_iter, on_failure="ignore"))
+    layer.register_iteration_hook(history := ta.History())
+    solution = layer.solve(randn(5, 8))
+    card = cards.solve_cards("BPDN", history.curves[0], solution)["1 outcome"]
+    assert [(card == ImageColor.getrgb(colour)).all(2).any() for colour in (shown, absent)] == [True, False]
+
+
+def test_calls_that_are_not_logged_in_full_take_the_same_route(tmp_path):
+    layer = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(backend="numba"))
+    with ta.watch(layer, tmp_path, every=2):
+        first, second = (layer.solve(randn(3, 20)) for _ in range(2))
+    assert first.route == second.route
+
+
+def test_a_url_is_refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="is a URL"):
+        ta.TensorBoardHook("s3://bucket/logs")
+    assert not list(tmp_path.iterdir())

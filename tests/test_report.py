@@ -9,7 +9,17 @@ from helpers import atoms, layer_of, randn
 import torchadmm as ta
 from torchadmm.images.samples import photograph
 
-WORDS = ("stalled", "oscillating", "are zero", "dense", "dead", "ran out", "fixed", "non-finite")
+WORDS = (
+    "stalled",
+    "oscillating",
+    "are zero",
+    "dense",
+    "dead",
+    "ran out",
+    "fixed",
+    "non-finite",
+    "far too small",
+)
 
 
 class Seesaw(ta.PenaltyPolicy):
@@ -31,15 +41,16 @@ def test_a_good_solve_gets_a_summary_and_its_route():
     layer = ta.CBPDN.from_dictionary(ta.default_dictionary(), 0.05)
     solution = layer.solve(ta.highpass(photograph("astronaut", shrink=8)))
     summary, route = solution.report().splitlines()
-    assert summary == f"1 of 1 samples converged, in {solution.n_iter} iterations."
+    assert summary.startswith(f"1 of 1 samples converged, in {solution.n_iter} iterations")
+    assert summary.endswith("and the descent finish.") == ("descent" in route)
     assert route.startswith("Route: admm on ")
 
 
 @pytest.mark.parametrize(
     ("solver", "expected"),
     [
-        (quiet(penalty=ta.FixedPenalty(), rho=1e-6, max_iter=100), {"stalled"}),
-        (quiet(penalty=Seesaw(), max_iter=14), {"oscillating", "ran out"}),
+        (quiet(penalty=ta.FixedPenalty(), rho=1e-6, max_iter=100), {"far too small"}),
+        (quiet(penalty=Seesaw(), max_iter=14), {"oscillating"}),
         (quiet(max_iter=12), {"ran out"}),
         (ta.ADMM(rtol=0, max_iter=12), {"fixed"}),
         (ta.Unrolled(12), {"fixed"}),

@@ -5,6 +5,7 @@ import errno
 import math
 import os
 import shlex
+import shutil
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +16,7 @@ from tqdm import tqdm
 from ..core.penalty import FixedPenalty, ResidualBalancing, SpectralRadius
 from ..files.atomic import require_writable
 from ..files.codes import MAX_MEGAPIXELS
+from ..monitoring.event_log import is_url
 
 DEFAULT_LMBDA = 0.05
 # TensorBoard would keep a random 1000 points of each curve.
@@ -99,6 +101,8 @@ def add_picture_arguments(parser: argparse.ArgumentParser, lmbda: float) -> None
 def prepare_folders(*folders: Path | None) -> None:
     for folder in folders:
         if folder is not None:
+            if is_url(folder):
+                raise CommandError(f"{folder} looks like a URL; pass a local folder")
             require_writable(folder)
 
 
@@ -115,9 +119,8 @@ def usable_device(name: str) -> torch.device:
 
 
 def print_tensorboard_command(folder: Path) -> None:
-    beside_python = Path(sys.executable).with_name("tensorboard")
-    on_path = str(beside_python.parent) in os.get_exec_path() or not beside_python.exists()
-    print(
-        "To see the curves, run this:\n ",
-        shlex.join(["tensorboard" if on_path else str(beside_python), "--logdir", str(folder), ALL_POINTS]),
-    )
+    beside, found = Path(sys.executable).with_name("tensorboard"), shutil.which("tensorboard")
+    # With another environment's packages on its path, this Python has the module but not the program.
+    program = [str(beside)] if beside.exists() else [sys.executable, "-m", "tensorboard.main"]
+    program = ["tensorboard"] if found and Path(found) == beside else program
+    print("To see the curves, run this:\n ", shlex.join([*program, "--logdir", str(folder), ALL_POINTS]))

@@ -5,14 +5,17 @@ from pathlib import Path
 from statistics import median
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from .. import ranks
-from ..denoising.denoise import denoise_picture
+from ..denoising.denoise import NOT_WHITE, denoise_picture
 from ..denoising.network import TRAINED_NOISE
+from ..denoising.noise import Noise
 from ..files.archive import FileError, lack_of_memory_named
-from ..images.reading import read_picture
-from ..images.writing import write_png
+from ..images.extras import Extras
+from ..images.reading import read_pages
+from ..images.writing import pillow_can_write, write_png, write_tiff
 from . import common
 from .common import complain, counted, number
 from .sources import Source, find_pictures
@@ -33,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     sources = find_pictures(arguments.paths, leave_out=arguments.out)[0][ranks.rank() :: ranks.world_size()]
-    device, levels = common.usable_device(arguments.device), []
+    device, noises = common.usable_device(arguments.device), []
     common.prepare_folders(arguments.out)
     if arguments.sigma is not None and arguments.sigma < 1:
         complain(
@@ -43,13 +46,18 @@ def run(arguments: argparse.Namespace) -> int:
     for source in tqdm(sources, "denoising", unit="picture"):
         try:
             with lack_of_memory_named(source.path):
-                levels.append(255 * _denoise(source, arguments, device))
+                noises.append(max(_denoise(source, arguments, device)))
         except (FileError, OSError) as error:
             complain(str(error) if isinstance(error, FileError) else common.cause_for_one_file(error))
+    levels = [255 * noise.sigma for noise in noises]
     print(f"Wrote {counted(len(levels), 'picture')} to {arguments.out}; {len(sources) - len(levels)} failed.")
     if levels and arguments.sigma is None:
         spread = f" in the median, from {min(levels):.1f} to {max(levels):.1f}" if len(levels) > 1 else ""
         print(f"The noise was estimated as {median(levels):.1f} of 255{spread}.")
+        if growing := sum(noise.gain > 0 for noise in noises):
+            print(
+                f"In {counted(growing, 'picture')} it grows with brightness, and was removed as photon noise."
+            )
         if faint := sum(level < 255 * TRAINED_NOISE[0] / 2 for level in levels):
             print(
                 f"{counted(faint, 'picture')} showed hardly any white noise. "
@@ -58,19 +66,47 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if len(levels) < len(sources) else 0
 
 
-def _denoise(source: Source, arguments: argparse.Namespace, device: torch.device) -> float:
+def _denoise(source: Source, arguments: argparse.Namespace, device: torch.device) -> list[Noise]:
     if source.problem:
         raise FileError(source.path, source.problem)
-    picture = read_picture(source.path, arguments.max_megapixels)
-    white, sigma = picture.white, None if arguments.sigma is None else arguments.sigma / 255
-    if white < 1:
+    pictures = read_pages(source.path, arguments.max_megapixels)
+    sigma = None if arguments.sigma is None else arguments.sigma / 255
+    # The pages of a stack share one scale.
+    brightest = {
+        picture.bit_depth: picture for picture in sorted(pictures, key=lambda picture: picture.white)
+    }
+    if 16 in brightest and brightest[16].white < 1:
         complain(
-            f"{source.path}: it uses {picture.bits_in_use} of its 16 bits, so the noise counts against those"
+            f"{source.path}: it uses {brightest[16].bits_in_use} of its 16 bits, so the noise counts against those"
         )
-    try:
-        clean, sigma = denoise_picture(picture.pixels.div_(white).to(device), sigma)
-    except ValueError as error:
-        raise FileError(source.path, str(error).replace("sigma", "--sigma")) from error
-    target = arguments.out / f"{source.name}.png"
-    common.note_kept(write_png(target, clean.clamp_(0, 1).mul_(white), picture.bit_depth))
-    return sigma
+    pages, noises = [], []
+    for picture in pictures:
+        white = brightest[picture.bit_depth].white
+        try:
+            clean, noise = denoise_picture((picture.pixels / white).to(device), sigma)
+        except ValueError as error:
+            raise FileError(source.path, str(error).replace("sigma", "--sigma")) from error
+        clean = clean.clamp_(0, 1).mul_(white).cpu()
+        pixels = clean if picture.alpha is None else torch.cat([clean, picture.alpha])
+        pages.append((pixels, picture.bit_depth, picture.extras))
+        noises.append(noise)
+    _write(source, arguments.out, pages)
+    if grain := max(noise.grain for noise in noises):
+        complain(f"{source.path}: {NOT_WHITE}; try --sigma {255 * grain:.0f}")
+    if lost := dict.fromkeys(name for picture in pictures for name in picture.extras.others):
+        complain(f"{source.path}: not kept: its {', '.join(lost)}")
+    return noises
+
+
+def _write(source: Source, out: Path, pages: list[tuple[Tensor, int, Extras]]) -> None:
+    common.note_kept(write_png(out / f"{source.name}.png", *pages[0]))
+    if len(pages) == 1:
+        return
+    if all(pillow_can_write(*page[:2]) for page in pages):
+        common.note_kept(write_tiff(out / f"{source.name}.tif", pages))
+        where = f"{source.name}.tif has them all"
+    else:
+        for number, page in enumerate(pages[1:], 2):
+            common.note_kept(write_png(out / f"{source.name}.page{number}.png", *page))
+        where = f"the others are {source.name}.page2.png and so on"
+    complain(f"{source.path}: {source.name}.png is the first of its {len(pages)} pages, and {where}")

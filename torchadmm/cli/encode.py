@@ -117,8 +117,10 @@ class Encoder:
             for channels, filters in self.dictionaries.items()
         }
         self.logs = arguments.logdir is not None and ranks.rank() == 0
-        for layer in self.layers.values() if self.logs else ():
-            layer.register_iteration_hook(TensorBoardHook(arguments.logdir, "encode"))
+        self.hook = TensorBoardHook(arguments.logdir, "encode") if self.logs else None
+        for layer in self.layers.values():
+            if self.hook is not None:
+                layer.register_iteration_hook(self.hook)
         self.journal, self.stored = read_journals(self.out), set[int]()
 
     def encode(self, source: Source) -> None:
@@ -155,6 +157,9 @@ class Encoder:
                 f"{source.path}: it uses {picture.bits_in_use} of its 16 bits, "
                 "so λ and the PSNR count against those"
             )
+        if self.hook is not None:
+            self.hook._subject = source.name.encode(errors="backslashreplace").decode()
+        self._name_what_is_lost(source, picture)
         code = self._code_plainly if self.arguments.psnr is None else self._code_to_quality
         coding, header, write = code(source, picture, header)
         self._store_dictionary(channels)
@@ -167,6 +172,14 @@ class Encoder:
             self._log_pictures(original=pixels / white, reconstruction=coding.reconstruction / white)
         self.tally.coded += 1
         self.tally.solve_seconds += coding.solve_seconds
+
+    def _name_what_is_lost(self, source: Source, picture: Picture) -> None:
+        if picture.extras.pages > 1:
+            complain(f"{source.path}: only the first of its {picture.extras.pages} pages is coded")
+        if picture.alpha is not None:
+            complain(f"{source.path}: its transparency is not kept; it is coded as it looks on white")
+        for name in picture.extras.names():
+            self.tally.not_kept[name] = self.tally.not_kept.get(name, 0) + 1
 
     def _code_plainly(
         self, source: Source, picture: Picture, header: Header

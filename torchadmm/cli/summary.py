@@ -1,5 +1,6 @@
 """What `encode` prints at its end."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
@@ -13,6 +14,8 @@ class Tally:
     current: int = 0
     solve_seconds: float = 0.0
     failures: dict[str, str] = field(default_factory=dict)
+    not_kept: dict[str, int] = field(default_factory=dict)
+    """How many pictures had each kind of metadata."""
 
 
 def print_summary(
@@ -30,6 +33,9 @@ def print_summary(
         middle = sorted(row["psnr"] for row in rows)[len(rows) // 2]
         print(f"Median PSNR {middle:.1f} dB, with {density:.2f} non-zeros a pixel.")
         _print_sizes(rows)
+    if lost := sum((Counter(tally.not_kept) for tally in tallies), Counter[str]()):
+        kinds = ", ".join(f"the {name} of {counted(count, 'picture')}" for name, count in lost.items())
+        print(f"Code files hold sRGB pixels alone. Not kept: {kinds}.")
     if to_quality:  # The quality has been measured, however the solves went.
         return
     if empty := sum(not row["nonzeros"] for row in rows):

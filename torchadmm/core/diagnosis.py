@@ -1,6 +1,7 @@
-"""Why a solve did not converge, in words."""
+"""Why a solve did not converge, in words. They are ASCII, so that any stream can print them."""
 
 import math
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -8,44 +9,84 @@ from .solve_log import SolveLog
 
 # Residuals have stalled if they fell by less than this while the count doubled, once they have had time.
 LEAST_FALL, LEAST_COUNT = 1.5, 16
-SMALL_RESIDUAL = 1e-3
+SMALL_RESIDUAL, ROUNDING_RESIDUAL = 1e-3, 1e-5
+# ρ is far off if one residual is the first times the other and ρ is the second times its suggestion, or if
+# the residuals alone differ by the third.
+UNBALANCED, FAR_FROM_SUGGESTION, LOPSIDED = 2.0, 10.0, 300.0
+DEFAULT_POLICY = "Use the default policy, by leaving out penalty= and rho="
 
 
-def convergence_findings(
-    unfinished: Tensor, n_iter: Tensor, residual: Tensor, log: SolveLog | None
-) -> list[str]:
-    findings = []
-    known = log is not None and len(log.marks) > 0
-    if log is not None and known and (swinging := int(log.oscillates().sum())):
+class Ending(NamedTuple):
+    """One value for each sample, on the host."""
+
+    unfinished: Tensor
+    n_iter: Tensor
+    rho: Tensor
+    primal: Tensor
+    dual: Tensor
+
+
+def penalty_findings(ending: Ending, log: SolveLog | None) -> tuple[list[str], Tensor]:
+    """With the samples that they explain."""
+    findings, explained, total = list[str](), ending.unfinished & False, len(ending.rho)
+    if log is None or not log.marks:
+        return findings, explained
+    if (swinging := log.oscillates()).any() and not log.steered:
         findings.append(
-            f"ρ is oscillating for {swinging} of {len(n_iter)} samples. Try the default policy, "
-            "ta.ResidualBalancing(), which settles, or a longer period, or ta.FixedPenalty()."
+            f"rho is oscillating under {log.policy} for {int(swinging.sum())} of {total} samples. "
+            f"{DEFAULT_POLICY}: it settles."
         )
+        return findings, swinging
+    suggested = log.suggested_rho.detach().cpu()
+    for word, power in (("large", 1), ("small", -1)) if not log.steered else ():
+        imbalance, excess = (ending.dual / ending.primal) ** power, (ending.rho / suggested) ** power
+        off = ((imbalance > UNBALANCED) & (excess > FAR_FROM_SUGGESTION)) | (
+            (imbalance > LOPSIDED) & (excess > 1)
+        )
+        if (off := off & ending.unfinished).any():
+            findings.append(
+                f"rho is far too {word} for {int(off.sum())} of {total} samples: {log.policy} left it at "
+                f"{float(ending.rho[off].median()):.3g}. {DEFAULT_POLICY}, or try "
+                f"rho={float(suggested[off].median()):.2g}."
+            )
+            explained = explained | off
+    return findings, explained
+
+
+def convergence_findings(ending: Ending, log: SolveLog | None) -> list[str]:
+    findings, explained = penalty_findings(ending, log)
+    unfinished, n_iter, residual = (
+        ending.unfinished & ~explained,
+        ending.n_iter,
+        ending.primal.maximum(ending.dual),
+    )
     if not unfinished.any():
         return findings
     worst = f"the largest residual is {float(residual[unfinished].max()):.2g}"
-    if log is None or not known:
-        return [f"The count was fixed, and {worst}. For the optimum, use ta.ADMM() with its tolerance."]
+    if log is None or not log.marks:
+        return [
+            f"The count was fixed, as it should be in a network, and {worst}. For the optimum, use ta.ADMM()."
+        ]
     (then, before), wanted = log.earlier_residuals(), log.rtol or SMALL_RESIDUAL
     stalled = unfinished & (n_iter >= LEAST_COUNT) & (before < LEAST_FALL * residual) & (residual > wanted)
     if stalled.any():
         level = float(residual[stalled].max())
-        remedy = "Try the default policy with no rho of your own, a larger λ, a small l2, or exact=True."
-        if level < 1e-5:
-            remedy = "That is near the rounding error of float32: loosen rtol, or pass float64."
+        remedy = "Try a small l2, or a larger lmbda." if log.steered else f"{DEFAULT_POLICY}."
+        if level < ROUNDING_RESIDUAL:
+            remedy = f"That is near the rounding error of {str(residual.dtype)[6:]}: loosen rtol."
         findings.append(
             f"{int(stalled.sum())} of {len(n_iter)} samples stalled: their residuals, up to {level:.2g}, "
             f"have hardly fallen since iteration {then}. {remedy}"
         )
     if (slow := unfinished & ~stalled).any():
         if log.stops_early:
-            more = 10 ** math.ceil(math.log10(3 * int(n_iter.max())))
+            more = 10 ** math.ceil(math.log10(3 * max(100, int(n_iter.max()))))
             findings.append(
                 f"{int(slow.sum())} of {len(n_iter)} samples ran out of iterations, and {worst}. "
                 f"Try max_iter={more}."
             )
         else:
             findings.append(
-                f"The count was fixed by rtol=0, and {worst}. For the optimum, leave rtol at its default."
+                f"The count was fixed by rtol=0, and {worst}. For the optimum, use ta.ADMM() with its tolerance."
             )
     return findings

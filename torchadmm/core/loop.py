@@ -53,7 +53,7 @@ class Loop:
         self.stack: list[tuple[Tensor, Residuals, float]] = []
         """ρ, the residuals and the times of the iterations that `stack_hooks` have yet to see."""
         self.stack_hooks: list[SolveHook] = []
-        self.flushed, self.log = time.time(), SolveLog(self.batch, solver.rtol, solver._stops_early)
+        self.flushed, self.log = time.time(), SolveLog(solver, self.suggestion.rho)
 
         self.status = setup.status.clone()
         self.n_iter = torch.zeros_like(self.running)

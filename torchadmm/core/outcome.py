@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .diagnosis import convergence_findings
+from .diagnosis import Ending, convergence_findings, penalty_findings
 from .settings import ADMM
 from .solve_log import SolveLog
 
@@ -98,21 +98,36 @@ class Outcome:
     def _columns(self) -> list[Tensor]:
         return [self.status, self.n_iter, self.rho, self.primal_residual, self.dual_residual]
 
+    def _ending(self) -> Ending:
+        status, *others = (column.detach().flatten().cpu() for column in self._columns())
+        return Ending(status == Status.MAX_ITER, *others)
+
+    @property
+    def _ran_a_fixed_count(self) -> bool:
+        return not (self._log and self._log.stops_early) and bool((self.status == Status.MAX_ITER).any())
+
+    def _effort(self) -> str:
+        counts = " to ".join(dict.fromkeys(str(int(n)) for n in self.n_iter.aminmax()))
+        return f"{counts} iteration{'s' * (counts != '1')}"
+
+    def _summary(self) -> str:
+        total = self.status.numel()
+        if self._ran_a_fixed_count:
+            return f"{total} sample{'s' * (total != 1)} ran a fixed {self._effort()}, with no test of convergence."
+        return f"{int(self.converged.sum())} of {total} samples converged, in {self._effort()}."
+
+    def _advice(self) -> list[str]:
+        findings, total = convergence_findings(self._ending(), self._log), self.status.numel()
+        for kind, finding in FINDINGS.items():
+            if count := int((self.status == kind).sum()):
+                findings.append(f"{count} of {total} samples {finding}")
+        return findings + self._findings()
+
     def report(self) -> str:
         """How the solve went, in words: a summary, then a line for each finding with what to try."""
-        status, n_iter, _, primal, dual = (column.detach().flatten().cpu() for column in self._columns())
-        if not len(status):
+        if not self.status.numel():
             return "There were no samples."
-        counts = "–".join(dict.fromkeys(str(int(n)) for n in n_iter.aminmax()))
-        summary = f"{int(self.converged.sum())} of {len(status)} samples converged, in {counts} iterations."
-        unfinished = status == Status.MAX_ITER
-        if unfinished.any() and not (self._log and self._log.stops_early):
-            summary = f"{len(status)} samples ran {counts} iterations, and were not found to have converged."
-        findings = convergence_findings(unfinished, n_iter, primal.maximum(dual), self._log)
-        for kind, finding in FINDINGS.items():
-            if count := int((status == kind).sum()):
-                findings.append(f"{count} of {len(status)} samples {finding}")
-        return "\n".join([summary, *(f"- {finding}" for finding in findings + self._findings())])
+        return "\n".join([self._summary(), *(f"- {finding}" for finding in self._advice())])
 
     def _findings(self) -> list[str]:
         return []
@@ -130,6 +145,7 @@ def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None = None) -
         worst = torch.maximum(outcome.primal_residual, outcome.dual_residual)[slow].max()
         if remedy is None and solver.rtol < 30 * torch.finfo(worst.dtype).eps and not solver.atol:
             remedy = f"This is past the precision of {worst.dtype}: loosen rtol or solve in float64."
+        remedy = remedy or " ".join(penalty_findings(outcome._ending(), outcome._log)[0]) or None
         findings.append(
             f"{int(slow.sum())} of {total} samples did not converge in max_iter={solver.max_iter} "
             f"iterations; the worst normalised residual is {float(worst):.2g}, for rtol={solver.rtol:g}. "

@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 
 from .progress import Residuals, normalised
+from .settings import ADMM
 
 PENALTIES_KEPT, LARGE_MOVE = 9, 1.3
 
 
 class SolveLog:
-    def __init__(self, batch: int, rtol: float, stops_early: bool) -> None:
-        self.batch, self.rtol, self.stops_early = batch, rtol, stops_early
+    def __init__(self, solver: ADMM, suggested_rho: Tensor) -> None:
+        self.batch, self.rtol, self.stops_early = len(suggested_rho), solver.rtol, solver._stops_early
+        self.suggested_rho, self.policy = suggested_rho, type(solver.penalty).__name__
+        self.steered = solver.penalty.policy_traits().steered
         self.penalties: deque[tuple[Tensor, Tensor]] = deque(maxlen=PENALTIES_KEPT)
         self.marks: deque[tuple[int, Tensor, Residuals]] = deque(maxlen=2)
         """At doubling counts, so the older lies between a quarter and a half of the way."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator
 
 import torch
@@ -11,22 +12,26 @@ from ..core.checks import check_number
 from ..images.highpass import mirrored
 from ..model.devices import cpu_by_default
 from .network import MULTIPLE, Denoiser
-from .noise import estimate_noise, unclipped
+from .noise import Noise, estimate_noise, stabilised, unclipped, unstabilised
 from .weights import shipped_denoiser
 
 TILE, MARGIN = 512, 48
 # Quarter turns and shifts. The network's errors differ among them, so their mean is better than any one.
 VIEWS = ((0, 0, 0), (1, 3, 3), (2, 5, 2), (3, 2, 5))
 WHITE = {torch.uint8: 255, torch.uint16: 65535}
+NOT_WHITE = (
+    "its noise is not white, as after compression, resizing or demosaicing, or it is all texture. "
+    "So little is removed"
+)
 
 
 def denoise(images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
-    """Remove white Gaussian noise with the shipped model. It is not differentiable.
+    """Remove white noise with the shipped model. It is not differentiable.
 
     Args:
         images: `(H, W)` or `(..., C, H, W)` with 1 or 3 channels: floats in [0, 1], `uint8` or `uint16`.
         sigma: The noise's deviation in the images' own units, as one number or one for each image.
-            `None` estimates it for each.
+            `None` estimates it for each, and finds noise that grows with brightness.
 
     Returns:
         A tensor of the same shape, dtype and device.
@@ -47,7 +52,11 @@ def denoise(images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
         picture = pictures[index].to(
             torch.promote_types(images.dtype, torch.float32) if white == 1 else torch.float32
         )
-        clean = denoise_picture(picture / white, None if level is None else level / white)[0]
+        if level is not None:
+            _check_units(picture, level, white)
+        clean, noise = denoise_picture(picture / white, None if level is None else level / white)
+        if noise.grain:
+            warnings.warn(f"image {index}: {NOT_WHITE}; try sigma={noise.grain * white:.2g}", stacklevel=2)
         results[index] = (clean if white == 1 else clean.mul_(white).round_().clamp_(0, white)).to(
             images.dtype
         )
@@ -64,20 +73,44 @@ def _levels(sigma: float | Tensor | None, count: int) -> list[float | None]:
     return levels * (count // len(levels))
 
 
+def _check_units(picture: Tensor, sigma: float, white: int) -> None:
+    low, high = map(float, picture.aminmax())
+    if sigma > high - low > 0 and sigma >= 1 and white == 1:
+        meant = f"the images span only {high - low:.3g}; sigma={sigma:g} / 255 may be meant"
+    elif 0 < sigma < 0.5 and white > 1:
+        meant = f"the images are integers up to {white}; sigma={sigma * white:g} may be meant"
+    else:
+        return
+    warnings.warn(f"sigma is {sigma:g}, in the images' own units, but {meant}", stacklevel=3)
+
+
 @torch.no_grad()
 @cpu_by_default()
-def denoise_picture(picture: Tensor, sigma: float | None) -> tuple[Tensor, float]:
-    """`picture` is `(C, H, W)`, with white at 1. Returns the result, and the noise level that was used."""
+def denoise_picture(picture: Tensor, sigma: float | None) -> tuple[Tensor, Noise]:
+    """`picture` is `(C, H, W)`, with white at 1. Returns the result, and the noise that was removed."""
     if not picture.isfinite().all():
         raise ValueError("images holds NaN or infinity; fill those pixels in first")
     if len(picture) == 3 and picture[0].equal(picture[1]) and picture[0].equal(picture[2]):
-        grey, sigma = denoise_picture(picture[:1], sigma)  # Its noise is not independent among the channels.
-        return grey.repeat(3, 1, 1), sigma
+        grey, noise = denoise_picture(picture[:1], sigma)  # Its noise is not independent among the channels.
+        return grey.repeat(3, 1, 1), noise
     low, high = map(float, picture.aminmax())
     clipped = low >= 0 and high <= 1 and (low == 0 or high == 1)
-    sigma = estimate_noise(picture, clipped) if sigma is None else sigma
+    noise = estimate_noise(picture, clipped) if sigma is None else Noise(sigma)
+    if not noise.gain:
+        return _without_white_noise(picture, noise.sigma, clipped), noise
+    even = stabilised(picture, noise)
+    top = float(even.amax())
+    means = _without_white_noise(even.div_(top), 1 / top, False)
+    if high == 1:  # The transform's inverse sees to the dark end.
+        means = torch.where(means > 0.5, unclipped(means, 1 / top), means)
+    clean = unstabilised(means.mul_(top), noise)
+    return clean.clamp_(0, 1) if clipped else clean, noise
+
+
+def _without_white_noise(picture: Tensor, sigma: float, clipped: bool) -> Tensor:
+    low, high = map(float, picture.aminmax())
     if sigma <= 1e-6 * (high - low) or high == low:
-        return picture.clone(), sigma
+        return picture.clone()
     model, result = shipped_denoiser(len(picture), picture.device), torch.empty_like(picture)
     for (rows, kept_rows), (columns, kept_columns) in itertools.product(*map(_tiles, picture.shape[1:])):
         # The network ignores brightness, and float32 then has digits to spare for data with an offset.
@@ -86,7 +119,7 @@ def denoise_picture(picture: Tensor, sigma: float | None) -> tuple[Tensor, float
         )
         clean = clean[:, kept_rows, kept_columns]
         result[:, rows, columns][:, kept_rows, kept_columns] = unclipped(clean, sigma) if clipped else clean
-    return result, sigma
+    return result
 
 
 def _tiles(size: int) -> Iterator[tuple[slice, slice]]:

@@ -1,8 +1,10 @@
-"""White Gaussian noise: how strong it is, and what clipping to [0, 1] does to it."""
+"""Noise: how strong it is, how it grows with brightness, and what clipping to [0, 1] does to it."""
 
 import math
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..files.cosine_blocks import SIDE, waves
@@ -11,33 +13,112 @@ MOST_BLOCKS, LEAST_BLOCKS, QUIET_SHARE = 1 << 16, 32, 0.15
 # The sum of a wave's two frequencies, from which it measures the noise. Slower ones measure the detail.
 FAST = 8
 MUCH_CLIPPED = 0.1
+# A block in which more than this share of the 2×2 squares are even lies in a border, a highlight or a drawing.
+MUCH_EVEN = 0.2
+# Noise grows with brightness if a line fits the variances of so many bands this well, and rises this much.
+BANDS, BLOCKS_PER_BAND, WORST_FIT, LEAST_RISE = 8, 60, 0.25, 2.0
+SURE_RISE = 1.35
+"""Enough where the line fits closely."""
+# Noise is not white if the quiet blocks have this many times more in these waves, and so much of the range.
+MIDDLING, GRAINY, VISIBLE = (4, 6), 4.0, 3 / 255
 
 
-def estimate_noise(picture: Tensor, clipped: bool) -> float:
+class Noise(NamedTuple):
+    sigma: float
+    """The deviation. If it grows, that at the picture's usual brightness."""
+    gain: float = 0.0
+    offset: float = 0.0
+    """With a gain, the variance is `gain·value + offset`."""
+    grain: float = 0.0
+    """If the noise is not white, its deviation in slower waves."""
+
+
+class _Blocks(NamedTuple):
+    mean: Tensor
+    detail: Tensor
+    middling: Tensor
+    fast: Tensor
+    at_limits: Tensor
+
+    def select(self, index: Tensor) -> "_Blocks":
+        return _Blocks(*(values[index] for values in self))
+
+    def quiet(self, least: int = LEAST_BLOCKS) -> "_Blocks":
+        return self.select(self.detail.argsort()[: max(least, round(QUIET_SHARE * len(self.detail)))])
+
+    def variance(self) -> float:
+        return float(self.fast.mean() / _variance_left(self.at_limits.mean().clamp(1e-6, 0.5)))
+
+
+def estimate_noise(picture: Tensor, clipped: bool) -> Noise:
     """From the fast waves of the blocks that have the least in their slow ones (Ponomarenko et al., 2007).
 
     The two are independent in white noise, so the choice does not bias the result.
     """
+    if (blocks := _noisy_blocks(picture, clipped)) is None:
+        return Noise(0.0)
+    shares = blocks.at_limits
+    quiet = blocks.select(shares <= max(MUCH_CLIPPED, float(shares.quantile(QUIET_SHARE)))).quiet()
+    grain, low, high = float(quiet.middling.mean().sqrt()), *map(float, picture.aminmax())
+    if quiet.middling.mean() > GRAINY * quiet.fast.mean() and grain > VISIBLE * (high - low):
+        return Noise(math.sqrt(quiet.variance()), grain=grain)
+    if line := _growth(blocks.select(shares <= MUCH_CLIPPED)):
+        return Noise(math.sqrt(max(0.0, line[0] * float(blocks.mean.median()) + line[1])), *line)
+    return Noise(math.sqrt(quiet.variance()))
+
+
+def _noisy_blocks(picture: Tensor, clipped: bool) -> _Blocks | None:
     channels, height, width = picture.shape
     if min(height, width) < SIDE:
         raise ValueError(f"{width}x{height} pixels are too few to estimate the noise from; pass sigma")
     stride = max(SIDE // 2, math.ceil((channels * height * width / MOST_BLOCKS) ** 0.5))
-    blocks = picture.unfold(1, SIDE, stride).unfold(2, SIDE, stride).reshape(-1, SIDE**2).cpu().float()
-    varied = blocks.amax(1) > blocks.amin(1)
-    if varied.float().mean() < 0.25:  # A drawing. In a photograph, flat blocks are borders and highlights.
-        return 0.0
-    blocks = blocks[varied]
-    at_limits = ((blocks <= 0) | (blocks >= 1)).float().mean(1) * clipped
+    blocks = picture.unfold(1, SIDE, stride).unfold(2, SIDE, stride).cpu().float()
+    corner = blocks[..., 1:, 1:]
+    even = (
+        (corner == blocks[..., :-1, 1:])
+        & (corner == blocks[..., 1:, :-1])
+        & (corner == blocks[..., :-1, :-1])
+    )
+    # Noise also fills the blocks all round, as the soft edges of a drawing do not.
+    noisy = (F.max_pool2d(even.float().mean((3, 4)), 3, 1, 1) <= MUCH_EVEN).flatten()
+    if noisy.sum() < min(LEAST_BLOCKS, len(noisy) / 4):
+        return None
+    blocks = blocks.reshape(-1, SIDE**2)[noisy]
     speed = torch.arange(SIDE, device="cpu").repeat(SIDE, 1)
     speed, power = (speed + speed.T).flatten(), ((blocks - blocks[:, :1]) @ waves().T).double().square()
-    detail = power[:, (speed > 0) & (speed < FAST)].mean(1)
-    detail[at_limits > max(MUCH_CLIPPED, float(at_limits.quantile(QUIET_SHARE)))] = math.inf
-    usable = int(detail.isfinite().sum())
-    quiet = detail.argsort()[: min(usable, max(LEAST_BLOCKS, round(QUIET_SHARE * usable)))]
-    variance = power[quiet][:, speed >= FAST].mean() / _variance_left(
-        at_limits[quiet].mean().clamp(1e-6, 0.5)
+    bands = (1, FAST - 1), MIDDLING, (FAST, 2 * SIDE)
+    means = (power[:, (speed >= slowest) & (speed <= fastest)].mean(1) for slowest, fastest in bands)
+    return _Blocks._make([blocks.mean(1), *means, ((blocks <= 0) | (blocks >= 1)).float().mean(1) * clipped])
+
+
+def _growth(blocks: _Blocks) -> tuple[float, float] | None:
+    """The gain and the offset of photon noise, if there is any."""
+    if (count := min(BANDS, len(blocks.mean) // BLOCKS_PER_BAND)) < BANDS // 2:
+        return None
+    bands = [
+        blocks.select(part).quiet(BLOCKS_PER_BAND // 3) for part in blocks.mean.argsort().tensor_split(count)
+    ]
+    level, variance = (
+        torch.tensor([(b.mean.mean().item(), b.variance()) for b in bands], device="cpu").double().T
     )
-    return float(variance.sqrt())
+    design = torch.stack([level, torch.ones_like(level)], 1) / variance.clamp(min=1e-300)[:, None]
+    line = torch.linalg.lstsq(design, torch.ones_like(level)[:, None]).solution[:, 0]
+    (gain, offset), misfit = line.tolist(), (design @ line - 1).square().mean().sqrt()
+    dark, bright = (gain * level[[0, -1]] + offset).tolist()
+    least = min(LEAST_RISE, max(SURE_RISE, 1 + 8 * float(misfit))) if count == BANDS else LEAST_RISE
+    return (gain, offset) if misfit < WORST_FIT and bright > least * dark > 0 else None
+
+
+def stabilised(values: Tensor, noise: Noise) -> Tensor:
+    """The generalised Anscombe transform, after which the noise has unit deviation."""
+    return 2 * (values / noise.gain + 3 / 8 + noise.offset / noise.gain**2).relu().sqrt()
+
+
+def unstabilised(means: Tensor, noise: Noise) -> Tensor:
+    """The closed form of its unbiased inverse (Mäkitalo and Foi, 2013)."""
+    d, root = means.clamp(min=1.5**0.5), 1.5**0.5
+    counts = d.square() / 4 - 1 / 8 + (root / 4 - (11 / 8 - 5 / 8 * root / d) / d) / d
+    return noise.gain * counts - noise.offset / noise.gain
 
 
 def _variance_left(share: Tensor) -> Tensor:

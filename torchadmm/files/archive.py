@@ -28,6 +28,10 @@ class NewerFormat(FileError):
     pass
 
 
+class Damage(ValueError):
+    """What is wrong inside a file, in plain words, from code that does not know its path."""
+
+
 class Format(NamedTuple):
     name: str
     version: int
@@ -84,7 +88,9 @@ def damage_named(path: Path) -> Iterator[None]:
             raise FileError(path, NO_MEMORY) from error
         if isinstance(error, OSError) and error.strerror:
             raise FileError(path, f"it cannot be read: {error.strerror}") from error
-        raise FileError(path, f"it is damaged: {str(error) or type(error).__name__}") from error
+        # A library's own message is seldom in a user's words, and may quote the bytes.
+        detail = error if isinstance(error, Damage) else "it was truncated, or changed after it was written"
+        raise FileError(path, f"it is damaged: {detail}") from error
 
 
 @contextmanager

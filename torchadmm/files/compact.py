@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .archive import Damage
 from .cosine_blocks import SHRINK, block_grid, enlarged, from_blocks
 
 FILTERS = [{"id": lzma.FILTER_LZMA2, "dict_size": 1 << 20, "lc": 2, "lp": 0, "pb": 0}]
@@ -89,14 +90,14 @@ def unpack(payload: bytes, widths: list[int], counts: list[int], on: tuple[Grid,
     """Raises `ValueError` for anything that `pack` cannot have written."""
     lengths = [n for grid, count in zip(on, counts, strict=True) for n in (grid[3], count, count, count)]
     if min(lengths) < 0 or sum(lengths) > NUMBERS_PER_BYTE * len(payload):
-        raise ValueError("it claims more codes than its size can hold")
+        raise Damage("it claims more codes than its size can hold")
     if not all(0 < width <= LARGEST_WIDTH for width in widths):
-        raise ValueError("its numbers have an impossible width")
+        raise Damage("its numbers have an impossible width")
     sizes = [length * width for length, width in zip(lengths, widths, strict=True)]
     reader = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=FILTERS)
     content = np.frombuffer(reader.decompress(payload, sum(sizes) + 1), np.uint8)
     if len(content) != sum(sizes) or not reader.eof:
-        raise ValueError("its payload has the wrong length")
+        raise Damage("its payload has the wrong length")
     lists = []
     for planes, width in zip(np.split(content, np.cumsum(sizes)[:-1]), widths, strict=True):
         numbers = np.zeros(len(planes) // width, np.int64)
@@ -110,14 +111,14 @@ def _levels(
     grid: Grid, steps: np.ndarray, moves: np.ndarray, atoms: np.ndarray, folded: np.ndarray
 ) -> Levels:
     if moves.sum(dtype=np.float64) >= math.prod(grid[:3]) or atoms.max(initial=0) >= grid[3]:
-        raise ValueError("a code lies outside its picture")
+        raise Damage("a code lies outside its picture")
     running = atoms.cumsum()
     atoms = running - np.maximum.accumulate(np.where(moves > 0, running - atoms, 0))
     indices = moves.cumsum() * grid[3] + atoms
     if atoms.max(initial=0) >= grid[3] or (np.diff(indices) <= 0).any():
-        raise ValueError("its codes are out of order")
+        raise Damage("its codes are out of order")
     levels = (folded // 2 + 1) * (1 - 2 * (folded % 2))
     part = Levels(*map(torch.from_numpy, (indices, levels, steps.astype(np.uint32).view(np.float32))))
     if not (part.values().abs() < 1e30).all():
-        raise ValueError("its values are not finite")
+        raise Damage("its values are not finite")
     return part

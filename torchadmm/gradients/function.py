@@ -49,12 +49,12 @@ def differentiable_solve(
     given: CodingProblem,
     settings: Settings,
     init: State | None = None,
-    hooks: Sequence[IterationHook] = (),
+    hooks: Sequence[IterationHook] | None = None,
     known: tuple[Tensor, Outcome] | None = None,
 ) -> Solved:
     """With `known` codes and their outcome, the lasso is not solved again for its implicit gradient."""
     with full_precision(given.signal.device):
-        prepared = Prepared.of(given, settings, bool(hooks))
+        prepared = Prepared.of(given, settings, hooks is not None)
         problem = prepared.problem
         codes = prepared.own_codes(known[0]) if known and problem.is_lasso and not settings.unrolled else None
         needs_gradient = torch.is_grad_enabled() and any(t.requires_grad for t in problem.inputs())
@@ -85,7 +85,7 @@ class _Order:
     values: dict[str, Any]
     settings: Settings
     init: State | None
-    hooks: Sequence[IterationHook]
+    hooks: Sequence[IterationHook] | None
     needs_gradient: bool
     known: Outcome | None
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..files.archive import FileError, damage_named
 from ..files.codes import MAX_MEGAPIXELS
 from .colour import deep_to_srgb, shallow_to_srgb
+from .extras import Extras, read_extras
 
 # Only these decoders see users' files. Some of Pillow's others start outside programs.
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF", "TGA")
@@ -33,6 +34,8 @@ class Picture(NamedTuple):
     pixels: Tensor
     """float32 `(1 or 3, H, W)` in [0, 1]."""
     bit_depth: int
+    alpha: Tensor | None = None
+    extras: Extras = Extras()
 
     @property
     def bits_in_use(self) -> int:
@@ -49,8 +52,31 @@ class Picture(NamedTuple):
 
 
 def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
-    """Of a file with several frames, the first."""
-    with damage_named(path), _opened(path, max_megapixels) as image:
+    """Of a file with several pages, the first."""
+    picture = _read_page(path, max_megapixels, 0, as_stored=False)
+    pixels, alpha = picture.pixels, picture.alpha
+    return picture if alpha is None else picture._replace(pixels=pixels * alpha + (1 - alpha))
+
+
+def read_pages(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> list[Picture]:
+    """Every page, upright, with its colours apart from its transparency and in its own profile."""
+    pages = [_read_page(path, max_megapixels, 0, as_stored=True)]
+    for page in range(1, count := pages[0].extras.pages):
+        known = sum(picture.pixels[0].numel() for picture in pages)
+        if known + (count - page) * pages[-1].pixels[0].numel() > max_megapixels * 1e6:
+            raise FileError(
+                path,
+                f"its {count} pages are past the limit of {max_megapixels:g} megapixels; raise --max-megapixels",
+            )
+        pages.append(_read_page(path, max_megapixels, page, as_stored=True))
+    return pages
+
+
+def _read_page(path: Path, max_megapixels: float, page: int, as_stored: bool) -> Picture:
+    with damage_named(path), _opened(path, max_megapixels, page) as image:
+        extras, grey = read_extras(image), image.mode in GREY_MODES or image.mode.startswith(("I", "F"))
+        keeps = as_stored and extras.profile_fits(1 if grey else 3) and image.mode not in ("CMYK", "LAB")
+        info = {} if keeps else image.info
         if image.mode.startswith(("I", "F")):
             values, depth = _deep_grey(path, image), 16
         elif _tiff_tags(image).get(PLANAR_CONFIGURATION) == 2 and 16 in _tiff_tags(image).get(
@@ -58,21 +84,23 @@ def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
         ):
             raise FileError(path, "16-bit colours in separate planes are not supported; save it interleaved")
         elif _has_deep_colour(image):
-            with _opened(path, max_megapixels) as again:
+            with _opened(path, max_megapixels, page) as again:
                 values, depth = _deep_colour(image, again), 16
         else:
-            values, depth = _shallow(image), 1 if image.mode == "1" else 8
+            values, depth = _shallow(image, info), 1 if image.mode == "1" else 8
+        channels = 1 if values.shape[2] < 3 else 3
         if depth == 16:
-            colours = values[..., : 1 if values.shape[2] < 3 else 3]
-            colours[:] = deep_to_srgb(colours, image.info)
-    pixels = torch.from_numpy(values).permute(2, 0, 1)
-    if len(pixels) in (2, 4):
-        pixels = pixels[:-1] * pixels[-1] + (1 - pixels[-1])
-    return Picture(pixels.contiguous(), depth)
+            values[..., :channels] = deep_to_srgb(values[..., :channels], info)
+    if as_stored and extras.profile and not (keeps and extras.profile_fits(channels)):
+        extras = extras._replace(profile=b"", others=(*extras.others, "colour profile"))
+    pixels, alpha = torch.from_numpy(values).permute(2, 0, 1).tensor_split([channels])
+    return Picture(
+        pixels.contiguous(), depth, alpha if len(alpha) and alpha.min() < 1 + as_stored else None, extras
+    )
 
 
 @contextmanager
-def _opened(path: Path, max_megapixels: float) -> Iterator[Image.Image]:
+def _opened(path: Path, max_megapixels: float, page: int) -> Iterator[Image.Image]:
     if not path.stat().st_size:
         raise FileError(path, "it is empty")
     if path.suffix.lower() in UNSUPPORTED_SUFFIXES:
@@ -86,6 +114,8 @@ def _opened(path: Path, max_megapixels: float) -> Iterator[Image.Image]:
             path.open("rb") as file,
             Image.open(file, formats=[name for name in FORMATS if name in Image.OPEN]) as image,
         ):
+            if page:
+                image.seek(page)
             check_size(path, image.width, image.height, max_megapixels)
             yield image
     except UnidentifiedImageError:
@@ -116,10 +146,8 @@ def _scaled(levels: Any, white: int) -> np.ndarray:
     return values
 
 
-def _shallow(image: Image.Image) -> np.ndarray:
-    image = _upright(image)
-    mode, info = image.mode, image.info
-    alpha = None
+def _shallow(image: Image.Image, info: dict[Any, Any]) -> np.ndarray:
+    image, mode, alpha = _upright(image), image.mode, None
     if image.has_transparency_data:
         image = image.convert("LA" if mode in GREY_MODES else "RGBA")
         alpha = image.getchannel("A")
@@ -146,9 +174,8 @@ def _deep_grey(path: Path, image: Image.Image) -> np.ndarray:
         raise FileError(
             path, f"its values run from {levels.min():g} to {levels.max():g}; scale them to 0..{white}"
         )
-    if clear is not None:
-        levels = np.where(levels == clear, white, levels)
-    return _scaled(white - levels if inverted else levels, white)
+    shown = white - levels if inverted else levels
+    return _scaled(shown if clear is None else np.dstack([shown, white * (levels != clear)]), white)
 
 
 def _mend_byte_order(image: Any) -> None:

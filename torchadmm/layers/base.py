@@ -158,7 +158,7 @@ class SparseCoder(ProblemBuilder):
             solved = self._solve_opaquely(problem, init)
         else:
             with solving(hooks, self) as watchers:
-                solved = differentiable_solve(problem, self._settings(), init, watchers)
+                solved = differentiable_solve(problem, self._settings(), init, watchers if hooks else None)
 
         batch_shape, background = self._batch_shape(signal), solved.background
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())

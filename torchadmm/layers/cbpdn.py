@@ -1,8 +1,9 @@
 """The convolutional lasso as a layer."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, Literal, Self, Unpack
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
+from typing import Any, Literal, ParamSpec, Self, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -16,8 +17,10 @@ from .base import SparseCoder
 from .filter_banks import banks_support, joined_banks
 from .inputs import check_tensor
 from .options import AllOptions, Options, check_keywords
+from .parameters import ATOMS_FOLLOW
 from .weights import check_convertible, converted
 
+Arguments = ParamSpec("Arguments")
 Size = int | Sequence[int]
 Padding = Size | Literal["same", "valid"] | None
 PaddingMode = Literal["circular", "zeros"]
@@ -30,6 +33,20 @@ def _sizes(name: str, value: Any, ndim: int | None = None, low: int = 1) -> tupl
     for size in sizes:
         check_count(name, size, low)
     return tuple(map(int, sizes))
+
+
+def _warns_of_a_stride(init: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    @wraps(init)
+    def checked(*given: Arguments.args, **named: Arguments.kwargs) -> None:
+        init(*given, **named)
+        if len(given) > 4 and type(fourth := given[4]) is int and fourth > 0 and not ATOMS_FOLLOW.get():
+            warnings.warn(
+                f"CBPDN's fourth argument is lmbda, not the stride as in Conv2d, so lmbda is {fourth}. "
+                f"Pass stride={fourth} for a stride, or lmbda={fourth} to keep it.",
+                stacklevel=2,
+            )
+
+    return checked
 
 
 class CBPDN(SparseCoder):
@@ -50,6 +67,7 @@ class CBPDN(SparseCoder):
     padding: tuple[int, ...] | str | None = None
     groups = 1
 
+    @_warns_of_a_stride
     def __init__(
         self,
         in_channels: int,
@@ -215,7 +233,16 @@ class CBPDN(SparseCoder):
                 f"{name} has shape {tuple(values.shape)}; pass (batch, {channels}, {sizes}) or ({channels}, "
                 f"{sizes}), with channels first. The dictionary, {tuple(self.weight.shape)}, is read as "
                 "(filters, channels, *kernel); permute it if it has another layout"
+                if not (hint := self._other_dimensions(values, channels))
+                else f"{name} has shape {tuple(values.shape)}, but the filters are {self.kernel_size}. {hint}"
             )
+
+    def _other_dimensions(self, values: Tensor, channels: int) -> str:
+        """An integer `kernel_size` means two dimensions, which a user of `Conv1d` does not expect."""
+        side, ndim = self.kernel_size[0], 3 if values.ndim == 5 else 1
+        fits = values.ndim in (2, 3, 5) and values.shape[-1 - ndim] == channels
+        hint = f"An integer kernel_size means 2-D; for {ndim}-D signals pass kernel_size={(side,) * ndim}"
+        return hint if fits and self.kernel_size == (side, side) else ""
 
     def _check_signal(self, signal: Tensor) -> None:
         self._check_layout("signal", signal, self.in_channels)
@@ -227,7 +254,8 @@ class CBPDN(SparseCoder):
         if any([n < needed for n, needed in zip(size, least, strict=True)]):
             raise ValueError(
                 f"signal has size {size}, smaller than the filters' kernel_size {self.kernel_size} allows; "
-                "pass a larger signal or smaller filters, or pad with padding_mode='zeros'"
+                "pass a larger signal or smaller filters, or pad with padding_mode='zeros'. "
+                + self._other_dimensions(signal, self.in_channels)
             )
 
     def extra_repr(self) -> str:

@@ -9,6 +9,8 @@ from ..model.coding_problem import CodingProblem
 DENSE_AMONG_CODES, DENSE_AMONG_VALUES = 0.5, 0.9
 # With fewer non-zeros for each atom, one may go unused by chance.
 FAIR_CHANCE, NAMED = 10, 8
+# Any batch has a few blank samples and a few busy ones. This share of them says something about λ.
+MANY = 0.5
 
 
 def code_findings(codes: Tensor, problem: CodingProblem, values: int, lmbda: Tensor) -> list[str]:
@@ -20,24 +22,26 @@ def code_findings(codes: Tensor, problem: CodingProblem, values: int, lmbda: Ten
     ):  # There is no λ to change, nor any aim to be sparse.
         return []
     findings, total, size = [], len(codes), codes[0].numel()
-    if empty := int(((by_sample == 0) & codes.flatten(1)[:, 0].isfinite().cpu()).sum()):
+    if (empty := int(((by_sample == 0) & codes.flatten(1)[:, 0].isfinite().cpu()).sum())) >= MANY * total:
         findings.append(
             f"All codes are zero for {empty} of {total} samples. {_remedy_for_zeros(problem, lmbda)}"
         )
-    if (dense := by_sample > min(DENSE_AMONG_CODES * size, DENSE_AMONG_VALUES * values)).any():
+    if (
+        dense := by_sample > min(DENSE_AMONG_CODES * size, DENSE_AMONG_VALUES * values)
+    ).sum() >= MANY * total:
         count = int(by_sample[dense].median())
         findings.append(
             f"The codes are dense for {int(dense.sum())} of {total} samples: "
             f"{count} of {size} are non-zero, for {values} values. "
-            "Try a larger λ, such as 0.1 * layer.lmbda_max(signal)"
+            "Try a larger lmbda, such as 0.1 * layer.lmbda_max(signal)"
             + (", and ta.highpass for pictures." if problem.grid else ".")
         )
     dead = (by_atom == 0).nonzero()[:, 0].tolist()
     if dead and by_atom.sum() >= FAIR_CHANCE * (len(by_atom) - len(dead)) > 0:
-        names = ", ".join(map(str, dead[:NAMED])) + ", …" * (len(dead) > NAMED)
+        names = ", ".join(map(str, dead[:NAMED])) + ", ..." * (len(dead) > NAMED)
         findings.append(
             f"{len(dead)} of {len(by_atom)} filters are dead, with no code in this batch: {names}. "
-            "If that holds on more data, try a smaller λ, unit_norm=True, "
+            "If that holds on more data, try a smaller lmbda, unit_norm=True, "
             "or ta.learn_dictionary, which replaces them."
         )
     return findings
@@ -49,11 +53,11 @@ def _remedy_for_zeros(problem: CodingProblem, lmbda: Tensor) -> str:
         return "The bound is met with none; tighten it."
     if not problem.signal.any():
         return "The signal is zero too."
-    advice = "Try a smaller λ, such as 0.1 * layer.lmbda_max(signal)"
+    advice = "Try a smaller lmbda, such as 0.1 * layer.lmbda_max(signal)"
     if problem.is_plain_lasso and lmbda.numel() == 1 and 0 < float(lmbda) < torch.inf:
         pull = problem.pull(problem.operator_for(problem.dictionary).analyze(problem.signal))
         limit = float((pull / problem.lmbda).nan_to_num(0.0).flatten(1).amax(1).min() * lmbda)
-        advice += f": λ is {float(lmbda):.3g}, and every sample has codes only below {limit:.3g}" * (
+        advice += f": lmbda is {float(lmbda):.3g}, and every sample has codes only below {limit:.3g}" * (
             limit > 0
         )
     return f"{advice}."

@@ -3,6 +3,7 @@
 import difflib
 import inspect
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any, Literal, TypedDict
 
 import torch
@@ -39,6 +40,12 @@ class AllOptions(Options, total=False):
 def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
     known = [*inspect.signature(layer).parameters.keys() - {"options"}, *Options.__annotations__]
     for name in options.keys() - Options.__annotations__.keys():
+        for solver in (ADMM, Unrolled):
+            if name in {field.name for field in fields(solver)}:
+                raise TypeError(
+                    f"{layer.__name__} has no option {name!r}, which is the solver's; "
+                    f"pass solver={solver.__name__}({name}={options[name]!r})"
+                )
         close = difflib.get_close_matches(name, known, 1)
         hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(sorted(known))}"
         raise TypeError(f"{layer.__name__} has no option {name!r}; {hint}")

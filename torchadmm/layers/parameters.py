@@ -27,7 +27,7 @@ FOLLOWED = frozenset(
     {"solver", "gradient", "l2", "nonnegative", "exact", "backward_rtol", "backward_max_iter"}
     | {"stride", "padding", "padding_mode", "dilation", "groups", "regularizer", "loss", "background"}
 )
-_ATOMS_FOLLOW = ContextVar("atoms_follow", default=False)
+ATOMS_FOLLOW = ContextVar("atoms_follow", default=False)
 """Whether given atoms are about to replace random ones, which are then not drawn."""
 
 
@@ -179,7 +179,7 @@ class CodingParameters(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw random unit-norm atoms, and put λ back to its first value."""
-        if not _ATOMS_FOLLOW.get():
+        if not ATOMS_FOLLOW.get():
             self.weight.copy_(unit_atoms(self._supported(self.weight.normal_())))
         for parameter, value in ((self.gain, 1.0), (self.gain_lengths, 1.0), (self.bias, 0.0)):
             if parameter is not None:
@@ -207,11 +207,11 @@ class CodingParameters(nn.Module):
         if is_on_host(dictionary) and not dictionary.sum().isfinite() and not dictionary.isfinite().all():
             raise ValueError("dictionary holds NaN or infinity; pass finite atoms")
         options = {"unit_norm": False, "device": dictionary.device, "dtype": dictionary.dtype, **options}
-        following = _ATOMS_FOLLOW.set(True)
+        following = ATOMS_FOLLOW.set(True)
         try:
             layer = cls(*arguments, **options)
         finally:
-            _ATOMS_FOLLOW.reset(following)
+            ATOMS_FOLLOW.reset(following)
         with torch.no_grad():
             layer.weight.copy_(dictionary)
         layer.weight.requires_grad_(not freeze)

@@ -18,6 +18,7 @@ from ..model.state import State
 from .diagnosis import code_findings
 
 PRECISE_CODES = 1 << 16
+ITERATING = ("admm", "unrolled")
 
 
 @dataclass(eq=False)
@@ -45,7 +46,31 @@ class Solution(Outcome):
         count = self.status.numel()
         codes = self.codes.detach().reshape(count, self.codes.shape[self.status.ndim], -1)
         values = math.prod(self._signal_shape) // count
-        return code_findings(codes, self._solved.prepared.problem, values, self._given_lmbda.detach())
+        # Codes that are still on their way say nothing about λ.
+        counted = self.converged.flatten() | self._ran_a_fixed_count
+        problem = self._solved.prepared.problem
+        return (
+            code_findings(codes[counted], problem, values, self._given_lmbda.detach())
+            if counted.any()
+            else []
+        )
+
+    @property
+    def _ran_a_fixed_count(self) -> bool:
+        return (
+            len(self.route) < 2
+            and all(s.method in ITERATING for s in self.route)
+            and super()._ran_a_fixed_count
+        )
+
+    def _effort(self) -> str:
+        finishes = dict.fromkeys(stage.method for stage in self.route if stage.method not in ITERATING)
+        if not finishes:
+            return super()._effort()
+        return (
+            f"{super()._effort()} of ADMM and " * bool(self.n_iter.any())
+            + f"the {' and '.join(finishes)} finish"
+        )
 
     def report(self) -> str:
         """How the solve went, in words: a summary, each finding with what to try, and the route."""
@@ -59,7 +84,7 @@ class Solution(Outcome):
     @property
     def backend(self) -> str:
         """The back end that ran the last iteration of ADMM or of `Unrolled`, or else the finish."""
-        iterated = [stage.backend for stage in self.route if stage.method in ("admm", "unrolled")]
+        iterated = [stage.backend for stage in self.route if stage.method in ITERATING]
         return (
             iterated[-1]
             if iterated

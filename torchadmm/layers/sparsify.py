@@ -25,7 +25,9 @@ def sparsify(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model is a {type(model).__name__}; pass an nn.Module")
-    check_keywords(sparsify, {name: options for name in options if name not in ("device", "dtype")})
+    check_keywords(
+        sparsify, {name: value for name, value in options.items() if name not in ("device", "dtype")}
+    )
     convolutions = {
         name: module
         for name, module in model.named_modules(remove_duplicate=False)

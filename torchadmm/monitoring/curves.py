@@ -22,7 +22,10 @@ Curves = dict[str, np.ndarray]
 
 
 class CurveRecorder(SolveHook):
-    """Curves are named `quantity/median`, `/min`, `/max` or `/sample_i`, over the running samples."""
+    """Curves are named `quantity/median`, `/min`, `/max` or `/sample_i`, over the running samples.
+
+    `/batch` is the median of all samples, where finished ones keep their last value.
+    """
 
     def __init__(self, samples: Sequence[int], objective: bool) -> None:
         for sample in samples:
@@ -46,7 +49,7 @@ class CurveRecorder(SolveHook):
     def _take_curves(self) -> Curves:
         self._reduce()
         parts, self._parts, self._times = self._parts, [], []
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
+        return joined(parts)
 
     def _reduce(self) -> None:
         if not self._waiting:
@@ -65,11 +68,17 @@ class CurveRecorder(SolveHook):
                 scale[scale == 0] = 1
                 ranged[name] = table(name) / scale
                 plain[f"{name}/tolerance"] = steps[0].rtol + absolute / scale
+                plain[f"{name}/tolerance"][plain[f"{name}/tolerance"] == 0] = (
+                    np.nan
+                )  # A fixed count has none.
             plain["ratio/median"] = ranged["primal"] / ranged["dual"]
             ranged |= {name: _to_numpy([extra[name] for extra in extras]) for name in extras[0]}
 
             active = table("active") > 0
             curves = {name: _spread(values, active)[1] for name, values in plain.items()}
+            curves["samples/running"] = active.sum(1).astype(np.float64)
+            for name in ("primal", "dual", "rho"):
+                curves[f"{name}/batch"] = _spread(ranged[name], active | (ranged["primal"] > 0))[1]
             for name, values in ranged.items():
                 curves[f"{name}/min"], curves[f"{name}/median"], curves[f"{name}/max"] = _spread(
                     values, active
@@ -78,6 +87,10 @@ class CurveRecorder(SolveHook):
                     if i < values.shape[1]:
                         curves[f"{name}/sample_{i}"] = np.where(active[:, i], values[:, i], np.nan)
         self._parts.append(curves)
+
+
+def joined(parts: list[Curves]) -> Curves:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
 
 
 def _to_numpy(rows: list[Tensor]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """One TensorBoard writer per folder, with the step that each series has reached."""
 
 import os
+import re
 import weakref
 from collections import Counter
 from collections.abc import Sequence
@@ -32,6 +33,9 @@ class EventLog:
         """Write series of one length after those that the group already has. NaN leaves no point."""
         tagged = {f"{group}/{name}": values for name, values in series.items()}
         self.steps[group] += _write(self.writer._get_file_writer(), tagged, self.steps[group] + 1, times)
+
+    def write(self, tag: str, values: np.ndarray, first: int, times: Sequence[float]) -> None:
+        _write(self.writer._get_file_writer(), {tag: values}, first, times)
 
     def append_to_run(
         self, run: str, tag: str, values: np.ndarray, first: int, times: Sequence[float]
@@ -70,9 +74,23 @@ def _write(events: Any, series: dict[str, np.ndarray], first: int, times: Sequen
     return len(rows)
 
 
+def is_url(folder: "str | os.PathLike[str]") -> bool:
+    """A `Path` keeps one of the two slashes."""
+    return bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", os.fspath(folder)))
+
+
+def check_destination(destination: "Destination") -> None:
+    if not isinstance(destination, str | os.PathLike):
+        if not hasattr(destination, "add_scalar"):
+            raise TypeError(f"log_dir_or_writer is {destination!r}; pass a folder or a SummaryWriter")
+    elif is_url(destination):
+        raise ValueError(f"{destination} is a URL; pass a local folder, or a SummaryWriter that writes there")
+
+
 def event_log(destination: "Destination") -> EventLog:
     from torch.utils.tensorboard import SummaryWriter
 
+    check_destination(destination)
     if isinstance(destination, str | os.PathLike):
         folder = Path(destination).resolve()
         key = (os.getpid(), folder)

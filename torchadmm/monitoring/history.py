@@ -46,11 +46,12 @@ class History(CurveRecorder):
         iterations = np.arange(1, len(curves["rho/median"]) + 1)
         for axis, names in zip(axes, panels, strict=False):
             for name in names:
-                (line,) = axis.semilogy(iterations, curves[f"{name}/median"], label=name)
-                style = {"color": line.get_color()}
-                axis.fill_between(
-                    iterations, curves[f"{name}/min"], curves[f"{name}/max"], alpha=0.2, **style
+                (line,) = axis.semilogy(
+                    iterations, curves.get(f"{name}/batch", curves[f"{name}/median"]), label=name
                 )
+                style = {"color": line.get_color()}
+                low = np.fmin(curves[f"{name}/min"], line.get_ydata())
+                axis.fill_between(iterations, low, curves[f"{name}/max"], alpha=0.2, **style)
                 for curve, values in curves.items():
                     if curve.startswith(f"{name}/sample_"):
                         axis.plot(iterations, values, linewidth=0.6, **style)

@@ -1,6 +1,5 @@
 """Convergence curves in TensorBoard."""
 
-import os
 import re
 import time
 from collections.abc import Iterator, Sequence
@@ -17,15 +16,18 @@ from ..core.outcome import Outcome
 from ..core.progress import Progress
 from ..layers.base import SparseCoder
 from .atom_grid import dictionary_picture
-from .curves import CurveRecorder, summarise
-from .event_log import EventLog, event_log
+from .cards import solve_cards
+from .curves import CurveRecorder, Curves, joined, summarise
+from .event_log import EventLog, check_destination, event_log
 
 if TYPE_CHECKING:
     from .event_log import Destination
 
 FIRST_CALLS, LATER_EVERY = 10, 100
 # TensorBoard gives colours to runs, not to tags.
-RUNS = {"primal": "primal/median", "dual": "dual/median", "tolerance": "primal/tolerance"}
+RUNS = {"primal": "primal/batch", "dual": "dual/batch", "tolerance": "primal/tolerance"}
+# TensorBoard sorts its groups by name, and only this kind comes before a layer that is named 0.
+FIRST_GROUP = "00/at_a_glance"
 
 
 def logged_in_full(earlier_calls: int, every: int | None = None) -> bool:
@@ -35,6 +37,7 @@ def logged_in_full(earlier_calls: int, every: int | None = None) -> bool:
 class TensorBoardHook(CurveRecorder):
     """An iteration hook that logs each solve. Only rank 0 writes.
 
+    `00/at_a_glance/name/...` has three pictures of each logged solve: its outcome, its ρ, and what to change.
     `name/convergence` has the residuals and the tolerance on one chart, as three runs with a colour each.
     `name/log10/...` has all curves, against the iterations of all logged solves end to end.
     `name/per_call/...` has one point per solve, and `name/report` says in words how it went.
@@ -58,14 +61,12 @@ class TensorBoardHook(CurveRecorder):
         objective: bool = False,
     ) -> None:
         super().__init__(samples, objective)
-        if not isinstance(log_dir_or_writer, str | os.PathLike) and not hasattr(
-            log_dir_or_writer, "add_scalar"
-        ):
-            raise TypeError(f"log_dir_or_writer is {log_dir_or_writer!r}; pass a folder or a SummaryWriter")
+        check_destination(log_dir_or_writer)
         if every is not None:
             check_count("every", every)
         self.destination, self.name, self.every = log_dir_or_writer, name, every
-        self._in_full = False
+        self._in_full, self._subject = False, ""
+        self._written: list[Curves] = []
         self._drawn: Tensor | None = None
 
     def _log(self) -> EventLog:
@@ -73,6 +74,7 @@ class TensorBoardHook(CurveRecorder):
 
     def begin(self, source: Any) -> bool:
         super().begin(source)
+        self._written = []
         if not ranks.leads():
             return False
         self._in_full = logged_in_full(self._log().steps[f"{self.name}/per_call"], self.every)
@@ -95,10 +97,13 @@ class TensorBoardHook(CurveRecorder):
             log.writer.add_custom_scalars(log.layout)
         if not times:
             return
-        curves = {name: _decades(values) for name, values in self._take_curves().items()}
-        first = log.steps[f"{self.name}/log10"] + 1
-        log.append(f"{self.name}/log10", curves, times)
-        for run, curve in RUNS.items():
+        self._written.append(taken := self._take_curves())
+        curves = {name: _decades(values) for name, values in taken.items() if np.isfinite(values).any()}
+        first, own = log.steps[f"{self.name}/log10"] + 1, (*RUNS.values(), "rho/batch", "samples/running")
+        series = {name: values for name, values in curves.items() if name not in own or "tolerance" in name}
+        log.append(f"{self.name}/log10", series, times)
+        log.write(f"{self.name}/samples_running", taken["samples/running"], first, times)
+        for run, curve in (pair for pair in RUNS.items() if pair[1] in curves):
             log.append_to_run(run, f"{self.name}/convergence", curves[curve], first, times)
 
     def end(self, source: Any, solution: Outcome) -> None:
@@ -109,10 +114,19 @@ class TensorBoardHook(CurveRecorder):
             return
         self._write_curves()
         summary["log10_final_penalty"] = np.log10(summary.pop("final_penalty"))
+        if solution._ran_a_fixed_count:
+            del summary["share_converged"]
         log.append(f"{self.name}/per_call", {name: np.array([value]) for name, value in summary.items()})
         if self._in_full:
-            report = re.sub(r"([*_])", r"\\\1", solution.report()).replace("\n", "\n\n")  # As Markdown.
-            log.writer.add_text(f"{self.name}/report", report, log.steps[f"{self.name}/per_call"])
+            call, curves = log.steps[f"{self.name}/per_call"], joined(self._written)
+            subject = [self._subject] * bool(self._subject)
+            report = [*map(_as_plain_text, subject), re.sub(r"([*_])", r"\\\1", solution.report())]
+            log.writer.add_text(f"{self.name}/report", "\n".join(report).replace("\n", "\n\n"), call)
+            title = ", ".join(
+                [f"Layer {self.name}" if self.name[:1].isdigit() else self.name, f"call {call}", *subject]
+            )
+            for card, pixels in solve_cards(title, curves, solution).items():
+                log.writer.add_image(f"{FIRST_GROUP}/{self.name}/{card}", pixels, call, dataformats="HWC")
             if isinstance(source, SparseCoder):
                 self._draw(log, source.dictionary.detach().cpu())
         log.writer.flush()
@@ -137,6 +151,11 @@ class TensorBoardHook(CurveRecorder):
         if self.samples:
             charts["Single samples' residuals (log10)"] = ["Multiline", [f"{both}/sample_"]]
         return charts
+
+
+def _as_plain_text(name: str) -> str:
+    """The Text tab reads Markdown and HTML."""
+    return re.sub(r"[^A-Za-z0-9 ./]", lambda found: f"&#{ord(found[0])};", name)
 
 
 def _decades(values: np.ndarray) -> np.ndarray:

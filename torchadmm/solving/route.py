@@ -134,7 +134,7 @@ def plan(facts: Facts, settings: Settings) -> list[PlannedStage]:
         return [whole, newton] if rescues and facts.convex and affordable else [whole]
     start = _without_admm(facts, solver)
     if not facts.ndim and (exact or _active_set_is_cheap(facts) or _is_wide(facts)):
-        return start + _dense_route(facts, settings, whole, rescues)
+        return start + _dense_route(facts, settings, rescues)
     stages = [*start, whole]
     if _descends(facts, solver) and hands_over_early(solver, facts.watched):
         stages = _descent_route(facts, whole)
@@ -263,12 +263,12 @@ def _active_set_is_cheap(facts: Facts) -> bool:
     return min(facts.atoms, facts.values) ** 2 <= 300 * facts.atoms or facts.batch <= FEW_SAMPLES
 
 
-def _dense_route(facts: Facts, settings: Settings, whole: PlannedStage, rescues: bool) -> list[PlannedStage]:
+def _dense_route(facts: Facts, settings: Settings, rescues: bool) -> list[PlannedStage]:
     solver, rank = settings.solver, min(facts.atoms, facts.values)
     backend, _ = _backend(
         facts._replace(no_kernels=None if facts.on_host else "", kinked=False), solver, False
     )
-    first = _admm(facts, solver, whole.reason, facts.weighted)._replace(verify=rescues)
+    first = _admm(facts, solver, "to its tolerance", facts.weighted)._replace(verify=rescues)
     if hands_over_early(solver, facts.watched):
         rtol, most = min(0.3, HANDOVER_RTOL / math.sqrt(rank)), HANDOVER_ITERATIONS
         if backend == "torch":

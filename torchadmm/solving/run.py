@@ -45,10 +45,10 @@ def solve(
     problem: CodingProblem,
     settings: Settings,
     init: State | None = None,
-    hooks: Sequence[IterationHook] = (),
+    hooks: Sequence[IterationHook] | None = None,
     recording: Recording | None = None,
 ) -> Result:
-    """Failures show in the outcome's status."""
+    """Failures show in the outcome's status. Empty `hooks` are those that skip this solve, whose route is the same."""
     if not len(problem.signal):
         return Result.at(problem, problem.signal.new_zeros(problem.codes_shape))
     guarded = settings.seeks_optimum and has_values(problem.signal)
@@ -56,9 +56,9 @@ def solve(
     earlier: tuple[Stage, ...] = ()
     while True:
         solved = capped(problem, per_sample(widening, problem.signal)) if guarded else problem
-        stages = plan(describe(solved, settings, bool(hooks)), settings)
+        stages = plan(describe(solved, settings, hooks is not None), settings)
         if stages[0].method == "admm":
-            result = iterate(solved, settings, stages.pop(0), init, hooks, recording)
+            result = iterate(solved, settings, stages.pop(0), init, hooks or (), recording)
         else:
             zeros = solved.signal.new_zeros(solved.codes_shape)
             result = Result.at(solved, zeros if init is None else init.fitted_to(solved).codes.contiguous())

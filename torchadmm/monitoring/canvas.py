@@ -1,0 +1,115 @@
+"""Text and small charts on a picture. Pillow draws one in milliseconds, and needs no extra."""
+
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+# The room in a card of TensorBoard's grid, which scales pictures coarsely. Drawing larger smooths the lines.
+WIDTH, HEIGHT, ZOOM = 372, 216, 2
+LEFT, RIGHT, MARGIN = 52, WIDTH - 12, 8
+INK, FAINT, GRID = "#202124", "#5f6368", "#e3e5e8"
+
+
+class Line(NamedTuple):
+    name: str
+    colour: str
+    values: np.ndarray
+    band: tuple[np.ndarray, np.ndarray] | None = None
+
+
+@cache
+def _font(size: int) -> Any:
+    return ImageFont.load_default(ZOOM * size)
+
+
+class Canvas:
+    """Filled from the top down."""
+
+    def __init__(self) -> None:
+        self.image = Image.new("RGB", (ZOOM * WIDTH, ZOOM * HEIGHT), "white")
+        self.draw, self.top = ImageDraw.Draw(self.image, "RGBA"), 0
+
+    def pixels(self) -> np.ndarray:
+        return np.array(self.image.reduce(ZOOM))
+
+    def _text(
+        self, x: float, y: float, text: str, colour: str = FAINT, anchor: str = "la", size: int = 12
+    ) -> None:
+        self.draw.text((ZOOM * x, ZOOM * y), text, colour, _font(size), anchor)
+
+    def _line(self, xs: Any, ys: Any, colour: str, width: int) -> None:
+        self.draw.line((ZOOM * np.column_stack([xs, ys])).ravel().tolist(), colour, width)
+
+    def paragraph(self, text: str, colour: str = INK, size: int = 12) -> None:
+        lines = [""]
+        for word in text.split():
+            if lines[-1] and _font(size).getlength(f"{lines[-1]} {word}") > ZOOM * (WIDTH - 2 * MARGIN):
+                lines.append("")
+            lines[-1] = f"{lines[-1]} {word}".strip()
+        for line in lines:
+            full = self.top > HEIGHT - 2 * size - 6
+            if self.top <= HEIGHT - size - 3:
+                self._text(
+                    MARGIN, self.top, "... the Text tab has the rest" if full else line, colour, size=size
+                )
+            self.top += size + 2
+        self.top += 2
+
+    def chart(self, title: str, lines: list[Line], bottom: int, logarithmic: bool = True) -> None:
+        """Against the iterations, from the last thing drawn down to `bottom`."""
+        self._text(MARGIN, self.top, title)
+        x = RIGHT
+        for line in reversed([line for line in lines if line.name]):
+            self._text(x, self.top, line.name, line.colour, "ra")
+            x -= _font(12).getlength(line.name) / ZOOM + 9
+        top, count = self.top + 21, len(lines[0].values)
+        every = np.concatenate([values for line in lines for values in (line.values, *(line.band or ()))])
+        levels, labels = (_decades if logarithmic else _counts)(every[np.isfinite(every)])
+        across = np.linspace(LEFT, RIGHT, count) if count > 1 else np.array([(LEFT + RIGHT) / 2])
+
+        def height(values: np.ndarray) -> np.ndarray:
+            scaled = np.log10(values.clip(1e-300)) if logarithmic else values
+            return np.interp(scaled, levels[[0, -1]], [bottom, top])
+
+        for y, label in zip(np.linspace(bottom, top, len(levels)), labels, strict=True):
+            self._line([LEFT, RIGHT], [y, y], GRID, 2)
+            self._text(LEFT - 5, y, label, anchor="rm")
+        for line in lines:
+            if not (seen := np.isfinite(line.values)).any():
+                continue
+            xs, ys = across[seen], height(line.values[seen])
+            if line.band is not None and len(xs) > 1:
+                low, high = (np.where(np.isfinite(edge), edge, line.values)[seen] for edge in line.band)
+                outline = np.column_stack(
+                    [np.r_[xs, xs[::-1]], height(np.r_[np.fmin(low, line.values[seen]), high[::-1]])]
+                )
+                self.draw.polygon((ZOOM * outline).ravel().tolist(), f"{line.colour}30")
+            self._line(xs, ys, line.colour, 4)
+            self.draw.circle((ZOOM * xs[-1], ZOOM * ys[-1]), 5, line.colour)
+        self.top = bottom + 7
+
+    def iteration_axis(self, count: int, name: str) -> None:
+        for x, text, anchor in (
+            (LEFT, "1", "la"),
+            ((LEFT + RIGHT) / 2, name, "ma"),
+            (RIGHT, str(count), "ra"),
+        ):
+            self._text(x, self.top - 4, text, anchor=anchor)
+        self.top += 14
+
+
+def _decades(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    positive = values[values > 0] if (values > 0).any() else np.ones(1)
+    high = math.ceil(math.log10(positive.max()) + 1e-6)
+    low = max(math.floor(math.log10(positive.min()) - 1e-6), high - 16)
+    step = math.ceil((high - low) / 4)
+    levels = np.arange(low, high + step, step)
+    return levels, [f"{10.0**level:g}" if -3 <= level <= 3 else f"1e{level}" for level in levels]
+
+
+def _counts(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    levels = np.array([0, max(1, int(values.max()))])
+    return levels, [str(level) for level in levels]
