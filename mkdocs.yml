@@ -10,7 +10,8 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
-markdown_extensions: [pymdownx.superfences]
+extra_css: [site.css, pygments.css]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
 plugins:
   - search
   - mkdocstrings:
@@ -22,13 +23,15 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            docstring_section_style: list
             merge_init_into_class: true
             inherited_members: true
             filters: ["!^_"]
 nav:
   - Home: index.md
   - tutorial.md
-  - Guides: [layers.md, networks.md, terms.md, solver.md, penalty.md, problems.md, learning.md, sporco.md]
+  - choosing.md
+  - Guides: [layers.md, lasso.md, networks.md, gpu.md, terms.md, solver.md, penalty.md, problems.md, learning.md, sporco.md]
   - Pictures: [command-line.md, denoising.md, formats.md]
   - Convergence: [monitoring.md, curves.md, troubleshooting.md]
   - Results: [examples.md, benchmarks.md, paper.md]

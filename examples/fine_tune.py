@@ -8,6 +8,9 @@ from digits import accuracy, split_digits, train
 
 import torchadmm as ta
 
+# These filters are about 10 long, so a smaller rate hardly turns them.
+RATE = 1e-2
+
 
 def main() -> None:
     arguments = parse_arguments(__doc__)
@@ -24,7 +27,7 @@ def main() -> None:
     sparse = ta.sparsify(plain, lmbda=0.01, solver=ta.Unrolled(steps=2))
     for name, model in (("ResNet-18", plain), ("ResNet-18 with 20 sparse coding layers", sparse)):
         torch.manual_seed(arguments.seed)
-        train(model, training, 1 if quick else 2, 1e-3)
+        train(model, training, 1 if quick else 2, RATE)
         print(f"{name}: {accuracy(model, testing):.1f}% after fine-tuning", flush=True)
 
 

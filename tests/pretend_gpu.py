@@ -18,6 +18,7 @@ as they take any dispatch subclass for a tensor without values.
 import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager
+from unittest import SkipTest
 from unittest.mock import patch
 
 import torch
@@ -218,6 +219,8 @@ def _holds_values(tensor):
 
 @contextmanager
 def pretend(mps=False, tf32=False, cuda=False):
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+        raise SkipTest("the pretend GPU needs a newer torch")
     if cuda:
         torch._C._ensureCUDADeviceGuardSet()
     elif not hasattr(torch, "pretend"):

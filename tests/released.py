@@ -91,6 +91,7 @@ def term_solve(term, kind, solver):
     inputs = [signal, lmbda, *layer.parameters(), *([] if weights is None else [weights])]
     upstream = randn(*solution.codes.shape, seed=7).to(solution.codes.dtype)
     gradients = torch.autograd.grad(solution.codes, inputs, upstream, materialize_grads=True)
+    gradients = [gradient.detach() for gradient in gradients]
     warm = layer.solve(signal, lmbda, mask, solution.state, weights)
     return [solution.codes.detach(), warm.codes.detach(), *gradients]
 

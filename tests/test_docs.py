@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 import torchadmm as ta
+from torchadmm.layers.options import AllOptions
+from torchadmm.layers.parameters import CodingParameters
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -38,5 +40,7 @@ def test_examples_use_the_public_interface_alone(example):
 
 def test_the_reference_covers_the_interface():
     listed = re.findall(r"^::: torchadmm\.(\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
-    assert set(listed) == {*ta.__all__, "transforms.SparseCode"}
+    others = {"transforms.SparseCode", "sklearn.SparseCoder", "sklearn.DictionaryLearning"}
+    assert set(listed) == {*ta.__all__, *others, "layers.parameters.CodingParameters"}
+    assert [name for name in AllOptions.__annotations__ if f" {name}: " not in CodingParameters.__doc__] == []
     assert [name for name in ta.__all__ if not getattr(ta, name).__doc__] == []

@@ -19,8 +19,8 @@ from ..files.codes import MAX_MEGAPIXELS
 from ..monitoring.event_log import is_url
 
 DEFAULT_LMBDA = 0.05
-# TensorBoard would keep a random 1000 points of each curve.
-ALL_POINTS = "--samples_per_plugin=scalars=1000000"
+# TensorBoard would keep a random 1000 points of each curve, and 10 of each picture.
+ALL_POINTS = "--samples_per_plugin=scalars=1000000,images=1000"
 POLICIES = {
     "default": ResidualBalancing(),
     "paper": ResidualBalancing(xi="paper", settle=False),

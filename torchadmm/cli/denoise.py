@@ -76,9 +76,8 @@ def _denoise(source: Source, arguments: argparse.Namespace, device: torch.device
         picture.bit_depth: picture for picture in sorted(pictures, key=lambda picture: picture.white)
     }
     if 16 in brightest and brightest[16].white < 1:
-        complain(
-            f"{source.path}: it uses {brightest[16].bits_in_use} of its 16 bits, so the noise counts against those"
-        )
+        bits = brightest[16].bits_in_use
+        complain(f"{source.path}: it uses {bits} of its 16 bits, so the noise counts against those")
     pages, noises = [], []
     for picture in pictures:
         white = brightest[picture.bit_depth].white
@@ -106,7 +105,7 @@ def _write(source: Source, out: Path, pages: list[tuple[Tensor, int, Extras]]) -
         common.note_kept(write_tiff(out / f"{source.name}.tif", pages))
         where = f"{source.name}.tif has them all"
     else:
-        for number, page in enumerate(pages[1:], 2):
-            common.note_kept(write_png(out / f"{source.name}.page{number}.png", *page))
+        for place, page in enumerate(pages[1:], 2):
+            common.note_kept(write_png(out / f"{source.name}.page{place}.png", *page))
         where = f"the others are {source.name}.page2.png and so on"
     complain(f"{source.path}: {source.name}.png is the first of its {len(pages)} pages, and {where}")

@@ -86,7 +86,5 @@ def convergence_findings(ending: Ending, log: SolveLog | None) -> list[str]:
                 f"Try max_iter={more}."
             )
         else:
-            findings.append(
-                f"The count was fixed by rtol=0, and {worst}. For the optimum, use ta.ADMM() with its tolerance."
-            )
+            findings.append(f"The count was fixed by rtol=0, and {worst}. For the optimum, use ta.ADMM().")
     return findings

@@ -113,7 +113,8 @@ class Outcome:
     def _summary(self) -> str:
         total = self.status.numel()
         if self._ran_a_fixed_count:
-            return f"{total} sample{'s' * (total != 1)} ran a fixed {self._effort()}, with no test of convergence."
+            samples = f"{total} sample{'s' * (total != 1)}"
+            return f"{samples} ran a fixed {self._effort()}, with no test of convergence."
         return f"{int(self.converged.sum())} of {total} samples converged, in {self._effort()}."
 
     def _advice(self) -> list[str]:

@@ -13,7 +13,7 @@ MOST_BLOCKS, LEAST_BLOCKS, QUIET_SHARE = 1 << 16, 32, 0.15
 # The sum of a wave's two frequencies, from which it measures the noise. Slower ones measure the detail.
 FAST = 8
 MUCH_CLIPPED = 0.1
-# A block in which more than this share of the 2×2 squares are even lies in a border, a highlight or a drawing.
+# A block in which more than this share of the 2×2 squares are even is a border, a highlight or a drawing.
 MUCH_EVEN = 0.2
 # Noise grows with brightness if a line fits the variances of so many bands this well, and rises this much.
 BANDS, BLOCKS_PER_BAND, WORST_FIT, LEAST_RISE = 8, 60, 0.25, 2.0

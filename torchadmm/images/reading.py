@@ -66,7 +66,8 @@ def read_pages(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> list[Pictu
         if known + (count - page) * pages[-1].pixels[0].numel() > max_megapixels * 1e6:
             raise FileError(
                 path,
-                f"its {count} pages are past the limit of {max_megapixels:g} megapixels; raise --max-megapixels",
+                f"its {count} pages are past the limit of {max_megapixels:g} megapixels; "
+                "raise --max-megapixels",
             )
         pages.append(_read_page(path, max_megapixels, page, as_stored=True))
     return pages

@@ -32,8 +32,11 @@ ATOMS_FOLLOW = ContextVar("atoms_follow", default=False)
 
 
 class CodingParameters(nn.Module):
-    """
+    """Keyword options that `BPDN`, `CBPDN` and their class methods all take.
+
     Args:
+        shape: That of `weight`, which each layer works out from its own arguments.
+        lmbda: The price of a code: a number, or a tensor that broadcasts against the codes.
         solver: `ADMM` solves to a tolerance. `Unrolled` takes a few cheap steps, and ignores `gradient`.
         regularizer: What makes the codes sparse.
         loss: What the residual costs.
@@ -44,10 +47,13 @@ class CodingParameters(nn.Module):
         nonnegative: Hold the codes at or above zero.
         learn_lmbda: Train λ, through its logarithm.
         unit_norm: Use `weight` with each atom scaled to unit norm, so that no optimiser can change that.
-        exact: After ADMM, settle the support until the optimality conditions hold to rounding error.
-            `None` does so where that is cheap, as it mostly is for BPDN, or where ADMM has failed.
-        backward_rtol: The tolerance of the implicit backward solve. `None` is 1e-4, or 1e-10 in float64.
-        backward_max_iter: The most steps that the implicit backward solve of CBPDN gets.
+        exact: `None` gives codes within `rtol` by the fastest route, and the optimum's gradient. `True` gives
+            the optimum's codes too. `False` is ADMM alone, with a cheap and rough gradient.
+        backward_rtol: The tolerance of the implicit backward solve. `None` is 1e-5 for the lasso, 1e-4 for
+            other terms or with `exact=False`, and 1e-10 in float64.
+        backward_max_iter: The most steps that the implicit backward solve gets.
+        device: As in `nn.Linear`.
+        dtype: As in `nn.Linear`. It may be complex.
     """
 
     fixed_lmbda: Tensor

@@ -48,7 +48,7 @@ def solve(
     hooks: Sequence[IterationHook] | None = None,
     recording: Recording | None = None,
 ) -> Result:
-    """Failures show in the outcome's status. Empty `hooks` are those that skip this solve, whose route is the same."""
+    """Failures show in the outcome's status. With empty `hooks`, a solve still counts as watched."""
     if not len(problem.signal):
         return Result.at(problem, problem.signal.new_zeros(problem.codes_shape))
     guarded = settings.seeks_optimum and has_values(problem.signal)

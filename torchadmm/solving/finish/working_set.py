@@ -152,7 +152,9 @@ class _Sets:
 
     def _finish(self, lasso: DenseLasso, codes: Tensor) -> Finished:
         every = torch.arange(len(codes), device=codes.device)
-        return finish_dense(lasso._replace(least=self.least), codes, every, self.rtol, self.backend, True)
+        # In one precision whether the set is shared or not, so that one kernel is compiled.
+        lasso = lasso._replace(signal=lasso.signal.double(), least=self.least)
+        return finish_dense(lasso, codes, every, self.rtol, self.backend, True)
 
     def _note(self, finished: Finished) -> None:
         assert finished.residual is not None
