@@ -31,7 +31,9 @@ def test_the_arguments_are_scikit_learns(ours):
 )
 def test_the_codes_are_scikit_learns(options):
     ours = SparseCoder(ATOMS, **options)
-    theirs = decomposition.SparseCoder(ATOMS, transform_algorithm="lasso_lars", **options)
+    # Its LARS misses the optimum of non-negative codes.
+    algorithm = "lasso_cd" if "positive_code" in options else "lasso_lars"
+    theirs = decomposition.SparseCoder(ATOMS, transform_algorithm=algorithm, **options)
     codes = ours.transform(X[::-1])
     np.testing.assert_allclose(codes, theirs.transform(X[::-1]), atol=1e-4)
     np.testing.assert_allclose(ours.inverse_transform(codes), theirs.inverse_transform(codes))

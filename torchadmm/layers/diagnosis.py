@@ -15,8 +15,8 @@ MANY = 0.5
 
 def code_findings(codes: Tensor, problem: CodingProblem, values: int, lmbda: Tensor) -> list[str]:
     """`codes` is `(samples, atoms, places)`, and a sample has so many `values`."""
-    used = (codes != 0) & codes.isfinite()
-    by_sample, by_atom = used.sum((1, 2)).cpu(), used.sum((0, 2)).cpu()
+    used = (codes.count_nonzero(2) * codes[..., 0].isfinite()).cpu()
+    by_sample, by_atom = used.sum(1), used.sum(0)
     if (
         problem.is_nnls or problem.terms.total is not None
     ):  # There is no λ to change, nor any aim to be sparse.

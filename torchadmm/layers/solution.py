@@ -43,17 +43,17 @@ class Solution(Outcome):
     _signal_shape: tuple[int, ...] = field(default=(), repr=False)
 
     def _findings(self) -> list[str]:
+        return self._code_findings
+
+    @cached_property
+    def _code_findings(self) -> list[str]:
         count = self.status.numel()
         codes = self.codes.detach().reshape(count, self.codes.shape[self.status.ndim], -1)
         values = math.prod(self._signal_shape) // count
         # Codes that are still on their way say nothing about λ.
         counted = self.converged.flatten() | self._ran_a_fixed_count
-        problem = self._solved.prepared.problem
-        return (
-            code_findings(codes[counted], problem, values, self._given_lmbda.detach())
-            if counted.any()
-            else []
-        )
+        problem, codes = self._solved.prepared.problem, codes if counted.all() else codes[counted]
+        return code_findings(codes, problem, values, self._given_lmbda.detach()) if counted.any() else []
 
     @property
     def _ran_a_fixed_count(self) -> bool:

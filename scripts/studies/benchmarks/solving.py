@@ -39,10 +39,9 @@ def _repeated(solver: Callable[[Task], Curve], task: Task) -> Curve:
 
 def _ready_to_solve(task: Task, device: torch.device) -> Callable[[], object]:
     task = task.to(device)
-    corner = task.signal[(slice(1), slice(None), *(slice(k) for k in task.dictionary.shape[2:]))]
-    replace(task, signal=corner, mask=None).solve(
-        backend="numba" if device.type == "cpu" else "torch", rtol=0, max_iter=3
-    )
+    corner = task.signal[(slice(1), slice(None), *(slice(8 * k) for k in task.dictionary.shape[2:]))]
+    # Loads the kernels, whose code would otherwise count.
+    replace(task, signal=corner, mask=None).solve(backend="numba" if device.type == "cpu" else "torch")
     return task.solve
 
 

@@ -43,7 +43,14 @@ def make_splitting(problem: CodingProblem, units: Units | None, solver: ADMM) ->
     if units is not None and (form is not None or problem.geometry is None):
         return ProjectedStep(problem, units, form, scale is not None)
     operator = (problem if scale is None else replace(problem, dictionary=problem.scaled(scale))).operator
-    return DirectStep(replace(problem, lmbda=problem.finite_lmbda), operator, scale, operator.norm)
+    laid_out = replace(problem, signal=_channels_last(problem, problem.signal), lmbda=problem.finite_lmbda)
+    return DirectStep(laid_out, operator, scale, operator.norm)
+
+
+def _channels_last(problem: CodingProblem, values: Tensor) -> Tensor:
+    """Convolutions run up to twice as fast so."""
+    suits = problem.is_plain_lasso and len(problem.grid) == 2
+    return values.contiguous(memory_format=torch.channels_last) if suits else values
 
 
 def relaxation(problem: CodingProblem, solver: ADMM) -> float:
@@ -61,9 +68,7 @@ class SplittingIteration:
         self.part, self.alpha = replace(problem, memo=problem.memo or Memo()), relaxation(problem, solver)
         self.units = units_for(self.part, settings)
         self.splitting: Any = make_splitting(self.part, self.units, solver)
-        self.carry = self.splitting.start(init)
-        if problem.is_plain_lasso and len(problem.grid) == 2:  # Convolutions run up to twice as fast so.
-            self.carry = tuple(values.contiguous(memory_format=torch.channels_last) for values in self.carry)
+        self.carry = tuple(_channels_last(problem, values) for values in self.splitting.start(init))
         self.running = torch.arange(len(problem.signal), device=problem.signal.device)
         self.stopped: State | None = None
         self.kernels: Any = self._kernels(init) if stage.backend == "numba" else None
