@@ -5,7 +5,9 @@ import importlib
 import os
 import re
 import runpy
+import shlex
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -318,7 +320,8 @@ def test_the_demo(tmp_path, capsys):
     (tmp_path / "logs" / "default").mkdir(parents=True)
     (tmp_path / "logs" / "default" / "events.out.tfevents.mine").touch()
     assert run("demo", "--out", tmp_path) == 0
-    assert re.search("tensorboard --logdir .* --samples_per_plugin", capsys.readouterr().out)
+    (command,) = re.findall(".* --logdir .* --samples_per_plugin.*", capsys.readouterr().out)
+    assert b"TensorBoard" in subprocess.check_output([*shlex.split(command), "--help"])
     assert (tmp_path / "demo.png.backup").read_bytes() == mine
     (tmp_path / "logs" / "default" / "events.out.tfevents.mine").unlink()
     with Image.open(tmp_path / "demo.png") as picture:
