@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from ..machinery.jit import inlined
+from ..machinery.jit import helper, inlined
 from ..machinery.simd import at, lanes, load, splat, store, total
+
+MANY_ROWS = 12
 
 
 @inlined
@@ -32,24 +34,69 @@ def subtract(target: np.ndarray, factor: float, source: np.ndarray, first: int, 
         store(target, i, at(target, i) - at(source, first + i) * factor)
 
 
+@helper
+def _four_lower(
+    factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, row: int, first: int, last: int
+) -> None:
+    """Four rows at a time share their loads, and do not wait for each other's sums."""
+    pitch, width = factor.shape[1], lanes(factor)
+    for i in range(first, last, 4):
+        ra, rb, rc, rd = i * pitch, (i + 1) * pitch, (i + 2) * pitch, (i + 3) * pitch
+        sa = sb = sc = sd = splat(factor, 0)
+        whole = i - (i - first) % width
+        for j in range(first, whole, width):
+            known = load(values, row + j)
+            sa, sb = sa + load(factor, ra + j) * known, sb + load(factor, rb + j) * known
+            sc, sd = sc + load(factor, rc + j) * known, sd + load(factor, rd + j) * known
+        a, b, c, d = total(sa), total(sb), total(sc), total(sd)
+        for j in range(whole, i + 4):
+            if j >= i:
+                store(values, row + j, (at(values, row + j) - a) * at(inverse, j))
+                a, b, c, ra, rb, rc = b, c, d, rb, rc, rd
+            x = at(values, row + j)
+            a, b = a + at(factor, ra + j) * x, b + at(factor, rb + j) * x
+            c, d = c + at(factor, rc + j) * x, d + at(factor, rd + j) * x
+
+
 @inlined
 def solve_lower(
     factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, row: int, first: int, count: int
 ) -> None:
     """Apply L⁻¹ to the values from `row` on, zero before `first`. `inverse` is 1 over L's diagonal."""
-    pitch = factor.shape[1]
-    for i in range(first, count):
+    pitch, rest = factor.shape[1], first
+    if count - first >= MANY_ROWS:
+        rest = count - (count - first) % 4
+        _four_lower(factor, inverse, values, row, first, rest)
+    for i in range(rest, count):
         known = inner(factor, i * pitch + first, values, row + first, i - first)
         store(values, row + i, (at(values, row + i) - known) * at(inverse, i))
+
+
+@helper
+def _four_upper(factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, count: int) -> None:
+    pitch, width = factor.shape[1], lanes(factor)
+    for i in range(count - 4, -1, -4):
+        ra, rb, rc, rd = i * pitch, (i + 1) * pitch, (i + 2) * pitch, (i + 3) * pitch
+        for k in range(i + 3, i - 1, -1):
+            store(values, k, at(values, k) * at(inverse, k))
+            for j in range(i - i % width, k):
+                store(values, j, at(values, j) - at(factor, k * pitch + j) * at(values, k))
+        a, b, c, d = at(values, i), at(values, i + 1), at(values, i + 2), at(values, i + 3)
+        for j in range(0, i - i % width, width):
+            early = load(values, j) - load(factor, ra + j) * a - load(factor, rb + j) * b
+            store(values, j, early - load(factor, rc + j) * c - load(factor, rd + j) * d)
 
 
 @inlined
 def solve_upper(factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, count: int) -> None:
     """Apply L⁻ᵀ."""
-    for i in range(count - 1, -1, -1):
+    blocked = count - count % 4 if count >= MANY_ROWS else 0
+    for i in range(count - 1, blocked - 1, -1):
         value = at(values, i) * at(inverse, i)
         store(values, i, value)
         subtract(values, value, factor, i * factor.shape[1], i)
+    if blocked:
+        _four_upper(factor, inverse, values, blocked)
 
 
 @inlined
