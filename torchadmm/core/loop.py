@@ -42,6 +42,7 @@ class Loop:
         self.residuals = Residuals(*self.rho.new_zeros(len(Residuals._fields), self.batch))
         self.memory: dict[str, Tensor] = {}
         self.running = torch.arange(self.batch, device=self.rho.device)
+        self.all_active = torch.ones_like(self.rho, dtype=torch.bool)
         self.count = 0
         self.rtol = torch.full_like(self.rho, solver.rtol)
         """It tightens for a sample whose residuals passed while its gap estimate did not."""
@@ -213,7 +214,7 @@ class Loop:
         policy = self.solver.penalty
         limits = torch.finfo(self.rho.dtype)
         if self.traits.samplewise:
-            active = torch.ones_like(self.rho, dtype=torch.bool)
+            active = self.all_active[: len(self.rho)]
             rho = policy.update(
                 self._progress(self.rho, self.residuals, active, self.suggestion, self.memory)
             )

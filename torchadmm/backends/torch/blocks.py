@@ -2,8 +2,8 @@
 
 w  = (ρ + G)⁻¹ (s − D(z − u))
 x  = z − u + Dᵀw
-t  = u + αx + (1 − α)z
-z⁺ = prox(t)          u⁺ = t − z⁺
+t⁺ = t + α(Dᵀw − u)          where t = z + u
+z⁺ = prox(t⁺)                u⁺ = t⁺ − z⁺
 """
 
 import math
@@ -72,8 +72,8 @@ class Block:
         return Block(self.operator, thresholds, self.z[samples], self.u[samples], self.l2, self.nonnegative)
 
     def prepare(self, rho: Tensor, for_graph: bool = False) -> None:
-        """What stays the same until ρ changes."""
-        rho = per_sample(rho, self.z)
+        """For some steps at one ρ. They need no z, so its array holds t until the last, which is observed."""
+        self.t, rho = self.z.add_(self.u), per_sample(rho, self.z)
         high = self.thresholds / rho
         # On a CPU, `clamp` is five times as fast between numbers. A graph would be made anew for each.
         self.high: Any = high.item() if high.numel() == 1 and is_on_host(high) and not for_graph else high
@@ -81,24 +81,20 @@ class Block:
         self.ridge = None if self.l2 is None else self.l2 / (rho + self.l2)
 
     def update(self, w: Tensor, alpha: float, observe: "Observer | None") -> None:
-        z, u, back = self.z, self.u, self.operator.analyze(w)
-        x = None if observe is None else (back - u).add_(z)
-        t = torch.lerp(u, back, alpha, out=back)
-        # Unobserved, z and u are updated in place.
-        t = z.add_(t) if x is None else t.add_(z)
-        new_u = torch.clamp(t, self.low, self.high, out=u if x is None else None)
-        new_z = t.sub_(new_u)
+        t, u = self.t, self.u
+        ahead = self.operator.analyze(w).sub_(u)
+        last_z = None if observe is None else t - u
+        t.add_(ahead, alpha=alpha)
+        new_u = torch.clamp(t, self.low, self.high, out=u if observe is None else None)
         if self.ridge is not None:
-            new_u.addcmul_(new_z, self.ridge)
-            new_z.addcmul_(new_z, self.ridge, value=-1)
-        if observe is not None and x is not None:
-            observe(self, x, new_z, new_u)
-            z.copy_(new_z)
+            new_u.lerp_(t, self.ridge)
+        if observe is not None and last_z is not None:
+            observe(ahead.add_(last_z), last_z, t.sub_(new_u), u, new_u)
             u.copy_(new_u)
 
 
-Observer = Callable[[Block, Tensor, Tensor, Tensor], None]
-"""Called with a block that still holds z and u, and with x, z⁺ and u⁺. It may overwrite z, u and x."""
+Observer = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], None]
+"""Called for each block with x, z, z⁺, u and u⁺. It may overwrite x, z and u."""
 
 
 def split_operator(problem: CodingProblem) -> list[tuple[slice, Operator]]:
@@ -142,7 +138,8 @@ def solve_signal_system(problem: CodingProblem, signal: Tensor | float, rho: Ten
 
 def iterate(blocks: list[Block], solve: Solve, alpha: float, observe: Observer | None = None) -> Tensor:
     """Update prepared blocks in place, and return w."""
-    w = solve(reduce(torch.add, [block.operator.synthesize(block.z - block.u) for block in blocks]))
+    fits = [block.operator.synthesize(block.t.sub(block.u, alpha=2)) for block in blocks]
+    w = solve(reduce(torch.add, fits))
     for block in blocks:
         block.update(w, alpha, observe)
     return w

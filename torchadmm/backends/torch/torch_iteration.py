@@ -51,7 +51,7 @@ class TorchIteration:
         self.blocks, self.rho, self.signal = self.all_blocks, self.all_rho, signal
         self.running: Tensor | None = None
         self.q: Tensor | None = None
-        """The multiplier as CBPDN's kernels keep it, so that both back ends are judged alike."""
+        """The multiplier as CBPDN's kernels keep it, so that both back ends are judged alike. Over ρ."""
         if solver._verifies and problem.grid:
             self.q = torch.zeros_like(signal) if init is None else init.multiplier.clone()
             self.q = project(whole, self.q) if self.diagonal and init is not None else self.q
@@ -88,8 +88,8 @@ class TorchIteration:
         blocks = [block.select(samples) for block in self.blocks]
         signal, rho = self.signal[samples], self.rho[samples]
         if factor is not None:
-            for block in blocks:
-                block.u *= per_sample(factor[samples], block.u)
+            for scaled in [block.u for block in blocks] + ([] if self.q is None else [self.q[samples]]):
+                scaled *= per_sample(factor[samples], scaled)
         for block in blocks:
             block.prepare(rho, self.compiled)
         values = self.problem.operator.eigensystem[0]  # Found here, outside any compiled graph.
@@ -99,14 +99,14 @@ class TorchIteration:
             solve = partial(torch.addcmul, signal * gains, gains, value=-1)
         measured: list[Tensor] = []
 
-        def measure(block: Block, x: Tensor, z: Tensor, u: Tensor) -> None:
+        def measure(x: Tensor, last_z: Tensor, z: Tensor, last_u: Tensor, u: Tensor) -> None:
             measured.append(_norm(x))
-            measured.extend(map(_norm, (x.sub_(z), z, block.z.sub_(z), u, block.u.sub_(u))))
+            measured.extend(map(_norm, (x.sub_(z), z, last_z.sub_(z), u, last_u.sub_(u))))
 
         for step in range(1, steps + 1):
             w = self.iterate(blocks, solve, self.alpha, measure if step == steps else None)
             if self.q is not None:
-                self.q[samples].lerp_(w.mul_(per_sample(rho, w)), self.alpha)
+                self.q[samples].lerp_(w, self.alpha)
         norms = torch.stack(measured)
         if len(blocks) > 1:
             norms = torch.linalg.vector_norm(norms.unflatten(0, (len(blocks), -1)), dim=0)
@@ -141,7 +141,7 @@ class TorchIteration:
         part = self.problem.select(positions if self.running is None else self.running[positions])
         if self.q is not None:
             z = torch.cat([block.z[positions] for block in self.blocks[: len(self.operators)]], dim=1)
-            q = self.q[positions]
+            q = self.q[positions] * per_sample(self.rho[positions], self.q)
             return Snapshot.of(part, State(z, restore(part.operator, q) if self.diagonal else q))
         state = self._state(part, [block.select(positions) for block in self.blocks], self.rho[positions])
         return Snapshot.of(part, state)

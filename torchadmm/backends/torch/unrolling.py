@@ -20,7 +20,6 @@ from ...model.coding_problem import CodingProblem, Gradients, Needs, take_sample
 from ...model.operators import Operator, per_sample
 from ...model.state import State
 from .blocks import (
-    Block,
     iterate,
     make_blocks,
     sample_slices,
@@ -42,7 +41,7 @@ class _Step:
     x: list[Tensor] = field(default_factory=list)
     signs: list[Tensor] = field(default_factory=list)
 
-    def record(self, block: Block, x: Tensor, z: Tensor, u: Tensor) -> None:
+    def record(self, x: Tensor, last_z: Tensor, z: Tensor, *_: Tensor) -> None:
         self.x.append(x)
         self.signs.append(z.sign().to(torch.int8))
 
