@@ -236,6 +236,21 @@ def test_a_frozen_unrolled_layer_is_lean():
         assert gpu.waits.total() == 0 and torch.equal(captured.cpu(), expected)
 
 
+@pytest.mark.parametrize(("channels", "most"), [(1, 18), (3, 20)])
+def test_an_iteration_is_lean(channels, most):
+    counts = []
+    with pretend() as gpu:
+        filters, signal = (
+            t.float().to(gpu.device) for t in (atoms(16, channels, 5, 5), randn(2, channels, 16, 16))
+        )
+        for max_iter in (20, 80):
+            layer = layer_of(filters, 0.01, solver=ta.ADMM(rtol=1e-9, max_iter=max_iter, on_failure="ignore"))
+            gpu.reset()
+            layer(signal)
+            counts.append(gpu.ops.total())
+    assert 10 < (counts[1] - counts[0]) / 60 <= most
+
+
 def test_the_operators_that_wait_stay_out_of_cuda_graphs():
     assert torch.Tag.cudagraph_unsafe in torch.ops.torchadmm.solve.default.tags
 

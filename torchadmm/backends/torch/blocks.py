@@ -61,7 +61,8 @@ class Block:
     operator: Any
     """Has `synthesize` and `analyze`."""
     thresholds: Tensor
-    z: Tensor
+    t: Tensor
+    """z + u. Most steps need no z, and are an operation shorter without it."""
     u: Tensor
     l2: Tensor | None = None
     nonnegative: bool = False
@@ -69,11 +70,19 @@ class Block:
     def select(self, samples: Tensor | slice) -> "Block":
         """A slice gives views, so that updates reach this block."""
         thresholds = take_samples(self.thresholds, samples)
-        return Block(self.operator, thresholds, self.z[samples], self.u[samples], self.l2, self.nonnegative)
+        return Block(self.operator, thresholds, self.t[samples], self.u[samples], self.l2, self.nonnegative)
+
+    @property
+    def z(self) -> Tensor:
+        return self.t - self.u
+
+    def rescale(self, factor: Tensor) -> None:
+        """Multiply u by a factor for each sample. The zeros of z stay exact."""
+        self.t.sub_(self.u).add_(self.u.mul_(per_sample(factor, self.u)))
 
     def prepare(self, rho: Tensor, for_graph: bool = False) -> None:
-        """For some steps at one ρ. They need no z, so its array holds t until the last, which is observed."""
-        self.t, rho = self.z.add_(self.u), per_sample(rho, self.z)
+        """What stays the same until ρ changes."""
+        rho = per_sample(rho, self.t)
         high = self.thresholds / rho
         # On a CPU, `clamp` is five times as fast between numbers. A graph would be made anew for each.
         self.high: Any = high.item() if high.numel() == 1 and is_on_host(high) and not for_graph else high
@@ -83,13 +92,13 @@ class Block:
     def update(self, w: Tensor, alpha: float, observe: "Observer | None") -> None:
         t, u = self.t, self.u
         ahead = self.operator.analyze(w).sub_(u)
-        last_z = None if observe is None else t - u
+        last_z = None if observe is None else self.z
         t.add_(ahead, alpha=alpha)
         new_u = torch.clamp(t, self.low, self.high, out=u if observe is None else None)
         if self.ridge is not None:
             new_u.lerp_(t, self.ridge)
         if observe is not None and last_z is not None:
-            observe(ahead.add_(last_z), last_z, t.sub_(new_u), u, new_u)
+            observe(ahead.add_(last_z), last_z, t - new_u, u, new_u)
             u.copy_(new_u)
 
 
@@ -104,24 +113,26 @@ def split_operator(problem: CodingProblem) -> list[tuple[slice, Operator]]:
 def make_blocks(
     problem: CodingProblem, operators: list[tuple[slice, Operator]], start: tuple[Tensor, ...] | None
 ) -> list[Block]:
-    """Blocks at zero, or at `start` = (z, y, fill). Their u holds y, as if ρ were one."""
+    """Blocks at zero, or at `start` = (z, y, fill). Their u is for a ρ of `problem.atom_energy`."""
     signal, blocks = problem.signal, []
     if is_on_host(signal):
         keep_freed_blocks()
     for atoms, operator in operators:
         if start is None:
-            z = signal.new_zeros(len(signal), len(operator.dictionary), *problem.grid)
-            y = torch.zeros_like(z)
+            t = signal.new_zeros(len(signal), len(operator.dictionary), *problem.grid)
+            u = torch.zeros_like(t)
         else:
-            z, y = start[0][:, atoms].clone(), start[1][:, atoms].clone()
+            u = start[1][:, atoms] / problem.atom_energy
+            t = start[0][:, atoms] + u
         thresholds = take_atoms(problem.thresholds, atoms)
         l2 = problem.ridge_per_atom[atoms].view(-1, *[1] * len(problem.grid)) if problem.l2 else None
-        blocks.append(Block(operator, thresholds, z, y, l2, problem.nonnegative))
+        blocks.append(Block(operator, thresholds, t, u, l2, problem.nonnegative))
     if problem.observed is not None:
         fill = torch.zeros_like(signal) if start is None else start[2]
         thresholds = torch.zeros_like(signal).masked_fill_(problem.observed, math.inf)
-        z, y = fill.masked_fill(problem.observed, 0.0), problem.masked(fill)
-        blocks.append(Block(ImpulseOperator(problem.impulse_gain), thresholds, z, y))
+        u = problem.masked(fill) / problem.atom_energy
+        t = torch.where(problem.observed, u, fill)
+        blocks.append(Block(ImpulseOperator(problem.impulse_gain), thresholds, t, u))
     return blocks
 
 

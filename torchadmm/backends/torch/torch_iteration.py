@@ -37,7 +37,7 @@ class TorchIteration:
         self.operators = split_operator(problem)
         start = None if init is None else init.blocks(problem)
         self.all_blocks = make_blocks(problem, self.operators, start)
-        self.all_rho = problem.signal.new_ones(len(problem.signal))
+        self.all_rho = problem.atom_energy.repeat(len(problem.signal))
         signal = problem.signal
         whole = problem.operator
         # A mask and a direct convolution both need w itself.
@@ -53,7 +53,7 @@ class TorchIteration:
         self.q: Tensor | None = None
         """The multiplier as CBPDN's kernels keep it, so that both back ends are judged alike. Over ρ."""
         if solver._verifies and problem.grid:
-            self.q = torch.zeros_like(signal) if init is None else init.multiplier.clone()
+            self.q = torch.zeros_like(signal) if init is None else init.multiplier / problem.atom_energy
             self.q = project(whole, self.q) if self.diagonal and init is not None else self.q
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
@@ -88,8 +88,10 @@ class TorchIteration:
         blocks = [block.select(samples) for block in self.blocks]
         signal, rho = self.signal[samples], self.rho[samples]
         if factor is not None:
-            for scaled in [block.u for block in blocks] + ([] if self.q is None else [self.q[samples]]):
-                scaled *= per_sample(factor[samples], scaled)
+            for block in blocks:
+                block.rescale(factor[samples])
+            if self.q is not None:
+                self.q[samples].mul_(per_sample(factor[samples], self.q))
         for block in blocks:
             block.prepare(rho, self.compiled)
         values = self.problem.operator.eigensystem[0]  # Found here, outside any compiled graph.
@@ -127,11 +129,11 @@ class TorchIteration:
         samples = self.running[positions]
         self.all_rho[samples] = self.rho[positions]
         for whole, part in zip(self.all_blocks, self.blocks, strict=True):
-            whole.z[samples], whole.u[samples] = part.z[positions], part.u[positions]
+            whole.t[samples], whole.u[samples] = part.t[positions], part.u[positions]
 
     def codes(self) -> Tensor:
         self._write_back(slice(None))
-        return torch.cat([block.z for block in self.all_blocks[: len(self.operators)]], dim=1)
+        return _codes(self.all_blocks[: len(self.operators)])
 
     def state(self) -> State:
         self._write_back(slice(None))
@@ -140,7 +142,7 @@ class TorchIteration:
     def snapshot(self, positions: Tensor) -> Snapshot:
         part = self.problem.select(positions if self.running is None else self.running[positions])
         if self.q is not None:
-            z = torch.cat([block.z[positions] for block in self.blocks[: len(self.operators)]], dim=1)
+            z = _codes([block.select(positions) for block in self.blocks[: len(self.operators)]])
             q = self.q[positions] * per_sample(self.rho[positions], self.q)
             return Snapshot.of(part, State(z, restore(part.operator, q) if self.diagonal else q))
         state = self._state(part, [block.select(positions) for block in self.blocks], self.rho[positions])
@@ -148,10 +150,20 @@ class TorchIteration:
 
     def _state(self, problem: CodingProblem, blocks: list[Block], rho: Tensor) -> State:
         atoms, fill = blocks[: len(self.operators)], None
-        z, u = torch.cat([block.z for block in atoms], dim=1), torch.cat([block.u for block in atoms], dim=1)
+        z, u = _codes(atoms), torch.cat([block.u for block in atoms], dim=1)
         if problem.observed is not None:
             fill = blocks[-1].z + blocks[-1].u * per_sample(rho, problem.signal)
         return State.from_dual(problem, z, u.mul_(per_sample(rho, u)), fill, rho)
+
+
+def _codes(blocks: list[Block]) -> Tensor:
+    """Block by block, so that no second array of all the codes is needed."""
+    if len(blocks) == 1:
+        return blocks[0].z
+    codes = torch.cat([block.t for block in blocks], dim=1)
+    for part, block in zip(codes.split(blocks[0].t.shape[1], dim=1), blocks, strict=True):
+        part -= block.u
+    return codes
 
 
 def _norm(values: Tensor) -> Tensor:

@@ -94,11 +94,11 @@ class _Unrolling:
         self.tape: list[_Step] = []
 
     def replay(self, penalties: list[Tensor]) -> None:
-        """Record the iterations. From then on the blocks' z and u hold z̄ and ū."""
+        """Record the iterations. From then on the blocks' t and u hold z̄ and ū."""
         for rho in penalties:
-            self._rescale(rho)
-            step = _Step(rho)
+            step, last_rho = _Step(rho), self.tape[-1].rho if self.tape else self.problem.atom_energy
             for block in self.blocks:
+                block.rescale(last_rho / rho)
                 block.prepare(rho)
             solve = partial(solve_signal_system, self.problem, self.problem.signal, rho)
             step.w = iterate(self.blocks, solve, self.alpha, step.record)
@@ -106,18 +106,18 @@ class _Unrolling:
                 step.signs[-1] = ~self.problem.observed
             self.tape.append(step)
         for block in self.blocks:
-            block.z.zero_()
+            block.t.zero_()
             block.u.zero_()
 
-    def _rescale(self, rho: Tensor) -> None:
-        """The change of u on the way from the tape's last step to one with this ρ. It is its own adjoint."""
+    def _rescale_back(self, rho: Tensor) -> None:
+        """From a step with this ρ to the tape's last one, or else to y."""
         factor = self.tape[-1].rho / rho if self.tape else 1 / rho
         for block in self.blocks:
             block.u *= per_sample(factor, block.u)
 
     def add_upstream(self, upstream: Tensor) -> None:
         for atoms, block in zip(self.atoms, self.blocks, strict=False):
-            block.z += upstream[:, atoms]
+            block.t += upstream[:, atoms]
 
     def step_back(self, gradients: tuple[Tensor, Tensor | None, Tensor | None]) -> None:
         signal_gradient, dictionary_gradient, lmbda_gradient = gradients
@@ -125,8 +125,8 @@ class _Unrolling:
         rho = per_sample(step.rho, step.w)
         w_bar = torch.zeros_like(step.w)
         for i, block in enumerate(self.blocks):
-            sign = step.signs[i].to(block.z.dtype)
-            along_sign = block.z.sub_(block.u).mul_(sign)
+            sign = step.signs[i].to(block.t.dtype)
+            along_sign = block.t.sub_(block.u).mul_(sign)
             if block.l2 is not None:
                 along_sign *= rho / (rho + block.l2)
             if lmbda_gradient is not None and i < len(self.atoms):
@@ -138,7 +138,7 @@ class _Unrolling:
 
         for i, block in enumerate(self.blocks):
             t_bar, back = block.u, block.operator.analyze(b_bar)
-            torch.sub(t_bar, back, out=block.z)
+            torch.sub(t_bar, back, out=block.t)
             block.u = back.add_(t_bar, alpha=1 - alpha)
             if dictionary_gradient is not None:
                 gradient = block.operator.outer(t_bar.sub_(block.u), step.w) - block.operator.outer(
@@ -148,7 +148,7 @@ class _Unrolling:
                     dictionary_gradient[self.atoms[i]] += gradient
                 else:
                     dictionary_gradient += gradient * problem.impulse_slope
-        self._rescale(step.rho)
+        self._rescale_back(step.rho)
 
         if not self.tape and self.init is not None and dictionary_gradient is not None:
             for atoms, block in zip(self.atoms, self.blocks, strict=False):

@@ -23,7 +23,7 @@ SWEEPS_PER_SCAN, SCANS_PER_REFRESH = 6, 16
 # The momentum is age/(age + 3). An overshoot takes the age down by this factor.
 OVERSHOOT = 0.6
 # Its gap estimate must be this share of `rtol`. A loss sees these codes, and their error enters its gradient.
-MARGIN = 0.5
+MARGIN = 0.25
 # It gives up where a sweep costs more than so many iterations of ADMM on all codes.
 DEAREST_SWEEP = 2.0
 
