@@ -83,6 +83,7 @@ def test_back_ends_give_the_same_implicit_gradients_also_for_repeated_filters(co
 
 
 @pytest.mark.parametrize("seed", range(100, 116))
+@pytest.mark.slow
 def test_back_ends_stop_alike_in_float32(seed):
     layer, (signal, lmbda, mask) = random_case(seed)
     solutions = []

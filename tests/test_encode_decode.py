@@ -315,6 +315,7 @@ def test_a_picture_too_large_for_memory_fails_alone(coded, monkeypatch, capsys, 
     assert coded[2].is_file() if command == "learn" else len(list(coded[2].glob("sub/b.png.*"))) == 1
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path, capsys):
     mine = save(tmp_path / "demo.png").read_bytes()
     (tmp_path / "logs" / "default").mkdir(parents=True)

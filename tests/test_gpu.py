@@ -79,10 +79,12 @@ def test_masks_weights_and_a_tensor_lmbda(kind, given):
     [{"stride": 2}, {"padding": 1}, {"background": 3.0, "exact": False}, {"dilation": 2, "padding": "same"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_geometries_and_a_background(options):
     assert_agrees(*problem("conv", solver=TORCH, **options))
 
 
+@pytest.mark.slow
 def test_complex_values():
     assert_agrees(layer_of(atoms(12, 8) + 1j * atoms(12, 8, seed=2), 0.5, freeze=False), randn(2, 8) + 0j)
 
@@ -112,6 +114,7 @@ def test_every_finish_that_an_accelerator_runs(finish, dictionary, size, options
 
 @pytest.mark.parametrize("kind", SHAPES)
 @pytest.mark.parametrize("term", ["lasso", "huber"])
+@pytest.mark.slow
 def test_a_device_without_float64_or_factorisations(kind, term):
     assert_agrees(*problem(kind, solver=TORCH, **TERMS[term]), tolerance=0.05, gpu={"mps": True})
 
@@ -205,6 +208,7 @@ def test_denoising():
     assert relative_error(found, ta.denoise(noisy)) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_commands_and_a_default_device(tmp_path):
     pixels = np.random.default_rng(0).normal(128, 9, (24, 24)).astype(np.uint8)
     Image.fromarray(pixels).save(picture := tmp_path / "a.png")

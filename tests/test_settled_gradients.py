@@ -67,6 +67,7 @@ def test_a_photograph_needs_the_settling_and_its_reference_agrees_with_finite_di
 @pytest.mark.parametrize(
     "options", [{"regularizer": ta.GroupL1(2)}, {"loss": ta.HuberLoss(0.5)}, {"background": 5.0}], ids=repr
 )
+@pytest.mark.slow
 def test_other_terms_are_within_five_percent(options, backend):
     dictionary, signal = atoms(8, 1, 4, 4).float(), randn(1, 1, 16, 16).float()
     tight = ta.ADMM(rtol=1e-10, max_iter=50_000)

@@ -45,6 +45,7 @@ def check_gradients(layer, signal, outputs):
 
 @pytest.mark.parametrize(("regularizer", "loss"), PAIRS + OTHERS, ids=repr)
 @pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.slow
 def test_dense(regularizer, loss, kind):
     layer = layer_of(atoms(8, 6), 1.0, regularizer=regularizer, loss=loss, **SOLVERS[kind])
     check_gradients(layer, 1.5 * randn(1, 6), lambda solution: [solution.codes, solution.objective])
@@ -66,6 +67,7 @@ def test_convolutional_with_a_background(kind, is_complex):
 
 
 @pytest.mark.parametrize("solver", [ta.ADMM(rtol=1e-6), ta.Unrolled(3, learn=True)], ids=["ADMM", "Unrolled"])
+@pytest.mark.slow
 def test_tools(solver):
     options = {"regularizer": ta.GroupL1(2), "loss": ta.HuberLoss(0.5), "background": 2.0, "solver": solver}
     layer = layer_of(atoms(4, 1, 3), 0.3, freeze=False, **options)

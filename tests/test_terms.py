@@ -32,6 +32,7 @@ def complex_randn(*shape, seed=0):
 
 
 @pytest.mark.parametrize("first", range(0, 20, 10))
+@pytest.mark.slow
 def test_random_mixtures_are_solved_or_called_unsolved(first, backend):
     solved = 0
     for problem in map(term_problem, range(first, first + 10)):

@@ -75,6 +75,7 @@ def exported(model):
     )
 
 
+@pytest.mark.slow
 def test_export_save_and_load(model):
     file, signal = io.BytesIO(), torch.randn(5, 3, 8, 8)
     torch.export.save(exported(model), file)

@@ -151,6 +151,7 @@ def test_a_switched_off_filter_costs_nothing(backend, huge):
 
 
 @pytest.mark.parametrize("free", [False, True])
+@pytest.mark.slow
 def test_a_raw_photograph_from_0_to_255(free):
     filters, image = crop()[0][:8], 255 * workloads.photograph("camera", shrink=2)[None, :, 64:96, 96:128]
     lmbda = torch.full((9, 1, 1), 5.0)
@@ -164,6 +165,7 @@ def test_a_raw_photograph_from_0_to_255(free):
 
 
 @pytest.mark.parametrize("gradient", ["implicit", "unrolled"])
+@pytest.mark.slow
 def test_rescaled_atoms_keep_their_gradients_and_warm_starts(backend, gradient):
     dictionary = atoms(3, 2, 3) * torch.tensor([0.01, 1, 30.0], dtype=torch.float64).view(-1, 1, 1)
     solver = ta.ADMM(ta.FixedPenalty(), rho=0.5, rtol=1e-11, max_iter=5000, backend=backend)
