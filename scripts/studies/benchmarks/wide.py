@@ -137,7 +137,12 @@ def _few_steps(run: Run, tasks: list[Wide]) -> None:
 
 def _converged(run: Run, tasks: list[Wide]) -> None:
     header(
-        "The default solver", "Above the optimum", "Iterations: ours, FISTA", "Seconds", "FISTA's over ours"
+        "The default solver",
+        "Above the optimum",
+        "Our route",
+        "FISTA's iterations",
+        "Seconds",
+        "FISTA's over ours",
     )
     for task in tasks:
         solution = task.layer(ta.ADMM()).solve(task.signal)
@@ -147,11 +152,12 @@ def _converged(run: Run, tasks: list[Wide]) -> None:
         )
         works = (lambda task=task: task.layer(ta.ADMM())(task.signal), partial(task.after_fista, theirs))
         times = run.medians(*works, repeats=3)
-        counts = f"{solution.n_iter.float().mean():.0f}, {theirs}"
+        route = ", ".join(f"`{stage.method}`" for stage in solution.route)
         row(
             task.name,
             f"{reached / task.optimum - 1:.1e}",
-            counts,
+            route,
+            theirs,
             "{:.2f}, {:.2f}".format(*times),
             times[1] / times[0],
         )
