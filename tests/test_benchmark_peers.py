@@ -8,6 +8,8 @@ from benchmarks import peers
 from benchmarks.task import Task
 from helpers import atoms, randn
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("shape", "size", "masked"),

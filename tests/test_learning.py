@@ -16,6 +16,8 @@ import torchadmm as ta
 from torchadmm.cli import learn as learn_command
 from torchadmm.learning import learn, statistics
 
+pytestmark = pytest.mark.slow
+
 
 def planted(shape, count, size=()):
     """Atoms, and sparse mixtures of them."""

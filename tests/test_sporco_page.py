@@ -11,6 +11,8 @@ from helpers import atoms, randn
 
 import torchadmm as ta
 
+pytestmark = pytest.mark.slow
+
 PAGE = (Path(__file__).parents[1] / "docs/sporco.md").read_text(encoding="utf-8")
 ROWS = dict(re.findall(r"^\| `((?:admm|pgm)\.[\w.]+)` \| `((?:dense|conv)[^`]+)`", PAGE, re.MULTILINE))
 MODULES = [

@@ -10,6 +10,8 @@ from torch._subclasses import FakeTensorMode
 
 import torchadmm as ta
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = {
     "implicit": {"solver": ta.ADMM(rtol=1e-10, max_iter=20_000, verify=False)},
     "unrolled": {"solver": ta.ADMM(ta.FixedPenalty(), rho=1.0, rtol=0, max_iter=12), "gradient": "unrolled"},
@@ -45,7 +47,6 @@ def check_gradients(layer, signal, outputs):
 
 @pytest.mark.parametrize(("regularizer", "loss"), PAIRS + OTHERS, ids=repr)
 @pytest.mark.parametrize("kind", SOLVERS)
-@pytest.mark.slow
 def test_dense(regularizer, loss, kind):
     layer = layer_of(atoms(8, 6), 1.0, regularizer=regularizer, loss=loss, **SOLVERS[kind])
     check_gradients(layer, 1.5 * randn(1, 6), lambda solution: [solution.codes, solution.objective])
@@ -67,7 +68,6 @@ def test_convolutional_with_a_background(kind, is_complex):
 
 
 @pytest.mark.parametrize("solver", [ta.ADMM(rtol=1e-6), ta.Unrolled(3, learn=True)], ids=["ADMM", "Unrolled"])
-@pytest.mark.slow
 def test_tools(solver):
     options = {"regularizer": ta.GroupL1(2), "loss": ta.HuberLoss(0.5), "background": 2.0, "solver": solver}
     layer = layer_of(atoms(4, 1, 3), 0.3, freeze=False, **options)

@@ -12,6 +12,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchadmm as ta
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = {
     "converged": {"solver": ta.ADMM(rtol=1e-4)},
     "fixed count": {"solver": ta.ADMM(rtol=0, max_iter=7), "gradient": "unrolled"},
@@ -45,7 +47,6 @@ def gradients(call, model, signal):
     return torch.autograd.grad(call(signal).square().sum(), list(model.parameters()))
 
 
-@pytest.mark.slow
 def test_compile_with_a_full_graph(model):
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     for signal in (torch.randn(2, 3, 8, 8), torch.randn(3, 3, 10, 12)):
@@ -75,7 +76,6 @@ def exported(model):
     )
 
 
-@pytest.mark.slow
 def test_export_save_and_load(model):
     file, signal = io.BytesIO(), torch.randn(5, 3, 8, 8)
     torch.export.save(exported(model), file)
@@ -129,7 +129,6 @@ def test_forward_mode_on_the_converged_solver_names_the_remedy():
         torch.func.jvp(ta.BPDN(3, 4), (torch.ones(3),), (torch.ones(3),))
 
 
-@pytest.mark.slow
 def test_onnx_in_onnxruntime(tmp_path):
     onnxruntime = pytest.importorskip("onnxruntime")
     model, signal = make_model("few steps").eval(), torch.randn(5, 3, 8, 8)
