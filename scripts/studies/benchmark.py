@@ -1,8 +1,10 @@
 """Measure torchadmm beside its peers, and print the tables of docs/benchmarks.md."""
 
 import argparse
+import multiprocessing
 import platform
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
@@ -58,6 +60,11 @@ CPU_ONLY = {
 }
 
 
+def _measure(section: Callable[[Run], None], run: Run) -> None:
+    with threadpool_limits(torch.get_num_threads()):
+        section(run)
+
+
 def main() -> None:
     sections = ANY_DEVICE | CPU_ONLY
     parser = argparse.ArgumentParser(description=__doc__)
@@ -80,17 +87,20 @@ def main() -> None:
         f"{package} {version(package)}" for package in ("torch", "numba", "sporco", "spams-bin")
     )
     print(f"{name}, {torch.get_num_threads()} threads; {packages}")
-    with threadpool_limits(torch.get_num_threads()):
-        for section in arguments.sections or (sections if run.device.type == "cpu" else ANY_DEVICE):
-            print(f"\n## {section}", flush=True)
-            before = cpu_ticks()
-            sections[section](run)
-            withheld, wanted = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
-            if withheld > 0.02 * wanted:
-                print(
-                    f"The machine was {withheld / wanted:.0%} busy elsewhere; times are unsure.",
-                    file=sys.stderr,
-                )
+    for section in arguments.sections or (sections if run.device.type == "cpu" else ANY_DEVICE):
+        print(f"\n## {section}", flush=True)
+        before = cpu_ticks()
+        # In a process of its own, so that no section meets what an earlier one has loaded.
+        process = multiprocessing.get_context("spawn").Process(target=_measure, args=(sections[section], run))
+        process.start()
+        process.join()
+        if process.exitcode:
+            sys.exit(f"The section {section} failed.")
+        withheld, wanted = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
+        if withheld > 0.02 * wanted:
+            print(
+                f"The machine was {withheld / wanted:.0%} busy elsewhere; times are unsure.", file=sys.stderr
+            )
 
 
 if __name__ == "__main__":

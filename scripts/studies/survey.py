@@ -1,8 +1,8 @@
 """Solve random problems with default settings, and count those that fall short of plain ADMM.
 
-Plain ADMM is `exact=False`, forward, on the quicker back end. A problem falls short if its forward pass takes
-3 times as long, or with its backward pass 10 times; if it warns where plain ADMM converges; or if the gradient
-of a linear loss is off by 1% for the lasso, or by 5% for other terms.
+Plain ADMM is `exact=False`, forward, on the quicker back end. A problem falls short if its forward pass
+takes 3 times as long, or with its backward pass 10 times; if it warns where plain ADMM converges; or if the
+gradient of a linear loss is off by 1% for the lasso, or by 5% for other terms.
 """
 
 import argparse
@@ -10,10 +10,12 @@ import math
 import multiprocessing
 import signal as signals
 import time
+import traceback
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from types import FrameType
 from typing import Any, NamedTuple
 
 import torch
@@ -74,8 +76,10 @@ class Verdict(NamedTuple):
         return f"{self.seed}: plain {self.plain:.2f} s, {figures}; {self.description}"
 
 
-def _time_is_up(*_: object) -> None:
-    raise TimeoutError
+def _time_is_up(_: int, frame: FrameType | None) -> None:
+    """A compilation is left to finish, as numba does not survive an error at any point."""
+    if not any("numba/core" in each.f_code.co_filename for each, _ in traceback.walk_stack(frame)):
+        raise TimeoutError
 
 
 def _run(problem: SurveyProblem, seconds: float, backward: bool, **options: Any) -> Pass:
@@ -85,7 +89,7 @@ def _run(problem: SurveyProblem, seconds: float, backward: bool, **options: Any)
         layer.register_iteration_hook(lambda progress: None)
     signal = problem.signal.to(layer.weight.dtype, copy=True).requires_grad_(backward)
     signals.signal(signals.SIGALRM, _time_is_up)
-    signals.setitimer(signals.ITIMER_REAL, seconds)
+    signals.setitimer(signals.ITIMER_REAL, seconds, 1.0)
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
             started = time.perf_counter()
@@ -174,8 +178,19 @@ def _start_worker(backend: str) -> None:
 
 
 def _summarise(verdicts: list[Verdict]) -> None:
-    header("Terms", "Problems", "Fall short", "In the forward pass", "Forward over 10 times", "Slow step",
-           "Backward warns", "Gradients judged", "Gradients off", "Median forward", "Median step")  # fmt: skip
+    header(
+        "Terms",
+        "Problems",
+        "Fall short",
+        "In the forward pass",
+        "Forward over 10 times",
+        "Slow step",
+        "Backward warns",
+        "Gradients judged",
+        "Gradients off",
+        "Median forward",
+        "Median step",
+    )
     lasso = [verdict for verdict in verdicts if verdict.is_lasso]
     others = [verdict for verdict in verdicts if not verdict.is_lasso]
     for name, group in {"the lasso": lasso, "other terms": others, "all": verdicts}.items():

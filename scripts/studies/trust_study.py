@@ -2,24 +2,37 @@
 
 import argparse
 import multiprocessing
+import sys
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from hard_problems import HardProblem, hard_problem
-from large_problems import large_problem
 from tables import header, row
-from term_problems import TermProblem, term_problem
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 import torchadmm as ta
 
+sys.path.append(str(Path(__file__).parents[2] / "tests" / "support"))
+
+from constrained_problems import batch_problem, nnls_problem, simplex_problem
+from hard_problems import HardProblem, hard_problem
+from large_problems import large_problem
+from term_problems import TermProblem, term_problem
+
 RTOL = ta.ADMM().rtol
-FAMILIES = {"lasso": hard_problem, "terms": term_problem, "large": large_problem}
+FAMILIES = {
+    "lasso": hard_problem,
+    "terms": term_problem,
+    "large": large_problem,
+    "simplex": simplex_problem,
+    "nnls": nnls_problem,
+    "per-sample": batch_problem,
+}
 VARIANTS = {
     "default": {"solver": ta.ADMM(on_failure="ignore")},
     "torch": {"solver": ta.ADMM(on_failure="ignore", backend="torch")},
@@ -58,8 +71,8 @@ def judge(family: str, variants: list[str], seed: int) -> list[Verdict]:
             floor = 1e-6 * problem.judge_zeros() * isinstance(problem.options["regularizer"], ta.L1Ball)
             excess = max((value - problem.optimum) / max(problem.optimum, floor, 1e-300), overshoot or -1)
         else:
-            kind, excess = problem.kind, problem.objective(solution.codes) / problem.optimum - 1
-        verdicts.append(Verdict(kind, int(solution.status), excess))
+            kind, excess = problem.kind, problem.excess(solution.codes)
+        verdicts.append(Verdict(kind, int(solution.status.max()), excess))
     return verdicts
 
 

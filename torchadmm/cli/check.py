@@ -5,7 +5,6 @@ import copy
 import platform
 import time
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -18,20 +17,30 @@ from ..core.settings import ADMM, Unrolled
 from ..layers.base import SparseCoder
 from ..layers.bpdn import BPDN
 from ..layers.cbpdn import CBPDN
-from ..model.losses import HuberLoss
+from ..model.losses import AbsoluteLoss, HuberLoss
 from ..model.regularizers import GroupL1
 from . import common
 
-ROW = "{:<26}{:>9}{:>11}{:>9}{:>10}  {}"
-# Nothing is compiled, so that the check is quick. Both sides stop close enough to the optimum to compare.
+ROW = "{:<26}{:>7}{:>11}{:>7}{:>8}  {:<10}{}"
+# Both sides stop close enough to the optimum to compare.
 SOLVER = ADMM(rtol=1e-4, backend="torch", on_failure="raise")
-MOST_IN_CODES, MOST_IN_GRADIENTS = 0.01, 0.03
+KERNELS = replace(SOLVER, backend="numba")
+MOST_IN_CODES = 0.01
+MOST_IN_GRADIENTS = 0.03
+
+
+class Case(NamedTuple):
+    name: str
+    layer: SparseCoder
+    signal: Tensor
+    mask: Tensor | None = None
 
 
 class Passes(NamedTuple):
     codes: Tensor
     gradients: tuple[Tensor, ...]
     seconds: float
+    methods: str
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,12 +56,16 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.device or str(torch.accelerator.current_accelerator(True) or "cpu")
     )
     _print_versions(device)
-    print(ROW.format("", "codes", "gradients", "CPU", device.type, "").rstrip())
-    verdicts = [_compare(*case, device) for case in _cases()]
+    print(ROW.format("", "codes", "gradients", "CPU", device.type, "", "methods"))
+    verdicts = [_compare(case, device) for case in _cases()]
+    print("The CPU's kernels, which are compiled on first use:")
+    verdicts += [_compare(case, torch.device("cpu")) for case in _kernel_cases()]
     if failed := verdicts.count(False):
-        print(f"{failed} of {len(verdicts)} checks failed on {device}. Please paste this into a bug report.")
+        print(f"{failed} of {len(verdicts)} checks failed. Please paste this into a bug report.")
         return 1
-    print(f"All {len(verdicts)} checks on {device} agree with the CPU's float64 results.")
+    print(
+        f"All {len(verdicts)} checks, on {device} and on the kernels, agree with the CPU's float64 results."
+    )
     return 0
 
 
@@ -66,57 +79,75 @@ def _print_versions(device: torch.device) -> None:
     print("Relative differences, and seconds for a forward and a backward pass in float32:")
 
 
-def _cases() -> Iterator[tuple[str, SparseCoder, Tensor, Tensor | None]]:
-    generator = torch.Generator().manual_seed(0)
-
-    def noise(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator)
-
-    def layer(*shape: int, **given: Any) -> SparseCoder:
-        options: dict[str, Any] = {"solver": SOLVER, "unit_norm": True, "freeze": False} | given
-        return (BPDN if len(shape) == 2 else CBPDN).from_dictionary(noise(*shape), 1.0, **options)
-
-    yield "BPDN", layer(64, 32), noise(256, 32), None
-    yield "BPDN, groups", layer(32, 16, regularizer=GroupL1(4), l2=0.1), noise(16, 16), None
-    yield "CBPDN, colour", layer(8, 3, 5, 5), noise(2, 3, 24, 24), None
-    yield "CBPDN, mask and stride", layer(4, 1, 4, 4, stride=2), noise(2, 1, 16, 16), noise(2, 1, 16, 16) > -1
-    yield "CBPDN, 1-D, Huber's loss", layer(4, 1, 8, loss=HuberLoss(1.0), l2=0.1), noise(2, 1, 64), None
-    yield "Unrolled", layer(16, 16, 3, 3, solver=Unrolled(2), padding=1), 3 * noise(4, 16, 16, 16), None
+def _noise(*shape: int) -> Tensor:
+    return torch.randn(shape, generator=torch.Generator().manual_seed(sum(shape)))
 
 
-def _passes(layer: SparseCoder, signal: Tensor, mask: Tensor | None, *where: Any) -> Passes:
-    layer, signal = copy.deepcopy(layer).to(*where), signal.to(*where).detach().requires_grad_()
+def _layer(*shape: int, lmbda: float = 1.0, **given: Any) -> SparseCoder:
+    options: dict[str, Any] = {"solver": SOLVER, "unit_norm": True, "freeze": False} | given
+    return (BPDN if len(shape) == 2 else CBPDN).from_dictionary(_noise(*shape), lmbda, **options)
+
+
+def _cases() -> list[Case]:
+    """Between them they run every method that a device can take."""
+    stalling = _layer(
+        12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.1, solver=replace(SOLVER, max_iter=100, rtol=1e-7)
+    )
+    strided, mask = _layer(4, 1, 4, 4, stride=2), _noise(2, 1, 16, 17)[..., 1:] > -1
+    unrolled = _layer(16, 16, 3, 3, solver=Unrolled(2), padding=1)
+    return [
+        Case("BPDN", _layer(64, 32), _noise(256, 32)),
+        Case("BPDN, many atoms", _layer(2100, 128, lmbda=2.0), _noise(2, 128)),
+        Case("BPDN, groups", _layer(32, 16, regularizer=GroupL1(4), l2=0.1), _noise(16, 16)),
+        Case("BPDN, absolute loss", stalling, _noise(4, 8)),
+        Case("CBPDN, colour", _layer(8, 3, 5, 5, exact=True), _noise(2, 3, 40, 40)),
+        Case("CBPDN, mask and stride", strided, _noise(2, 1, 16, 16), mask),
+        Case("CBPDN, 1-D, Huber's loss", _layer(4, 1, 8, loss=HuberLoss(1.0), l2=0.1), _noise(2, 1, 64)),
+        Case("Unrolled", unrolled, 3 * _noise(4, 16, 16, 16)),
+    ]
+
+
+def _kernel_cases() -> list[Case]:
+    robust = _layer(4, 1, 8, loss=HuberLoss(1.0), l2=0.1, solver=KERNELS)
+    return [
+        Case("BPDN", _layer(64, 32, lmbda=0.2, solver=KERNELS), _noise(256, 32)),
+        Case("CBPDN, colour", _layer(8, 3, 5, 5, solver=KERNELS), _noise(2, 3, 24, 24)),
+        Case("CBPDN, 1-D, Huber's loss", robust, _noise(2, 1, 64)),
+    ]
+
+
+def _passes(case: Case, *where: Any) -> Passes:
+    layer, signal = copy.deepcopy(case.layer).to(*where), case.signal.to(*where).detach().requires_grad_()
     started = time.perf_counter()
-    codes = layer(signal, mask=None if mask is None else mask.to(signal.device))
-    gradients = torch.autograd.grad(codes.square().sum(), (signal, layer.weight))
-    codes, *others = (
-        values.detach().cpu().double() for values in (codes, *gradients)
-    )  # Waits for the device.
-    return Passes(codes, tuple(others), time.perf_counter() - started)
+    solution = layer.solve(signal, mask=None if case.mask is None else case.mask.to(signal.device))
+    gradients = torch.autograd.grad(solution.codes.square().sum(), (signal, layer.weight))
+    # The copies wait for the device.
+    codes, *others = (values.detach().cpu().double() for values in (solution.codes, *gradients))
+    methods = ", ".join(dict.fromkeys(stage.method for stage in solution.route))
+    return Passes(codes, tuple(others), time.perf_counter() - started, methods)
 
 
 def _difference(found: Tensor, expected: Tensor) -> float:
     return float(((found - expected).norm() / expected.norm()).nan_to_num(torch.inf))
 
 
-def _compare(
-    name: str, layer: SparseCoder, signal: Tensor, mask: Tensor | None, device: torch.device
-) -> bool:
-    reference = copy.deepcopy(layer)
-    if isinstance(layer.solver, ADMM):
-        reference.solver = replace(layer.solver, rtol=1e-6, max_iter=5000)
-    expected, on_cpu = _passes(reference, signal, mask, torch.float64), _passes(layer, signal, mask, "cpu")
+def _compare(case: Case, device: torch.device) -> bool:
+    reference = copy.deepcopy(case.layer)
+    if isinstance(reference.solver, ADMM):
+        reference.solver = replace(SOLVER, rtol=1e-6, max_iter=5000)
+    expected = _passes(case._replace(layer=reference), torch.float64)
     try:
         with warnings.catch_warnings(action="ignore"):
-            found = _passes(layer, signal, mask, device)
-            if device.type in ("cuda", "mps", "xpu"):  # The first call loads libraries and makes plans.
-                found = _passes(layer, signal, mask, device)
+            # A first call compiles kernels, or loads a device's libraries and makes its plans.
+            _passes(case, device)
+            found = _passes(case, device)
+            on_cpu = found if device.type == "cpu" else _passes(case, "cpu")
     except Exception as error:  # Whatever a driver raises belongs in the report.
-        print(f"{name}: MISMATCH, as it raised {type(error).__name__}: {error}", flush=True)
+        print(f"{case.name}: MISMATCH, as it raised {type(error).__name__}: {error}", flush=True)
         return False
     codes = _difference(found.codes, expected.codes)
     gradients = max(map(_difference, found.gradients, expected.gradients))
     agrees = codes <= MOST_IN_CODES and gradients <= MOST_IN_GRADIENTS
     cells = f"{codes:.0e}", f"{gradients:.0e}", f"{on_cpu.seconds:.2f}", f"{found.seconds:.2f}"
-    print(ROW.format(name, *cells, "ok" if agrees else "MISMATCH"), flush=True)
+    print(ROW.format(case.name, *cells, "ok" if agrees else "MISMATCH", found.methods), flush=True)
     return agrees

@@ -67,6 +67,11 @@ class ADMM:
         return self.rtol > 0 or self.atol > 0
 
     @property
+    def _looseness(self) -> float:
+        """How many times looser `rtol` is than its default, or one."""
+        return max(1.0, self.rtol / ADMM.rtol)
+
+    @property
     def _verifies(self) -> bool:
         return self.verify and self.rtol > 0 and not self.atol
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.checks import check_number
 from ..images.highpass import mirrored
-from ..model.devices import cpu_by_default
+from ..tensors.devices import cpu_by_default
 from .network import MULTIPLE, Denoiser
 from .noise import Noise, estimate_noise, stabilised, unclipped, unstabilised
 from .weights import shipped_denoiser

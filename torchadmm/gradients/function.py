@@ -16,18 +16,19 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from ..core.outcome import Outcome, Status
 from ..core.progress import IterationHook
 from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Needs
-from ..model.devices import plain, precise_dtype
 from ..model.operators import per_sample
-from ..model.precision import full_precision
-from ..model.saved_tensors import outside_saved_tensor_hooks
 from ..model.state import State
+from ..solving.attempt import Attempt, Recording
+from ..solving.backend import or_on_torch
 from ..solving.prepare import Prepared
-from ..solving.result import Result
 from ..solving.route import plan
-from ..solving.run import describe, solve
+from ..solving.run import solve
 from ..solving.settings import Settings
 from ..solving.settle import settled_codes, settled_state
-from ..solving.steps.recording import Recording, follow_back
+from ..solving.steps.recording import follow_back
+from ..tensors.devices import plain, precise_dtype
+from ..tensors.precision import full_precision
+from ..tensors.saved_tensors import outside_saved_tensor_hooks
 from .first_only import FORWARD_MODE, Pullback, row_by_row
 from .on_support import support_gradients
 from .through_prox import prox_gradients
@@ -38,7 +39,7 @@ class Solved(NamedTuple):
     """Those of the problem as it was given. They have gradients, like the background."""
     background: Tensor | None
     prepared: Prepared
-    result: Result
+    result: Attempt
     followed_codes: Tensor | None
     """Those that were solved for, with their gradient, if that of the objective must pass through them."""
     tap: Tensor | None = None
@@ -54,7 +55,7 @@ def differentiable_solve(
 ) -> Solved:
     """With `known` codes and their outcome, the lasso is not solved again for its implicit gradient."""
     with full_precision(given.signal.device):
-        prepared = Prepared.of(given, settings, hooks is not None)
+        prepared = Prepared.of(given, settings)
         problem = prepared.problem
         codes = prepared.own_codes(known[0]) if known and problem.is_lasso and not settings.unrolled else None
         needs_gradient = torch.is_grad_enabled() and any(t.requires_grad for t in problem.inputs())
@@ -92,7 +93,7 @@ class _Order:
 
 @dataclass(frozen=True)
 class _Report:
-    result: Result
+    result: Attempt
     record: Recording | list[Any] | None
     """What the gradient needs beside the codes: the iterations, or the tensors of the last state."""
 
@@ -104,7 +105,7 @@ class _Memory:
     values: dict[str, Any]
     settings: Settings
     outcome: Outcome
-    settled: Tensor
+    exact: Tensor
     needs: Needs
     layout: TreeSpec
 
@@ -120,15 +121,22 @@ class _Solve(torch.autograd.Function):
         if known_codes is None or order.known is None:
             result = solve(problem, order.settings, init, order.hooks, record)
         else:
-            result = Result.at(problem, plain(known_codes), order.known)
+            result = Attempt.at(
+                problem, plain(known_codes), order.known, torch.zeros_like(order.known.converged)
+            )
         if record is not None:  # The iteration holds the tape, and lives as long as the result.
             record, filled = record._replace(tape=list(record.tape)), record.tape
             filled.clear()
-        keeps_state = order.needs_gradient and record is None and not (problem.is_lasso or problem.is_mixture)
+        keeps_state = order.needs_gradient and record is None and not problem.is_least_squares
         report = _Report(result, result.make_state().tensors() if keeps_state else record)
         background = result.codes.new_zeros(()) if result.background is None else result.background.clone()
         # A new tensor object, or the one that the caller keeps would join the graph.
-        return result.codes.detach(), background, background.new_zeros(()).expand_as(problem.signal), report
+        return (
+            result.codes.detach(),
+            background,
+            background.new_zeros(()).expand_as(problem.signal),
+            report,
+        )
 
     @staticmethod
     def setup_context(
@@ -138,7 +146,7 @@ class _Solve(torch.autograd.Function):
         leaves, layout = tree_flatten(report.record)
         needs = Needs(*(tensor.requires_grad for tensor in tensors[1:3]))
         ctx.memory = _Memory(
-            order.values, order.settings, report.result.outcome, report.result.settled, needs, layout
+            order.values, order.settings, report.result.outcome, report.result.exact, needs, layout
         )
         leaves = [torch.tensor(leaf, device="cpu") if isinstance(leaf, int) else leaf for leaf in leaves]
         ctx.save_for_backward(codes, *tensors, *leaves)
@@ -170,8 +178,9 @@ class _Pullback(Pullback):
             problem = problem.without_unusable(usable)
             codes, *upstream = (torch.where(per_sample(usable, t), t, 0.0) for t in (codes, *upstream))
         with full_precision(codes.device), outside_saved_tensor_hooks():
-            gradients, optimum = _gradients(
-                problem, memory, tree_unflatten(leaves, memory.layout), codes, upstream
+            record = tree_unflatten(leaves, memory.layout)
+            gradients, optimum = or_on_torch(
+                lambda: _gradients(problem, memory, record, codes, upstream), memory.settings.solver
             )
             if optimum is not codes and gradients[1] is not None and to_tap.any():
                 slope = torch.where(per_sample(usable, to_tap), plain(to_tap), 0.0)
@@ -192,14 +201,14 @@ def _gradients(
 ) -> tuple[Gradients, Tensor]:
     """With the codes at which they were taken."""
     settings, outcome = memory.settings, memory.outcome
-    first = plan(describe(problem, settings, False), settings)[0]
     if record is None:
-        codes = settled_codes(problem, settings, codes, outcome, memory.settled)
-        return support_gradients(problem, settings, first.backend, codes, upstream[0], memory.needs), codes
+        codes = settled_codes(problem, settings, codes, outcome, memory.exact)
+        return support_gradients(problem, settings, codes, upstream[0], memory.needs), codes
     if problem.is_lasso:
         upstream = [torch.where(codes != 0, upstream[0], 0.0)]
     else:  # A sample that took no iteration has codes that stay at zero.
-        problem = replace(problem.to(precise_dtype(codes)) if first.precise else problem, memo=None)
+        precise = plan(problem, settings, watched=False, needs_optimum=False).precise
+        problem = replace(problem.to(precise_dtype(codes)) if precise else problem, memo=None)
         upstream = [
             torch.where(per_sample(outcome.n_iter > 0, t), t, 0.0).to(problem.signal.dtype) for t in upstream
         ]

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from ..core.outcome import complain
+from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem, Gradients, Needs
-from ..model.devices import precise_dtype
 from ..solving.backend import make_support_system
 from ..solving.settings import Settings
+from ..tensors.devices import precise_dtype
 
 DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
 # On the true support the solve is the only error, and sums such as λ's gradient magnify it.
@@ -24,14 +25,14 @@ SETTLED_RTOL = 1e-5
 
 
 def support_gradients(
-    problem: CodingProblem, settings: Settings, backend: str, codes: Tensor, upstream: Tensor, needs: Needs
+    problem: CodingProblem, settings: Settings, codes: Tensor, upstream: Tensor, needs: Needs
 ) -> Gradients:
     # BPDN's systems are solved in float64 anyway, and its large codes would spoil a float32 residual.
     if settings.exact or not problem.grid:
         problem = problem.to(precise_dtype(codes))
-    dtype, system = problem.signal.dtype, make_support_system(problem, codes.bool(), backend)
+    dtype, system = problem.signal.dtype, make_support_system(problem, codes.bool(), settings.solver)
     usual = DEFAULT_RTOL[precise_dtype(codes) if settings.exact else codes.dtype]
-    rtol = settings.backward_rtol or (min(usual, SETTLED_RTOL) if settings.settles else usual)
+    rtol = settings.backward_rtol or (_settled_rtol(usual, settings.solver) if settings.settles else usual)
     x, target = (values.flatten()[system.index].to(dtype) for values in (codes, upstream))
     if problem.is_mixture:
         v, residual = _summing_to_zero(problem, codes.bool(), target, rtol, settings.backward_max_iter)
@@ -57,6 +58,13 @@ def support_gradients(
     return gradients if problem.weights is None else (*gradients, moved * misfit)
 
 
+def _settled_rtol(usual: float, solver: ADMM) -> float:
+    """A looser `rtol` leaves a rougher support, on which a tight solve would be wasted."""
+    if solver._looseness > 1:
+        return min(0.1, SETTLED_RTOL * solver._looseness**2)
+    return min(usual, SETTLED_RTOL)
+
+
 def _summing_to_zero(
     problem: CodingProblem, support: Tensor, target: Tensor, rtol: float, max_iter: int
 ) -> tuple[Tensor, Tensor]:
@@ -70,7 +78,7 @@ def _summing_to_zero(
         weights=None if problem.weights is None else torch.cat([problem.weights, weight * ones], 1),
         memo=None,
     )
-    system = make_support_system(extended, support, "torch")
+    system = make_support_system(extended, support, ADMM(backend="torch"))
     (free, residual), (level, _) = (
         system.solve(b, rtol, max_iter) for b in (target, torch.ones_like(target))
     )

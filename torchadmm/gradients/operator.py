@@ -15,11 +15,11 @@ from torch import Tensor
 
 from ..core.outcome import Outcome
 from ..model.coding_problem import TENSORS, CodingProblem
-from ..model.devices import is_traced
-from ..model.memo import Memo
-from ..model.saved_tensors import outside_saved_tensor_hooks
 from ..model.terms import LASSO
 from ..solving.description import read
+from ..tensors.devices import is_traced
+from ..tensors.memo import Memo
+from ..tensors.saved_tensors import outside_saved_tensor_hooks
 from .first_only import FORWARD_MODE, Pullback, row_by_row
 from .function import differentiable_solve
 

@@ -10,7 +10,7 @@ from torch.utils.data import Dataset
 
 from ..files.archive import FileError
 from ..files.codes import MAX_MEGAPIXELS, dictionary_for, find_code_files, read_codes
-from ..model.devices import cpu_by_default
+from ..tensors.devices import cpu_by_default
 from .synthesis import synthesize
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..solving.backend import numba_failure
+
 THINNING_SWEEPS, ROUNDING_SWEEPS = 16, 3
 # In steps of the quantiser. They gave the smallest files on photographs other than the benchmark's.
 PRICE, KNEE, LEAST_GAIN = 0.6, 1.0, 0.7
@@ -24,6 +26,14 @@ class Thinning:
 
         `residual` is what the given codes leave: `(planes, channels, H, W)`.
         """
+        try:
+            return self._levels(residual, step)
+        except Exception as error:
+            if (failure := numba_failure(error)) is None:
+                raise
+            raise ValueError(f"--psnr needs the CPU's kernels, but {failure}") from error
+
+    def _levels(self, residual: Tensor, step: float) -> tuple[Tensor, Tensor]:
         from ..backends.numba.support.thinning import sweep
 
         channels, height, width = self.dictionary.shape[1:]

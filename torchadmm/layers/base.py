@@ -14,14 +14,14 @@ from ..gradients.function import Solved, differentiable_solve
 from ..gradients.operator import opaque_solve
 from ..gradients.reconstruction import remember
 from ..model.coding_problem import CodingProblem
-from ..model.devices import is_traced, is_transformed
-from ..model.precision import full_precision
 from ..model.state import State
+from ..solving.attempt import Attempt
 from ..solving.lmbda_for import lmbda_for
 from ..solving.lmbda_max import lmbda_max
 from ..solving.prepare import Prepared
-from ..solving.result import Result
 from ..solving.steps.unrolled import UnrolledSteps
+from ..tensors.devices import is_traced, is_transformed
+from ..tensors.precision import full_precision
 from .parameters import atom_lengths
 from .problem_builder import ProblemBuilder, kind_of
 from .solution import Solution
@@ -194,7 +194,7 @@ class SparseCoder(ProblemBuilder):
             )
         codes, outcome = opaque_solve(problem, self._descriptions[kind_of(problem)])
         values = codes.detach()
-        result = Result(values, outcome, lambda: State.at(problem, values), outcome.converged)
+        result = Attempt.at(problem, values, outcome, torch.zeros_like(outcome.converged))
         follows_codes = self.gradient == "unrolled" or not problem.is_lasso
         return Solved(codes, None, Prepared(problem, problem), result, codes if follows_codes else None)
 

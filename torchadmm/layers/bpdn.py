@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..core.checks import check_count
 from ..gradients.reconstruction import tapped
-from ..model.devices import is_traced
+from ..tensors.devices import is_traced
 from .base import SparseCoder
 from .inputs import check_tensor
 from .options import AllOptions, Options, check_keywords

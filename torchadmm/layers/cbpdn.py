@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from ..core.checks import check_choice, check_count
 from ..gradients.reconstruction import tapped
-from ..model.devices import is_traced
 from ..model.geometry import Geometry
 from ..model.terms import as_pairs, from_pairs, paired_atoms
+from ..tensors.devices import is_traced
 from .base import SparseCoder
 from .filter_banks import banks_support, joined_banks
 from .inputs import check_tensor

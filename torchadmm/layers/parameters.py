@@ -10,14 +10,14 @@ from torch import Tensor, nn
 from ..core.checks import check_choice
 from ..core.progress import IterationHook
 from ..core.settings import ADMM, Unrolled
-from ..model.devices import is_on_host, precise_dtype
 from ..model.geometry import Geometry
 from ..model.losses import Loss, SquaredLoss
-from ..model.memo import Memo
 from ..model.regularizers import L1, Regularizer
 from ..model.terms import LASSO, Terms
 from ..solving.description import describe
 from ..solving.settings import Settings
+from ..tensors.devices import is_on_host, precise_dtype
+from ..tensors.memo import Memo
 from .inputs import check_lmbda_number, check_lmbda_values, check_real_tensor, check_tensor
 from .learned_steps import LearnedSteps
 from .options import check_options, check_terms, has_lasso_terms

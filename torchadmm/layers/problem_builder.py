@@ -7,9 +7,16 @@ from torch import Tensor
 
 from ..core.settings import Unrolled
 from ..model.coding_problem import CodingProblem
-from ..model.devices import has_values, holds_values, is_differentiated, is_traced, is_transformed, moved_like
 from ..model.recognition import check_nonnegative
 from ..model.terms import as_pairs, from_pairs, paired_atoms
+from ..tensors.devices import (
+    has_values,
+    holds_values,
+    is_differentiated,
+    is_traced,
+    is_transformed,
+    moved_like,
+)
 from . import inputs
 from .options import check_options, check_terms, has_lasso_terms
 from .parameters import CodingParameters

@@ -10,11 +10,11 @@ from torch import Tensor
 from ..core.outcome import Outcome, Stage, Status
 from ..gradients.first_only import first_derivative_only
 from ..gradients.function import Solved
-from ..model.devices import precise_dtype
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
-from ..model.precision import full_precision
 from ..model.state import State
+from ..tensors.devices import precise_dtype
+from ..tensors.precision import full_precision
 from .diagnosis import code_findings
 
 PRECISE_CODES = 1 << 16

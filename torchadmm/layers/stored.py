@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..model.devices import has_values
+from ..tensors.devices import has_values
 
 STATE_DICT_VERSION = 2
 # Stands for an infinite λ, which an average of models would turn into NaN.

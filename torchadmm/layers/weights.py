@@ -10,9 +10,9 @@ from torch.nn.utils.weight_norm import WeightNorm
 
 from ..core.settings import Unrolled
 from ..model.coding_problem import CodingProblem
-from ..model.devices import moved_like
-from ..model.precision import full_precision
 from ..solving.steps.unrolled import UnrolledSteps
+from ..tensors.devices import moved_like
+from ..tensors.precision import full_precision
 from .base import SparseCoder
 from .parameters import atom_lengths, unit_atoms
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, RandomSampler, SequentialSampler, default_collate
 
 from ..layers.inputs import check_tensor
-from ..model.devices import moved_like
 from ..model.scaling import power_of_two
+from ..tensors.devices import moved_like
 
 # Of a dataset, so many signals say how large a crop can be.
 SIZES_SEEN = 32

@@ -20,9 +20,9 @@ from ..core.checks import check_count, check_number
 from ..core.settings import ADMM
 from ..layers.base import SparseCoder
 from ..layers.parameters import unit_atoms
-from ..model.devices import cpu_by_default
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook
+from ..tensors.devices import cpu_by_default
 from .batches import Sampler
 from .optimiser import Learning
 from .statistics import Statistics, by_autograd, quickest_way
@@ -37,7 +37,7 @@ CHECKPOINT_EVERY = REVIVE_EVERY = 20
 DEAD = 0.01
 # New atoms need time to settle, so none is drawn after this share of the steps.
 REVIVE_UNTIL = 0.7
-TRIAL_SAMPLES, PATIENCE = 32, 10
+PATIENCE = 10
 NO_CODES = (
     "Every code has been zero so far, so the atoms cannot learn: lmbda is too large for these signals. "
     "Try 0.1 * layer.lmbda_max(signals).median()."
@@ -111,9 +111,7 @@ def learn_dictionary(
     measure: Callable[[SparseCoder, Tensor], Statistics] = by_autograd
     if solver is ROUGH and like.ndim == 2:
         coder.weight.detach().copy_(first_atoms)
-        measure = quickest_way(
-            coder, sampler.draw(np.random.default_rng(0), TRIAL_SAMPLES, ()), steps * batch_size
-        )
+        measure = quickest_way(coder, sampler.draw(np.random.default_rng(0), batch_size, ()))
 
     unit = _unit_of_gradients(sampler)
     leads, done = ranks.rank() == 0, len(state.objectives)

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..files.archive import FileError, Format
 from ..layers.parameters import unit_atoms
 from ..model.coding_problem import sum_per_sample
-from ..model.devices import moved_like
 from ..model.operators import per_sample
+from ..tensors.devices import moved_like
 
 FORMAT = Format("torchadmm-checkpoint", 1, "checkpoint")
 MOMENTUM, MEMORY = 0.7, 0.9

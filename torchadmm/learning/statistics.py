@@ -8,14 +8,12 @@ from torch import Tensor
 
 from ..core.settings import ADMM
 from ..layers.base import SparseCoder
-from ..model.precision import full_precision
-from ..solving.backend import has_kernels
-from ..solving.finish.active_set import from_zero
+from ..solving.route import plan
+from ..solving.run import solve
+from ..solving.settings import Settings
+from ..tensors.precision import full_precision
 
-# The active set's work grows with the square of the support, and ADMM's with the signal's size.
-SMALL_SUPPORT = 8
-# Codes in a whole run, below which the kernels are not worth loading.
-WORTH_LOADING = 1_000_000
+DEFAULT_ROUTE = Settings(ADMM(), None, False, None, 1, False)
 
 
 class Statistics(NamedTuple):
@@ -44,20 +42,17 @@ def by_active_set(coder: SparseCoder, batch: Tensor) -> Statistics:
         coder.solve(batch)
     problem = coder._problem_for(batch, None, None, None)
     with full_precision(batch.device):
-        codes = from_zero(problem)
+        codes = solve(problem, DEFAULT_ROUTE).codes
         residual, usage = problem.residual(codes), codes.square().sum(0)
         penalty = (codes.abs().sum(0) * problem.lmbda.nan_to_num()).sum() + problem.l2 / 2 * usage.sum()
         return Statistics(-(codes.T @ residual), usage, residual.square().sum() / 2 + penalty)
 
 
 @torch.no_grad()
-def quickest_way(
-    coder: SparseCoder, trial: Tensor, samples: int
-) -> Callable[[SparseCoder, Tensor], Statistics]:
-    """For a run of so many samples like those of `trial`."""
+def quickest_way(coder: SparseCoder, trial: Tensor) -> Callable[[SparseCoder, Tensor], Statistics]:
+    """The exact solution beats even rough ADMM where its route needs no ADMM."""
     problem = coder._problem_for(trial, None, None, None)
-    lasso = not problem.grid and problem.is_lasso and has_kernels(problem, ADMM())
-    if not lasso or len(problem.lmbda) > 1 or samples * len(problem.dictionary) < WORTH_LOADING:
+    if problem.grid or not problem.is_lasso or len(problem.lmbda) > 1:
         return by_autograd
-    support = from_zero(problem).count_nonzero(1).float()
-    return by_active_set if support.square().mean() <= SMALL_SUPPORT * trial.shape[1] else by_autograd
+    first = plan(problem, DEFAULT_ROUTE, watched=False, needs_optimum=False).steps[0]
+    return by_autograd if first.method == "admm" else by_active_set

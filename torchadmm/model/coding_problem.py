@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .devices import has_values, plain
+from ..tensors.devices import has_values, plain
+from ..tensors.memo import Memo
+from ..tensors.saved_tensors import outside_saved_tensor_hooks
 from .geometry import Geometry
-from .memo import Memo
 from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, per_sample
 from .regularizers import shrink
-from .saved_tensors import outside_saved_tensor_hooks
 from .terms import LASSO, Terms
 
 # The height of a mask's impulse atoms, over the norm of the other atoms.
@@ -96,6 +96,11 @@ class CodingProblem:
     def is_mixture(self) -> bool:
         """BPDN with squared loss on the simplex, which the lasso's exact methods serve too."""
         return self.terms.total is not None and self.terms.is_squared and self.signal.ndim == 2
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the optimum solves a linear system on its support, so that the codes alone tell it all."""
+        return self.is_lasso or self.is_mixture
 
     @cached_property
     def is_nnls(self) -> bool:

@@ -1,13 +1,14 @@
 """A problem with explicit atoms of unit norm in float64, as the active-set methods want it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..tensors.devices import for_linear_algebra, precise_dtype
 from .coding_problem import SMALLEST_SHARE, CodingProblem, take_samples
-from .devices import for_linear_algebra, precise_dtype
 
 # A code's condition holds if it is off by at most these shares of ‖s‖ + ‖x‖₁, which is rounding, and of its
 # λ.
@@ -39,6 +40,8 @@ class DenseLasso(NamedTuple):
     """A part of an atom that is shorter than this is the rounding error of an FFT."""
     least: float = 0.0
     """The objective counts as at least this share of ‖s‖²/2."""
+    is_subset: bool = False
+    """Whether these are some atoms of many. Then the codes may be far off, and the residuals are wanted."""
 
     @classmethod
     def of(cls, problem: CodingProblem) -> "DenseLasso":
@@ -134,10 +137,14 @@ class DenseLasso(NamedTuple):
         seen = torch.where(seen > self.noise, seen, torch.inf)
         lengths = self.lengths * seen.nan_to_num(posinf=1.0)
         signal = self.signal[own] * self.observed[own].sqrt()
-        return DenseLasso(
-            atoms / seen[:, None], lengths, self.ridge / seen**2, signal, None,
-            take_samples(self.lmbda, own), self.nonnegative, self.noise, self.least,
-        )  # fmt: skip
+        return self._replace(
+            atoms=atoms / seen[:, None],
+            lengths=lengths,
+            ridge=self.ridge / seen**2,
+            signal=signal,
+            observed=None,
+            lmbda=take_samples(self.lmbda, own),
+        )
 
     @property
     def largest_support(self) -> int:
@@ -169,4 +176,8 @@ class Finished(NamedTuple):
     """At least what rounding adds to the objective, over the objective."""
     steps: Tensor | None = None
     residual: Tensor | None = None
-    """Of the codes before rounding, and times the mask. It has no columns unless it was asked for."""
+    """Of the codes before rounding, and times the mask. It has columns only for a subset of the atoms."""
+
+
+Solve = Callable[[DenseLasso, Tensor], Finished]
+"""Replaces the codes by the solution, or by the way towards it."""

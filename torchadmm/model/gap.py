@@ -16,9 +16,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..tensors.devices import is_on_host
 from .background import roughness, smooth
 from .coding_problem import SMALLEST_SHARE, CodingProblem, sum_per_sample
-from .devices import is_on_host
 from .operators import per_sample
 from .outliers import OVER_DECILE, is_robust, usual_range
 from .regularizers import GroupL1

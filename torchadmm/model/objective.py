@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..tensors.devices import precise_dtype
 from .background import roughness
 from .coding_problem import CodingProblem, sum_per_sample
-from .devices import precise_dtype
 from .operators import per_sample
 
 

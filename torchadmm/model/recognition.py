@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..tensors.devices import moved_like
 from .coding_problem import CodingProblem
-from .devices import moved_like
 from .regularizers import L1, GroupL1, Regularizer, UnevenGroupL1
 from .terms import LASSO
 

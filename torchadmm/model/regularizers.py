@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_count, check_number
-from .devices import is_on_host, is_traced, is_transformed
-from .saved_tensors import arithmetic
+from ..tensors.devices import is_on_host, is_traced, is_transformed
+from ..tensors.saved_tensors import arithmetic
 
 BISECTIONS, NEWTON_STEPS = 60, 12
 # Beyond this many codes a sample, sorting them all costs more than a search.

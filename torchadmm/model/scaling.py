@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..tensors.devices import precise_dtype
 from .coding_problem import CodingProblem, Rescaling
-from .devices import precise_dtype
 
 # Scales within this factor of one are not worth having.
 TIDY = 2.0

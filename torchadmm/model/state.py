@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..tensors.devices import moved_like
 from .coding_problem import CodingProblem
-from .devices import moved_like
 from .operators import per_sample
 
 PER_SAMPLE = ("codes", "multiplier", "background", "rho", "remainder", "fill")

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..model.devices import cpu_by_default
+from ..tensors.devices import cpu_by_default
 
 MOST_ATOMS = 256
 

@@ -2,20 +2,27 @@
 
 import os
 import sys
-from typing import Protocol
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
-import torch
 from torch import Tensor
 
 from ..backends.torch import active_set
 from ..backends.torch.support_system import TorchSupportSystem
+from ..core.budget import Budget
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
 from ..model.dense_lasso import DenseLasso, Finished
-from ..model.devices import is_on_host
+from ..tensors.devices import is_on_host, is_out_of_memory
+from .costs import iteration_work
 
-loaded: dict[bool, set[torch.dtype]] = {False: set(), True: set()}
-"""The precisions whose kernels have run, for BPDN and for CBPDN."""
+Value = TypeVar("Value")
+KERNELS = "torchadmm.backends.numba"
+
+failures: list[str] = []
+"""Why numba could not be imported, or could not compile."""
 
 
 class SupportSystem(Protocol):
@@ -33,8 +40,9 @@ class SupportSystem(Protocol):
 
 
 def _jit_is_disabled() -> bool:
-    if "numba" in sys.modules:
-        return bool(sys.modules["numba"].config.DISABLE_JIT)
+    config = getattr(sys.modules.get("numba"), "config", None)
+    if config is not None:
+        return bool(config.DISABLE_JIT)
     return os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 
 
@@ -49,22 +57,61 @@ def has_kernels(problem: CodingProblem, solver: ADMM) -> bool:
             "backend is 'numba', whose kernels cannot run while NUMBA_DISABLE_JIT is set; "
             "unset it, or pass backend='auto' or 'torch'"
         )
-    return solver.backend != "torch" and is_on_host(problem.signal) and not _jit_is_disabled()
+    if solver.backend != "auto":
+        return solver.backend == "numba"
+    return is_on_host(problem.signal) and not failures and not _jit_is_disabled()
+
+
+def numba_failure(error: Exception) -> str | None:
+    """In words, if this arose while the kernels were being imported or compiled."""
+    in_kernels = False
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        module = frame.f_globals.get("__name__", "")
+        in_kernels = in_kernels or module.startswith(KERNELS)
+        in_numba = module.partition(".")[0] in ("numba", "llvmlite")
+        if in_kernels and (in_numba or frame.f_code.co_name == "<module>") and not is_out_of_memory(error):
+            cause = f"{type(error).__name__}: {error}".strip().splitlines()[0]
+            return f"numba cannot be imported, or cannot compile the kernels ({cause})"
+    return None
+
+
+def or_on_torch(work: Callable[[], Value], solver: ADMM) -> Value:
+    """If numba fails, `work` runs again. `has_kernels` is false from then on."""
+    try:
+        return work()
+    except Exception as error:
+        if (failure := numba_failure(error)) is None:
+            raise
+        if solver.backend == "numba":
+            raise RuntimeError(
+                f"backend is 'numba', but {failure}; pass backend='auto' or 'torch'"
+            ) from error
+    if not failures:
+        failures.append(failure)
+        warnings.warn(
+            f"{failure}, so torchadmm uses its torch back end, which is slower on a CPU. "
+            "Install a numba that suits your NumPy, or pass solver=ADMM(backend='torch').",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return work()
 
 
 def finish_dense(
-    lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, backend: str, in_rounds: bool = False
+    lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, backend: str, budget: Budget
 ) -> Finished:
     if backend == "numba":
         from ..backends.numba.bpdn.active_set import finish
 
-        return finish(lasso, codes, samples, rtol, in_rounds)
-    return active_set.finish(lasso, codes, samples, rtol, in_rounds)
+        return finish(lasso, codes, samples, rtol, budget)
+    return active_set.finish(lasso, codes, samples, rtol, budget)
 
 
-def make_support_system(problem: CodingProblem, support: Tensor, backend: str) -> SupportSystem:
-    if backend == "numba" and problem.grid and problem.geometry is None:
-        from ..backends.numba.support.compiled_system import CompiledSupportSystem
+def make_support_system(problem: CodingProblem, support: Tensor, solver: ADMM) -> SupportSystem:
+    if problem.grid and problem.geometry is None and has_kernels(problem, solver):
+        nonzeros = int(support.count_nonzero()) / len(support)
+        if solver.backend == "numba" or iteration_work(problem, nonzeros / 2) < iteration_work(problem):
+            from ..backends.numba.support.compiled_system import CompiledSupportSystem
 
-        return CompiledSupportSystem(problem, support)
+            return CompiledSupportSystem(problem, support)
     return TorchSupportSystem(problem, support)

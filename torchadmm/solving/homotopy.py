@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..model.coding_problem import CodingProblem
-from ..model.devices import for_linear_algebra
+from ..tensors.devices import for_linear_algebra
 
 # Values that a part of the batch holds at once.
 BATCH_SIZE = 1 << 22

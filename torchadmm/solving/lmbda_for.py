@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_count
-from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
-from ..model.devices import for_linear_algebra, moved_like
 from ..model.operators import per_sample
 from ..model.recognition import recognised
+from ..tensors.devices import for_linear_algebra, moved_like
 from .homotopy import first_excess
 from .lmbda_max import lmbda_max
-from .route import is_tiny
 
 # No λ is below this share of the largest. A signal may need fewer codes than were asked for.
 SMALLEST_SHARE = 1e-6
@@ -103,8 +101,6 @@ def _first_guess(problem: CodingProblem, nonzeros: int, largest: Tensor) -> Tens
 
 def _counts(problem: CodingProblem, lmbda: Tensor, running: Tensor, code: Coder) -> Tensor:
     rows = running.nonzero()[:, 0]
-    if is_tiny(len(rows) * problem.codes_per_sample, ADMM()):  # So few might take another route.
-        rows = torch.arange(len(running), device=rows.device)
     codes = code(replace(problem, lmbda=per_sample(lmbda, problem.signal)).select(rows))
     counts = problem.terms.joined(codes).flatten(1).count_nonzero(1).to(lmbda.dtype)
     return torch.zeros_like(lmbda).index_copy_(0, rows, counts)

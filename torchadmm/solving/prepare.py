@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 
 from ..model.coding_problem import CodingProblem
-from ..model.devices import has_float64, has_values, moved_like
 from ..model.periodic import PeriodicForm
 from ..model.recognition import recognised
-from ..model.scaling import COARSE_BOOST, PRECISE_BOOST, rescaled
+from ..model.scaling import rescaled
 from ..model.state import State
-from .backend import has_kernels
-from .route import choose_form, hands_over_early
+from ..tensors.devices import has_values, moved_like
+from .route import choose_form, most_boost
 from .settings import Settings
 
 
@@ -27,23 +26,23 @@ class Prepared(NamedTuple):
     factor: Tensor | None = None
 
     @classmethod
-    def of(cls, given: CodingProblem, settings: Settings, watched: bool = False) -> "Prepared":
+    def of(cls, given: CodingProblem, settings: Settings) -> "Prepared":
         readable, factor = has_values(given.signal), None
         given = recognised(given) if readable and settings.seeks_optimum else given
         if not given.is_lasso:
             return cls(given, given)
-        finishes = (
-            settings.seeks_optimum and settings.exact is not False and has_kernels(given, settings.solver)
-        )
-        form = choose_form(
-            given, settings.solver, settings.centred, finishes and hands_over_early(settings.solver, watched)
-        )
+        form = choose_form(given, settings.solver, settings.centred)
         if readable and settings.solver._verifies:
-            # Such a solve moves to float64. Without a factorisation, one long atom would shorten every step.
-            precise = has_float64(given.signal.device) and not settings.unrolled
-            most = PRECISE_BOOST if precise and (given.grid or settings.exact is False) else COARSE_BOOST
-            given, factor = rescaled(given, 1.0 if form is None and given.grid else most)
+            given, factor = rescaled(given, most_boost(given, settings, form is not None))
         return cls(given, given if form is None else form.problem(given), form, factor)
+
+    @classmethod
+    def periodic(cls, given: CodingProblem) -> "Prepared":
+        """For a method that needs the periodic form, whether or not ADMM has it."""
+        if given.geometry is None:
+            return cls(given, given)
+        form = PeriodicForm(given.geometry, tuple(given.signal.shape[2:]))
+        return cls(given, form.problem(given), form)
 
     def given_codes(self, codes: Tensor) -> Tensor:
         codes = codes if self.form is None else self.form.visible(codes)

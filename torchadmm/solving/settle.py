@@ -3,6 +3,7 @@
 A few wrong entries of the support hardly change the objective, but the gradient by tens of percent.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -11,40 +12,40 @@ from torch import Tensor
 from ..core.outcome import Outcome, Status, complain
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
-from ..model.devices import precise_dtype
 from ..model.gap import MANY_CODES
 from ..model.recognition import with_mask
 from ..model.state import State
-from .result import Result
-from .route import settling
-from .run import describe, run, solve
+from ..tensors.devices import precise_dtype
+from .attempt import Attempt
+from .route import plan
+from .run import run, solve
 from .settings import Settings
 
-# Other terms have no exact finish. The first tolerance brings their gradients within 5%. Among few codes a
-# single wrong one counts for more, so those aim for the second.
-FURTHER_RTOL, FOR_FEW_CODES = 1e-6, 1e-8
-
-
-def _unsettled(settings: Settings, outcome: Outcome, settled: Tensor) -> Tensor:
-    """A sample that did not converge has had its budget, and its warning."""
-    stopped = outcome.converged | (outcome.status == Status.UNCONFIRMED)
-    return (stopped & ~settled).nonzero()[:, 0] if settings.settles else outcome.status[:0]
+# Other terms have no exact finish. This tolerance brings their gradients within 5%.
+FURTHER_RTOL = 1e-6
+# Among few codes a single wrong one counts for more.
+FOR_FEW_CODES = 1e-8
 
 
 def settled_codes(
-    problem: CodingProblem, settings: Settings, codes: Tensor, outcome: Outcome, settled: Tensor
+    problem: CodingProblem, settings: Settings, codes: Tensor, outcome: Outcome, exact: Tensor
 ) -> Tensor:
-    """For the lasso."""
-    if not len(samples := _unsettled(settings, outcome, settled)):
+    """For the lasso, and the simplex."""
+    if not len(samples := _unsettled(settings, outcome, exact)):
         return codes
-    part = with_mask(problem.select(samples))
-    result = Result.at(part, codes[samples])
-    result.outcome.rho = outcome.rho[samples]
-    run(
-        part, settings, settling(describe(part, settings, False), settings.solver, "for the gradient"), result
-    )
-    _own_up(~result.settled, len(codes), settings)
-    return result.codes if len(samples) == len(codes) else codes.index_copy(0, samples, result.codes)
+    whole = len(samples) == len(codes)
+    part = with_mask(problem if whole else problem.select(samples))
+    own = Outcome(*(column[samples] for column in outcome._columns()))
+    own.status.fill_(Status.CONVERGED)
+    held = Attempt.at(part, codes[samples], own, exact[samples])
+    # The route is that of the layer's defaults, as no hook or policy sees a backward pass.
+    given = settings.solver
+    further = replace(settings, solver=ADMM(backend=given.backend, compile=given.compile))
+    route = plan(part, further, watched=False, needs_optimum=True)
+    further = replace(further, solver=replace(further.solver, max_iter=_iterations(given, given.max_iter)))
+    held = run(part, further, route, held, held.as_start())
+    _own_up(~held.exact, len(codes), settings)
+    return held.codes if whole else codes.index_copy(0, samples, held.codes)
 
 
 def settled_state(problem: CodingProblem, settings: Settings, state: State, outcome: Outcome) -> State:
@@ -55,18 +56,35 @@ def settled_state(problem: CodingProblem, settings: Settings, state: State, outc
     needed = FURTHER_RTOL if part.signal.dtype == torch.float64 else 10 * FURTHER_RTOL
     few = part.codes_per_sample < MANY_CODES and part.signal.dtype == torch.float64
     rtol = min(solver.rtol or 1, FOR_FEW_CODES if few else needed)
-    further = ADMM(rtol=rtol, max_iter=settings.backward_max_iter, backend=solver.backend)
-    result = solve(part, replace(settings, solver=further), state.select(samples))
-    reached = result.outcome.primal_residual.maximum(result.outcome.dual_residual) <= needed
-    _own_up(~(result.outcome.converged | reached), len(state.codes), settings)
-    return state.with_rows(samples, result.make_state())
+    further = ADMM(
+        rtol=rtol, max_iter=_iterations(solver, settings.backward_max_iter), backend=solver.backend
+    )
+    attempt = solve(part, replace(settings, solver=further), state.select(samples))
+    reached = attempt.outcome.primal_residual.maximum(attempt.outcome.dual_residual) <= needed
+    _own_up(~(attempt.outcome.converged | reached), len(state.codes), settings)
+    return state.with_rows(samples, attempt.make_state())
+
+
+def _unsettled(settings: Settings, outcome: Outcome, exact: Tensor) -> Tensor:
+    """A sample that did not converge has had its budget, and its warning."""
+    stopped = outcome.converged | (outcome.status == Status.UNCONFIRMED)
+    return (stopped & ~exact).nonzero()[:, 0] if settings.settles else outcome.status[:0]
+
+
+def _iterations(solver: ADMM, usual: int) -> int:
+    """Whoever loosens `rtol` or lowers `max_iter` has asked for a cheaper backward pass too."""
+    if solver.max_iter < ADMM.max_iter:
+        usual = min(usual, solver.max_iter)
+    return math.ceil(usual / solver._looseness)
 
 
 def _own_up(failed: Tensor, total: int, settings: Settings) -> None:
-    if count := int(failed.sum()):
+    solver = settings.solver
+    asked_for_less = solver._looseness > 1 or solver.max_iter < ADMM.max_iter
+    if not asked_for_less and (count := int(failed.sum())):
         complain(
             f"The backward pass could not settle the support of {count} of {total} samples, so their "
             "gradients are approximate. Add a small l2, raise lmbda, or raise max_iter and "
             "backward_max_iter; exact=False takes the rough gradient without this work.",
-            settings.solver,
+            solver,
         )

@@ -32,6 +32,16 @@ def _cases() -> Iterator[Case]:
     yield Task("wide", wide, torch.randn(4, 32, 16, 16, generator=generator).relu(), 0.1), {"padding": 1}
 
 
+def term_cases() -> Iterator[Case]:
+    """A photograph of 96×96, and the shipped filters."""
+    filters, raw = ta.default_dictionary(), workloads.photograph("camera", shrink=2)[None, :, 48:144, 80:176]
+    detail = ta.highpass(raw)
+    yield Task("the lasso", filters, detail, 0.05), {}
+    yield Task("`background=5`", filters, raw.contiguous(), 0.05), {"background": 5.0}
+    yield Task("`HuberLoss(0.05)`", filters, detail, 0.05), {"loss": ta.HuberLoss(0.05)}
+    yield Task("`GroupL1(4)`", filters, detail, 0.1), {"regularizer": ta.GroupL1(4)}
+
+
 def _gradients(task: Task, **options: Any) -> list[Tensor]:
     """Of a reconstruction's loss and a classifier's, for the signal, the dictionary and λ."""
     layer, generator = task.layer(freeze=False, learn_lmbda=True, **options), torch.Generator().manual_seed(0)
@@ -87,3 +97,11 @@ def backward(run: Run) -> None:
             )
             rough, settled = run.medians(*steps, repeats=1 if backend == "torch" else 3)
             row(task.name, backend, rough, settled, settled / rough)
+
+    header("A photograph of 96×96", "Back end", "Forward seconds", "A whole step", "Ratio")
+    for task, options in term_cases():
+        for backend in ("auto", "torch"):
+            task, solver = task.to(run.device), ta.ADMM(backend=backend)  # type: ignore[arg-type]
+            forward = partial(task.layer(solver, **options), task.signal)
+            times = run.medians(forward, partial(_step, task, solver=solver, **options), repeats=3)
+            row(task.name, backend, *times, times[1] / times[0])

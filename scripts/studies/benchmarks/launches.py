@@ -15,7 +15,7 @@ import torchadmm as ta
 from .task import Task
 from .timing import Run
 
-sys.path.append(str(Path(__file__).parents[3] / "tests"))
+sys.path.append(str(Path(__file__).parents[3] / "tests" / "support"))
 
 
 def _counts(gpu: Any, work: Callable[[], object]) -> tuple[int, int, int]:

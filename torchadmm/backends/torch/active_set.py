@@ -8,6 +8,7 @@ nearly flat, so that it swaps with another.
 import torch
 from torch import Tensor
 
+from ...core.budget import CALL, LOOP, PASS, PRODUCT, Budget
 from ...model.dense_lasso import (
     CANCELLING,
     MOST_LOOSENESS,
@@ -26,42 +27,45 @@ DAMPING, PRIMING_STEPS = 2e-15, 100
 DEPENDENT = 1e-9
 
 
-def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, in_rounds: bool) -> Finished:
-    """Replace these rows of the codes by the solution, where that is found.
-
-    `in_rounds` is for a working set, whose codes are far from it, and whose residuals are wanted.
-    """
+def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budget: Budget) -> Finished:
+    """Replace these rows of the codes by the solution, or by the way towards it."""
     device, (count, size) = lasso.atoms.device, lasso.atoms.shape[-2:]
     start = codes[samples].to(device).double().nan_to_num(0.0, 0.0, 0.0) * lasso.lengths
-    start = _primed(lasso, start) if in_rounds else start
-    sizes, order = start.bool().sum(1).sort(descending=True)
+    start = _primed(lasso, start, budget) if lasso.is_subset else start
+    sizes, order = start.bool().sum(1).clamp(max=lasso.largest_support).sort(descending=True)
     result = [torch.zeros_like(sizes, dtype=dtype) for dtype in (torch.bool, *[torch.float64] * 3)]
-    result.append(start.new_zeros(len(start), size * in_rounds))
+    columns = size if lasso.is_subset else 0
+    result.append(start.new_zeros(len(start), columns))
     counts, first = sizes.tolist(), 0
     room = BATCH_SIZE if device.type == "cpu" else ACCELERATOR_BATCH_SIZE
-    while first < len(counts):
-        width = (counts[first] + 8) * max(counts[first], size) + 4 * count
-        most, part = counts[first], order[first : (first := first + max(1, room // width))]
+    while first < len(counts) and not budget.is_spent:
+        most = counts[first]
+        width = (most + 8) * max(most, size) + 4 * count
+        part = order[first : first + max(1, room // width)]
+        first += len(part)
         rows = samples[part.to(samples.device)]
         batch = _Batch(lasso.select(rows.to(device)), start[part])
-        certified, violation = batch.run(most)
+        certified, violation = batch.run(most, budget)
         rounded = (batch.x / batch.lasso.lengths).to(codes.dtype)
-        codes[rows] = torch.where(certified[:, None], rounded, codes[rows].to(device)).to(codes.device)
+        codes[rows] = rounded.to(codes.device)
         residual = batch.lasso.residual(batch.x)
-        found = (
-            certified,
-            violation,
-            batch.loss(rounded, residual),
-            batch.steps,
-            residual[:, : size * in_rounds],
-        )
+        found = certified, violation, batch.loss(rounded, residual), batch.steps, residual[:, :columns]
         for column, values in zip(result, found, strict=True):
             column[part] = values
     return Finished(*result)
 
 
-def _primed(lasso: DenseLasso, x: Tensor) -> Tensor:
+def round_work(samples: int, atoms: int, values: int, support: float) -> float:
+    pricing = atoms * (4 * PRODUCT * values + 30 * PASS)
+    factorising = support * values * (3 * PASS + 3 * PRODUCT * support) + 2 * PRODUCT * support**3
+    return 100 * CALL + samples * (pricing + factorising + CALL / 2)
+
+
+def _primed(lasso: DenseLasso, x: Tensor, budget: Budget) -> Tensor:
     """Accelerated proximal steps on the Gram matrix, as the method below takes in one atom a round."""
+    count = x.shape[1]
+    forming = 2 * PRODUCT * count * (lasso.atoms.numel() + lasso.ridge.numel() * count)
+    budget.spend(forming + PRIMING_STEPS * (8 * CALL + x.numel() * (8 * PASS + 2 * LOOP * count)))
     gram = lasso.atoms @ lasso.atoms.mT + torch.diag_embed(lasso.ridge)
     step = 1 / torch.linalg.matrix_norm(gram @ gram, keepdim=True)[..., 0].sqrt().clamp(min=1)
     first, bound = lasso.analyze(lasso.signal.double()), step * lasso.lmbda / lasso.lengths
@@ -103,10 +107,10 @@ class _Batch:
         independent = factor.diagonal(dim1=1, dim2=2).square() > DEPENDENT * factor.square().sum(2).clamp(
             min=1e-6
         )
-        self.x.scatter_(1, index, self.x.gather(1, index) * independent)
+        self.x = torch.zeros_like(self.x).scatter_(1, index, self.x.gather(1, index) * independent)
         self.sign = self.x.sign()
 
-    def run(self, most: int) -> tuple[Tensor, Tensor]:
+    def run(self, most: int, budget: Budget) -> tuple[Tensor, Tensor]:
         lasso, rows = self.lasso, torch.arange(len(self.x), device=self.x.device)
         certified, violation = torch.zeros_like(rows, dtype=torch.bool), torch.zeros_like(self.size[:, 0])
         self._drop_dependent(most)
@@ -129,8 +133,9 @@ class _Batch:
             going_on = ~certified[rows] & (looseness < MOST_LOOSENESS)
             # One wait on an accelerator.
             count, most = torch.stack([going_on.sum(), (sign.count_nonzero(1) * going_on).amax()]).tolist()
-            if not count:
+            if not count or not budget.affords(0, 8 * most * max(most, lasso.signal.shape[1])):
                 break
+            budget.spend(round_work(count, x.shape[1], lasso.signal.shape[1], most))
             going_on = (~going_on).to(torch.uint8).argsort(stable=True)[:count]
             self.part = self.part if count == len(rows) else self.part.select(going_on)
             stuck = (settled & ~enters[:, 0])[going_on]

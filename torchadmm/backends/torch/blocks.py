@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from ...model.coding_problem import CodingProblem, take_samples
-from ...model.devices import is_on_host
 from ...model.operators import ImpulseOperator, Operator, per_sample
+from ...tensors.devices import is_on_host
 
 # On a CPU, temporaries of this many values stay in cache and are recycled without page faults.
 CPU_BLOCK_SIZE = 1 << 19

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from ...model.background import first_background, smooth
 from ...model.coding_problem import CodingProblem
-from ...model.saved_tensors import Arithmetic, arithmetic
 from ...model.state import State
+from ...tensors.saved_tensors import Arithmetic, arithmetic
 from .projected_step import Carry, scaled_shrink, squared_norm
 
 

@@ -1,18 +1,20 @@
 """Linear systems on a support S: `(D_SᵀW·D_S + l2)·v = b`, where W holds the weights or the mask."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from ...core.budget import CALL, PASS, PRODUCT
 from ...model.coding_problem import CodingProblem, sum_per_sample
-from ...model.devices import for_linear_algebra, moved_like
 from ...model.operators import per_sample
+from ...tensors.devices import for_linear_algebra, moved_like
 
 # Values of gathered atoms that a direct solve holds at once.
 DIRECT_BATCH_SIZE = 1 << 21
-# With l2 a support can outgrow the signal. Past this size too, iterating is cheaper than factorising.
-LARGEST_DIRECT = 256
+FEWEST_STEPS = 100
+IN_PLACE_OF_FACTORISING = 1e-8
 CHECK_EVERY = 10
 
 
@@ -36,13 +38,49 @@ class TorchSupportSystem:
     def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
         """v is finite even if the system is singular."""
         problem, dense = self.problem, self._dense(target)
-        if problem.grid or (
-            problem.l2 and self.support.sum(1).max() > max(LARGEST_DIRECT, problem.signal.shape[1])
-        ):
+        if problem.grid:
             solution, residual, _ = conjugate_residuals(problem, self.support, dense, rtol, max_iter)
-        else:
-            solution, residual = self._by_factorising(dense)
+            return solution.flatten()[self.index], residual
+        # Iterating gets as much work as factorising would take, so the wrong one costs a factor of two.
+        steps = self._steps_worth_factorising()
+        if steps >= FEWEST_STEPS:
+            tight = min(rtol, IN_PLACE_OF_FACTORISING)
+            solution, residual, _ = conjugate_residuals(
+                problem, self.support, dense, tight, min(steps, max_iter)
+            )
+            if steps > max_iter or (residual <= tight).all():
+                return solution.flatten()[self.index], residual
+        solution, residual = self._by_factorising(dense)
         return solution.flatten()[self.index], residual
+
+    def _steps_worth_factorising(self) -> int:
+        (atoms, values), sizes = self.problem.dictionary.shape, self.support.sum(1).float()
+        gathering = 5 * PASS * sizes if self._gram is not None else values * (3 * PASS + 3 * PRODUCT * sizes)
+        step = 30 * CALL + len(sizes) * atoms * (4 * PRODUCT * values + 12 * PASS) + PASS * atoms * values
+        return int((sizes * gathering + PRODUCT * sizes**3).sum() / step)
+
+    @cached_property
+    def _gram(self) -> Tensor | None:
+        """That of all atoms, where the samples share one and it is cheaper than their own."""
+        problem, count = self.problem, len(self.problem.dictionary)
+        if problem.observed is not None or problem.weights is not None or count**2 > 16 * DIRECT_BATCH_SIZE:
+            return None
+        if count**2 > self.support.sum(1).square().sum():
+            return None
+        atoms = for_linear_algebra(problem.dictionary)
+        return atoms @ atoms.T
+
+    def _own_grams(self, samples: Tensor, index: Tensor, present: Tensor) -> Tensor:
+        problem = self.problem
+        if self._gram is not None:
+            index = index.to(self._gram.device)
+            gram = self._gram.take(index[:, :, None] * len(self._gram) + index[:, None])
+            return gram.mul_(present[:, :, None]).mul_(present[:, None])
+        atoms = for_linear_algebra(problem.dictionary[index]).mul_(present[..., None])
+        if problem.observed is not None or problem.weights is not None:
+            part = problem.select(samples)
+            atoms *= for_linear_algebra(part.weighted(torch.ones_like(part.signal))).sqrt()[:, None]
+        return atoms @ atoms.mT
 
     def _by_factorising(self, target: Tensor) -> tuple[Tensor, Tensor]:
         solution, residual = torch.zeros_like(target), target.new_zeros(len(target))
@@ -59,12 +97,9 @@ class TorchSupportSystem:
     def _direct(self, samples: Tensor, size: int, target: Tensor) -> tuple[Tensor, Tensor]:
         problem = self.problem
         chosen, index = self.support[samples].to(target.dtype).topk(size, dim=1)
-        atoms = problem.dictionary[index] * chosen[..., None]
-        if problem.observed is not None or problem.weights is not None:
-            atoms *= problem.weighted(torch.ones_like(problem.signal))[samples, None].sqrt()
         diagonal = torch.where(chosen > 0, problem.ridge_per_atom[index], problem.atom_energy)
-        atoms, present, diagonal = map(for_linear_algebra, (atoms, chosen, diagonal))
-        gram = atoms @ atoms.mT
+        present, diagonal = for_linear_algebra(chosen), for_linear_algebra(diagonal)
+        gram = self._own_grams(samples, index, present)
         gram.diagonal(dim1=1, dim2=2).add_(diagonal)
         right = for_linear_algebra(target.gather(1, index))[..., None]
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from ...core.iteration import Norms
 from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem, take_samples
-from ...model.devices import holds_values
 from ...model.gap import Snapshot
 from ...model.operators import ConvOperator, per_sample
 from ...model.state import State
+from ...tensors.devices import holds_values
 from .blocks import (
     Block,
     Solve,

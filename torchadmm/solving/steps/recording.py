@@ -1,30 +1,19 @@
 """The record of a solve, and the unrolled gradient that follows it backwards."""
 
-from typing import Any, NamedTuple
-
 import torch
 from torch import Tensor
 
 from ...backends.torch.projected_step import ProjectedStep
 from ...backends.torch.unrolling import unrolled_gradients
-from ...core.loop import Schedule
 from ...core.outcome import Outcome, Status
 from ...model.background import centred
 from ...model.coding_problem import CodingProblem, Gradients, Needs
 from ...model.operators import per_sample
 from ...model.state import State
+from ..attempt import Recording
+from ..backend import has_kernels
 from ..settings import Settings
 from .splitting import make_splitting, relaxation, units_for
-
-
-class Recording(NamedTuple):
-    """Nested lists, whose tensors autograd can keep and free."""
-
-    schedule: Schedule
-    tape: list[Any]
-    """The working set's non-zeros after each iteration. Other iterations leave it empty."""
-    start: list[Any] | None
-    """The tensors of a warm start."""
 
 
 def follow_back(
@@ -38,7 +27,11 @@ def follow_back(
     """`upstream` is for the codes, and for the background if there is one."""
     solver, tape = settings.solver, recording.tape
     # A sample that overflowed has left values on the tape that would spoil the shared gradients.
-    if tape and not (outcome.n_iter[outcome.status == Status.NON_FINITE] > 0).any():
+    if (
+        tape
+        and has_kernels(problem, solver)
+        and not (outcome.n_iter[outcome.status == Status.NON_FINITE] > 0).any()
+    ):
         from ...backends.numba.cbpdn.adjoint import Adjoint
 
         return Adjoint(problem, solver.relaxation, upstream[0], len(tape), needs.lmbda).run(tape)

@@ -12,16 +12,17 @@ from ...core.iteration import Norms
 from ...core.settings import ADMM
 from ...model.background import first_background
 from ...model.coding_problem import CodingProblem
-from ...model.devices import is_on_host
 from ...model.gap import Snapshot
-from ...model.memo import Memo
 from ...model.operators import per_sample
 from ...model.regularizers import L1, L1Ball
 from ...model.state import State
 from ...model.units import Units, choose_units
-from ..route import PlannedStage, choose_form
+from ...tensors.devices import is_on_host
+from ...tensors.memo import Memo
+from ..route import choose_form
 from ..settings import Settings
 from .halpern import Halpern
+from .switching import Patience
 
 # On the kernels, a ball's threshold starts at this share of the one that gives zero codes.
 FIRST_SHARE = 0.1
@@ -62,21 +63,30 @@ class SplittingIteration:
     """`part`, `units`, `splitting` and `carry` hold the running samples alone."""
 
     def __init__(
-        self, problem: CodingProblem, settings: Settings, stage: PlannedStage, init: State | None
+        self, problem: CodingProblem, settings: Settings, solver: ADMM, backend: str, init: State | None
     ) -> None:
-        self.solver = solver = stage.solver
+        self.solver, self.patience = solver, Patience(problem, solver)
         self.part, self.alpha = replace(problem, memo=problem.memo or Memo()), relaxation(problem, solver)
         self.units = units_for(self.part, settings)
         self.splitting: Any = make_splitting(self.part, self.units, solver)
         self.carry = tuple(_channels_last(problem, values) for values in self.splitting.start(init))
         self.running = torch.arange(len(problem.signal), device=problem.signal.device)
         self.stopped: State | None = None
-        self.kernels: Any = self._kernels(init) if stage.backend == "numba" else None
-        self.backend = "torch" if self.kernels is None else "numba"
-        self.halpern = None
-        circles = problem.terms.loss.has_kink and solver._stops_early and not settings.unrolled
-        if circles and self.units and not self.kernels:
-            self.halpern = Halpern(self.carry, self.units.rho.flatten())
+        self.kernels: Any = self._kernels(init) if backend == "numba" else None
+        self.circles = problem.terms.loss.has_kink and solver._stops_early and not settings.unrolled
+        self.halpern = None if self.kernels else self._halpern()
+
+    @property
+    def backend(self) -> str:
+        return "torch" if self.kernels is None else "numba"
+
+    def _halpern(self) -> Halpern | None:
+        return Halpern(self.carry, self.units.rho.flatten()) if self.circles and self.units else None
+
+    def _leave_kernels(self) -> None:
+        z, y, _ = self.kernels.state().blocks(self.kernels.arrays.problem)
+        self.carry, self.kernels = (*self.carry, z[self.running], y[self.running]), None
+        self.halpern = self._halpern()
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         pull = self.part.pull(self.splitting.operator.analyze(self.part.signal))
@@ -108,6 +118,8 @@ class SplittingIteration:
 
     def advance(self, rho: Tensor, steps: int) -> Norms:
         wide = per_sample(rho, self.part.signal)
+        if self.kernels is not None and self.patience.is_spent and self.solver.backend == "auto":
+            self._leave_kernels()
         for count in range(1, steps + 1):
             if self.kernels is not None:
                 squared = self._step_on_kernels(rho, wide, count == steps)
@@ -122,6 +134,7 @@ class SplittingIteration:
         assert self.kernels is not None
         target, shifts = self.splitting.target(self.carry, wide)
         w = self.kernels.step_towards(target, rho, shifts)
+        self.patience.note(self.kernels.last_cost(), len(rho))
         self.carry, moves = self.splitting.move_signals(self.carry, w, wide, self.alpha)
         if isinstance(regularizer := self.part.terms.regularizer, L1Ball):
             self.kernels.project_on_ball(regularizer.radius)

@@ -1,7 +1,7 @@
 """CBPDN under `backend="auto"`: the working set, and tensor operations if the codes turn out too dense.
 
 Both run the same iterates, so a solve can change over. The choice rests on counts and never on a clock, so
-that it is the same in every run. Costs are nanoseconds of one core of one machine; only their ratios matter.
+that it is the same in every run.
 """
 
 from typing import TYPE_CHECKING
@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from ...backends.torch.torch_iteration import TorchIteration
+from ...core.budget import CALL
 from ...core.iteration import Norms
 from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem
 from ...model.gap import Snapshot
 from ...model.state import State
-from ..route import DENSE_PER_CODE
+from ..costs import DENSE_PER_CODE
 
 if TYPE_CHECKING:
     from ...backends.numba.cbpdn.conv_iteration import WorkingSetIteration
@@ -23,15 +24,34 @@ if TYPE_CHECKING:
 # Leave the working set once it has lost as much time as this many dense iterations take.
 PATIENCE = 3.0
 # The set is at its largest in the first iterations. A long solve makes up for so much extra cost there.
-EARLY_STEPS, EARLY_ALLOWANCE = 30, 1.7
+EARLY_STEPS = 30
+EARLY_ALLOWANCE = 1.7
+DENSE_OVERHEAD = 20 * CALL
+
+
+class Patience:
+    """Counts what the working set has lost beside dense iterations."""
+
+    def __init__(self, problem: CodingProblem, solver: ADMM) -> None:
+        self.max_iter, self.count, self.loss = solver.max_iter, 0, 0.0
+        self.dense_cost = problem.codes_per_sample * DENSE_PER_CODE * problem.signal.element_size() / 4
+
+    def note(self, cost: float, samples: int) -> None:
+        self.count += 1
+        early = self.count <= EARLY_STEPS < self.max_iter / 2
+        allowed = EARLY_ALLOWANCE if early else 1.0
+        self.loss = max(0.0, self.loss + cost / (samples * self.dense_cost + DENSE_OVERHEAD) - allowed)
+
+    @property
+    def is_spent(self) -> bool:
+        return self.loss > PATIENCE and self.count + PATIENCE < self.max_iter
 
 
 class SwitchingIteration:
     def __init__(self, problem: CodingProblem, solver: ADMM, sparse: "WorkingSetIteration") -> None:
         self.problem, self.solver = problem, solver
         self.current: WorkingSetIteration | TorchIteration = sparse
-        self.running, self.count, self.loss = torch.arange(len(problem.signal)), 0, 0.0
-        self.dense_cost = problem.codes_per_sample * DENSE_PER_CODE * problem.signal.element_size() / 4
+        self.running, self.patience = torch.arange(len(problem.signal)), Patience(problem, solver)
 
     @property
     def backend(self) -> str:
@@ -42,20 +62,17 @@ class SwitchingIteration:
 
     def advance(self, rho: Tensor, steps: int) -> Norms:
         for taken in range(steps):
-            if self.loss > PATIENCE and self.count + PATIENCE < self.solver.max_iter:
+            if self.current.backend == "numba" and self.patience.is_spent:
                 self._change_over()
             if isinstance(self.current, TorchIteration):
                 return self.current.advance(rho, steps - taken)
             self.current.step(rho)
-            self.count += 1
-            early = self.count <= EARLY_STEPS < self.solver.max_iter / 2
-            cost = self.current.last_cost() / (len(rho) * self.dense_cost)
-            self.loss = max(0.0, self.loss + cost - (EARLY_ALLOWANCE if early else 1.0))
+            self.patience.note(self.current.last_cost(), len(rho))
         assert not isinstance(self.current, TorchIteration)
         return self.current.norms(rho)
 
     def _change_over(self) -> None:
-        self.current, self.loss = (TorchIteration(self.problem, self.solver, self.current.state()), 0.0)
+        self.current = TorchIteration(self.problem, self.solver, self.current.state())
         if len(self.running) < len(self.problem.signal):
             self.current.keep(self.running)
 

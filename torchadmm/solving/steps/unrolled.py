@@ -16,16 +16,16 @@ from ...core.progress import IterationHook, Progress, Suggestion
 from ...core.settings import Unrolled
 from ...model.background import first_background
 from ...model.coding_problem import CodingProblem, sum_per_sample
-from ...model.devices import is_on_host, is_traced, is_transformed
 from ...model.losses import HuberLoss, SquaredLoss
 from ...model.norm import gram_norm, overlap
 from ...model.operators import per_sample
-from ...model.saved_tensors import outside_selective_checkpoint
 from ...model.scaling import atom_scale
 from ...model.state import State
 from ...model.units import least_rho
-from ..result import Result
-from .admm import evaluate
+from ...tensors.devices import is_on_host, is_traced, is_transformed
+from ...tensors.saved_tensors import outside_selective_checkpoint
+from ..attempt import Attempt
+from ..methods.admm import evaluate
 
 RELAXATION = 1.7
 # ρ is this times ‖DDᵀ‖^¼, which came near the fewest steps to 5% of the optimum on random filters.
@@ -155,7 +155,7 @@ class UnrolledSteps:
             carry = self._step(index, carry, False)[0]
         return self._state(carry).codes
 
-    def solve(self, init: State | None, hooks: Sequence[IterationHook]) -> tuple[State, Result]:
+    def solve(self, init: State | None, hooks: Sequence[IterationHook]) -> tuple[State, Attempt]:
         """The last state, with its gradients, and what else a `Solution` tells."""
         carry, steps, dtype = self._start(init), self.solver.steps, self.given.signal.dtype
         for index in range(steps):
@@ -172,9 +172,8 @@ class UnrolledSteps:
         counts = torch.full_like(status, steps)
         outcome = Outcome(status, counts, progress.rho, progress.primal_residual, progress.dual_residual)
         route = (Stage("unrolled", "torch", values.codes.shape[0], steps, "the layer's solver"),)
-        return state, Result(
-            values.codes, outcome, lambda: values, status == Status.NON_FINITE, route, values.background
-        )
+        exact = torch.zeros_like(status, dtype=torch.bool)
+        return state, Attempt(values.codes, outcome, lambda: values, exact, route, values.background)
 
     def _progress(self, count: int, state: State, rho: Tensor, squared: Tensor) -> Progress:
         rho = rho.flatten().expand(squared.shape[1]).clone()

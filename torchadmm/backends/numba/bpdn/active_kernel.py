@@ -15,13 +15,15 @@ import numpy as np
 from ....model.dense_lasso import CANCELLING, MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, SINGULAR
 from ..machinery.correlate import correlate
 from ..machinery.jit import inlined, kernel
-from ..machinery.simd import at, lanes, less_bits, load, lowest_bit, maximum, store
+from ..machinery.simd import at, claim, lanes, less_bits, load, lowest_bit, maximum, store
 from .cholesky import inner, remove_row, solve_lower, solve_upper, subtract
 
 # Squared distances from the support's span: below the first a starting atom is left out, and none counts as
 # less than the second.
 DEPENDENT, DAMPING = 1e-9, 1e-15
-CERTIFIED, VIOLATION, ROUNDING_LOSS, STEPS, RESIDUAL = range(5)
+CERTIFIED, VIOLATION, ROUNDING_LOSS, STEPS, WORK, RESIDUAL = range(6)
+# A sample may run ahead of its share of the work by this share of that of the whole call.
+CREDIT = 0.3
 
 
 class Lasso(NamedTuple):
@@ -73,6 +75,20 @@ class Room(NamedTuple):
     inverse: np.ndarray
     turns: np.ndarray
     factor: np.ndarray
+    allowance: np.ndarray
+    """One value: the multiply-adds that are left."""
+    stop: np.ndarray
+    """One value that all threads share, and that Ctrl-C sets."""
+
+
+@inlined
+def _spend(room: Room, work: int) -> None:
+    store(room.allowance, 0, at(room.allowance, 0) - work)
+
+
+@inlined
+def _may_go_on(room: Room) -> bool:
+    return at(room.allowance, 0) > 0 and claim(room.stop, 0, 0) == 0
 
 
 @inlined
@@ -80,6 +96,7 @@ def _append(lasso: Lasso, room: Room, atom: int, count: int, least: float) -> bo
     """Give the factor a row for this atom, unless it is nearer than `least` to the span."""
     factor, size, row = room.factor, lasso.atoms.shape[1], count * room.factor.shape[1]
     store(room.support, count, atom)
+    _spend(room, 200 + count * (count // 2 + (16 if len(lasso.gram) else size)))
     if len(lasso.gram):
         for i in range(count + 1):
             store(factor, row + i, at(lasso.gram, atom * lasso.gram.shape[1] + at(room.support, i)))
@@ -103,6 +120,7 @@ def _append(lasso: Lasso, room: Room, atom: int, count: int, least: float) -> bo
 @inlined
 def _update_residual(lasso: Lasso, room: Room, row: int, count: int) -> None:
     size = lasso.atoms.shape[1]
+    _spend(room, (count + 4) * size)
     for n in range(size):
         store(room.residual, n, at(room.signals, row * size + n))
     for i in range(count):
@@ -127,6 +145,7 @@ def _pull(lasso: Lasso, room: Room, row: int, count: int, atom: int) -> float:
 def _price(lasso: Lasso, room: Room, row: int, count: int, allowed: float) -> int:
     """Find every pull, and list the worst violators. Returns how many are listed."""
     pulls, gram, pitch, width = room.pulls, lasso.gram, len(room.pulls), lanes(room.pulls)
+    _spend(room, pitch * (4 + (count if len(gram) else lasso.atoms.shape[1])))
     if len(gram):
         for m in range(0, pitch, width):
             store(pulls, m, load(room.first_pulls, row * pitch + m))
@@ -172,7 +191,8 @@ def _descend(lasso: Lasso, room: Room, count: int, first: int) -> tuple[int, boo
     Returns the support's size, and whether any step had no length.
     """
     x, move, slope, stalled = room.x, room.move, room.slope, False
-    while count:
+    while count and _may_go_on(room):
+        _spend(room, 200 + count * (count + 16))
         for i in range(count):
             store(move, i, at(slope, i))
         solve_lower(room.factor, room.inverse, move, 0, first, count)
@@ -222,6 +242,8 @@ def _start(lasso: Lasso, room: Room, codes: np.ndarray, sample: int) -> int:
             count += 1
     given, count = count, 0
     for i in range(given):
+        if not _may_go_on(room):
+            break
         atom = int(at(order, i))
         if at(room.barrier, atom) < math.inf and _append(lasso, room, atom, count, DEPENDENT):
             store(room.x, count, codes[sample, atom] * at(lasso.lengths, atom))
@@ -244,7 +266,7 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
     count, _ = _descend(lasso, room, count, np.int64(0))
 
     looseness, steps = 1.0, 0
-    while looseness < MOST_LOOSENESS and steps < 20 * len(room.x) + 100:
+    while looseness < MOST_LOOSENESS and steps < 20 * len(room.x) + 100 and _may_go_on(room):
         mass = size
         for i in range(count):
             mass += abs(at(room.x, i))
@@ -324,12 +346,16 @@ def finish_samples(
     codes: np.ndarray,
     samples: np.ndarray,
     rtol: float,
+    share: float,
     results: np.ndarray,
 ) -> None:
-    """Replace these rows of the codes by the solution, where that is found.
+    """Replace these rows of the codes by the solution, or by the way towards it.
 
+    Each has a `share` of multiply-adds, and leaves the rest to the next. The call ends when they run out.
     `results` has a row for each, which ends with the residual if there is room for it.
     """
+    left = share * len(samples)
+    store(room.allowance, 0, CREDIT * left)
     (n_atoms, size), tile, lasso = shared.atoms.shape, len(room.starts), shared
     for first in range(0, len(samples), tile):
         rows = min(tile, len(samples) - first)
@@ -356,8 +382,17 @@ def finish_samples(
                 store(room.barrier, m, load(room.lmbda, m) * (1 + SHARE_OF_LMBDA))
 
             length = math.sqrt(inner(room.signals, row * size, room.signals, row * size, size))
-            count, violation, steps = _solve(lasso, room, row, _start(lasso, room, codes, sample), length)
-            results[first + row, STEPS] = steps
+            allowance = min(at(room.allowance, 0) + share, left)
+            store(room.allowance, 0, allowance)
+            count = _start(lasso, room, codes, sample)
+            count, violation, steps = _solve(lasso, room, row, count, length)
+            spent = allowance - at(room.allowance, 0)
+            left -= spent
+            results[first + row, STEPS], results[first + row, WORK] = steps, spent
+            if violation < math.inf or steps:
+                results[first + row, ROUNDING_LOSS] = _write(
+                    lasso, room, row, count, codes, sample, rtol, length
+                )
             if violation < math.inf:
                 results[first + row, CERTIFIED] = 1
                 if results.shape[1] > RESIDUAL:
@@ -365,6 +400,5 @@ def finish_samples(
                     for n in range(size):
                         results[first + row, RESIDUAL + n] = at(room.residual, n)
                 results[first + row, VIOLATION] = violation / length if violation else 0.0
-                results[first + row, ROUNDING_LOSS] = _write(
-                    lasso, room, row, count, codes, sample, rtol, length
-                )
+            elif not _may_go_on(room):
+                return

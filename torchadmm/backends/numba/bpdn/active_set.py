@@ -2,52 +2,64 @@
 
 import math
 import threading
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ....core.budget import LOOP, PRODUCT, Budget
 from ....model.dense_lasso import DenseLasso, Finished
 from ..machinery.correlate import pack_panels
 from ..machinery.simd import aligned_zeros, lanes_of, round_up
-from ..machinery.threads import WORK_PER_CALL, run_tasks, share
+from ..machinery.threads import WORK_PER_CALL, run_stoppably, run_tasks, share
 from .active_kernel import (
     CERTIFIED,
     RESIDUAL,
     ROUNDING_LOSS,
     STEPS,
     VIOLATION,
+    WORK,
     Lasso,
     OwnAtoms,
     Room,
     finish_samples,
 )
 
-TILE, GRAM_BAND = 16, 256
-LARGEST_SUPPORT, LARGEST_GRAM = 6000, 6000
+TILE = 16
+GRAM_BAND = 256
+# Samples are cut into at least so many calls, however many threads there are, as a call pools their work.
+FEWEST_CALLS = 16
 # A Gram matrix pays if there are fewer atoms than this for each sample, or than values in a signal.
 ATOMS_PER_SAMPLE = 200
 
 
-def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, in_rounds: bool) -> Finished:
-    """Replace these rows of the codes by the solution, where that is found. Rounds want the residuals."""
+def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budget: Budget) -> Finished:
+    """Replace these rows of the codes by the solution, or by the way towards it."""
     given, shares = [values.numpy() for values in lasso[:3]], lasso.atoms.ndim == 2
     own = OwnAtoms(*(values[None][:0] if shares else values for values in given))
-    arrays = _arrays(lasso, *(values if shares else values[0] for values in given), batch=len(samples))
-    chosen, threads = samples.numpy(), torch.get_num_threads()
-    results = np.zeros((len(samples), RESIDUAL + in_rounds * lasso.signal.shape[1]))
-    largest, rooms = min(lasso.largest_support, LARGEST_SUPPORT), threading.local()
+    arrays = _arrays(lasso, len(samples), budget, *(values if shares else values[0] for values in given))
+    chosen, threads = samples.numpy(), min(torch.get_num_threads(), len(samples))
+    results = np.zeros((len(samples), RESIDUAL + lasso.is_subset * lasso.signal.shape[1]))
+    largest = min(lasso.largest_support, math.isqrt(budget.memory // 8))
+    rooms, stop = threading.local(), np.zeros(1, np.int64)
+    each = max(budget.work, 0.0) / LOOP / len(samples)
 
     def work(span: tuple[int, int]) -> None:
         if not hasattr(rooms, "own"):
-            rooms.own = _room(arrays, largest)
-        finish_samples(
-            arrays, own, rooms.own, codes.numpy(), chosen[slice(*span)], rtol, results[slice(*span)]
-        )
+            rooms.own = _room(arrays, largest, stop)
+        rows = slice(*span)
+        finish_samples(arrays, own, rooms.own, codes.numpy(), chosen[rows], rtol, each, results[rows])
 
-    calls = max(8 * threads, len(samples) * largest**2 * len(arrays.atoms) // (16 * WORK_PER_CALL))
-    run_tasks(work, share(len(samples), calls), min(threads, len(samples)))
+    most = min(each, 20.0 * largest * (largest**2 + arrays.atoms.size))
+    spans = share(len(samples), max(FEWEST_CALLS, int(most * len(samples) / (4 * WORK_PER_CALL))))
+    if most > 4 * WORK_PER_CALL:
+        work((0, 0))  # Compiles here, where Ctrl-C is seen.
+        run_stoppably(partial(run_tasks, work, spans, threads), stop)
+    else:
+        run_tasks(work, spans, threads)
     table = torch.from_numpy(results)
+    budget.spend(LOOP * results[:, WORK].sum())
     return Finished(
         table[:, CERTIFIED] > 0,
         table[:, VIOLATION],
@@ -57,13 +69,15 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, in_ro
     )
 
 
-def _arrays(lasso: DenseLasso, *shared: np.ndarray, batch: int) -> Lasso:
+def _arrays(lasso: DenseLasso, batch: int, budget: Budget, *shared: np.ndarray) -> Lasso:
     atoms, lengths, ridge = shared
     (count, size), alike = atoms.shape, lasso.observed is None and lasso.atoms.ndim == 2
     pitch = round_up(count, 2 * lanes_of(np.float64))
-    with_gram = alike and count <= min(LARGEST_GRAM, max(size, ATOMS_PER_SAMPLE * batch))
+    pays = alike and count <= max(size, ATOMS_PER_SAMPLE * batch)
+    with_gram = pays and budget.affords(2 * PRODUCT * count**2 * size, 8 * count**2)
     gram = aligned_zeros((count * with_gram, pitch), np.float64)
     if with_gram:
+        budget.spend(PRODUCT * count**2 * size)
         _fill_gram(torch.from_numpy(gram)[:, :count], lasso)
     observed = np.zeros((0, size)) if lasso.observed is None else lasso.observed.contiguous().numpy()
     return Lasso(
@@ -90,7 +104,7 @@ def _fill_gram(gram: Tensor, lasso: DenseLasso) -> None:
     gram.diagonal().add_(lasso.ridge)
 
 
-def _room(lasso: Lasso, largest: int) -> Room:
+def _room(lasso: Lasso, largest: int, stop: np.ndarray) -> Room:
     (count, size), pitch = lasso.atoms.shape, lasso.gram.shape[1]
     # Pricing every atom costs more the more there are, so the short list grows with them.
     listed = min(64, max(2, count // 32))
@@ -118,4 +132,6 @@ def _room(lasso: Lasso, largest: int) -> Room:
         inverse=floats(largest + 1),
         turns=floats(2 * largest + 2),
         factor=floats(largest + 1, round_up(largest + 1, 16) + 8),
+        allowance=floats(1),
+        stop=stop,
     )

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....core.budget import CALL, LOOP, PASS, PRODUCT
 from ....model.coding_problem import CodingProblem
 from ....model.gap import Snapshot
 from ..layout.screen import SCAN_BATCH
-from ..layout.tiling import Tiling, ranges
+from ..layout.tiling import Tiling, as_3d, choose_tile, ranges
 from ..machinery.simd import aligned_zeros
 from ..machinery.threads import new_queue, run_team
 from .admission import take_codes
@@ -31,8 +32,8 @@ from .entries import (
 )
 from .rounds import ALONG, DESCEND, MEASURE, PRICE, SLOPE, SUBTRACT, WORST, Work, run_rounds
 
-# A tile lists at most this many codes for each value of its window. Without l2, a support has at most one.
-CODES_PER_VALUE, WITH_L2 = 4, 16
+# Without l2, a support has at most one code for each value of a tile's window. Its list has room for so many.
+CODES_PER_VALUE = 4
 PLACES_PER_THREAD = 1024
 
 
@@ -46,11 +47,36 @@ class Sweep(NamedTuple):
     """Whether it went against the momentum."""
 
 
-class Descent:
-    """It takes the codes out of these rows, and leaves zeros. The problem holds those samples."""
+class Costs(NamedTuple):
+    """For one sample."""
 
-    def __init__(self, problem: CodingProblem, codes: Tensor, rows: Tensor) -> None:
-        self.problem, self.codes, self.rows = problem, codes.flatten(2).numpy(), rows.numpy()
+    memory: int
+    scan: float
+    sweep: float
+    """Without any code."""
+    code: float
+    """What each listed code adds to a sweep."""
+
+    @classmethod
+    def of(cls, problem: CodingProblem) -> "Costs":
+        (atoms, channels, *kernel), grid = problem.dictionary.shape, as_3d(problem.grid)
+        tile = choose_tile(grid, as_3d(tuple(kernel)), channels, apart=True)
+        tiles = math.prod(-(-n // side) for n, side in zip(grid, tile, strict=True))
+        places = tiles * math.prod(side + k - 1 for side, k in zip(tile, as_3d(tuple(kernel)), strict=True))
+        taps, width = channels * math.prod(kernel), problem.signal.element_size()
+        return cls(
+            memory=places * (channels + 3) * width,
+            scan=math.prod(grid) * max(atoms, 16) * taps * PRODUCT / 3 + 4 * PASS * places * channels,
+            sweep=LOOP * places * channels * width + tiles * CALL / 10,
+            code=10 * PASS + LOOP * taps * width / 2,
+        )
+
+
+class Descent:
+    """It takes the given codes in, and leaves zeros in their place."""
+
+    def __init__(self, problem: CodingProblem, codes: Tensor) -> None:
+        self.problem, self.codes, rows = problem, codes.flatten(2).numpy(), np.arange(len(codes))
         filters, allowed = (
             problem.dictionary.numpy(),
             None if problem.allowed is None else problem.allowed.numpy(),
@@ -65,11 +91,9 @@ class Descent:
         residuals, ridge = (self.signal.copy(), self.signal.copy()), problem.ridge_per_atom.numpy()
         self.lasso = Lasso(*residuals, weights, lmbda, ridge, energy, floor, np.sqrt(energy.max()))
 
-        tasks, per_place = (
-            self.batch * tiling.n_tiles,
-            (WITH_L2 if problem.l2 else CODES_PER_VALUE) * tiling.channels,
-        )
-        capacity = min(math.prod(tiling.tile) * tiling.n_atoms, per_place * tiling.places)
+        tasks, capacity = self.batch * tiling.n_tiles, math.prod(tiling.tile) * tiling.n_atoms
+        if not problem.l2:
+            capacity = min(capacity, CODES_PER_VALUE * tiling.channels * tiling.places)
         slack = np.where(tiling.tiles.positions < 0, math.inf, lmbda.min()).astype(dtype)
         lists = (
             np.empty((tasks, capacity, 2), np.int32),
@@ -87,7 +111,7 @@ class Descent:
             tiling.tiles,
             tiling.filters,
             self.codes,
-            self.rows,
+            rows,
             new_queue(tasks, team),
         )
         run_team(lambda member: take_codes(*shared, member, self.rooms[member]), team)
@@ -158,9 +182,8 @@ class Descent:
             samples
         )
 
-    def sweep_cost(self, samples: np.ndarray) -> np.ndarray:
-        """Nanoseconds, in the units of `solving/route.py`."""
-        return self._counts(samples)[..., ACTIVE].sum(1) * (8 + 1.5 * len(self.tiling.filters.chunk_offsets))
+    def listed_counts(self, samples: np.ndarray) -> np.ndarray:
+        return self._counts(samples)[..., COUNT].sum(1)
 
     def _leaves_out(self, samples: np.ndarray) -> np.ndarray:
         return self._counts(samples)[..., LEFT_OUT].sum(1) > 0
@@ -181,7 +204,7 @@ class Descent:
 
     def snapshot(self, samples: np.ndarray) -> Snapshot:
         """After `measure`."""
-        (_, keys, values), counts = self._listed(samples), self._counts(samples)[..., COUNT].sum(1)
+        (_, keys, values), counts = self._listed(samples), self.listed_counts(samples)
         width, part = max(1, counts.max()), self.problem.select(torch.from_numpy(samples))
         spots = ranges(width * np.arange(len(samples)), counts)
 

@@ -53,22 +53,25 @@ def _tile_shape(grid: tuple[int, ...], most: int) -> list[int]:
     return shape
 
 
+def choose_tile(grid: tuple[int, ...], kernel: tuple[int, ...], channels: int, apart: bool) -> list[int]:
+    """With `apart`, no window wraps round onto itself, so a window can be changed and copied back."""
+    tile = _tile_shape(grid, max((APART_VALUES if apart else TILE_VALUES) // channels, SMALLEST_TILE))
+    for axis, (n, k) in enumerate(zip(grid, kernel, strict=True)):
+        if apart and k > 1:  # An even number of tiles needs only two colours.
+            cuts = max(-(-n // min(tile[axis], n - k + 1)), 2)
+            tile[axis] = -(-n // (cuts + cuts % 2))
+    return tile
+
+
 class Tiling:
     def __init__(
         self, dictionary: np.ndarray, grid: tuple[int, ...], allowed: np.ndarray | None, apart: bool = False
     ) -> None:
-        """With `apart`, no window wraps round onto itself, so a window can be changed and copied back."""
         self.dtype, self.signal_grid = dictionary.dtype, grid
         self.n_atoms, self.channels = dictionary.shape[:2]
         self.grid, self.kernel = as_3d(grid), as_3d(dictionary.shape[2:])
         self.lanes = lanes_of(self.dtype)
-        self.tile = _tile_shape(
-            self.grid, max((APART_VALUES if apart else TILE_VALUES) // self.channels, SMALLEST_TILE)
-        )
-        for axis, (n, k) in enumerate(zip(self.grid, self.kernel, strict=True) if apart else ()):
-            if k > 1:  # An even number of tiles needs only two colours.
-                cuts = max(-(-n // min(self.tile[axis], n - k + 1)), 2)
-                self.tile[axis] = -(-n // (cuts + cuts % 2))
+        self.tile = choose_tile(self.grid, self.kernel, self.channels, apart)
         self.window = tuple(t + k - 1 for t, k in zip(self.tile, self.kernel, strict=True))
         self.places = round_up(math.prod(self.window), self.lanes)
         self.window_size = round_up(self.places * self.channels + SHORT, self.lanes) + self.lanes

@@ -8,6 +8,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from itertools import count, pairwise
 from queue import SimpleQueue
@@ -123,6 +124,19 @@ def run_tasks(work: Callable[[Task], Iterator[None] | None], tasks: Sequence[Tas
                         return
 
     run_team(drain, len(shares), given_up.set)
+
+
+def run_stoppably(work: Callable[[], None], stop: np.ndarray) -> None:
+    """For kernels that cannot come back to Python in time. This thread waits, and Ctrl-C sets their flag."""
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(work)
+        try:
+            while not job.done():
+                wait([job], timeout=0.1)  # On Windows, Ctrl-C does not end a wait.
+        except BaseException:
+            stop[0] = 1
+            raise
+        job.result()
 
 
 def share(length: int, parts: int) -> list[tuple[int, int]]:

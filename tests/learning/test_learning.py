@@ -1,0 +1,183 @@
+"""Dictionary learning, from Python and from the command line."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from events import read_events
+from helpers import atoms
+from pictures import pixels, run, save
+from PIL import Image
+
+import torchadmm as ta
+from torchadmm.cli import learn as learn_command
+from torchadmm.learning import learn, statistics
+
+
+def planted(shape, count, size=()):
+    """Atoms, and sparse mixtures of them."""
+    truth = atoms(*shape, dtype=torch.float32)
+    codes = torch.randn(count, len(truth), *size)
+    codes *= torch.rand_like(codes) < (0.005 if size else 0.1)
+    return truth, (ta.CBPDN if size else ta.BPDN).from_dictionary(truth, 1.0).reconstruct(codes)
+
+
+def test_bpdn_recovers_planted_atoms():
+    truth, signals = planted((20, 16), 4000)
+    layer = ta.BPDN(16, 20, 0.1)
+    ta.learn_dictionary(layer, signals, steps=150, batch_size=256, progress=False)
+    assert (truth @ layer.dictionary.T).abs().amax(1).min() > 0.99
+
+
+@pytest.mark.slow
+def test_cbpdn_recovers_planted_filters_from_a_dataset():
+    truth, signals = planted((2, 1, 7), 16, (256,))
+    layer = ta.CBPDN(1, 3, (11,), 0.1)
+    ta.learn_dictionary(layer, torch.utils.data.TensorDataset(signals), steps=80, crop=256, progress=False)
+    assert F.conv1d(truth, layer.dictionary, padding=10).abs().amax((1, 2)).min() > 0.98
+
+
+def learned(steps=45, **options):
+    signals = torch.randn(50, 6, generator=torch.Generator().manual_seed(0))
+    layer = ta.BPDN(6, 8, 0.3, solver=ta.ADMM(rtol=1e-5))
+    ta.learn_dictionary(
+        layer,
+        signals,
+        steps=steps,
+        batch_size=8,
+        solver=ta.ADMM(max_iter=5, rtol=0, backend="torch"),
+        progress=False,
+        **options,
+    )
+    assert layer.solver.rtol == 1e-5
+    return layer.dictionary
+
+
+def test_the_seed_decides_and_a_checkpoint_resumes(tmp_path, monkeypatch):
+    whole, take_step, taken = learned(), learn._take_step, []
+    assert not torch.allclose(whole, learned(seed=1))
+
+    def interrupted(*arguments):
+        taken.append(None)
+        if len(taken) == 30:
+            raise KeyboardInterrupt
+        take_step(*arguments)
+
+    monkeypatch.setattr(learn, "_take_step", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        learned(checkpoint=tmp_path / "checkpoint")
+    assert torch.equal(learned(checkpoint=tmp_path / "checkpoint"), whole)
+    assert len(taken) == 30 + 25
+    with pytest.raises(ValueError, match="other seed; delete it"):
+        learned(checkpoint=tmp_path / "checkpoint", seed=1)
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    checkpoint = shutil.copy(Path(__file__).parents[1] / "formats" / "checkpoint_v1.npz", tmp_path)
+    saved = dict(np.load(checkpoint))
+    np.testing.assert_allclose(
+        learned(steps=5, checkpoint=checkpoint).detach(), saved["dictionary"], atol=1e-6
+    )
+    learned(steps=7, checkpoint=checkpoint)
+    assert np.load(checkpoint)["objectives"][:-2].tolist() == saved["objectives"].tolist()
+
+
+def test_dead_atoms_are_replaced(tmp_path):
+    signals = F.pad(torch.randn(200, 3), (0, 3))
+    layer = ta.BPDN.from_dictionary(torch.eye(6), 0.1)
+    ta.learn_dictionary(
+        layer, signals, steps=40, batch_size=32, from_signals=False, log_dir=tmp_path, progress=False
+    )
+    assert read_events(tmp_path)[0]["learn/steps/atoms_replaced"][20] == 3
+    assert layer.dictionary[:, 3:].abs().max() < 0.2
+
+
+@pytest.mark.parametrize(
+    ("signals", "message"),
+    [
+        (torch.full((4, 6), torch.nan), "NaN"),
+        (torch.ones(4, 5), r"shape \(6\)"),
+        ([], "empty"),
+        (np.ones((4, 6)), "as_tensor"),
+    ],
+)
+def test_bad_signals_are_named(signals, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ta.learn_dictionary(ta.BPDN(6, 8), signals, progress=False)
+
+
+@pytest.mark.parametrize("colour", [False, True])
+@pytest.mark.slow
+def test_the_command_learns_what_encode_can_use(tmp_path, colour):
+    save(tmp_path / "in" / "a.png", pixels(80, 90, colour))
+    save(tmp_path / "in" / "small.png", pixels(colour=True))
+    out = tmp_path / "filters.npz"
+    assert (
+        run(
+            "learn",
+            tmp_path / "in",
+            "--out",
+            out,
+            "--filters",
+            4,
+            "--size",
+            5,
+            "--steps",
+            4,
+            "--logdir",
+            tmp_path / "logs",
+        )
+        == 0
+    )
+    assert ta.load_dictionary(out).shape == (4, 3 if colour else 1, 5, 5)
+    with Image.open(f"{out}.png") as picture:
+        assert picture.mode == ("RGB" if colour else "L")
+    assert not list(tmp_path.glob("*.checkpoint"))
+    assert len(read_events(tmp_path / "logs")[0]["learn/steps/objective"]) == 4
+    assert run("encode", tmp_path / "in", "--out", tmp_path / "codes", "--dictionary", out) == 0
+
+
+@pytest.mark.slow
+def test_the_command_holds_a_bounded_pool_and_names_bad_files(tmp_path, monkeypatch, capsys):
+    for i in range(12):
+        save(tmp_path / "in" / f"{i}.png", pixels(100, 100, seed=i))
+    (tmp_path / "in" / "empty.png").touch()
+    pools = []
+    monkeypatch.setattr(
+        learn_command, "learn_dictionary", lambda layer, pieces, **options: pools.append(pieces) or [0.0]
+    )
+    assert run("learn", tmp_path / "in", "--out", tmp_path / "d.npz") == 1
+    assert "empty.png: it is empty" in capsys.readouterr().err
+    monkeypatch.setattr(learn_command, "POOL_PIXELS", 20_000)
+    run("learn", tmp_path / "in", "--out", tmp_path / "d.npz")
+    assert [sum(piece.numel() for piece in pool) <= 20_000 for pool in pools] == [False, True]
+
+
+def test_the_command_says_why_it_learns_grey_filters(tmp_path, capsys):
+    save(tmp_path / "in" / "grey.png")
+    save(tmp_path / "in" / "colour.png", pixels(colour=True))
+    assert run("learn", tmp_path / "in", "--out", tmp_path / "d.npz", "--filters", 2, "--steps", 1) == 0
+    assert "because 1 of the 2 pictures is grey. Pass --channels 3" in capsys.readouterr().out
+
+
+def test_a_parametrised_layer_is_refused_by_name():
+    layer = torch.nn.utils.parametrizations.weight_norm(ta.BPDN(6, 8))
+    with pytest.raises(TypeError, match="parametrisation"):
+        ta.learn_dictionary(layer, torch.randn(9, 6))
+
+
+@pytest.mark.parametrize("options", [{}, {"l2": 0.2}, {"nonnegative": True}])
+def test_the_active_set_gives_autograds_statistics(options):
+    lmbda = torch.tensor([torch.inf, 0.0, *[0.5] * 10])
+    coder = ta.BPDN.from_dictionary(torch.randn(12, 8).double(), lmbda, exact=True, **options)
+    batch = torch.randn(50, 8).double()
+    torch.testing.assert_close(statistics.by_active_set(coder, batch), statistics.by_autograd(coder, batch))
+
+
+def test_the_active_set_is_for_small_supports():
+    trial = torch.randn(32, 64)
+    for lmbda, way in ((2.0, "by_active_set"), (0.01, "by_autograd")):
+        assert statistics.quickest_way(ta.BPDN(64, 128, lmbda), trial).__name__ == way

@@ -1,0 +1,141 @@
+"""The plan of a solve, and what a solution tells of it."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import atoms, layer_of, randn, record
+
+import torchadmm as ta
+from torchadmm.solving import route, run
+from torchadmm.solving.attempt import Attempt
+
+
+def methods(solution):
+    return [stage.method for stage in solution.route]
+
+
+def test_the_route_counts_the_samples_and_iterations_of_each_stage(backend):
+    signal = randn(5, 20) * torch.tensor([1.0, 1, 1, 0, 0])[:, None]
+    solution = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(backend=backend)).solve(signal)
+    first, finish = solution.route
+    assert first == ta.Stage("admm", backend, 5, int(solution.n_iter.max()), first.reason)
+    assert (finish.method, finish.backend, finish.samples) == ("active-set", backend, 3) and finish.reason
+    assert f"then active-set on {backend} (samples: 3" in solution.report().splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"exact": False}, ["admm"]),
+        ({"solver": ta.ADMM(rtol=0, max_iter=7)}, ["admm"]),
+        ({"gradient": "unrolled"}, ["admm"]),
+        ({"solver": ta.Unrolled(7)}, ["unrolled"]),
+    ],
+)
+def test_nothing_follows_iterations_that_were_asked_for(options, expected):
+    solution = layer_of(atoms(40, 20), 0.1, **options).solve(randn(2, 20))
+    assert methods(solution) == expected and solution.route[0].iterations == solution.n_iter.max()
+
+
+@pytest.mark.parametrize("own", ["hook", "rho", "policy"])
+def test_admm_runs_to_its_tolerance_for_those_who_came_to_see_it(own):
+    settings = {"rho": {"rho": 0.5}, "policy": {"penalty": ta.ResidualBalancing(mu=2)}}.get(own, {})
+    solver, signal = ta.ADMM(backend="numba", **settings), randn(3, 20)
+    layer, alone = (layer_of(atoms(40, 20), 0.1, solver=solver, exact=exact) for exact in (None, False))
+    seen = record(layer) if own == "hook" else None
+    solution = layer.solve(signal)
+    assert methods(solution) == ["admm", "active-set"] and torch.equal(
+        solution.n_iter, alone.solve(signal).n_iter
+    )
+    assert seen is None or max(seen[-1].primal_residual.max(), seen[-1].dual_residual.max()) <= 1e-3
+
+
+def test_a_finish_that_runs_out_of_budget_hands_back_to_admm(backend, monkeypatch):
+    layer, signal = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(backend=backend)), randn(4, 20)
+    best = layer.solve(signal).objective
+    monkeypatch.setattr(run, "OPTIONAL_EFFORT", 1e-4)
+    solution = layer.solve(signal)
+    assert methods(solution)[-1] == "admm" and solution.route[-1].reason == route.BACK_TO_ADMM.reason
+    assert solution.converged.all() and (solution.objective <= best * 1.001).all()
+    assert layer.solve(signal, init=solution.state).converged.all()
+
+
+def manuals_table():
+    page = (Path(__file__).parents[2] / "docs" / "solver.md").read_text(encoding="utf-8")
+    lines = page.split("| Problem | To the tolerance | To the optimum |")[1].split("\n\n")[0].splitlines()[2:]
+    return [[cell.strip().replace("`", "") for cell in line.strip("|").split("|")] for line in lines]
+
+
+def named(steps):
+    return ", ".join("short admm" if step is route.SHORT_ADMM else step.method for step in steps)
+
+
+def test_the_manual_shows_the_table():
+    assert manuals_table() == [[r.problem, named(r.to_tolerance), named(r.to_optimum)] for r in route.TABLE]
+    sequences = {named(steps) for row in route.TABLE for steps in row[1:]}
+    assert len(sequences) <= 12 and max(len(steps) for row in route.TABLE for steps in row[1:]) <= 4
+
+
+ROWS = {
+    "ITERATIONS": ((40, 20), (9, 20), 0.1, {"exact": False}),
+    "OTHER_TERMS": ((40, 20), (9, 20), 0.1, {"loss": ta.HuberLoss(0.5)}),
+    "WATCHED_MATRIX": ((40, 20), (9, 20), 2.0, {"solver": ta.ADMM(rho=1.0)}),
+    "SPARSE_MATRIX": ((40, 20), (9, 20), 2.0, {}),
+    "MATRIX": ((40, 20), (9, 20), 0.1, {}),
+    "COMPILED_CONVOLUTION": ((4, 1, 5), (2, 1, 60), 0.5, {}),
+    "CONVOLUTION": ((4, 1, 5), (2, 1, 60), 0.5, {"solver": ta.ADMM(backend="torch")}),
+}
+
+
+@pytest.mark.parametrize("optimum", [False, True])
+@pytest.mark.parametrize(("name", "row"), zip(ROWS, route.TABLE, strict=True), ids=list(ROWS))
+def test_a_problem_of_each_row_meets_its_methods_in_order(name, row, optimum, monkeypatch):
+    """Every method is made to fail, so that the runner has to go through them all."""
+    met = []
+
+    def failing(method):
+        def solve(problem, start, goal, budget):
+            met.append(method)
+            codes, status = torch.zeros(problem.codes_shape).double(), torch.ones(len(problem.signal)).long()
+            return Attempt.unsolved(problem, codes, status * ta.Status.MAX_ITER)
+
+        return solve
+
+    shape, size, lmbda, options = ROWS[name]
+    options = {"exact": (optimum and name != "OTHER_TERMS") or None} | options
+    monkeypatch.setattr(run, "METHODS", {method: failing(method) for method in run.METHODS})
+    with pytest.warns(ta.ConvergenceWarning):
+        layer_of(atoms(*shape), lmbda, **options).solve(randn(*size))
+    assert row is getattr(route, name)
+    assert met == [step.method for step in (row.to_optimum if optimum else row.to_tolerance)]
+
+
+@pytest.mark.parametrize(
+    "spoil", [torch.zeros_like, lambda codes: 3 * codes, lambda codes: codes * torch.nan]
+)
+def test_the_runner_keeps_what_it_holds_against_a_worse_attempt(spoil, monkeypatch):
+    def worse(problem, start, goal, budget):
+        return Attempt.unsolved(problem, spoil(start.codes), torch.full((3,), ta.Status.MAX_ITER))
+
+    layer, signal = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(rho=1.0), exact=False), randn(3, 20)
+    expected, layer.exact = layer(signal), None
+    monkeypatch.setitem(run.METHODS, "active-set", worse)
+    solution = layer.solve(signal)
+    assert solution.converged.all() and torch.equal(solution.codes, expected)
+
+
+def test_exact_owns_up_when_it_only_got_within_rtol(monkeypatch):
+    for method in ("active-set", "newton"):
+        monkeypatch.setitem(run.METHODS, method, lambda *arguments: None)
+    layer = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(rho=1.0), exact=True)
+    with pytest.warns(ta.ConvergenceWarning, match="within rtol, but exact=True did not reach"):
+        assert layer.solve(randn(3, 20)).converged.all()
+
+
+def test_newtons_method_settles_other_terms_where_admm_stalls():
+    layer = layer_of(atoms(30, 20), 0.05, loss=ta.AbsoluteLoss(), solver=ta.ADMM(max_iter=100, rtol=1e-6))
+    solution, patient = layer.solve(randn(3, 20)), ta.ADMM(max_iter=50_000, rtol=1e-6)
+    layer.solver, layer.exact = patient, False
+    assert methods(solution) == ["admm", "proximal-newton"] and solution.converged.all()
+    torch.testing.assert_close(solution.objective, layer.solve(randn(3, 20)).objective, rtol=3e-6, atol=0)

@@ -1,0 +1,39 @@
+"""What a method may spend. Work is counted and never timed, so a solve is the same in every run.
+
+The unit is about a nanosecond of one core. Only the ratios of the prices matter.
+"""
+
+from dataclasses import dataclass
+
+PRODUCT = 0.03
+"""A multiply-add in a float32 matrix product. Float64 costs twice as much."""
+LOOP = 0.125
+"""A multiply-add in a kernel's own loop."""
+PASS = 1.0
+"""A value in an elementwise operation."""
+TRANSFORM = 5.0
+"""A value in a float32 FFT."""
+CALL = 4000.0
+"""A call of a tensor operation, whatever its size."""
+
+
+@dataclass
+class Budget:
+    """For all the samples that a method is given."""
+
+    iterations: float
+    """It is worth so many iterations of ADMM."""
+    work: float
+    """What is left."""
+    memory: int
+    """In bytes."""
+
+    def spend(self, work: float) -> None:
+        self.work -= work
+
+    @property
+    def is_spent(self) -> bool:
+        return self.work <= 0
+
+    def affords(self, work: float, memory: float = 0) -> bool:
+        return work <= self.work and memory <= self.memory

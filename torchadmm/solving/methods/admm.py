@@ -1,0 +1,235 @@
+"""ADMM as a method: build the iteration, run the loop on it, and say truly how it ended."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from ...backends.torch.torch_iteration import TorchIteration
+from ...core.budget import Budget
+from ...core.iteration import Iteration, Setup
+from ...core.loop import Loop
+from ...core.outcome import Stage, Status
+from ...core.progress import Residuals, Suggestion
+from ...core.settings import ADMM
+from ...model.background import centred
+from ...model.coding_problem import CodingProblem, sum_per_sample
+from ...model.gap import GapEstimate, Snapshot
+from ...model.objective import duality_gap, objective
+from ...model.operators import per_sample
+from ...model.state import State
+from ...model.units import Units, least_rho
+from ...tensors.devices import is_on_host, precise_dtype
+from ..attempt import Aim, Attempt, Goal, Start
+from ..costs import TYPICAL_ITERATIONS
+from ..steps.splitting import SplittingIteration, first_pull
+from ..steps.suggest import suggest
+from ..steps.switching import SwitchingIteration
+
+# The compiled active set takes over from residuals of this over √rank. `benchmark.py lasso`
+HANDOVER_RTOL = 2.4
+# A visit to the loop costs as much as several of BPDN's iterations, and measuring the residuals as one.
+PERIOD, CHECK_EVERY = 10, 5
+# The paper updates CBPDN's ρ at every iteration. The default starts close enough to do with less.
+STEERED_PERIOD = 5
+SNAPSHOT_SIZE = 1 << 22
+MOST_RHO = 1e5
+# The dual variable vanishes where a constraint on the codes is idle, so its scale is at least this share of
+# its start.
+IDLE_DUAL = 1e-3
+# A cosine with the atoms that counts as none.
+ORTHOGONAL = 1e-4
+
+
+class CodingIteration(Iteration, Protocol):
+    @property
+    def backend(self) -> str: ...
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
+
+    def snapshot(self, positions: Tensor) -> Snapshot:
+        """The iterates of these of the running samples."""
+
+    def codes(self) -> Tensor:
+        """The current z of every sample."""
+
+    def state(self) -> State: ...
+
+
+def admm(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    """Its own budget is `max_iter`."""
+    if goal.aim is not Aim.START:
+        return iterate(given, start.make_state(), goal, goal.settings.solver, verify=True)
+    attempt = iterate(given, start.make_state(), goal, _for_a_start(given, goal), verify=False)
+    status = attempt.outcome.status
+    status.masked_fill_((status == Status.CONVERGED) & ~attempt.exact, Status.MAX_ITER)
+    return attempt
+
+
+def _for_a_start(problem: CodingProblem, goal: Goal) -> ADMM:
+    """As far as iterations are cheaper than the active set's steps that they save."""
+    solver, rank = goal.settings.solver, min(problem.dictionary.shape)
+    if goal.backend == "numba":
+        return replace(
+            solver, rtol=min(0.3, HANDOVER_RTOL / math.sqrt(rank)), max_iter=TYPICAL_ITERATIONS // 2
+        )
+    # In torch each step factorises anew, so the support must be nearly right.
+    most = min(solver.max_iter, max(3 * TYPICAL_ITERATIONS, 4 * rank))
+    return replace(solver, rtol=max(solver.rtol, ADMM.rtol), max_iter=most)
+
+
+def iterate(given: CodingProblem, init: State | None, goal: Goal, solver: ADMM, verify: bool) -> Attempt:
+    """`verify` is whether the gap estimate must pass as well as the residuals."""
+    usable, recording = given.usable_samples(), goal.recording
+    if given.signal.is_meta:  # There are no values to stop by, and only the shapes are wanted.
+        solver = replace(solver, rtol=0.0, atol=0.0, max_iter=1) if solver._stops_early else solver
+    may_read = is_on_host(given.signal) and (solver._stops_early or goal.backend == "numba")
+    problem = given if may_read and usable.all() else given.without_unusable(usable)
+    problem, level = centred(problem.to(precise_dtype(given.signal)) if goal.precise else problem)
+    init = init and init.fitted_to(problem).shifted(-level)
+    iteration = _make_iteration(problem, init, goal, solver)
+    setup, zero = _setup(problem, solver, iteration, usable)
+    estimate = GapEstimate(problem, solver.rtol) if verify and solver._verifies else None
+    gap = partial(_gap, estimate, iteration) if estimate and solver.per_sample else None
+    loop = Loop(iteration, replace(setup, warm_rho=None if init is None else init.rho, gap=gap), solver)
+    outcome = loop.run(goal.hooks, None if recording is None else recording.schedule)
+
+    codes, rho, broken = iteration.codes(), outcome.rho, outcome.status == Status.NON_FINITE
+    if init is not None or not solver.per_sample:
+        codes.masked_fill_(per_sample(zero, codes), 0.0)
+    if not may_read or broken.any():
+        codes.masked_fill_(per_sample(broken, codes), math.nan)
+
+    def state() -> State:
+        return replace(iteration.state(), codes=codes, rho=rho)
+
+    if estimate and not solver.per_sample:
+        _confirm_jointly(estimate, state(), outcome.status, outcome.converged & ~zero)
+    if solver._stops_early and not problem.terms.loss.uses_lmbda:
+        unmet = (outcome.status == Status.MAX_ITER) & _is_infeasible(problem, state(), solver.rtol)
+        outcome.status.masked_fill_(unmet, Status.INFEASIBLE)
+    reason = goal.reason if solver._stops_early else "a fixed count"
+    if problem.signal.dtype != given.signal.dtype:
+        reason += "; in float64"
+    if iteration.backend != goal.backend:
+        reason += "; the codes were too dense for the kernels"
+    route = (Stage("admm", iteration.backend, len(codes), loop.count, reason),)
+    result = Attempt(codes, outcome, lambda: state().shifted(level), zero & usable, route)
+    if problem.terms.background and (background := state().background) is not None:
+        result.background = (background + level).masked_fill_(per_sample(broken, background), math.nan)
+    if estimate and goal.precise and problem.terms.regularizer.uses_lmbda:
+        b, rounded = state().background if problem.terms.background else None, codes.to(given.signal.dtype)
+        before, after = (objective(problem, values.to(codes.dtype), b) for values in (codes, rounded))
+        spoiled = ~(after <= before * (1 + solver.rtol / 2))
+        outcome.status[outcome.converged & spoiled] = Status.IMPRECISE
+    return result.to(given.signal.dtype)
+
+
+def _make_iteration(problem: CodingProblem, init: State | None, goal: Goal, solver: ADMM) -> CodingIteration:
+    """The working set fills the recording's tape from a cold start. Other iterations leave it empty."""
+    if not problem.is_plain_lasso or problem.geometry is not None:
+        return SplittingIteration(problem, goal.settings, solver, goal.backend, init)
+    if goal.backend == "torch":
+        return TorchIteration(problem, solver, init)
+    if not problem.grid:
+        from ...backends.numba.bpdn.matrix_iteration import FusedIteration
+
+        return FusedIteration(problem, solver.relaxation, init)
+    from ...backends.numba.cbpdn.conv_iteration import WorkingSetIteration
+
+    if goal.recording is not None and init is None:  # The adjoint follows every term, so none may be dropped.
+        return WorkingSetIteration(problem, solver.relaxation, init, 0.0, goal.recording.tape)
+    sparse = WorkingSetIteration(problem, solver.relaxation, init, solver.rtol)
+    return sparse if solver.backend == "numba" else SwitchingIteration(problem, solver, sparse)
+
+
+def _setup(problem: CodingProblem, solver: ADMM, iteration: Any, usable: Tensor) -> tuple[Setup, Tensor]:
+    """The second value says which samples have zero codes for their solution."""
+    limits: dict[str, Any] = {}
+    if problem.is_plain_lasso:
+        lmbda_max, excess = iteration.correlation_peaks()
+        suggestion, zero = suggest(problem, lmbda_max, solver._verifies), excess <= 0
+    else:
+        units, one = iteration.units, torch.ones_like(iteration.units.rho.flatten())
+        limits = {"least_rho": least_rho(problem, units.scale), "most_rho": MOST_RHO}
+        suggestion = Suggestion(
+            units.rho.flatten().clamp(min=limits["least_rho"]), one, one * math.nan, one, 0 * one
+        )
+        zero = _zero_is_optimal(problem, units)
+    if problem.is_nnls or not problem.terms.regularizer.uses_lmbda:
+        limits["least_dual"] = IDLE_DUAL * first_pull(problem).flatten(1).norm(dim=1)
+    zero &= solver._stops_early
+    status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
+    if problem.is_plain_lasso and not solver.atol:
+        limits["trusts"] = partial(_above_rounding_error, solver.rtol)
+    size = problem.codes_per_sample
+    return Setup(
+        suggestion,
+        status,
+        size,
+        size,
+        *_pace(problem, solver),
+        evaluate=lambda: evaluate(problem, iteration.state()),
+        **limits,
+    ), zero
+
+
+def _pace(problem: CodingProblem, solver: ADMM) -> tuple[int, int]:
+    """Iterations between updates of ρ, and between stopping tests. Fixed counts depend on the first."""
+    steered = solver.penalty.policy_traits().steered
+    if not problem.grid or not problem.is_plain_lasso:
+        return PERIOD, CHECK_EVERY
+    if problem.geometry is None and steered and solver._verifies and solver.per_sample:
+        return PERIOD, CHECK_EVERY
+    return STEERED_PERIOD if steered else 1, 1 if problem.geometry is None else CHECK_EVERY
+
+
+def _zero_is_optimal(problem: CodingProblem, units: Units) -> Tensor:
+    signal = problem.signal
+    if problem.terms.background:
+        return sum_per_sample((signal * problem.value_weights).abs()) == 0
+    step = 1 / units.rho.clamp(min=2 * problem.terms.regularizer.concavity)
+    codes = problem.shrink(step * problem.operator.analyze(problem.slope(signal)), step, problem.finite_lmbda)
+    return (codes.flatten(1).abs().amax(1) == 0) & (problem.overshoot(signal) == 0)
+
+
+def _gap(estimate: GapEstimate, iteration: CodingIteration, positions: Tensor) -> Tensor:
+    parts = positions.split(max(1, SNAPSHOT_SIZE // estimate.problem.codes_per_sample))
+    return torch.cat([estimate.tolerances(iteration.snapshot(part)) for part in parts])
+
+
+def _confirm_jointly(estimate: GapEstimate, state: State, status: Tensor, stopped: Tensor) -> None:
+    """Joint mode is the paper's, so it stops where the paper does, and can only own up afterwards."""
+    if len(samples := stopped.nonzero()[:, 0]):
+        gap, value = estimate.estimate(Snapshot.of(estimate.problem.select(samples), state.select(samples)))
+        if not gap.sum() <= estimate.rtol * value.sum():
+            status[samples] = Status.UNCONFIRMED
+
+
+def _is_infeasible(problem: CodingProblem, state: State, rtol: float) -> Tensor:
+    """By Farkas's lemma, the multiplier then runs off in a direction that no atom has a part in."""
+    q, per_atom = state.multiplier, (1, -1, *[1] * len(problem.grid))
+    lengths = problem.dictionary.flatten(1).norm(dim=1).view(per_atom).clamp(min=1e-30)
+    pull = (problem.pull(problem.operator.analyze(q)) / lengths).flatten(1).amax(1)
+    orthogonal = pull <= ORTHOGONAL * q.flatten(1).norm(dim=1) / math.sqrt(math.prod(problem.grid))
+    return orthogonal & (problem.overshoot(problem.residual(state.codes, state.background)) > 10 * rtol)
+
+
+def _above_rounding_error(rtol: float, rho: Tensor, residuals: Residuals) -> Tensor:
+    """Residuals also vanish when their squares underflow, or when ρ is so large that z cannot move."""
+    limits = torch.finfo(rho.dtype)
+    smallest = math.sqrt(limits.tiny) / max(rtol, limits.eps)
+    size = residuals.primal_scale
+    return (size > smallest) & (limits.eps * rho * size <= max(rtol, 1e-3) * residuals.dual_scale)
+
+
+@torch.no_grad()
+def evaluate(problem: CodingProblem, state: State) -> dict[str, Tensor]:
+    values = {"objective": objective(problem, state.codes, state.background)}
+    return values | (
+        {"duality_gap": duality_gap(problem, state.codes, state.multiplier)} if problem.is_lasso else {}
+    )

@@ -1,0 +1,120 @@
+"""Coordinate descent with momentum on a working set, for a convolution on the kernels.
+
+A sample ends when its gap estimate is within `rtol` or, for the optimum, when all its conditions hold.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from ...core.budget import CALL, Budget
+from ...model.coding_problem import CodingProblem
+from ...model.dense_lasso import Finished
+from ...model.gap import GapEstimate
+from ...model.periodic import has_periodic_form
+from ...tensors.devices import precise_dtype
+from ..attempt import Aim, Attempt, Goal, Start
+from ..prepare import Prepared
+from .exactness import allowed_violation, rounding_loss
+
+if TYPE_CHECKING:
+    from ...backends.numba.descent.descent import Costs, Descent
+
+SWEEPS_PER_SCAN = 6
+SCANS_PER_REFRESH = 16
+FEWEST_SCANS = 8
+# On the same codes, a sweep costs less than an iteration of the kernels' ADMM by about this factor.
+SWEEPS_PER_ITERATION = 5
+# The momentum is age/(age + 3). An overshoot takes the age down by this factor.
+OVERSHOOT = 0.6
+# Its gap estimate must be this share of `rtol`. A loss sees these codes, and their error enters its gradient.
+MARGIN = 0.25
+# A sweep meets the codes where the momentum has left them, so they are nearer than it says by this factor.
+NEARER = 1.7
+# The kernel comes back to Python, where Ctrl-C is seen, after about this much work.
+WORK_PER_CALL = 5e8
+
+
+def descent(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt | None:
+    from ...backends.numba.descent.descent import Costs, Descent
+
+    if given.geometry is not None and not has_periodic_form(given.geometry, tuple(given.signal.shape[2:])):
+        return None
+    prepared, exact, batch = Prepared.periodic(given), goal.aim is Aim.OPTIMUM, len(given.signal)
+    problem = replace(prepared.problem, memo=None)
+    problem = problem.to(precise_dtype(problem.signal)) if goal.precise or exact else problem
+    costs = Costs.of(problem)
+    if not budget.affords(FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0], batch * costs.memory):
+        return None
+
+    codes = prepared.own_codes(start.own_codes(given))
+    kernels = Descent(problem, codes)
+    allowed = allowed_violation(problem, given.signal.dtype).numpy()
+    estimate = None if exact else GapEstimate(problem, MARGIN * goal.rtol)
+    with np.errstate(all="ignore"):
+        violation, sweeps = _descend(kernels, estimate, allowed, costs, budget)
+    index, values = kernels.nonzeros()
+    codes.flatten(1)[index] = values.to(codes.dtype)
+    worst = torch.from_numpy(violation) / problem.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
+    loss = rounding_loss(problem, index, values, codes.dtype, kernels.objective())
+    finished, codes = Finished(worst.isfinite(), worst, loss), prepared.given_codes(codes).contiguous()
+    attempt = Attempt.finished(given, codes, finished, goal, goal.stage("descent", given, sweeps))
+    attempt.exact = attempt.exact & torch.from_numpy(violation <= allowed)
+    return attempt
+
+
+def _round_work(costs: "Costs", listed: np.ndarray) -> np.ndarray:
+    return costs.scan + SWEEPS_PER_SCAN * (costs.sweep + costs.code * listed)
+
+
+def _descend(
+    kernels: "Descent", estimate: GapEstimate | None, allowed: np.ndarray, costs: "Costs", budget: Budget
+) -> tuple[np.ndarray, int]:
+    """Each sample's worst violation, which is infinite if it was given up, and the most sweeps."""
+    progress = _Progress(kernels, estimate, allowed)
+    running, scans = np.arange(len(allowed)), 0
+    most_scans = budget.iterations * SWEEPS_PER_ITERATION / SWEEPS_PER_SCAN
+    while len(running) and scans < most_scans and not budget.is_spent:
+        work = _round_work(costs, kernels.listed_counts(running)).sum()
+        parts = np.array_split(running, min(len(running), 1 + int(work / WORK_PER_CALL)))
+        scans += 1
+        running = np.concatenate([progress.advance(part, scans % SCANS_PER_REFRESH == 0) for part in parts])
+        budget.spend(work + 50 * CALL)
+    return progress.violation, scans * SWEEPS_PER_SCAN
+
+
+class _Progress:
+    """Each sample's momentum, and when its next test is due."""
+
+    def __init__(self, kernels: "Descent", estimate: GapEstimate | None, allowed: np.ndarray) -> None:
+        self.kernels, self.estimate, self.allowed = kernels, estimate, allowed
+        self.age, self.violation = np.zeros(len(allowed)), np.full(len(allowed), np.inf)
+        self.due = np.full(len(allowed), np.inf if estimate is None else estimate.rtol / estimate.travel)
+
+    def advance(self, samples: np.ndarray, refresh: bool) -> np.ndarray:
+        """A scan and its sweeps. Returns the samples that go on."""
+        kernels, ages = self.kernels, self.age[samples] + np.arange(SWEEPS_PER_SCAN)[:, None]
+        last = kernels.descend(samples, ages / (ages + 3))
+        self.age[samples] = (ages[-1] + 1) * np.where(last.overshot, OVERSHOOT, 1)
+        if refresh:
+            kernels.refresh(samples)
+        if self.estimate is None:
+            near = last.worst <= self.allowed[samples]
+        else:
+            near = last.slope <= NEARER * self.due[samples]
+        if near.any():
+            self._test(samples[near], last.slope[near])
+        hopeless = kernels.is_full(samples) | np.isnan(last.worst + last.slope * (last.worst > 0))
+        return samples[np.isinf(self.violation[samples]) & ~hopeless]
+
+    def _test(self, samples: np.ndarray, slope: np.ndarray) -> None:
+        worst = self.kernels.measure(samples)
+        if self.estimate is None:
+            passed = worst <= self.allowed[samples]
+        else:
+            tolerances = self.estimate.tolerances(self.kernels.snapshot(samples)).numpy()
+            passed = (tolerances <= 1) & np.isfinite(worst)
+            self.due[samples] = slope / NEARER / tolerances.clip(1, 1.5)
+        self.violation[samples[passed]] = worst[passed]

@@ -1,0 +1,1 @@
+"""What devices, precisions and PyTorch's tools allow. It knows no problem."""
