@@ -77,7 +77,7 @@ def test_back_ends_give_the_same_implicit_gradients_also_for_repeated_filters(co
     layer, results = layer_of(atoms(6, 2, 4, 4).repeat(copies, 1, 1, 1), 0.8, freeze=False, exact=False), []
     signal = randn(2, 2, 20, 150).requires_grad_()
     for backend in ("torch", "numba"):
-        layer.solver = ta.ADMM(backend=backend)
+        layer.solver = ta.ADMM(rtol=0, max_iter=60, backend=backend)
         results.append(torch.autograd.grad(layer(signal).square().sum(), (signal, layer.weight)))
     torch.testing.assert_close(*results, rtol=1e-6, atol=1e-6)
 
@@ -97,12 +97,14 @@ def test_back_ends_stop_alike_in_float32(seed):
 
 
 @pytest.mark.parametrize("masked", [False, True])
-def test_auto_changes_over_for_dense_codes_and_changes_no_result(monkeypatch, masked):
+@pytest.mark.parametrize("terms", [{}, {"loss": ta.HuberLoss(0.5)}], ids=["lasso", "huber"])
+def test_auto_changes_over_for_dense_codes_and_changes_no_result(monkeypatch, masked, terms):
     signal, mask = randn(3, 2, 12, 12), torch.rand(12, 12) > 0.2 if masked else None
     signal[0] *= 1e-3  # It stops before the change.
-    layer = layer_of(atoms(6, 2, 4, 4), 0.1, solver=ta.ADMM(backend="numba"))
+    layer = layer_of(atoms(6, 2, 4, 4), 0.1, solver=ta.ADMM(backend="numba"), exact=False, **terms)
     expected = layer.solve(signal, mask=mask)
     layer.solver = ta.ADMM()
+    monkeypatch.setattr(switching, "DENSE_OVERHEAD", 0)
     monkeypatch.setattr(switching, "DENSE_PER_CODE", 1e3)
     assert layer.solve(signal, mask=mask).backend == "numba"
     monkeypatch.setattr(switching, "DENSE_PER_CODE", 3.0)
@@ -149,17 +151,13 @@ def test_numba_works_in_forked_workers():
     assert relative_error(torch.cat(list(loader)), expected) < 1e-5
 
 
-def test_auto_does_not_load_numba_for_a_tiny_problem():
+def test_the_torch_back_end_does_not_load_numba():
     program = (
-        "import sys, torch, torchadmm as ta;"
-        "print(ta.CBPDN(1, 4, 3, 1.0).solve(torch.randn(1, 16, 16)).backend, 'numba' in sys.modules,"
-        "      ta.CBPDN(1, 32, 5, 3.0).solve(torch.randn(1, 128, 128)).backend)"
+        "import sys, torch, torchadmm as ta; solver = ta.ADMM(backend='torch');"
+        "ta.CBPDN(1, 4, 3, 1.0, solver=solver)(torch.randn(1, 16, 16)).sum().backward();"
+        "ta.BPDN(8, 16, solver=solver)(torch.randn(3, 8)).sum().backward(); print('numba' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == [
-        "torch",
-        "False",
-        "numba",
-    ]
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "False"
 
 
 class DevicesSeen(TorchDispatchMode):

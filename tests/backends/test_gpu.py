@@ -93,7 +93,7 @@ def test_complex_values():
     ("finish", "dictionary", "size", "options"),
     [
         ("active-set", (12, 8), (8,), {"exact": True}),
-        ("newton", (4, 1, 3, 3), (1, 24, 24), {"exact": True}),
+        ("newton", (4, 1, 3, 3), (1, 64, 64), {"exact": True}),
         (
             "proximal-newton",
             (12, 8),

@@ -76,7 +76,7 @@ def test_other_terms_are_within_five_percent(options, backend):
 
 
 def test_a_support_that_is_not_settled_gets_a_warning(monkeypatch):
-    monkeypatch.setattr(settle, "settling", lambda *arguments: [])
+    monkeypatch.setattr(settle, "run", lambda problem, settings, route, held, start: held)
     codes = ta.CBPDN(1, 4, 3, 0.5)(torch.randn(2, 1, 8, 8))
     with pytest.warns(ta.ConvergenceWarning, match="could not settle the support of 2 of 2 samples"):
         codes.sum().backward()

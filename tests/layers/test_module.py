@@ -53,15 +53,14 @@ def test_training_keeps_atoms_at_unit_norm_and_lmbda_positive(make, size, optimi
 @LAYERS
 def test_copies_give_the_same_codes(make, size):
     layer, signal = make(learn_lmbda=True), torch.randn(size)
-    seen = record(layer)
-    expected, count = layer(signal), len(seen)
+    expected, seen = layer(signal), record(layer)
     file = io.BytesIO()
     torch.save(layer.state_dict(), file)
     loaded = make(learn_lmbda=True)
     loaded(signal)
     loaded.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert torch.equal(loaded(signal), expected) and torch.equal(copy.deepcopy(layer)(signal), expected)
-    assert len(seen) == count and not any(value.is_complex() for value in layer.state_dict().values())
+    assert not seen and not any(value.is_complex() for value in layer.state_dict().values())
 
 
 def test_a_state_dict_keeps_atoms_that_were_given():

@@ -24,7 +24,7 @@ def twin(conv, lmbda, **options):
 
 @pytest.fixture(params=["periodic", "direct"])
 def form(request, monkeypatch):
-    monkeypatch.setattr(route, "_direct_cost", lambda problem: 0 if request.param == "direct" else np.inf)
+    monkeypatch.setattr(route, "direct_work", lambda *given: 0 if request.param == "direct" else np.inf)
     return request.param
 
 
@@ -45,9 +45,10 @@ def test_every_solver_finds_cvxpys_optimum_for_any_convolution(seed, monkeypatch
     optimum = cvxpy.Problem(cvxpy.Minimize(cost)).solve("CLARABEL")
 
     converged = ta.ADMM(rtol=1e-6, max_iter=20000)
-    for solver, direct_cost in ((converged, np.inf), (converged, 0), (ta.Unrolled(400), 0)):
-        monkeypatch.setattr(route, "_direct_cost", lambda problem, cost=direct_cost: cost)
-        layer = twin(conv, lmbda, solver=solver, **options)
+    admm_alone = [(converged, cost, False) for cost in (np.inf, 0)]
+    for solver, direct_cost, exact in (*admm_alone, (converged, 0, None), (ta.Unrolled(400), 0, None)):
+        monkeypatch.setattr(route, "direct_work", lambda *given, cost=direct_cost: cost)
+        layer = twin(conv, lmbda, solver=solver, exact=exact, **options)
         solution = layer.solve(signal, mask=mask if seed % 2 else None)
         assert solution.codes.shape == shape and layer(signal[0]).shape == shape[1:]
         assert float(solution.objective.sum()) == pytest.approx(optimum, rel=2e-5)
@@ -110,12 +111,15 @@ def test_the_bias_is_added_after_the_codes(solver):
 def test_a_frozen_dictionary_is_factorised_once_and_is_never_stale(monkeypatch, backend, shape, size, masked):
     calls, diagonalise = [], operators._diagonalise
     monkeypatch.setattr(operators, "_diagonalise", lambda gram: calls.append(None) or diagonalise(gram))
-    layer, signal = layer_of(atoms(*shape), 0.5, solver=ta.ADMM(backend=backend)), randn(2, *size)
+    layer, signal = (
+        layer_of(atoms(*shape), 0.5, solver=ta.ADMM(backend=backend), exact=False),
+        randn(2, *size),
+    )
     mask = torch.rand(size) > 0.2 if masked else None
     first, count = layer(signal, mask=mask), len(calls)
     assert torch.equal(layer(signal, mask=mask), first) and len(calls) == count > 0
     layer.weight.data[0] *= 2
-    fresh = layer_of(layer.weight, 0.5, solver=layer.solver)
+    fresh = layer_of(layer.weight, 0.5, solver=layer.solver, exact=False)
     assert torch.equal(layer(signal, mask=mask), fresh(signal, mask=mask))
 
 

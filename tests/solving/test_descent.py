@@ -13,6 +13,7 @@ from large_problems import LargeProblem
 import torchadmm as ta
 from torchadmm.backends.numba.descent import descent
 from torchadmm.backends.numba.layout.tiling import Tiling
+from torchadmm.solving import run
 
 KERNELS = ta.ADMM(backend="numba")
 
@@ -36,7 +37,7 @@ def test_the_descent_is_within_rtol_of_an_independent_lower_bound(seed):
         "", atoms(7, len(signal), *[4 + seed % 2] * ndim).float(), signal, lmbda, mask, options
     )
     solution = problem.solve(solver=KERNELS)
-    assert methods(solution) == ["admm", "descent"] and solution.converged
+    assert methods(solution) == ["descent"] and solution.converged
     assert problem.objective(solution.codes) <= problem.optimum * (1 + 1e-3)
     assert problem.objective(problem.solve(solver=KERNELS, exact=True).codes) <= problem.optimum * (1 + 1e-6)
 
@@ -81,13 +82,13 @@ def test_tiles_of_one_colour_share_no_value(seed):
 
 def test_a_descent_with_no_room_hands_back_to_admm(monkeypatch):
     layer, signal = (
-        layer_of(atoms(12, 1, 4, 4).float(), 0.02, l2=2.0, solver=KERNELS),
+        layer_of(atoms(12, 1, 4, 4).float(), 0.02, solver=KERNELS),
         randn(1, 1, 32, 32).float(),
     )
     best = layer.solve(signal)
-    monkeypatch.setattr(descent, "WITH_L2", 1)
+    monkeypatch.setattr(descent, "CODES_PER_VALUE", 0.2)
     solution = layer.solve(signal)
-    assert methods(best) == ["admm", "descent"] and methods(solution) == ["admm", "descent", "admm"]
+    assert methods(best) == ["descent"] and methods(solution) == ["descent", "admm"]
     assert solution.converged and solution.objective <= best.objective * 1.001
 
 
@@ -150,7 +151,7 @@ def banded_optimum(filters, signal, lmbda, nonnegative):
 
 
 @pytest.mark.parametrize("kind", ["baseline", "units", "event"])
-def test_long_traces_converge_as_short_ones_do(kind):
+def test_long_traces_converge_as_short_ones_do(kind, monkeypatch):
     filters, signal, lmbda, nonnegative = trace(kind)
     optimum = banded_optimum(filters, signal, lmbda, nonnegative)
     for exact, tolerance in ((None, 1e-3), (True, 1e-5)):
@@ -158,16 +159,17 @@ def test_long_traces_converge_as_short_ones_do(kind):
             signal
         )
         assert solution.converged and float(solution.objective) == pytest.approx(optimum, rel=tolerance)
-    assert methods(solution)[-1] == "segments"
+    monkeypatch.setitem(run.METHODS, "descent", lambda *arguments: None)
+    solution = layer_of(filters, lmbda, nonnegative=nonnegative, exact=True, solver=KERNELS).solve(signal)
+    assert methods(solution) == ["active-set"]
+    assert float(solution.objective) == pytest.approx(optimum, rel=1e-5)
 
 
 @pytest.mark.parametrize("exact", [None, True])
 def test_a_huge_support_under_l2_is_not_factorised(exact, backend):
-    layer = ta.BPDN(16, 1500, 1e-4, l2=1.0, exact=exact, solver=ta.ADMM(backend=backend), dtype=torch.float64)
+    layer = ta.BPDN(16, 4500, 1e-4, l2=1.0, exact=exact, solver=ta.ADMM(backend=backend), dtype=torch.float64)
     solution = layer.solve(randn(2, 16))
-    assert solution.converged.all() and [
-        s.iterations for s in solution.route if s.method == "active-set"
-    ] == [0]
+    assert solution.converged.all() and "active-set" not in methods(solution)
     assert (solution.duality_gap <= solution.objective * (1e-10 if exact else 1e-3)).all()
 
 

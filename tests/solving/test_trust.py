@@ -118,7 +118,7 @@ def test_bpdns_default_gradients_pass_gradcheck(backend):
 def test_the_compiled_finish_is_the_same_without_a_gram_matrix(monkeypatch, l2):
     layer, signal = layer_of(atoms(70, 20), 0.05, l2=l2, solver=ta.ADMM(backend="numba")), randn(9, 20)
     expected = layer(signal)
-    monkeypatch.setattr(active_set, "LARGEST_GRAM", 0)
+    monkeypatch.setattr(active_set, "ATOMS_PER_SAMPLE", 0)
     assert relative_error(layer(signal), expected) < 1e-10
 
 

@@ -6,7 +6,8 @@ from helpers import atoms, layer_of, optimality_violation, randn, record, relati
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.solving import route
+from torchadmm.solving import route, run
+from torchadmm.solving.methods import active_set
 
 DICTIONARY = atoms(2501, 107)
 
@@ -20,7 +21,7 @@ def test_the_optimum_with_no_factorisation_of_the_whole(count, backend, monkeypa
     monkeypatch.delattr(torch.linalg, "eigh")
     layer, signal = layer_of(DICTIONARY, 0.1, solver=ta.ADMM(backend=backend)), signals(count)
     solution = layer.solve(signal)
-    assert [(stage.method, stage.backend) for stage in solution.route] == [("working-set", backend)]
+    assert [(stage.method, stage.backend) for stage in solution.route] == [("active-set", backend)]
     assert solution.converged.all() and optimality_violation(layer, signal, solution.codes) < 1e-9
     assert solution.rho.isfinite().all() and solution.backend == backend
     assert layer.solve(signal, init=solution.state).route[0].iterations == 1
@@ -47,12 +48,14 @@ def test_codes_and_gradients_are_those_of_the_plain_route(kind, backend, monkeyp
         solution = layer.solve(signal, **given)
         gradients = torch.autograd.grad(solution.codes.square().sum(), (signal, layer.weight))
         assert seen != []
-        return solution.route[-1].method, solution.codes, *gradients
+        return solution.route[-1], solution.codes, *gradients
 
-    method, *found = passes()
+    monkeypatch.setattr(run, "OPTIONAL_EFFORT", 100)
+    stage, *found = passes()
     monkeypatch.setattr(route, "LARGE_DICTIONARY", 1 << 40)
-    plain_method, *expected = passes()
-    assert (method, plain_method) == ("working-set", "active-set")
+    monkeypatch.delattr(active_set, "WorkingSets")
+    plain_stage, *expected = passes()
+    assert stage.method == plain_stage.method == "active-set"
     assert max(map(relative_error, found, expected)) < (1e-6 if kind == "float32" else 1e-8)
 
 
@@ -70,7 +73,7 @@ def test_a_support_past_the_budget_goes_back_to_admm():
     solution = layer.solve(signals(2))
     layer.exact = False
     assert [stage.method for stage in solution.route][:2] == [
-        "working-set",
+        "active-set",
         "admm",
     ] and solution.converged.all()
     torch.testing.assert_close(solution.objective, layer.solve(signals(2)).objective, rtol=1e-3, atol=0)
@@ -83,6 +86,5 @@ def test_on_the_pretend_gpu(count, mps):
     with pretend(mps=mps) as gpu:
         solution = layer.to(gpu.device).solve(signal.to(gpu.device))
         assert (
-            solution.route[0].method == "working-set"
-            and relative_error(solution.codes.cpu(), expected) < 1e-6
+            solution.route[0].method == "active-set" and relative_error(solution.codes.cpu(), expected) < 1e-6
         )

@@ -53,10 +53,13 @@ class Step(NamedTuple):
     aim: Aim
     """A step for the optimum takes every sample that lacks it. The others take those not converged."""
     reason: str
+    tries_float32: bool = False
+    """Whatever the route's precision, as a later step makes up for it."""
 
 
 WHOLE_ADMM = Step("admm", Aim.TOLERANCE, "to its tolerance")
-SHORT_ADMM = Step("admm", Aim.START, "to find the large codes")
+SHORT_ADMM = Step("admm", Aim.START, "to find the large codes", tries_float32=True)
+FIRST_ADMM = Step("admm", Aim.TOLERANCE, "to its tolerance", tries_float32=True)
 BACK_TO_ADMM = Step("admm", Aim.TOLERANCE, "for what the finish left")
 ACTIVE_SET = Step("active-set", Aim.OPTIMUM, "to find the optimum")
 DESCENT = Step("descent", Aim.TOLERANCE, "the quickest way on a CPU")
@@ -76,7 +79,7 @@ class Row(NamedTuple):
 ITERATIONS = Row("Iterations that were asked for", (WHOLE_ADMM,), (WHOLE_ADMM,))
 OTHER_TERMS = Row("Other terms", (WHOLE_ADMM, PROXIMAL_RESCUE), (WHOLE_ADMM, PROXIMAL_RESCUE))
 WATCHED_MATRIX = Row(
-    "A watched matrix", (WHOLE_ADMM, ACTIVE_SET), (WHOLE_ADMM, ACTIVE_SET, NEWTON, ACTIVE_SET)
+    "A watched matrix", (FIRST_ADMM, ACTIVE_SET), (FIRST_ADMM, ACTIVE_SET, NEWTON, ACTIVE_SET)
 )
 SPARSE_MATRIX = Row(
     "A matrix with small supports", (ACTIVE_SET, BACK_TO_ADMM, RESCUE), (ACTIVE_SET, NEWTON, ACTIVE_SET)
@@ -109,16 +112,12 @@ class Route(NamedTuple):
 def plan(problem: CodingProblem, settings: Settings, watched: bool, needs_optimum: bool) -> Route:
     kernels, solver = has_kernels(problem, settings.solver), settings.solver
     row = _row(problem, settings, kernels, _came_to_see_admm(solver, watched))
-    steps = row.to_optimum if needs_optimum else row.to_tolerance
-    faint = _is_faint(problem, settings)
-    if steps[-1] is RESCUE and problem.grid and (faint or problem.rescaling is not None):
-        steps = (*steps[:-1], ACTIVE_SET._replace(reason="the problem is badly scaled"))
     return Route(
-        steps=steps,
+        steps=row.to_optimum if needs_optimum else row.to_tolerance,
         iterating_backend="numba" if kernels and _kernels_iterate(problem, settings) else "torch",
         finishing_backend="numba" if kernels else "torch",
         # Other terms have no quick exact finish, so a matrix buys their accuracy with float64.
-        precise=faint or not (problem.grid or problem.is_plain_lasso),
+        precise=_is_faint(problem, settings) or not (problem.grid or problem.is_plain_lasso),
         rescues=needs_optimum or _runs_unattended(solver),
         needs_optimum=needs_optimum,
     )

@@ -10,12 +10,13 @@ from torch import Tensor
 from ..core.budget import Budget
 from ..core.outcome import Stage, Status
 from ..core.progress import IterationHook
+from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
 from ..model.operators import per_sample
 from ..model.outliers import capped, reaches_cap
 from ..model.recognition import with_mask
 from ..model.state import State
-from ..tensors.devices import has_values
+from ..tensors.devices import has_values, precise_dtype
 from .attempt import Aim, Attempt, Goal, Recording, Start
 from .backend import or_on_torch
 from .commit import commit
@@ -52,16 +53,18 @@ def solve(
 ) -> Attempt:
     """Failures show in the outcome's status. With empty `hooks`, a solve still counts as watched."""
     if not len(problem.signal):
-        empty = _unsolved(problem, problem.signal.new_zeros(problem.codes_shape))
-        return replace(empty, background=problem.signal if problem.terms.background else None)
+        empty = _unsolved(problem, None, problem.signal.dtype)
+        background = problem.signal if problem.terms.background else None
+        return replace(empty, make_state=lambda: State(empty.codes, problem.signal), background=background)
     start = Start() if init is None else Start(init.codes, lambda: init)
 
     def solve_as_given(posed: CodingProblem) -> Attempt:
         route = plan(posed, settings, hooks is not None, bool(settings.exact))
         first, *others = route.steps
         if first.method != "admm":
+            dtype = precise_dtype(posed.signal) if route.precise and posed.grid else posed.signal.dtype
             codes = None if init is None else init.fitted_to(posed).codes
-            return run(posed, settings, route, _unsolved(posed, codes), start)
+            return run(posed, settings, route, _unsolved(posed, codes, dtype), start)
         if recording is not None:
             recording.clear()
         goal = _goal(first, settings, route)._replace(hooks=hooks or (), recording=recording)
@@ -97,7 +100,7 @@ def run(problem: CodingProblem, settings: Settings, route: Route, held: Attempt,
 
 def _goal(step: Step, settings: Settings, route: Route) -> Goal:
     backend = route.iterating_backend if step.method in ITERATING else route.finishing_backend
-    return Goal(step.aim, step.reason, settings, backend, route.precise)
+    return Goal(step.aim, step.reason, settings, backend, route.precise and not step.tries_float32)
 
 
 def _budget(
@@ -105,8 +108,13 @@ def _budget(
 ) -> Budget:
     """What ADMM would need is taken to be the usual, unless it has already run longer."""
     max_iter, spent = settings.solver.max_iter, float(n_iter.float().mean())
-    is_needed = route.needs_optimum or problem.is_nnls or spent >= max_iter
-    iterations = max(spent, max_iter if settings.exact else min(max_iter, TYPICAL_ITERATIONS))
+    has_failed = spent >= max_iter and not route.needs_optimum
+    # ADMM is slow where only a constraint keeps the codes sparse.
+    is_needed = route.needs_optimum or has_failed or problem.is_nnls or problem.is_mixture
+    if has_failed or settings.exact:
+        iterations = max(spent, max_iter, ADMM.max_iter)
+    else:
+        iterations = max(spent, min(max_iter, TYPICAL_ITERATIONS))
     nonzeros = None
     if start.codes is not None and problem.grid and route.iterating_backend == "numba":
         nonzeros = int(start.codes.count_nonzero()) / len(start.codes)
@@ -121,18 +129,18 @@ def _entering(problem: CodingProblem, held: Attempt, step: Step, route: Route) -
     if route.rescues:
         wanted |= status == Status.MAX_ITER
         # Free atoms that are nearly alike can drive ρ below what float32 bears.
-        wanted |= (status == Status.NON_FINITE) & _can_be_solved(problem)
+        wanted |= (status == Status.NON_FINITE) & _can_be_solved(problem, problem.signal.dtype)
     return (wanted & ~held.exact).nonzero()[:, 0]
 
 
-def _can_be_solved(problem: CodingProblem) -> Tensor:
-    energy = torch.linalg.vector_norm(problem.signal.flatten(1), dim=1).square()
+def _can_be_solved(problem: CodingProblem, dtype: torch.dtype) -> Tensor:
+    energy = torch.linalg.vector_norm(problem.signal.flatten(1), dim=1, dtype=dtype).square()
     return problem.usable_samples() & energy.isfinite()
 
 
-def _unsolved(problem: CodingProblem, codes: Tensor | None) -> Attempt:
-    """What is held before any method has run."""
-    usable = _can_be_solved(problem)
+def _unsolved(problem: CodingProblem, codes: Tensor | None, dtype: torch.dtype) -> Attempt:
+    """What is held before any method has run. A signal may overflow the `dtype` of the solve."""
+    usable = _can_be_solved(problem, dtype)
     if codes is None:
         codes = problem.signal.new_zeros(()).expand(problem.codes_shape)
     if len(usable) and not usable.all():

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...core.budget import CALL, Budget
 from ...model.coding_problem import CodingProblem
@@ -17,7 +18,7 @@ from ...model.periodic import has_periodic_form
 from ...tensors.devices import precise_dtype
 from ..attempt import Aim, Attempt, Goal, Start
 from ..prepare import Prepared
-from .exactness import allowed_violation, rounding_loss
+from .exactness import allowed_violation, share_of_objective
 
 if TYPE_CHECKING:
     from ...backends.numba.descent.descent import Costs, Descent
@@ -58,11 +59,22 @@ def descent(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> A
     index, values = kernels.nonzeros()
     codes.flatten(1)[index] = values.to(codes.dtype)
     worst = torch.from_numpy(violation) / problem.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
-    loss = rounding_loss(problem, index, values, codes.dtype, kernels.objective())
+    added = _added_by_rounding(problem, index, values, codes.dtype)
+    loss = share_of_objective(problem, added, torch.from_numpy(kernels.objective()))
     finished, codes = Finished(worst.isfinite(), worst, loss), prepared.given_codes(codes).contiguous()
     attempt = Attempt.finished(given, codes, finished, goal, goal.stage("descent", given, sweeps))
     attempt.exact = attempt.exact & torch.from_numpy(violation <= allowed)
     return attempt
+
+
+def _added_by_rounding(
+    problem: CodingProblem, index: tuple[Tensor, Tensor], values: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """To each sample's objective, as if the filters did not overlap."""
+    atoms = index[1] * len(problem.dictionary) // problem.codes_per_sample
+    each = problem.atom_lengths[atoms].square() * (values.to(dtype) - values).square()
+    added = values.new_zeros(len(problem.signal)).index_add_(0, index[0], each)
+    return added if problem.weights is None else added * problem.weights.flatten(1).amax(1)
 
 
 def _round_work(costs: "Costs", listed: np.ndarray) -> np.ndarray:

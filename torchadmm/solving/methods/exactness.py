@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
-from ...model.coding_problem import CodingProblem
+from ...model.coding_problem import SMALLEST_SHARE, CodingProblem
+from ...model.objective import objective
 
 # Shares of the largest correlation that a signal could have. The first is well below what rounding the codes
 # to float32 leaves. The last is for devices that have no float64.
-FOR_FLOAT32, FOR_FLOAT64, IN_FLOAT32 = 1e-9, 1e-12, 3e-7
+FOR_FLOAT32 = 1e-9
+FOR_FLOAT64 = 1e-12
+IN_FLOAT32 = 3e-7
 
 
 def allowed_violation(problem: CodingProblem, dtype: torch.dtype) -> Tensor:
@@ -25,21 +28,13 @@ def violations(problem: CodingProblem, x: Tensor, sign: Tensor) -> tuple[Tensor,
     return pull, torch.where(sign != 0, (pull - lmbda * sign).abs(), problem.pull(pull) - lmbda)
 
 
-def rounding_loss(
-    problem: CodingProblem,
-    index: tuple[Tensor, Tensor],
-    values: Tensor,
-    dtype: torch.dtype,
-    objective: object,
-) -> Tensor:
-    """About what rounding these codes adds to each sample's objective, over that objective."""
-    energy = (
-        problem.dictionary.flatten(1)
-        .square()
-        .sum(1)[index[1] * len(problem.dictionary) // problem.codes_per_sample]
-    )
-    added = values.new_zeros(len(problem.signal)).index_add_(
-        0, index[0], energy * (values.to(dtype) - values).square()
-    )
-    weight = 1.0 if problem.weights is None else problem.weights.flatten(1).amax(1)
-    return (weight * added / torch.as_tensor(objective)).nan_to_num(0.0)
+def share_of_objective(problem: CodingProblem, added: Tensor, value: Tensor) -> Tensor:
+    """Of what rounding the codes adds. Codes with no price may fit exactly, and leave no objective at all."""
+    if problem.is_nnls:
+        value = value.maximum(SMALLEST_SHARE * problem.loss(problem.signal))
+    return (added / value).nan_to_num(0.0, torch.inf)
+
+
+def rounding_loss(problem: CodingProblem, codes: Tensor, dtype: torch.dtype) -> Tensor:
+    value = objective(problem, codes)
+    return share_of_objective(problem, objective(problem, codes.to(dtype).to(codes.dtype)) - value, value)

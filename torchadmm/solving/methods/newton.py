@@ -16,13 +16,12 @@ from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem
 from ...model.dense_lasso import Finished
 from ...model.gap import GapEstimate, Snapshot
-from ...model.objective import objective
 from ...model.operators import per_sample
 from ...tensors.devices import precise_dtype
 from ..attempt import Attempt, Goal, Start
 from ..commit import commit
 from .admm import iterate
-from .exactness import allowed_violation, violations
+from .exactness import allowed_violation, rounding_loss, violations
 
 # ADMM's tolerances in turn. Float32 takes it to the first.
 RTOLS = (1e-5, 1e-6, 3e-8)
@@ -72,9 +71,9 @@ def _newtons_steps(problem: CodingProblem, start: Tensor, goal: Goal, most_steps
         precise = part.to(x.dtype)
         allowed = allowed_violation(precise, dtype)
         violation, taken = _settle(part, precise, x, allowed, most_steps)
-        loss = objective(precise, x.to(dtype).to(x.dtype)) / objective(precise, x) - 1
+        loss = rounding_loss(precise, x, dtype)
         relative = violation / part.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
-        parts.append((violation <= allowed, relative, loss.nan_to_num(0.0)))
+        parts.append((violation <= allowed, relative, loss))
         steps = max(steps, taken)
     finished = Finished(*map(torch.cat, zip(*parts, strict=True)))
     return Attempt.finished(problem, codes.to(dtype), finished, goal, goal.stage("newton", problem, steps))

@@ -14,12 +14,11 @@ from ...backends.torch.active_set import round_work
 from ...core.budget import CALL, PASS, PRODUCT, Budget
 from ...model.coding_problem import CodingProblem
 from ...model.dense_lasso import DenseLasso, Finished, Solve
-from ...model.objective import objective
 from ...model.periodic import has_periodic_form
 from ...tensors.devices import precise_dtype
 from ..costs import iteration_work
 from ..prepare import Prepared
-from .exactness import allowed_violation, violations
+from .exactness import allowed_violation, rounding_loss, violations
 
 # A segment has about so many codes, but is at least twice as long as a filter.
 SEGMENT_CODES = 512
@@ -68,9 +67,9 @@ class Segments:
 
     def result(self) -> tuple[Tensor, Finished]:
         problem, rounded = self.problem, self.codes.to(self.dtype)
-        loss = objective(problem, rounded.to(self.codes.dtype)) / objective(problem, self.codes) - 1
+        loss = rounding_loss(problem, self.codes, self.dtype)
         violation = self.violation / problem.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
-        finished = Finished(self.violation <= self.allowed, violation.clamp(min=0), loss.nan_to_num(0.0))
+        finished = Finished(self.violation <= self.allowed, violation.clamp(min=0), loss)
         return self.prepared.given_codes(rounded).contiguous(), finished
 
 

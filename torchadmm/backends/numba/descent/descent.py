@@ -93,7 +93,7 @@ class Descent:
 
         tasks, capacity = self.batch * tiling.n_tiles, math.prod(tiling.tile) * tiling.n_atoms
         if not problem.l2:
-            capacity = min(capacity, CODES_PER_VALUE * tiling.channels * tiling.places)
+            capacity = min(capacity, int(CODES_PER_VALUE * tiling.channels * tiling.places))
         slack = np.where(tiling.tiles.positions < 0, math.inf, lmbda.min()).astype(dtype)
         lists = (
             np.empty((tasks, capacity, 2), np.int32),
