@@ -16,6 +16,7 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from ..core.outcome import Outcome, Status
 from ..core.progress import IterationHook
 from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Needs
+from ..model.curvature import is_smooth_on_support
 from ..model.operators import per_sample
 from ..model.state import State
 from ..solving.attempt import Attempt, Recording
@@ -203,7 +204,10 @@ def _gradients(
     settings, outcome = memory.settings, memory.outcome
     if record is None:
         codes = settled_codes(problem, settings, codes, outcome, memory.exact)
-        return support_gradients(problem, settings, codes, upstream[0], memory.needs), codes
+        return support_gradients(
+            problem, settings, State(codes, problem.signal), upstream, memory.needs
+        ), codes
+    given = problem
     if problem.is_lasso:
         upstream = [torch.where(codes != 0, upstream[0], 0.0)]
     else:  # A sample that took no iteration has codes that stay at zero.
@@ -215,4 +219,6 @@ def _gradients(
     if isinstance(record, Recording):
         return follow_back(record, problem, settings, outcome, upstream, memory.needs), codes
     state = settled_state(problem, settings, State(*record).fitted_to(problem), outcome)
+    if settings.settles and is_smooth_on_support(problem):
+        return support_gradients(given, settings, state, upstream, memory.needs), state.codes
     return prox_gradients(problem, settings, state, upstream, codes.dtype), state.codes

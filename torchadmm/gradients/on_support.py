@@ -1,10 +1,10 @@
-"""The gradient of the lasso's solution, from its optimality condition on the support S:
+"""The gradient of the solution for terms that are smooth on its support S, from the condition there:
 
-    DᵀW(Dx − s) + λ·sign(x) + l2·x = 0
+    D_Sᵀ·q = λ·u + l2·x          q = w·ψ(s − Dx − b)
 
-With `(D_SᵀW·D_S + l2)·v` equal to the upstream gradient and r = s − Dx, the signal's gradient is WDv, that of
-λ is −sign(x)·v, the weights' is r·Dv, and the dictionary's is v ⊗ Wr − x ⊗ WDv.
-On the simplex, v must sum to zero.
+Here u is the direction of each code or group, and ψ the loss's slope. Let v and β solve the system of
+`support_system.py` for the upstream gradients, and m = Dv + β. The signal's gradient is then W·m, that of λ
+is −⟨u, v⟩, the weights' is ψ·m, and the dictionary's is v ⊗ q − x ⊗ W·m. On the simplex, v must sum to zero.
 """
 
 from dataclasses import replace
@@ -15,7 +15,10 @@ from torch import Tensor
 from ..core.outcome import complain
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem, Gradients, Needs
-from ..solving.backend import make_support_system
+from ..model.curvature import GroupCurvature, code_lmbda, group_size, loss_curvature, unweighted_slope
+from ..model.operators import per_sample
+from ..model.state import State
+from ..solving.backend import SupportSystem, make_support_system
 from ..solving.settings import Settings
 from ..tensors.devices import precise_dtype
 
@@ -25,44 +28,66 @@ SETTLED_RTOL = 1e-5
 
 
 def support_gradients(
-    problem: CodingProblem, settings: Settings, codes: Tensor, upstream: Tensor, needs: Needs
+    given: CodingProblem, settings: Settings, state: State, upstream: list[Tensor], needs: Needs
 ) -> Gradients:
+    """`upstream` is for the codes, and for the background if there is one. The state may be more precise."""
+    codes, own_dtype = state.codes, given.signal.dtype
     # BPDN's systems are solved in float64 anyway, and its large codes would spoil a float32 residual.
-    if settings.exact or not problem.grid:
-        problem = problem.to(precise_dtype(codes))
-    dtype, system = problem.signal.dtype, make_support_system(problem, codes.bool(), settings.solver)
-    usual = DEFAULT_RTOL[precise_dtype(codes) if settings.exact else codes.dtype]
-    rtol = settings.backward_rtol or (_settled_rtol(usual, settings.solver) if settings.settles else usual)
-    x, target = (values.flatten()[system.index].to(dtype) for values in (codes, upstream))
+    problem = given.to(precise_dtype(codes)) if settings.exact or not given.grid else given
+    dtype, system = problem.signal.dtype, make_support_system(problem, codes, settings.solver)
+    usual = DEFAULT_RTOL[precise_dtype(codes) if settings.exact else own_dtype]
+    rtol = settings.backward_rtol or _default_rtol(usual, settings, problem)
+    x, targets = (
+        system.take(codes).to(dtype),
+        [t.to(dtype) for t in (system.take(upstream[0]), *upstream[1:])],
+    )
+    detail = problem.signal if state.background is None else (problem.signal - state.background).to(dtype)
+    misfit = detail - system.synthesize(x)
+    curvature = loss_curvature(problem, misfit)
+    backgrounds: list[Tensor] = []
     if problem.is_mixture:
-        v, residual = _summing_to_zero(problem, codes.bool(), target, rtol, settings.backward_max_iter)
+        v, residual = _summing_to_zero(problem, codes, targets[0], rtol, settings.backward_max_iter)
     else:
-        v, residual = system.solve(target, rtol, settings.backward_max_iter)
+        (v, *backgrounds), residual = system.solve(curvature, targets, rtol, settings.backward_max_iter)
 
     # A loss scaler must see the overflow that it is looking for.
-    overflowed = ~upstream.flatten(1).sum(1).isfinite()
+    overflowed = ~upstream[0].flatten(1).sum(1).isfinite()
     if overflowed.any():
-        v.masked_fill_(overflowed[system.index // problem.codes_per_sample], torch.nan)
+        v.masked_fill_(system.take(per_sample(overflowed, codes)), torch.nan)
     report_backward(residual, (residual > rtol) & ~overflowed, rtol, settings)
 
-    moved, misfit = system.synthesize(v), problem.signal - system.synthesize(x)
-    signal_gradient = problem.weighted(moved)
-    dictionary_gradient = lmbda_gradient = None
+    moved, slope = sum(backgrounds, system.synthesize(v)), unweighted_slope(problem, misfit)
+    signal_gradient = moved if curvature is None else curvature * moved
+    dictionary_gradient = None
     if needs.dictionary:
-        dictionary_gradient = system.outer(v, problem.weighted(misfit)) - system.outer(x, signal_gradient)
-    if needs.lmbda:
-        lmbda, slopes = problem.lmbda, -v * x.sign() * problem.terms.uses_lmbda
-        owners = problem.at(torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape), system.index)
-        lmbda_gradient = lmbda.new_zeros(lmbda.numel()).index_add_(0, owners, slopes).view(lmbda.shape)
-    gradients = signal_gradient, dictionary_gradient, lmbda_gradient
-    return gradients if problem.weights is None else (*gradients, moved * misfit)
+        q = problem.masked(slope) if problem.weights is None else problem.value_weights * slope
+        dictionary_gradient = system.outer(v, q) - system.outer(x, signal_gradient)
+    gradients = (
+        signal_gradient,
+        dictionary_gradient,
+        _lmbda_gradient(problem, system, x, v) if needs.lmbda else None,
+    )
+    if problem.weights is None:
+        return gradients
+    return *gradients, (moved * slope).unflatten(1, (-1, 1 + problem.terms.paired)).sum(2)
 
 
-def _settled_rtol(usual: float, solver: ADMM) -> float:
-    """A looser `rtol` leaves a rougher support, on which a tight solve would be wasted."""
-    if solver._looseness > 1:
-        return min(0.1, SETTLED_RTOL * solver._looseness**2)
-    return min(usual, SETTLED_RTOL)
+def _lmbda_gradient(problem: CodingProblem, system: SupportSystem, x: Tensor, v: Tensor) -> Tensor:
+    lmbda, size = problem.lmbda, group_size(problem)
+    if size is None:  # The simplex has no use for it.
+        return torch.zeros_like(lmbda)
+    # A group takes the mean of its atoms' λ.
+    slopes = -GroupCurvature(x, x, size).along(v).expand(*x.shape[:-1], -1, size) / size
+    owners = system.take(code_lmbda(problem, torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape)))
+    return lmbda.new_zeros(lmbda.numel()).index_add_(0, owners.flatten(), slopes.flatten()).view(lmbda.shape)
+
+
+def _default_rtol(usual: float, settings: Settings, problem: CodingProblem) -> float:
+    if not settings.settles:
+        return usual
+    if settings.solver._looseness > 1:  # The support is rougher, so a tight solve would be wasted.
+        return min(0.1, SETTLED_RTOL * settings.solver._looseness**2)
+    return min(usual, SETTLED_RTOL) if problem.is_least_squares else usual
 
 
 def _summing_to_zero(
@@ -79,12 +104,10 @@ def _summing_to_zero(
         memo=None,
     )
     system = make_support_system(extended, support, ADMM(backend="torch"))
-    (free, residual), (level, _) = (
-        system.solve(b, rtol, max_iter) for b in (target, torch.ones_like(target))
+    (([free], residual), ([level], _)) = (
+        system.solve(extended.weights, [b], rtol, max_iter) for b in (target, torch.ones_like(target))
     )
-    sample = system.index // support.shape[1]
-    free_sum, level_sum = (part.new_zeros(len(support)).index_add_(0, sample, part) for part in (free, level))
-    return free - (free_sum / level_sum)[sample] * level, residual
+    return free - free.sum(1, keepdim=True) / level.sum(1, keepdim=True).clamp(min=1e-300) * level, residual
 
 
 def report_backward(residual: Tensor, failed: Tensor, rtol: float, settings: Settings) -> None:

@@ -9,20 +9,54 @@ is a symmetric system, and the gradients are those of ⟨g − S⁻¹Jy + Aᵀp,
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model.background import centred
 from ..model.coding_problem import CodingProblem, Gradients
+from ..model.curvature import code_lmbda, group_size
 from ..model.outliers import capped
-from ..model.prox import Blocks, block_prox
+from ..model.prox import Blocks, block_prox, signal_prox
 from ..model.state import State
 from ..model.units import choose_units, least_rho
+from ..solving.backend import list_support
 from ..solving.settings import Settings
 from .on_support import DEFAULT_RTOL, report_backward
 
+Map = Callable[[Tensor], Tensor]
 CHECK_EVERY = 10
+
+
+class CodesBlock(NamedTuple):
+    """The codes on which J may not vanish."""
+
+    take: Map
+    dense: Map
+    synthesize: Map
+    analyze: Map
+    shrink: Map
+
+
+def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor) -> CodesBlock:
+    """The support, where the regulariser is known to act on it alone. Otherwise all codes."""
+    size, lmbda = group_size(problem), problem.finite_lmbda
+    if size is None:
+        shrink = partial(problem.shrink, step=step, lmbda=lmbda)
+        return CodesBlock(
+            torch.clone, torch.clone, problem.operator.synthesize, problem.operator.analyze, shrink
+        )
+    listed = list_support(problem, problem.shrink(t, step, lmbda), size)
+    ridge_scale = None if problem.ridge_scale is None else listed.take(problem.ridge_scale)
+    shrink = partial(
+        replace(problem, ridge_scale=ridge_scale).shrink,
+        step=torch.where(listed.present, listed.take(step), step.amin()),
+        lmbda=listed.take(code_lmbda(problem, lmbda))[:, :: 1 + problem.terms.paired],
+    )
+    return CodesBlock(listed.take, listed.dense, listed.synthesize, listed.analyze, shrink)
 
 
 def prox_gradients(
@@ -40,24 +74,26 @@ def prox_gradients(
     sizes = (units.scale, units.gain, units.gain)
     steps = tuple(size.square() / rho for size in sizes)
     t = (z + steps[0] * operator.analyze(q), problem.residual(z, b) + steps[1] * q, b + steps[2] * q)
-    derivative = torch.func.vjp(lambda *t: block_prox(problem, steps, *t), *t)[1]
+    block = _codes_block(problem, t[0], steps[0])
+    scale = block.take(units.scale)
 
-    def pulled(p: Tensor) -> Blocks:
-        return sizes[0] * operator.analyze(p / units.gain), p, p
+    def prox(codes: Tensor, residual: Tensor, background: Tensor) -> Blocks:
+        return block.shrink(codes), *signal_prox(problem, steps[1:], residual, background)
+
+    derivative = partial(torch.func.vjp(prox, block.take(t[0]), *t[1:])[1], create_graph=False)
 
     def apply(vector: Blocks) -> Blocks:
-        moved = derivative(vector[:3], create_graph=False)
-        rest = tuple(y - jy + ap for y, jy, ap in zip(vector, moved, pulled(vector[3]), strict=False))
-        constraint = operator.synthesize(sizes[0] * moved[0]) / units.gain + moved[1] + moved[2]
-        return *derivative(rest, create_graph=False), constraint
+        moved, p = derivative(vector[:3]), vector[3]
+        pulls = scale * block.analyze(p / units.gain), p, p
+        rest = tuple(y - jy + pull for y, jy, pull in zip(vector[:3], moved, pulls, strict=True))
+        return *derivative(rest), block.synthesize(scale * moved[0]) / units.gain + moved[1] + moved[2]
 
     g = (upstream[0], torch.zeros_like(b), upstream[1] if problem.terms.background else torch.zeros_like(b))
-    right = derivative(tuple(-size * part for size, part in zip(sizes, g, strict=True)), create_graph=False)
-    solution, residual = minimum_residual(
-        apply, (*right, torch.zeros_like(b)), rtol, settings.backward_max_iter
-    )
+    right = derivative((-scale * block.take(g[0]), g[1], -units.gain * g[2]))
+    solution, residual = minimum_residual(apply, (*right, g[1]), rtol, settings.backward_max_iter)
     report_backward(residual, residual > 10 * rtol, rtol, settings)
-    moved, p = derivative(solution[:3], create_graph=False), solution[3] / units.gain
+    moved, p = derivative(solution[:3]), solution[3] / units.gain
+    moved = (block.dense(moved[0]), *moved[1:])
     pulls = (operator.analyze(p), p, p)
     slopes = [part - jy / size + pull for part, jy, size, pull in zip(g, moved, sizes, pulls, strict=True)]
     codes_move = moved[0] * sizes[0] / rho

@@ -17,6 +17,18 @@ def roughness(problem: CodingProblem, b: Tensor) -> Tensor:
     return (problem.terms.background or 0) / 2 * torch.stack([sum_per_sample(s * s) for s in slopes]).sum(0)
 
 
+def stiffness(problem: CodingProblem, b: Tensor) -> Tensor:
+    """μΔb, the slope of the price."""
+    total = torch.zeros_like(b)
+    for axis in range(2, b.ndim):
+        if _wraps(problem):
+            total += 2 * b - b.roll(1, axis) - b.roll(-1, axis)
+        else:
+            edge = torch.zeros_like(b.narrow(axis, 0, 1))
+            total -= b.diff(dim=axis).diff(dim=axis, prepend=edge, append=edge)
+    return (problem.terms.background or 0) * total
+
+
 def smooth(problem: CodingProblem, v: Tensor, step: Tensor | float) -> Tensor:
     """The prox of the price. Edges that do not wrap round are mirrored."""
     size, axes = v.shape[2:], tuple(range(2, v.ndim))

@@ -11,5 +11,11 @@ Blocks = tuple[Tensor, ...]
 
 
 def block_prox(problem: CodingProblem, steps: Sequence[Tensor], *t: Tensor) -> Blocks:
-    background = smooth(problem, t[2], steps[2]) if problem.terms.background else 0 * t[2]
-    return problem.shrink(t[0], steps[0], problem.finite_lmbda), problem.fit(t[1], steps[1]), background
+    return problem.shrink(t[0], steps[0], problem.finite_lmbda), *signal_prox(problem, steps[1:], *t[1:])
+
+
+def signal_prox(
+    problem: CodingProblem, steps: Sequence[Tensor], residual: Tensor, background: Tensor
+) -> Blocks:
+    smoothed = smooth(problem, background, steps[1]) if problem.terms.background else 0 * background
+    return problem.fit(residual, steps[0]), smoothed

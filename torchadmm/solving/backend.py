@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 from torch import Tensor
 
 from ..backends.torch import active_set
+from ..backends.torch.listed import ListedDictionary
 from ..backends.torch.support_system import TorchSupportSystem
 from ..core.budget import Budget
 from ..core.settings import ADMM
@@ -26,17 +27,19 @@ failures: list[str] = []
 
 
 class SupportSystem(Protocol):
-    """D restricted to some codes. Values come one for each of them."""
+    """D restricted to the non-zero codes. Its rows have a value for each, and may be padded with zeros."""
 
-    index: Tensor
-    """Where they lie in the flattened codes. Each sample's are together, and the samples are in order."""
+    def take(self, values: Tensor) -> Tensor:
+        """From values that broadcast against the codes."""
 
-    def synthesize(self, values: Tensor) -> Tensor: ...
+    def synthesize(self, rows: Tensor) -> Tensor: ...
 
-    def outer(self, values: Tensor, signal: Tensor) -> Tensor: ...
+    def outer(self, rows: Tensor, signal: Tensor) -> Tensor: ...
 
-    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
-        """v with `(D_SᵀW·D_S + l2)·v = target`, and each sample's relative residual."""
+    def solve(
+        self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
+    ) -> tuple[list[Tensor], Tensor]:
+        """The system of `support_system.py`, for the codes and any background, and the residuals."""
 
 
 def _jit_is_disabled() -> bool:
@@ -107,11 +110,16 @@ def finish_dense(
     return active_set.finish(lasso, codes, samples, rtol, budget)
 
 
-def make_support_system(problem: CodingProblem, support: Tensor, solver: ADMM) -> SupportSystem:
+def make_support_system(problem: CodingProblem, codes: Tensor, solver: ADMM) -> SupportSystem:
     if problem.grid and problem.geometry is None and has_kernels(problem, solver):
+        support = codes.bool()
         nonzeros = int(support.count_nonzero()) / len(support)
         if solver.backend == "numba" or iteration_work(problem, nonzeros / 2) < iteration_work(problem):
             from ..backends.numba.support.compiled_system import CompiledSupportSystem
 
             return CompiledSupportSystem(problem, support)
-    return TorchSupportSystem(problem, support)
+    return TorchSupportSystem(problem, codes)
+
+
+def list_support(problem: CodingProblem, codes: Tensor, group: int) -> ListedDictionary:
+    return ListedDictionary.on_support(problem, codes, group)

@@ -76,11 +76,14 @@ def periodic_work(problem: CodingProblem, form: PeriodicForm, by_fft: bool) -> f
     return 3 * work + TYPICAL_ITERATIONS * 1e5
 
 
-def direct_work(problem: CodingProblem, crowding: float = 0.0) -> float:
-    """The same without a factorisation. Iterations multiply with `crowding`, the ‖DDᵀ‖ of unit atoms."""
+def direct_work(problem: CodingProblem, crowding: float | None = None) -> float:
+    """The same without a factorisation. Iterations multiply with `crowding`, the ‖DDᵀ‖ of unit atoms.
+
+    Without it the estimate is a lower one, from the shapes alone.
+    """
     codes, taps = problem.codes_per_sample, math.prod(problem.dictionary.shape[1:])
     redundancy = codes / math.prod(problem.signal.shape[1:])
-    iterations = TYPICAL_ITERATIONS * max(
-        min(redundancy, MOST_EXTRA_ITERATIONS), crowding / RANDOM_CROWDING, 1.0
-    )
-    return iterations * (codes * (2 + 0.03 * taps) + 2e5)
+    factor = min(max(redundancy, 1.0), MOST_EXTRA_ITERATIONS)
+    if crowding is None:
+        return TYPICAL_ITERATIONS * factor * (codes * (2 + 0.03 * taps) + 2e5)
+    return TYPICAL_ITERATIONS * max(factor, crowding / RANDOM_CROWDING) * (iteration_work(problem) + 2e5)

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..backends.torch.listed import windows_pay
 from ..core.penalty import ResidualBalancing
 from ..core.settings import ADMM
 from ..model.background import first_background
@@ -38,7 +39,7 @@ RANK_PER_SAMPLE = 50
 LARGE_DICTIONARY = 1 << 18
 # From so many atoms on, a Gram matrix costs more than it saves. `benchmark.py lasso`
 MANY_ATOMS = 2048
-# Up to so many codes, Halpern's restarts on a kinked loss gain more than the kernels. `trust_study.py`
+# Up to so many codes, Halpern's restarts on a kinked loss gain more than a working set. `trust_study.py`
 FEW_KINKED_CODES = 300_000
 # From so many values in a filter on, the FFT's products beat the kernels'. `survey.py`
 LONG_FILTER = 1024
@@ -199,15 +200,33 @@ def _kernels_iterate(problem: CodingProblem, settings: Settings) -> bool:
     terms, solver = problem.terms, settings.solver
     if not problem.grid:
         return problem.is_plain_lasso
-    if problem.geometry is not None and (problem.is_lasso or choose_form(problem, solver, False) is None):
+    if not _is_factorised(problem, solver):
         return False
-    if solver.backend == "auto":
-        few_kinked = terms.loss.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
-        if few_kinked or problem.dictionary[0].numel() >= LONG_FILTER:
-            return False
+    if solver.backend == "auto" and (_needs_halpern(problem) or problem.dictionary[0].numel() >= LONG_FILTER):
+        return False
     # The ball's iterates on the kernels differ from the plain ones, so only the same optimum is promised.
     served = (L1, GroupL1, L1Ball) if solver._verifies and not terms.paired else (L1, GroupL1)
     return problem.is_plain_lasso or (not settings.unrolled and type(terms.regularizer) in served)
+
+
+def lists_codes(problem: CodingProblem, settings: Settings, solver: ADMM) -> bool:
+    """Whether ADMM begins on a working set in torch. Iterates that were asked for must miss no code."""
+    if not (settings.seeks_optimum and solver._verifies and solver.per_sample) or solver.compile:
+        return False
+    if type(problem.terms.regularizer) not in (L1, GroupL1) or _needs_halpern(problem):
+        return False
+    return has_values(problem.signal) and windows_pay(problem, 0) and _is_factorised(problem, solver)
+
+
+def _is_factorised(problem: CodingProblem, solver: ADMM) -> bool:
+    """The lasso's form was chosen when it was prepared."""
+    if problem.geometry is None or problem.is_lasso:
+        return problem.geometry is None
+    return choose_form(problem, solver, centred=False) is not None
+
+
+def _needs_halpern(problem: CodingProblem) -> bool:
+    return problem.terms.loss.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
 
 
 def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> PeriodicForm | None:

@@ -110,7 +110,8 @@ def _budget(
     max_iter, spent = settings.solver.max_iter, float(n_iter.float().mean())
     has_failed = spent >= max_iter and not route.needs_optimum
     # ADMM is slow where only a constraint keeps the codes sparse.
-    is_needed = route.needs_optimum or has_failed or problem.is_nnls or problem.is_mixture
+    is_needed = route.needs_optimum or problem.is_nnls or problem.is_mixture
+    is_needed = is_needed or (has_failed and problem.is_lasso)
     if has_failed or settings.exact:
         iterations = max(spent, max_iter, ADMM.max_iter)
     else:

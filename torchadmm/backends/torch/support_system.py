@@ -1,154 +1,156 @@
-"""Linear systems on a support S: `(D_SᵀW·D_S + l2)·v = b`, where W holds the weights or the mask."""
+"""The linear system on a support S, whose matrix is the objective's second derivative there:
 
-import math
+    D_SᵀW·(D_S·v + β) + (H + l2)·v = g           W·(D_S·v + β) + μΔ·β = g_b
+
+W is the loss's curvature, and H the regulariser's. β and the second equation come with a background.
+"""
+
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ...core.budget import CALL, PASS, PRODUCT
-from ...model.coding_problem import CodingProblem, sum_per_sample
+from ...model.background import smooth, stiffness
+from ...model.coding_problem import CodingProblem
+from ...model.curvature import GroupCurvature, code_lmbda, group_size
 from ...model.operators import per_sample
 from ...tensors.devices import for_linear_algebra, moved_like
+from .krylov import conjugate_residuals
+from .listed import ListedDictionary
 
-# Values of gathered atoms that a direct solve holds at once.
+# Values of Gram matrices, or of gathered atoms, that a direct solve holds at once.
 DIRECT_BATCH_SIZE = 1 << 21
-FEWEST_STEPS = 100
+# Iterations that stand in for a factorisation must reach this, and are tried only if so many are as cheap.
 IN_PLACE_OF_FACTORISING = 1e-8
-CHECK_EVERY = 10
+FEWEST_STEPS = 100
 
 
 class TorchSupportSystem:
-    """In plain tensor operations on dense codes: Cholesky for BPDN, conjugate residuals for CBPDN."""
+    """Its values are the rows of a `ListedDictionary`."""
 
-    def __init__(self, problem: CodingProblem, support: Tensor) -> None:
-        self.problem, self.support, self.index = problem, support, support.flatten().nonzero()[:, 0]
+    def __init__(self, problem: CodingProblem, codes: Tensor) -> None:
+        self.problem, size = problem, group_size(problem) or 1
+        self.listed = listed = ListedDictionary.on_support(problem, codes, size)
+        self.take, self.synthesize, self.outer = listed.take, listed.synthesize, listed.outer
+        x = listed.take(codes).to(problem.signal.dtype)
+        self.free = (x != 0 if problem.nonnegative else listed.present).to(x.dtype)
+        self.ridge = listed.take(self._per_atom(problem.ridge_per_atom))
+        lmbda = code_lmbda(problem, problem.finite_lmbda)
+        self.groups = None if size == 1 else GroupCurvature(x, listed.take(lmbda), size)
 
-    def _dense(self, values: Tensor) -> Tensor:
-        return (
-            values.new_zeros(self.support.numel()).index_copy_(0, self.index, values).view(self.support.shape)
-        )
+    def _per_atom(self, values: Tensor) -> Tensor:
+        return values.view(1, -1, *[1] * len(self.problem.grid))
 
-    def synthesize(self, values: Tensor) -> Tensor:
-        return self.problem.operator.synthesize(self._dense(values))
-
-    def outer(self, values: Tensor, signal: Tensor) -> Tensor:
-        return self.problem.operator.outer(self._dense(values), signal)
-
-    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
-        """v is finite even if the system is singular."""
-        problem, dense = self.problem, self._dense(target)
-        if problem.grid:
-            solution, residual, _ = conjugate_residuals(problem, self.support, dense, rtol, max_iter)
-            return solution.flatten()[self.index], residual
+    def solve(
+        self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
+    ) -> tuple[list[Tensor], Tensor]:
+        problem, targets = self.problem, [targets[0] * self.free, *targets[1:]]
+        if problem.grid or self.groups is not None:
+            return self._by_iterating(curvature, targets, rtol, max_iter)
         # Iterating gets as much work as factorising would take, so the wrong one costs a factor of two.
-        steps = self._steps_worth_factorising()
+        steps = self._steps_worth_factorising(curvature)
         if steps >= FEWEST_STEPS:
             tight = min(rtol, IN_PLACE_OF_FACTORISING)
-            solution, residual, _ = conjugate_residuals(
-                problem, self.support, dense, tight, min(steps, max_iter)
-            )
+            solution, residual = self._by_iterating(curvature, targets, tight, min(steps, max_iter))
             if steps > max_iter or (residual <= tight).all():
-                return solution.flatten()[self.index], residual
-        solution, residual = self._by_factorising(dense)
-        return solution.flatten()[self.index], residual
+                return solution, residual
+        return self._by_factorising(curvature, targets[0])
 
-    def _steps_worth_factorising(self) -> int:
-        (atoms, values), sizes = self.problem.dictionary.shape, self.support.sum(1).float()
-        gathering = 5 * PASS * sizes if self._gram is not None else values * (3 * PASS + 3 * PRODUCT * sizes)
+    def _by_iterating(
+        self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
+    ) -> tuple[list[Tensor], Tensor]:
+        problem, listed, width = self.problem, self.listed, self.free.shape[1]
+
+        def parted(vector: Tensor) -> list[Tensor]:
+            return (
+                [vector] if len(targets) == 1 else [vector[:, :width], vector[:, width:].view_as(targets[1])]
+            )
+
+        def joined(parts: list[Tensor]) -> Tensor:
+            return parts[0] if len(parts) == 1 else torch.cat([part.flatten(1) for part in parts], 1)
+
+        def apply(vector: Tensor) -> Tensor:
+            v, *backgrounds = parted(vector)
+            moved = sum(backgrounds, listed.synthesize(v))
+            moved = moved if curvature is None else moved * curvature
+            product = listed.analyze(moved)
+            if problem.l2:
+                product.addcmul_(self.ridge, v)
+            if self.groups is not None:
+                product = product.add_(self.groups.times(v)).mul_(self.free)
+            return joined([product, *(moved + stiffness(problem, b) for b in backgrounds)])
+
+        # The lasso's atoms are rescaled already, and only plain steps find the solution of least norm.
+        if problem.is_least_squares:
+            vector, residual, _ = conjugate_residuals(apply, targets[0], rtol, max_iter, problem.flatness)
+            return [vector], residual
+        usual = torch.ones_like(self.free[:, 0]) if curvature is None else curvature.flatten(1).mean(1)
+        usual = torch.where(usual > 0, usual, 1.0)
+        diagonal = usual[:, None] * listed.take(self._per_atom(problem.atom_lengths.square())) + self.ridge
+        diagonal = torch.where(diagonal > 0, diagonal, 1.0)
+
+        def precondition(vector: Tensor) -> Tensor:
+            v, *backgrounds = parted(vector)
+            v = v / diagonal if self.groups is None else self.groups.solve(diagonal, v) * self.free
+            softness = per_sample(1 / usual, problem.signal)
+            return joined([v, *(smooth(problem, softness * b, softness) for b in backgrounds)])
+
+        flat = 10 * torch.finfo(usual.dtype).eps * usual[:, None] * diagonal.amin().clamp(max=1)
+        vector, residual, _ = conjugate_residuals(apply, joined(targets), rtol, max_iter, flat, precondition)
+        return parted(vector), residual
+
+    @cached_property
+    def _sizes(self) -> Tensor:
+        return self.listed.present.sum(1)
+
+    def _shares_gram(self, curvature: Tensor | None) -> bool:
+        """Whether the Gram matrix of all atoms serves every sample, and is cheaper than their own."""
+        entries = len(self.problem.dictionary) ** 2
+        return curvature is None and entries <= min(16 * DIRECT_BATCH_SIZE, int(self._sizes.square().sum()))
+
+    def _steps_worth_factorising(self, curvature: Tensor | None) -> int:
+        (atoms, values), sizes = self.problem.dictionary.shape, self._sizes.float()
+        shared = self._shares_gram(curvature)
+        gathering = 5 * PASS * sizes if shared else values * (3 * PASS + 3 * PRODUCT * sizes)
         step = 30 * CALL + len(sizes) * atoms * (4 * PRODUCT * values + 12 * PASS) + PASS * atoms * values
         return int((sizes * gathering + PRODUCT * sizes**3).sum() / step)
 
-    @cached_property
-    def _gram(self) -> Tensor | None:
-        """That of all atoms, where the samples share one and it is cheaper than their own."""
-        problem, count = self.problem, len(self.problem.dictionary)
-        if problem.observed is not None or problem.weights is not None or count**2 > 16 * DIRECT_BATCH_SIZE:
-            return None
-        if count**2 > self.support.sum(1).square().sum():
-            return None
-        atoms = for_linear_algebra(problem.dictionary)
-        return atoms @ atoms.T
-
-    def _own_grams(self, samples: Tensor, index: Tensor, present: Tensor) -> Tensor:
-        problem = self.problem
-        if self._gram is not None:
-            index = index.to(self._gram.device)
-            gram = self._gram.take(index[:, :, None] * len(self._gram) + index[:, None])
-            return gram.mul_(present[:, :, None]).mul_(present[:, None])
-        atoms = for_linear_algebra(problem.dictionary[index]).mul_(present[..., None])
-        if problem.observed is not None or problem.weights is not None:
-            part = problem.select(samples)
-            atoms *= for_linear_algebra(part.weighted(torch.ones_like(part.signal))).sqrt()[:, None]
-        return atoms @ atoms.mT
-
-    def _by_factorising(self, target: Tensor) -> tuple[Tensor, Tensor]:
+    def _by_factorising(self, curvature: Tensor | None, target: Tensor) -> tuple[list[Tensor], Tensor]:
+        """In batches of like supports. The solution is finite even if the system is singular."""
         solution, residual = torch.zeros_like(target), target.new_zeros(len(target))
-        sizes, order = self.support.sum(1).sort(descending=True)
+        atoms = for_linear_algebra(self.problem.dictionary)
+        shared = atoms @ atoms.T if self._shares_gram(curvature) else None
+        sizes, order = self._sizes.sort(descending=True)
+        diagonal = torch.where(self.free > 0, self.ridge, self.problem.atom_energy)
         counts, first = sizes.tolist(), 0
         while first < len(counts) and counts[first]:
             size = counts[first]
-            last = first + max(1, DIRECT_BATCH_SIZE // (size * max(size, self.problem.signal.shape[1])))
-            samples = order[first:last]
-            solution[samples], residual[samples] = self._direct(samples, size, target[samples])
-            first = last
-        return solution, residual
-
-    def _direct(self, samples: Tensor, size: int, target: Tensor) -> tuple[Tensor, Tensor]:
-        problem = self.problem
-        chosen, index = self.support[samples].to(target.dtype).topk(size, dim=1)
-        diagonal = torch.where(chosen > 0, problem.ridge_per_atom[index], problem.atom_energy)
-        present, diagonal = for_linear_algebra(chosen), for_linear_algebra(diagonal)
-        gram = self._own_grams(samples, index, present)
-        gram.diagonal(dim1=1, dim2=2).add_(diagonal)
-        right = for_linear_algebra(target.gather(1, index))[..., None]
-
-        factor, failed = torch.linalg.cholesky_ex(gram)
-        values = torch.cholesky_solve(right, factor)
-        cutoff = torch.finfo(gram.dtype).eps ** 0.7
-        pivots = factor.diagonal(dim1=1, dim2=2).square() / gram.diagonal(dim1=1, dim2=2)
-        singular = (failed != 0) | ~(pivots.amin(1) > cutoff)
-        if singular.any():
-            values[singular] = (
-                torch.linalg.pinv(gram[singular], rtol=cutoff, hermitian=True) @ right[singular]
-            )
-        residual = ((gram @ values - right).norm(dim=(1, 2)) / right.norm(dim=(1, 2))).nan_to_num(0.0)
-        solution = torch.zeros_like(target).scatter_(1, index, moved_like(values[..., 0] * present, target))
-        return solution, moved_like(residual, target)
+            width = size if shared is not None else max(size, atoms.shape[1])
+            samples = order[first : first + max(1, DIRECT_BATCH_SIZE // (size * width))]
+            index = self.listed.atoms[samples, :size].to(atoms.device)
+            present = for_linear_algebra(self.free[samples, :size])
+            if shared is not None:
+                gram = shared.take(index[:, :, None] * len(shared) + index[:, None])
+            else:
+                own = atoms[index]
+                weighted = own if curvature is None else own * for_linear_algebra(curvature[samples, None])
+                gram = weighted @ own.mT
+            gram.mul_(present[:, :, None]).mul_(present[:, None])
+            gram.diagonal(dim1=1, dim2=2).add_(for_linear_algebra(diagonal[samples, :size]))
+            values, misfit = _solve_each(gram, for_linear_algebra(target[samples, :size, None]))
+            solution[samples, :size] = moved_like(values[..., 0] * present, target)
+            residual[samples] = moved_like(misfit, target)
+            first += len(samples)
+        return [solution], residual
 
 
-def conjugate_residuals(
-    problem: CodingProblem, support: Tensor, target: Tensor, rtol: Tensor | float, max_iter: int
-) -> tuple[Tensor, Tensor, int]:
-    """Like conjugate gradients, but the residual never grows, also on a singular system.
-
-    Returns the solution, each sample's relative residual, and the number of steps.
-    """
-    inside, flat = support.to(target.dtype), problem.flatness
-    scale = per_sample(
-        (target * inside).flatten(1).abs().amax(1).clamp(min=torch.finfo(target.dtype).tiny), target
-    )
-    residual = target * inside / scale
-    solution, direction, mapped = (torch.zeros_like(target) for _ in range(3))
-    size = initial = _inner(residual, residual)
-    energy, running, step = torch.ones_like(size), size > 0, 0
-    for step in range(max_iter):
-        product = problem.operator.analyze(problem.weighted(problem.operator.synthesize(residual))).mul_(
-            inside
-        )
-        product = product.add_(problem.ridge * residual) if problem.l2 else product
-        last_energy, energy = energy, _inner(residual, product)
-        running = running & (size > rtol**2 * initial) & (energy > flat * size)
-        if step % CHECK_EVERY == 0 and not running.any():
-            break
-        beta = per_sample(torch.where(running, energy / last_energy, 0.0), target)
-        direction, mapped = direction.mul_(beta).add_(residual), mapped.mul_(beta).add_(product)
-        alpha = per_sample(torch.where(running, energy / _inner(mapped, mapped), 0.0), target)
-        solution.addcmul_(alpha, direction)
-        residual.addcmul_(alpha, mapped, value=-1)
-        size = _inner(residual, residual)
-    return solution * scale, (size / initial).nan_to_num(0.0, math.inf).sqrt(), step
-
-
-def _inner(a: Tensor, b: Tensor) -> Tensor:
-    return sum_per_sample(a * b)
+def _solve_each(gram: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    values = torch.cholesky_solve(right, factor)
+    cutoff = torch.finfo(gram.dtype).eps ** 0.7
+    pivots = factor.diagonal(dim1=1, dim2=2).square() / gram.diagonal(dim1=1, dim2=2)
+    singular = (failed != 0) | ~(pivots.amin(1) > cutoff)
+    if singular.any():
+        values[singular] = torch.linalg.pinv(gram[singular], rtol=cutoff, hermitian=True) @ right[singular]
+    return values, ((gram @ values - right).norm(dim=(1, 2)) / right.norm(dim=(1, 2))).nan_to_num(0.0)

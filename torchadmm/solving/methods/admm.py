@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ...backends.torch.listed_iteration import ListedIteration
 from ...backends.torch.torch_iteration import TorchIteration
 from ...core.budget import Budget
 from ...core.iteration import Iteration, Setup
@@ -25,6 +26,7 @@ from ...model.units import Units, least_rho
 from ...tensors.devices import is_on_host, precise_dtype
 from ..attempt import Aim, Attempt, Goal, Start
 from ..costs import TYPICAL_ITERATIONS
+from ..route import lists_codes
 from ..steps.splitting import SplittingIteration, first_pull
 from ..steps.suggest import suggest
 from ..steps.switching import SwitchingIteration
@@ -92,6 +94,7 @@ def iterate(given: CodingProblem, init: State | None, goal: Goal, solver: ADMM, 
     problem, level = centred(problem.to(precise_dtype(given.signal)) if goal.precise else problem)
     init = init and init.fitted_to(problem).shifted(-level)
     iteration = _make_iteration(problem, init, goal, solver)
+    began_on_working_set = getattr(iteration, "has_working_set", False)
     setup, zero = _setup(problem, solver, iteration, usable)
     estimate = GapEstimate(problem, solver.rtol) if verify and solver._verifies else None
     gap = partial(_gap, estimate, iteration) if estimate and solver.per_sample else None
@@ -115,8 +118,9 @@ def iterate(given: CodingProblem, init: State | None, goal: Goal, solver: ADMM, 
     reason = goal.reason if solver._stops_early else "a fixed count"
     if problem.signal.dtype != given.signal.dtype:
         reason += "; in float64"
-    if iteration.backend != goal.backend:
-        reason += "; the codes were too dense for the kernels"
+    if began_on_working_set:
+        kept = getattr(iteration, "has_working_set", False)
+        reason += "; on a working set" if kept else "; the codes were too dense for a working set"
     route = (Stage("admm", iteration.backend, len(codes), loop.count, reason),)
     result = Attempt(codes, outcome, lambda: state().shifted(level), zero & usable, route)
     if problem.terms.background and (background := state().background) is not None:
@@ -133,6 +137,8 @@ def _make_iteration(problem: CodingProblem, init: State | None, goal: Goal, solv
     """The working set fills the recording's tape from a cold start. Other iterations leave it empty."""
     if not problem.is_plain_lasso or problem.geometry is not None:
         return SplittingIteration(problem, goal.settings, solver, goal.backend, init)
+    if goal.backend == "torch" and lists_codes(problem, goal.settings, solver):
+        return SwitchingIteration(problem, solver, ListedIteration(problem, solver.relaxation, init))
     if goal.backend == "torch":
         return TorchIteration(problem, solver, init)
     if not problem.grid:

@@ -1,4 +1,4 @@
-"""The general iteration on the one loop. Where they can, CBPDN's kernels serve as the codes' block."""
+"""The general iteration on the one loop. Where it can, a working set serves as the codes' block."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...backends.torch.direct_step import DirectStep
+from ...backends.torch.listed_iteration import ListedIteration
 from ...backends.torch.projected_step import ProjectedStep, as_norms, squared_norms
 from ...core.iteration import Norms
 from ...core.settings import ADMM
@@ -19,7 +20,7 @@ from ...model.state import State
 from ...model.units import Units, choose_units
 from ...tensors.devices import is_on_host
 from ...tensors.memo import Memo
-from ..route import choose_form
+from ..route import choose_form, lists_codes
 from ..settings import Settings
 from .halpern import Halpern
 from .switching import Patience
@@ -72,20 +73,26 @@ class SplittingIteration:
         self.carry = tuple(_channels_last(problem, values) for values in self.splitting.start(init))
         self.running = torch.arange(len(problem.signal), device=problem.signal.device)
         self.stopped: State | None = None
-        self.kernels: Any = self._kernels(init) if backend == "numba" else None
+        self.sparse: Any = None
+        if backend == "numba" or lists_codes(problem, settings, solver):
+            self.sparse = self._working_set(init, backend)
         self.circles = problem.terms.loss.has_kink and solver._stops_early and not settings.unrolled
-        self.halpern = None if self.kernels else self._halpern()
+        self.halpern = None if self.sparse else self._halpern()
 
     @property
     def backend(self) -> str:
-        return "torch" if self.kernels is None else "numba"
+        return "torch" if self.sparse is None else self.sparse.backend
+
+    @property
+    def has_working_set(self) -> bool:
+        return self.sparse is not None
 
     def _halpern(self) -> Halpern | None:
         return Halpern(self.carry, self.units.rho.flatten()) if self.circles and self.units else None
 
-    def _leave_kernels(self) -> None:
-        z, y, _ = self.kernels.state().blocks(self.kernels.arrays.problem)
-        self.carry, self.kernels = (*self.carry, z[self.running], y[self.running]), None
+    def _leave_working_set(self) -> None:
+        z, y, _ = self.sparse.state().blocks(self.sparse.problem)
+        self.carry, self.sparse = (*self.carry, z[self.running], y[self.running]), None
         self.halpern = self._halpern()
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
@@ -93,15 +100,16 @@ class SplittingIteration:
         axes = tuple(range(1, self.part.signal.ndim))
         return pull.amax(axes), (pull - self.part.lmbda).amax(axes)
 
-    def _kernels(self, init: State | None) -> Any:
-        from ...backends.numba.cbpdn.conv_iteration import WorkingSetIteration, takes_groups_of
-
+    def _working_set(self, init: State | None, backend: str) -> Any:
         assert self.units is not None
         part, splitting, scale = self.part, self.splitting, self.splitting.scale
         size = part.terms.regularizer.coupled_atoms or 1
         group, lmbda = size * (1 + part.terms.paired), splitting.periodic.lmbda
-        if not takes_groups_of(group, part):
-            return None
+        if backend == "numba":
+            from ...backends.numba.cbpdn.conv_iteration import WorkingSetIteration, takes_groups_of
+
+            if not takes_groups_of(group, part):
+                return None
         if isinstance(part.terms.regularizer, L1Ball):
             lmbda = L1().lmbda_max(FIRST_SHARE * first_pull(part))
             if init is not None:
@@ -114,15 +122,17 @@ class SplittingIteration:
             problem = replace(problem, lmbda=lmbda * scale, ridge_scale=scale.square() if part.l2 else None)
         problem = replace(problem, lmbda=replace(part, lmbda=problem.lmbda, allowed=None).finite_lmbda)
         start, self.carry = init and State(self.carry[-2], self.carry[0]), self.carry[:-2]
+        if backend == "torch":
+            return ListedIteration(problem, self.alpha, start, group)
         return WorkingSetIteration(problem, self.alpha, start, self.solver.rtol / 10, group=group)
 
     def advance(self, rho: Tensor, steps: int) -> Norms:
         wide = per_sample(rho, self.part.signal)
-        if self.kernels is not None and self.patience.is_spent and self.solver.backend == "auto":
-            self._leave_kernels()
+        if self.sparse is not None and self.patience.is_spent and self.solver.backend != "numba":
+            self._leave_working_set()
         for count in range(1, steps + 1):
-            if self.kernels is not None:
-                squared = self._step_on_kernels(rho, wide, count == steps)
+            if self.sparse is not None:
+                squared = self._step_on_working_set(rho, wide, count == steps)
             else:
                 carry = self.carry if self.halpern is None else self.halpern.pulled(self.carry)
                 self.carry, squared = self.splitting.step(carry, wide, self.alpha, count == steps)
@@ -130,47 +140,47 @@ class SplittingIteration:
             self.halpern.review(self.carry, (squared[1] + squared[4]).sqrt(), rho)
         return as_norms(squared, rho)
 
-    def _step_on_kernels(self, rho: Tensor, wide: Tensor, measured: bool) -> Any:
-        assert self.kernels is not None
+    def _step_on_working_set(self, rho: Tensor, wide: Tensor, measured: bool) -> Any:
+        assert self.sparse is not None
         target, shifts = self.splitting.target(self.carry, wide)
-        w = self.kernels.step_towards(target, rho, shifts)
-        self.patience.note(self.kernels.last_cost(), len(rho))
+        w = self.sparse.step_towards(target, rho, shifts)
+        self.patience.note(self.sparse.last_cost(), len(rho))
         self.carry, moves = self.splitting.move_signals(self.carry, w, wide, self.alpha)
         if isinstance(regularizer := self.part.terms.regularizer, L1Ball):
-            self.kernels.project_on_ball(regularizer.radius)
+            self.sparse.project_on_ball(regularizer.radius)
         if not measured:
             return None
-        codes = self.kernels.norms(rho)
+        codes = self.sparse.norms(rho)
         rows = [codes.primal, codes.z_step, codes.bz, codes.dual_scale, codes.y_step / rho]
         return squared_norms(moves, self.alpha) + torch.stack(rows).square()
 
     def _running_state(self) -> State:
-        if self.kernels is None:
+        if self.sparse is None:
             return self.splitting.state(self.carry)
-        codes = self.kernels.codes()
+        codes = self.sparse.codes()
         codes = codes if len(codes) == len(self.running) else codes[self.running]
         return self.splitting.state(self.carry, codes)
 
     def snapshot(self, positions: Tensor) -> Snapshot:
         part, splitting = self.part.select(positions), self.splitting
         curvature = None if self.units is None else self.units.curvature[positions]
-        # In a margin of zeros, the kernels' correlations count a multiplier that the problem lacks.
-        has_rows = self.kernels is not None and splitting.periodic.observed is None
+        # In a margin of zeros, the set's correlations count a multiplier that the problem lacks.
+        has_rows = self.sparse is not None and splitting.periodic.observed is None
         if not has_rows or not part.terms.regularizer.uses_lmbda:
             return Snapshot.of(part, self._running_state().select(positions), curvature)
-        z, correlation, lmbda, atoms, rebuilt, *_ = self.kernels.snapshot(positions)
+        z, correlation, lmbda, atoms, rebuilt, *_ = self.sparse.snapshot(positions)
         scale = 1 if splitting.scale is None else splitting.scale.flatten()[atoms]
         q, b = (None if values is None else values[positions] for values in splitting.signals(self.carry))
         assert q is not None
         codes = z * scale, correlation / scale, lmbda / scale, atoms
-        return Snapshot(*codes, splitting.given(rebuilt), q, part, b, curvature, self.kernels.arrays.group)
+        return Snapshot(*codes, splitting.given(rebuilt), q, part, b, curvature, self.sparse.group)
 
     def keep(self, positions: Tensor) -> None:
         self.stopped = self.state()
         self.running, self.part = self.running[positions], self.part.select(positions)
         self.units = self.units and self.units.select(positions)
         self.carry = tuple(values[positions] for values in self.carry)
-        for helper in (self.kernels, self.halpern):
+        for helper in (self.sparse, self.halpern):
             if helper is not None:
                 helper.keep(positions)
         if len(positions):

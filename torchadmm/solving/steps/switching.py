@@ -1,7 +1,6 @@
-"""CBPDN under `backend="auto"`: the working set, and tensor operations if the codes turn out too dense.
+"""CBPDN's ADMM on a working set, and on all codes from the moment that those turn out too dense.
 
-Both run the same iterates, so a solve can change over. The choice rests on counts and never on a clock, so
-that it is the same in every run.
+The choice rests on counts and never on a clock, so that it is the same in every run.
 """
 
 from typing import TYPE_CHECKING
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ...backends.torch.listed_iteration import ListedIteration
 from ...backends.torch.torch_iteration import TorchIteration
 from ...core.budget import CALL
 from ...core.iteration import Norms
@@ -48,21 +48,27 @@ class Patience:
 
 
 class SwitchingIteration:
-    def __init__(self, problem: CodingProblem, solver: ADMM, sparse: "WorkingSetIteration") -> None:
+    def __init__(
+        self, problem: CodingProblem, solver: ADMM, sparse: "WorkingSetIteration | ListedIteration"
+    ) -> None:
         self.problem, self.solver = problem, solver
-        self.current: WorkingSetIteration | TorchIteration = sparse
+        self.current: WorkingSetIteration | ListedIteration | TorchIteration = sparse
         self.running, self.patience = torch.arange(len(problem.signal)), Patience(problem, solver)
 
     @property
     def backend(self) -> str:
         return self.current.backend
 
+    @property
+    def has_working_set(self) -> bool:
+        return not isinstance(self.current, TorchIteration)
+
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         return self.current.correlation_peaks()
 
     def advance(self, rho: Tensor, steps: int) -> Norms:
         for taken in range(steps):
-            if self.current.backend == "numba" and self.patience.is_spent:
+            if self.has_working_set and self.patience.is_spent:
                 self._change_over()
             if isinstance(self.current, TorchIteration):
                 return self.current.advance(rho, steps - taken)

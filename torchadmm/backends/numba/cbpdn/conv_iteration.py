@@ -60,6 +60,7 @@ class WorkingSetIteration:
     ) -> None:
         """With a `group` above one, ℓ1 is over the ℓ2 norms of so many consecutive atoms."""
         assert isinstance(problem.operator, ConvOperator)
+        self.problem, self.group = problem, group
         dictionary, batch = problem.dictionary.numpy(), len(problem.signal)
         allowed = None if problem.allowed is None else problem.allowed.numpy()
         self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)

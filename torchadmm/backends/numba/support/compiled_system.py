@@ -23,20 +23,26 @@ class CompiledSupportSystem:
         self.operator = SupportOperator(self.tiling, support.numpy())
         self.index = torch.from_numpy(self.operator.index)
 
-    def synthesize(self, values: Tensor) -> Tensor:
-        planes = self.operator.synthesize(values.contiguous().numpy())
+    def take(self, values: Tensor) -> Tensor:
+        if values.shape == self.problem.codes_shape and values.is_contiguous():
+            return values.flatten()[self.index]
+        return self.problem.at(values, self.index)
+
+    def synthesize(self, rows: Tensor) -> Tensor:
+        planes = self.operator.synthesize(rows.contiguous().numpy())
         return torch.from_numpy(self.tiling.from_planes(planes))
 
-    def outer(self, values: Tensor, signal: Tensor) -> Tensor:
-        filters = self.operator.outer(values.contiguous().numpy(), self.tiling.to_planes(signal.numpy()))
+    def outer(self, rows: Tensor, signal: Tensor) -> Tensor:
+        filters = self.operator.outer(rows.contiguous().numpy(), self.tiling.to_planes(signal.numpy()))
         return torch.from_numpy(filters).reshape(self.problem.dictionary.shape)
 
-    def solve(self, target: Tensor, rtol: float, max_iter: int) -> tuple[Tensor, Tensor]:
+    def solve(
+        self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
+    ) -> tuple[list[Tensor], Tensor]:
         problem, tiling, support = self.problem, self.tiling, self.operator.support
-        values, residuals = target.numpy().copy(), np.zeros(len(problem.signal), tiling.dtype)
+        values, residuals = targets[0].numpy().copy(), np.zeros(len(problem.signal), tiling.dtype)
         ridge = problem.ridge_per_atom.numpy()
-        weights = problem.observed if problem.weights is None else problem.weights
-        observed = None if weights is None else tiling.to_planes(weights.numpy())
+        observed = None if curvature is None else tiling.to_planes(curvature.numpy())
         flat, energy = float(problem.flatness), float(problem.atom_energy)
         plain = has_twins(problem.dictionary)
 
@@ -63,4 +69,4 @@ class CompiledSupportSystem:
             values[own] = vectors[0, :count] * scale
 
         run_tasks(solve_sample, range(len(residuals)), torch.get_num_threads())
-        return torch.from_numpy(values), torch.from_numpy(residuals)
+        return [torch.from_numpy(values)], torch.from_numpy(residuals)

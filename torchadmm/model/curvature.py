@@ -1,0 +1,72 @@
+"""The objective's second derivative on a support, for terms that are smooth there."""
+
+import torch
+from torch import Tensor
+
+from .coding_problem import CodingProblem
+from .losses import HuberLoss
+from .regularizers import L1, Firm, GroupL1, L1Ball, UnevenGroupL1
+
+
+def group_size(problem: CodingProblem) -> int | None:
+    """How many consecutive codes are zero together. None for a regulariser of which that is not known."""
+    regularizer, halves = problem.terms.regularizer, 1 + problem.terms.paired
+    if type(regularizer) in (L1, L1Ball, Firm):
+        return halves
+    if isinstance(regularizer, GroupL1) and type(regularizer) in (GroupL1, UnevenGroupL1):
+        return halves * regularizer.size
+    return None
+
+
+def is_smooth_on_support(problem: CodingProblem) -> bool:
+    terms = problem.terms
+    smooth_loss = terms.is_squared or (type(terms.loss) is HuberLoss and not terms.paired)
+    return smooth_loss and type(terms.regularizer) in (L1, GroupL1, UnevenGroupL1)
+
+
+def unweighted_slope(problem: CodingProblem, residual: Tensor) -> Tensor:
+    loss = problem.terms.loss
+    return residual.clamp(-loss.delta, loss.delta) if isinstance(loss, HuberLoss) else residual
+
+
+def loss_curvature(problem: CodingProblem, residual: Tensor) -> Tensor | None:
+    """For each value of the signal. None stands for ones."""
+    weights = problem.observed if problem.weights is None else problem.value_weights
+    weights = None if weights is None else weights.to(residual.dtype)
+    if not isinstance(problem.terms.loss, HuberLoss):
+        return weights
+    inliers = (residual.abs() <= problem.terms.loss.delta).to(residual.dtype)
+    return inliers if weights is None else inliers * weights
+
+
+def code_lmbda(problem: CodingProblem, lmbda: Tensor) -> Tensor:
+    """With a value for each half of a complex code."""
+    return lmbda.repeat_interleave(2, 1) if problem.terms.paired and lmbda.shape[1] > 1 else lmbda
+
+
+class GroupCurvature:
+    """That of λ‖x‖, which is λ/‖x‖ across x and zero along it. Groups are consecutive on the last axis."""
+
+    def __init__(self, codes: Tensor, lmbda: Tensor, size: int) -> None:
+        self.size, groups = size, codes.unflatten(-1, (-1, size))
+        lengths = groups.norm(dim=-1, keepdim=True)
+        lengths = torch.where(lengths > 0, lengths, torch.inf)
+        self.direction = groups / lengths
+        self.across = lmbda.unflatten(-1, (-1, size)).mean(-1, keepdim=True) / lengths
+
+    def along(self, values: Tensor) -> Tensor:
+        """For each group."""
+        return (self.direction * values.unflatten(-1, (-1, self.size))).sum(-1, keepdim=True)
+
+    def times(self, values: Tensor) -> Tensor:
+        groups = values.unflatten(-1, (-1, self.size))
+        return (self.across * (groups - self.direction * self.along(values))).flatten(-2)
+
+    def solve(self, diagonal: Tensor, values: Tensor) -> Tensor:
+        """With this diagonal added, by Sherman and Morrison's formula."""
+        diagonal, groups = (each.unflatten(-1, (-1, self.size)) for each in (diagonal, values))
+        whole = diagonal + self.across
+        leaning = self.direction / whole
+        scale = (self.direction * leaning * diagonal).sum(-1, keepdim=True)
+        share = self.across * (leaning * groups).sum(-1, keepdim=True) / torch.where(scale > 0, scale, 1.0)
+        return (groups / whole + share * leaning).flatten(-2)
