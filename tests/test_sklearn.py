@@ -75,10 +75,9 @@ def test_a_grid_search_over_a_pipeline():
     assert search.best_params_ == {"sparsecoder__transform_alpha": 0.1}
 
 
-@pytest.mark.parametrize("algorithm", ["omp", "lars", "threshold"])
-def test_other_algorithms_are_refused_by_name(algorithm):
+def test_lars_is_refused_by_name():
     for estimator in (SparseCoder(ATOMS), DictionaryLearning()):
-        with pytest.raises(ValueError, match=f"'{algorithm}', which is not the lasso"):
-            estimator.set_params(transform_algorithm=algorithm).fit(X)
+        with pytest.raises(ValueError, match="'lars', which is not served"):
+            estimator.set_params(transform_algorithm="lars").fit(X)
     with pytest.warns(UserWarning, match="transform_n_nonzero_coefs"):
         SparseCoder(ATOMS, transform_n_nonzero_coefs=2).transform(X)

@@ -7,8 +7,9 @@ from . import _moved
 from .core.outcome import ConvergenceError, ConvergenceWarning, Stage, Status
 from .core.penalty import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
 from .core.progress import Progress
-from .core.settings import ADMM, Unrolled
+from .core.settings import ADMM, OMP, Unrolled
 from .denoising.denoise import denoise
+from .denoising.module import Denoiser
 from .files.dictionary import default_dictionary, load_dictionary
 from .images.dataset import CodedPicture, CodesDataset, load_codes
 from .images.highpass import highpass
@@ -39,11 +40,13 @@ __all__ = [
     "BPDN",
     "CBPDN",
     "L1",
+    "OMP",
     "AbsoluteLoss",
     "CodedPicture",
     "CodesDataset",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Denoiser",
     "Firm",
     "FixedPenalty",
     "GroupL1",

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import torch
 from torch import Tensor
 
+from .core.checks import check_choice
 from .core.hooks import end_solve, solving
 from .core.iteration import Norms, Setup
 from .core.loop import Loop
@@ -76,20 +78,37 @@ class Problem:
         """Optional: the problem of these samples alone. With it, finished samples stop costing time."""
         return None
 
-    @torch.no_grad()
     def solve(
         self,
         solver: ADMM | None = None,
         init: ProblemSolution | None = None,
         hooks: Sequence[IterationHook] = (),
+        *,
+        gradient: Literal["unrolled"] | None = None,
     ) -> ProblemSolution:
-        """Run ADMM, from ρ = 1 unless the solver or the earlier solution `init` has another."""
+        """Run ADMM, from ρ = 1 unless the solver or the earlier solution `init` has another.
+
+        With `gradient="unrolled"`, autograd follows the iterations that ran, with each ρ held constant. Then
+        x, z and y have gradients for every tensor that the updates read.
+        """
+        check_choice("gradient", gradient, (None, "unrolled"))
         solver = solver or ADMM()
         if not isinstance(solver, ADMM):
             raise TypeError(f"solver is {solver!r}; a Problem takes an instance of ADMM")
         if solver.backend == "numba":
             raise ValueError("backend is 'numba', which serves BPDN and CBPDN alone; pass 'auto' or 'torch'")
-        iteration = _ProblemIteration(self, solver.relaxation, init)
+        with torch.set_grad_enabled(gradient is not None and torch.is_grad_enabled()):
+            iteration = _ProblemIteration(self, solver.relaxation, init)
+        return self._run(iteration, solver, init, hooks)
+
+    @torch.no_grad()
+    def _run(
+        self,
+        iteration: "_ProblemIteration",
+        solver: ADMM,
+        init: ProblemSolution | None,
+        hooks: Sequence[IterationHook],
+    ) -> ProblemSolution:
         one = iteration.rho
         setup = Setup(
             Suggestion(one, one, one * math.nan, one, one * 0),
@@ -116,7 +135,7 @@ class _ProblemIteration:
 
     def __init__(self, problem: Problem, relaxation: float, init: ProblemSolution | None) -> None:
         self.problem = self.part = problem
-        self.alpha = relaxation
+        self.alpha, self.is_followed = relaxation, torch.is_grad_enabled()
         z = problem.initial_z() if init is None else init.z
         if not isinstance(z, Tensor) or not z.ndim or not (z.is_floating_point() or z.is_complex()):
             raise TypeError("initial_z must return a floating-point tensor whose axis 0 is the sample")
@@ -129,16 +148,19 @@ class _ProblemIteration:
     def advance(self, rho: Tensor, steps: int) -> Norms:
         part, alpha = self.part, self.alpha
         self.rho = self.rho.index_copy(0, self.running, rho)
-        z, y, rho = self.z[self.computed], self.y[self.computed], self.rho[self.computed]
-        wide_rho, bz = rho.view(-1, *(1,) * (y.ndim - 1)), part.B(z)
-        for _ in range(steps):
-            last_bz, last_y, u = bz, y, y / wide_rho
-            x = _checked(part.update_x(part.c - bz - u, wide_rho), "update_x", self.x, len(rho))
-            ax = _checked(part.A(x), "A", y, len(rho))
-            relaxed = alpha * ax - (1 - alpha) * (bz - part.c)
-            z = _checked(part.update_z(part.c - relaxed - u, wide_rho), "update_z", z, len(rho))
+        rho = self.rho[self.computed]
+        wide_rho = rho.view(-1, *(1,) * (self.y.ndim - 1))
+        with torch.set_grad_enabled(self.is_followed):
+            z, y = self.z[self.computed], self.y[self.computed]
             bz = part.B(z)
-            y = y + wide_rho * (relaxed + bz - part.c)
+            for _ in range(steps):
+                last_bz, last_y, u = bz, y, y / wide_rho
+                x = _checked(part.update_x(part.c - bz - u, wide_rho), "update_x", self.x, len(rho))
+                ax = _checked(part.A(x), "A", y, len(rho))
+                relaxed = alpha * ax - (1 - alpha) * (bz - part.c)
+                z = _checked(part.update_z(part.c - relaxed - u, wide_rho), "update_z", z, len(rho))
+                bz = part.B(z)
+                y = y + wide_rho * (relaxed + bz - part.c)
 
         own_scale, gradient = part.dual_scale(x, z, y), part.gradient_f(x)
         norms = Norms(
@@ -155,12 +177,18 @@ class _ProblemIteration:
             gradient_f=_norm(gradient) if own_scale is None and gradient is not None else None,
         )
         rows = slice(None) if len(rho) == len(self.running) else self.running
-        self.x[self.running], self.z[self.running], self.y[self.running] = x[rows], z[rows], y[rows]
+        with torch.set_grad_enabled(self.is_followed):
+            self.x, self.z, self.y = (
+                whole.index_copy(0, self.running, new[rows].to(whole.dtype))
+                for whole, new in ((self.x, x), (self.z, z), (self.y, y))
+            )
         return Norms._make(None if norm is None else norm[rows] for norm in norms)
 
     def keep(self, positions: Tensor) -> None:
         self.running = self.running[positions]
-        if len(positions) and (part := self.problem.select(self.running)) is not None:
+        with torch.set_grad_enabled(self.is_followed):
+            part = self.problem.select(self.running) if len(positions) else None
+        if part is not None:
             self.part, self.computed = part, self.running
 
     def evaluate(self) -> dict[str, Tensor]:

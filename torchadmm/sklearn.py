@@ -1,7 +1,8 @@
 """scikit-learn's `SparseCoder` and `DictionaryLearning`, on `BPDN`. Change the import, and keep the rest.
 
-Both solve the lasso, `min ½‖x − code·dictionary‖² + alpha·‖code‖₁`, exactly. So `"lasso_lars"` and
-`"lasso_cd"` are the same here, and `transform_max_iter` has no effect. torch's threads stand for `n_jobs`.
+By default both solve the lasso, `min ½‖x − code·dictionary‖² + alpha·‖code‖₁`, exactly. So `"lasso_lars"` and
+`"lasso_cd"` are the same here, and `transform_max_iter` has no effect. `"omp"` and `"threshold"` are served
+too. torch's threads stand for `n_jobs`.
 """
 
 import warnings
@@ -22,37 +23,66 @@ except ImportError as error:
     ) from error
 
 from .core.checks import check_choice, check_count, check_number
+from .core.settings import OMP
 from .layers.bpdn import BPDN
 
 __all__ = ["DictionaryLearning", "SparseCoder"]
 
-LASSO, OTHERS = ("lasso_lars", "lasso_cd"), ("omp", "lars", "threshold")
+LASSO = ("lasso_lars", "lasso_cd")
 FLOATS = [np.float64, np.float32]
 # An atom with less than this share of the largest usage is drawn anew.
 UNUSED = 1e-12
 
 
+def _tensor(values: np.ndarray, dtype: np.dtype) -> torch.Tensor:
+    """NumPy calls a single row contiguous whatever its stride, and torch takes no negative one."""
+    is_plain = min(values.strides, default=0) >= 0
+    return torch.from_numpy(np.require(values, dtype, ["C", "W"]) if is_plain else np.array(values, dtype))
+
+
 def _lasso(X: np.ndarray, dictionary: np.ndarray, alpha: float, positive: bool) -> np.ndarray:
     if alpha == 0 and not positive:
         return np.linalg.lstsq(dictionary.T, X.T, rcond=None)[0].T.astype(X.dtype)
-    atoms, signals = (torch.from_numpy(np.require(a, X.dtype, ["C", "W"])) for a in (dictionary, X))
-    return BPDN.from_dictionary(atoms, float(alpha), nonnegative=bool(positive), exact=True)(signals).numpy()
+    atoms = _tensor(dictionary, X.dtype)
+    layer = BPDN.from_dictionary(atoms, float(alpha), nonnegative=bool(positive), exact=True)
+    return layer(_tensor(X, X.dtype)).numpy()
+
+
+def _pursuit(X: np.ndarray, dictionary: np.ndarray, nonzeros: int | None) -> np.ndarray:
+    if nonzeros is None:
+        nonzeros = min(max(X.shape[1] // 10, 1), len(dictionary))
+    layer = BPDN.from_dictionary(_tensor(dictionary, X.dtype), solver=OMP(int(nonzeros)))
+    return layer(_tensor(X, X.dtype)).numpy()
+
+
+def _threshold(X: np.ndarray, dictionary: np.ndarray, alpha: float, positive: bool) -> np.ndarray:
+    correlation = X @ dictionary.astype(X.dtype).T
+    code = correlation - correlation.clip(-alpha, alpha)
+    return code.clip(min=0) if positive else code
 
 
 class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _check_options(self) -> None:
-        if self.transform_algorithm in OTHERS:
+        algorithm, nonzeros = self.transform_algorithm, self.transform_n_nonzero_coefs
+        if algorithm == "lars":
             raise ValueError(
-                f"transform_algorithm is {self.transform_algorithm!r}, which is not the lasso; pass "
-                "'lasso_lars' or 'lasso_cd', or use sklearn.decomposition for it"
+                "transform_algorithm is 'lars', which is not served; pass 'omp' for a chosen number of "
+                "non-zeros, or use sklearn.decomposition for it"
             )
-        check_choice("transform_algorithm", self.transform_algorithm, LASSO)
+        check_choice("transform_algorithm", algorithm, (*LASSO, "omp", "threshold"))
+        if algorithm == "omp" and self.positive_code:
+            raise ValueError(
+                "Positive constraint not supported for 'omp' coding method. scikit-learn refuses it too; "
+                "torchadmm.BPDN takes nonnegative=True with solver=OMP(nonzeros)"
+            )
         if self.transform_alpha is not None:
             check_number("transform_alpha", self.transform_alpha)
-        elif self.transform_n_nonzero_coefs is not None:
+        if nonzeros is not None and algorithm == "omp":
+            check_count("transform_n_nonzero_coefs", nonzeros)
+        if nonzeros is not None and algorithm in LASSO and self.transform_alpha is None:
             warnings.warn(
-                "transform_n_nonzero_coefs is for 'omp' and 'lars', and the lasso ignores it. Pass "
-                "transform_alpha, or find it with torchadmm.BPDN.lmbda_for.",
+                "transform_n_nonzero_coefs is for 'omp', and the lasso ignores it. Pass "
+                "transform_algorithm='omp', or transform_alpha.",
                 stacklevel=4,
             )
 
@@ -60,8 +90,19 @@ class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self._check_options()
         X = validate_data(self, X, reset=False, dtype=FLOATS)
         _check_features(self, X, dictionary)
+        if self.transform_algorithm == "omp":
+            return self._split(_pursuit(X, dictionary, self.transform_n_nonzero_coefs))
         alpha = usual_alpha if self.transform_alpha is None else self.transform_alpha
-        return self._split(_lasso(X, dictionary, alpha, self.positive_code))
+        if self.transform_algorithm == "threshold":
+            return self._split(_threshold(X, dictionary, alpha, self.positive_code))
+        code = _lasso(X, dictionary, alpha, self.positive_code)
+        if self.transform_alpha is None and X.any() and not code.any():
+            warnings.warn(
+                f"Every code is zero. The default here is the lasso, with alpha={alpha:g}, where "
+                "scikit-learn's is OMP. Pass transform_algorithm='omp', or a smaller transform_alpha.",
+                stacklevel=4,
+            )
+        return self._split(code)
 
     def _split(self, code: np.ndarray) -> np.ndarray:
         return np.hstack([code.clip(min=0), (-code).clip(min=0)]) if self.split_sign else code

@@ -12,7 +12,7 @@ from PIL import Image
 from soap import Soap
 from torch import Tensor
 
-from torchadmm.denoising.network import TRAINED_NOISE, Denoiser, Shape
+from torchadmm.denoising.network import TRAINED_NOISE, Cascade, Shape
 from torchadmm.denoising.weights import load_denoiser, save_denoiser
 
 SHAPES = {1: Shape(1, 48, 32, 3, 2), 3: Shape(3, 64, 32, 3, 2)}
@@ -51,7 +51,7 @@ def crop(random: np.random.Generator, pictures: list[Tensor]) -> Tensor:
     )
 
 
-def start(model: Denoiser, clean: Tensor) -> None:
+def start(model: Cascade, clean: Tensor) -> None:
     """Modest thresholds everywhere, and the gain of each synthesis that fits best."""
     sigma, outputs = torch.full((len(clean),), 0.1), []
     for stage in (stage for level in model.levels for stage in level.stages):
@@ -65,7 +65,7 @@ def start(model: Denoiser, clean: Tensor) -> None:
 
 
 @torch.no_grad()
-def validate(model: Denoiser, pictures: list[Tensor]) -> str:
+def validate(model: Cascade, pictures: list[Tensor]) -> str:
     generator, results = torch.Generator().manual_seed(0), []
     for sigma in torch.tensor([[15], [25], [50]]) / 255:
         errors = [
@@ -107,7 +107,7 @@ def main() -> None:
     if arguments.start:
         model = load_denoiser(arguments.start).requires_grad_()
     else:
-        model = Denoiser(Shape(channels, *arguments.shape) if arguments.shape else SHAPES[channels])
+        model = Cascade(Shape(channels, *arguments.shape) if arguments.shape else SHAPES[channels])
         with torch.no_grad():
             start(model, batch())
     optimiser = Soap(model.parameters())

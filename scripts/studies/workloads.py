@@ -106,3 +106,16 @@ def mixtures(pixels: int, bands: int, count: int) -> tuple[Tensor, Tensor]:
     shares = torch.zeros(pixels, count).scatter_(1, chosen, torch.rand(pixels, 4, generator=generator))
     clean = shares @ spectra
     return spectra, clean + 0.01 * clean.std() * torch.randn(clean.shape, generator=generator)
+
+
+@torch.no_grad()
+def resnet_layers(pictures: Tensor) -> list[tuple[str, Tensor, Tensor, int]]:
+    """The first two convolutions of a pretrained ResNet-18, each with its name, its input and its stride."""
+    import timm
+
+    model = timm.create_model("resnet18.a1_in1k", pretrained=True).eval()
+    pictures = (pictures - 0.45) / 0.225
+    features = model.maxpool(model.act1(model.bn1(model.conv1(pictures))))
+    first, second = (conv.weight.detach() for conv in (model.conv1, model.layer1[0].conv1))
+    alive = [filters[filters.flatten(1).norm(dim=1) > 1e-3] for filters in (first, second)]
+    return [("7×7", alive[0], pictures, 2), ("first 3×3", alive[1], features, 1)]

@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchadmm as ta
 from torchadmm.backends.numba.cbpdn import conv_state
+from torchadmm.backends.numba.cbpdn.conv_iteration import WorkingSetIteration
 from torchadmm.backends.torch import blocks
 from torchadmm.solving.steps import switching
 
@@ -99,6 +100,12 @@ def test_back_ends_stop_alike_in_float32(seed):
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("terms", [{}, {"loss": ta.HuberLoss(0.5)}], ids=["lasso", "huber"])
 def test_auto_changes_over_for_dense_codes_and_changes_no_result(monkeypatch, masked, terms):
+    init = WorkingSetIteration.__init__
+
+    def dropping_nothing(self, problem, relaxation, start, accuracy, **options):
+        init(self, problem, relaxation, start, 0.0, **options)
+
+    monkeypatch.setattr(WorkingSetIteration, "__init__", dropping_nothing)
     signal, mask = randn(3, 2, 12, 12), torch.rand(12, 12) > 0.2 if masked else None
     signal[0] *= 1e-3  # It stops before the change.
     layer = layer_of(atoms(6, 2, 4, 4), 0.1, solver=ta.ADMM(backend="numba"), exact=False, **terms)

@@ -68,7 +68,9 @@ def manuals_table():
 
 
 def named(steps):
-    return ", ".join("short admm" if step is route.SHORT_ADMM else step.method for step in steps)
+    return ", ".join(
+        "short admm" if step in (route.SHORT_ADMM, route.FLOAT32_ADMM) else step.method for step in steps
+    )
 
 
 def test_the_manual_shows_the_table():
@@ -78,8 +80,10 @@ def test_the_manual_shows_the_table():
 
 
 ROWS = {
+    "PURSUIT": ((40, 20), (9, 20), 0.1, {"solver": ta.OMP(3), "exact": None}),
     "ITERATIONS": ((40, 20), (9, 20), 0.1, {"exact": False}),
-    "OTHER_TERMS": ((40, 20), (9, 20), 0.1, {"loss": ta.HuberLoss(0.5)}),
+    "OTHER_MATRIX_TERMS": ((40, 20), (9, 20), 0.1, {"loss": ta.HuberLoss(0.5)}),
+    "OTHER_TERMS": ((4, 1, 5), (2, 1, 60), 0.1, {"loss": ta.HuberLoss(0.5)}),
     "WATCHED_MATRIX": ((40, 20), (9, 20), 2.0, {"solver": ta.ADMM(rho=1.0)}),
     "SPARSE_MATRIX": ((40, 20), (9, 20), 2.0, {}),
     "MATRIX": ((40, 20), (9, 20), 0.1, {}),
@@ -97,16 +101,16 @@ def test_a_problem_of_each_row_meets_its_methods_in_order(name, row, optimum, mo
     def failing(method):
         def solve(problem, start, goal, budget):
             met.append(method)
-            codes, status = torch.zeros(problem.codes_shape).double(), torch.ones(len(problem.signal)).long()
+            codes, status = torch.zeros(problem.codes_shape), torch.ones(len(problem.signal)).long()
             return Attempt.unsolved(problem, codes, status * ta.Status.MAX_ITER)
 
         return solve
 
     shape, size, lmbda, options = ROWS[name]
-    options = {"exact": (optimum and name != "OTHER_TERMS") or None} | options
+    options = {"exact": (optimum and "TERMS" not in name) or None} | options
     monkeypatch.setattr(run, "METHODS", {method: failing(method) for method in run.METHODS})
     with pytest.warns(ta.ConvergenceWarning):
-        layer_of(atoms(*shape), lmbda, **options).solve(randn(*size))
+        layer_of(atoms(*shape).float(), lmbda, **options).solve(randn(*size).float())
     assert row is getattr(route, name)
     assert met == [step.method for step in (row.to_optimum if optimum else row.to_tolerance)]
 

@@ -8,14 +8,17 @@ Tensors report `pretend:0`. With `cuda=True` they report `cuda:0`, so CUDA's own
 there is no backward pass, as autograd asks the driver for streams. CPU kernels do the arithmetic.
 
 It raises where CUDA would: on mixed devices, `.numpy()`, half FFTs and operations that are not deterministic.
-It counts operations, waits on the host and transfers, by the line of torchadmm that caused them. `mps=True`
+It counts operations, waits on the host and transfers, by the line of torchadmm that caused them, and the
+bytes that operations move, the peak memory, and the multiply-adds of matrix products. `mps=True`
 also refuses float64 and factorisations. `tf32=True` rounds products when torch's flags allow it.
 
 It does not show speed, streams, or the faults of cuSOLVER and cuDNN. Two functions of torchadmm are patched,
 as they take any dispatch subclass for a tensor without values.
 """
 
+import math
 import sys
+import weakref
 from collections import Counter
 from contextlib import ExitStack, contextmanager
 from unittest import SkipTest
@@ -41,6 +44,8 @@ FREE = {
 }
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 FACTORISATIONS = ("eigh", "_qr", "cholesky", "pinv")
+LOOKUPS = {"gather", "index", "index_select", "embedding", "take"}
+PRODUCTS = {"mm", "bmm", "addmm"}
 DOUBLE = (torch.float64, torch.complex128)
 
 
@@ -59,6 +64,7 @@ class OnGPU(torch.Tensor):
         torch._C._set_conj(self, host.is_conj())
         torch._C._set_neg(self, host.is_neg())
         self.host = host
+        Pretend.current.hold(host)
         return self
 
     @classmethod
@@ -91,6 +97,13 @@ def _site():
     return f"{frame.f_code.co_filename.split('/torchadmm/')[-1]}:{frame.f_lineno}" if frame else "outside"
 
 
+def _bytes(tensor):
+    """A broadcast value counts once."""
+    return tensor.element_size() * math.prod(
+        n for n, step in zip(tensor.shape, tensor.stride(), strict=True) if step
+    )
+
+
 def _rounded(x):
     return (
         ((x.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
@@ -106,15 +119,41 @@ class Pretend(TorchDispatchMode):
         super().__init__()
         self.device = torch.device("cuda" if cuda else "pretend", 0)
         self.mps, self.tf32, self.kinds = mps, tf32, {}
+        self.storages, self.held = set(), 0
         self.reset()
 
     def reset(self):
         self.ops, self.waits, self.bytes, self.scalars = Counter(), Counter(), Counter(), Counter()
-        self.double = 0
+        self.double = self.moved = self.products = self.double_products = 0
+        self.peak = self.held
+
+    def hold(self, tensor):
+        """Count its memory until it is freed."""
+        storage = tensor.untyped_storage()
+        if storage.data_ptr() not in self.storages:
+            self.storages.add(storage.data_ptr())
+            self.held += storage.nbytes()
+            self.peak = max(self.peak, self.held)
+            weakref.finalize(storage, self.release, storage.data_ptr(), storage.nbytes())
+
+    def release(self, address, size):
+        self.storages.discard(address)
+        self.held -= size
+
+    def count_work(self, name, inputs, outputs):
+        """Every operand is read or written once, but a lookup touches no more than its result's size."""
+        sizes = [_bytes(t) for t in (*inputs, *outputs)]
+        if name in LOOKUPS:
+            sizes[0] = min(sizes[0], sizes[-1])
+        self.moved += sum(sizes)
+        if name in PRODUCTS:
+            count = outputs[0].numel() * inputs[-2].shape[-1]
+            self.products += count
+            self.double_products += count * (outputs[0].dtype in DOUBLE)
 
     def summary(self, top=3):
         return (f"ops {self.ops.total()} (float64 {self.double}), waits {self.waits.total()}, "
-                f"bytes moved {dict(self.bytes)}, {self.waits.most_common(top)}")  # fmt: skip
+                f"bytes copied {dict(self.bytes)}, {self.waits.most_common(top)}")  # fmt: skip
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         return self.run(op, args, kwargs or {})
@@ -151,6 +190,7 @@ class Pretend(TorchDispatchMode):
             if not op.is_view and name not in FREE and outputs:
                 self.ops[name] += 1
                 self.double += double
+                self.count_work(name, [t.host if isinstance(t, OnGPU) else t for t in tensors], outputs)
                 self.kinds.setdefault(str(op), {}).setdefault(tensors[0].dtype if tensors else None, _site())
         if not to_gpu or not outputs:
             return result

@@ -164,7 +164,11 @@ def complain(message: str, solver: ADMM) -> None:
     if solver.on_failure == "raise":
         raise ConvergenceError(message)
     if solver.on_failure == "warn":
-        warnings.warn(message, ConvergenceWarning, stacklevel=_depth_of_caller())
+        warn_caller(message, ConvergenceWarning)
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    warnings.warn(message, category, stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:

@@ -82,16 +82,35 @@ class Unrolled:
 
     Args:
         steps: Exactly so many run. The first costs one convolution, and each other one two.
-        rho: The penalty, for atoms scaled to unit norm. `None` chooses it from the dictionary alone.
+        rho: The penalty, for atoms scaled to unit norm. `"auto"` follows ‖DDᵀ‖ and the number of steps,
+            and is the one to use. `None` suits random atoms only.
         learn: Train ρ, the relaxation and each atom's threshold, per step. They live in the layer.
     """
 
     steps: int
-    rho: float | None = None
+    rho: float | Literal["auto"] | None = None
     learn: bool = False
 
     def __post_init__(self) -> None:
         check_count("steps", self.steps)
-        if self.rho is not None:
+        if isinstance(self.rho, str):
+            check_choice("rho", self.rho, ("auto",))
+        elif self.rho is not None:
             check_number("rho", self.rho, strict=True)
         check_choice("learn", self.learn, (True, False))
+
+
+@dataclass(frozen=True)
+class OMP:
+    """Orthogonal matching pursuit, for BPDN: atoms are chosen one by one, and all are fitted anew each time.
+
+    The codes are not shrunk, and λ is unused.
+
+    Args:
+        nonzeros: The most non-zero codes that a sample gets. It gets fewer once it is fitted exactly.
+    """
+
+    nonzeros: int
+
+    def __post_init__(self) -> None:
+        check_count("nonzeros", self.nonzeros)

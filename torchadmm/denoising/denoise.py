@@ -9,15 +9,12 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
-from ..images.highpass import mirrored
 from ..tensors.devices import cpu_by_default
-from .network import MULTIPLE, Denoiser
+from .network import MULTIPLE
 from .noise import Noise, estimate_noise, stabilised, unclipped, unstabilised
 from .weights import shipped_denoiser
 
 TILE, MARGIN = 512, 48
-# Quarter turns and shifts. The network's errors differ among them, so their mean is better than any one.
-VIEWS = ((0, 0, 0), (1, 3, 3), (2, 5, 2), (3, 2, 5))
 WHITE = {torch.uint8: 255, torch.uint16: 65535}
 NOT_WHITE = (
     "its noise is not white, as after compression, resizing or demosaicing, or it is all texture. "
@@ -114,9 +111,8 @@ def _without_white_noise(picture: Tensor, sigma: float, clipped: bool) -> Tensor
     model, result = shipped_denoiser(len(picture), picture.device), torch.empty_like(picture)
     for (rows, kept_rows), (columns, kept_columns) in itertools.product(*map(_tiles, picture.shape[1:])):
         # The network ignores brightness, and float32 then has digits to spare for data with an offset.
-        clean = (
-            _mean_of_views(model, (picture[:, rows, columns] - low).float(), sigma).to(picture.dtype) + low
-        )
+        tile = (picture[None, :, rows, columns] - low).float()
+        clean = model.mean_of_views(tile, tile.new_full((1,), sigma))[0].to(picture.dtype) + low
         clean = clean[:, kept_rows, kept_columns]
         result[:, rows, columns][:, kept_rows, kept_columns] = unclipped(clean, sigma) if clipped else clean
     return result
@@ -128,14 +124,3 @@ def _tiles(size: int) -> Iterator[tuple[slice, slice]]:
     for start in range(0, size, length):
         first = max(0, start - MARGIN)
         yield slice(first, start + length + MARGIN), slice(start - first, start - first + length)
-
-
-def _mean_of_views(model: Denoiser, tile: Tensor, sigma: float) -> Tensor:
-    total, (height, width) = torch.zeros_like(tile), tile.shape[1:]
-    for turns, top, left in VIEWS:
-        spans = (range(-n, size + -(size + n) % MULTIPLE) for n, size in ((top, height), (left, width)))
-        view = mirrored(tile, *spans).rot90(turns, (1, 2))
-        with torch.autocast("cuda" if tile.is_cuda else "cpu", enabled=False):
-            clean = model(view[None], tile.new_full((1,), sigma))[0]
-        total += clean.rot90(-turns, (1, 2))[:, top : top + height, left : left + width]
-    return total / len(VIEWS)

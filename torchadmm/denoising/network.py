@@ -13,9 +13,12 @@ from torch import Tensor, nn
 
 from ..core.settings import Unrolled
 from ..files.cosine_blocks import opponent_colours
+from ..images.highpass import mirrored
 from ..layers.cbpdn import CBPDN
 
 BLOCK, KERNEL, MULTIPLE = 2, 3, 8
+# Quarter turns and shifts. The network's errors differ among them, so their mean is better than any one.
+VIEWS = ((0, 0, 0), (1, 3, 3), (2, 5, 2), (3, 2, 5))
 TRAINED_NOISE = (4 / 255, 55 / 255)
 
 
@@ -33,6 +36,7 @@ class Stage(nn.Module):
         self.coder = CBPDN.from_dictionary(
             atoms, 1.0, freeze=False, unit_norm=True, padding=1, solver=Unrolled(shape.steps, learn=True)
         )
+        self.coder._looks_for_zeros = False  # Its steps were trained, and a flat picture has no codes.
         self.synthesis = nn.Parameter(atoms.clone())
         self.gather = nn.Conv2d(shape.filters, shape.context, 1)
         self.spread = nn.Conv2d(shape.context, shape.context, 3, padding=1)
@@ -71,7 +75,7 @@ class Level(nn.Module):
         return smooth + F.pixel_shuffle(clean, BLOCK), context
 
 
-class Denoiser(nn.Module):
+class Cascade(nn.Module):
     def __init__(self, shape: Shape) -> None:
         super().__init__()
         self.shape, self.noise = shape, nn.Linear(1, shape.context)
@@ -89,6 +93,17 @@ class Denoiser(nn.Module):
         for level in self.levels:
             clean, context = level(pyramid.pop(), clean / 2, context)
         return scale * torch.einsum("oc,bohw->bchw", colours, clean)
+
+    def mean_of_views(self, pictures: Tensor, sigma: Tensor) -> Tensor:
+        """For pictures of any size."""
+        total, (height, width) = torch.zeros_like(pictures), pictures.shape[2:]
+        for turns, top, left in VIEWS:
+            spans = (range(-n, size + -(size + n) % MULTIPLE) for n, size in ((top, height), (left, width)))
+            view = mirrored(pictures, *spans).rot90(turns, (2, 3))
+            with torch.autocast("cuda" if pictures.is_cuda else "cpu", enabled=False):
+                clean = self(view, sigma).rot90(-turns, (2, 3))
+            total = total + clean[..., top : top + height, left : left + width]
+        return total / len(VIEWS)
 
 
 def _blocks(pictures: Tensor) -> Tensor:

@@ -6,27 +6,27 @@ from pathlib import Path
 import torch
 
 from ..files.archive import Format
-from .network import Denoiser, Shape
+from .network import Cascade, Shape
 
 FORMAT = Format("torchadmm-denoiser", 1, "denoiser")
 SHIPPED = {1: "grey.npz", 3: "colour.npz"}
 
 
-def save_denoiser(path: Path, model: Denoiser) -> None:
+def save_denoiser(path: Path, model: Cascade) -> None:
     FORMAT.write(
         path, shape=model.shape, **{name: value.numpy() for name, value in model.state_dict().items()}
     )
 
 
-def load_denoiser(path: Path) -> Denoiser:
+def load_denoiser(path: Path) -> Cascade:
     with FORMAT.open(path) as arrays, torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        model = Denoiser(Shape(*arrays["shape"].tolist()))
+        model = Cascade(Shape(*arrays["shape"].tolist()))
         model.load_state_dict({name: torch.from_numpy(arrays[name]) for name in model.state_dict()})
     return model.requires_grad_(False)
 
 
 @cache
-def shipped_denoiser(channels: int, device: torch.device) -> Denoiser:
+def shipped_denoiser(channels: int, device: torch.device) -> Cascade:
     with torch.device("cpu"):
         model = load_denoiser(Path(__file__).with_name(SHIPPED[channels]))
     with torch.inference_mode(False):

@@ -15,15 +15,22 @@ from .function import Solved
 _taps = WeakIdKeyDictionary()
 
 
-def remember(codes: Tensor, layer: nn.Module, solved: Solved) -> None:
+def remember(codes: Tensor, layer: nn.Module, dictionary: Tensor | None, solved: Solved) -> None:
     if solved.tap is not None and not codes.is_complex():
-        _taps[codes] = weakref.ref(layer), codes._version, solved.tap, solved.prepared.form
+        owners = weakref.ref(layer), weakref.ref(layer if dictionary is None else dictionary)
+        _taps[codes] = owners, codes._version, solved.tap, solved.prepared.form
 
 
-def tapped(signal: Tensor, codes: Tensor, layer: nn.Module) -> Tensor:
-    """The same values. Only the very codes that this layer gave have a tap."""
-    owner, version, tap, form = _taps.get(codes, (lambda: None, 0, None, None))
-    if owner() is not layer or version != codes._version:
+def tapped(signal: Tensor, codes: Tensor, layer: nn.Module, dictionary: Tensor | None) -> Tensor:
+    """The same values. Only the very codes that this layer gave, with this very dictionary, have a tap."""
+    if codes not in _taps:
+        return signal
+    (owner, source), version, tap, form = _taps[codes]
+    if (
+        owner() is not layer
+        or source() is not (layer if dictionary is None else dictionary)
+        or version != codes._version
+    ):
         return signal
     tap = tap if form is None else form.given_signal(tap)
     return signal + tap.reshape(signal.shape).to(signal.dtype) if tap.numel() == signal.numel() else signal

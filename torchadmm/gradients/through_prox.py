@@ -41,10 +41,13 @@ class CodesBlock(NamedTuple):
     shrink: Map
 
 
-def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor) -> CodesBlock:
-    """The support, where the regulariser is known to act on it alone. Otherwise all codes."""
+def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor, is_fixed_count: bool) -> CodesBlock:
+    """The support, where the regulariser is known to act on it alone. Otherwise all codes.
+
+    After a fixed count the system may be singular, and then only the same arithmetic keeps a released result.
+    """
     size, lmbda = group_size(problem), problem.finite_lmbda
-    if size is None:
+    if size is None or is_fixed_count:
         shrink = partial(problem.shrink, step=step, lmbda=lmbda)
         return CodesBlock(
             torch.clone, torch.clone, problem.operator.synthesize, problem.operator.analyze, shrink
@@ -74,7 +77,7 @@ def prox_gradients(
     sizes = (units.scale, units.gain, units.gain)
     steps = tuple(size.square() / rho for size in sizes)
     t = (z + steps[0] * operator.analyze(q), problem.residual(z, b) + steps[1] * q, b + steps[2] * q)
-    block = _codes_block(problem, t[0], steps[0])
+    block = _codes_block(problem, t[0], steps[0], not settings.solver._stops_early)
     scale = block.take(units.scale)
 
     def prox(codes: Tensor, residual: Tensor, background: Tensor) -> Blocks:

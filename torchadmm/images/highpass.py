@@ -25,6 +25,10 @@ def highpass(images: Tensor, weight: float = 5.0, padding: int = 16, *, ndim: in
         ndim: How many of the last axes to filter along: 1 for signals `(B, C, N)`, and 3 for volumes.
     """
     check_choice("ndim", ndim, (1, 2, 3))
+    if isinstance(images, Tensor) and images.is_complex():
+        return torch.complex(
+            *(highpass(part, weight, padding, ndim=ndim) for part in (images.real, images.imag))
+        )
     if not isinstance(images, Tensor) or not images.is_floating_point() or images.ndim < ndim:
         sizes = "length" if ndim == 1 else ", ".join(("depth", "height", "width")[-ndim:])
         raise TypeError(f"images must be a floating-point tensor of shape (..., {sizes}), as ndim is {ndim}")

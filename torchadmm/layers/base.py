@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from ..core.hooks import end_solve, solving
+from ..core.outcome import warn_caller
 from ..core.progress import IterationHook
-from ..core.settings import ADMM, Unrolled
+from ..core.settings import ADMM, OMP, Unrolled
 from ..gradients.function import Solved, differentiable_solve
 from ..gradients.operator import opaque_solve
 from ..gradients.reconstruction import remember
@@ -20,8 +21,10 @@ from ..solving.lmbda_for import lmbda_for
 from ..solving.lmbda_max import lmbda_max
 from ..solving.prepare import Prepared
 from ..solving.steps.unrolled import UnrolledSteps
-from ..tensors.devices import is_traced, is_transformed
+from ..tensors.devices import has_values, is_capturing, is_on_host, is_traced, is_transformed
 from ..tensors.precision import full_precision
+from ..tensors.saved_tensors import outside_selective_checkpoint
+from .diagnosis import TOO_FEW_STEPS, has_codes_at_optimum
 from .parameters import atom_lengths
 from .problem_builder import ProblemBuilder, kind_of
 from .solution import Solution
@@ -36,23 +39,37 @@ class SparseCoder(ProblemBuilder):
         lmbda: float | Tensor | None = None,
         mask: Tensor | None = None,
         weights: Tensor | None = None,
+        *,
+        dictionary: Tensor | None = None,
     ) -> Tensor:
         """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
-        lengths = None
-        if self._is_watched() or not (
-            isinstance(self.solver, Unrolled) or is_traced() or is_transformed("Vmap")
-        ):
-            # Left out at its default, for subclasses whose `solve` does not know it.
-            extra: dict[str, Any] = {} if weights is None else {"weights": weights}
-            output = self.solve(signal, lmbda, mask, **extra).codes
+        is_opaque = is_traced() or is_transformed("Vmap")
+        if self._is_watched() or not (isinstance(self.solver, Unrolled) or is_opaque):
+            # Left out at their defaults, for subclasses whose `solve` does not know them.
+            given = {"weights": weights, "dictionary": dictionary}
+            extra: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+            return self._scaled(self.solve(signal, lmbda, mask, **extra).codes, signal, mask, None)
+        atoms, lengths = (None, None) if self.gain_lengths is None else self._atoms_and_lengths()
+        problem = self._problem_for(signal, lmbda, mask, weights, dictionary, atoms)
+        if isinstance(self.solver, Unrolled):
+            codes = self._steps(problem, dictionary).codes()
+            self._warn_of_zeros(problem, codes)
         else:
-            atoms, lengths = (None, None) if self.gain_lengths is None else self._atoms_and_lengths()
-            problem = self._problem_for(signal, lmbda, mask, weights, atoms)
-            if isinstance(self.solver, Unrolled):
-                output = self._shaped(self._steps(problem).codes(), signal)
-            else:
-                output = self._shaped(opaque_solve(problem, self._descriptions[kind_of(problem)])[0], signal)
-        return self._scaled(output, signal, mask, lengths)
+            codes = opaque_solve(problem, self._descriptions[kind_of(problem)])[0]
+        return self._scaled(self._shaped(codes, signal), signal, mask, lengths)
+
+    def _warn_of_zeros(self, problem: CodingProblem, codes: Tensor) -> None:
+        """Once. An accelerator's codes are looked at in the first call alone, as a look is a wait."""
+        assert isinstance(self.solver, Unrolled)
+        if self.solver.rho is not None or is_traced() or not self._looks_for_zeros:
+            return
+        if is_transformed() or not has_values(codes) or is_capturing(codes):
+            return
+        with outside_selective_checkpoint(), torch.no_grad():
+            misleads = not codes.count_nonzero() and has_codes_at_optimum(problem)
+        self._looks_for_zeros = is_on_host(codes) and not misleads
+        if misleads:
+            warn_caller(f"All codes are zero. {TOO_FEW_STEPS}", UserWarning)
 
     def _scaled(self, codes: Tensor, signal: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Tensor:
         per_atom, gain = (-1,) + (1,) * (self.weight.ndim - 2), self.gain
@@ -60,7 +77,7 @@ class SparseCoder(ProblemBuilder):
         if gain is not None and self.gain_lengths is not None:
             lengths = atom_lengths(self.weight) if lengths is None else lengths
             gain = gain / self.gain_lengths
-            if self._has_blank_atoms and torch.is_grad_enabled():
+            if torch.is_grad_enabled() and self._began_with_blank_atoms():
                 # A filter of zeros has no direction to learn, so it starts as the plain product would.
                 blank = self.weight * (lengths == 0) * gain.view_as(lengths)
                 seen = signal.masked_fill(~mask, 0.0) if mask is not None else signal
@@ -81,6 +98,8 @@ class SparseCoder(ProblemBuilder):
         mask: Tensor | None = None,
         init: State | None = None,
         weights: Tensor | None = None,
+        *,
+        dictionary: Tensor | None = None,
     ) -> Solution:
         """Code a batch of signals.
 
@@ -89,38 +108,61 @@ class SparseCoder(ProblemBuilder):
             mask: Boolean, and true where the signal is observed. Other values are ignored, even NaN.
             init: The `state` of an earlier solution, to start from.
             weights: Each value's factor on the loss. They broadcast against the signal, and are not negative.
+            dictionary: In place of the layer's own, with its shape. It is used as given, and gets gradients.
         """
         if torch.compiler.is_dynamo_compiling():
             # Disabled here, not by a decorator, which would import the compiler for every user.
-            return torch.compiler.disable(self._solve)(signal, lmbda, mask, init, weights)
-        return self._solve(signal, lmbda, mask, init, weights)
+            return torch.compiler.disable(self._solve)(signal, lmbda, mask, init, weights, dictionary)
+        return self._solve(signal, lmbda, mask, init, weights, dictionary)
 
-    def lmbda_max(self, signal: Tensor, mask: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
+    def lmbda_max(
+        self,
+        signal: Tensor,
+        mask: Tensor | None = None,
+        weights: Tensor | None = None,
+        *,
+        dictionary: Tensor | None = None,
+    ) -> Tensor:
         """Each sample's smallest λ that gives zero codes, shaped to broadcast against the codes."""
-        problem = self._problem_for(signal, None, mask, weights)
+        self._check_uses_lmbda("lmbda_max")
+        problem = self._problem_for(signal, None, mask, weights, dictionary)
         with full_precision(signal.device):
             largest = lmbda_max(problem)
         return largest.reshape(self._batch_shape(signal) + largest.shape[1:])
 
     @torch.no_grad()
     def lmbda_for(
-        self, signal: Tensor, nonzeros: int, mask: Tensor | None = None, weights: Tensor | None = None
+        self,
+        signal: Tensor,
+        nonzeros: int,
+        mask: Tensor | None = None,
+        weights: Tensor | None = None,
+        *,
+        dictionary: Tensor | None = None,
     ) -> Tensor:
         """Each sample's λ for so many non-zero codes, shaped like `lmbda_max`. It has no gradient.
 
         For BPDN's lasso it is the smallest λ, coming down from `lmbda_max`, before the codes first exceed
         that count. Otherwise a few solves find a count between 95% of it and all of it.
         """
-        problem, converges = self._problem_for(signal, 1.0, mask, weights), isinstance(self.solver, ADMM)
+        self._check_uses_lmbda("lmbda_for")
+        problem = self._problem_for(signal, 1.0, mask, weights, dictionary)
+        converges = isinstance(self.solver, ADMM)
 
         def code(part: CodingProblem) -> Tensor:
-            return (
-                differentiable_solve(part, self._settings()).codes if converges else self._steps(part).codes()
-            )
+            if converges:
+                return differentiable_solve(part, self._settings()).codes
+            return self._steps(part, dictionary).codes()
 
         with full_precision(signal.device):
             found = lmbda_for(problem, nonzeros, code, converges and self._settings().seeks_optimum)
         return found.reshape(self._batch_shape(signal) + found.shape[1:])
+
+    def _check_uses_lmbda(self, method: str) -> None:
+        if isinstance(self.solver, OMP):
+            raise ValueError(
+                f"{method} is for a solver that uses lmbda, which OMP does not; pass solver=ADMM()"
+            )
 
     def register_iteration_hook(self, hook: IterationHook) -> RemovableHandle:
         """Call `hook(progress)` after every iteration, until `remove()` is called on the result."""
@@ -145,15 +187,19 @@ class SparseCoder(ProblemBuilder):
         mask: Tensor | None,
         init: State | None,
         weights: Tensor | None,
+        dictionary: Tensor | None,
     ) -> Solution:
         if init is not None and not isinstance(init, State):
             raise TypeError(f"init is a {type(init).__name__}; pass the `state` of an earlier Solution")
-        problem = self._problem_for(signal, lmbda, mask, weights)
+        if init is not None and isinstance(self.solver, OMP):
+            raise ValueError("init is given, but OMP always starts with no codes; leave it out")
+        problem = self._problem_for(signal, lmbda, mask, weights, dictionary)
         hooks = list(self._iteration_hooks.values()) if self._is_watched() else []
         opaque = is_traced() or is_transformed("Vmap")
         if isinstance(self.solver, Unrolled):
             with solving(hooks, self) as watchers:
-                solved = self._solve_in_steps(problem, init, watchers)
+                solved = self._solve_in_steps(problem, dictionary, init, watchers)
+            self._warn_of_zeros(problem, solved.codes)
         elif opaque:
             solved = self._solve_opaquely(problem, init)
         else:
@@ -170,17 +216,21 @@ class SparseCoder(ProblemBuilder):
             solved, torch.is_grad_enabled(), problem.lmbda, tuple(signal.shape),
             _log=solved.result.outcome._log,
         )  # fmt: skip
-        remember(solution.codes, self, solved)
+        remember(solution.codes, self, dictionary, solved)
         end_solve(hooks, self, solution)
-        if not opaque and isinstance(self.solver, ADMM):
+        if not opaque and not isinstance(self.solver, Unrolled):
             solved.result.report(self._settings())
         return solution
 
     def _solve_in_steps(
-        self, problem: CodingProblem, init: State | None, hooks: list[IterationHook]
+        self,
+        problem: CodingProblem,
+        dictionary: Tensor | None,
+        init: State | None,
+        hooks: list[IterationHook],
     ) -> Solved:
         prepared = Prepared(problem, replace(problem, memo=None))
-        state, result = self._steps(problem).solve(prepared.warm_start(init), hooks)
+        state, result = self._steps(problem, dictionary).solve(prepared.warm_start(init), hooks)
         return Solved(
             state.codes.clone(), state.background, prepared, result, state.codes.to(problem.signal.dtype)
         )
@@ -198,7 +248,7 @@ class SparseCoder(ProblemBuilder):
         follows_codes = self.gradient == "unrolled" or not problem.is_lasso
         return Solved(codes, None, Prepared(problem, problem), result, codes if follows_codes else None)
 
-    def _steps(self, problem: CodingProblem) -> UnrolledSteps:
+    def _steps(self, problem: CodingProblem, dictionary: Tensor | None) -> UnrolledSteps:
         assert isinstance(self.solver, Unrolled)
         factors = self.learned_steps.factors() if self.solver.learn else None
-        return UnrolledSteps(problem, self.solver, factors, self.unit_norm)
+        return UnrolledSteps(problem, self.solver, factors, self.unit_norm and dictionary is None)

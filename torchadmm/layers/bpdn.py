@@ -55,13 +55,17 @@ class BPDN(SparseCoder):
         lmbda: float | Tensor | None = None,
         mask: Tensor | None = None,
         weights: Tensor | None = None,
+        *,
+        dictionary: Tensor | None = None,
     ) -> Tensor:
         """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
         if not (isinstance(signal, Tensor) and signal.is_nested):
-            return super().forward(signal, lmbda, mask, weights)
+            return super().forward(signal, lmbda, mask, weights, dictionary=dictionary)
         rows = signal.unbind()  # As `nn.TransformerEncoder` passes padded sequences.
-        codes = super().forward(torch.cat(rows), lmbda, mask, weights).split([len(row) for row in rows])
-        return torch.nested.as_nested_tensor(list(codes), layout=signal.layout)
+        codes = super().forward(torch.cat(rows), lmbda, mask, weights, dictionary=dictionary)
+        return torch.nested.as_nested_tensor(
+            list(codes.split([len(row) for row in rows])), layout=signal.layout
+        )
 
     @classmethod
     def from_dictionary(
@@ -85,15 +89,15 @@ class BPDN(SparseCoder):
         check_convertible(linear, (nn.Linear,))
         return converted(linear, partial(cls.from_dictionary, lmbda=lmbda), options)
 
-    def reconstruct(self, codes: Tensor) -> Tensor:
+    def reconstruct(self, codes: Tensor, *, dictionary: Tensor | None = None) -> Tensor:
         """The signals that these codes describe."""
         check_tensor("codes", codes)
         if codes.shape[-1:] != (self.n_atoms,):
             raise ValueError(f"codes has shape {tuple(codes.shape)}; pass (..., {self.n_atoms})")
-        atoms = self.dictionary
+        atoms = self._dictionary_for(dictionary)
         if codes.is_complex() != atoms.is_complex():
             codes, atoms = codes + 0j, atoms + 0j
-        return codes @ atoms if is_traced() else tapped(codes @ atoms, codes, self)
+        return codes @ atoms if is_traced() else tapped(codes @ atoms, codes, self, dictionary)
 
     def _check_signal(self, signal: Tensor) -> None:
         if signal.shape[-1:] != (self.in_features,):

@@ -180,7 +180,9 @@ class CBPDN(SparseCoder):
         }
         return converted(conv, partial(cls.from_dictionary, lmbda=lmbda, **placing), options)
 
-    def reconstruct(self, codes: Tensor, size: Size | None = None) -> Tensor:
+    def reconstruct(
+        self, codes: Tensor, size: Size | None = None, *, dictionary: Tensor | None = None
+    ) -> Tensor:
         """The signals that these codes describe: the adjoint of the layer's convolution.
 
         With a stride, signals of several sizes have codes of one size. `size` chooses; the default is the one
@@ -198,13 +200,13 @@ class CBPDN(SparseCoder):
             size = _sizes("size", size, ndim)
         if geometry.output(size) != output or min(size) < 1:
             raise ValueError(f"size is {size}; pass the size of a signal whose codes are {output}")
-        filters = self.dictionary
+        filters = self._dictionary_for(dictionary)
         if codes.is_complex() or filters.is_complex():
             batch = as_pairs(self._as_batch(codes))
             signals = from_pairs(geometry.synthesize(batch, paired_atoms(filters), size))
             return signals if codes.ndim == signals.ndim else signals[0]
         signal = geometry.synthesize(codes, filters, size)
-        return signal if is_traced() else tapped(signal, codes, self)
+        return signal if is_traced() else tapped(signal, codes, self, dictionary)
 
     def _make_geometry(self) -> Geometry:
         ndim = len(self.kernel_size)

@@ -1,9 +1,13 @@
 """What is amiss with the codes themselves, in words."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
+from ..model.objective import zero_is_optimal
 
 # Codes are dense past this share of themselves, or of the values that they describe.
 DENSE_AMONG_CODES, DENSE_AMONG_VALUES = 0.5, 0.9
@@ -11,9 +15,23 @@ DENSE_AMONG_CODES, DENSE_AMONG_VALUES = 0.5, 0.9
 FAIR_CHANCE, NAMED = 10, 8
 # Any batch has a few blank samples and a few busy ones. This share of them says something about λ.
 MANY = 0.5
+TOO_FEW_STEPS = (
+    "The optimum's are not, so lmbda is not the cause: the steps are too short for these atoms. "
+    'Pass Unrolled(steps, rho="auto"), or more steps.'
+)
 
 
-def code_findings(codes: Tensor, problem: CodingProblem, values: int, lmbda: Tensor) -> list[str]:
+@torch.no_grad()
+def has_codes_at_optimum(problem: CodingProblem) -> bool:
+    """Whether any sample has. A background's own share is left out, as far as smoothing finds it."""
+    terms = replace(problem.terms, background=None) if problem.terms.background else problem.terms
+    detail = replace(problem, signal=problem.signal - first_background(problem), terms=terms, memo=None)
+    return bool((detail.usable_samples() & ~zero_is_optimal(detail)).any())
+
+
+def code_findings(
+    codes: Tensor, problem: CodingProblem, values: int, lmbda: Tensor, unrolled: bool
+) -> list[str]:
     """`codes` is `(samples, atoms, places)`, and a sample has so many `values`."""
     used = (codes.count_nonzero(2) * codes[..., 0].isfinite()).cpu()
     by_sample, by_atom = used.sum(1), used.sum(0)
@@ -23,9 +41,9 @@ def code_findings(codes: Tensor, problem: CodingProblem, values: int, lmbda: Ten
         return []
     findings, total, size = [], len(codes), codes[0].numel()
     if (empty := int(((by_sample == 0) & codes.flatten(1)[:, 0].isfinite().cpu()).sum())) >= MANY * total:
-        findings.append(
-            f"All codes are zero for {empty} of {total} samples. {_remedy_for_zeros(problem, lmbda)}"
-        )
+        too_short = unrolled and has_codes_at_optimum(problem.select((by_sample == 0).nonzero()[:, 0]))
+        remedy = TOO_FEW_STEPS if too_short else _remedy_for_zeros(problem, lmbda)
+        findings.append(f"All codes are zero for {empty} of {total} samples. {remedy}")
     if (
         dense := by_sample > min(DENSE_AMONG_CODES * size, DENSE_AMONG_VALUES * values)
     ).sum() >= MANY * total:

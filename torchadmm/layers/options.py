@@ -9,7 +9,7 @@ from typing import Any, Literal, TypedDict
 import torch
 
 from ..core.checks import check_choice, check_count, check_number
-from ..core.settings import ADMM, Unrolled
+from ..core.settings import ADMM, OMP, Unrolled
 from ..model.losses import Loss, SquaredLoss
 from ..model.regularizers import L1, Regularizer, Simplex
 
@@ -17,7 +17,7 @@ from ..model.regularizers import L1, Regularizer, Simplex
 class Options(TypedDict, total=False):
     """The keyword options of both layers; `CodingParameters` describes them."""
 
-    solver: ADMM | Unrolled
+    solver: ADMM | Unrolled | OMP
     regularizer: Regularizer
     loss: Loss
     background: float | None
@@ -40,7 +40,7 @@ class AllOptions(Options, total=False):
 def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
     known = [*inspect.signature(layer).parameters.keys() - {"options"}, *Options.__annotations__]
     for name in options.keys() - Options.__annotations__.keys():
-        for solver in (ADMM, Unrolled):
+        for solver in (ADMM, Unrolled, OMP):
             if name in {field.name for field in fields(solver)}:
                 raise TypeError(
                     f"{layer.__name__} has no option {name!r}, which is the solver's; "
@@ -52,7 +52,7 @@ def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
 
 
 def check_options(layer: Any) -> None:
-    if not isinstance(layer.solver, ADMM | Unrolled):
+    if not isinstance(layer.solver, ADMM | Unrolled | OMP):
         raise TypeError(f"solver is {layer.solver!r}; pass an instance such as ADMM() or Unrolled(steps=2)")
     if layer.exact and isinstance(layer.solver, Unrolled):
         raise ValueError("exact=True finishes a converged solve; pass solver=ADMM() with it, not Unrolled")
@@ -72,12 +72,35 @@ def has_lasso_terms(layer: Any) -> bool:
     return type(layer.regularizer) is L1 and type(layer.loss) is SquaredLoss and layer.background is None
 
 
+def _check_pursuit(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
+    refused = {
+        "CBPDN": len(shape) > 2,
+        "complex values": is_complex,
+        f"regularizer={layer.regularizer!r}": type(layer.regularizer) is not L1,
+        f"loss={layer.loss!r}": type(layer.loss) is not SquaredLoss,
+        "learn_lmbda=True": layer.learn_lmbda,
+        "exact=True": layer.exact,
+        "gradient='unrolled'": layer.gradient == "unrolled",
+    }
+    for name, is_asked in refused.items():
+        if is_asked:
+            raise ValueError(
+                f"OMP does not serve {name}; pass solver=ADMM(), and find its lmbda with lmbda_for"
+            )
+    if layer.solver.nonzeros > shape[0]:
+        raise ValueError(
+            f"nonzeros is {layer.solver.nonzeros}, but there are {shape[0]} atoms; pass at most that"
+        )
+
+
 def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
     regularizer, loss = layer.regularizer, layer.loss
     if not isinstance(regularizer, Regularizer):
         raise TypeError(f"regularizer is {regularizer!r}; pass an instance such as L1() or GroupL1(4)")
     if not isinstance(loss, Loss):
         raise TypeError(f"loss is {loss!r}; pass an instance such as SquaredLoss() or HuberLoss(0.1)")
+    if isinstance(layer.solver, OMP):
+        _check_pursuit(layer, shape, is_complex)
     if layer.background is not None:
         check_number("background", layer.background, strict=True)
         if len(shape) == 2:

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_choice
+from ..core.outcome import warn_caller
 from ..core.progress import IterationHook
-from ..core.settings import ADMM, Unrolled
+from ..core.settings import ADMM, OMP, Unrolled
 from ..model.geometry import Geometry
 from ..model.losses import Loss, SquaredLoss
 from ..model.regularizers import L1, Regularizer
 from ..model.terms import LASSO, Terms
 from ..solving.description import describe
 from ..solving.settings import Settings
-from ..tensors.devices import is_on_host, precise_dtype
+from ..tensors.devices import has_values, is_on_host, is_traced, is_transformed, precise_dtype
 from ..tensors.memo import Memo
-from .inputs import check_lmbda_number, check_lmbda_values, check_real_tensor, check_tensor
+from .inputs import check_broadcasts, check_lmbda_number, check_lmbda_values, check_real_tensor, check_tensor
 from .learned_steps import LearnedSteps
 from .options import check_options, check_terms, has_lasso_terms
 from .stored import STATE_DICT_VERSION, SWITCHED_OFF, holds_infinity, stored_lmbda, upgrade
@@ -38,6 +39,7 @@ class CodingParameters(nn.Module):
         shape: That of `weight`, which each layer works out from its own arguments.
         lmbda: The price of a code: a number, or a tensor that broadcasts against the codes.
         solver: `ADMM` solves to a tolerance. `Unrolled` takes a few cheap steps, and ignores `gradient`.
+            `OMP` gives a BPDN a chosen number of non-zeros.
         regularizer: What makes the codes sparse.
         loss: What the residual costs.
         background: For CBPDN, μ: a smooth b joins the model, at the price `(μ/2)‖∇b‖²`.
@@ -65,7 +67,12 @@ class CodingParameters(nn.Module):
     """Where filters of several sizes may be non-zero."""
     gain_lengths: Tensor | None
     """For a converted layer, whose `weight` has the original's lengths: those at which `gain` holds."""
-    _has_blank_atoms = _switches_off = False
+    _has_blank_atoms: bool | None = False
+    """For a converted layer. None until one that was converted on the meta device has its weights."""
+    _switches_off = False
+    _looks_for_zeros = True
+    _awaits_values = False
+    """Whether it was made on the meta device, and has been neither reset nor loaded since."""
     _descriptions: dict[str, str]
     """The options as text, for each kind of `_terms`. Kept, so that a compiler need not make it."""
 
@@ -74,7 +81,7 @@ class CodingParameters(nn.Module):
         shape: tuple[int, ...],
         lmbda: float | Tensor,
         *,
-        solver: ADMM | Unrolled = ADMM(),  # noqa: B008 (it is immutable)
+        solver: ADMM | Unrolled | OMP = ADMM(),  # noqa: B008 (it is immutable)
         regularizer: Regularizer = L1(),  # noqa: B008
         loss: Loss = SquaredLoss(),  # noqa: B008
         background: float | None = None,
@@ -118,7 +125,11 @@ class CodingParameters(nn.Module):
         self._follow_options()
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name == "lmbda":  # A module would register a parameter under this name.
+            return self._set_lmbda(value)
         super().__setattr__(name, value)
+        if name == "_is_hf_initialized" and value and self._awaits_values:
+            self._reset_what_was_not_loaded()
         if name in FOLLOWED and "_memo" in self.__dict__:
             self._follow_options()
 
@@ -146,7 +157,7 @@ class CodingParameters(nn.Module):
             "real": Terms(*terms, paired=False),
             "complex": Terms(*terms, paired=True),
         }
-        if isinstance(solver, ADMM):
+        if isinstance(solver, ADMM | OMP):
             values = {"l2": self.l2, "nonnegative": self.nonnegative, "geometry": self._geometry}
             self._descriptions = {
                 kind: describe(self._settings(), values | {"terms": terms})
@@ -158,6 +169,8 @@ class CodingParameters(nn.Module):
                 self.learned_steps = LearnedSteps(solver.steps, self.weight.real, earlier)
 
     def _settings(self) -> Settings:
+        if isinstance(self.solver, OMP):
+            return Settings.for_pursuit(self.solver.nonzeros, self.backward_rtol, self.backward_max_iter)
         assert isinstance(self.solver, ADMM)
         unrolled, limits = self.gradient == "unrolled", (self.backward_rtol, self.backward_max_iter)
         return Settings(self.solver, self.exact, unrolled, *limits, self._is_centred())
@@ -185,6 +198,7 @@ class CodingParameters(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw random unit-norm atoms, and put λ back to its first value."""
+        self._awaits_values = self.weight.is_meta
         if not ATOMS_FOLLOW.get():
             self.weight.copy_(unit_atoms(self._supported(self.weight.normal_())))
         for parameter, value in ((self.gain, 1.0), (self.gain_lengths, 1.0), (self.bias, 0.0)):
@@ -208,10 +222,51 @@ class CodingParameters(nn.Module):
         else:
             self.fixed_lmbda.copy_(stored_lmbda(first))
 
+    @torch.no_grad()
+    def _reset_what_was_not_loaded(self) -> None:
+        """transformers initialises only the modules that it knows. It marks the tensors that it loads."""
+        tensors = [*self.parameters(), *self.buffers()]
+        if any(tensor.is_meta for tensor in tensors):
+            return
+        loaded = [(t, t.clone()) for t in tensors if getattr(t, "_is_hf_initialized", False)]
+        if len(loaded) < len(tensors):
+            if any(t is self.weight for t, _ in loaded) and self.gain_lengths is not None:
+                raise ValueError(
+                    "this checkpoint has a converted layer's weight, but not its gain; load it into the "
+                    "plain model, and call sparsify on that afterwards"
+                )
+            if self.support is not None and not any(t is self.support for t, _ in loaded):
+                raise ValueError(
+                    "the checkpoint lacks a layer with filters of several sizes; add it after loading"
+                )
+            self.reset_parameters()
+            for tensor, values in loaded:
+                tensor.copy_(values)
+        self._awaits_values = False
+        if not self.learn_lmbda:
+            self._switches_off = holds_infinity(self.fixed_lmbda)
+
+    def _began_with_blank_atoms(self) -> bool:
+        if (
+            self._has_blank_atoms is None
+            and not is_traced()
+            and not is_transformed()
+            and has_values(self.weight)
+        ):
+            self._has_blank_atoms = bool((atom_lengths(self.weight) == 0).any())
+        return bool(self._has_blank_atoms)
+
     @classmethod
     def _holding(cls, dictionary: Tensor, freeze: bool, *arguments: Any, **options: Any) -> Self:
         if is_on_host(dictionary) and not dictionary.sum().isfinite() and not dictionary.isfinite().all():
             raise ValueError("dictionary holds NaN or infinity; pass finite atoms")
+        if dictionary.grad_fn is not None and not freeze:
+            warn_caller(
+                "dictionary was computed from tensors that need gradients, and they will get none: the layer "
+                "trains a copy. To train those tensors, call layer(signal, dictionary=...). To train the "
+                "copy, pass dictionary.detach().",
+                UserWarning,
+            )
         options = {"unit_norm": False, "device": dictionary.device, "dtype": dictionary.dtype, **options}
         following = ATOMS_FOLLOW.set(True)
         try:
@@ -239,6 +294,7 @@ class CodingParameters(nn.Module):
 
     @property
     def lmbda(self) -> Tensor:
+        """Assign a number or a tensor to change it, also when it is learned."""
         if self.learn_lmbda:
             log_lmbda, first = real_part(self.log_lmbda), self._initial_lmbda
             off = log_lmbda > 1e3  # Its exponential would have a NaN gradient.
@@ -248,7 +304,32 @@ class CodingParameters(nn.Module):
         lmbda = real_part(self.fixed_lmbda)
         return lmbda.masked_fill(lmbda >= SWITCHED_OFF / 2, torch.inf) if self._switches_off else lmbda
 
+    @lmbda.setter
+    def lmbda(self, value: float | Tensor) -> None:
+        self._set_lmbda(value)
+
+    @torch.no_grad()
+    def _set_lmbda(self, value: float | Tensor) -> None:
+        """In place if the shape allows, so that optimisers and compiled graphs follow."""
+        checked, storage = (
+            self._checked_lmbda(value),
+            self.log_lmbda if self.learn_lmbda else self.fixed_lmbda,
+        )
+        self._switches_off = holds_infinity(checked)
+        lmbda = torch.as_tensor(checked, dtype=storage.real.dtype, device=storage.device)
+        stored = stored_lmbda(lmbda.log() if self.learn_lmbda else lmbda)
+        if not lmbda.ndim:
+            storage.fill_(stored)
+        elif lmbda.shape == storage.shape:
+            storage.copy_(stored)
+        elif self.learn_lmbda:
+            check_broadcasts("lmbda", lmbda, "learned values", storage.shape)
+            storage.copy_(stored)
+        else:
+            self.fixed_lmbda, self._initial_lmbda = stored.clone(), checked
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        self._awaits_values = False
         upgrade(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.settings import Unrolled
+from ..core.settings import OMP, Unrolled
 from ..model.coding_problem import CodingProblem
 from ..model.recognition import check_nonnegative
 from ..model.terms import as_pairs, from_pairs, paired_atoms
@@ -63,9 +63,10 @@ class ProblemBuilder(CodingParameters):
         lmbda: float | Tensor | None,
         mask: Tensor | None,
         weights: Tensor | None,
-        atoms: Tensor | None = None,
+        given: Tensor | None = None,
+        own: Tensor | None = None,
     ) -> CodingProblem:
-        """`atoms` is `dictionary`, if the caller has it."""
+        """`given` is a dictionary for this call. `own` is the layer's, if the caller has it at hand."""
         dtype, eager = self._working_dtype(signal), not is_traced()
         is_complex = signal.is_complex() or self.weight.is_complex()
         if eager:
@@ -85,16 +86,18 @@ class ProblemBuilder(CodingParameters):
         if not is_lasso and mask is not None:
             weights, mask = mask.to(dtype) if weights is None else weights * mask, None
 
-        dictionary, batch = self.dictionary if atoms is None else atoms, self._as_batch(signal)
-        frozen = eager and not is_differentiated(dictionary)
+        dictionary = own if given is None and own is not None else self._dictionary_for(given)
+        batch, frozen = self._as_batch(signal), eager and not is_differentiated(dictionary)
+        is_copy = self.unit_norm and given is None
+        uses_lmbda = terms.uses_lmbda and not isinstance(self.solver, OMP)
         if is_complex:
             dictionary, batch = paired_atoms(dictionary.resolve_conj()), as_pairs(batch.resolve_conj())
         batch = batch.to(dtype)
         # Parameters are copied, so that a Solution stays right after an optimiser step.
         problem = CodingProblem(
             batch if isinstance(self.solver, Unrolled) else batch.contiguous(),
-            dictionary.to(dtype, copy=not self.unit_norm or dictionary is self.weight),
-            self._lmbda_for(lmbda if terms.uses_lmbda else 1.0, signal, batch),
+            dictionary.to(dtype, copy=not is_copy),
+            self._lmbda_for(lmbda if uses_lmbda else float(not terms.uses_lmbda), signal, batch),
             None if mask is None else self._as_batch(mask).contiguous(),
             weights=None if weights is None else self._as_batch(weights).contiguous(),
             terms=terms,
@@ -106,6 +109,25 @@ class ProblemBuilder(CodingParameters):
         if eager and self.nonnegative and not is_transformed() and has_values(batch):
             check_nonnegative(problem)
         return problem
+
+    def _dictionary_for(self, given: Tensor | None) -> Tensor:
+        if given is None:
+            return self.dictionary
+        inputs.check_tensor("dictionary", given)
+        inputs.check_device("dictionary", given, self.weight.device)
+        if not torch.jit.is_tracing() and given.shape != self.weight.shape:
+            raise ValueError(
+                f"dictionary has shape {tuple(given.shape)}; pass that of the layer's own, "
+                f"{tuple(self.weight.shape)}. For one dictionary for each sample, use torch.vmap"
+            )
+        # Under autocast, a computed dictionary comes in half precision.
+        if given.dtype != self.weight.dtype and not (
+            given.dtype in HALF_PRECISION and not self.weight.is_complex()
+        ):
+            raise TypeError(
+                f"dictionary is {given.dtype} but the layer is {self.weight.dtype}; convert one of them"
+            )
+        return given
 
     def _weights_for(self, weights: Tensor, signal: Tensor, dtype: torch.dtype) -> Tensor:
         if not torch.jit.is_tracing():

@@ -53,7 +53,14 @@ class Solution(Outcome):
         # Codes that are still on their way say nothing about λ.
         counted = self.converged.flatten() | self._ran_a_fixed_count
         problem, codes = self._solved.prepared.problem, codes if counted.all() else codes[counted]
-        return code_findings(codes, problem, values, self._given_lmbda.detach()) if counted.any() else []
+        if not counted.any() or self._is_pursuit:
+            return []
+        unrolled = bool(counted.all()) and [stage.method for stage in self.route] == ["unrolled"]
+        return code_findings(codes, problem, values, self._given_lmbda.detach(), unrolled)
+
+    @property
+    def _is_pursuit(self) -> bool:
+        return [stage.method for stage in self.route] == ["omp"]
 
     @property
     def _ran_a_fixed_count(self) -> bool:
@@ -64,6 +71,8 @@ class Solution(Outcome):
         )
 
     def _effort(self) -> str:
+        if self._is_pursuit:
+            return f"up to {self.route[0].iterations} steps of orthogonal matching pursuit"
         finishes = dict.fromkeys(stage.method for stage in self.route if stage.method not in ITERATING)
         if not finishes:
             return super()._effort()
@@ -134,10 +143,10 @@ class Solution(Outcome):
     def duality_gap(self) -> Tensor:
         """A true upper bound on `objective` minus the optimum, though often a loose one.
 
-        For other terms than the lasso's it is infinite.
+        For other terms than the lasso's, and for `OMP`, it is infinite.
         """
         problem, result = self._solved.prepared.problem, self._solved.result
-        if not problem.is_lasso:
+        if not problem.is_lasso or self._is_pursuit:
             return torch.full_like(self.rho, torch.inf)
         with torch.no_grad(), full_precision(self.codes.device):
             gap = duality_gap(replace(problem), result.codes, self.state.multiplier)

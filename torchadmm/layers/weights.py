@@ -48,8 +48,8 @@ def check_convertible(module: nn.Module, kinds: tuple[type, ...]) -> None:
         )
     weight = next(module.parameters(), getattr(module, "weight", None))
     assert weight is not None
-    if weight.is_meta or not weight.is_floating_point():
-        raise ValueError(f"its weights are {'on the meta device' if weight.is_meta else weight.dtype}")
+    if not weight.is_floating_point():
+        raise ValueError(f"its weights are {weight.dtype}")
 
 
 def _original_weight(module: Any) -> Tensor:
@@ -74,10 +74,12 @@ def converted(module: Any, make: Callable[..., Layer], options: Mapping[str, Any
     with torch.no_grad():
         lengths = moved_like(lengths.flatten(), layer.weight)
         if layer.unit_norm:
-            layer._has_blank_atoms = bool((lengths == 0).any())
+            layer._has_blank_atoms = None if lengths.is_meta else bool((lengths == 0).any())
             layer.gain_lengths = lengths = lengths.maximum(SHORTEST * lengths.amax())
-        lengths[lengths == 0] = 1
-        layer.gain = nn.Parameter((lengths * _gains_on_noise(layer)).to(lengths.dtype), _trains(module))
+        if not lengths.is_meta:  # There, a checkpoint will bring the values.
+            lengths[lengths == 0] = 1
+            lengths = (lengths * _gains_on_noise(layer)).to(lengths.dtype)
+        layer.gain = nn.Parameter(lengths.clone(), _trains(module))
         if layer.bias is not None and module.bias is not None:
             layer.bias.copy_(module.bias).requires_grad_(module.bias.requires_grad)
     return layer.train(module.training)

@@ -17,15 +17,17 @@ from tqdm import tqdm
 
 from .. import ranks
 from ..core.checks import check_count, check_number
-from ..core.settings import ADMM
+from ..core.settings import ADMM, OMP
 from ..layers.base import SparseCoder
 from ..layers.parameters import unit_atoms
+from ..layers.problem_builder import HALF_PRECISION
+from ..model.operators import per_sample
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook
 from ..tensors.devices import cpu_by_default
 from .batches import Sampler
 from .optimiser import Learning
-from .statistics import Statistics, by_autograd, quickest_way
+from .statistics import Statistics, by_autograd, by_pursuit, quickest_way
 
 if TYPE_CHECKING:
     from ..monitoring.event_log import Destination
@@ -38,6 +40,9 @@ DEAD = 0.01
 # New atoms need time to settle, so none is drawn after this share of the steps.
 REVIVE_UNTIL = 0.7
 PATIENCE = 10
+# No sample counts as longer than this times the ninth decile of so many.
+LONGEST_OVER_DECILE = 10.0
+LENGTHS_SEEN = 64
 NO_CODES = (
     "Every code has been zero so far, so the atoms cannot learn: lmbda is too large for these signals. "
     "Try 0.1 * layer.lmbda_max(signals).median()."
@@ -55,7 +60,7 @@ def learn_dictionary(
     learning_rate: float = 0.5,
     seed: int = 0,
     from_signals: bool = True,
-    solver: ADMM = ROUGH,
+    solver: ADMM | OMP = ROUGH,
     checkpoint: str | os.PathLike[str] | None = None,
     log_dir: "Destination | None" = None,
     progress: bool = True,
@@ -71,7 +76,7 @@ def learn_dictionary(
         learning_rate: About the angle by which an atom turns in a first step. It falls to zero.
         from_signals: Start from pieces of the signals. `False` starts from the layer's dictionary.
         solver: In place of the layer's own while learning. The default is rough ADMM, or for a BPDN with
-            few non-zeros on a CPU, an exact active set.
+            few non-zeros on a CPU, an exact active set. A layer whose own solver is `OMP` learns with that.
         checkpoint: A file that is written every 20 steps, and from which learning resumes if it exists.
         log_dir: A folder or a `SummaryWriter` for TensorBoard.
     """
@@ -90,8 +95,15 @@ def learn_dictionary(
     check_number("learning_rate", learning_rate, strict=True)
 
     coder = copy.deepcopy(layer).requires_grad_(False)
+    if layer.weight.dtype in HALF_PRECISION:  # Too coarse for small steps.
+        coder.float()
+    if solver is ROUGH and isinstance(layer.solver, OMP):
+        solver = layer.solver
     coder.solver, coder.gradient, coder.unit_norm, coder.exact = solver, "implicit", False, False
-    like, path = layer.dictionary.detach(), None if checkpoint is None else Path(checkpoint)
+    like, path = (
+        layer.dictionary.detach().to(coder.weight.dtype),
+        None if checkpoint is None else Path(checkpoint),
+    )
     sampler = Sampler(signals, like, crop, getattr(layer, "groups", 1))
     first_atoms = sampler.atoms(np.random.default_rng([seed, 0]), len(like))
     settings = {
@@ -109,11 +121,13 @@ def learn_dictionary(
         state = Learning.start(layer._supported(first_atoms) if from_signals else like)
 
     measure: Callable[[SparseCoder, Tensor], Statistics] = by_autograd
-    if solver is ROUGH and like.ndim == 2:
+    if isinstance(solver, OMP):
+        measure = by_pursuit
+    elif solver is ROUGH and like.ndim == 2:
         coder.weight.detach().copy_(first_atoms)
         measure = quickest_way(coder, sampler.draw(np.random.default_rng(0), batch_size, ()))
 
-    unit = _unit_of_gradients(sampler)
+    unit, longest = _unit_of_gradients(sampler), _longest_counted(sampler)
     leads, done = ranks.rank() == 0, len(state.objectives)
     bar = tqdm(
         range(done, steps), "learning", steps, initial=done, unit="step", disable=not (progress and leads)
@@ -131,7 +145,7 @@ def learn_dictionary(
             )
             coder.weight.detach().copy_(state.dictionary)
             rate = learning_rate * (1 + math.cos(math.pi * step / steps)) / 2
-            _take_step(state, measure(coder, batch), batch_size, rate, unit)
+            _take_step(state, measure(coder, _shortened(batch, longest)), batch_size, rate, unit)
             if step + 1 == min(steps, PATIENCE) and not state.usage.any():
                 warnings.warn(NO_CODES, stacklevel=3)
             revived = 0
@@ -171,6 +185,22 @@ def _unit_of_gradients(sampler: Sampler) -> float:
     """They grow with the square of the signals, and the optimiser squares them again."""
     size = float(sampler.draw(np.random.default_rng(0), 8, sampler.crop).abs().amax())
     return 1.0 if size == 0 or 1e-4 < size < 1e5 else size**2
+
+
+def _longest_counted(sampler: Sampler) -> float:
+    """A sample's gradient grows with its length, so a few very long ones would drown all others."""
+    lengths = _lengths(sampler.draw(np.random.default_rng(0), LENGTHS_SEEN, sampler.crop)).cpu()
+    lengths = lengths[lengths > 0]
+    return LONGEST_OVER_DECILE * float(lengths.quantile(0.9)) if len(lengths) else math.inf
+
+
+def _lengths(batch: Tensor) -> Tensor:
+    peak = batch.flatten(1).abs().amax(1, keepdim=True).clamp(min=1e-30)  # Their squares may not fit.
+    return (batch.flatten(1) / peak).norm(dim=1) * peak[:, 0]
+
+
+def _shortened(batch: Tensor, longest: float) -> Tensor:
+    return batch * per_sample((longest / _lengths(batch)).clamp(max=1), batch)
 
 
 def _take_step(state: Learning, statistics: Statistics, batch_size: int, rate: float, unit: float) -> None:

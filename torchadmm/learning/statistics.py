@@ -1,4 +1,4 @@
-"""What a step of learning needs of a batch: two ways to find it."""
+"""What a step of learning needs of a batch, and the ways to find it."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..core.settings import ADMM
 from ..layers.base import SparseCoder
+from ..model.coding_problem import CodingProblem
 from ..solving.route import plan
 from ..solving.run import solve
 from ..solving.settings import Settings
@@ -42,10 +43,19 @@ def by_active_set(coder: SparseCoder, batch: Tensor) -> Statistics:
         coder.solve(batch)
     problem = coder._problem_for(batch, None, None, None)
     with full_precision(batch.device):
-        codes = solve(problem, DEFAULT_ROUTE).codes
-        residual, usage = problem.residual(codes), codes.square().sum(0)
-        penalty = (codes.abs().sum(0) * problem.lmbda.nan_to_num()).sum() + problem.l2 / 2 * usage.sum()
-        return Statistics(-(codes.T @ residual), usage, residual.square().sum() / 2 + penalty)
+        return _in_closed_form(problem, solve(problem, DEFAULT_ROUTE).codes)
+
+
+@torch.no_grad()
+def by_pursuit(coder: SparseCoder, batch: Tensor) -> Statistics:
+    with full_precision(batch.device):
+        return _in_closed_form(coder._problem_for(batch, None, None, None), coder.solve(batch).codes)
+
+
+def _in_closed_form(problem: CodingProblem, codes: Tensor) -> Statistics:
+    residual, usage = problem.residual(codes), codes.square().sum(0)
+    price = (codes.abs().sum(0) * problem.lmbda.nan_to_num()).sum() + problem.l2 / 2 * usage.sum()
+    return Statistics(-(codes.T @ residual), usage, residual.square().sum() / 2 + price)
 
 
 @torch.no_grad()

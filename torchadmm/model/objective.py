@@ -22,6 +22,17 @@ def objective(
     return value if background is None else value + roughness(problem, background)
 
 
+def zero_is_optimal(problem: CodingProblem, rho: Tensor | None = None) -> Tensor:
+    """For each sample. `rho` sets the length of the trial step, which matters only to rounding."""
+    signal = problem.signal
+    if problem.terms.background:
+        return sum_per_sample((signal * problem.value_weights).abs()) == 0
+    rho = signal.new_ones((1,) * signal.ndim) if rho is None else rho
+    step = 1 / rho.clamp(min=2 * problem.terms.regularizer.concavity)
+    codes = problem.shrink(step * problem.operator.analyze(problem.slope(signal)), step, problem.finite_lmbda)
+    return (codes.flatten(1).abs().amax(1) == 0) & (problem.overshoot(signal) == 0)
+
+
 def duality_gap(problem: CodingProblem, codes: Tensor, multiplier: Tensor) -> Tensor:
     """The lasso's bound on how far the objective is above the optimum, from the better of two points."""
     if not len(codes):

@@ -45,7 +45,10 @@ def _outcome(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
 
 def _penalty(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
     if not curves:
-        canvas.paragraph("No iteration was needed.", size=13)
+        is_pursuit = [stage.method for stage in getattr(solution, "route", ())] == ["omp"]
+        canvas.paragraph(
+            "Matching pursuit has no rho." if is_pursuit else "No iteration was needed.", size=13
+        )
         return False
     rho, running = curves["rho/batch"], curves["samples/running"]
     policy = "" if solution._log is None else f" under {solution._log.policy}"

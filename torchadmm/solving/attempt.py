@@ -23,6 +23,7 @@ REMEDY = "The finish could not certify them either: raise lmbda or max_iter, or 
 
 class Aim(enum.Enum):
     START = "codes that another method can start from"
+    TRIAL = "an objective within rtol, if that comes soon"
     TOLERANCE = "an objective within rtol"
     OPTIMUM = "the optimum, to rounding error"
 

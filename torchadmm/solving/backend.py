@@ -3,7 +3,6 @@
 import os
 import sys
 import traceback
-import warnings
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
@@ -13,6 +12,7 @@ from ..backends.torch import active_set
 from ..backends.torch.listed import ListedDictionary
 from ..backends.torch.support_system import TorchSupportSystem
 from ..core.budget import Budget
+from ..core.outcome import warn_caller
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem
 from ..model.dense_lasso import DenseLasso, Finished
@@ -91,11 +91,10 @@ def or_on_torch(work: Callable[[], Value], solver: ADMM) -> Value:
             ) from error
     if not failures:
         failures.append(failure)
-        warnings.warn(
+        warn_caller(
             f"{failure}, so torchadmm uses its torch back end, which is slower on a CPU. "
             "Install a numba that suits your NumPy, or pass solver=ADMM(backend='torch').",
             RuntimeWarning,
-            stacklevel=2,
         )
     return work()
 

@@ -22,6 +22,8 @@ def commit(problem: CodingProblem, held: Attempt, samples: Tensor, attempt: Atte
         part = problem.select(samples[open_rows])
         before = _objective(part, held.codes[samples[open_rows]])
         better[open_rows] = _objective(part, attempt.codes[open_rows]) < before
+    elif len(open_rows):  # Iterates that miss a bound have no objective to compare, so the residuals decide.
+        better |= ~was_converged & ~(_worst(old)[samples] <= _worst(new)) & _worst(new).isfinite()
 
     # Codes that are better than converged ones have converged too.
     status = torch.where(better & (attempt.exact | ~was_converged), new.status, old.status[samples])
@@ -44,6 +46,10 @@ def commit(problem: CodingProblem, held: Attempt, samples: Tensor, attempt: Atte
         exact=held.exact.index_copy(0, samples, attempt.exact),
         route=held.route + attempt.route,
     )
+
+
+def _worst(outcome: Outcome) -> Tensor:
+    return outcome.primal_residual.maximum(outcome.dual_residual)
 
 
 def _residuals(old: Outcome, new: Outcome) -> list[tuple[Tensor, Tensor]]:

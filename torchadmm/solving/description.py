@@ -17,7 +17,8 @@ from ..model.regularizers import L1, Firm, GroupL1, L1Ball, Simplex
 from ..model.terms import LASSO, Terms
 from .settings import Settings
 
-VERSION = 1
+# Version 2 adds `nonzeros` to the settings.
+VERSION = 2
 SETTINGS = (ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
 TERMS = (Terms, L1, GroupL1, L1Ball, Simplex, Firm, SquaredLoss, AbsoluteLoss, HuberLoss, NoiseBound)
 WRITTEN_OUT: dict[str, type] = {kind.__name__: kind for kind in (*SETTINGS, *TERMS)} | {"Recipe": Settings}

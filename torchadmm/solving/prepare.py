@@ -28,7 +28,8 @@ class Prepared(NamedTuple):
     @classmethod
     def of(cls, given: CodingProblem, settings: Settings) -> "Prepared":
         readable, factor = has_values(given.signal), None
-        given = recognised(given) if readable and settings.seeks_optimum else given
+        if readable and (settings.seeks_optimum or settings.nonzeros):
+            given = recognised(given)
         if not given.is_lasso:
             return cls(given, given)
         form = choose_form(given, settings.solver, settings.centred)

@@ -58,9 +58,12 @@ class Step(NamedTuple):
     """Whatever the route's precision, as a later step makes up for it."""
 
 
+OMP = Step("omp", Aim.TOLERANCE, "the layer's solver")
 WHOLE_ADMM = Step("admm", Aim.TOLERANCE, "to its tolerance")
 SHORT_ADMM = Step("admm", Aim.START, "to find the large codes", tries_float32=True)
 FIRST_ADMM = Step("admm", Aim.TOLERANCE, "to its tolerance", tries_float32=True)
+FLOAT32_ADMM = Step("admm", Aim.TRIAL, "to its tolerance", tries_float32=True)
+FLOAT64_ADMM = Step("admm", Aim.TOLERANCE, "for what float32 left")
 BACK_TO_ADMM = Step("admm", Aim.TOLERANCE, "for what the finish left")
 ACTIVE_SET = Step("active-set", Aim.OPTIMUM, "to find the optimum")
 DESCENT = Step("descent", Aim.TOLERANCE, "the quickest way on a CPU")
@@ -77,7 +80,13 @@ class Row(NamedTuple):
     """For `exact=True`, and before an implicit backward pass."""
 
 
+PURSUIT = Row("A chosen number of non-zeros", (OMP,), (OMP,))
 ITERATIONS = Row("Iterations that were asked for", (WHOLE_ADMM,), (WHOLE_ADMM,))
+OTHER_MATRIX_TERMS = Row(
+    "Other terms, on an unwatched matrix",
+    (FLOAT32_ADMM, FLOAT64_ADMM, PROXIMAL_RESCUE),
+    (FLOAT32_ADMM, FLOAT64_ADMM, PROXIMAL_RESCUE),
+)
 OTHER_TERMS = Row("Other terms", (WHOLE_ADMM, PROXIMAL_RESCUE), (WHOLE_ADMM, PROXIMAL_RESCUE))
 WATCHED_MATRIX = Row(
     "A watched matrix", (FIRST_ADMM, ACTIVE_SET), (FIRST_ADMM, ACTIVE_SET, NEWTON, ACTIVE_SET)
@@ -96,7 +105,17 @@ COMPILED_CONVOLUTION = Row(
     (EXACT_DESCENT, ACTIVE_SET, NEWTON, ACTIVE_SET),
 )
 CONVOLUTION = Row("Any other convolution", (WHOLE_ADMM, RESCUE), (WHOLE_ADMM, ACTIVE_SET, NEWTON, ACTIVE_SET))
-TABLE = (ITERATIONS, OTHER_TERMS, WATCHED_MATRIX, SPARSE_MATRIX, MATRIX, COMPILED_CONVOLUTION, CONVOLUTION)
+TABLE = (
+    PURSUIT,
+    ITERATIONS,
+    OTHER_MATRIX_TERMS,
+    OTHER_TERMS,
+    WATCHED_MATRIX,
+    SPARSE_MATRIX,
+    MATRIX,
+    COMPILED_CONVOLUTION,
+    CONVOLUTION,
+)
 
 
 class Route(NamedTuple):
@@ -117,7 +136,7 @@ def plan(problem: CodingProblem, settings: Settings, watched: bool, needs_optimu
         steps=row.to_optimum if needs_optimum else row.to_tolerance,
         iterating_backend="numba" if kernels and _kernels_iterate(problem, settings) else "torch",
         finishing_backend="numba" if kernels else "torch",
-        # Other terms have no quick exact finish, so a matrix buys their accuracy with float64.
+        # Weights and other terms make a matrix ill-conditioned too often for float32 to be the last word.
         precise=_is_faint(problem, settings) or not (problem.grid or problem.is_plain_lasso),
         rescues=needs_optimum or _runs_unattended(solver),
         needs_optimum=needs_optimum,
@@ -125,10 +144,13 @@ def plan(problem: CodingProblem, settings: Settings, watched: bool, needs_optimu
 
 
 def _row(problem: CodingProblem, settings: Settings, kernels: bool, watched: bool) -> Row:
+    if settings.nonzeros is not None:
+        return PURSUIT
     if not settings.seeks_optimum or settings.exact is False or not has_values(problem.signal):
         return ITERATIONS
     if not problem.is_least_squares:
-        return OTHER_TERMS
+        may_need_float64 = problem.signal.dtype == torch.float32 and not problem.grid and not watched
+        return OTHER_MATRIX_TERMS if may_need_float64 and not _is_faint(problem, settings) else OTHER_TERMS
     if not problem.grid:
         if watched:
             return WATCHED_MATRIX

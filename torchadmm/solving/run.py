@@ -25,6 +25,7 @@ from .methods.active_set import active_set
 from .methods.admm import admm
 from .methods.descent import descent
 from .methods.newton import newton
+from .methods.omp import omp
 from .methods.proximal_newton import proximal_newton
 from .route import Route, Step, plan
 from .settings import Settings
@@ -35,6 +36,7 @@ METHODS: dict[str, Method] = {
     "active-set": active_set,
     "descent": descent,
     "newton": newton,
+    "omp": omp,
     "proximal-newton": proximal_newton,
 }
 ITERATING = ("admm", "newton")
@@ -61,14 +63,14 @@ def solve(
     def solve_as_given(posed: CodingProblem) -> Attempt:
         route = plan(posed, settings, hooks is not None, bool(settings.exact))
         first, *others = route.steps
-        if first.method != "admm":
+        if first.method not in ("admm", "omp"):  # Those two take every sample, usable or not.
             dtype = precise_dtype(posed.signal) if route.precise and posed.grid else posed.signal.dtype
             codes = None if init is None else init.fitted_to(posed).codes
             return run(posed, settings, route, _unsolved(posed, codes, dtype), start)
         if recording is not None:
             recording.clear()
         goal = _goal(first, settings, route)._replace(hooks=hooks or (), recording=recording)
-        held = METHODS["admm"](posed, start, goal, budget_for(posed, TYPICAL_ITERATIONS, 1.0, None))
+        held = METHODS[first.method](posed, start, goal, budget_for(posed, TYPICAL_ITERATIONS, 1.0, None))
         assert held is not None
         return run(posed, settings, route._replace(steps=tuple(others)), held, held.as_start())
 

@@ -15,6 +15,20 @@ class Settings:
     backward_max_iter: int
     centred: bool
     """Whether a convolution has none of `padding`, `dilation` and `groups`."""
+    nonzeros: int | None = None
+    """For `OMP`, which takes ADMM's place."""
+
+    @classmethod
+    def for_pursuit(cls, nonzeros: int, backward_rtol: float | None, backward_max_iter: int) -> "Settings":
+        return cls(
+            ADMM(backend="torch", verify=False),
+            False,
+            False,
+            backward_rtol,
+            backward_max_iter,
+            False,
+            nonzeros,
+        )
 
     @property
     def seeks_optimum(self) -> bool:

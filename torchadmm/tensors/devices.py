@@ -45,6 +45,8 @@ def plain(tensor: Tensor) -> Tensor:
 
 
 def has_float64(device: torch.device) -> bool:
+    if device.type == "xpu":
+        return bool(torch.xpu.get_device_properties(device).has_fp64)
     return device.type != "mps"
 
 

@@ -18,10 +18,17 @@ from .timing import Run
 sys.path.append(str(Path(__file__).parents[3] / "tests" / "support"))
 
 
-def _counts(gpu: Any, work: Callable[[], object]) -> tuple[int, int, int]:
+def _counts(gpu: Any, work: Callable[[], object]) -> tuple[int, int, int, int, int, str]:
     gpu.reset()
+    before = gpu.held
     work()
-    return gpu.ops["convolution"], gpu.ops.total(), gpu.waits.total()
+    calls = gpu.ops["convolution"], gpu.ops.total(), gpu.waits.total()
+    return (
+        *calls,
+        gpu.moved >> 20,
+        (gpu.peak - before) >> 20,
+        f"{gpu.double_products / max(gpu.products, 1):.0%}",
+    )
 
 
 def launches(run: Run) -> None:
@@ -31,17 +38,37 @@ def launches(run: Run) -> None:
     solves = [
         Task("BPDN, 4096 patches", *workloads.patches(), 0.01),
         Task("CBPDN, 32 crops", filters, crops, 0.1),
+        Task("`conv-pair`, λ = 0.1", *workloads.conv_pair(), 0.1),
     ]
     solves[0].signal = solves[0].signal[::7][:4096]
     converted = ta.CBPDN.from_conv(torch.nn.Conv2d(64, 64, 3, padding=1, bias=False))
     with pretend() as gpu:
-        header("A forward call", "Convolutions", "Operations", "Waits")
+        header(
+            "A forward call",
+            "Convolutions",
+            "Operations",
+            "Waits",
+            "MiB moved",
+            "Peak MiB",
+            "Products in float64",
+        )
         converted, features = converted.to(gpu.device), torch.randn(2, 64, 14, 14).to(gpu.device)
         for name, trains in (("in training", True), ("frozen", False)):
             converted.requires_grad_(trains)(features)
             row(f"`Unrolled(2)`, {name}", *_counts(gpu, partial(converted, features)))
         for task in (task.to(gpu.device) for task in solves):
             row(task.name, *_counts(gpu, partial(task.layer(), task.signal)))
+
+        patches = solves[0].to(gpu.device)
+        weights = torch.rand(patches.signal.shape, generator=torch.Generator().manual_seed(0)).to(gpu.device)
+        row(
+            "BPDN, with weights",
+            *_counts(gpu, partial(patches.layer(), patches.signal, weights=weights + 0.5)),
+        )
+        row(
+            "BPDN, with groups",
+            *_counts(gpu, partial(patches.layer(regularizer=ta.GroupL1(4)), patches.signal)),
+        )
 
         header("Operations in an iteration", "By default", "With `rtol=0`", "And a fixed ρ")
         for task in (

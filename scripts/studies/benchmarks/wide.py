@@ -10,6 +10,7 @@ from unittest.mock import patch
 
 import torch
 import torch.nn.functional as F
+import workloads
 from tables import header, row
 from torch import Tensor
 from torchvision.models import resnet18
@@ -29,6 +30,8 @@ class Wide:
     signal: Tensor
     stride: int
     lipschitz: float = 0.0
+    lmbda: float = LMBDA
+    label: str = ""
 
     @classmethod
     def of(cls, channels: int, filters: int, kernel: int, stride: int, side: int) -> "Wide":
@@ -36,18 +39,28 @@ class Wide:
         generator = torch.Generator().manual_seed(0)
         atoms = F.normalize(torch.randn(filters, channels * kernel**2, generator=generator))
         noise = torch.randn(BATCH, channels, side + 2, side + 2, generator=generator)
-        task = cls(
-            atoms.view(filters, channels, kernel, kernel), 3 * F.avg_pool2d(noise, 3, 1).relu(), stride
-        )
-        probe = task.signal[:1]
+        signal = 3 * F.avg_pool2d(noise, 3, 1).relu()
+        return cls.holding(atoms.view(filters, channels, kernel, kernel), signal, stride)
+
+    @classmethod
+    def holding(cls, filters: Tensor, signal: Tensor, stride: int = 1) -> "Wide":
+        """With the filters scaled to unit norm."""
+        task = cls(F.normalize(filters.flatten(1)).view_as(filters), signal, stride)
+        probe = torch.randn(signal[:1].shape, generator=torch.Generator().manual_seed(0))
         for _ in range(100):
             probe = task.synthesize(task.analyze(probe / probe.norm()))
         return replace(task, lipschitz=probe.norm().item())
 
+    def at(self, share: float) -> "Wide":
+        """With λ at this share of λmax."""
+        return replace(self, lmbda=share * self.analyze(self.signal).abs().max().item())
+
     @property
     def name(self) -> str:
         (m, c, k, _), side = self.filters.shape, self.signal.shape[2]
-        return f"{c}→{m}, {k}×{k}{f', stride {self.stride}' * (self.stride > 1)}, at {side}×{side}"
+        return (
+            f"{self.label}{c}→{m}, {k}×{k}{f', stride {self.stride}' * (self.stride > 1)}, at {side}×{side}"
+        )
 
     def to(self, where: torch.device | torch.dtype) -> "Wide":
         return replace(self, filters=self.filters.to(where), signal=self.signal.to(where))
@@ -62,16 +75,16 @@ class Wide:
 
     def objective(self, codes: Tensor) -> float:
         misfit = (self.synthesize(codes) - self.signal).double()
-        return (misfit.square().sum() / 2 + LMBDA * codes.double().abs().sum()).item()
+        return (misfit.square().sum() / 2 + self.lmbda * codes.double().abs().sum()).item()
 
     def fista(self) -> Iterator[Tensor]:
         step, t = 1 / self.lipschitz, 1.0
-        ahead = codes = F.softshrink(self.analyze(step * self.signal), step * LMBDA)
+        ahead = codes = F.softshrink(self.analyze(step * self.signal), step * self.lmbda)
         while True:
             yield codes
             t = (1 + (1 + 4 * t * t) ** 0.5) / 2
             gradient = self.analyze(self.synthesize(ahead) - self.signal)
-            last, codes = codes, F.softshrink(torch.add(ahead, gradient, alpha=-step), step * LMBDA)
+            last, codes = codes, F.softshrink(torch.add(ahead, gradient, alpha=-step), step * self.lmbda)
             ahead = torch.lerp(codes, last, (1 - t) / ((1 + (1 + 4 * t * t) ** 0.5) / 2))
 
     def after_fista(self, steps: int) -> Tensor:
@@ -79,7 +92,7 @@ class Wide:
 
     def layer(self, solver: ta.ADMM | ta.Unrolled, freeze: bool = True) -> ta.CBPDN:
         placing = {"stride": self.stride, "padding": self.filters.shape[2] // 2}
-        return ta.CBPDN.from_dictionary(self.filters, LMBDA, freeze, **placing, solver=solver)
+        return ta.CBPDN.from_dictionary(self.filters, self.lmbda, freeze, **placing, solver=solver)
 
     @cached_property
     def optimum(self) -> float:
@@ -90,7 +103,7 @@ def _training_step(task: Wide, steps: int, ours: bool) -> None:
     """Gradients to the filters and the signal."""
     signal = task.signal.clone().requires_grad_()
     if ours:
-        codes = task.layer(ta.Unrolled(steps), freeze=False)(signal)
+        codes = task.layer(ta.Unrolled(steps, "auto"), freeze=False)(signal)
     else:
         codes = replace(task, filters=task.filters.clone().requires_grad_(), signal=signal).after_fista(steps)
     codes.square().sum().backward()
@@ -113,7 +126,9 @@ def _few_steps(run: Run, tasks: list[Wide]) -> None:
     ratios = []
     for task in tasks:
         good = 1.05 * task.optimum
-        ours = next(n for n in count(1) if task.objective(task.layer(ta.Unrolled(n))(task.signal)) < good)
+        ours = next(
+            n for n in count(1) if task.objective(task.layer(ta.Unrolled(n, "auto"))(task.signal)) < good
+        )
         theirs = next(n for n, codes in enumerate(task.fista(), 1) if task.objective(codes) < good)
         cases = ((ours, True), (theirs, False))
         times = run.medians(*(partial(_training_step, task, *case) for case in cases))
@@ -166,7 +181,7 @@ def _converged(run: Run, tasks: list[Wide]) -> None:
 def _resnet(run: Run) -> None:
     header("ResNet-18, a training step", "Plain seconds", "Every convolution swapped, 2 steps", "Ratio")
     plain = resnet18().to(run.device)
-    models = (plain, ta.sparsify(plain, solver=ta.Unrolled(2)))
+    models = (plain, ta.sparsify(plain, solver=ta.Unrolled(2, "auto")))
     optimisers = [torch.optim.SGD(model.parameters(), 1e-3, 0.9) for model in models]
 
     def step(which: int, images: Tensor) -> None:
@@ -180,8 +195,19 @@ def _resnet(run: Run) -> None:
         row(f"{batch} images of {side}×{side}", *times, times[1] / times[0])
 
 
+def _trained() -> list[Wide]:
+    """The shipped filters and a pretrained ResNet's, on crops of a photograph, at λ = 0.1 λmax."""
+    photograph = workloads.photograph("astronaut", colour=True, shrink=2)
+    crops = photograph.unfold(1, 64, 64).unfold(2, 64, 64).flatten(1, 2).transpose(0, 1).contiguous()
+    detail = ta.highpass(crops.mean(1, keepdim=True))[..., :32, :32].contiguous()
+    tasks = {"shipped": Wide.holding(ta.default_dictionary(), detail)}
+    for name, *layer in workloads.resnet_layers(crops):
+        tasks[f"ResNet-18's {name}"] = Wide.holding(*layer)
+    return [replace(task.at(0.1), label=f"{name}: ") for name, task in tasks.items()]
+
+
 def wide(run: Run) -> None:
-    tasks = [Wide.of(*shape).to(run.device) for shape in SHAPES]
+    tasks = [task.to(run.device) for task in (*(Wide.of(*shape) for shape in SHAPES), *_trained())]
     _few_steps(run, tasks)
     _converged(run, tasks)
     _resnet(run)

@@ -38,10 +38,13 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budge
     result.append(start.new_zeros(len(start), columns))
     counts, first = sizes.tolist(), 0
     room = BATCH_SIZE if device.type == "cpu" else ACCELERATOR_BATCH_SIZE
-    while first < len(counts) and not budget.is_spent:
+    while first < len(counts):
         most = counts[first]
         width = (most + 8) * max(most, size) + 4 * count
         part = order[first : first + max(1, room // width)]
+        if not budget.affords(work := round_work(len(part), count, size, most)):
+            break
+        budget.spend(work)
         first += len(part)
         rows = samples[part.to(samples.device)]
         batch = _Batch(lasso.select(rows.to(device)), start[part])
@@ -65,7 +68,10 @@ def _primed(lasso: DenseLasso, x: Tensor, budget: Budget) -> Tensor:
     """Accelerated proximal steps on the Gram matrix, as the method below takes in one atom a round."""
     count = x.shape[1]
     forming = 2 * PRODUCT * count * (lasso.atoms.numel() + lasso.ridge.numel() * count)
-    budget.spend(forming + PRIMING_STEPS * (8 * CALL + x.numel() * (8 * PASS + 2 * LOOP * count)))
+    work = forming + PRIMING_STEPS * (8 * CALL + x.numel() * (8 * PASS + 2 * LOOP * count))
+    if not budget.affords(work, 24 * lasso.ridge.numel() * count):
+        return x
+    budget.spend(work)
     gram = lasso.atoms @ lasso.atoms.mT + torch.diag_embed(lasso.ridge)
     step = 1 / torch.linalg.matrix_norm(gram @ gram, keepdim=True)[..., 0].sqrt().clamp(min=1)
     first, bound = lasso.analyze(lasso.signal.double()), step * lasso.lmbda / lasso.lengths
@@ -133,9 +139,10 @@ class _Batch:
             going_on = ~certified[rows] & (looseness < MOST_LOOSENESS)
             # One wait on an accelerator.
             count, most = torch.stack([going_on.sum(), (sign.count_nonzero(1) * going_on).amax()]).tolist()
-            if not count or not budget.affords(0, 8 * most * max(most, lasso.signal.shape[1])):
+            work = round_work(count, x.shape[1], lasso.signal.shape[1], most)
+            if not count or not budget.affords(work, 8 * most * max(most, lasso.signal.shape[1])):
                 break
-            budget.spend(round_work(count, x.shape[1], lasso.signal.shape[1], most))
+            budget.spend(work)
             going_on = (~going_on).to(torch.uint8).argsort(stable=True)[:count]
             self.part = self.part if count == len(rows) else self.part.select(going_on)
             stuck = (settled & ~enters[:, 0])[going_on]

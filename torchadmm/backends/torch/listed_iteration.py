@@ -26,8 +26,10 @@ from ...model.state import State
 from .blocks import keep_freed_blocks
 from .listed import ListedDictionary, likely_codes, scan
 
-# A code joins when it is pulled by this share of its λ, and by the next share of the strongest at its place.
+# A code joins when it is pulled by this share of its λ.
 JOINING_PULL = 0.96
+# Most filters are pulled at first. For so many iterations, only those near the strongest at their place join.
+EARLY_ITERATIONS = 25
 NEAR_THE_STRONGEST = 0.9
 # A zero code leaves when its e has decayed to this share of its λ.
 DECAYED = 0.05
@@ -81,13 +83,14 @@ class ListedIteration:
         self.listed, self.lmbda = listed, listed.take(part.finite_lmbda)
         self.ridge = listed.take(part.ridge_per_atom.view(per_atom)) if part.l2 else None
 
-    def _renew(self) -> None:
+    def _renew(self, with_all: bool) -> None:
         old, group, part = self.listed, self.group, self.listed.problem
-        chosen = likely_codes(part, self.q, JOINING_PULL, NEAR_THE_STRONGEST, group)
+        chosen = likely_codes(part, self.q, JOINING_PULL, 0.0 if with_all else NEAR_THE_STRONGEST, group)
         staying = (self.z != 0) | (self.e.abs() > DECAYED * self.lmbda)
         self._list(ListedDictionary.of(part, old.marked(chosen, staying), group))
         self.z, self.e = self.listed.carried(old, self.z, self.e)
-        self.scanned = self.count
+        if with_all:
+            self.scanned = self.count
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         peak, excess = self.signal.new_full((2, len(self.signal)), -math.inf)
@@ -115,7 +118,7 @@ class ListedIteration:
         step = rho.reciprocal()[:, None]
         fill, (q_move, gq_move, w) = self.fill, self._move_multiplier(rho, step, shifts)
         if self.count >= self.next_scan:
-            self._renew()
+            self._renew(with_all=self.count > EARLY_ITERATIONS)
             self.next_scan = self.count + min(
                 max(round(SCAN_GROWTH * self.count), SCAN_GAPS[0]), SCAN_GAPS[1]
             )
@@ -194,9 +197,9 @@ class ListedIteration:
         return PASS * self.listed.keys.numel() * self.problem.dictionary[0].numel()
 
     def snapshot(self, positions: Tensor) -> Snapshot:
-        """After a scan, so that the set holds the codes that violate their conditions."""
+        """After a scan, so that the set holds all codes that violate their conditions."""
         if self.scanned < self.count:
-            self._renew()
+            self._renew(with_all=True)
         listed = self.listed
         rows = self.z, listed.analyze(self.q), self.lmbda, listed.atoms, listed.synthesize(self.z), self.q
         z, correlation, lmbda, atoms, rebuilt, q = (values[positions] for values in rows)

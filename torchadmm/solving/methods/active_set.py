@@ -13,6 +13,7 @@ from ...backends.torch.active_set import round_work
 from ...core.budget import LOOP, PASS, TRANSFORM, Budget
 from ...model.coding_problem import CodingProblem
 from ...model.dense_lasso import DenseLasso, Finished, Solve
+from ...model.operators import per_sample
 from ..attempt import Attempt, Goal, Start
 from ..backend import finish_dense
 from ..route import has_working_sets
@@ -83,7 +84,7 @@ class AllCodes:
     def __init__(self, problem: CodingProblem, start: Start) -> None:
         self.problem, self.codes, self.steps = problem, start.own_codes(problem), 0
         if start.codes is None and problem.is_nnls and problem.codes_per_sample <= FEW_ATOMS:
-            self.codes.fill_(1.0)
+            self.codes += per_sample(problem.signal.flatten(1).abs().amax(1), self.codes)
 
     def improve(self, solve: Solve) -> bool:
         self.finished = solve(DenseLasso.of(self.problem), self.codes.flatten(1))

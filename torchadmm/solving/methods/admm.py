@@ -17,12 +17,12 @@ from ...core.outcome import Stage, Status
 from ...core.progress import Residuals, Suggestion
 from ...core.settings import ADMM
 from ...model.background import centred
-from ...model.coding_problem import CodingProblem, sum_per_sample
+from ...model.coding_problem import CodingProblem
 from ...model.gap import GapEstimate, Snapshot
-from ...model.objective import duality_gap, objective
+from ...model.objective import duality_gap, objective, zero_is_optimal
 from ...model.operators import per_sample
 from ...model.state import State
-from ...model.units import Units, least_rho
+from ...model.units import least_rho
 from ...tensors.devices import is_on_host, precise_dtype
 from ..attempt import Aim, Attempt, Goal, Start
 from ..costs import TYPICAL_ITERATIONS
@@ -30,6 +30,7 @@ from ..route import lists_codes
 from ..steps.splitting import SplittingIteration, first_pull
 from ..steps.suggest import suggest
 from ..steps.switching import SwitchingIteration
+from .exactness import share_of_objective
 
 # The compiled active set takes over from residuals of this over √rank. `benchmark.py lasso`
 HANDOVER_RTOL = 2.4
@@ -64,8 +65,14 @@ class CodingIteration(Iteration, Protocol):
 
 def admm(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
     """Its own budget is `max_iter`."""
+    solver = goal.settings.solver
+    if goal.aim is Aim.TRIAL:
+        solver = replace(solver, max_iter=min(solver.max_iter, 3 * TYPICAL_ITERATIONS))
     if goal.aim is not Aim.START:
-        return iterate(given, start.make_state(), goal, goal.settings.solver, verify=True)
+        attempt = iterate(given, start.make_state(), goal, solver, verify=True)
+        if goal.aim is Aim.TRIAL:  # That verdict needs the whole budget.
+            attempt.outcome.status.masked_fill_(attempt.outcome.status == Status.INFEASIBLE, Status.MAX_ITER)
+        return attempt
     attempt = iterate(given, start.make_state(), goal, _for_a_start(given, goal), verify=False)
     status = attempt.outcome.status
     status.masked_fill_((status == Status.CONVERGED) & ~attempt.exact, Status.MAX_ITER)
@@ -128,7 +135,7 @@ def iterate(given: CodingProblem, init: State | None, goal: Goal, solver: ADMM, 
     if estimate and goal.precise and problem.terms.regularizer.uses_lmbda:
         b, rounded = state().background if problem.terms.background else None, codes.to(given.signal.dtype)
         before, after = (objective(problem, values.to(codes.dtype), b) for values in (codes, rounded))
-        spoiled = ~(after <= before * (1 + solver.rtol / 2))
+        spoiled = ~(share_of_objective(problem, after - before, before) <= solver.rtol / 2)
         outcome.status[outcome.converged & spoiled] = Status.IMPRECISE
     return result.to(given.signal.dtype)
 
@@ -165,7 +172,7 @@ def _setup(problem: CodingProblem, solver: ADMM, iteration: Any, usable: Tensor)
         suggestion = Suggestion(
             units.rho.flatten().clamp(min=limits["least_rho"]), one, one * math.nan, one, 0 * one
         )
-        zero = _zero_is_optimal(problem, units)
+        zero = zero_is_optimal(problem, units.rho)
     if problem.is_nnls or not problem.terms.regularizer.uses_lmbda:
         limits["least_dual"] = IDLE_DUAL * first_pull(problem).flatten(1).norm(dim=1)
     zero &= solver._stops_early
@@ -192,15 +199,6 @@ def _pace(problem: CodingProblem, solver: ADMM) -> tuple[int, int]:
     if problem.geometry is None and steered and solver._verifies and solver.per_sample:
         return PERIOD, CHECK_EVERY
     return STEERED_PERIOD if steered else 1, 1 if problem.geometry is None else CHECK_EVERY
-
-
-def _zero_is_optimal(problem: CodingProblem, units: Units) -> Tensor:
-    signal = problem.signal
-    if problem.terms.background:
-        return sum_per_sample((signal * problem.value_weights).abs()) == 0
-    step = 1 / units.rho.clamp(min=2 * problem.terms.regularizer.concavity)
-    codes = problem.shrink(step * problem.operator.analyze(problem.slope(signal)), step, problem.finite_lmbda)
-    return (codes.flatten(1).abs().amax(1) == 0) & (problem.overshoot(signal) == 0)
 
 
 def _gap(estimate: GapEstimate, iteration: CodingIteration, positions: Tensor) -> Tensor:

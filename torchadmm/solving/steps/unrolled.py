@@ -28,8 +28,11 @@ from ..attempt import Attempt
 from ..methods.admm import evaluate
 
 RELAXATION = 1.7
-# ρ is this times ‖DDᵀ‖^¼, which came near the fewest steps to 5% of the optimum on random filters.
+# With None, ρ is this times ‖DDᵀ‖^¼, which suits random filters.
 RHO_FACTOR = 0.7
+# With "auto" it is this times ‖DDᵀ‖ over the steps, and at least the next. `benchmark.py few-steps`
+AUTO_FACTOR = 1.2
+LEAST_AUTO_RHO = 1.0
 # Older compilers cannot follow `is_autocast_available`.
 AUTOCASTING = ("cpu", "cuda", "mps", "xpu")
 
@@ -70,7 +73,7 @@ class UnrolledSteps:
         autocast = kind in AUTOCASTING and torch.is_autocast_enabled(kind)
         with torch.autocast(kind, enabled=False) if autocast else nullcontext():
             atoms, self.lengths, norm, rho = self._recalled(
-                (unit_norm, self.solver.rho), lambda: self._unit_atoms(unit_norm)
+                (unit_norm, self.solver), lambda: self._unit_atoms(unit_norm)
             )
         huge = torch.finfo(dtype).max ** 0.5  # An infinite λ would make the gradients of its factors NaN.
         if self.lengths is not None:
@@ -90,8 +93,15 @@ class UnrolledSteps:
             lengths = torch.threshold(energy, limits.tiny / limits.eps, 1.0).sqrt()
             atoms, lengths = atoms / lengths, lengths.transpose(0, 1)
         norm = gram_norm(atoms, self.given.geometry, unit=True)
-        rho = RHO_FACTOR * norm**0.25 if self.solver.rho is None else torch.full_like(norm, self.solver.rho)
-        return atoms, lengths, norm, rho
+        if self.solver.rho is None or isinstance(self.solver.rho, str):
+            return atoms, lengths, norm, self._rule(norm)
+        return atoms, lengths, norm, torch.full_like(norm, self.solver.rho)
+
+    def _rule(self, norm: Tensor) -> Tensor:
+        """ρ for unit atoms whose ‖DDᵀ‖ is this."""
+        if self.solver.rho is None:
+            return RHO_FACTOR * norm**0.25
+        return (norm * (AUTO_FACTOR / self.solver.steps)).clamp(min=LEAST_AUTO_RHO)
 
     def _for_any(self, problem: CodingProblem) -> tuple[DirectStep, Tensor]:
         scale, energy = atom_scale(problem, stepwise=True)
@@ -100,11 +110,9 @@ class UnrolledSteps:
             ("any", problem.terms.regularizer.coupled_atoms), lambda: gram_norm(atoms, problem.geometry)
         )
         norm = torch.maximum(norm.to(energy.dtype), energy) * self.crowding
-        rho = (
-            RHO_FACTOR * (norm / energy) ** 0.25 * _curvature(problem)
-            if self.solver.rho is None
-            else self.solver.rho
-        )
+        rho: Tensor | float | str | None = self.solver.rho
+        if rho is None or isinstance(rho, str):
+            rho = self._rule(norm / energy) * _curvature(problem)
         self.crowding, problem = 1, replace(problem, lmbda=problem.finite_lmbda)
         return DirectStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
 

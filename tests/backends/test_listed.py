@@ -1,0 +1,157 @@
+"""The dictionary on a list of codes, and ADMM on such a list, beside the dense operations."""
+
+import contextlib
+
+import pytest
+import torch
+from convolutions import random_convolution
+from helpers import atoms, layer_of, randn, record, relative_error
+from pretend_gpu import pretend
+
+import torchadmm as ta
+from torchadmm.backends.torch import listed, listed_iteration
+from torchadmm.gradients import function
+from torchadmm.solving.steps import switching
+
+TORCH = ta.ADMM(backend="torch")
+
+
+@pytest.fixture
+def always(monkeypatch):
+    """Small problems take the list too, and keep it."""
+    monkeypatch.setattr(listed, "WINDOW_VALUES_PER_CODE", 10**9)
+    monkeypatch.setattr(switching, "PATIENCE", 10**9)
+
+
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@pytest.mark.parametrize("seed", range(30))
+def test_the_products_are_those_of_any_convolution(seed, always):
+    conv, signal = random_convolution(seed)
+    layer = ta.CBPDN.from_conv(conv, unit_norm=False)
+    problem, filters = layer._problem_for(signal, None, None, None), layer.dictionary.clone().requires_grad_()
+    pull = torch.func.functional_call(conv, {"weight": filters}, signal)
+    codes = randn(*pull.shape, seed=seed) * (torch.rand(pull.shape) < 0.3)
+    restricted = listed.ListedDictionary.on_support(problem, codes)
+    rows = restricted.take(codes)
+    assert restricted.has_windows and torch.equal(restricted.dense(rows), codes)
+    torch.testing.assert_close(restricted.dense(restricted.analyze(signal)), pull.detach() * (codes != 0))
+    torch.testing.assert_close(restricted.synthesize(rows), layer.reconstruct(codes, signal.shape[2:]))
+    torch.testing.assert_close(restricted.outer(rows, signal), *torch.autograd.grad(pull, filters, codes))
+
+
+CASES = {
+    "trace": ((6, 1, 9), (1, 200), {}),
+    "colour": ((6, 3, 3, 4), (3, 12, 13), {}),
+    "volume": ((4, 1, 3, 2, 3), (1, 6, 5, 7), {}),
+    "mask": ((6, 1, 3, 3), (1, 12, 13), {}),
+    "weights": ((6, 1, 3, 3), (1, 12, 13), {}),
+    "per code": ((6, 1, 3, 3), (1, 12, 13), {}),
+    "stride and padding": ((8, 1, 4, 4), (1, 13, 14), {"stride": 2, "padding": 1}),
+    "l2, non-negative": ((6, 1, 3, 3), (1, 12, 13), {"l2": 0.2, "nonnegative": True}),
+    "groups": ((6, 1, 3, 3), (1, 12, 13), {"regularizer": ta.GroupL1(3), "l2": 0.01}),
+    "huber": ((6, 1, 3, 3), (1, 12, 13), {"loss": ta.HuberLoss(0.7), "padding": 0}),
+    "background": ((6, 1, 3, 3), (1, 12, 13), {"background": 2.0, "padding": 1}),
+    "complex": ((6, 1, 5), (1, 100), {}),
+}
+
+
+def case(name, dtype=torch.float64, **more):
+    shape, size, options = CASES[name]
+    layer = layer_of(atoms(*shape, dtype=dtype), 0.7, freeze=False, **options, **more)
+    signal, noise = randn(3, *size, dtype=dtype), randn(3, *size, seed=3, dtype=dtype)
+    signal[1] *= 0.6
+    given = {
+        "mask": {"mask": noise > -0.5},
+        "weights": {"weights": noise.abs() + 0.1},
+        "per code": {"lmbda": 0.5 + randn(3, shape[0], *size[1:], dtype=dtype).abs()},
+    }.get(name, {})
+    return layer, signal + 1j * noise if name == "complex" else signal, given
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_list_of_all_codes_gives_the_dense_iterates_and_curves(name, always, monkeypatch):
+    monkeypatch.setattr(listed_iteration, "JOINING_PULL", -1.0)
+    monkeypatch.setattr(listed_iteration, "NEAR_THE_STRONGEST", -1.0)
+    solver = ta.ADMM(backend="torch", max_iter=23, rtol=1e-9, on_failure="ignore")
+    layer, signal, given = case(name, solver=solver, exact=False)
+    seen, found = record(layer), layer.solve(signal, **given)
+    monkeypatch.setattr(listed, "WINDOW_VALUES_PER_CODE", 0)
+    expected = layer.solve(signal, **given)
+    assert "on a working set" in found.route[0].reason and "working set" not in expected.route[0].reason
+    assert relative_error(found.codes, expected.codes) < 1e-9
+    for ours, dense in zip(seen[:23], seen[23:], strict=True):
+        for field in ("rho", "primal", "dual", "primal_scale", "dual_scale", "y_step", "z_step"):
+            torch.testing.assert_close(getattr(ours, field), getattr(dense, field), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", CASES)
+def test_a_working_set_reaches_the_dense_optimum_and_its_gradients(name, dtype, always, monkeypatch):
+    def passes(dtype, solver):
+        layer, signal, given = case(name, dtype, solver=solver, learn_lmbda=True)
+        inputs = [
+            t.requires_grad_()
+            for t in (signal, *layer.parameters(), *given.values())
+            if t.dtype != torch.bool
+        ]
+        solution = layer.solve(signal, **given)
+        outputs = [out for out in (solution.codes, solution.background) if out is not None]
+        slopes = [randn(*out.shape, seed=7).to(out.dtype) for out in outputs]
+        return solution, torch.autograd.grad(outputs, inputs, slopes, materialize_grads=True)
+
+    found, gradients = passes(dtype, TORCH)
+    monkeypatch.setattr(listed, "WINDOW_VALUES_PER_CODE", 0)
+    monkeypatch.setattr(function, "is_smooth_on_support", lambda problem: False)
+    best, expected = passes(torch.float64, ta.ADMM(backend="torch", rtol=1e-8, max_iter=20_000))
+    assert "on a working set" in found.route[0].reason and found.converged.all()
+    assert (found.objective <= best.objective * 1.001).all()
+    for ours, theirs in zip(gradients, expected, strict=True):
+        assert (ours - theirs).norm() <= 0.01 * theirs.norm()
+
+
+@pytest.mark.parametrize("loss", [ta.AbsoluteLoss(), ta.NoiseBound(0.7)], ids=repr)
+def test_losses_with_a_kink(loss, always, monkeypatch):
+    layer = layer_of(
+        atoms(6, 1, 3, 3), 2.0, loss=loss, l2=0.3, solver=ta.ADMM(backend="torch", max_iter=5000)
+    )
+    expected = layer.solve(signal := randn(2, 1, 12, 13))
+    monkeypatch.setattr("torchadmm.solving.route.FEW_KINKED_CODES", 0)
+    found = layer.solve(signal)
+    assert "on a working set" in found.route[0].reason
+    torch.testing.assert_close(found.objective, expected.objective, rtol=2e-3, atol=0)
+
+
+def test_dense_codes_go_over_to_the_dense_step_and_sparse_ones_do_not():
+    filters, signal = atoms(32, 1, 5, 5).float(), randn(1, 1, 64, 64).float()
+    sparse, dense = (layer_of(filters, lmbda, l2=1.0, solver=TORCH).solve(signal) for lmbda in (2.5, 0.05))
+    assert "on a working set" in sparse.route[0].reason and "too dense" in dense.route[0].reason
+    assert (dense.duality_gap <= 1e-3 * dense.objective).all()
+
+
+def test_a_fixed_count_misses_no_code(always):
+    layer = layer_of(atoms(6, 1, 3, 3), 0.3, solver=ta.ADMM(rtol=0, max_iter=5, backend="torch"))
+    assert layer.solve(randn(1, 1, 12, 12)).route[0].reason == "a fixed count"
+
+
+@pytest.mark.parametrize("mode", ["plain", "mps", "deterministic"])
+@pytest.mark.parametrize("name", ["stride and padding", "groups"])
+def test_on_the_pretend_gpu(name, mode, always):
+    layer, signal, _ = case(name, torch.float32, solver=TORCH)
+    expected = layer.solve(signal)
+    (slope,) = torch.autograd.grad(expected.codes.sum(), layer.weight)
+    with contextlib.ExitStack() as stack:
+        stack.callback(torch.use_deterministic_algorithms, False)
+        torch.use_deterministic_algorithms(mode == "deterministic")
+        gpu = stack.enter_context(pretend(mps=mode == "mps"))
+        layer = layer.to(gpu.device)
+        found = layer.solve(signal.to(gpu.device))
+        assert "on a working set" in found.route[0].reason and gpu.moved > gpu.peak > 0
+        torch.testing.assert_close(found.objective.cpu(), expected.objective, rtol=1e-3, atol=0)
+        assert relative_error(torch.autograd.grad(found.codes.sum(), layer.weight)[0].cpu(), slope) < 0.02
+
+
+def test_a_matrix_with_groups_needs_no_product_in_float64():
+    layer = layer_of(atoms(32, 16).float(), 1.0, regularizer=ta.GroupL1(4))
+    with pretend() as gpu:
+        assert layer.to(gpu.device).solve(randn(200, 16).float().to(gpu.device)).converged.all()
+        assert gpu.double_products < 0.01 * gpu.products

@@ -1,0 +1,153 @@
+"""Supports that gain and lose one atom at a time, as in matching pursuit and along the lasso's path.
+
+Each sample has some slots for atoms, and a matrix R with RᵀR = (D_SᵀW·D_S + l2)⁻¹. A new atom adds a row to
+R, as to an inverse Cholesky factor. An empty slot has a row and a column of zeros.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+# Correlations that a block of samples holds at once. On a CPU they stay in the cache.
+CPU_BLOCK_SIZE = 1 << 19
+FEWEST_IN_BLOCK = 256
+ACCELERATOR_BLOCK_SIZE = 1 << 25
+# `amax` is several times as fast as `argmax` on a CPU, so it first narrows the search to so many values.
+SEARCH_GROUPS = (64, 32, 50, 16, 25, 20, 10, 8)
+
+
+class Atoms(NamedTuple):
+    """What all samples share."""
+
+    dictionary: Tensor
+    l2: float
+    gram: Tensor | None
+
+    @classmethod
+    def of(cls, dictionary: Tensor, l2: float, batch: int, weighted: bool) -> "Atoms":
+        """With a Gram matrix if all share one that is no larger than the dictionary and the codes."""
+        count, size = dictionary.shape
+        pays = not weighted and count <= size + batch and dictionary.device.type != "mps"
+        return cls(dictionary, l2, dictionary @ dictionary.T if pays else None)
+
+    def blocks(self, batch: int, slots: int) -> Iterator[slice]:
+        """Of samples. Their work space is no larger than the dictionary and the codes."""
+        count, size = self.dictionary.shape
+        each = 3 * count + slots * (slots + (size if self.gram is None else 0))
+        if self.dictionary.device.type == "cpu":
+            step = max(FEWEST_IN_BLOCK, CPU_BLOCK_SIZE // count)
+        else:
+            step = ACCELERATOR_BLOCK_SIZE // each
+        step = max(1, min(step, max(count * (size + batch), CPU_BLOCK_SIZE) // (2 * each)))
+        return (slice(first, first + step) for first in range(0, batch, step))
+
+
+class GrowingSupport:
+    """Values on it are `(B, width)`, where `width` is the number of slots that any sample has used."""
+
+    def __init__(self, atoms: Atoms, weights: Tensor | None, batch: int, slots: int) -> None:
+        self.atoms, self.weights, self.slots = atoms, weights, slots
+        like = atoms.dictionary
+        self.index = like.new_zeros(batch, 0, dtype=torch.long)
+        self.used = like.new_zeros(batch, 0, dtype=torch.bool)
+        self.factor = like.new_zeros(batch, 0, 0)
+        self.chosen = like.new_zeros(batch, slots, like.shape[1]) if atoms.gram is None else None
+
+    @property
+    def width(self) -> int:
+        return self.index.shape[1]
+
+    def widen(self) -> None:
+        """By an empty slot, if there may be one more."""
+        if self.width < self.slots:
+            self.index, self.used = F.pad(self.index, (0, 1)), F.pad(self.used, (0, 1))
+            self.factor = F.pad(self.factor, (0, 1, 0, 1))
+
+    def fitted(self, values: Tensor) -> Tensor:
+        """With zeros for the slots that have been added since."""
+        return F.pad(values, (0, self.width - values.shape[1]))
+
+    def solve(self, values: Tensor) -> Tensor:
+        """(D_SᵀW·D_S + l2)⁻¹·values"""
+        return self._times_transposed(self._times(values))
+
+    def correlate(self, values: Tensor) -> Tensor:
+        """DᵀW·D_S·values, for all atoms."""
+        if self.chosen is None:
+            assert self.atoms.gram is not None
+            return F.embedding_bag(self.index, self.atoms.gram, mode="sum", per_sample_weights=values)
+        signal = (values[:, None] @ self.chosen[:, : self.width])[:, 0]
+        return self._weighted(signal) @ self.atoms.dictionary.T
+
+    def add(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor]:
+        """Give each `wanted` sample its `atom`, unless its squared sine with their span is below `least`.
+
+        All are `(B, 1)`. Returns which samples got theirs, and in which slots.
+        """
+        products, energy = self._products(atom)
+        along = self._times(products)
+        distance = energy + self.atoms.l2 - along.square().sum(1, keepdim=True)
+        is_free, slot = (~self.used).to(torch.uint8).max(1, keepdim=True)
+        added = wanted & is_free.bool() & (distance > least * (energy + self.atoms.l2))
+        row = self._times_transposed(along).neg_().scatter_(1, slot, 1.0)
+        row *= torch.where(added, distance.rsqrt(), 0.0)
+        self.factor.scatter_add_(1, slot[..., None].expand(-1, 1, self.width), row[:, None])
+        self.index.scatter_(1, slot, torch.where(added, atom, self.index.gather(1, slot)))
+        self.used.scatter_(1, slot, added | self.used.gather(1, slot))
+        if self.chosen is not None:
+            rows = torch.arange(len(slot), device=slot.device)
+            self.chosen[rows, slot[:, 0]] = self.atoms.dictionary[self.index.gather(1, slot)[:, 0]]
+        return added, slot
+
+    def remove(self, slot: Tensor, wanted: Tensor) -> None:
+        """A reflection gathers the slot's column of R in its own row, which is then cleared."""
+        column = self.factor.gather(2, slot[..., None].expand(-1, self.width, 1))[..., 0] * wanted
+        own = column.gather(1, slot)
+        mirror = F.normalize(
+            column.scatter_add(1, slot, column.norm(dim=1, keepdim=True).copysign(own)), eps=1e-30
+        )
+        self.factor.addcmul_(mirror[..., None], self._times_transposed(mirror)[:, None], value=-2)
+        self.used.scatter_(1, slot, self.used.gather(1, slot) & ~wanted)
+        self.factor *= self.used[:, :, None] & self.used[:, None]
+
+    def keep(self, rows: Tensor) -> None:
+        self.index, self.used, self.factor = self.index[rows], self.used[rows], self.factor[rows]
+        self.weights = None if self.weights is None else self.weights[rows]
+        self.chosen = None if self.chosen is None else self.chosen[rows]
+
+    def without_members(self, scores: Tensor) -> Tensor:
+        """In place, they become −∞."""
+        return scores.scatter_add_(1, self.index, torch.where(self.used, -torch.inf, 0.0).to(scores.dtype))
+
+    def _times(self, values: Tensor) -> Tensor:
+        return (self.factor * values[:, None]).sum(2)
+
+    def _times_transposed(self, values: Tensor) -> Tensor:
+        return (self.factor * values[:, :, None]).sum(1)
+
+    def _weighted(self, signal: Tensor) -> Tensor:
+        return signal if self.weights is None else signal * self.weights
+
+    def _products(self, atom: Tensor) -> tuple[Tensor, Tensor]:
+        """With the atoms in the slots, and with itself."""
+        if (gram := self.atoms.gram) is not None:
+            return gram.take(atom * len(gram) + self.index), gram.diagonal()[atom]
+        assert self.chosen is not None
+        new = self.atoms.dictionary[atom[:, 0]]
+        weighted = self._weighted(new)
+        products = (self.chosen[:, : self.width] @ weighted[..., None])[..., 0]
+        return products, (new * weighted).sum(1, keepdim=True)
+
+
+def largest(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's largest value and its first place, as `(B, 1)`."""
+    size = next((size for size in SEARCH_GROUPS if scores.shape[1] % size == 0), 0)
+    if not size or scores.device.type != "cpu":
+        return tuple(scores.max(1, keepdim=True))  # type: ignore[return-value]
+    groups = scores.view(len(scores), -1, size)
+    group = groups.amax(2).argmax(1, keepdim=True)
+    best, place = groups.gather(1, group[..., None].expand(-1, 1, size))[:, 0].max(1, keepdim=True)
+    return best, group * size + place
