@@ -107,7 +107,7 @@ def _placing(random: Generator, taps: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _signal(random: Generator, problem: SurveyProblem, noise_level: float) -> Tensor:
-    noise, layer = problem.signal, problem.layer(solver=ta.Unrolled(1))
+    noise, layer = problem.signal, problem.layer(solver=ta.Unrolled(1, 1.0))
     if noise_level == math.inf:
         return noise
     shape = layer(noise).shape

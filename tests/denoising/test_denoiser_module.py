@@ -19,7 +19,7 @@ def test_it_gives_what_denoise_gives_at_any_size(channels):
     denoiser = ta.Denoiser(channels)
     assert psnr(denoiser(noisy, 0.1), ta.denoise(noisy, 0.1)) > 80 and psnr(denoiser(noisy, 0.1), clean) > 26
     assert denoiser(noisy[0, :, :1, :3], 0.1).shape == (channels, 1, 3)
-    assert psnr(denoiser(clean, 0.0), clean) > 40
+    assert psnr(denoiser(clean, 0.0), clean) > psnr(denoiser(clean, 0.05), clean) + 3
 
 
 def test_gradients_reach_the_pictures_and_sigma_and_the_weights_once_thawed():

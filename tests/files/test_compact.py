@@ -93,8 +93,9 @@ def test_resuming_and_what_cannot_be_met(tmp_path, capsys):
         assert np.load(tmp_path / "codes" / "a.png.npz")["version"] == version
     assert not list(tmp_path.rglob("*.backup"))
     assert run("encode", tmp_path / "in", "--out", tmp_path / "codes", "--psnr", 30, "--lmbda", 0.1) == 1
-    save(tmp_path / "floats.tif", np.random.default_rng(0).random((9, 9), np.float32))
-    assert run("encode", tmp_path / "floats.tif", "--out", tmp_path / "codes", "--psnr", 115) == 1
+    translucent = np.random.default_rng(0).integers(256, size=(9, 9, 4), dtype=np.uint8)
+    save(tmp_path / "fine.png", translucent)  # On white, its values lie between the levels of a byte.
+    assert run("encode", tmp_path / "fine.png", "--out", tmp_path / "codes", "--psnr", 115) == 1
     assert "lower --psnr" in capsys.readouterr().err
 
 

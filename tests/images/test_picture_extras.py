@@ -6,7 +6,7 @@ import torch
 from pictures import decibels, pixels, run
 from PIL import Image, ImageCms
 
-from torchadmm.images.reading import read_pages
+from torchadmm.images.reading import read_picture
 from torchadmm.images.writing import write_png
 
 MAKE, ORIENTATION, EXIF_IFD, GPS_IFD, TAKEN = 271, 274, 34665, 34853, 36867
@@ -59,7 +59,7 @@ def test_transparency(tmp_path, colour, depth):
     planes = np.dstack([noisy(colour), np.arange(40 * 48).reshape(40, 48) % 256])
     write_png(tmp_path / "a.png", torch.tensor(planes).permute(2, 0, 1) / 255, depth)
     result = np.array(Image.open(path := denoised(tmp_path / "a.png")))
-    assert (result[..., -1] == planes[..., -1]).all() and read_pages(path)[0].bit_depth == depth
+    assert (result[..., -1] == planes[..., -1]).all() and read_picture(path).bit_depth == depth
     assert decibels(result[..., : 1 + 2 * colour].squeeze(), pixels(40, 48, colour)) > 28
 
 

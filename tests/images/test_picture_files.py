@@ -48,11 +48,7 @@ def test_sixteen_bit_colour_tiff(tmp_path, options):
     tifffile.imwrite(
         tmp_path / "a.tif", values.transpose(2, 0, 1) if planar else values, photometric="rgb", **options
     )
-    if planar:
-        with pytest.raises(FileError, match="separate planes"):
-            read_picture(tmp_path / "a.tif")
-    else:
-        assert np.array_equal(levels(tmp_path / "a.tif", 65535), values)
+    assert np.array_equal(levels(tmp_path / "a.tif", 65535), values)
 
 
 def test_white_is_zero_tiff(tmp_path):
@@ -129,10 +125,14 @@ def test_a_picture_past_the_limit_is_refused_from_its_header(tmp_path):
         read_picture(tmp_path / "a.png")
 
 
-def test_floats_outside_the_unit_range_are_refused(tmp_path):
+def test_floats_count_against_one_or_else_against_their_own_range(tmp_path):
     assert levels(save(tmp_path / "a.tif", np.full((1, 1), 0.2, np.float32))) == 51
-    with pytest.raises(FileError, match="from 7 to 7"):
-        read_picture(save(tmp_path / "a.tif", np.full((1, 1), 7, np.float32)))
+    picture = read_picture(save(tmp_path / "a.tif", np.array([[-7, 0, 21]], np.float32)))
+    assert picture.pixels.flatten().tolist() == [0, 0.25, 1] and picture.value_range[:3] == (
+        "float32",
+        -7,
+        21,
+    )
 
 
 def linear_profile(grey=False):
@@ -181,7 +181,11 @@ def test_tiff_byte_orders(tmp_path, dtype, order, compression):
     values = np.array([[1, 2], [100, 30000]])
     stored = (values / 65535 if dtype == "f4" else values).astype(dtype)
     tifffile.imwrite(tmp_path / "a.tif", stored, byteorder=order, compression=compression)
-    assert np.array_equal(levels(tmp_path / "a.tif", 65535), values)
+    picture = read_picture(tmp_path / "a.tif")
+    if picture.value_range is None:
+        assert np.array_equal(levels(tmp_path / "a.tif", 65535), values)
+    else:
+        assert np.array_equal(picture.value_range.to_values(picture.pixels[0].numpy()), stored)
 
 
 @pytest.mark.parametrize("suffix", ["avif", "webp", "jp2", "tga", "pgm"])

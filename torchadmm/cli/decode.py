@@ -4,15 +4,17 @@ import argparse
 import os
 from pathlib import Path
 
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from ..files.archive import FileError, lack_of_memory_named
-from ..files.codes import dictionary_for, find_code_files, read_codes, read_header
+from ..files.codes import dictionary_for, find_code_files, read_codes, read_header, read_units
 from ..files.dictionary import load_dictionary
+from ..images.picture import Picture
 from ..images.reading import check_size
 from ..images.synthesis import synthesize
-from ..images.writing import write_png
+from ..images.writing import write_png, write_tiff
 from . import common
 from .common import CommandError, complain, counted
 
@@ -56,4 +58,8 @@ def _decode(path: Path, target: Path, dictionary: Tensor | None, max_megapixels:
     check_size(path, header.width, header.height, max_megapixels)
     header, codes, smooth = read_codes(path, max_megapixels)
     pixels = synthesize(codes, dictionary_for(path, header, codes, dictionary), smooth)
+    if (units := read_units(path, header)) is not None:
+        pixels[torch.from_numpy(units.missing)] = torch.nan
+        picture = Picture(pixels, header.bit_depth, value_range=units.value_range)
+        common.note_kept(write_tiff(target.with_suffix(".tif"), [picture]))
     common.note_kept(write_png(target, pixels, header.bit_depth))

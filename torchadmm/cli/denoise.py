@@ -1,6 +1,7 @@
-"""Remove noise from pictures, writing one PNG file for each."""
+"""Remove noise from pictures, writing a PNG for each, and a TIFF for what a PNG cannot hold."""
 
 import argparse
+from itertools import chain
 from pathlib import Path
 from statistics import median
 
@@ -13,9 +14,9 @@ from ..denoising.denoise import NOT_WHITE, denoise_picture
 from ..denoising.network import TRAINED_NOISE
 from ..denoising.noise import Noise
 from ..files.archive import FileError, lack_of_memory_named
-from ..images.extras import Extras
-from ..images.reading import read_pages
-from ..images.writing import pillow_can_write, write_png, write_tiff
+from ..images.picture import Picture, filled
+from ..images.reading import Frames, open_frames
+from ..images.writing import write_png, write_tiff
 from . import common
 from .common import complain, counted, number
 from .sources import Source, find_pictures
@@ -29,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sigma",
         type=number(float, below=255),
         metavar="S",
-        help="the noise's deviation, where white is 255 at any depth (default: estimated for each picture)",
+        help="the noise's deviation, where the picture's range is 255 (default: estimated for each picture)",
     )
     common.add_paths_and_device(parser)
 
@@ -67,45 +68,83 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _denoise(source: Source, arguments: argparse.Namespace, device: torch.device) -> list[Noise]:
+    """Frame by frame. The PNG is written last, so that a failure leaves neither file."""
     if source.problem:
         raise FileError(source.path, source.problem)
-    pictures = read_pages(source.path, arguments.max_megapixels)
-    sigma = None if arguments.sigma is None else arguments.sigma / 255
-    # The pages of a stack share one scale.
-    brightest = {
-        picture.bit_depth: picture for picture in sorted(pictures, key=lambda picture: picture.white)
-    }
-    if 16 in brightest and brightest[16].white < 1:
-        bits = brightest[16].bits_in_use
-        complain(f"{source.path}: it uses {bits} of its 16 bits, so the noise counts against those")
-    pages, noises = [], []
-    for picture in pictures:
-        white = brightest[picture.bit_depth].white
-        try:
-            clean, noise = denoise_picture((picture.pixels / white).to(device), sigma)
-        except ValueError as error:
-            raise FileError(source.path, str(error).replace("sigma", "--sigma")) from error
-        clean = clean.clamp_(0, 1).mul_(white).cpu()
-        pixels = clean if picture.alpha is None else torch.cat([clean, picture.alpha])
-        pages.append((pixels, picture.bit_depth, picture.extras))
-        noises.append(noise)
-    _write(source, arguments.out, pages)
-    if grain := max(noise.grain for noise in noises):
+    with open_frames(source.path, arguments.max_megapixels) as frames:
+        frames.check_total_size()
+        cleaner = Cleaner(frames, None if arguments.sigma is None else arguments.sigma / 255, device)
+        first = cleaner.cleaned(0)
+        if reason := _beyond_png(first, len(frames)):
+            others = map(cleaner.cleaned, range(1, len(frames)))
+            common.note_kept(
+                write_tiff(arguments.out / f"{source.name}.tif", chain([first], others), frames.tiff)
+            )
+            complain(f"{source.path}: {source.name}.tif has {reason}, and {source.name}.png is only a view")
+            if frames.tiff.has_exif if frames.tiff else first.extras.exif:
+                cleaner.lost["EXIF data in the TIFF"] = None
+    pixels = first.pixels if first.alpha is None else torch.cat([first.pixels, first.alpha])
+    common.note_kept(write_png(arguments.out / f"{source.name}.png", pixels, first.bit_depth, first.extras))
+    if grain := max(noise.grain for noise in cleaner.noises):
         complain(f"{source.path}: {NOT_WHITE}; try --sigma {255 * grain:.0f}")
-    if lost := dict.fromkeys(name for picture in pictures for name in picture.extras.others):
-        complain(f"{source.path}: not kept: its {', '.join(lost)}")
-    return noises
+    if cleaner.lost:
+        complain(f"{source.path}: not kept: its {', '.join(cleaner.lost)}")
+    return cleaner.noises
 
 
-def _write(source: Source, out: Path, pages: list[tuple[Tensor, int, Extras]]) -> None:
-    common.note_kept(write_png(out / f"{source.name}.png", *pages[0]))
-    if len(pages) == 1:
-        return
-    if all(pillow_can_write(*page[:2]) for page in pages):
-        common.note_kept(write_tiff(out / f"{source.name}.tif", pages))
-        where = f"{source.name}.tif has them all"
-    else:
-        for place, page in enumerate(pages[1:], 2):
-            common.note_kept(write_png(out / f"{source.name}.page{place}.png", *page))
-        where = f"the others are {source.name}.page2.png and so on"
-    complain(f"{source.path}: {source.name}.png is the first of its {len(pages)} pages, and {where}")
+def _beyond_png(first: Picture, frames: int) -> str:
+    """What only a TIFF can hold, if anything."""
+    if frames > 1:
+        return f"all its {frames} pages"
+    if first.bands is not None:
+        return "all its bands"
+    if first.value_range is not None:
+        return "its own type and units"
+    return "its calibration and tags" if first.layout is not None and first.layout.needs_tiff else ""
+
+
+class Cleaner:
+    """For the frames of one file, which share one scale."""
+
+    def __init__(self, frames: Frames, sigma: float | None, device: torch.device) -> None:
+        self.frames, self.sigma, self.device = frames, sigma, device
+        self.noises: list[Noise] = []
+        self.lost: dict[str, None] = {}
+        self.bits_in_use = 0
+
+    def cleaned(self, index: int) -> Picture:
+        picture = self.frames.read(index)
+        if not index and picture.value_range is not None:
+            self._say(f"its values are {picture.value_range}, so the noise counts 255 for that range")
+        self.lost |= dict.fromkeys(picture.extras.others)
+        white, may_be_clipped = self._white(picture), picture.value_range is None
+        pixels = self._planes(picture.pixels, white, may_be_clipped)
+        if picture.bands is None:
+            return picture._replace(pixels=pixels)
+        bands = [self._planes(band, white, may_be_clipped) for band in picture.bands.split(1)]
+        return picture._replace(pixels=pixels, bands=torch.cat(bands))
+
+    def _say(self, text: str) -> None:
+        complain(f"{self.frames.path}: {text}")
+
+    def _white(self, picture: Picture) -> float:
+        if picture.bit_depth < 16 or picture.value_range is not None:
+            return 1.0
+        if not self.bits_in_use:
+            others = map(self.frames.read, range(len(self.frames)) if len(self.frames) > 1 else ())
+            self.bits_in_use = max(frame.bits_in_use for frame in chain([picture], others))
+            if self.bits_in_use < 16:
+                self._say(f"it uses {self.bits_in_use} of its 16 bits, so the noise counts against those")
+        return (2**self.bits_in_use - 1) / 65535
+
+    def _planes(self, planes: Tensor, white: float, may_be_clipped: bool) -> Tensor:
+        missing = planes.isnan()
+        whole = (filled(planes) / white).to(self.device)
+        try:
+            clean, noise = denoise_picture(
+                whole, self.sigma, may_be_clipped, missing if missing.any() else None
+            )
+        except ValueError as error:
+            raise FileError(self.frames.path, str(error).replace("sigma", "--sigma")) from error
+        self.noises.append(noise)
+        return clean.clamp_(0, 1).mul_(white).cpu().masked_fill_(missing, torch.nan)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 from tqdm import tqdm
@@ -17,10 +18,11 @@ from .. import ranks
 from ..core.settings import ADMM
 from ..files.archive import FileError, NewerFormat, damage_named, lack_of_memory_named
 from ..files.atomic import remove_unfinished
-from ..files.codes import Header, read_header, store_dictionary, write_codes, write_compact
+from ..files.codes import Header, Units, read_header, store_dictionary, write_codes, write_compact
 from ..files.dictionary import default_dictionary, dictionary_hash, load_dictionary
 from ..images import quality
-from ..images.reading import Picture, read_picture
+from ..images.picture import Picture, filled
+from ..images.reading import read_picture
 from ..images.samples import psnr
 from ..images.windowed import Coding, code_picture
 from ..layers.cbpdn import CBPDN
@@ -37,7 +39,7 @@ LARGEST_LOGGED_SIDE = 1024
 # A picture whose λmax is below this is flat but for rounding, and needs no codes.
 BLANK = 1e-3
 
-Writer = Callable[[Path, Header], Path | None]
+Writer = Callable[..., Path | None]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -146,6 +148,18 @@ class Encoder:
             self.tally.current += 1
             return
         picture = read_picture(source.path, self.arguments.max_megapixels)
+        units = None
+        present: Tensor | slice = slice(None)
+        if picture.value_range is not None:
+            complain(
+                f"{source.path}: its values are {picture.value_range}, "
+                "so λ and the PSNR count against that range"
+            )
+            units = Units(picture.value_range, picture.pixels.isnan().numpy())
+            present = (
+                torch.from_numpy(~units.missing) if 0 < units.missing.sum() < units.missing.size else present
+            )
+            picture = picture._replace(pixels=filled(picture.pixels))
         pixels, white = picture.pixels, picture.white
         channels, height, width = pixels.shape
         header = Header(
@@ -161,13 +175,15 @@ class Encoder:
             self.hook._subject = source.name.encode(errors="backslashreplace").decode()
         self._name_what_is_lost(source, picture)
         code = self._code_plainly if self.arguments.psnr is None else self._code_to_quality
-        coding, header, write = code(source, picture, header)
+        coding, header, write = code(source, picture, header, present)
         self._store_dictionary(channels)
         note_in_journal(
             self.out, ranks.rank(), source.name, source.path, round(time.perf_counter() - started, 3)
         )
         status = "converged" if coding.converged else "max_iter"
-        common.note_kept(write(target, replace(header, iterations=coding.iterations, status=status)))
+        common.note_kept(
+            write(target, replace(header, iterations=coding.iterations, status=status), units=units)
+        )
         if self.logs and logged_in_full(self.tally.coded):
             self._log_pictures(original=pixels / white, reconstruction=coding.reconstruction / white)
         self.tally.coded += 1
@@ -178,11 +194,19 @@ class Encoder:
             complain(f"{source.path}: only the first of its {picture.extras.pages} pages is coded")
         if picture.alpha is not None:
             complain(f"{source.path}: its transparency is not kept; it is coded as it looks on white")
-        for name in picture.extras.names():
+        if picture.bands is not None:
+            coded, total = len(picture.pixels), len(picture.pixels) + len(picture.bands)
+            complain(f"{source.path}: {coded} of its {total} bands are coded; the later ones are left out")
+        if picture.layout is not None and picture.layout.infinities is not None:
+            complain(f"{source.path}: its infinite values are left out, and will be decoded as NaN")
+        names = picture.extras.names()
+        if picture.layout is not None and picture.layout.needs_tiff:
+            names.append("calibration or geographic tags")
+        for name in names:
             self.tally.not_kept[name] = self.tally.not_kept.get(name, 0) + 1
 
     def _code_plainly(
-        self, source: Source, picture: Picture, header: Header
+        self, source: Source, picture: Picture, header: Header, present: Tensor | slice
     ) -> tuple[Coding, Header, Writer]:
         pixels, white = picture.pixels, picture.white
         lmbda = self.arguments.lmbda * white
@@ -196,16 +220,19 @@ class Encoder:
                 f"only its smooth part; pass a value below {largest:.3g}"
             )
         header = replace(
-            header, lmbda=lmbda, nonzeros=count, psnr=psnr(coding.reconstruction / white, pixels / white)
+            header,
+            lmbda=lmbda,
+            nonzeros=count,
+            psnr=psnr(coding.reconstruction[present] / white, pixels[present] / white),
         )
         return coding, header, partial(write_codes, codes=coding.codes, smooth=coding.smooth)
 
     def _code_to_quality(
-        self, source: Source, picture: Picture, header: Header
+        self, source: Source, picture: Picture, header: Header, present: Tensor | slice
     ) -> tuple[Coding, Header, Writer]:
         target, channels = self.arguments.psnr, len(picture.pixels)
         coding, (reached, parts) = quality.code_to_quality(
-            self.layers[channels], self.dictionaries[channels], picture, target
+            self.layers[channels], self.dictionaries[channels], picture, target, present
         )
         if not reached >= target:
             raise FileError(

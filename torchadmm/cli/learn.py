@@ -14,6 +14,7 @@ from .. import ranks
 from ..files.archive import FileError, lack_of_memory_named
 from ..files.dictionary import LARGEST_FILTER, save_dictionary
 from ..images.highpass import highpass, mirrored
+from ..images.picture import filled
 from ..images.reading import read_picture
 from ..images.writing import write_png
 from ..layers.cbpdn import CBPDN
@@ -114,7 +115,7 @@ def _pool(sources: list[Source], crop: int, arguments: argparse.Namespace) -> tu
                 raise FileError(path, problem)
             with lack_of_memory_named(path):
                 read = read_picture(path, arguments.max_megapixels)
-                pieces += _pieces(read.pixels / read.white, crop, POOL_PIXELS // len(chosen), random)
+                pieces += _pieces(filled(read.pixels) / read.white, crop, POOL_PIXELS // len(chosen), random)
             kinds[len(read.pixels)] += 1
         except FileError as error:
             failed += 1

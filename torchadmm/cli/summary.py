@@ -32,10 +32,10 @@ def print_summary(
         density = sum(row["nonzeros"] for row in rows) / sum(row["width"] * row["height"] for row in rows)
         middle = sorted(row["psnr"] for row in rows)[len(rows) // 2]
         print(f"Median PSNR {middle:.1f} dB, with {density:.2f} non-zeros a pixel.")
-        _print_sizes(rows)
+        _print_sizes(rows, to_quality)
     if lost := sum((Counter(tally.not_kept) for tally in tallies), Counter[str]()):
         kinds = ", ".join(f"the {name} of {counted(count, 'picture')}" for name, count in lost.items())
-        print(f"Code files hold sRGB pixels alone. Not kept: {kinds}.")
+        print(f"Code files hold pixels alone. Not kept: {kinds}.")
     if to_quality:  # The quality has been measured, however the solves went.
         return
     if empty := sum(not row["nonzeros"] for row in rows):
@@ -44,12 +44,14 @@ def print_summary(
         complain(f"{counted(slow, 'picture')} did not converge (status max_iter); raise --max-iter or --rtol")
 
 
-def _print_sizes(rows: list[dict[str, Any]]) -> None:
+def _print_sizes(rows: list[dict[str, Any]], to_quality: bool) -> None:
     size, pixels = sum(row["bytes"] for row in rows), sum(row["width"] * row["height"] for row in rows)
     line = f"The code files take {_bytes(size)}, or {8 * size / pixels:.2f} bits per pixel"
     if all(isinstance(row["source_bytes"], int) for row in rows):
         line += f"; the pictures' files take {_bytes(sum(row['source_bytes'] for row in rows))}"
     print(f"{line}.")
+    if not to_quality:
+        print("These files are for analysis. For small ones, pass a quality, such as --psnr 35.")
 
 
 def _bytes(size: int) -> str:

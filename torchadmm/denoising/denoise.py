@@ -83,22 +83,30 @@ def _check_units(picture: Tensor, sigma: float, white: int) -> None:
 
 @torch.no_grad()
 @cpu_by_default()
-def denoise_picture(picture: Tensor, sigma: float | None) -> tuple[Tensor, Noise]:
-    """`picture` is `(C, H, W)`, with white at 1. Returns the result, and the noise that was removed."""
+def denoise_picture(
+    picture: Tensor, sigma: float | None, may_be_clipped: bool = True, guessed: Tensor | None = None
+) -> tuple[Tensor, Noise]:
+    """`picture` is `(C, H, W)`, with white at 1. Returns the result, and the noise that was removed.
+
+    `guessed` marks the pixels that were filled in, and that say nothing about the noise.
+    """
     if not picture.isfinite().all():
         raise ValueError("images holds NaN or infinity; fill those pixels in first")
     if len(picture) == 3 and picture[0].equal(picture[1]) and picture[0].equal(picture[2]):
-        grey, noise = denoise_picture(picture[:1], sigma)  # Its noise is not independent among the channels.
+        # Its noise is not independent among the channels.
+        grey, noise = denoise_picture(
+            picture[:1], sigma, may_be_clipped, None if guessed is None else guessed[:1]
+        )
         return grey.repeat(3, 1, 1), noise
     low, high = map(float, picture.aminmax())
-    clipped = low >= 0 and high <= 1 and (low == 0 or high == 1)
-    noise = estimate_noise(picture, clipped) if sigma is None else Noise(sigma)
+    clipped = may_be_clipped and low >= 0 and high <= 1 and (low == 0 or high == 1)
+    noise = estimate_noise(picture, clipped, guessed) if sigma is None else Noise(sigma)
     if not noise.gain:
         return _without_white_noise(picture, noise.sigma, clipped), noise
     even = stabilised(picture, noise)
     top = float(even.amax())
     means = _without_white_noise(even.div_(top), 1 / top, False)
-    if high == 1:  # The transform's inverse sees to the dark end.
+    if may_be_clipped and high == 1:  # The transform's inverse sees to the dark end.
         means = torch.where(means > 0.5, unclipped(means, 1 / top), means)
     clean = unstabilised(means.mul_(top), noise)
     return clean.clamp_(0, 1) if clipped else clean, noise

@@ -21,6 +21,9 @@ SURE_RISE = 1.35
 """Enough where the line fits closely."""
 # Noise is not white if the quiet blocks have this many times more in these waves, and so much of the range.
 MIDDLING, GRAINY, VISIBLE = (4, 6), 4.0, 3 / 255
+# A thumbnail has no quiet block. If its middling waves are this much stronger, its fast ones are detail too.
+FEW_PIXELS = 80 * 80
+THUMBNAILS_DETAIL = 2.5
 
 
 class Noise(NamedTuple):
@@ -50,15 +53,17 @@ class _Blocks(NamedTuple):
         return float(self.fast.mean() / _variance_left(self.at_limits.mean().clamp(1e-6, 0.5)))
 
 
-def estimate_noise(picture: Tensor, clipped: bool) -> Noise:
+def estimate_noise(picture: Tensor, clipped: bool, guessed: Tensor | None = None) -> Noise:
     """From the fast waves of the blocks that have the least in their slow ones (Ponomarenko et al., 2007).
 
     The two are independent in white noise, so the choice does not bias the result.
     """
-    if (blocks := _noisy_blocks(picture, clipped)) is None:
+    if (blocks := _noisy_blocks(picture, clipped, guessed)) is None:
         return Noise(0.0)
     shares = blocks.at_limits
     quiet = blocks.select(shares <= max(MUCH_CLIPPED, float(shares.quantile(QUIET_SHARE)))).quiet()
+    if picture[0].numel() < FEW_PIXELS and quiet.middling.mean() > THUMBNAILS_DETAIL * quiet.fast.mean():
+        return Noise(0.0)
     grain, low, high = float(quiet.middling.mean().sqrt()), *map(float, picture.aminmax())
     if quiet.middling.mean() > GRAINY * quiet.fast.mean() and grain > VISIBLE * (high - low):
         return Noise(math.sqrt(quiet.variance()), grain=grain)
@@ -67,7 +72,7 @@ def estimate_noise(picture: Tensor, clipped: bool) -> Noise:
     return Noise(math.sqrt(quiet.variance()))
 
 
-def _noisy_blocks(picture: Tensor, clipped: bool) -> _Blocks | None:
+def _noisy_blocks(picture: Tensor, clipped: bool, guessed: Tensor | None) -> _Blocks | None:
     channels, height, width = picture.shape
     if min(height, width) < SIDE:
         raise ValueError(f"{width}x{height} pixels are too few to estimate the noise from; pass sigma")
@@ -81,6 +86,9 @@ def _noisy_blocks(picture: Tensor, clipped: bool) -> _Blocks | None:
     )
     # Noise also fills the blocks all round, as the soft edges of a drawing do not.
     noisy = (F.max_pool2d(even.float().mean((3, 4)), 3, 1, 1) <= MUCH_EVEN).flatten()
+    if guessed is not None:
+        share = guessed.unfold(1, SIDE, stride).unfold(2, SIDE, stride).cpu().float().mean((3, 4)).flatten()
+        noisy &= (share <= share.quantile(2 * QUIET_SHARE)) & (share < 0.5)
     if noisy.sum() < min(LEAST_BLOCKS, len(noisy) / 4):
         return None
     blocks = blocks.reshape(-1, SIDE**2)[noisy]

@@ -3,9 +3,10 @@
 import json
 import math
 import re
+import zlib
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,9 +16,12 @@ from . import compact
 from .archive import FileError, Format, check_expansion
 from .atomic import keep_aside
 from .dictionary import dictionary_hash, load_dictionary, save_dictionary
+from .value_range import ValueRange
 
-FORMAT = Format("torchadmm-codes", 2, "code file")
+FORMAT = Format("torchadmm-codes", 3, "code file")
+# A file gets the earliest version that can hold it. The third is either of these, with a picture's own units.
 PLAIN = FORMAT._replace(version=1)
+COMPACT = FORMAT._replace(version=2)
 MAX_MEGAPIXELS = 50.0
 LARGEST_HEADER, LARGEST_FILTER, MOST_FILTERS = 1 << 16, 64, 1 << 26
 SMOOTH_LEVELS = 65535
@@ -41,15 +45,53 @@ class Header:
     psnr: float
 
 
-def write_codes(path: Path, header: Header, codes: Tensor, smooth: Tensor) -> Path | None:
+class Units(NamedTuple):
+    value_range: ValueRange
+    missing: np.ndarray
+    """Boolean, and shaped like the picture."""
+
+
+def _write(path: Path, usual: Format, units: Units | None, **arrays: Any) -> None:
+    if units is None:
+        return usual.write(path, **arrays)
+    text, missing = (
+        json.dumps(units.value_range._asdict()),
+        zlib.compress(np.packbits(units.missing).tobytes()),
+    )
+    FORMAT.write(
+        path, **arrays, units=np.frombuffer(text.encode(), np.uint8), missing=np.frombuffer(missing, np.uint8)
+    )
+
+
+def read_units(path: Path, header: Header) -> Units | None:
+    """Check the picture's size first, as the mask can be tiny."""
+    with FORMAT.open(path) as arrays:
+        if int(arrays["version"]) < FORMAT.version:
+            return None
+        value_range, shape = (
+            ValueRange(**json.loads(arrays["units"].tobytes())),
+            (header.channels, header.height, header.width),
+        )
+        if not value_range.is_sound:
+            raise FileError(path, "it is damaged: its units make no sense")
+        bits = zlib.decompressobj().decompress(arrays["missing"].tobytes(), math.prod(shape) // 8 + 1)
+        missing = np.unpackbits(np.frombuffer(bits, np.uint8))[: math.prod(shape)].reshape(shape)
+        return Units(value_range, missing.view(bool))
+
+
+def write_codes(
+    path: Path, header: Header, codes: Tensor, smooth: Tensor, units: Units | None = None
+) -> Path | None:
     """`codes` is sparse and coalesced, and `smooth` holds multiples of 1/65535.
 
     Returns where another program's file of that name was kept aside.
     """
     kept = None if FORMAT.wrote(path) else keep_aside(path)
     indices = np.ravel_multi_index(tuple(codes.indices().numpy()), codes.shape)
-    PLAIN.write(
+    _write(
         path,
+        PLAIN,
+        units,
         **asdict(header),
         shape=np.array(codes.shape, np.int64),
         indices=indices.astype(np.uint32 if math.prod(codes.shape) <= 1 << 32 else np.int64),
@@ -59,14 +101,20 @@ def write_codes(path: Path, header: Header, codes: Tensor, smooth: Tensor) -> Pa
     return kept
 
 
-def write_compact(path: Path, header: Header, parts: compact.Parts, shape: tuple[int, ...]) -> Path | None:
+def write_compact(
+    path: Path, header: Header, parts: compact.Parts, shape: tuple[int, ...], units: Units | None = None
+) -> Path | None:
     """Version 2. Returns what `write_codes` does."""
     kept = None if FORMAT.wrote(path) else keep_aside(path)
     payload, widths = compact.pack(parts)
     layout = {"shape": shape, "widths": widths, "counts": [len(part.levels) for part in parts]}
     text = json.dumps(asdict(header) | layout, separators=(",", ":"))
-    FORMAT.write(
-        path, header=np.frombuffer(text.encode(), np.uint8), payload=np.frombuffer(payload, np.uint8)
+    _write(
+        path,
+        COMPACT,
+        units,
+        header=np.frombuffer(text.encode(), np.uint8),
+        payload=np.frombuffer(payload, np.uint8),
     )
     return kept
 
@@ -94,8 +142,13 @@ def _compact_fields(path: Path, arrays: Any) -> dict[str, Any]:
     return given
 
 
+def _is_compact(arrays: Any) -> bool:
+    version = int(arrays["version"])
+    return version == COMPACT.version or (version == FORMAT.version and "payload" in arrays)
+
+
 def _header(path: Path, arrays: Any) -> Header:
-    if int(arrays["version"]) == FORMAT.version:
+    if _is_compact(arrays):
         given = _compact_fields(path, arrays)
         return Header(**{field.name: given[field.name] for field in fields(Header)})
     return Header(**{field.name: field.type(arrays[field.name].item()) for field in fields(Header)})  # type: ignore[operator]
@@ -114,7 +167,7 @@ def read_codes(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[Head
     """The header, the sparse codes and the smooth part. The limit is for version 2, which can be tiny."""
     with FORMAT.open(path) as arrays:
         header = _header(path, arrays)
-        if int(arrays["version"]) == FORMAT.version:
+        if _is_compact(arrays):
             return header, *_read_compact(path, header, arrays, max_megapixels)
         return header, *_read_plain(path, header, arrays)
 

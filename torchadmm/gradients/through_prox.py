@@ -29,6 +29,8 @@ from .on_support import DEFAULT_RTOL, report_backward
 
 Map = Callable[[Tensor], Tensor]
 CHECK_EVERY = 10
+# A singular system has no solution. That shows when so many steps leave this share of its residual.
+PATIENCE, STALLED = 100, 0.97
 
 
 class CodesBlock(NamedTuple):
@@ -93,7 +95,8 @@ def prox_gradients(
 
     g = (upstream[0], torch.zeros_like(b), upstream[1] if problem.terms.background else torch.zeros_like(b))
     right = derivative((-scale * block.take(g[0]), g[1], -units.gain * g[2]))
-    solution, residual = minimum_residual(apply, (*right, g[1]), rtol, settings.backward_max_iter)
+    patience = PATIENCE if settings.solver._stops_early else settings.backward_max_iter
+    solution, residual = minimum_residual(apply, (*right, g[1]), rtol, settings.backward_max_iter, patience)
     report_backward(residual, residual > 10 * rtol, rtol, settings)
     moved, p = derivative(solution[:3]), solution[3] / units.gain
     moved = (block.dense(moved[0]), *moved[1:])
@@ -114,7 +117,7 @@ def prox_gradients(
 
 
 def minimum_residual(
-    apply: Callable[[Blocks], Blocks], right: Blocks, rtol: float, max_iter: int
+    apply: Callable[[Blocks], Blocks], right: Blocks, rtol: float, max_iter: int, patience: int
 ) -> tuple[Blocks, Tensor]:
     """MINRES (Paige and Saunders, 1975), on each sample's own symmetric system."""
     lengths = [part[0].numel() for part in right]
@@ -136,8 +139,11 @@ def minimum_residual(
     x, last_v, w, last_w = (torch.zeros_like(v) for _ in range(4))
     left, cosine = size.sign(), torch.ones_like(size)
     beta, sine, last_sine, last_cosine = 0 * size, 0 * size, 0 * size, cosine
+    earlier, hopeful = 2 * left, left > 0
     for count in range(max_iter):
-        running = left.abs() > rtol
+        if count % patience == 0:
+            earlier, hopeful = left.abs(), hopeful & (left.abs() < STALLED * earlier)
+        running = hopeful & (left.abs() > rtol)
         if count % CHECK_EVERY == 0 and not running.any():
             break
         u = joined(apply(parted(v))).addcmul_(last_v, beta, value=-1)

@@ -2,14 +2,23 @@
 
 import re
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from PIL import Image
 
-ORIENTATION, X_RESOLUTION, EXIF_IFD, GPS_IFD, INTEROP_IFD = 274, 282, 34665, 34853, 40965
+ORIENTATION, EXIF_IFD, GPS_IFD, INTEROP_IFD = 274, 34665, 34853, 40965
 # A TIFF's other tags describe the layout of its bytes.
 DESCRIPTIVE_TAGS = frozenset({269, 270, 271, 272, 285, 305, 306, 315, 316, 33432})
 XMP_ORIENTATION = re.compile(rb'tiff:Orientation="\d"|<tiff:Orientation>\d</tiff:Orientation>')
+SRGB_CHROMATICITY = (0.3127, 0.329, 0.64, 0.33, 0.3, 0.6, 0.15, 0.06)
+CODE_POINTS = {
+    "PNG": re.compile(rb"\0\0\0\x04cICP(.)(.)", re.DOTALL),
+    "AVIF": re.compile(rb"colrnclx\0(.)\0(.)", re.DOTALL),
+}
+# Those that viewers show as sRGB. 2 is "unspecified".
+SRGB_PRIMARIES = (1, 2)
+SRGB_TRANSFERS = (1, 2, 6, 13)
 COLOUR_SPACES = {1: b"GRAY", 3: b"RGB "}
 
 
@@ -41,15 +50,14 @@ def page_count(image: Any) -> int:
     return 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
 
 
-def read_extras(image: Any) -> Extras:
-    """Before the picture is loaded, as Pillow then closes a TIFF's directories."""
+def read_extras(image: Any, path: Path) -> Extras:
+    """Of a file that Pillow reads. `tiff_tags.py` has those of a TIFF."""
     info, exif, dpi, turned, unreadable = image.info, b"", None, False, True
     with suppress(Exception):  # A viewer shows a picture whose metadata is broken.
         tags = Image.Exif()
         tags.load(info.get("exif", b""))
-        tags = image.getexif() if image.format == "TIFF" else tags
-        turned, exif, unreadable = tags.get(ORIENTATION, 1) > 4, _exif(tags, image.format == "TIFF"), False
-    if "dpi" in info and (image.format != "TIFF" or X_RESOLUTION in image.tag_v2):
+        turned, exif, unreadable = tags.get(ORIENTATION, 1) > 4, kept_exif(tags, of_tiff=False), False
+    if "dpi" in info:
         across, down = (float(value) for value in info["dpi"])
         dpi = ((down, across) if turned else (across, down)) if 0 < across < 1e8 and 0 < down < 1e8 else None
     notes = [name for name, value in info.items() if isinstance(value, str) and image.format == "PNG"]
@@ -59,19 +67,36 @@ def read_extras(image: Any) -> Extras:
         "IPTC data": "photoshop" in info,
         "embedded pictures": image.format == "MPO",
         "timing of the frames": page_count(image) > 1 and image.format != "TIFF",
-        "precision above 16 bits": image.mode in ("F", "I") and image.format == "TIFF",
+        "precision above 16 bits": image.mode == "F",
         f"{image.mode} colours": image.mode in ("CMYK", "LAB"),
+        "colour primaries (cHRM)": _has_own_primaries(info),
+        "HDR or wide-gamut colours (CICP)": _has_own_code_points(image.format, path),
     }
     xmp = info.get("xmp") or b""
-    given = (
-        exif,
-        XMP_ORIENTATION.sub(b"", xmp) if isinstance(xmp, bytes) else b"",
-        info.get("icc_profile") or b"",
-    )
-    return Extras(page_count(image), dpi, *given, tuple(name for name, found in others.items() if found))
+    xmp = XMP_ORIENTATION.sub(b"", xmp) if isinstance(xmp, bytes) else b""
+    lost = tuple(name for name, found in others.items() if found)
+    return Extras(page_count(image), dpi, exif, xmp, info.get("icc_profile") or b"", lost)
 
 
-def _exif(tags: Image.Exif, of_tiff: bool) -> bytes:
+def _has_own_primaries(info: dict[str, Any]) -> bool:
+    if "srgb" in info or info.get("icc_profile"):
+        return False
+    pairs = zip(info.get("chromaticity", ()), SRGB_CHROMATICITY, strict=False)
+    return any(abs(own - usual) > 0.005 for own, usual in pairs)
+
+
+def _has_own_code_points(kind: str, path: Path) -> bool:
+    """The primaries and the transfer function of ITU-T H.273, which Pillow does not report."""
+    if kind not in CODE_POINTS:
+        return False
+    with path.open("rb") as file:
+        found = CODE_POINTS[kind].search(
+            file.read(1 << 20).partition(b"IDAT" if kind == "PNG" else b"mdat")[0]
+        )
+    return found is not None and not (found[1][0] in SRGB_PRIMARIES and found[2][0] in SRGB_TRANSFERS)
+
+
+def kept_exif(tags: Image.Exif, of_tiff: bool) -> bytes:
     kept = Image.Exif()
     kept.endian = tags.endian or "<"
     for tag in tags:

@@ -19,7 +19,7 @@ from ..files.compact import Levels, Parts, expand, grids, smooth_part
 from ..files.cosine_blocks import SHRINK, SIDE, enlarged, rounded, to_blocks
 from ..layers.cbpdn import CBPDN
 from .highpass import highpass
-from .reading import Picture
+from .picture import Picture
 from .samples import psnr
 from .synthesis import as_planes, synthesize
 from .thinning import Thinning
@@ -51,13 +51,16 @@ def lmbda_for(target: float, picture: Picture) -> float:
 
 
 def code_to_quality(
-    layer: CBPDN, dictionary: Tensor, picture: Picture, target: float
+    layer: CBPDN, dictionary: Tensor, picture: Picture, target: float, present: Tensor | slice
 ) -> tuple[Coding, Attempt]:
-    """`layer` has the `even_atoms` of the dictionary. The attempt is below the target only if all were."""
+    """`layer` has the `even_atoms` of the dictionary. The attempt is below the target only if all were.
+
+    Only the pixels that `present` indexes count towards the quality.
+    """
     pixels, lmbda = picture.pixels, lmbda_for(target, picture)
     small = _shrunk(torch.stack([plane - highpass(plane) for plane in pixels]))
     coding = code_picture(layer, pixels, lmbda, enlarged(small, *pixels.shape[1:]))
-    packer = _Packer(picture, dictionary, coding, small)
+    packer = _Packer(picture, dictionary, coding, small, present)
     error = lmbda / LMBDA
     best = _search(packer.quantised, target, FIRST_STEP * error, FINEST_STEP * error)
     if not target < best.psnr <= target + MOST:
@@ -76,7 +79,10 @@ def _shrunk(smooth: Tensor) -> Tensor:
 
 
 class _Packer:
-    def __init__(self, picture: Picture, dictionary: Tensor, coding: Coding, small: Tensor) -> None:
+    def __init__(
+        self, picture: Picture, dictionary: Tensor, coding: Coding, small: Tensor, present: Tensor | slice
+    ) -> None:
+        self.present = present
         self.picture, self.dictionary, self.small = picture, dictionary, to_blocks(small)
         self.white, self.shape = picture.white, tuple(coding.codes.shape)
         self.size = cast(tuple[int, int, int], tuple(picture.pixels.shape))
@@ -102,9 +108,10 @@ class _Packer:
         return synthesize(sparse_codes(indices, values, self.shape), self.dictionary, rest)
 
     def _judged(self, parts: Parts) -> Attempt:
-        top = 2**self.picture.bit_depth - 1
-        shown = self.decoded(parts).clamp_(0, 1).mul_(top).round_().div_(top)
-        return Attempt(psnr(shown, self.picture.pixels) + 20 * math.log10(self.white), parts)
+        shown = self.picture.rounded(self.decoded(parts))
+        return Attempt(
+            psnr(shown[self.present], self.picture.pixels[self.present]) + 20 * math.log10(self.white), parts
+        )
 
 
 def _levels(blocks: Tensor, step: float) -> Levels:

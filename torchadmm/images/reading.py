@@ -1,21 +1,22 @@
 """Picture files as a viewer shows them: upright, in sRGB, and with transparent parts on white."""
 
-import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import imagecodecs
 import numpy as np
 import torch
 from PIL import Image, ImageOps, UnidentifiedImageError
-from torch import Tensor
 
 from ..files.archive import FileError, damage_named
 from ..files.codes import MAX_MEGAPIXELS
 from .colour import deep_to_srgb, shallow_to_srgb
-from .extras import Extras, read_extras
+from .extras import ORIENTATION, Extras, page_count, read_extras
+from .picture import Picture, upright
+from .tiff import Tiff, is_tiff, open_tiff
 
 # Only these decoders see users' files. Some of Pillow's others start outside programs.
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF", "TGA")
@@ -25,99 +26,152 @@ SUFFIXES = frozenset(
 )
 # Pictures all the same, so they are reported and not passed over.
 UNSUPPORTED_SUFFIXES = frozenset({".heic", ".heif", ".jxl", ".dng", ".cr2", ".cr3", ".nef", ".arw"})
-BITS_PER_SAMPLE, PHOTOMETRIC, PLANAR_CONFIGURATION = 258, 262, 284
-NATIVE_ORDER = {"F;32BF": "F;32NF", "I;16BS": "I;16NS", "I;32BS": "I;32NS"}
 GREY_MODES = ("1", "L", "LA", "La")
 
 
-class Picture(NamedTuple):
-    pixels: Tensor
-    """float32 `(1 or 3, H, W)` in [0, 1]."""
-    bit_depth: int
-    alpha: Tensor | None = None
-    extras: Extras = Extras()
+class Frames:
+    """The frames of a file, each read when it is asked for."""
 
-    @property
-    def bits_in_use(self) -> int:
-        """Cameras and microscopes put 8 to 14 bits into 16-bit files."""
-        if self.bit_depth < 16:
-            return self.bit_depth
-        needed = round(float(self.pixels.max()) * 65535).bit_length()
-        return next(bits for bits in (8, 10, 12, 14, 16) if bits >= needed)
+    def __init__(
+        self, path: Path, max_megapixels: float, tiff: Tiff | None, image: Image.Image | None
+    ) -> None:
+        self.path, self.max_megapixels, self.tiff, self.image = path, max_megapixels, tiff, image
 
-    @property
-    def white(self) -> float:
-        """The largest value that the bits in use can hold."""
-        return (2**self.bits_in_use - 1) / (2**self.bit_depth - 1)
+    def __len__(self) -> int:
+        return page_count(self.image) if self.tiff is None else len(self.tiff.places)
 
-
-def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
-    """Of a file with several pages, the first."""
-    picture = _read_page(path, max_megapixels, 0, as_stored=False)
-    pixels, alpha = picture.pixels, picture.alpha
-    return picture if alpha is None else picture._replace(pixels=pixels * alpha + (1 - alpha))
-
-
-def read_pages(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> list[Picture]:
-    """Every page, upright, with its colours apart from its transparency and in its own profile."""
-    pages = [_read_page(path, max_megapixels, 0, as_stored=True)]
-    for page in range(1, count := pages[0].extras.pages):
-        known = sum(picture.pixels[0].numel() for picture in pages)
-        if known + (count - page) * pages[-1].pixels[0].numel() > max_megapixels * 1e6:
+    def check_total_size(self) -> None:
+        if self.tiff is not None:
+            total = sum(width * height * -(-samples // 4) for width, height, samples in self.tiff.sizes)
+        else:
+            assert self.image is not None
+            total = len(self) * self.image.width * self.image.height
+        if len(self) > 1 and total > self.max_megapixels * 1e6:
             raise FileError(
-                path,
-                f"its {count} pages are past the limit of {max_megapixels:g} megapixels; "
-                "raise --max-megapixels",
+                self.path,
+                f"its {len(self)} pages are past the limit of {self.max_megapixels:g} megapixels; "
+                f"pass --max-megapixels {total / 1e6 + 1:.0f}",
             )
-        pages.append(_read_page(path, max_megapixels, page, as_stored=True))
-    return pages
 
+    def read(self, index: int, as_stored: bool = True) -> Picture:
+        """Upright, with its colours apart from its opacity: in its own profile, or else in sRGB."""
+        with damage_named(self.path), warnings.catch_warnings(action="ignore"):
+            picture = (
+                self._from_pillow(self.image, index, as_stored)
+                if self.tiff is None
+                else self._from_tiff(self.tiff, index, as_stored)
+            )
+        extras, alpha = picture.extras, picture.alpha
+        if as_stored and extras.profile and not extras.profile_fits(len(picture.pixels)):
+            extras = _without_profile(extras)
+        if alpha is not None and not as_stored and alpha.min() >= 1:
+            alpha = None
+        return picture._replace(extras=extras, alpha=alpha)
 
-def _read_page(path: Path, max_megapixels: float, page: int, as_stored: bool) -> Picture:
-    with damage_named(path), _opened(path, max_megapixels, page) as image:
-        extras, grey = read_extras(image), image.mode in GREY_MODES or image.mode.startswith(("I", "F"))
+    def _from_tiff(self, tiff: Tiff, index: int, as_stored: bool) -> Picture:
+        place, (width, height, samples) = tiff.places[index], tiff.sizes[index]
+        check_size(self.path, width, height, self.max_megapixels / -(-samples // 4))
+        if not tiff.serves(place):
+            try:
+                with _opened(self.path) as image:
+                    picture = self._from_pillow(image, place.page, as_stored)
+            except (FileError, OSError, SyntaxError, ValueError):
+                raise FileError(self.path, tiff.refusal(place)) from None
+            return tiff.with_own_tags(picture, place)
+        picture = tiff.picture(place)
+        profile = picture.extras.profile
+        if (
+            not profile
+            or picture.value_range is not None
+            or (as_stored and picture.extras.profile_fits(len(picture.pixels)))
+        ):
+            return picture
+        values, info = picture.pixels.permute(1, 2, 0).numpy(), {"icc_profile": profile}
+        if picture.bit_depth == 16:
+            values = deep_to_srgb(values, info)
+        else:
+            values = _scaled(
+                shallow_to_srgb(
+                    Image.fromarray(
+                        np.rint(255 * values).astype(np.uint8).squeeze(2 if values.shape[2] == 1 else ())
+                    ),
+                    info,
+                ),
+                255,
+            )
+        return picture._replace(pixels=torch.from_numpy(values).permute(2, 0, 1).contiguous())
+
+    def _from_pillow(self, image: Any, index: int, as_stored: bool) -> Picture:
+        if index or image.tell():
+            image.seek(index)
+        check_size(self.path, image.width, image.height, self.max_megapixels)
+        is_deep_colour = (
+            image.format == "PNG" and not image.mode.startswith("I") and _bit_depth(self.path) == 16
+        )
+        if image.format != "TIFF":  # A PNG may have text and EXIF data after its pixels.
+            image.load()
+        extras, grey = (
+            read_extras(image, self.path),
+            image.mode in GREY_MODES or image.mode.startswith(("I", "F")),
+        )
         keeps = as_stored and extras.profile_fits(1 if grey else 3) and image.mode not in ("CMYK", "LAB")
         info = {} if keeps else image.info
         if image.mode.startswith(("I", "F")):
-            values, depth = _deep_grey(path, image), 16
-        elif _tiff_tags(image).get(PLANAR_CONFIGURATION) == 2 and 16 in _tiff_tags(image).get(
-            BITS_PER_SAMPLE, ()
-        ):
-            raise FileError(path, "16-bit colours in separate planes are not supported; save it interleaved")
-        elif _has_deep_colour(image):
-            with _opened(path, max_megapixels, page) as again:
-                values, depth = _deep_colour(image, again), 16
+            values, depth = _deep_grey(self.path, image), 16
+        elif is_deep_colour and not index:  # Pillow keeps only the high bytes.
+            levels = imagecodecs.png_decode(self.path.read_bytes())
+            values, depth = _scaled(upright(levels, _orientation(image)), 65535), 16
         else:
             values, depth = _shallow(image, info), 1 if image.mode == "1" else 8
         channels = 1 if values.shape[2] < 3 else 3
         if depth == 16:
             values[..., :channels] = deep_to_srgb(values[..., :channels], info)
-    if as_stored and extras.profile and not (keeps and extras.profile_fits(channels)):
-        extras = extras._replace(profile=b"", others=(*extras.others, "colour profile"))
-    pixels, alpha = torch.from_numpy(values).permute(2, 0, 1).tensor_split([channels])
-    return Picture(
-        pixels.contiguous(), depth, alpha if len(alpha) and alpha.min() < 1 + as_stored else None, extras
-    )
+        if as_stored and extras.profile and not keeps:
+            extras = _without_profile(extras)
+        pixels, alpha = torch.from_numpy(values).permute(2, 0, 1).tensor_split([channels])
+        return Picture(pixels.contiguous(), depth, alpha if len(alpha) else None, extras)
 
 
 @contextmanager
-def _opened(path: Path, max_megapixels: float, page: int) -> Iterator[Image.Image]:
-    if not path.stat().st_size:
-        raise FileError(path, "it is empty")
-    if path.suffix.lower() in UNSUPPORTED_SUFFIXES:
-        raise FileError(path, f"{path.suffix} files are not supported; convert it to PNG, TIFF or JPEG")
+def open_frames(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Iterator[Frames]:
+    with ExitStack() as stack:
+        with damage_named(path), warnings.catch_warnings(action="ignore"):
+            if not path.stat().st_size:
+                raise FileError(path, "it is empty")
+            if path.suffix.lower() in UNSUPPORTED_SUFFIXES:
+                raise FileError(
+                    path, f"{path.suffix} files are not supported; convert it to PNG, TIFF or JPEG"
+                )
+            if is_tiff(path):
+                frames = Frames(path, max_megapixels, stack.enter_context(open_tiff(path)), None)
+            else:
+                frames = Frames(path, max_megapixels, None, stack.enter_context(_opened(path)))
+            len(frames)  # Pillow counts them now, and may meet damage.
+        yield frames
+
+
+def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
+    """Of a file with several frames, the first."""
+    with open_frames(path, max_megapixels) as frames:
+        picture = frames.read(0, as_stored=False)
+    pixels, alpha = picture.pixels, picture.alpha
+    return picture if alpha is None else picture._replace(pixels=pixels * alpha + (1 - alpha))
+
+
+def _without_profile(extras: Extras) -> Extras:
+    return extras._replace(profile=b"", others=(*extras.others, "colour profile"))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
     Image.init()
     # Our own limit takes the place of Pillow's.
     pillows_limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
         with (
-            warnings.catch_warnings(action="ignore"),
             path.open("rb") as file,
             Image.open(file, formats=[name for name in FORMATS if name in Image.OPEN]) as image,
         ):
-            if page:
-                image.seek(page)
-            check_size(path, image.width, image.height, max_megapixels)
             yield image
     except UnidentifiedImageError:
         raise FileError(path, "it is not a picture in a supported format, or its header is damaged") from None
@@ -134,11 +188,23 @@ def check_size(path: Path, width: int, height: int, max_megapixels: float) -> No
         )
 
 
-def _upright(image: Image.Image) -> Image.Image:
-    image.load()
+def _orientation(image: Image.Image) -> int:
     with suppress(Exception):  # A viewer shows a picture whose metadata is broken.
-        ImageOps.exif_transpose(image, in_place=True)
+        return int(image.getexif().get(ORIENTATION, 1))
+    return 1
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    """A copy if it is turned, as later frames may be drawn over this one."""
+    image.load()
+    with suppress(Exception):
+        return image if _orientation(image) == 1 else ImageOps.exif_transpose(image)
     return image
+
+
+def _bit_depth(png: Path) -> int:
+    with png.open("rb") as file:
+        return file.read(25)[24]
 
 
 def _scaled(levels: Any, white: int) -> np.ndarray:
@@ -161,53 +227,9 @@ def _shallow(image: Image.Image, info: dict[Any, Any]) -> np.ndarray:
     return _scaled(levels if alpha is None else np.dstack([levels, np.asarray(alpha)]), 255)
 
 
-def _tiff_tags(image: Image.Image) -> Any:
-    return getattr(image, "tag_v2", {})
-
-
 def _deep_grey(path: Path, image: Image.Image) -> np.ndarray:
-    tags, clear = _tiff_tags(image), image.info.get("transparency")
-    white = 1 if image.mode == "F" else 4095 if tags.get(BITS_PER_SAMPLE) == (12,) else 65535
-    inverted = tags.get(PHOTOMETRIC) == 0  # TIFF's "white is zero", which Pillow applies to 8 bits and fewer.
-    _mend_byte_order(image)
+    clear, white = image.info.get("transparency"), 1 if image.mode == "F" else 65535
     levels = np.asarray(_upright(image))
     if not 0 <= levels.min() <= levels.max() <= white:
-        raise FileError(
-            path, f"its values run from {levels.min():g} to {levels.max():g}; scale them to 0..{white}"
-        )
-    shown = white - levels if inverted else levels
-    return _scaled(shown if clear is None else np.dstack([shown, white * (levels != clear)]), white)
-
-
-def _mend_byte_order(image: Any) -> None:
-    """libtiff unpacks to the machine's byte order, and for these types Pillow expects the file's."""
-    for i, tile in enumerate(image.tile):
-        if tile[0] == "libtiff" and (native := NATIVE_ORDER.get(_raw_mode(tile))):
-            image.tile[i] = tile._replace(args=(native, *tile.args[1:]))
-
-
-def _raw_mode(tile: Any) -> str:
-    return tile[3] if isinstance(tile[3], str) else str(tile[3][0]) if tile[3] else ""
-
-
-def _has_deep_colour(image: Any) -> bool:
-    layouts = {_raw_mode(tile)[:-1] for tile in image.tile}
-    return len(layouts) == 1 and layouts <= {"RGB;16", "RGBA;16", "RGBX;16", "LA;16"}
-
-
-def _decoded_as(image: Any, raw_mode: str) -> np.ndarray:
-    image.tile = [
-        tile._replace(args=raw_mode if isinstance(tile.args, str) else (raw_mode, *tile.args[1:]))
-        for tile in image.tile
-    ]
-    return np.asarray(_upright(image)).astype(np.uint16)
-
-
-def _deep_colour(image: Any, again: Any) -> np.ndarray:
-    """Pillow keeps the high byte of 16-bit colour. Told the opposite byte order, it keeps the low one."""
-    mode = _raw_mode(image.tile[0])
-    if mode.startswith("LA"):
-        pairs = _decoded_as(image, "RGBA")
-        return _scaled(pairs[..., 0::2] << 8 | pairs[..., 1::2], 65535)
-    little = mode.endswith("L") or (mode.endswith("N") and sys.byteorder == "little")
-    return _scaled(_decoded_as(image, mode) << 8 | _decoded_as(again, mode[:-1] + "LB"[little]), 65535)
+        raise FileError(path, f"its values run from {levels.min():g} to {levels.max():g}; save it as a TIFF")
+    return _scaled(levels if clear is None else np.dstack([levels, white * (levels != clear)]), white)

@@ -32,7 +32,7 @@ class Coding:
     smooth: Tensor
     reconstruction: Tensor
     iterations: int
-    """The most that any tile took."""
+    """The most that any tile took, over all its stages."""
     converged: bool
     solve_seconds: float
     lmbda_max: float
@@ -80,19 +80,21 @@ def code_picture(
     shape = (len(residual), len(dictionary), size[0] + kernel[0] - 1, size[1] + kernel[1] - 1)
     origin = np.array([0, 0, rows[0].kept.start, columns[0].kept.start])[:, None]
 
-    indices, values, iterations, converged, seconds, lmbda_max = [], [], 0, True, 0.0, 0.0
+    indices: list[np.ndarray] = []
+    values: list[np.ndarray] = []
+    iterations, converged, seconds, lmbda_max = 0, True, 0.0, 0.0
     for row, column in itertools.product(rows, columns):
         started = time.perf_counter()
         with torch.no_grad():
             window = residual[..., row.window, column.window].to(layer.weight.device)
             solution = layer.solve(window, lmbda)
-            if not solution.n_iter.any():
-                lmbda_max = max(lmbda_max, float(layer.lmbda_max(window).max()))
         codes = solution.codes.cpu().numpy()
         seconds += time.perf_counter() - started
-        iterations = max(iterations, int(solution.n_iter.max()))
+        iterations = max(iterations, sum(stage.iterations for stage in solution.route))
         converged = converged and bool(solution.converged.all())
         coordinates, kept = _kept_codes(codes, (row, column), kernel)
+        if not len(kept) and not any(map(len, values)):
+            lmbda_max = max(lmbda_max, float(layer.lmbda_max(window).detach().max()))
         del solution, codes
         add_filters(residual, dictionary, torch.from_numpy(coordinates), torch.from_numpy(-kept))
         indices.append(np.ravel_multi_index(tuple(coordinates - origin), shape))

@@ -1,23 +1,27 @@
-"""Pictures as PNG and TIFF files of 1, 8 or 16 bits."""
+"""Writing pictures, so that no file of a user's is lost."""
 
 import hashlib
 import io
+import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
-from PIL import Image, TiffImagePlugin
+from PIL import Image
 from torch import Tensor
 
 from ..files.atomic import atomic_write, keep_aside
 from .extras import Extras
+from .picture import Picture
+from .tiff import Tiff, write_frames
 
 STAMP = b"tEXttorchadmm\0"
 END_SIZE, STAMP_SIZE = 12, 8 + len(STAMP) + 64
 HEADER_SIZE, METRES_PER_INCH, NO_EXTRAS = 33, 0.0254, Extras()
-COLOUR_TYPES = {2: 4, 3: 2, 4: 6}
 
 
 def write_png(path: Path, pixels: Tensor, bit_depth: int = 8, extras: Extras = NO_EXTRAS) -> Path | None:
@@ -26,8 +30,8 @@ def write_png(path: Path, pixels: Tensor, bit_depth: int = 8, extras: Extras = N
     Returns what `store_png` does.
     """
     levels = _levels(pixels, bit_depth)
-    if not pillow_can_write(pixels, bit_depth):
-        content = _deep_colour_png(levels)
+    if bit_depth == 16 and len(pixels) > 1:  # Pillow cannot write these.
+        content = bytes(imagecodecs.png_encode(np.ascontiguousarray(levels), level=3))
     else:
         Image.fromarray(levels).save(file := io.BytesIO(), "PNG", compress_level=3)
         content = file.getvalue()
@@ -36,25 +40,37 @@ def write_png(path: Path, pixels: Tensor, bit_depth: int = 8, extras: Extras = N
     )
 
 
-def write_tiff(path: Path, pages: list[tuple[Tensor, int, Extras]]) -> Path | None:
-    """Each page as `write_png` takes it."""
-    with TiffImagePlugin.AppendingTiffWriter(file := io.BytesIO()) as stack:
-        for pixels, bit_depth, extras in pages:
-            given = {"dpi": extras.dpi, "icc_profile": extras.profile, "exif": extras.exif}
-            Image.fromarray(_levels(pixels, bit_depth)).save(
-                stack, "TIFF", **{k: v for k, v in given.items() if v}
-            )
-            stack.newFrame()
-    return _store(path, file.getvalue(), 0)
+def write_tiff(path: Path, pictures: Iterable[Picture], source: Tiff | None = None) -> Path | None:
+    """Frame by frame, with a stamp after the end. Returns what `store_png` does."""
+    with atomic_write(path) as file:
+        write_frames(file, pictures, source)
+        size = file.seek(0, os.SEEK_END)
+        file.flush()
+        file.write(_stamp(_hash(Path(file.name), size)))
+        return None if _ends_in_its_stamp(path) else keep_aside(path)
 
 
-def pillow_can_write(pixels: Tensor, bit_depth: int) -> bool:
-    return bit_depth < 16 or len(pixels) == 1
+def _hash(path: Path, size: int) -> str:
+    """Of a file's first bytes."""
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(max(0, min(size - file.tell(), 1 << 20))):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def _ends_in_its_stamp(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        size = file.seek(-STAMP_SIZE, os.SEEK_END)
+        return file.read() == _stamp(_hash(path, size))
+    return False
 
 
 def _levels(pixels: Tensor, bit_depth: int) -> np.ndarray:
     bit_depth = bit_depth if len(pixels) == 1 else max(bit_depth, 8)
-    levels = pixels.detach().clamp(0, 1).mul_(2**bit_depth - 1).round_().permute(1, 2, 0).squeeze(2)
+    levels = (
+        pixels.detach().nan_to_num().clamp_(0, 1).mul_(2**bit_depth - 1).round_().permute(1, 2, 0).squeeze(2)
+    )
     return levels.cpu().numpy().astype({1: np.bool_, 8: np.uint8, 16: np.uint16}[bit_depth])
 
 
@@ -74,42 +90,28 @@ def store_png(path: Path, content: bytes) -> Path | None:
 
     Returns where that file went.
     """
-    return _store(path, content, END_SIZE)
-
-
-def _store(path: Path, content: bytes, tail: int) -> Path | None:
-    kept = None if _is_replaceable(path, content, tail) else keep_aside(path)
+    kept = None if _is_replaceable(path, content) else keep_aside(path)
     with atomic_write(path) as file:
-        file.write(_stamped(content, tail))
+        file.write(_stamped(content))
     return kept
 
 
-def _stamped(content: bytes, tail: int) -> bytes:
-    """With a text chunk that holds the hash of the rest, so many bytes before the end."""
-    stamp, cut = _framed(STAMP + hashlib.sha256(content).hexdigest().encode()), len(content) - tail
-    return content[:cut] + stamp + content[cut:]
+def _stamp(digest: str) -> bytes:
+    """A text chunk that holds the hash of the rest of its file."""
+    return _framed(STAMP + digest.encode())
 
 
-def _is_replaceable(path: Path, content: bytes, tail: int) -> bool:
+def _stamped(content: bytes) -> bytes:
+    return content[:-END_SIZE] + _stamp(hashlib.sha256(content).hexdigest()) + content[-END_SIZE:]
+
+
+def _is_replaceable(path: Path, content: bytes) -> bool:
     try:
         old = path.read_bytes() if path.is_file() else b""
     except OSError:
         return False
-    return old in (content, _stamped(old[: -STAMP_SIZE - tail] + old[len(old) - tail :], tail))
+    return old in (content, _stamped(old[: -STAMP_SIZE - END_SIZE] + old[-END_SIZE:]))
 
 
 def _framed(chunk: bytes) -> bytes:
     return struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-
-
-def _deep_colour_png(levels: np.ndarray) -> bytes:
-    """Pillow cannot write 16-bit colour."""
-    height, width, channels = levels.shape
-    rows = levels.astype(">u2", order="C").view(np.uint8).reshape(height, -1)
-    chunks = (
-        b"IHDR" + struct.pack(">IIBBBBB", width, height, 16, COLOUR_TYPES[channels], 0, 0, 0),
-        b"IDAT"
-        + zlib.compress(np.pad(rows, ((0, 0), (1, 0))).tobytes(), 3),  # Each row starts with filter 0.
-        b"IEND",
-    )
-    return b"\x89PNG\r\n\x1a\n" + b"".join(map(_framed, chunks))

@@ -54,7 +54,7 @@ def active_set(problem: CodingProblem, start: Start, goal: Goal, budget: Budget)
 def _choose_subsets(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Subsets | None:
     """The first way that the budget affords."""
     entries = problem.codes_per_sample * problem.signal[0].numel()
-    forming = entries * (4 * TRANSFORM + 10 * PASS) if problem.grid else 0.0
+    forming = entries * (8 * TRANSFORM + 30 * PASS) if problem.grid else 0.0
     fits = budget.affords(forming, 32 * entries if problem.grid else 0)
     if fits and budget.affords(forming + _starting_work(problem, start, goal.backend)):
         if not problem.grid and has_working_sets(problem):

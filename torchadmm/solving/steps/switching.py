@@ -53,7 +53,10 @@ class SwitchingIteration:
     ) -> None:
         self.problem, self.solver = problem, solver
         self.current: WorkingSetIteration | ListedIteration | TorchIteration = sparse
-        self.running, self.patience = torch.arange(len(problem.signal)), Patience(problem, solver)
+        self.running, self.patience = (
+            torch.arange(len(problem.signal), device=problem.signal.device),
+            Patience(problem, solver),
+        )
 
     @property
     def backend(self) -> str:

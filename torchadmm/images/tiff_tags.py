@@ -1,0 +1,103 @@
+"""A TIFF page's tags. Each describes the layout of its bytes, or is copied, or is named as lost."""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+from PIL import Image
+from tifffile import TiffPage
+
+from .extras import EXIF_IFD, GPS_IFD, XMP_ORIENTATION, Extras, kept_exif
+
+ORIENTATION, SUB_IFDS, XMP, PROFILE, NO_DATA = 274, 330, 700, 34675, 42113
+DESCRIPTION, SOFTWARE, X_RESOLUTION, Y_RESOLUTION = 270, 305, 282, 283
+# These say how the page's bytes are laid out, and are written anew.
+LAYOUT = frozenset(
+    {254, 255, 256, 257, 258, 259, 262, 263, 266, 273, 274, 292, 293, 296, 317, 320, 332, 347, 50674}
+    | {*range(277, 285), *range(322, 326), *range(338, 342), *range(512, 522), *range(529, 533)}
+    | {32997, 32998}
+)
+# GeoTIFF's, GDAL's, a sensor model's and ImageJ's.
+OF_INSTRUMENTS = frozenset({33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844, 50838, 50839})
+# These hold no offsets into their file, so their bytes stay true in another.
+COPIED = OF_INSTRUMENTS | {269, 271, 272, 285, 286, 287, 297, 306, 315, 316, 318, 319, 33432, XMP, PROFILE}
+INCHES = {2: 1.0, 3: 1 / 2.54}
+
+
+def raw(page: TiffPage, code: int) -> bytes:
+    if (tag := page.tags.get(code)) is None:
+        return b""
+    page.parent.filehandle.seek(tag.valueoffset)
+    return page.parent.filehandle.read(tag.valuebytecount)
+
+
+def orientation(page: TiffPage) -> int:
+    value = page.tags.valueof(ORIENTATION, 1)
+    return int(value) if isinstance(value, int) else 1
+
+
+def no_data(page: TiffPage) -> float | None:
+    with suppress(ValueError):
+        value = float(raw(page, NO_DATA).strip(b"\0 "))
+        return value if math.isfinite(value) else None
+    return None
+
+
+def needs_tiff(page: TiffPage) -> bool:
+    """Whether it is calibrated or placed in a way that a PNG cannot hold."""
+    return page.is_imagej or page.is_ome or any(code in page.tags for code in OF_INSTRUMENTS)
+
+
+def _resolution(page: TiffPage) -> tuple[Any, Any] | None:
+    """Two fractions, for the upright picture."""
+    across, down = (page.tags.valueof(code) for code in (X_RESOLUTION, Y_RESOLUTION))
+    if not all(isinstance(value, tuple) and len(value) == 2 and min(value) > 0 for value in (across, down)):
+        return None
+    return (down, across) if orientation(page) > 4 else (across, down)
+
+
+def kept_tags(page: TiffPage) -> dict[str, Any]:
+    """As arguments of `TiffWriter.write`."""
+    copied = [
+        (tag.code, tag.dtype, tag.count, raw(page, tag.code), True)
+        for tag in page.tags.values()
+        if tag.code in COPIED - {XMP}
+    ]
+    if xmp := XMP_ORIENTATION.sub(b"", raw(page, XMP)):
+        copied.append((XMP, 1, len(xmp), xmp, True))
+    options: dict[str, Any] = {
+        "extratags": copied,
+        "description": raw(page, DESCRIPTION).rstrip(b"\0") or None,
+        "software": raw(page, SOFTWARE).rstrip(b"\0") or False,
+    }
+    if resolution := _resolution(page):
+        options |= {"resolution": resolution, "resolutionunit": page.resolutionunit}
+    return options
+
+
+def read_extras(page: TiffPage, frames: int) -> Extras:
+    resolution, inches = _resolution(page), INCHES.get(page.resolutionunit)
+    dpi = None
+    if resolution and inches and max(count / length for count, length in resolution) < 1e7:
+        (across, per_across), (down, per_down) = resolution
+        dpi = across / per_across / inches, down / per_down / inches
+    known = LAYOUT | COPIED | {DESCRIPTION, SOFTWARE, EXIF_IFD, GPS_IFD, SUB_IFDS}
+    others = [f"tag {tag.name}" for tag in page.tags.values() if tag.code not in known]
+    if SUB_IFDS in page.tags:
+        others.append("smaller copies")
+    exif = _exif(page)
+    if exif is None:
+        others.append("unreadable EXIF data")
+    xmp = XMP_ORIENTATION.sub(b"", raw(page, XMP))
+    return Extras(frames, dpi, exif or b"", xmp, raw(page, PROFILE), tuple(others))
+
+
+def _exif(page: TiffPage) -> bytes | None:
+    with suppress(Exception):  # A viewer shows a picture whose metadata is broken.
+        tags = Image.Exif()
+        tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+        tags.load_from_fp(page.parent.filehandle, page.offset)  # type: ignore[arg-type]
+        if page.is_shaped or page.is_imagej or page.is_ome:  # That describes the file, and not the picture.
+            tags.pop(DESCRIPTION, None)
+        return kept_exif(tags, of_tiff=True)
+    return None
