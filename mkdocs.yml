@@ -14,19 +14,6 @@ extra_css: [site.css, pygments.css]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            heading_level: 3
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            show_bases: false
-            docstring_section_style: list
-            merge_init_into_class: true
-            inherited_members: true
-            filters: ["!^_"]
 nav:
   - Home: index.md
   - tutorial.md
@@ -35,4 +22,4 @@ nav:
   - Pictures: [command-line.md, denoising.md, formats.md]
   - Convergence: [monitoring.md, curves.md, troubleshooting.md]
   - Results: [examples.md, benchmarks.md, paper.md]
-  - Reference: [api.md, internals.md]
+  - Reference: [glossary.md, api.md, internals.md]

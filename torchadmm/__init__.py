@@ -24,7 +24,7 @@ from .monitoring.history import History
 from .monitoring.tensorboard import TensorBoardHook, watch
 from .problem import Problem, ProblemSolution
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _moved.keep_released_names()
 

@@ -27,6 +27,8 @@ import torchadmm as ta
 
 # A workload is repeated for about so many seconds, after a first run that loads the kernels.
 SECONDS = 1.0
+# After a run of so many seconds, loading the kernels hardly counts.
+TOO_LONG = 30.0
 
 
 class Workload(NamedTuple):
@@ -120,7 +122,7 @@ def _measure(work: Callable[[], tuple[float, float]], threads: int) -> None:
     torch.set_num_threads(threads)
     warnings.simplefilter("ignore")
     runs, started = [work()], time.perf_counter()
-    while len(runs) < 2 or time.perf_counter() < started + SECONDS:
+    while runs[-1][0] < TOO_LONG and (len(runs) < 2 or time.perf_counter() < started + SECONDS):
         runs.append(work())
     print(*min(runs), flush=True)
 

@@ -39,8 +39,8 @@ def test_examples_use_the_public_interface_alone(example):
 
 
 def test_the_reference_covers_the_interface():
-    listed = re.findall(r"^::: torchadmm\.(\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
+    listed = re.findall(r"^### (\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
     others = {"transforms.SparseCode", "sklearn.SparseCoder", "sklearn.DictionaryLearning"}
-    assert set(listed) == {*ta.__all__, *others, "layers.parameters.CodingParameters"}
+    assert set(listed) == {*ta.__all__, *others}
     assert [name for name in AllOptions.__annotations__ if f" {name}: " not in CodingParameters.__doc__] == []
     assert [name for name in ta.__all__ if not getattr(ta, name).__doc__] == []

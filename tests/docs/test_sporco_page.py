@@ -111,3 +111,21 @@ def test_no_class_is_left_out(module):
     assert own and not [
         name for name in set(own) - bases if f"`{module}.{name}`" not in PAGE and "Options" not in name
     ]
+
+
+def test_l1_weights_move_as_the_codes_do():
+    from sporco.admm.cbpdn import ConvBPDN
+
+    filters, picture, weights = atoms(3, 1, 5, 4), randn(1, 1, 12, 10), randn(3, 12, 10, seed=3).abs() + 0.1
+    options = {
+        "MaxMainIter": 3000,
+        "RelStopTol": 1e-8,
+        "L1Weight": weights.permute(1, 2, 0)[:, :, None, None].numpy(),
+    }
+    theirs = ConvBPDN(
+        filters[:, 0].permute(1, 2, 0).numpy(), picture[0, 0].numpy(), 0.3, ConvBPDN.Options(options)
+    )
+    theirs.solve()
+    moved = eval(re.search(r"`(W\.roll.*)`", PAGE)[1], {"W": weights, "kh": 5, "kw": 4})
+    ours = ta.CBPDN.from_dictionary(filters, exact=True).solve(picture, 0.3 * moved)
+    assert ours.objective.item() == pytest.approx(theirs.getitstat().ObjFun[-1], rel=1e-4)

@@ -10,6 +10,7 @@ from helpers import atoms, layer_of, randn
 
 import torchadmm as ta
 from torchadmm.cli import common
+from torchadmm.cli.dashboard import in_flags
 from torchadmm.images.samples import photograph
 
 JUMPY = ta.ResidualBalancing(mu=1.01, tau=30, xi=1, settle=False)
@@ -61,8 +62,6 @@ CASES = {
     ),
     "a policy that overshoots": (lambda: picture(penalty=JUMPY, max_iter=200), "oscillating"),
     "few iterations": (lambda: picture(max_iter=8), "ran out"),
-    "a fixed count": (lambda: dense(rtol=0, max_iter=5), "fixed"),
-    "a few steps": (unrolled, "fixed"),
     "rtol past float32": (lambda: dense(0.5, torch.float32, {"exact": False}, rtol=1e-9), "rounding error"),
     "lmbda too large": (lambda: picture(50.0), "are zero"),
     "lmbda too small": (lambda: dense(1e-3), "dense"),
@@ -79,8 +78,6 @@ def follow(advice, layer, signal):
         layer.solver = replace(solver, penalty=ta.ADMM().penalty, rho=None)
     elif found := re.search(r"Try max_iter=(\d+)", advice):
         layer.solver = replace(solver, max_iter=int(found[1]))
-    elif "use ta.ADMM()" in advice:
-        layer.solver = ta.ADMM()
     elif "loosen rtol" in advice:
         layer.solver = replace(solver, rtol=1e-4)
     elif "0.1 * layer.lmbda_max(signal)" in advice:
@@ -103,6 +100,21 @@ def test_the_first_advice_helps(name):
     assert re.search(finding, advice) and report.isascii()
     better = layer.solve(*follow(advice, layer, signal))
     assert better.converged.all() and not re.search(finding, better.report())
+
+
+@pytest.mark.parametrize("make", [unrolled, lambda: dense(rtol=0, max_iter=5), dense, picture])
+def test_where_nothing_is_wrong_there_is_no_advice(make):
+    layer, signal = make()
+    assert "\n- " not in layer.solve(signal).report()
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if name not in ("NaN", "a bound that cannot be met")]
+)
+def test_the_commands_give_the_same_advice_in_flags(name):
+    layer, signal = CASES[name][0]()
+    advice = in_flags(layer.solve(signal).report().splitlines()[1])
+    assert " --" in advice and not re.search(r"=|\bta\.|layer\.|l2|float64", advice)
 
 
 def test_the_warning_names_a_bad_rho_and_the_rho_that_it_suggests_helps():

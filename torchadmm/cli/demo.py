@@ -27,6 +27,10 @@ ROW = "{:<11}{:>10}{:>12}{:>9}{:>10}{:>10}{:>21}"
 LOG_SUFFIX = ".torchadmm-demo"
 SOLVER = ADMM()
 CLASSIC = replace(SOLVER, penalty=common.POLICIES["classic"], rho=1.0, max_iter=400, on_failure="ignore")
+CLASSIC_IN_WORDS = (
+    "\nThe last column is for the textbook's way to tune ADMM's penalty, rho:\n"
+    "start at 1, and double or halve it whenever one residual is ten times the other."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,8 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    if not (find_spec("skimage") and find_spec("matplotlib")):
-        raise CommandError("the demo needs the `demo` extra: pip install scikit-image matplotlib")
+    if not find_spec("skimage"):
+        raise CommandError("the demo needs the `demo` extra: pip install scikit-image")
     from matplotlib.figure import Figure
     from torch.utils.tensorboard import SummaryWriter
 
@@ -63,7 +67,8 @@ def run(arguments: argparse.Namespace) -> int:
         writer.close()
     figure.savefig(drawn := io.BytesIO(), format="png", dpi=90)
     common.note_kept(store_png(picture, drawn.getvalue()))
-    print(f"\nWrote {picture}")
+    print(CLASSIC_IN_WORDS)
+    print(f"Wrote {picture}")
     common.print_tensorboard_command(logs)
     return 0
 

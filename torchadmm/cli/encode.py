@@ -28,7 +28,7 @@ from ..images.windowed import Coding, code_picture
 from ..layers.cbpdn import CBPDN
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook, logged_in_full
-from . import common
+from . import common, dashboard
 from .common import CommandError, complain, number
 from .report import REPORT, note_in_journal, read_journals, write_report
 from .sources import Source, find_pictures
@@ -120,8 +120,9 @@ class Encoder:
         }
         self.logs = arguments.logdir is not None and ranks.rank() == 0
         self.hook = TensorBoardHook(arguments.logdir, "encode") if self.logs else None
-        for layer in self.layers.values():
-            if self.hook is not None:
+        if self.hook is not None:
+            dashboard.speak_of_flags(arguments.logdir, to_quality=not plain)
+            for layer in self.layers.values():
                 layer.register_iteration_hook(self.hook)
         self.journal, self.stored = read_journals(self.out), set[int]()
 
@@ -309,6 +310,7 @@ def run(arguments: argparse.Namespace) -> int:
             print_summary(tallies, rows, others, time.perf_counter() - started, arguments.psnr is not None)
             print(f"Report: {arguments.out / REPORT}")
             if encoder.logs:
+                dashboard.log_folder(arguments.logdir, rows, failures)
                 common.print_tensorboard_command(arguments.logdir)
         ranks.gather(None)  # torchrun stops every rank as soon as one exits with a failure.
     return 1 if failures else 0

@@ -20,7 +20,7 @@ from ..images.writing import write_png
 from ..layers.cbpdn import CBPDN
 from ..learning.learn import learn_dictionary
 from ..monitoring.atom_grid import dictionary_picture
-from . import common
+from . import common, dashboard
 from .common import CommandError, complain, counted, number
 from .sources import Source, find_pictures
 
@@ -82,6 +82,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise CommandError(f"--out {out} is one of the pictures; pass another name")
     device = common.usable_device(arguments.device)
     common.prepare_folders(out.parent, arguments.logdir)
+    if arguments.logdir is not None and ranks.rank() == 0:
+        dashboard.speak_of_flags(arguments.logdir)
     with ranks.joined():
         pieces, failed = _pool(sources, crop, arguments)
         layer = CBPDN(len(pieces[0]), arguments.filters, arguments.size, arguments.lmbda, device=device)

@@ -46,13 +46,13 @@ def print_summary(
 
 def _print_sizes(rows: list[dict[str, Any]], to_quality: bool) -> None:
     size, pixels = sum(row["bytes"] for row in rows), sum(row["width"] * row["height"] for row in rows)
-    line = f"The code files take {_bytes(size)}, or {8 * size / pixels:.2f} bits per pixel"
+    line = f"The code files take {in_bytes(size)}, or {8 * size / pixels:.2f} bits per pixel"
     if all(isinstance(row["source_bytes"], int) for row in rows):
-        line += f"; the pictures' files take {_bytes(sum(row['source_bytes'] for row in rows))}"
+        line += f"; the pictures' files take {in_bytes(sum(row['source_bytes'] for row in rows))}"
     print(f"{line}.")
     if not to_quality:
         print("These files are for analysis. For small ones, pass a quality, such as --psnr 35.")
 
 
-def _bytes(size: int) -> str:
+def in_bytes(size: int) -> str:
     return f"{size / 1e6:,.1f} MB" if size >= 1e6 else f"{size / 1e3:.1f} kB"

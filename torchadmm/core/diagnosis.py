@@ -60,13 +60,9 @@ def convergence_findings(ending: Ending, log: SolveLog | None) -> list[str]:
         ending.n_iter,
         ending.primal.maximum(ending.dual),
     )
-    if not unfinished.any():
+    # A fixed count is no fault, unless it went badly.
+    if not unfinished.any() or log is None or not log.marks:
         return findings
-    worst = f"the largest residual is {float(residual[unfinished].max()):.2g}"
-    if log is None or not log.marks:
-        return [
-            f"The count was fixed, as it should be in a network, and {worst}. For the optimum, use ta.ADMM()."
-        ]
     (then, before), wanted = log.earlier_residuals(), log.rtol or SMALL_RESIDUAL
     stalled = unfinished & (n_iter >= LEAST_COUNT) & (before < LEAST_FALL * residual) & (residual > wanted)
     if stalled.any():
@@ -78,13 +74,10 @@ def convergence_findings(ending: Ending, log: SolveLog | None) -> list[str]:
             f"{int(stalled.sum())} of {len(n_iter)} samples stalled: their residuals, up to {level:.2g}, "
             f"have hardly fallen since iteration {then}. {remedy}"
         )
-    if (slow := unfinished & ~stalled).any():
-        if log.stops_early:
-            more = 10 ** math.ceil(math.log10(3 * max(100, int(n_iter.max()))))
-            findings.append(
-                f"{int(slow.sum())} of {len(n_iter)} samples ran out of iterations, and {worst}. "
-                f"Try max_iter={more}."
-            )
-        else:
-            findings.append(f"The count was fixed by rtol=0, and {worst}. For the optimum, use ta.ADMM().")
+    if (slow := unfinished & ~stalled).any() and log.stops_early:
+        more = 10 ** math.ceil(math.log10(3 * max(100, int(n_iter.max()))))
+        findings.append(
+            f"{int(slow.sum())} of {len(n_iter)} samples ran out of iterations, and the largest residual is "
+            f"{float(residual[slow].max()):.2g}. Try max_iter={more}."
+        )
     return findings

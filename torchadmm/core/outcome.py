@@ -114,7 +114,11 @@ class Outcome:
         total = self.status.numel()
         if self._ran_a_fixed_count:
             samples = f"{total} sample{'s' * (total != 1)}"
-            return f"{samples} ran a fixed {self._effort()}, with no test of convergence."
+            worst = float(self.primal_residual.maximum(self.dual_residual).detach().max())
+            return (
+                f"{samples} ran a fixed {self._effort()}, with no test of convergence. "
+                f"The largest residual is {worst:.2g}."
+            )
         return f"{int(self.converged.sum())} of {total} samples converged, in {self._effort()}."
 
     def _advice(self) -> list[str]:

@@ -11,8 +11,6 @@ from ..model.objective import zero_is_optimal
 
 # Codes are dense past this share of themselves, or of the values that they describe.
 DENSE_AMONG_CODES, DENSE_AMONG_VALUES = 0.5, 0.9
-# With fewer non-zeros for each atom, one may go unused by chance.
-FAIR_CHANCE, NAMED = 10, 8
 # Any batch has a few blank samples and a few busy ones. This share of them says something about λ.
 MANY = 0.5
 TOO_FEW_STEPS = (
@@ -33,34 +31,23 @@ def code_findings(
     codes: Tensor, problem: CodingProblem, values: int, lmbda: Tensor, unrolled: bool
 ) -> list[str]:
     """`codes` is `(samples, atoms, places)`, and a sample has so many `values`."""
-    used = (codes.count_nonzero(2) * codes[..., 0].isfinite()).cpu()
-    by_sample, by_atom = used.sum(1), used.sum(0)
-    if (
-        problem.is_nnls or problem.terms.total is not None
-    ):  # There is no λ to change, nor any aim to be sparse.
-        return []
+    if problem.is_nnls or problem.terms.total is not None:
+        return []  # There is no λ to change, nor any aim to be sparse.
+    by_sample = (codes.count_nonzero(2) * codes[..., 0].isfinite()).sum(1).cpu()
     findings, total, size = [], len(codes), codes[0].numel()
     if (empty := int(((by_sample == 0) & codes.flatten(1)[:, 0].isfinite().cpu()).sum())) >= MANY * total:
         too_short = unrolled and has_codes_at_optimum(problem.select((by_sample == 0).nonzero()[:, 0]))
         remedy = TOO_FEW_STEPS if too_short else _remedy_for_zeros(problem, lmbda)
         findings.append(f"All codes are zero for {empty} of {total} samples. {remedy}")
-    if (
-        dense := by_sample > min(DENSE_AMONG_CODES * size, DENSE_AMONG_VALUES * values)
-    ).sum() >= MANY * total:
+    dense = by_sample > min(DENSE_AMONG_CODES * size, DENSE_AMONG_VALUES * values)
+    # A few steps leave many small codes that the optimum lacks, whatever λ is.
+    if dense.sum() >= MANY * total and not unrolled:
         count = int(by_sample[dense].median())
         findings.append(
             f"The codes are dense for {int(dense.sum())} of {total} samples: "
             f"{count} of {size} are non-zero, for {values} values. "
             "Try a larger lmbda, such as 0.1 * layer.lmbda_max(signal)"
             + (", and ta.highpass for pictures." if problem.grid else ".")
-        )
-    dead = (by_atom == 0).nonzero()[:, 0].tolist()
-    if dead and by_atom.sum() >= FAIR_CHANCE * (len(by_atom) - len(dead)) > 0:
-        names = ", ".join(map(str, dead[:NAMED])) + ", ..." * (len(dead) > NAMED)
-        findings.append(
-            f"{len(dead)} of {len(by_atom)} filters are dead, with no code in this batch: {names}. "
-            "If that holds on more data, try a smaller lmbda, unit_norm=True, "
-            "or ta.learn_dictionary, which replaces them."
         )
     return findings
 

@@ -58,6 +58,17 @@ class Solution(Outcome):
         unrolled = bool(counted.all()) and [stage.method for stage in self.route] == ["unrolled"]
         return code_findings(codes, problem, values, self._given_lmbda.detach(), unrolled)
 
+    def _used_atoms(self) -> Tensor:
+        """On the host."""
+        codes = self.codes.detach().reshape(self.status.numel(), self.codes.shape[self.status.ndim], -1)
+        return codes.bool().any(0).any(1).cpu()
+
+    @property
+    def _has_other_routes(self) -> bool:
+        """Whether ADMM ran to its tolerance on a problem that other methods can solve too."""
+        ran_admm = bool(self.route) and self.route[0].method == "admm" and not self._ran_a_fixed_count
+        return ran_admm and self._solved.prepared.problem.is_least_squares
+
     @property
     def _is_pursuit(self) -> bool:
         return [stage.method for stage in self.route] == ["omp"]

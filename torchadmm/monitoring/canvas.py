@@ -1,7 +1,8 @@
-"""Text and small charts on a picture. Pillow draws one in milliseconds, and needs no extra."""
+"""Text and small charts on a picture. Pillow draws one in milliseconds."""
 
 import math
 from functools import cache
+from importlib.metadata import distribution
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,9 @@ from PIL import Image, ImageDraw, ImageFont
 WIDTH, HEIGHT, ZOOM = 372, 216, 2
 LEFT, RIGHT, MARGIN = 52, WIDTH - 12, 8
 INK, FAINT, GRID = "#202124", "#5f6368", "#e3e5e8"
+GOOD, BAD = "#137333", "#c5221f"
+# Pillow's own font has no Greek and no accents. This one is wide, so it is drawn a little smaller.
+FONT, FONT_SCALE = "matplotlib/mpl-data/fonts/ttf/DejaVuSans.ttf", 0.9
 
 
 class Line(NamedTuple):
@@ -22,7 +26,7 @@ class Line(NamedTuple):
 
 @cache
 def _font(size: int) -> Any:
-    return ImageFont.load_default(ZOOM * size)
+    return ImageFont.truetype(str(distribution("matplotlib").locate_file(FONT)), ZOOM * FONT_SCALE * size)
 
 
 class Canvas:
@@ -35,24 +39,31 @@ class Canvas:
     def pixels(self) -> np.ndarray:
         return np.array(self.image.reduce(ZOOM))
 
-    def _text(
+    def text(
         self, x: float, y: float, text: str, colour: str = FAINT, anchor: str = "la", size: int = 12
     ) -> None:
         self.draw.text((ZOOM * x, ZOOM * y), text, colour, _font(size), anchor)
 
-    def _line(self, xs: Any, ys: Any, colour: str, width: int) -> None:
+    def line(self, xs: Any, ys: Any, colour: str, width: int) -> None:
         self.draw.line((ZOOM * np.column_stack([xs, ys])).ravel().tolist(), colour, width)
+
+    def shortened(self, text: str, width: float, size: int) -> str:
+        """Its end, which tells layers and files apart."""
+        while _font(size).getlength(text) > ZOOM * width:
+            text = f"…{text[2:]}"
+        return text
 
     def paragraph(self, text: str, colour: str = INK, size: int = 12) -> None:
         lines = [""]
-        for word in text.split():
+        for whole in text.encode(errors="backslashreplace").decode().split():
+            word = self.shortened(whole, WIDTH - 2 * MARGIN, size)
             if lines[-1] and _font(size).getlength(f"{lines[-1]} {word}") > ZOOM * (WIDTH - 2 * MARGIN):
                 lines.append("")
             lines[-1] = f"{lines[-1]} {word}".strip()
         for line in lines:
             full = self.top > HEIGHT - 2 * size - 6
             if self.top <= HEIGHT - size - 3:
-                self._text(
+                self.text(
                     MARGIN, self.top, "... the Text tab has the rest" if full else line, colour, size=size
                 )
             self.top += size + 2
@@ -60,10 +71,10 @@ class Canvas:
 
     def chart(self, title: str, lines: list[Line], bottom: int, logarithmic: bool = True) -> None:
         """Against the iterations, from the last thing drawn down to `bottom`."""
-        self._text(MARGIN, self.top, title)
+        self.text(MARGIN, self.top, title)
         x = RIGHT
         for line in reversed([line for line in lines if line.name]):
-            self._text(x, self.top, line.name, line.colour, "ra")
+            self.text(x, self.top, line.name, line.colour, "ra")
             x -= _font(12).getlength(line.name) / ZOOM + 9
         top, count = self.top + 21, len(lines[0].values)
         every = np.concatenate([values for line in lines for values in (line.values, *(line.band or ()))])
@@ -75,8 +86,8 @@ class Canvas:
             return np.interp(scaled, levels[[0, -1]], [bottom, top])
 
         for y, label in zip(np.linspace(bottom, top, len(levels)), labels, strict=True):
-            self._line([LEFT, RIGHT], [y, y], GRID, 2)
-            self._text(LEFT - 5, y, label, anchor="rm")
+            self.line([LEFT, RIGHT], [y, y], GRID, 2)
+            self.text(LEFT - 5, y, label, anchor="rm")
         for line in lines:
             if not (seen := np.isfinite(line.values)).any():
                 continue
@@ -87,7 +98,7 @@ class Canvas:
                     [np.r_[xs, xs[::-1]], height(np.r_[np.fmin(low, line.values[seen]), high[::-1]])]
                 )
                 self.draw.polygon((ZOOM * outline).ravel().tolist(), f"{line.colour}30")
-            self._line(xs, ys, line.colour, 4)
+            self.line(xs, ys, line.colour, 4)
             self.draw.circle((ZOOM * xs[-1], ZOOM * ys[-1]), 5, line.colour)
         self.top = bottom + 7
 
@@ -97,7 +108,7 @@ class Canvas:
             ((LEFT + RIGHT) / 2, name, "ma"),
             (RIGHT, str(count), "ra"),
         ):
-            self._text(x, self.top - 4, text, anchor=anchor)
+            self.text(x, self.top - 4, text, anchor=anchor)
         self.top += 14
 
 

@@ -1,26 +1,42 @@
-"""Three pictures of one solve: did it converge, what did ρ do, and what should change."""
+"""Pictures of one solve: did it converge, what did ρ do, and what should change."""
 
 import numpy as np
 
 from ..core.outcome import Outcome
-from .canvas import FAINT, HEIGHT, INK, Canvas, Line
+from .canvas import BAD, FAINT, GOOD, HEIGHT, INK, Canvas, Line
 from .curves import Curves
 
-GOOD, BAD, PRIMAL, DUAL, RHO = "#137333", "#c5221f", "#1a73e8", "#e8710a", "#9334e6"
+PRIMAL, DUAL, RHO = "#1a73e8", "#e8710a", "#9334e6"
 AXIS_BOTTOM = HEIGHT - 19
+WATCHED = "Watching makes ADMM run to its tolerance. Unwatched, a quicker method may take its place."
 
 
-def solve_cards(title: str, curves: Curves, solution: Outcome) -> dict[str, np.ndarray]:
+def solve_cards(
+    title: str, curves: Curves, solution: Outcome, is_rerouted: bool = False
+) -> dict[str, np.ndarray]:
     """`(H, W, 3)` bytes, by the last part of their tags."""
     methods = [stage.method for stage in getattr(solution, "route", ())]
     axis, cards = "step" if methods == ["unrolled"] else "iteration of ADMM", {}
-    for name, draw in (("1 outcome", _outcome), ("2 rho", _penalty), ("3 advice", _advice)):
+    for name, draw in (("1 outcome", _outcome), ("2 rho", _penalty)):
         canvas = Canvas()
         canvas.paragraph(title, FAINT, 11)
+        if is_rerouted and draw is _penalty:
+            canvas.paragraph(WATCHED, FAINT, 10)
         if draw(canvas, curves, solution):
             canvas.iteration_axis(len(curves["rho/median"]), axis)
         cards[name] = canvas.pixels()
     return cards
+
+
+def advice_card(title: str, findings: list[str]) -> np.ndarray:
+    canvas = Canvas()
+    canvas.paragraph(title, FAINT, 11)
+    canvas.paragraph(
+        "What to try" if findings else "Nothing needs changing now.", BAD if findings else GOOD, 13
+    )
+    for finding in findings:
+        canvas.paragraph(finding)
+    return canvas.pixels()
 
 
 def _ranged(name: str, colour: str, curves: Curves, quantity: str, middle: str) -> Line:
@@ -46,31 +62,19 @@ def _outcome(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
 def _penalty(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
     if not curves:
         is_pursuit = [stage.method for stage in getattr(solution, "route", ())] == ["omp"]
-        canvas.paragraph(
-            "Matching pursuit has no rho." if is_pursuit else "No iteration was needed.", size=13
-        )
+        canvas.paragraph("Matching pursuit has no ρ." if is_pursuit else "No iteration was needed.", size=13)
         return False
     rho, running = curves["rho/batch"], curves["samples/running"]
     policy = "" if solution._log is None else f" under {solution._log.policy}"
     first, last = f"{rho[0]:.3g}", f"{rho[-1]:.3g}"
     canvas.paragraph(
-        f"rho {f'stayed at {first}' if np.ptp(rho) == 0 else f'went from {first} to {last}'}{policy}.",
+        f"ρ {f'stayed at {first}' if np.ptp(rho) == 0 else f'went from {first} to {last}'}{policy}.",
         size=13,
     )
     dwindles = solution.status.numel() > 1 and not solution._ran_a_fixed_count
     canvas.chart(
-        "rho: median and range", [_ranged("", RHO, curves, "rho", "batch")], AXIS_BOTTOM - 54 * dwindles
+        "ρ: median and range", [_ranged("", RHO, curves, "rho", "batch")], AXIS_BOTTOM - 54 * dwindles
     )
     if dwindles:
         canvas.chart("Samples still running", [Line("", FAINT, running)], AXIS_BOTTOM, logarithmic=False)
     return True
-
-
-def _advice(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
-    findings = solution._advice()
-    canvas.paragraph("What to try" if findings else "Nothing needs changing.", INK if findings else GOOD, 13)
-    for finding in findings:
-        canvas.paragraph(finding)
-    for number, stage in enumerate(getattr(solution, "route", ()), 1):
-        canvas.paragraph(f"Stage {number}: {stage}", FAINT)
-    return False

@@ -38,10 +38,8 @@ class History(CurveRecorder):
         extras = [name for name in ("objective", "duality_gap") if f"{name}/median" in curves]
         panels = [("primal", "dual"), ("rho",), *((name,) for name in extras)]
         if axes is None:
-            try:
-                import matplotlib.pyplot as plt
-            except ImportError as error:
-                raise ImportError("History.plot needs matplotlib: pip install matplotlib") from error
+            import matplotlib.pyplot as plt
+
             axes = plt.subplots(1, len(panels), figsize=(4.5 * len(panels), 3.2), layout="constrained")[1]
         iterations = np.arange(1, len(curves["rho/median"]) + 1)
         for axis, names in zip(axes, panels, strict=False):

@@ -15,10 +15,12 @@ from ..core.hooks import FLUSH_SECONDS
 from ..core.outcome import Outcome
 from ..core.progress import Progress
 from ..layers.base import SparseCoder
+from ..layers.solution import Solution
 from .atom_grid import dictionary_picture
-from .cards import solve_cards
+from .cards import advice_card, solve_cards
 from .curves import CurveRecorder, Curves, joined, summarise
-from .event_log import EventLog, check_destination, event_log
+from .event_log import AT_A_GLANCE, EventLog, as_plain_text, check_destination, event_log
+from .trends import LayerTrends
 
 if TYPE_CHECKING:
     from .event_log import Destination
@@ -26,8 +28,6 @@ if TYPE_CHECKING:
 FIRST_CALLS, LATER_EVERY = 10, 100
 # TensorBoard gives colours to runs, not to tags.
 RUNS = {"primal": "primal/batch", "dual": "dual/batch", "tolerance": "primal/tolerance"}
-# TensorBoard sorts its groups by name, and only this kind comes before a layer that is named 0.
-FIRST_GROUP = "00/at_a_glance"
 
 
 def logged_in_full(earlier_calls: int, every: int | None = None) -> bool:
@@ -37,7 +37,8 @@ def logged_in_full(earlier_calls: int, every: int | None = None) -> bool:
 class TensorBoardHook(CurveRecorder):
     """An iteration hook that logs each solve. Only rank 0 writes.
 
-    `00/at_a_glance/name/...` has three pictures of each logged solve: its outcome, its ρ, and what to change.
+    `00/0 overview` has a row for each layer that logs to the same place.
+    `00/at_a_glance/name/...` has pictures of each logged solve: its outcome, its ρ, and any advice.
     `name/convergence` has the residuals and the tolerance on one chart, as three runs with a colour each.
     `name/log10/...` has all curves, against the iterations of all logged solves end to end.
     `name/per_call/...` has one point per solve, and `name/report` says in words how it went.
@@ -66,6 +67,7 @@ class TensorBoardHook(CurveRecorder):
             check_count("every", every)
         self.destination, self.name, self.every = log_dir_or_writer, name, every
         self._in_full, self._subject = False, ""
+        self._draws_overview = True
         self._written: list[Curves] = []
         self._drawn: Tensor | None = None
 
@@ -113,23 +115,43 @@ class TensorBoardHook(CurveRecorder):
         if not summary:
             return
         self._write_curves()
-        summary["log10_final_penalty"] = np.log10(summary.pop("final_penalty"))
         if solution._ran_a_fixed_count:
             del summary["share_converged"]
+        trends = log.layers.setdefault(self.name, LayerTrends())
+        trends.add(summary)
+        if isinstance(solution, Solution) and any(p.requires_grad for p in source.parameters()):
+            trends.add_use(solution._used_atoms(), summary["share_nonzero"] * solution.codes.numel())
+        summary["log10_final_penalty"] = np.log10(summary.pop("final_penalty"))
         log.append(f"{self.name}/per_call", {name: np.array([value]) for name, value in summary.items()})
         if self._in_full:
-            call, curves = log.steps[f"{self.name}/per_call"], joined(self._written)
-            subject = [self._subject] * bool(self._subject)
-            report = [*map(_as_plain_text, subject), re.sub(r"([*_])", r"\\\1", solution.report())]
-            log.writer.add_text(f"{self.name}/report", "\n".join(report).replace("\n", "\n\n"), call)
-            title = ", ".join(
-                [f"Layer {self.name}" if self.name[:1].isdigit() else self.name, f"call {call}", *subject]
-            )
-            for card, pixels in solve_cards(title, curves, solution).items():
-                log.writer.add_image(f"{FIRST_GROUP}/{self.name}/{card}", pixels, call, dataformats="HWC")
-            if isinstance(source, SparseCoder):
-                self._draw(log, source.dictionary.detach().cpu())
+            self._describe(log, source, solution)
+            if self._draws_overview:
+                log.draw_overview()
         log.writer.flush()
+
+    def _describe(self, log: EventLog, source: Any, solution: Outcome) -> None:
+        call, trends = log.steps[f"{self.name}/per_call"], log.layers[self.name]
+        is_layer, subject = isinstance(source, SparseCoder), [self._subject] * bool(self._subject)
+        dead = trends.dead_atoms(source.unit_norm) if is_layer else []
+        report = log.reword("\n- ".join([solution.report(), *dead]))
+        text = [*map(as_plain_text, subject), re.sub(r"([*_])", r"\\\1", report)]
+        log.writer.add_text(f"{self.name}/report", "\n".join(text).replace("\n", "\n\n"), call)
+
+        name = f"Layer {self.name}" if self.name[:1].isdigit() else self.name
+        title = ", ".join([name, f"call {call}", *subject])
+        is_rerouted = (
+            isinstance(solution, Solution) and solution._has_other_routes and source.exact is not False
+        )
+        cards = solve_cards(title, joined(self._written), solution, is_rerouted)
+        findings = [log.reword(finding) for finding in (*solution._advice(), *dead)]
+        trends.has_advice = bool(findings)
+        trends.had_advice |= trends.has_advice
+        if trends.had_advice:  # TensorBoard would go on showing the last advice that it was given.
+            cards["3 advice"] = advice_card(title, findings)
+        for card, pixels in cards.items():
+            log.writer.add_image(f"{AT_A_GLANCE}/{self.name}/{card}", pixels, call, dataformats="HWC")
+        if is_layer:
+            self._draw(log, source.dictionary.detach().cpu())
 
     def _draw(self, log: EventLog, dictionary: Tensor) -> None:
         if self._drawn is None or not self._drawn.equal(dictionary):
@@ -153,15 +175,18 @@ class TensorBoardHook(CurveRecorder):
         return charts
 
 
-def _as_plain_text(name: str) -> str:
-    """The Text tab reads Markdown and HTML."""
-    return re.sub(r"[^A-Za-z0-9 ./]", lambda found: f"&#{ord(found[0])};", name)
-
-
 def _decades(values: np.ndarray) -> np.ndarray:
     """Zero is drawn a decade below the curve's other values, so that it does not flatten the chart."""
     positive = values[values > 0]
     return np.log10(np.where(values <= 0, positive.min() / 10 if len(positive) else 1e-16, values))
+
+
+def _draw_last_overview(destination: "Destination") -> None:
+    """With the calls since the last one that was logged in full."""
+    if ranks.leads():
+        log = event_log(destination)
+        log.draw_overview()
+        log.writer.flush()
 
 
 @contextmanager
@@ -185,5 +210,7 @@ def watch(
         for name, layer in layers:
             options: dict[str, Any] = {"every": every, "samples": samples, "objective": objective}
             hook = TensorBoardHook(log_dir_or_writer, name or type(layer).__name__, **options)
+            hook._draws_overview = layer is layers[-1][1]  # Once in a pass is enough.
             handles.enter_context(layer.register_iteration_hook(hook))
+        handles.callback(_draw_last_overview, log_dir_or_writer)
         yield

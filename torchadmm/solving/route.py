@@ -100,7 +100,7 @@ MATRIX = Row(
     (SHORT_ADMM, ACTIVE_SET, NEWTON, ACTIVE_SET),
 )
 COMPILED_CONVOLUTION = Row(
-    "An unwatched convolution on the kernels",
+    "An unwatched convolution on numba",
     (DESCENT, BACK_TO_ADMM, RESCUE),
     (EXACT_DESCENT, ACTIVE_SET, NEWTON, ACTIVE_SET),
 )
