@@ -15,6 +15,12 @@ from .attempt import Attempt
 def commit(problem: CodingProblem, held: Attempt, samples: Tensor, attempt: Attempt) -> Attempt:
     """`attempt` is for these samples of the problem. What was held is used up."""
     old, new = held.outcome, attempt.outcome
+    if not held.route and len(samples) == len(held.codes) and attempt.exact.all():
+        # The first method has solved them all, which for a million small samples is quicker than merging.
+        outcome = replace(
+            new, rho=torch.where(new.rho.isnan(), old.rho, new.rho), n_iter=old.n_iter + new.n_iter
+        )
+        return _with_outcome(attempt, outcome)
     was_converged = old.converged[samples]
     has_verdict = (new.status != Status.MAX_ITER) & (new.status != Status.NON_FINITE)
     better = attempt.exact | (has_verdict & ~was_converged)
@@ -38,13 +44,13 @@ def commit(problem: CodingProblem, held: Attempt, samples: Tensor, attempt: Atte
     outcome = Outcome(*(whole.index_copy(0, samples, rows) for whole, rows in pairs))
     outcome._log = old._log or (new._log if len(samples) == len(held.codes) else None)
     merged = _with_rows(problem, held, samples, attempt, better.nonzero()[:, 0])
-    make_state = merged.make_state
+    exact = held.exact.index_copy(0, samples, attempt.exact)
+    return _with_outcome(replace(merged, exact=exact, route=held.route + attempt.route), outcome)
+
+
+def _with_outcome(attempt: Attempt, outcome: Outcome) -> Attempt:
     return replace(
-        merged,
-        outcome=outcome,
-        make_state=lambda: replace(make_state(), rho=outcome.rho),
-        exact=held.exact.index_copy(0, samples, attempt.exact),
-        route=held.route + attempt.route,
+        attempt, outcome=outcome, make_state=lambda: replace(attempt.make_state(), rho=outcome.rho)
     )
 
 

@@ -132,7 +132,8 @@ def _entering(problem: CodingProblem, held: Attempt, step: Step, route: Route) -
     if route.rescues:
         wanted |= status == Status.MAX_ITER
         # Free atoms that are nearly alike can drive ρ below what float32 bears.
-        wanted |= (status == Status.NON_FINITE) & _can_be_solved(problem, problem.signal.dtype)
+        if (broken := status == Status.NON_FINITE).any():
+            wanted |= broken & _can_be_solved(problem, problem.signal.dtype)
     return (wanted & ~held.exact).nonzero()[:, 0]
 
 

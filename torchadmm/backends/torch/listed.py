@@ -21,7 +21,7 @@ from .blocks import CPU_BLOCK_SIZE, cut, sample_slices
 
 # The one rule: products go through windows of the signal while those hold at most so many values for each
 # code. A further operation costs as much as the second number of values.
-WINDOW_VALUES_PER_CODE = 5
+WINDOW_VALUES_PER_CODE = 3
 OVERHEAD = 1 << 18
 
 

@@ -17,6 +17,7 @@ from ...model.gap import GapEstimate
 from ...model.periodic import has_periodic_form
 from ...tensors.devices import precise_dtype
 from ..attempt import Aim, Attempt, Goal, Start
+from ..costs import iteration_work
 from ..prepare import Prepared
 from .exactness import allowed_violation, share_of_objective
 
@@ -49,6 +50,8 @@ def descent(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> A
     costs = Costs.of(problem)
     if not budget.affords(FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0], batch * costs.memory):
         return None
+    if not exact and given.geometry is not None and _sweep_work(given, costs) > iteration_work(given):
+        return None  # On a wide layer with dense codes, ADMM's convolutions are quicker.
 
     codes = prepared.own_codes(start.own_codes(given))
     kernels = Descent(problem, codes)
@@ -75,6 +78,13 @@ def _added_by_rounding(
     each = problem.atom_lengths[atoms].square() * (values.to(dtype) - values).square()
     added = values.new_zeros(len(problem.signal)).index_add_(0, index[0], each)
     return added if problem.weights is None else added * problem.weights.flatten(1).amax(1)
+
+
+def _sweep_work(problem: CodingProblem, costs: "Costs") -> float:
+    """For a typical sample, taking the pulls on its codes to be Gaussian."""
+    pull = problem.signal.flatten(1).square().mean(1).sqrt() * problem.atom_energy.sqrt()
+    listed = torch.erfc(problem.lmbda.flatten(1).median(1).values / (2**0.5 * pull)).nan_to_num(0.0).mean()
+    return costs.sweep + costs.code * float(listed) * problem.codes_per_sample / (1 + problem.nonnegative)
 
 
 def _round_work(costs: "Costs", listed: np.ndarray) -> np.ndarray:
