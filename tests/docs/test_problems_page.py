@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import atoms, randn
 from sporco.admm.cbpdntv import ConvBPDNScalarTV
+from sporco.prox import prox_l2
 
 import torchadmm as ta
 
@@ -14,6 +15,14 @@ PAGE = (Path(__file__).parents[2] / "docs" / "problems.md").read_text(encoding="
 NAMES = {"ta": ta, "torch": torch}
 exec(re.search(r"class SmoothCodes.*?\n\n\n", PAGE, re.DOTALL)[0], NAMES)
 SmoothCodes = NAMES["SmoothCodes"]
+
+
+class PixelByPixel(ConvBPDNScalarTV):
+    """SPORCO 0.2.2 shrinks all differences as one vector, and so misses its own objective's optimum."""
+
+    def ystep(self):
+        super().ystep()
+        self.Y[..., :-1] = prox_l2((self.AX + self.U)[..., :-1], self.mu / self.rho, axis=-1)
 
 
 def test_total_variation_on_the_codes_has_sporcos_objective():
@@ -27,9 +36,12 @@ def test_total_variation_on_the_codes_has_sporcos_objective():
     options = ConvBPDNScalarTV.Options(
         {"MaxMainIter": 3000, "RelStopTol": 1e-7, "rho": 1.0, "AutoRho": {"Enabled": False}}
     )
-    peer = ConvBPDNScalarTV(filters.permute(1, 2, 0).numpy(), picture[0, 0].numpy(), 0.2, 0.05, options)
-    peer.solve()
-    assert value.item() == pytest.approx(peer.getitstat().ObjFun[-1], rel=1e-4)
+    objectives = []
+    for kind in (ConvBPDNScalarTV, PixelByPixel):
+        peer = kind(filters.permute(1, 2, 0).numpy(), picture[0, 0].numpy(), 0.2, 0.05, options)
+        peer.solve()
+        objectives.append(peer.getitstat().ObjFun[-1])
+    assert value.item() == pytest.approx(objectives[1], rel=1e-4) and value < objectives[0] * (1 + 1e-4)
 
 
 @pytest.mark.parametrize("rtol", [0, 1e-2])

@@ -215,7 +215,7 @@ def test_a_clean_thumbnail_is_left_nearly_alone(colour, tmp_path, capsys):
     thumbnail = Image.fromarray(pixels(176, 176, colour)).resize((32, 32), Image.Resampling.LANCZOS)
     thumbnail.save(path := tmp_path / "a.png")
     with Image.open(denoised(path).with_suffix(".png")) as result:
-        assert decibels(result, thumbnail) > 40
+        assert np.abs(np.asarray(result, int) - np.asarray(thumbnail)).mean() < 1
     assert "try --sigma" not in capsys.readouterr().err
 
 

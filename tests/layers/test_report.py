@@ -14,7 +14,6 @@ WORDS = (
     "oscillating",
     "are zero",
     "dense",
-    "dead",
     "ran out",
     "fixed",
     "non-finite",
@@ -74,11 +73,10 @@ def test_zero_codes_come_with_the_lambda_that_gives_some(shape):
     assert limit == pytest.approx(layer.lmbda_max(signal).min().item(), rel=0.01)
 
 
-def test_dense_codes_dead_filters_and_nan():
+def test_dense_codes_and_nan_are_found_but_one_batch_shows_no_dead_atom():
     dictionary, signal = atoms(40, 20), randn(5, 10, 20)
     assert found(layer_of(dictionary, 1e-3).solve(signal)) == {"dense"}
     dictionary[[3, 7]], signal[0, 0, 0] = 0, torch.nan
     solution = layer_of(dictionary, 0.4, solver=quiet()).solve(signal)
-    assert found(solution) == {"dead", "non-finite"}
-    assert "2 of 40 filters are dead, with no code in this batch: 3, 7." in solution.report()
+    assert found(solution) == {"non-finite"} and "dead" not in solution.report()
     assert layer_of(dictionary, 0.4).solve(signal[:0]).report() == "There were no samples."

@@ -53,7 +53,7 @@ def test_curves_are_the_logarithms_of_the_progress(tmp_path, backend):
     assert (scalars["net/per_call/share_converged"][1], scalars["net/per_call/lambda"][1]) == pytest.approx(
         (1, 0.2)
     )
-    glance = [f"00/at_a_glance/net/{card}" for card in ("1 outcome", "2 rho")]
+    glance = [f"00/at_a_glance/net/{card}" for card in ("1 outcome", "2 rho", "3 advice")]
     assert images == {tag: [1] for tag in ["00/0 overview", *glance, "net/per_call/dictionary"]}
     assert list(scalars["net/samples_running"].values()) == [int(p.active.sum()) for p in seen]
     np.testing.assert_allclose(

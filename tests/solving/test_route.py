@@ -93,7 +93,7 @@ ROWS = {
 
 
 @pytest.mark.parametrize("optimum", [False, True])
-@pytest.mark.parametrize(("name", "row"), zip(ROWS, route.TABLE, strict=True), ids=list(ROWS))
+@pytest.mark.parametrize(("name", "row"), list(zip(ROWS, route.TABLE, strict=True)), ids=list(ROWS))
 def test_a_problem_of_each_row_meets_its_methods_in_order(name, row, optimum, monkeypatch):
     """Every method is made to fail, so that the runner has to go through them all."""
     met = []

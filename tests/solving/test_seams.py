@@ -124,7 +124,13 @@ def test_least_squares_of_a_zero_signal(backend, dtype):
 def test_traces_with_many_channels_are_not_factorised(shape, size, monkeypatch):
     monkeypatch.delattr(torch.linalg, "eigh")
     solution = layer_of(unit(*shape), 0.1, padding=0).solve(noise(*size))
-    assert methods(solution) == ["descent"] and solution.converged.all()
+    assert len(solution.route) == 1 and solution.converged.all()
+
+
+@pytest.mark.parametrize(("lmbda", "method"), [(0.1, "admm"), (3.0, "descent")])
+def test_a_wide_layer_descends_only_where_its_codes_are_sparse(lmbda, method):
+    solution = layer_of(unit(64, 64, 3, 3), lmbda, padding=1).solve(noise(1, 64, 12, 12))
+    assert methods(solution) == [method] and solution.converged.all()
 
 
 def test_a_filter_as_long_as_its_signal_stays_off_the_kernels(attempts):

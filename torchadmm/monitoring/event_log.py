@@ -65,7 +65,9 @@ class EventLog:
 
         writer, folder = self.writer, os.path.join(self.writer._get_file_writer().get_logdir(), run)
         if folder not in writer.all_writers:
-            writer.all_writers[folder] = FileWriter(folder, QUEUE, writer.flush_secs, writer.filename_suffix)
+            writer.all_writers[folder] = FileWriter(
+                folder, QUEUE, filename_suffix=getattr(writer, "filename_suffix", "")
+            )
         _write(writer.all_writers[folder], {tag: values}, first, times)
 
     def _continue_after(self, folder: Path) -> None:

@@ -17,7 +17,6 @@ from ...model.gap import GapEstimate
 from ...model.periodic import has_periodic_form
 from ...tensors.devices import precise_dtype
 from ..attempt import Aim, Attempt, Goal, Start
-from ..costs import iteration_work
 from ..prepare import Prepared
 from .exactness import allowed_violation, share_of_objective
 
@@ -50,8 +49,8 @@ def descent(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> A
     costs = Costs.of(problem)
     if not budget.affords(FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0], batch * costs.memory):
         return None
-    if not exact and given.geometry is not None and _sweep_work(given, costs) > iteration_work(given):
-        return None  # On a wide layer with dense codes, ADMM's convolutions are quicker.
+    if not budget.affords(budget.iterations * batch * _sweep_work(given, costs)):
+        return None  # The codes are so dense that a sweep would cost more than an iteration of ADMM.
 
     codes = prepared.own_codes(start.own_codes(given))
     kernels = Descent(problem, codes)
@@ -83,8 +82,11 @@ def _added_by_rounding(
 def _sweep_work(problem: CodingProblem, costs: "Costs") -> float:
     """For a typical sample, taking the pulls on its codes to be Gaussian."""
     pull = problem.signal.flatten(1).square().mean(1).sqrt() * problem.atom_energy.sqrt()
-    listed = torch.erfc(problem.lmbda.flatten(1).median(1).values / (2**0.5 * pull)).nan_to_num(0.0).mean()
-    return costs.sweep + costs.code * float(listed) * problem.codes_per_sample / (1 + problem.nonnegative)
+    share = torch.erfc(problem.lmbda.flatten(1).median(1).values / (2**0.5 * pull)).nan_to_num(0.0).mean()
+    listed = float(share) * problem.codes_per_sample / (1 + problem.nonnegative)
+    if not problem.l2:  # Without it, no support outgrows the signal.
+        listed = min(listed, problem.signal[0].numel())
+    return costs.sweep + costs.code * listed
 
 
 def _round_work(costs: "Costs", listed: np.ndarray) -> np.ndarray:
