@@ -67,9 +67,9 @@ def proximal_newton(problem: CodingProblem, start: Start, goal: Goal, budget: Bu
 
 
 def _step_work(problem: CodingProblem, samples: int) -> float:
-    """A row of the Jacobian, and a length in the line search, each cost about an iteration of ADMM."""
+    """A row of the Jacobian, and a length in the line search, each cost about two iterations of ADMM."""
     values = problem.signal[0].numel()
-    return 300 * CALL + samples * ((values + HALVINGS) * iteration_work(problem) + PRODUCT * values**3)
+    return 300 * CALL + samples * (2 * (values + HALVINGS) * iteration_work(problem) + PRODUCT * values**3)
 
 
 def _solve(problem: CodingProblem, state: State, rtol: float, budget: Budget) -> tuple[State, Tensor, int]:
@@ -82,18 +82,17 @@ def _solve(problem: CodingProblem, state: State, rtol: float, budget: Budget) ->
     good, count = torch.zeros_like(softness.flatten(), dtype=torch.bool), 0
     for _ in range(POINTS):
         steps = tuple(GROWTH * step for step in steps)
-        point, q, taken = _next_point(problem, point, steps, q, DAMPING * softness.flatten())
+        point, q, taken = _next_point(problem, point, steps, q, DAMPING * softness.flatten(), budget)
         reached, count = State(point[0], q, point[2] if problem.terms.background else None), count + taken
         arrived = (estimate.tolerances(Snapshot.of(problem, reached, units.curvature)) <= 1) & ~good
         state, good = state.with_rows(arrived.nonzero()[:, 0], reached.select(arrived)), good | arrived
-        budget.spend(taken * _step_work(problem, len(q)))
         if good.all() or budget.is_spent:
             break
     return state, good, count
 
 
 def _next_point(
-    problem: CodingProblem, point: Blocks, steps: Blocks, q: Tensor, damping: Tensor
+    problem: CodingProblem, point: Blocks, steps: Blocks, q: Tensor, damping: Tensor, budget: Budget
 ) -> tuple[Blocks, Tensor, int]:
     batch, size = len(q), q[0].numel()
 
@@ -127,6 +126,7 @@ def _next_point(
         length = (lengths * (slopes <= -0.1 * (misfit.flatten(1) * way).sum(1, keepdim=True))).amax(1)
         q = q + per_sample(length, q) * way.reshape(q.shape)
         misfit, new = moved(q, every)
-        if ((misfit.flatten(1).norm(dim=1) <= wanted) | (length == 0)).all():
+        budget.spend(_step_work(problem, batch))
+        if budget.is_spent or ((misfit.flatten(1).norm(dim=1) <= wanted) | (length == 0)).all():
             break
     return new, q, count
