@@ -48,10 +48,12 @@ class Canvas:
         self.draw.line((ZOOM * np.column_stack([xs, ys])).ravel().tolist(), colour, width)
 
     def shortened(self, text: str, width: float, size: int) -> str:
-        """Its end, which tells layers and files apart."""
-        while _font(size).getlength(text) > ZOOM * width:
-            text = f"…{text[2:]}"
-        return text
+        """Both its ends, which tell layers and files apart."""
+        short, kept = text, len(text) // 2
+        while _font(size).getlength(short) > ZOOM * width:
+            kept -= 1
+            short = f"{text[: kept + 1]}…{text[len(text) - kept :]}"
+        return short
 
     def paragraph(self, text: str, colour: str = INK, size: int = 12) -> None:
         lines = [""]

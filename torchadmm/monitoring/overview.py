@@ -85,6 +85,11 @@ def _trend(canvas: Canvas, trend: Trend, left: int, top: int) -> None:
         return
     heights = values / values.max() if values.max() > 0 else values
     canvas.line(np.linspace(left, left + TREND_WIDTH, len(values)), top + 10 * (1 - heights), TREND, 2)
-    if values[0] > 0 and not 0.8 < (change := values[-1] / values[0]) < 1.25:
-        factor = f"{change:.2g}" if change < 10 else f"{change:.0f}"
-        canvas.text(left + TREND_WIDTH + 1, top, f"×{factor}", FAINT, size=8)
+    if min(values[0], values[-1]) > 0 and not 0.8 < (change := values[-1] / values[0]) < 1.25:
+        canvas.text(left + TREND_WIDTH + 1, top, _factor(change), FAINT, size=8)
+
+
+def _factor(change: float) -> str:
+    if change < 0.1:
+        return f"÷{1 / change:.0f}"
+    return f"×{change:.2g}" if change < 10 else f"×{change:.0f}"
