@@ -10,7 +10,7 @@ from torch import Tensor, nn
 import torchadmm as ta
 
 NOISE_LEVELS = (0.0, 0.2, 0.3, 0.4, 0.5)
-SLOPES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.6)
+SLOPES = (0.0, 0.3, 0.6, 1.0, 1.5, 2.0, 3.0)
 LMBDA = 0.1
 
 

@@ -53,7 +53,7 @@ def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
 
 def check_options(layer: Any) -> None:
     if not isinstance(layer.solver, ADMM | Unrolled | OMP):
-        raise TypeError(f"solver is {layer.solver!r}; pass an instance such as ADMM() or Unrolled(steps=2)")
+        raise TypeError(f"solver is {layer.solver!r}; pass an instance such as ADMM() or Unrolled(2, 'auto')")
     if layer.exact and isinstance(layer.solver, Unrolled):
         raise ValueError("exact=True finishes a converged solve; pass solver=ADMM() with it, not Unrolled")
     check_choice("gradient", layer.gradient, ("implicit", "unrolled"))

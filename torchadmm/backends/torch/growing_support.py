@@ -15,6 +15,8 @@ from torch import Tensor
 CPU_BLOCK_SIZE = 1 << 19
 FEWEST_IN_BLOCK = 256
 ACCELERATOR_BLOCK_SIZE = 1 << 25
+# A Gram matrix may take this times the memory of the dictionary and the codes. The whole stays within three.
+GRAM_ALLOWANCE = 1.5
 # `amax` is several times as fast as `argmax` on a CPU, so it first narrows the search to so many values.
 SEARCH_GROUPS = (64, 32, 50, 16, 25, 20, 10, 8)
 
@@ -28,9 +30,9 @@ class Atoms(NamedTuple):
 
     @classmethod
     def of(cls, dictionary: Tensor, l2: float, batch: int, weighted: bool) -> "Atoms":
-        """With a Gram matrix if all share one that is no larger than the dictionary and the codes."""
+        """With a Gram matrix if all share one, and it fits."""
         count, size = dictionary.shape
-        pays = not weighted and count <= size + batch and dictionary.device.type != "mps"
+        pays = not weighted and count <= GRAM_ALLOWANCE * (size + batch) and dictionary.device.type != "mps"
         return cls(dictionary, l2, dictionary @ dictionary.T if pays else None)
 
     def blocks(self, batch: int, slots: int) -> Iterator[slice]:
