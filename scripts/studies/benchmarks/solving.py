@@ -28,6 +28,11 @@ def _ours(run: Run, task: Task, **settings: object) -> Curve:
     return [(seconds, task.excess(solution.codes))]
 
 
+def _admm_alone(run: Run, task: Task) -> Curve:
+    seconds, codes = run.once(lambda: task.layer(exact=False)(task.signal))
+    return [(seconds, task.excess(codes))]
+
+
 def _repeated(solver: Callable[[Task], Curve], task: Task) -> Curve:
     first = solver(task)
     if first[-1][0] > SHORT:
@@ -93,7 +98,11 @@ def _precise_spams(task: Task) -> Curve:
 
 def conv_pair(run: Run) -> None:
     tasks = [Task(f"conv-pair, λ = {lmbda}", *workloads.conv_pair(), lmbda) for lmbda in (0.01, 0.1)]
-    others: Peers = {"SPORCO": peers.sporco, "FISTA, 135 iterations": peers.fista}
+    others: Peers = {
+        "ours with exact=False": partial(_admm_alone, run),
+        "SPORCO": peers.sporco,
+        "FISTA, 135 iterations": peers.fista,
+    }
     _compare(run, "conv-pair", tasks, _torch_backend(run) | others)
 
 
