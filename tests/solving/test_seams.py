@@ -1,9 +1,10 @@
 """Problems that lie where one method hands over to another. Work is counted, and never timed."""
 
-import signal as signals
+import _thread
 import subprocess
 import sys
 import threading
+from concurrent.futures import wait
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from helpers import atoms, layer_of, randn, record, relative_error
 
 import torchadmm as ta
 from torchadmm.backends.numba.bpdn import active_set
+from torchadmm.backends.numba.machinery import threads
 from torchadmm.solving import run
 
 TORCH = ta.ADMM(backend="torch")
@@ -123,8 +125,8 @@ def test_least_squares_of_a_zero_signal(backend, dtype):
 @pytest.mark.parametrize(("shape", "size"), [((8, 128, 16), (1, 128, 1000)), ((6, 24, 96), (2, 24, 3000))])
 def test_traces_with_many_channels_are_not_factorised(shape, size, monkeypatch):
     monkeypatch.delattr(torch.linalg, "eigh")
-    solution = layer_of(unit(*shape), 0.1, padding=0).solve(noise(*size))
-    assert len(solution.route) == 1 and solution.converged.all()
+    solution = layer_of(unit(*shape), 2.0, padding=0).solve(noise(*size))
+    assert methods(solution) == ["descent"] and solution.converged.all()
 
 
 @pytest.mark.parametrize(("lmbda", "method"), [(0.1, "admm"), (3.0, "descent")])
@@ -182,11 +184,13 @@ def test_newtons_jacobians_stay_within_the_budget_of_memory(monkeypatch):
 
 
 def test_ctrl_c_stops_the_kernel_inside_one_sample(monkeypatch):
-    finish, certified = active_set.finish_samples, []
+    finish, certified, waiting = active_set.finish_samples, [], threading.Event()
+    monkeypatch.setattr(threads, "wait", lambda jobs, timeout: (waiting.set(), wait(jobs, timeout)))
 
     def interrupted(*arguments):
         if len(arguments[4]):
-            signals.pthread_kill(threading.main_thread().ident, signals.SIGINT)
+            assert waiting.wait(60)
+            _thread.interrupt_main()
             while not arguments[2].stop[0]:
                 pass
         finish(*arguments)

@@ -129,8 +129,8 @@ def run_tasks(work: Callable[[Task], Iterator[None] | None], tasks: Sequence[Tas
 def run_stoppably(work: Callable[[], None], stop: np.ndarray) -> None:
     """For kernels that cannot come back to Python in time. This thread waits, and Ctrl-C sets their flag."""
     with ThreadPoolExecutor(1) as pool:
-        job = pool.submit(work)
         try:
+            job = pool.submit(work)
             while not job.done():
                 wait([job], timeout=0.1)  # On Windows, Ctrl-C does not end a wait.
         except BaseException:
