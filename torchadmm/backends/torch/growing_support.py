@@ -4,12 +4,15 @@ Each sample has some slots for atoms, and a matrix R with RᵀR = (D_SᵀW·D_S 
 R, as to an inverse Cholesky factor. An empty slot has a row and a column of zeros.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from ...tensors.devices import is_on_host
 
 # Correlations that a block of samples holds at once. On a CPU they stay in the cache.
 CPU_BLOCK_SIZE = 1 << 19
@@ -80,7 +83,7 @@ class GrowingSupport:
         """DᵀW·D_S·values, for all atoms."""
         if self.chosen is None:
             assert self.atoms.gram is not None
-            return F.embedding_bag(self.index, self.atoms.gram, mode="sum", per_sample_weights=values)
+            return _weighted_rows(self.atoms.gram, self.index, values)
         signal = (values[:, None] @ self.chosen[:, : self.width])[:, 0]
         return self._weighted(signal) @ self.atoms.dictionary.T
 
@@ -144,6 +147,17 @@ class GrowingSupport:
         return products, (new * weighted).sum(1, keepdim=True)
 
 
+def _weighted_rows(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+    """For each sample, the weighted sum of these rows of the table."""
+    if table.dtype != torch.float64 or not is_on_host(table) or not index.numel():
+        return F.embedding_bag(index, table, mode="sum", per_sample_weights=weights)
+    # That has no fast form for float64 on a CPU, where a product in compressed rows does.
+    starts = index.shape[1] * torch.arange(len(index) + 1, device=index.device)
+    parts = starts, index.flatten(), weights.flatten(), (len(index), len(table))
+    with warnings.catch_warnings(action="ignore"):  # That the format is in beta.
+        return torch.sparse_csr_tensor(*parts, check_invariants=False) @ table
+
+
 def largest(scores: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's largest value and its first place, as `(B, 1)`."""
     size = next((size for size in SEARCH_GROUPS if scores.shape[1] % size == 0), 0)
@@ -151,5 +165,6 @@ def largest(scores: Tensor) -> tuple[Tensor, Tensor]:
         return tuple(scores.max(1, keepdim=True))  # type: ignore[return-value]
     groups = scores.view(len(scores), -1, size)
     group = groups.amax(2).argmax(1, keepdim=True)
-    best, place = groups.gather(1, group[..., None].expand(-1, 1, size))[:, 0].max(1, keepdim=True)
+    rows = torch.arange(len(scores), device=scores.device) * groups.shape[1] + group[:, 0]
+    best, place = scores.view(-1, size).index_select(0, rows).max(1, keepdim=True)
     return best, group * size + place
