@@ -120,6 +120,8 @@ def test_l1_weights_move_as_the_codes_do():
     options = {
         "MaxMainIter": 3000,
         "RelStopTol": 1e-8,
+        "rho": 1.0,
+        "AutoRho": {"Enabled": False},
         "L1Weight": weights.permute(1, 2, 0)[:, :, None, None].numpy(),
     }
     theirs = ConvBPDN(

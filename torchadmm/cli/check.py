@@ -91,7 +91,7 @@ def _layer(*shape: int, lmbda: float = 1.0, **given: Any) -> SparseCoder:
 def _cases() -> list[Case]:
     """Between them they run every method that a device can take."""
     stalling = _layer(
-        12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.1, solver=replace(SOLVER, max_iter=100, rtol=1e-7)
+        12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.01, solver=replace(SOLVER, max_iter=100, rtol=3e-6)
     )
     strided, mask = _layer(4, 1, 4, 4, stride=2), _noise(2, 1, 16, 17)[..., 1:] > -1
     unrolled = _layer(16, 16, 3, 3, solver=Unrolled(2), padding=1)

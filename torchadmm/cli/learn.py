@@ -82,7 +82,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise CommandError(f"--out {out} is one of the pictures; pass another name")
     device = common.usable_device(arguments.device)
     common.prepare_folders(out.parent, arguments.logdir)
-    if arguments.logdir is not None and ranks.rank() == 0:
+    if arguments.logdir is not None and ranks.leads():
         dashboard.speak_of_flags(arguments.logdir)
     with ranks.joined():
         pieces, failed = _pool(sources, crop, arguments)
