@@ -193,8 +193,9 @@ def test_ctrl_c_stops_the_kernel_inside_one_sample(monkeypatch):
             _thread.interrupt_main()
             while not arguments[2].stop[0]:
                 pass
-        finish(*arguments)
-        certified.extend(arguments[-1][:, 0])
+        left = finish(*arguments)
+        certified.extend(arguments[-1].certified)
+        return left
 
     monkeypatch.setattr(active_set, "finish_samples", interrupted)
     monkeypatch.setattr(active_set, "WORK_PER_CALL", 1)

@@ -21,7 +21,6 @@ from .cholesky import inner, remove_row, solve_lower, solve_upper, subtract
 # Squared distances from the support's span: below the first a starting atom is left out, and none counts as
 # less than the second.
 DEPENDENT, DAMPING = 1e-9, 1e-15
-CERTIFIED, VIOLATION, ROUNDING_LOSS, STEPS, WORK, RESIDUAL = range(6)
 # A sample may run ahead of its share of the work by this share of that of the whole call.
 CREDIT = 0.3
 
@@ -79,6 +78,16 @@ class Room(NamedTuple):
     """One value: the multiply-adds that are left."""
     stop: np.ndarray
     """One value that all threads share, and that Ctrl-C sets."""
+
+
+class Results(NamedTuple):
+    """The fields of a `Finished`. They start as zeros."""
+
+    certified: np.ndarray
+    violation: np.ndarray
+    rounding_loss: np.ndarray
+    steps: np.ndarray
+    residual: np.ndarray
 
 
 @inlined
@@ -307,6 +316,21 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
 
 
 @inlined
+def _round_in_turn(lasso: Lasso, room: Room, count: int, codes: np.ndarray, sample: int) -> float:
+    """Each code makes up for the rounding of those after it (Babai, 1986). Returns what is still lost."""
+    for i in range(count):
+        store(room.slope, i, 0)
+    for i in range(count - 1, -1, -1):
+        atom, x = at(room.support, i), at(room.x, i)
+        shift = at(room.slope, i) * at(room.inverse, i)
+        if abs(shift) < abs(x):  # It must keep its sign.
+            codes[sample, atom] = (x + shift) / at(lasso.lengths, atom)
+        move = (codes[sample, atom] - x / at(lasso.lengths, atom)) * at(lasso.lengths, atom)
+        subtract(room.slope, move, room.factor, i * room.factor.shape[1], i + 1)
+    return inner(room.slope, 0, room.slope, 0, count) / 2
+
+
+@inlined
 def _write(
     lasso: Lasso, room: Room, row: int, count: int, codes: np.ndarray, sample: int, rtol: float, size: float
 ) -> float:
@@ -318,9 +342,8 @@ def _write(
         atom, x = at(room.support, i), at(room.x, i)
         exact = x / at(lasso.lengths, atom)
         codes[sample, atom] = exact
-        store(room.move, i, (codes[sample, atom] - exact) * at(lasso.lengths, atom))
         objective += at(room.lmbda, atom) * abs(x) + at(lasso.ridge, atom) * x * x / 2
-        change += abs(at(room.move, i))
+        change += abs(codes[sample, atom] - exact) * at(lasso.lengths, atom)
         mass += abs(x)
     unseen = 0.0
     for atom in range(codes.shape[1] if mass > CANCELLING * size else 0):
@@ -331,11 +354,7 @@ def _write(
         return (unseen + change * change / 2) / objective if unseen + change else 0.0
     _update_residual(lasso, room, row, count)
     objective += inner(room.residual, 0, room.residual, 0, len(room.residual)) / 2
-    for i in range(count):
-        store(room.slope, i, 0)
-    for i in range(count):
-        subtract(room.slope, at(room.move, i), room.factor, i * room.factor.shape[1], i + 1)
-    return (unseen + inner(room.slope, 0, room.slope, 0, count) / 2) / objective
+    return (unseen + _round_in_turn(lasso, room, count, codes, sample)) / objective
 
 
 @kernel
@@ -347,12 +366,12 @@ def finish_samples(
     samples: np.ndarray,
     rtol: float,
     share: float,
-    results: np.ndarray,
-) -> None:
+    results: Results,
+) -> float:
     """Replace these rows of the codes by the solution, or by the way towards it.
 
     Each has a `share` of multiply-adds, and leaves the rest to the next. The call ends when they run out.
-    `results` has a row for each, which ends with the residual if there is room for it.
+    Returns how many are left.
     """
     left = share * len(samples)
     store(room.allowance, 0, CREDIT * left)
@@ -386,19 +405,18 @@ def finish_samples(
             store(room.allowance, 0, allowance)
             count = _start(lasso, room, codes, sample)
             count, violation, steps = _solve(lasso, room, row, count, length)
-            spent = allowance - at(room.allowance, 0)
-            left -= spent
-            results[first + row, STEPS], results[first + row, WORK] = steps, spent
+            left -= allowance - at(room.allowance, 0)
+            place = first + row
+            results.steps[place] = steps
             if violation < math.inf or steps:
-                results[first + row, ROUNDING_LOSS] = _write(
-                    lasso, room, row, count, codes, sample, rtol, length
-                )
+                results.rounding_loss[place] = _write(lasso, room, row, count, codes, sample, rtol, length)
             if violation < math.inf:
-                results[first + row, CERTIFIED] = 1
-                if results.shape[1] > RESIDUAL:
+                results.certified[place] = True
+                results.violation[place] = violation / length if violation else 0.0
+                if results.residual.shape[1]:
                     _update_residual(lasso, room, row, count)
                     for n in range(size):
-                        results[first + row, RESIDUAL + n] = at(room.residual, n)
-                results[first + row, VIOLATION] = violation / length if violation else 0.0
+                        results.residual[place, n] = at(room.residual, n)
             elif not _may_go_on(room):
-                return
+                return left
+    return left

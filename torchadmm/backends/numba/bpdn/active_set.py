@@ -13,18 +13,7 @@ from ....model.dense_lasso import DenseLasso, Finished
 from ..machinery.correlate import pack_panels
 from ..machinery.simd import aligned_zeros, lanes_of, round_up
 from ..machinery.threads import WORK_PER_CALL, run_stoppably, run_tasks, share
-from .active_kernel import (
-    CERTIFIED,
-    RESIDUAL,
-    ROUNDING_LOSS,
-    STEPS,
-    VIOLATION,
-    WORK,
-    Lasso,
-    OwnAtoms,
-    Room,
-    finish_samples,
-)
+from .active_kernel import Lasso, OwnAtoms, Results, Room, finish_samples
 
 TILE = 16
 GRAM_BAND = 256
@@ -40,7 +29,8 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budge
     own = OwnAtoms(*(values[None][:0] if shares else values for values in given))
     arrays = _arrays(lasso, len(samples), budget, *(values if shares else values[0] for values in given))
     chosen, threads = samples.numpy(), min(torch.get_num_threads(), len(samples))
-    results = np.zeros((len(samples), RESIDUAL + lasso.is_subset * lasso.signal.shape[1]))
+    results = _blank_results(len(samples), lasso.is_subset * lasso.signal.shape[1])
+    spent: list[float] = []
     largest = min(lasso.largest_support, math.isqrt(budget.memory // 8))
     rooms, stop = threading.local(), np.zeros(1, np.int64)
     each = max(budget.work, 0.0) / LOOP / len(samples)
@@ -49,7 +39,9 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budge
         if not hasattr(rooms, "own"):
             rooms.own = _room(arrays, largest, stop)
         rows = slice(*span)
-        finish_samples(arrays, own, rooms.own, codes.numpy(), chosen[rows], rtol, each, results[rows])
+        part = Results(*(column[rows] for column in results))
+        left = finish_samples(arrays, own, rooms.own, codes.numpy(), chosen[rows], rtol, each, part)
+        spent.append(each * len(part.steps) - left)
 
     most = min(each, 20.0 * largest * (largest**2 + arrays.atoms.size))
     spans = share(len(samples), max(FEWEST_CALLS, int(most * len(samples) / (4 * WORK_PER_CALL))))
@@ -58,14 +50,17 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budge
         run_stoppably(partial(run_tasks, work, spans, threads), stop)
     else:
         run_tasks(work, spans, threads)
-    table = torch.from_numpy(results)
-    budget.spend(LOOP * results[:, WORK].sum())
-    return Finished(
-        table[:, CERTIFIED] > 0,
-        table[:, VIOLATION],
-        table[:, ROUNDING_LOSS],
-        table[:, STEPS],
-        table[:, RESIDUAL:],
+    budget.spend(LOOP * math.fsum(spent))  # Its sum does not depend on the order of the threads.
+    return Finished(*map(torch.from_numpy, results))
+
+
+def _blank_results(batch: int, residual_size: int) -> Results:
+    return Results(
+        certified=np.zeros(batch, bool),
+        violation=np.zeros(batch),
+        rounding_loss=np.zeros(batch),
+        steps=np.zeros(batch, np.int32),
+        residual=np.zeros((batch, residual_size)),
     )
 
 
