@@ -294,7 +294,9 @@ class CodingProblem:
         total = total + self.dictionary.sum() if with_dictionary else total
         if self.weights is not None:
             total = total + self.weights.flatten(1).sqrt().sum(1)
-        return total - total <= (lmbda[:, 0] if lmbda.shape[1] == 1 else lmbda.amin(1))  # Zero or NaN.
+        least = lmbda[:, 0] if lmbda.shape[1] == 1 else lmbda.amin(1)
+        zero_or_nan = 0 * total  # One launch, where `isfinite` takes four.
+        return least >= zero_or_nan
 
     def select(self, samples: Tensor | slice) -> "CodingProblem":
         part = replace(

@@ -16,12 +16,14 @@ MOST_EXTRA_ITERATIONS = 10.0
 RANDOM_CROWDING = 5.0
 # An iteration on all codes of a periodic convolution, for each code.
 DENSE_PER_CODE = TRANSFORM + 9 * PASS
+# A sample's ρ, residuals and status, which outweigh its codes if those are few.
+PER_SAMPLE = 25 * PASS
 
 
 def budget_for(problem: CodingProblem, iterations: float, effort: float, nonzeros: float | None) -> Budget:
     """`effort` times a solve of so many iterations. The kernels' cost rests on each sample's `nonzeros`."""
     overhead = 8 * CALL if problem.is_plain_lasso and not problem.grid else 40 * CALL
-    iteration = overhead + len(problem.signal) * iteration_work(problem, nonzeros)
+    iteration = overhead + len(problem.signal) * (PER_SAMPLE + iteration_work(problem, nonzeros))
     work = max(LEAST_WORK, _factorising_work(problem) + iterations * iteration)
     values = math.prod(problem.codes_shape) + problem.dictionary.numel()
     memory = max(LEAST_MEMORY, 8 * values * problem.signal.element_size())

@@ -35,6 +35,8 @@ FAINT_LMBDA = 5e-4
 WEAK_SIGNAL = 1.7
 # ADMM's factorisation does not pay with fewer samples than its rank over this. `survey.py`
 RANK_PER_SAMPLE = 50
+# The compiled active set takes over from ADMM at residuals of this over √rank. `benchmark.py lasso`
+HANDOVER_RTOL = 2.4
 # A dictionary with this many values, and few samples or many atoms, has working sets. `benchmark.py lasso`
 LARGE_DICTIONARY = 1 << 18
 # From so many atoms on, a Gram matrix costs more than it saves. `benchmark.py lasso`
@@ -56,6 +58,8 @@ class Step(NamedTuple):
     reason: str
     tries_float32: bool = False
     """Whatever the route's precision, as a later step makes up for it."""
+    is_shortcut: bool = False
+    """Whether the next step is mostly the quicker one, so that this one gets a small budget."""
 
 
 OMP = Step("omp", Aim.TOLERANCE, "the layer's solver")
@@ -66,6 +70,7 @@ FLOAT32_ADMM = Step("admm", Aim.TRIAL, "to its tolerance", tries_float32=True)
 FLOAT64_ADMM = Step("admm", Aim.TOLERANCE, "for what float32 left")
 BACK_TO_ADMM = Step("admm", Aim.TOLERANCE, "for what the finish left")
 ACTIVE_SET = Step("active-set", Aim.OPTIMUM, "to find the optimum")
+SHORTCUT = Step("active-set", Aim.OPTIMUM, "to find the optimum", is_shortcut=True)
 DESCENT = Step("descent", Aim.TOLERANCE, "the quickest way on a CPU")
 EXACT_DESCENT = Step("descent", Aim.OPTIMUM, "to find the optimum")
 NEWTON = Step("newton", Aim.OPTIMUM, "the support is not right yet")
@@ -102,9 +107,9 @@ MATRIX = Row(
 COMPILED_CONVOLUTION = Row(
     "An unwatched convolution on numba",
     (DESCENT, BACK_TO_ADMM, RESCUE),
-    (EXACT_DESCENT, ACTIVE_SET, NEWTON, ACTIVE_SET),
+    (EXACT_DESCENT, SHORTCUT, NEWTON, ACTIVE_SET),
 )
-CONVOLUTION = Row("Any other convolution", (WHOLE_ADMM, RESCUE), (WHOLE_ADMM, ACTIVE_SET, NEWTON, ACTIVE_SET))
+CONVOLUTION = Row("Any other convolution", (WHOLE_ADMM, RESCUE), (WHOLE_ADMM, SHORTCUT, NEWTON, ACTIVE_SET))
 TABLE = (
     PURSUIT,
     ITERATIONS,

@@ -40,7 +40,8 @@ METHODS: dict[str, Method] = {
     "proximal-newton": proximal_newton,
 }
 ITERATING = ("admm", "newton")
-# Budgets, as multiples of ADMM's work: where ADMM would do as well, and where it would not.
+# Budgets, as multiples of ADMM's work: for a shortcut, where ADMM would do as well, and where it would not.
+SHORTCUT_EFFORT = 0.5
 OPTIONAL_EFFORT = 1.5
 NEEDED_EFFORT = 5.0
 WIDER_CAP = 30.0
@@ -121,7 +122,8 @@ def _budget(
     nonzeros = None
     if start.codes is not None and problem.grid and route.iterating_backend == "numba":
         nonzeros = int(start.codes.count_nonzero()) / len(start.codes)
-    return budget_for(problem, iterations, NEEDED_EFFORT if is_needed else OPTIONAL_EFFORT, nonzeros)
+    effort = NEEDED_EFFORT if is_needed else OPTIONAL_EFFORT
+    return budget_for(problem, iterations, SHORTCUT_EFFORT if step.is_shortcut else effort, nonzeros)
 
 
 def _entering(problem: CodingProblem, held: Attempt, step: Step, route: Route) -> Tensor:

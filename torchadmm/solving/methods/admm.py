@@ -26,14 +26,12 @@ from ...model.units import least_rho
 from ...tensors.devices import is_on_host, precise_dtype
 from ..attempt import Aim, Attempt, Goal, Start
 from ..costs import TYPICAL_ITERATIONS
-from ..route import lists_codes
+from ..route import HANDOVER_RTOL, lists_codes
 from ..steps.splitting import SplittingIteration, first_pull
 from ..steps.suggest import suggest
 from ..steps.switching import SwitchingIteration
 from .exactness import share_of_objective
 
-# The compiled active set takes over from residuals of this over √rank. `benchmark.py lasso`
-HANDOVER_RTOL = 2.4
 # A visit to the loop costs as much as several of BPDN's iterations, and measuring the residuals as one.
 PERIOD, CHECK_EVERY = 10, 5
 # The paper updates CBPDN's ρ at every iteration. The default starts close enough to do with less.
