@@ -30,13 +30,15 @@ def _follow(problem: CodingProblem, support: GrowingSupport, pull: Tensor, floor
     lmbda = problem.pull(pull).amax(1, keepdim=True).maximum(floor)
     result, rows = floor.clone(), torch.arange(len(pull), device=pull.device)
     x = sign = pull[:, :0]
+    room = pull.new_empty(2, *pull.shape)
     running = torch.ones_like(lmbda, dtype=torch.bool)
     for _ in range(50 * support.slots + 100):
         support.widen()
         x, sign = support.fitted(x), support.fitted(sign)
         way = support.solve(sign)
         pace = support.correlate(way)
-        to_enter, atom = _next_to_enter(problem, support, lmbda, pull, pace)
+        meeting, atom = largest(support.without_members(_meetings(problem, lmbda, pull, pace, room)))
+        to_enter = (lmbda - meeting).clamp(min=0)
         to_leave, leaving = torch.where(way * sign < 0, (x / way).abs(), torch.inf).min(1, keepdim=True)
         enters, length = to_enter < to_leave, to_enter.minimum(to_leave).minimum(lmbda) * running
         lmbda, x = lmbda - length, x + length * way
@@ -63,13 +65,11 @@ def _follow(problem: CodingProblem, support: GrowingSupport, pull: Tensor, floor
     return result
 
 
-def _next_to_enter(
-    problem: CodingProblem, support: GrowingSupport, lmbda: Tensor, pull: Tensor, pace: Tensor
-) -> tuple[Tensor, Tensor]:
-    """By how much λ must fall, and the atom. The rate at which an atom closes in is one over that."""
-    tiny = 1e-100 * lmbda
-    rate = (1 - LEVEL - pace).div_((lmbda - pull).clamp_(min=tiny))
-    if not problem.nonnegative:
-        torch.maximum(rate, (1 - LEVEL + pace).div_((lmbda + pull).clamp_(min=tiny)), out=rate)
-    quickest, atom = largest(support.without_members(rate))
-    return torch.where(quickest > 0, 1 / quickest, torch.inf), atom
+def _meetings(problem: CodingProblem, lmbda: Tensor, pull: Tensor, pace: Tensor, room: Tensor) -> Tensor:
+    """The λ at which each atom would enter. Its pull is `last + λ·pace`, and meets the bound on that side."""
+    last, bound = room[:, : len(pull)]
+    torch.addcmul(pull, pace, lmbda, value=-1 - LEVEL, out=last)
+    if problem.nonnegative:
+        last.clamp_(min=0)
+    torch.copysign(last.new_ones(()), last, out=bound)
+    return last.div_(bound.sub_(pace, alpha=1 + LEVEL))

@@ -4,7 +4,6 @@ Each sample has some slots for atoms, and a matrix R with RᵀR = (D_SᵀW·D_S 
 R, as to an inverse Cholesky factor. An empty slot has a row and a column of zeros.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...tensors.devices import is_on_host
+from .compressed_rows import compressed_rows
 
 # Correlations that a block of samples holds at once. On a CPU they stay in the cache.
 CPU_BLOCK_SIZE = 1 << 19
@@ -58,18 +58,23 @@ class GrowingSupport:
         like = atoms.dictionary
         self.index = like.new_zeros(batch, 0, dtype=torch.long)
         self.used = like.new_zeros(batch, 0, dtype=torch.bool)
-        self.factor = like.new_zeros(batch, 0, 0)
+        # The samples come last, as a CPU is slow at sums along a short last axis.
+        self._factors = like.new_zeros(slots, slots, batch)
         self.chosen = like.new_zeros(batch, slots, like.shape[1]) if atoms.gram is None else None
 
     @property
     def width(self) -> int:
         return self.index.shape[1]
 
+    @property
+    def factor(self) -> Tensor:
+        """R, as `(width, width, B)`."""
+        return self._factors[: self.width, : self.width]
+
     def widen(self) -> None:
         """By an empty slot, if there may be one more."""
         if self.width < self.slots:
             self.index, self.used = F.pad(self.index, (0, 1)), F.pad(self.used, (0, 1))
-            self.factor = F.pad(self.factor, (0, 1, 0, 1))
 
     def fitted(self, values: Tensor) -> Tensor:
         """With zeros for the slots that have been added since."""
@@ -77,7 +82,7 @@ class GrowingSupport:
 
     def solve(self, values: Tensor) -> Tensor:
         """(D_SᵀW·D_S + l2)⁻¹·values"""
-        return self._times_transposed(self._times(values))
+        return self._times_transposed(self._times(values.T)).T.contiguous()
 
     def correlate(self, values: Tensor) -> Tensor:
         """DᵀW·D_S·values, for all atoms."""
@@ -93,13 +98,13 @@ class GrowingSupport:
         All are `(B, 1)`. Returns which samples got theirs, and in which slots.
         """
         products, energy = self._products(atom)
-        along = self._times(products)
-        distance = energy + self.atoms.l2 - along.square().sum(1, keepdim=True)
+        along = self._times(products.T)
+        distance = energy + self.atoms.l2 - along.square().sum(0)[:, None]
         is_free, slot = (~self.used).to(torch.uint8).max(1, keepdim=True)
         added = wanted & is_free.bool() & (distance > least * (energy + self.atoms.l2))
-        row = self._times_transposed(along).neg_().scatter_(1, slot, 1.0)
-        row *= torch.where(added, distance.rsqrt(), 0.0)
-        self.factor.scatter_add_(1, slot[..., None].expand(-1, 1, self.width), row[:, None])
+        row = self._times_transposed(along).neg_().scatter_(0, slot.T, 1.0)
+        row *= torch.where(added, distance.rsqrt(), 0.0).T
+        self.factor.scatter_add_(0, slot.T.expand(1, self.width, -1), row[None])
         self.index.scatter_(1, slot, torch.where(added, atom, self.index.gather(1, slot)))
         self.used.scatter_(1, slot, added | self.used.gather(1, slot))
         if self.chosen is not None:
@@ -109,17 +114,16 @@ class GrowingSupport:
 
     def remove(self, slot: Tensor, wanted: Tensor) -> None:
         """A reflection gathers the slot's column of R in its own row, which is then cleared."""
-        column = self.factor.gather(2, slot[..., None].expand(-1, self.width, 1))[..., 0] * wanted
-        own = column.gather(1, slot)
-        mirror = F.normalize(
-            column.scatter_add(1, slot, column.norm(dim=1, keepdim=True).copysign(own)), eps=1e-30
-        )
-        self.factor.addcmul_(mirror[..., None], self._times_transposed(mirror)[:, None], value=-2)
+        column = self.factor.gather(1, slot.T.expand(self.width, 1, -1))[:, 0] * wanted.T
+        length = column.square().sum(0, keepdim=True).sqrt().copysign(column.gather(0, slot.T))
+        mirror = F.normalize(column.scatter_add(0, slot.T, length), dim=0, eps=1e-30)
+        self.factor.addcmul_(mirror[:, None], self._times_transposed(mirror), value=-2)
         self.used.scatter_(1, slot, self.used.gather(1, slot) & ~wanted)
-        self.factor *= self.used[:, :, None] & self.used[:, None]
+        used = self.used.T.contiguous().to(mirror.dtype)
+        self.factor.mul_(used[:, None]).mul_(used)
 
     def keep(self, rows: Tensor) -> None:
-        self.index, self.used, self.factor = self.index[rows], self.used[rows], self.factor[rows]
+        self.index, self.used, self._factors = self.index[rows], self.used[rows], self._factors[..., rows]
         self.weights = None if self.weights is None else self.weights[rows]
         self.chosen = None if self.chosen is None else self.chosen[rows]
 
@@ -128,10 +132,11 @@ class GrowingSupport:
         return scores.scatter_add_(1, self.index, torch.where(self.used, -torch.inf, 0.0).to(scores.dtype))
 
     def _times(self, values: Tensor) -> Tensor:
-        return (self.factor * values[:, None]).sum(2)
+        """Here and below, values are `(width, B)`."""
+        return (self.factor * values.contiguous()).sum(1)
 
     def _times_transposed(self, values: Tensor) -> Tensor:
-        return (self.factor * values[:, :, None]).sum(1)
+        return (self.factor * values[:, None]).sum(0)
 
     def _weighted(self, signal: Tensor) -> Tensor:
         return signal if self.weights is None else signal * self.weights
@@ -152,10 +157,8 @@ def _weighted_rows(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     if table.dtype != torch.float64 or not is_on_host(table) or not index.numel():
         return F.embedding_bag(index, table, mode="sum", per_sample_weights=weights)
     # That has no fast form for float64 on a CPU, where a product in compressed rows does.
-    starts = index.shape[1] * torch.arange(len(index) + 1, device=index.device)
-    parts = starts, index.flatten(), weights.flatten(), (len(index), len(table))
-    with warnings.catch_warnings(action="ignore"):  # That the format is in beta.
-        return torch.sparse_csr_tensor(*parts, check_invariants=False) @ table
+    sums = table.new_empty(len(index), table.shape[1])
+    return torch.addmm(sums, compressed_rows(index, weights, len(table)), table, beta=0, out=sums)
 
 
 def largest(scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,6 @@ a group stand together, as they do in the codes. Shorter rows end in padding, wh
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +17,7 @@ from ...model.coding_problem import CodingProblem, take_samples
 from ...model.geometry import Geometry
 from ...tensors.devices import is_on_host
 from .blocks import CPU_BLOCK_SIZE, cut, sample_slices
+from .compressed_rows import compressed_rows
 
 # The one rule: products go through windows of the signal while those hold at most so many values for each
 # code. A further operation costs as much as the second number of values.
@@ -184,14 +184,11 @@ class ListedDictionary:
 
     @cached_property
     def _matrix(self) -> Tensor:
-        """Dᵀ in compressed rows, which a CPU multiplies several times as fast as it gathers."""
+        """Dᵀ, for a CPU."""
         (batch, width, taps), size = self._filters.shape, self.problem.signal[0].numel() + self._spare
         dtype = torch.int32 if batch * max(size, width * taps) < 1 << 31 else torch.int64
         columns = self._short_windows + size * torch.arange(batch, dtype=dtype, device="cpu")[:, None]
-        rows = taps * torch.arange(batch * width + 1, dtype=dtype, device="cpu")
-        parts = rows, columns.flatten(), self._filters.flatten(), (batch * width, batch * size)
-        with warnings.catch_warnings(action="ignore"):  # That the format is in beta.
-            return torch.sparse_csr_tensor(*parts, check_invariants=False)
+        return compressed_rows(columns.reshape(batch * width, taps), self._filters, batch * size)
 
 
 def by_place(values: Tensor, group: int) -> Tensor:

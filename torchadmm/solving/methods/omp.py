@@ -64,13 +64,12 @@ def _pursue(problem: CodingProblem, support: GrowingSupport, lengths: Tensor) ->
     first = problem.weighted(signal) @ atoms.T
     size = (problem.weighted(signal) * signal).sum(1, keepdim=True).sqrt()
 
-    x, pull = first[:, :0], first.clone()
+    x, first_scores = first[:, :0], first * per_length
     running, steps = torch.ones_like(size, dtype=torch.bool), torch.zeros_like(size, dtype=torch.long)
     for step in range(support.slots * (STEPS_PER_CODE if problem.nonnegative else 1)):
-        if step:
-            pull = torch.sub(first, support.correlate(x), out=pull)
-        scores = (pull if problem.nonnegative else pull.abs_()).mul_(per_length)
-        best, atom = largest(support.without_members(scores))
+        scores = support.correlate(x) if step else torch.zeros_like(first)
+        torch.addcmul(first_scores, scores, per_length, value=-1, out=scores)
+        best, atom = largest(support.without_members(scores if problem.nonnegative else scores.abs_()))
         mass = size + (x.abs() * lengths.gather(1, support.index)).sum(1, keepdim=True)
         support.widen()
         running = support.add(atom, running & (best > ROUNDING * eps * mass), DEPENDENT * eps)[0]
