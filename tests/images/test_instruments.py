@@ -11,6 +11,7 @@ from pictures import decibels, pixels, report, run
 from PIL import Image
 
 from torchadmm.images.reading import read_picture
+from torchadmm.images.tiff import open_tiff
 
 TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float16", "float32", "float64")
 GEO = [(33550, 12, 3, (30.0, 30.0, 0.0), True), (33922, 12, 6, (0, 0, 0, 5e5, 4e6, 0), True)]
@@ -226,3 +227,19 @@ def test_a_kept_file_of_version_3_decodes(tmp_path):
     present = ~np.isnan(original)
     assert back.dtype == np.float32 and (np.isnan(back) != present).all()
     assert decibels(back[present], original[present], np.ptp(original[present])) >= 40
+
+
+@pytest.mark.parametrize("planes", ["contig", "separate"])
+@pytest.mark.parametrize(
+    "storage",
+    [{}, {"rowsperstrip": 7, "compression": "zlib"}, {"tile": (2, 16, 32), "compression": "zlib"}],
+    ids=["plain", "strips", "tiles"],
+)
+def test_each_slice_of_a_volume_is_read_as_it_was_written(tmp_path, planes, storage):
+    volume = np.random.default_rng(0).integers(256, size=(5, 20, 40, 3), dtype=np.uint8)
+    stored = volume if planes == "contig" else np.moveaxis(volume, 3, 0)
+    path = tmp_path / "volume.tif"
+    tifffile.imwrite(path, stored, volumetric=True, photometric="rgb", planarconfig=planes, **storage)
+    with open_tiff(path) as tiff:
+        slices = [tiff.picture(place).pixels.permute(1, 2, 0).numpy() for place in tiff.places]
+    assert np.array_equal(np.rint(255 * np.stack(slices)), volume)

@@ -124,13 +124,28 @@ class Tiff:
         assert page.dtype is not None
         planes, depth, height, width, interleaved = page.shaped
         if place.number < depth:
-            values = page.asarray(maxworkers=1).reshape(page.shaped)[:, place.number]
+            values = page.asarray(maxworkers=1) if depth == 1 else self._slice_of_volume(page, place.number)
         else:
             self.file.filehandle.seek(page.dataoffsets[0] + place.number * page.nbytes)
             values = self.file.filehandle.read_array(self.file.byteorder + page.dtype.char, page.size)
         return np.moveaxis(values.reshape(planes, height, width, interleaved), 0, 2).reshape(
             height, width, -1
         )
+
+    def _slice_of_volume(self, page: TiffPage, number: int) -> np.ndarray:
+        """Only its own strips or tiles are unpacked. They lie in the order of planes, then of depths."""
+        planes, depth, height, width, interleaved = page.shaped
+        values = np.full((planes, height, width, interleaved), page.nodata, page.dtype)
+        layers = math.ceil(depth / page.tiledepth)
+        segments = np.arange(math.prod(page.chunked)).reshape(planes, layers, -1)
+        for index in segments[:, number // page.tiledepth].ravel().tolist():
+            self.file.filehandle.seek(page.dataoffsets[index])
+            stored = self.file.filehandle.read(page.databytecounts[index]) or None
+            segment, (plane, front, top, left, _), _ = page.decode(stored, index, jpegtables=page.jpegtables)
+            if segment is not None:
+                part = segment[number - front, : height - top, : width - left]
+                values[plane, top : top + part.shape[0], left : left + part.shape[1]] = part
+        return values
 
     def _is_measured(self, page: TiffPage) -> bool:
         assert page.dtype is not None
