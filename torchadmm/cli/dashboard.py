@@ -2,13 +2,12 @@
 
 from functools import partial
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 from ..monitoring.canvas import BAD, GOOD, Canvas
 from ..monitoring.event_log import OVERVIEW, as_plain_text, event_log
 from .common import counted
-from .summary import in_bytes
+from .summary import median_psnr, total_size
 
 # The library's words and the commands', in the order in which they are replaced.
 IN_FLAGS = (
@@ -68,11 +67,9 @@ def _figures(rows: list[dict[str, Any]]) -> list[str]:
     if not rows:
         return []
     worst = min(rows, key=lambda row: row["psnr"])
-    size, pixels = sum(row["bytes"] for row in rows), sum(row["width"] * row["height"] for row in rows)
     lines = [
-        f"PSNR: median {median(row['psnr'] for row in rows):.1f} dB, "
-        f"lowest {worst['psnr']:.1f} dB ({worst['file']}).",
-        f"Size: {in_bytes(size)}, or {8 * size / pixels:.2f} bits per pixel.",
+        f"PSNR: median {median_psnr(rows):.1f} dB, lowest {worst['psnr']:.1f} dB ({worst['file']}).",
+        f"Size: {total_size(rows)}.",
     ]
     timed = sorted((row for row in rows if row["seconds"] != ""), key=lambda row: -row["seconds"])
     if timed:

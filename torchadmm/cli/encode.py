@@ -173,7 +173,7 @@ class Encoder:
                 "so λ and the PSNR count against those"
             )
         if self.hook is not None:
-            self.hook._subject = source.name.encode(errors="backslashreplace").decode()
+            self.hook._subject = source.name
         self._name_what_is_lost(source, picture)
         code = self._code_plainly if self.arguments.psnr is None else self._code_to_quality
         coding, header, write = code(source, picture, header, present)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 from .common import complain, counted
@@ -30,8 +30,7 @@ def print_summary(
     )
     if rows:
         density = sum(row["nonzeros"] for row in rows) / sum(row["width"] * row["height"] for row in rows)
-        middle = sorted(row["psnr"] for row in rows)[len(rows) // 2]
-        print(f"Median PSNR {middle:.1f} dB, with {density:.2f} non-zeros a pixel.")
+        print(f"Median PSNR {median_psnr(rows):.1f} dB, with {density:.2f} non-zeros a pixel.")
         _print_sizes(rows, to_quality)
     if lost := sum((Counter(tally.not_kept) for tally in tallies), Counter[str]()):
         kinds = ", ".join(f"the {name} of {counted(count, 'picture')}" for name, count in lost.items())
@@ -45,13 +44,22 @@ def print_summary(
 
 
 def _print_sizes(rows: list[dict[str, Any]], to_quality: bool) -> None:
-    size, pixels = sum(row["bytes"] for row in rows), sum(row["width"] * row["height"] for row in rows)
-    line = f"The code files take {in_bytes(size)}, or {8 * size / pixels:.2f} bits per pixel"
+    line = f"The code files take {total_size(rows)}"
     if all(isinstance(row["source_bytes"], int) for row in rows):
         line += f"; the pictures' files take {in_bytes(sum(row['source_bytes'] for row in rows))}"
     print(f"{line}.")
     if not to_quality:
         print("These files are for analysis. For small ones, pass a quality, such as --psnr 35.")
+
+
+def median_psnr(rows: list[dict[str, Any]]) -> float:
+    return median(row["psnr"] for row in rows)
+
+
+def total_size(rows: list[dict[str, Any]]) -> str:
+    size = sum(row["bytes"] for row in rows)
+    pixels = sum(row["width"] * row["height"] for row in rows)
+    return f"{in_bytes(size)}, or {8 * size / pixels:.2f} bits per pixel"
 
 
 def in_bytes(size: int) -> str:
