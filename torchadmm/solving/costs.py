@@ -23,6 +23,8 @@ PER_SAMPLE = 25 * PASS
 def budget_for(problem: CodingProblem, iterations: float, effort: float, nonzeros: float | None) -> Budget:
     """`effort` times a solve of so many iterations. The kernels' cost rests on each sample's `nonzeros`."""
     overhead = 8 * CALL if problem.is_plain_lasso and not problem.grid else 40 * CALL
+    if not problem.grid:  # Two products read the whole matrix, however few the samples are.
+        overhead += problem.dictionary.numel() * PASS / 2
     iteration = overhead + len(problem.signal) * (PER_SAMPLE + iteration_work(problem, nonzeros))
     work = max(LEAST_WORK, _factorising_work(problem) + iterations * iteration)
     values = math.prod(problem.codes_shape) + problem.dictionary.numel()

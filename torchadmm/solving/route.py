@@ -7,7 +7,6 @@ import math
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..backends.torch.listed import windows_pay
@@ -15,7 +14,7 @@ from ..core.penalty import ResidualBalancing
 from ..core.settings import ADMM
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
-from ..model.norm import gram_norm
+from ..model.norm import crowding
 from ..model.periodic import PeriodicForm, has_periodic_form
 from ..model.regularizers import L1, GroupL1, L1Ball
 from ..model.scaling import COARSE_BOOST, PRECISE_BOOST
@@ -285,8 +284,7 @@ def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> Periodic
 
 def _crowding(problem: CodingProblem) -> float:
     def measure() -> float:
-        atoms = F.normalize(problem.dictionary.detach().flatten(1), eps=1e-30).view_as(problem.dictionary)
-        return float(gram_norm(atoms, problem.geometry, unit=True).nan_to_num(0.0))
+        return crowding(problem.dictionary.detach(), problem.geometry)
 
     if problem.memo is None:
         return measure()

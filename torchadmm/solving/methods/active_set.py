@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...backends.torch.active_set import round_work
-from ...core.budget import LOOP, PASS, TRANSFORM, Budget
+from ...core.budget import LOOP, PASS, PRODUCT, TRANSFORM, Budget
 from ...model.coding_problem import CodingProblem
 from ...model.dense_lasso import DenseLasso, Finished, Solve
 from ...model.operators import per_sample
@@ -18,11 +18,11 @@ from ..attempt import Attempt, Goal, Start
 from ..backend import finish_dense
 from ..route import has_working_sets
 from .segments import Segments
-from .working_sets import WorkingSets
+from .working_sets import GROWTH, WorkingSets
 
 # Non-negative least squares uses most of so few atoms, so it is sooner to start with all and drop some.
 FEW_ATOMS = 16
-# From ADMM's codes, the torch back end takes at least so many rounds.
+# From ADMM's codes, working sets and the torch back end take at least so many rounds.
 FEWEST_ROUNDS = 4
 
 
@@ -57,13 +57,23 @@ def _choose_subsets(problem: CodingProblem, start: Start, goal: Goal, budget: Bu
     forming = entries * (8 * TRANSFORM + 30 * PASS) if problem.grid else 0.0
     fits = budget.affords(forming, 32 * entries if problem.grid else 0)
     if fits and budget.affords(forming + _starting_work(problem, start, goal.backend)):
-        if not problem.grid and has_working_sets(problem):
+        is_large = not problem.grid and has_working_sets(problem)
+        if is_large and not _shared_gram_pays(problem, start, budget):
             return WorkingSets(problem, start.own_codes(problem), budget)
         budget.spend(forming)
         return AllCodes(problem, start)
     if Segments.are_affordable(problem, goal.backend, budget):
         return Segments(problem, start.own_codes(problem), budget)
     return None
+
+
+def _shared_gram_pays(problem: CodingProblem, start: Start, budget: Budget) -> bool:
+    """Working sets multiply each support's atoms anew in each round, which large supports cannot afford."""
+    if start.codes is None or not problem.is_plain_lasso or problem.observed is not None:
+        return False
+    entries, widths = len(problem.dictionary) ** 2, (1 + GROWTH) * start.codes.count_nonzero(1)
+    own_work = FEWEST_ROUNDS * LOOP * float(widths.square().sum()) / 2
+    return PRODUCT * entries < own_work and budget.affords(0, 8 * entries)
 
 
 def _starting_work(problem: CodingProblem, start: Start, backend: str) -> float:
