@@ -1,6 +1,7 @@
 """The dictionary on a list of codes, and ADMM on such a list, beside the dense operations."""
 
 import contextlib
+import math
 
 import pytest
 import torch
@@ -19,7 +20,7 @@ TORCH = ta.ADMM(backend="torch")
 @pytest.fixture
 def always(monkeypatch):
     """Small problems take the list too, and keep it."""
-    monkeypatch.setattr(listed, "WINDOW_VALUES_PER_CODE", 10**9)
+    monkeypatch.setattr(listed, "OVERHEAD", -math.inf)
     monkeypatch.setattr(switching, "PATIENCE", 10**9)
 
 
@@ -37,6 +38,9 @@ def test_the_products_are_those_of_any_convolution(seed, always):
     torch.testing.assert_close(restricted.dense(restricted.analyze(signal)), pull.detach() * (codes != 0))
     torch.testing.assert_close(restricted.synthesize(rows), layer.reconstruct(codes, signal.shape[2:]))
     torch.testing.assert_close(restricted.outer(rows, signal), *torch.autograd.grad(pull, filters, codes))
+    kept = torch.rand(signal.flatten(1).shape).argsort()[:, ::2]
+    some_values = (rows[:, None] @ restricted.as_matrix(kept))[:, 0]
+    torch.testing.assert_close(some_values, restricted.synthesize(rows).flatten(1).gather(1, kept))
 
 
 CASES = {
@@ -75,7 +79,7 @@ def test_a_list_of_all_codes_gives_the_dense_iterates_and_curves(name, always, m
     solver = ta.ADMM(backend="torch", max_iter=23, rtol=1e-9, on_failure="ignore")
     layer, signal, given = case(name, solver=solver, exact=False)
     seen, found = record(layer), layer.solve(signal, **given)
-    monkeypatch.setattr(listed, "WINDOW_VALUES_PER_CODE", 0)
+    monkeypatch.setattr(listed, "OVERHEAD", math.inf)
     expected = layer.solve(signal, **given)
     assert "on a working set" in found.route[0].reason and "working set" not in expected.route[0].reason
     assert relative_error(found.codes, expected.codes) < 1e-9
@@ -100,7 +104,7 @@ def test_a_working_set_reaches_the_dense_optimum_and_its_gradients(name, dtype, 
         return solution, torch.autograd.grad(outputs, inputs, slopes, materialize_grads=True)
 
     found, gradients = passes(dtype, TORCH)
-    monkeypatch.setattr(listed, "WINDOW_VALUES_PER_CODE", 0)
+    monkeypatch.setattr(listed, "OVERHEAD", math.inf)
     monkeypatch.setattr(function, "is_smooth_on_support", lambda problem: False)
     best, expected = passes(torch.float64, ta.ADMM(backend="torch", rtol=1e-8, max_iter=20_000))
     assert "on a working set" in found.route[0].reason and found.converged.all()

@@ -17,7 +17,12 @@ from .geometry import Geometry
 from .norm import gram_norm, overlap
 
 # Up to this many values per filter, a direct convolution beats the FFT on a CPU.
-DIRECT_FILTER_SIZE, FEWEST_DIRECT_FILTERS = 256, 32
+DIRECT_FILTER_SIZE = 256
+FEWEST_DIRECT_FILTERS = 32
+# Fewer filters than this cost as much, since they leave lanes of a CPU's vectors idle.
+LANES = 16
+# With at most so many rows or columns, a few broadcasts are quicker than a batched product.
+FEW_CHANNELS = 4
 # cuSOLVER refuses batches above about 32,000 matrices, and its workspace grows with the batch.
 EIGH_BATCH = 4096
 # It takes larger matrices one at a time (pytorch#175585), which the host does sooner.
@@ -111,7 +116,7 @@ class ConvOperator:
             may_be_direct
             and dictionary.device.type == "cpu"
             and dictionary.dtype == torch.float32
-            and math.prod(dictionary.shape[1:]) <= DIRECT_FILTER_SIZE
+            and math.prod(dictionary.shape[1:]) * max(1, LANES / len(dictionary)) <= DIRECT_FILTER_SIZE
         )
 
     def atoms(self, part: slice) -> "ConvOperator":
@@ -130,7 +135,7 @@ class ConvOperator:
 
     @cached_property
     def spectra(self) -> Tensor:
-        return self.fft(self.dictionary)
+        return for_mixing(self.fft(self.dictionary))
 
     @cached_property
     def _adjoint_spectra(self) -> Tensor:
@@ -146,6 +151,12 @@ class ConvOperator:
             convolve = (F.conv1d, F.conv2d, F.conv3d)[len(self.grid) - 1]
             return convolve(self._wrapped(signal), self.dictionary)
         return self.ifft(mix(self.fft(signal), self._adjoint_spectra))
+
+    def normal(self, codes: Tensor) -> Tensor:
+        """DᵀD·codes"""
+        if self.direct:
+            return self.analyze(self.synthesize(codes))
+        return self.ifft(mix(mix(self.fft(codes), self.spectra), self._adjoint_spectra))
 
     def analyze_rows(self, signal: Tensor, rows: slice) -> Tensor:
         """A strip of Dᵀ·signal along the first axis, with the atoms last in memory."""
@@ -174,7 +185,7 @@ class ConvOperator:
         values, vectors = _diagonalise(gram.movedim((0, 1), (-2, -1)))
         return (
             moved_like(values.movedim(-1, 0), self.dictionary).contiguous(),
-            moved_like(vectors.movedim((-2, -1), (0, 1)), self.dictionary).contiguous(),
+            for_mixing(moved_like(vectors.movedim((-2, -1), (0, 1)), self.dictionary)),
         )
 
     def _gram_spectrum(self) -> Tensor:
@@ -204,8 +215,15 @@ class ConvOperator:
         vectors = self.eigensystem[1]
         if vectors is None:
             return self.ifft(self.fft(signal) * gains)
-        rotated = mix(self.fft(signal), vectors.conj())
+        rotated = mix(self.fft(signal).conj_physical(), vectors).conj_physical()
         return self.ifft(mix(rotated * gains, vectors.transpose(0, 1)))
+
+
+def for_mixing(matrices: Tensor) -> Tensor:
+    """The same values, in the order of memory that `mix` reads without a copy."""
+    if min(matrices.shape[:2]) <= FEW_CHANNELS:
+        return matrices.contiguous()
+    return matrices.movedim((0, 1), (-2, -1)).contiguous().movedim((-2, -1), (0, 1))
 
 
 def mix(spectrum: Tensor, matrices: Tensor) -> Tensor:
@@ -215,17 +233,22 @@ def mix(spectrum: Tensor, matrices: Tensor) -> Tensor:
         return spectrum * matrices[0]
     if n_out == 1:
         return (spectrum * matrices[:, 0]).sum(1, keepdim=True)
-    # A batched product of such small matrices is slower than a few broadcasts.
-    if n_in <= 4:
+    if n_in <= FEW_CHANNELS:
         result = spectrum[:, :1] * matrices[0]
         for i in range(1, n_in):
             result = torch.addcmul(result, spectrum[:, i : i + 1], matrices[i])
         return result
-    if n_out <= 4 and spectrum.device.type != "cpu":  # Fewer launches, for a larger temporary.
+    if n_out <= FEW_CHANNELS and spectrum.device.type != "cpu":  # Fewer launches, for a larger temporary.
         return (spectrum[:, :, None] * matrices).sum(1)
-    if n_out <= 4:
+    if n_out <= FEW_CHANNELS:
         return torch.stack([(spectrum * matrices[:, j]).sum(1) for j in range(n_out)], dim=1)
-    return torch.einsum("bi...,ij...->bj...", spectrum, matrices)
+    products = spectrum.flatten(2).permute(2, 0, 1).contiguous() @ _by_frequency(matrices)
+    return products.permute(1, 2, 0).contiguous().unflatten(2, spectrum.shape[2:])
+
+
+def _by_frequency(matrices: Tensor) -> Tensor:
+    stacked = matrices.movedim((0, 1), (-2, -1)).flatten(0, -3)
+    return stacked if stacked.mT.is_contiguous() else stacked.contiguous()
 
 
 class DirectOperator:

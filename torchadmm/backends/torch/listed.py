@@ -10,24 +10,37 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from ...core.budget import CALL, PASS, PRODUCT, TRANSFORM
 from ...model.coding_problem import CodingProblem, take_samples
-from ...model.geometry import Geometry
-from ...tensors.devices import is_on_host
+from ...model.operators import ConvOperator
 from .blocks import CPU_BLOCK_SIZE, cut, sample_slices
-from .compressed_rows import compressed_rows
+from .runs import Runs, run_and_cuts
+from .windows import Windows
 
-# The one rule: products go through windows of the signal while those hold at most so many values for each
-# code. A further operation costs as much as the second number of values.
-WINDOW_VALUES_PER_CODE = 3
-OVERHEAD = 1 << 18
+# The work of D and Dᵀ on a list: for the calls, for each piece of a code's filter, and for each of its values.
+OVERHEAD = 100 * CALL
+PER_PIECE = 3 * PASS
+PER_VALUE = 0.3 * PASS
 
 
 def windows_pay(problem: CodingProblem, width: int) -> bool:
-    values = len(problem.signal) * width * problem.dictionary[0].numel()
-    return bool(problem.grid) and values + OVERHEAD <= WINDOW_VALUES_PER_CODE * math.prod(problem.codes_shape)
+    """The one rule: whether a list of this width multiplies with less work than all codes do."""
+    if not problem.grid:
+        return False
+    if problem.geometry is None:
+        per_code = 2 * TRANSFORM + PASS * problem.signal.shape[1]
+    else:
+        per_code = 4 * PASS + 2 * PRODUCT * problem.dictionary[0].numel()
+    return windows_work(problem, width) < per_code * math.prod(problem.codes_shape)
+
+
+def windows_work(problem: CodingProblem, width: int) -> float:
+    (run, cuts), kernel = run_and_cuts(problem), problem.placing.kernel
+    per_code = PER_PIECE * math.prod(kernel[:-1]) * cuts + PER_VALUE * problem.dictionary[0].numel()
+    copies = problem.signal.numel() * (4 + math.prod(kernel[1:]) / 2) + run * problem.dictionary.numel() / 2
+    return OVERHEAD + PASS * copies + len(problem.signal) * width * per_code
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +82,16 @@ class ListedDictionary:
         """In a sample's flattened codes."""
         return self.atoms * math.prod(self.problem.grid) + self.places
 
-    @property
+    @cached_property
     def has_windows(self) -> bool:
         return windows_pay(self.problem, self.keys.shape[1])
 
-    def take(
-        self,
-        values: Tensor,
-    ) -> Tensor:
+    @cached_property
+    def ridge(self) -> Tensor:
+        """Each code's l2."""
+        return self.take(self.problem.per_atom(self.problem.ridge_per_atom))
+
+    def take(self, values: Tensor) -> Tensor:
         """The rows of values that broadcast against the codes."""
         batch, atoms = self.problem.codes_shape[:2]
         if math.prod(values.shape[2:]) == 1:
@@ -112,83 +127,69 @@ class ListedDictionary:
             return self
         other = replace(self, problem=self.problem.to(dtype))
         if self.has_windows:
-            other.__dict__.update(_windows=self._windows, _short_windows=self._short_windows)
+            other.__dict__.update(_windows=self._windows, _runs=self._runs)
         return other
 
     def synthesize(self, rows: Tensor) -> Tensor:
-        if not self.has_windows:
-            return self.problem.operator.synthesize(self.dense(rows))
-        signal = self.problem.signal
-        flat = rows.new_zeros(len(rows), signal[0].numel() + self._spare)
-        flat.scatter_add_(
-            1, self._windows, torch.mul(self._filters, rows[..., None], out=self._room).flatten(1)
-        )
-        return flat[:, : signal[0].numel()].view(signal.shape)
+        if self.has_windows:
+            return self._runs.synthesize(self._pieces, rows)
+        return self.problem.operator.synthesize(self.dense(rows))
 
     def analyze(self, signal: Tensor) -> Tensor:
-        if not self.has_windows:
-            return self.take(self.problem.operator.analyze(signal))
-        if is_on_host(signal):
-            return (self._matrix @ self._flat(signal).flatten()).view(self.keys.shape)
-        return self._under_filters(signal).mul_(self._filters).sum(2)
+        if self.has_windows:
+            return self._windows.analyze(self._filters, signal)
+        return self.take(self.problem.operator.analyze(signal))
+
+    def normal(self, rows: Tensor) -> Tensor:
+        """`analyze` after `synthesize`. By FFT, the signal between them need not be formed."""
+        if self.has_windows or not isinstance(self.problem.operator, ConvOperator):
+            return self.analyze(self.synthesize(rows))
+        return self.take(self.problem.operator.normal(self.dense(rows)))
 
     def outer(self, rows: Tensor, signal: Tensor) -> Tensor:
         """The gradient of ⟨D·rows, signal⟩ with respect to the dictionary."""
-        if not self.has_windows:
-            return self.problem.operator.outer(self.dense(rows), signal)
-        products = self._under_filters(signal).mul_(rows[..., None]).flatten(0, 1)
-        total = products.new_zeros(len(self.problem.dictionary), products.shape[1])
-        return total.index_add_(0, self.atoms.flatten(), products).view(self.problem.dictionary.shape)
+        if self.has_windows:
+            return self._windows.outer(rows, signal)
+        return self.problem.operator.outer(self.dense(rows), signal)
 
-    @property
-    def _spare(self) -> int:
-        """One value past the signal's end stands for all zeros of the padding."""
-        return int(self.problem.geometry is not None and not self.problem.geometry.circular)
+    def as_matrix(self, kept: Tensor) -> Tensor:
+        """`(B, width, kept)`: the listed atoms at these places of the flattened signal."""
+        problem, (batch, width), height = self.problem, self.keys.shape, kept.shape[1]
+        if not problem.grid:
+            return problem.dictionary[self.atoms[..., None], kept[:, None]] * self.present[..., None]
+        # Column zero takes all that is not kept.
+        numbers = torch.arange(1, height + 1, device=kept.device).expand_as(kept)
+        numbers = kept.new_zeros(batch, problem.signal[0].numel()).scatter_(1, kept, numbers)
+        columns, filters = (
+            self._windows.under(numbers.view_as(problem.signal)),
+            self._filters[self._located[0]],
+        )
+        return filters.new_zeros(batch, width, height + 1).scatter_add_(2, columns, filters)[..., 1:]
 
-    def _flat(self, signal: Tensor) -> Tensor:
-        return F.pad(signal.flatten(1), (0, 1)) if self._spare else signal.flatten(1)
+    @cached_property
+    def _located(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Atoms, places and planes. Padding gets a zero atom, and is spread so that no run sums it all."""
+        (batch, width), device = self.keys.shape, self.keys.device
+        count, groups = len(self.problem.dictionary), self.problem.placing.groups
+        anywhere = torch.arange(width, device=device) % math.prod(self.problem.grid)
+        planes = groups * torch.arange(batch, device=device)[:, None] + self.atoms // (count // groups)
+        return self.atoms.masked_fill(~self.present, count), self.places.where(self.present, anywhere), planes
 
-    def _under_filters(self, signal: Tensor) -> Tensor:
-        return self._flat(signal).gather(1, self._windows).view_as(self._filters)
+    @cached_property
+    def _windows(self) -> Windows:
+        return Windows(self.problem, *self._located)
 
     @cached_property
     def _filters(self) -> Tensor:
-        """`(B, width, taps)`"""
-        atoms = self.problem.dictionary.flatten(1)
-        return F.embedding(self.atoms.masked_fill(~self.present, len(atoms)), F.pad(atoms, (0, 0, 0, 1)))
+        return self._windows.table(self.problem.dictionary)
 
     @cached_property
-    def _room(self) -> Tensor:
-        """For the products. A CPU would take longer to map new memory than to fill it."""
-        return torch.empty_like(self._filters)
+    def _runs(self) -> Runs:
+        return Runs(self.problem, *self._located)
 
     @cached_property
-    def _windows(self) -> Tensor:
-        return self._short_windows.long()
-
-    @cached_property
-    def _short_windows(self) -> Tensor:
-        """`(B, width·taps)`: the value of the flattened signal that lies under each tap."""
-        problem, device = self.problem, self.keys.device
-        geometry, size = problem.geometry or _periodic_geometry(problem), problem.signal[0].numel()
-        numbers = torch.arange(-size, 0, dtype=torch.int32, device=device).view(1, *problem.signal.shape[1:])
-        source = geometry.padded(numbers)[0].contiguous() + size
-        (atoms, channels, *kernel), strides = problem.dictionary.shape, source.stride()
-        steps = [stride * step for stride, step in zip(strides[1:], geometry.stride, strict=True)]
-        gaps = [stride * gap for stride, gap in zip(strides[1:], geometry.dilation, strict=True)]
-        starts = _offsets(problem.grid, steps, device)[self.places]
-        if geometry.groups > 1:
-            starts += (self.atoms // (atoms // geometry.groups) * channels * strides[0]).int()
-        taps = _offsets((channels, *kernel), [strides[0], *gaps], device)
-        return source.flatten().index_select(0, (starts[..., None] + taps).flatten()).view(len(starts), -1)
-
-    @cached_property
-    def _matrix(self) -> Tensor:
-        """Dᵀ, for a CPU."""
-        (batch, width, taps), size = self._filters.shape, self.problem.signal[0].numel() + self._spare
-        dtype = torch.int32 if batch * max(size, width * taps) < 1 << 31 else torch.int64
-        columns = self._short_windows + size * torch.arange(batch, dtype=dtype, device="cpu")[:, None]
-        return compressed_rows(columns.reshape(batch * width, taps), self._filters, batch * size)
+    def _pieces(self) -> Tensor:
+        return self._runs.table(self.problem.dictionary)
 
 
 def by_place(values: Tensor, group: int) -> Tensor:
@@ -200,19 +201,6 @@ def support_of(codes: Tensor, group: int = 1) -> Tensor:
     """As `ListedDictionary.of` takes it."""
     grouped = by_place(codes.bool(), group)
     return grouped[..., 0] if group == 1 else grouped.any(3)
-
-
-def _offsets(sizes: tuple[int, ...], steps: list[int], device: torch.device) -> Tensor:
-    total = torch.zeros((), dtype=torch.int32, device=device)
-    for size, step in zip(sizes, steps, strict=True):
-        total = total[..., None] + step * torch.arange(size, dtype=torch.int32, device=device)
-    return total.flatten()
-
-
-def _periodic_geometry(problem: CodingProblem) -> Geometry:
-    kernel = tuple(problem.dictionary.shape[2:])
-    ones = (1,) * len(kernel)
-    return Geometry(kernel, ones, ones, (0,) * len(kernel), tuple(k - 1 for k in kernel), 1, True)
 
 
 def scan(problem: CodingProblem, signal: Tensor) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
@@ -249,10 +237,13 @@ def likely_codes(
     shape = len(multiplier), math.prod(problem.grid), len(problem.dictionary) // group
     chosen = multiplier.new_empty(shape, dtype=torch.bool)
     for samples, places, pull, lmbda in scan(problem, multiplier):
-        grouped = by_place(
-            pull.mul_(lmbda.clamp(min=torch.finfo(pull.dtype).tiny ** 0.4).reciprocal()), group
-        )
+        lmbda, own_least = lmbda.clamp(min=torch.finfo(pull.dtype).tiny ** 0.4), pull.new_full((), least)
+        if lmbda[0].numel() == 1:  # Spares a pass over the codes.
+            own_least = least * lmbda.view(-1, 1, 1)
+        else:
+            pull *= lmbda.reciprocal()
+        grouped = by_place(pull, group)
         shares = grouped[..., 0] if group == 1 else grouped.square_().sum(3).sqrt_()
-        bar = (near * shares.amax(2, keepdim=True)).clamp_(min=least)
+        bar = (near * shares.amax(2, keepdim=True)).clamp_(min=own_least) if near else own_least
         torch.gt(shares, bar, out=chosen[samples, places])
     return chosen

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.budget import PASS
 from ...core.iteration import Norms
 from ...model.coding_problem import CodingProblem, sum_per_sample
 from ...model.gap import Snapshot
@@ -24,7 +23,7 @@ from ...model.operators import per_sample
 from ...model.regularizers import GroupL1
 from ...model.state import State
 from .blocks import keep_freed_blocks
-from .listed import ListedDictionary, likely_codes, scan
+from .listed import ListedDictionary, likely_codes, scan, windows_work
 
 # A code joins when it is pulled by this share of its λ.
 JOINING_PULL = 0.96
@@ -79,9 +78,7 @@ class ListedIteration:
             self.fill = init.fill
 
     def _list(self, listed: ListedDictionary) -> None:
-        part, per_atom = listed.problem, (1, -1, *[1] * len(self.problem.grid))
-        self.listed, self.lmbda = listed, listed.take(part.finite_lmbda)
-        self.ridge = listed.take(part.ridge_per_atom.view(per_atom)) if part.l2 else None
+        self.listed, self.lmbda = listed, listed.take(listed.problem.finite_lmbda)
 
     def _renew(self, with_all: bool) -> None:
         old, group, part = self.listed, self.group, self.listed.problem
@@ -155,7 +152,7 @@ class ListedIteration:
             z = v.sub_(threshold).relu_()
         else:
             z = v - v.clamp(-threshold, threshold)
-        return z if self.ridge is None else z / (1 + self.ridge * step)
+        return z / (1 + self.listed.ridge * step) if self.problem.l2 else z
 
     def norms(self, rho: Tensor) -> Norms:
         """Each vector is Dᵀa + b with b on the set, and ‖Dᵀa + b‖² = ⟨a, Ga⟩ + ⟨b, 2Dᵀa + b⟩."""
@@ -194,7 +191,7 @@ class ListedIteration:
     def last_cost(self) -> float:
         if not self.listed.has_windows:
             return math.inf
-        return PASS * self.listed.keys.numel() * self.problem.dictionary[0].numel()
+        return windows_work(self.listed.problem, self.listed.keys.shape[1])
 
     def snapshot(self, positions: Tensor) -> Snapshot:
         """After a scan, so that the set holds all codes that violate their conditions."""
