@@ -16,7 +16,7 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 from ..core.outcome import Outcome, Status
 from ..core.progress import IterationHook
 from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Needs
-from ..model.curvature import is_smooth_on_support
+from ..model.curvature import has_vertex, is_smooth_on_support
 from ..model.operators import per_sample
 from ..model.state import State
 from ..solving.attempt import Attempt, Recording
@@ -30,8 +30,9 @@ from ..solving.steps.recording import follow_back
 from ..tensors.devices import plain, precise_dtype
 from ..tensors.precision import full_precision
 from ..tensors.saved_tensors import outside_saved_tensor_hooks
+from .at_vertex import vertex_gradients
 from .first_only import FORWARD_MODE, Pullback, row_by_row
-from .on_support import support_gradients
+from .on_support import DEFAULT_RTOL, support_gradients
 from .through_prox import prox_gradients
 
 
@@ -221,4 +222,8 @@ def _gradients(
     state = settled_state(problem, settings, State(*record).fitted_to(problem), outcome)
     if settings.settles and is_smooth_on_support(problem):
         return support_gradients(given, settings, state, upstream, memory.needs), state.codes
+    if settings.settles and has_vertex(problem):
+        rtol = settings.backward_rtol or DEFAULT_RTOL[torch.float32]
+        if (gradients := vertex_gradients(problem, state, upstream[0], rtol)) is not None:
+            return gradients, state.codes
     return prox_gradients(problem, settings, state, upstream, codes.dtype), state.codes

@@ -7,6 +7,7 @@ Here u is the direction of each code or group, and ψ the loss's slope. Let v an
 is −⟨u, v⟩, the weights' is ψ·m, and the dictionary's is v ⊗ q − x ⊗ W·m. On the simplex, v must sum to zero.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -15,10 +16,18 @@ from torch import Tensor
 from ..core.outcome import complain
 from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem, Gradients, Needs
-from ..model.curvature import GroupCurvature, code_lmbda, group_size, loss_curvature, unweighted_slope
+from ..model.curvature import (
+    GroupCurvature,
+    code_lmbda,
+    concave_part,
+    group_size,
+    loss_curvature,
+    loss_slope,
+    unweighted_slope,
+)
 from ..model.operators import per_sample
 from ..model.state import State
-from ..solving.backend import SupportSystem, make_support_system
+from ..solving.backend import make_support_system
 from ..solving.settings import Settings
 from ..tensors.devices import precise_dtype
 
@@ -60,25 +69,27 @@ def support_gradients(
     signal_gradient = moved if curvature is None else curvature * moved
     dictionary_gradient = None
     if needs.dictionary:
-        q = problem.masked(slope) if problem.weights is None else problem.value_weights * slope
-        dictionary_gradient = system.outer(v, q) - system.outer(x, signal_gradient)
+        dictionary_gradient = system.outer(v, loss_slope(problem, misfit)) - system.outer(x, signal_gradient)
     gradients = (
         signal_gradient,
         dictionary_gradient,
-        _lmbda_gradient(problem, system, x, v) if needs.lmbda else None,
+        lmbda_gradient(problem, system.take, x, v) if needs.lmbda else None,
     )
     if problem.weights is None:
         return gradients
     return *gradients, (moved * slope).unflatten(1, (-1, 1 + problem.terms.paired)).sum(2)
 
 
-def _lmbda_gradient(problem: CodingProblem, system: SupportSystem, x: Tensor, v: Tensor) -> Tensor:
+def lmbda_gradient(problem: CodingProblem, take: Callable[[Tensor], Tensor], x: Tensor, v: Tensor) -> Tensor:
+    """`take` gives the values on the support, where x and v lie."""
     lmbda, size = problem.lmbda, group_size(problem)
     if size is None:  # The simplex has no use for it.
         return torch.zeros_like(lmbda)
+    if problem.terms.regularizer.concavity:  # Large codes do not feel λ.
+        v = v * (concave_part(problem, x, take(problem.finite_lmbda)) == x)
     # A group takes the mean of its atoms' λ.
     slopes = -GroupCurvature(x, x, size).along(v).expand(*x.shape[:-1], -1, size) / size
-    owners = system.take(code_lmbda(problem, torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape)))
+    owners = take(code_lmbda(problem, torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape)))
     return lmbda.new_zeros(lmbda.numel()).index_add_(0, owners.flatten(), slopes.flatten()).view(lmbda.shape)
 
 

@@ -117,6 +117,15 @@ class CodingProblem:
         return size if self.geometry is None else self.geometry.output(size)
 
     @property
+    def placing(self) -> Geometry:
+        """A convolution's geometry, also in the periodic form."""
+        if self.geometry is not None:
+            return self.geometry
+        kernel = tuple(self.dictionary.shape[2:])
+        ones = (1,) * len(kernel)
+        return Geometry(kernel, ones, ones, (0,) * len(kernel), tuple(k - 1 for k in kernel), 1, True)
+
+    @property
     def codes_shape(self) -> tuple[int, ...]:
         return (self.signal.shape[0], self.dictionary.shape[0], *self.grid)
 
@@ -154,6 +163,10 @@ class CodingProblem:
             if self.ridge_scale is None
             else self.ridge_scale.flatten()
         ) * self.l2
+
+    def per_atom(self, values: Tensor) -> Tensor:
+        """View one value per atom so that it broadcasts against the codes."""
+        return values.view(1, -1, *[1] * len(self.grid))
 
     @cached_property
     def atom_lengths(self) -> Tensor:

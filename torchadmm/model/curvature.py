@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..tensors.devices import has_float64
 from .coding_problem import CodingProblem
-from .losses import HuberLoss
+from .losses import AbsoluteLoss, HuberLoss
 from .regularizers import L1, Firm, GroupL1, L1Ball, UnevenGroupL1
 
 
@@ -21,12 +22,26 @@ def group_size(problem: CodingProblem) -> int | None:
 def is_smooth_on_support(problem: CodingProblem) -> bool:
     terms = problem.terms
     smooth_loss = terms.is_squared or (type(terms.loss) is HuberLoss and not terms.paired)
+    if type(terms.regularizer) is Firm:
+        return smooth_loss and not terms.paired
     return smooth_loss and type(terms.regularizer) in (L1, GroupL1, UnevenGroupL1)
+
+
+def has_vertex(problem: CodingProblem) -> bool:
+    """Whether this is `AbsoluteLoss` with ℓ1 alone, on a device that has the float64 to find its optimum."""
+    terms = problem.terms
+    is_linear = type(terms.loss) is AbsoluteLoss and terms.is_l1 and not terms.background
+    return is_linear and has_float64(problem.signal.device)
 
 
 def unweighted_slope(problem: CodingProblem, residual: Tensor) -> Tensor:
     loss = problem.terms.loss
     return residual.clamp(-loss.delta, loss.delta) if isinstance(loss, HuberLoss) else residual
+
+
+def loss_slope(problem: CodingProblem, residual: Tensor) -> Tensor:
+    slope = unweighted_slope(problem, residual)
+    return problem.masked(slope) if problem.weights is None else problem.value_weights * slope
 
 
 def loss_curvature(problem: CodingProblem, residual: Tensor) -> Tensor | None:
@@ -42,6 +57,20 @@ def loss_curvature(problem: CodingProblem, residual: Tensor) -> Tensor | None:
 def code_lmbda(problem: CodingProblem, lmbda: Tensor) -> Tensor:
     """With a value for each half of a complex code."""
     return lmbda.repeat_interleave(2, 1) if problem.terms.paired and lmbda.shape[1] > 1 else lmbda
+
+
+def group_lmbda(problem: CodingProblem) -> Tensor:
+    """Finite, and the same for all codes of a group."""
+    lmbda, size = code_lmbda(problem, problem.finite_lmbda), group_size(problem) or 1
+    if size == 1 or lmbda.shape[1] == 1:
+        return lmbda
+    return lmbda.unflatten(1, (-1, size)).mean(2).repeat_interleave(size, 1)
+
+
+def concave_part(problem: CodingProblem, codes: Tensor, lmbda: Tensor) -> Tensor:
+    """The codes, cut off where `Firm` turns flat. Its slope is ℓ1's, less this times its concavity."""
+    reach = lmbda / problem.terms.regularizer.concavity
+    return codes.clamp(-reach, reach)
 
 
 class GroupCurvature:

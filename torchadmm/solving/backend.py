@@ -117,7 +117,7 @@ def make_support_system(problem: CodingProblem, codes: Tensor, solver: ADMM) -> 
             from ..backends.numba.support.compiled_system import CompiledSupportSystem
 
             return CompiledSupportSystem(problem, support)
-    return TorchSupportSystem(problem, codes)
+    return TorchSupportSystem.on_support(problem, codes)
 
 
 def list_support(problem: CodingProblem, codes: Tensor, group: int) -> ListedDictionary:

@@ -66,7 +66,7 @@ WHOLE_ADMM = Step("admm", Aim.TOLERANCE, "to its tolerance")
 SHORT_ADMM = Step("admm", Aim.START, "to find the large codes", tries_float32=True)
 FIRST_ADMM = Step("admm", Aim.TOLERANCE, "to its tolerance", tries_float32=True)
 FLOAT32_ADMM = Step("admm", Aim.TRIAL, "to its tolerance", tries_float32=True)
-FLOAT64_ADMM = Step("admm", Aim.TOLERANCE, "for what float32 left")
+FLOAT64_ADMM = Step("admm", Aim.TOLERANCE, "for what is left")
 BACK_TO_ADMM = Step("admm", Aim.TOLERANCE, "for what the finish left")
 ACTIVE_SET = Step("active-set", Aim.OPTIMUM, "to find the optimum")
 SHORTCUT = Step("active-set", Aim.OPTIMUM, "to find the optimum", is_shortcut=True)
@@ -74,6 +74,7 @@ DESCENT = Step("descent", Aim.TOLERANCE, "the quickest way on a CPU")
 EXACT_DESCENT = Step("descent", Aim.OPTIMUM, "to find the optimum")
 NEWTON = Step("newton", Aim.OPTIMUM, "the support is not right yet")
 RESCUE = Step("active-set", Aim.TOLERANCE, "ADMM did not converge")
+NEWTON_RESCUE = Step("newton", Aim.TOLERANCE, "ADMM is slow to converge")
 PROXIMAL_RESCUE = Step("proximal-newton", Aim.TOLERANCE, "ADMM did not converge")
 
 
@@ -86,12 +87,9 @@ class Row(NamedTuple):
 
 PURSUIT = Row("A chosen number of non-zeros", (OMP,), (OMP,))
 ITERATIONS = Row("Iterations that were asked for", (WHOLE_ADMM,), (WHOLE_ADMM,))
-OTHER_MATRIX_TERMS = Row(
-    "Other terms, on an unwatched matrix",
-    (FLOAT32_ADMM, FLOAT64_ADMM, PROXIMAL_RESCUE),
-    (FLOAT32_ADMM, FLOAT64_ADMM, PROXIMAL_RESCUE),
-)
-OTHER_TERMS = Row("Other terms", (WHOLE_ADMM, PROXIMAL_RESCUE), (WHOLE_ADMM, PROXIMAL_RESCUE))
+WITH_OTHER_TERMS = (FLOAT32_ADMM, NEWTON_RESCUE, FLOAT64_ADMM, PROXIMAL_RESCUE)
+OTHER_MATRIX_TERMS = Row("Other terms, on an unwatched matrix", WITH_OTHER_TERMS, WITH_OTHER_TERMS)
+OTHER_TERMS = Row("Other terms", (WHOLE_ADMM, NEWTON_RESCUE, PROXIMAL_RESCUE), WITH_OTHER_TERMS)
 WATCHED_MATRIX = Row(
     "A watched matrix", (FIRST_ADMM, ACTIVE_SET), (FIRST_ADMM, ACTIVE_SET, NEWTON, ACTIVE_SET)
 )
@@ -142,7 +140,7 @@ def plan(problem: CodingProblem, settings: Settings, watched: bool, needs_optimu
         finishing_backend="numba" if kernels else "torch",
         # Weights and other terms make a matrix ill-conditioned too often for float32 to be the last word.
         precise=_is_faint(problem, settings) or not (problem.grid or problem.is_plain_lasso),
-        rescues=needs_optimum or _runs_unattended(solver),
+        rescues=(needs_optimum and problem.is_least_squares) or _runs_unattended(solver),
         needs_optimum=needs_optimum,
     )
 
@@ -274,7 +272,8 @@ def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> Periodic
     if solver.backend == "numba" or (centred and not solver._stops_early):
         return form
     work = periodic_work(problem, form, by_fft=solver._stops_early)
-    if solver.backend == "torch":
+    # Without a factorisation, the steps may never settle on a term that is not convex.
+    if solver.backend == "torch" or (solver._stops_early and problem.terms.regularizer.concavity):
         work /= LOYALTY
     if work < direct_work(problem):
         return form

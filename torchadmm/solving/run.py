@@ -53,6 +53,7 @@ def solve(
     init: State | None = None,
     hooks: Sequence[IterationHook] | None = None,
     recording: Recording | None = None,
+    needs_optimum: bool = False,
 ) -> Attempt:
     """Failures show in the outcome's status. With empty `hooks`, a solve still counts as watched."""
     if not len(problem.signal):
@@ -62,7 +63,7 @@ def solve(
     start = Start() if init is None else Start(init.codes, lambda: init)
 
     def solve_as_given(posed: CodingProblem) -> Attempt:
-        route = plan(posed, settings, hooks is not None, bool(settings.exact))
+        route = plan(posed, settings, hooks is not None, needs_optimum or bool(settings.exact))
         first, *others = route.steps
         if first.method not in ("admm", "omp"):  # Those two take every sample, usable or not.
             dtype = precise_dtype(posed.signal) if route.precise and posed.grid else posed.signal.dtype
@@ -111,11 +112,13 @@ def _budget(
 ) -> Budget:
     """What ADMM would need is taken to be the usual, unless it has already run longer."""
     max_iter, spent = settings.solver.max_iter, float(n_iter.float().mean())
-    has_failed = spent >= max_iter and not route.needs_optimum
+    has_failed = spent >= max_iter and not (route.needs_optimum and problem.is_least_squares)
     # ADMM is slow where only a constraint keeps the codes sparse.
-    is_needed = route.needs_optimum or problem.is_nnls or problem.is_mixture
+    is_needed = (route.needs_optimum and not has_failed) or problem.is_nnls or problem.is_mixture
     is_needed = is_needed or (has_failed and problem.is_lasso)
-    if has_failed or settings.exact:
+    if route.needs_optimum and not problem.is_least_squares:  # ADMM is slow to get that near.
+        iterations: float = max_iter
+    elif has_failed or settings.exact:
         iterations = max(spent, max_iter, ADMM.max_iter)
     else:
         iterations = max(spent, min(max_iter, TYPICAL_ITERATIONS))

@@ -21,7 +21,7 @@ from .route import plan
 from .run import run, solve
 from .settings import Settings
 
-# Other terms have no exact finish. This tolerance brings their gradients within 5%.
+# Where Newton's steps cannot finish other terms, this tolerance brings their gradients within 5%.
 FURTHER_RTOL = 1e-6
 # Among few codes a single wrong one counts for more.
 FOR_FEW_CODES = 1e-8
@@ -59,7 +59,7 @@ def settled_state(problem: CodingProblem, settings: Settings, state: State, outc
     further = ADMM(
         rtol=rtol, max_iter=_iterations(solver, settings.backward_max_iter), backend=solver.backend
     )
-    attempt = solve(part, replace(settings, solver=further), state.select(samples))
+    attempt = solve(part, replace(settings, solver=further), state.select(samples), needs_optimum=True)
     reached = attempt.outcome.primal_residual.maximum(attempt.outcome.dual_residual) <= needed
     _own_up(~(attempt.outcome.converged | reached), len(state.codes), settings)
     return state.with_rows(samples, attempt.make_state())

@@ -6,7 +6,7 @@ With signals held in that basis too, the x-update is one product, and no signal 
 import torch
 from torch import Tensor
 
-from ...model.operators import ConvOperator, MatrixOperator, Operator, mix
+from ...model.operators import ConvOperator, MatrixOperator, Operator, for_mixing, mix
 
 
 class SpectralOperator:
@@ -14,7 +14,7 @@ class SpectralOperator:
 
     def __init__(self, part: ConvOperator, whole: ConvOperator) -> None:
         self.dictionary, self.whole = part.dictionary, whole
-        self.spectra = project(whole, part.dictionary)
+        self.spectra = for_mixing(project(whole, part.dictionary))
         self.adjoint = self.spectra.transpose(0, 1).conj().resolve_conj()
 
     def synthesize(self, codes: Tensor) -> Tensor:

@@ -11,8 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...tensors.devices import is_on_host
-from .compressed_rows import compressed_rows
+from .compressed_rows import CompressedRows
 
 # Correlations that a block of samples holds at once. On a CPU they stay in the cache.
 CPU_BLOCK_SIZE = 1 << 19
@@ -88,7 +87,7 @@ class GrowingSupport:
         """DᵀW·D_S·values, for all atoms."""
         if self.chosen is None:
             assert self.atoms.gram is not None
-            return _weighted_rows(self.atoms.gram, self.index, values)
+            return CompressedRows.of_equal_rows(self.index).times(values.flatten(), self.atoms.gram)
         signal = (values[:, None] @ self.chosen[:, : self.width])[:, 0]
         return self._weighted(signal) @ self.atoms.dictionary.T
 
@@ -150,15 +149,6 @@ class GrowingSupport:
         weighted = self._weighted(new)
         products = (self.chosen[:, : self.width] @ weighted[..., None])[..., 0]
         return products, (new * weighted).sum(1, keepdim=True)
-
-
-def _weighted_rows(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    """For each sample, the weighted sum of these rows of the table."""
-    if table.dtype != torch.float64 or not is_on_host(table) or not index.numel():
-        return F.embedding_bag(index, table, mode="sum", per_sample_weights=weights)
-    # That has no fast form for float64 on a CPU, where a product in compressed rows does.
-    sums = table.new_empty(len(index), table.shape[1])
-    return torch.addmm(sums, compressed_rows(index, weights, len(table)), table, beta=0, out=sums)
 
 
 def largest(scores: Tensor) -> tuple[Tensor, Tensor]:

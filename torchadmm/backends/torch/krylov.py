@@ -29,14 +29,14 @@ def conjugate_residuals(
     solution, direction, mapped = (torch.zeros_like(target) for _ in range(3))
     size = initial = _inner(residual, residual)
     wanted = initial * (rtol[:, None] if isinstance(rtol, Tensor) else rtol) ** 2
-    energy, running, step = torch.ones_like(size), size > 0, 0
+    energy, running, steps = torch.ones_like(size), size > 0, 0
     every = CHECK_EVERY if target.device.type == "cpu" else ACCELERATOR_CHECK_EVERY
-    for step in range(max_iter):
+    while steps < max_iter:
         product = apply(eased)
         last_energy, energy = energy, _inner(eased, product)
         length = size if precondition is None else _inner(eased, eased)
         running = running & (size > wanted) & (energy > flat * length)
-        if step % every == 0 and not running.any():
+        if steps % every == 0 and not running.any():
             break
         beta = torch.where(running, energy / last_energy, 0.0)
         direction, mapped = eased.addcmul(direction, beta), product.addcmul_(mapped, beta)
@@ -46,8 +46,8 @@ def conjugate_residuals(
         residual.addcmul_(alpha, mapped, value=-1)
         if precondition is not None:
             eased.addcmul_(alpha, eased_move, value=-1)
-        size = _inner(residual, residual)
-    return solution * scale, (size / initial).nan_to_num(0.0, math.inf).sqrt()[:, 0], step
+        size, steps = _inner(residual, residual), steps + 1
+    return solution * scale, (size / initial).nan_to_num(0.0, math.inf).sqrt()[:, 0], steps
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ...core.budget import CALL, PASS, PRODUCT
 from ...model.background import smooth, stiffness
 from ...model.coding_problem import CodingProblem
-from ...model.curvature import GroupCurvature, code_lmbda, group_size
+from ...model.curvature import GroupCurvature, concave_part, group_lmbda, group_size
 from ...model.operators import per_sample
 from ...tensors.devices import for_linear_algebra, moved_like
 from .krylov import conjugate_residuals
@@ -29,38 +29,46 @@ FEWEST_STEPS = 100
 class TorchSupportSystem:
     """Its values are the rows of a `ListedDictionary`."""
 
-    def __init__(self, problem: CodingProblem, codes: Tensor) -> None:
-        self.problem, size = problem, group_size(problem) or 1
-        self.listed = listed = ListedDictionary.on_support(problem, codes, size)
+    def __init__(self, listed: ListedDictionary, x: Tensor) -> None:
+        """The list may hold more than the support of its codes `x`."""
+        self.listed, self.problem = listed, listed.problem
         self.take, self.synthesize, self.outer = listed.take, listed.synthesize, listed.outer
-        x = listed.take(codes).to(problem.signal.dtype)
-        self.free = (x != 0 if problem.nonnegative else listed.present).to(x.dtype)
-        self.ridge = listed.take(self._per_atom(problem.ridge_per_atom))
-        lmbda = code_lmbda(problem, problem.finite_lmbda)
-        self.groups = None if size == 1 else GroupCurvature(x, listed.take(lmbda), size)
+        problem, size, dtype = self.problem, group_size(self.problem) or 1, self.problem.signal.dtype
+        free = x != 0
+        if size > 1 and not problem.nonnegative:
+            free = free.unflatten(1, (-1, size)).any(2).repeat_interleave(size, 1)
+        self.free, self.ridge, self.groups = free.to(dtype), listed.ridge, None
+        if size > 1:
+            self.groups = GroupCurvature(x.to(dtype), listed.take(group_lmbda(problem)), size)
+        if concavity := problem.terms.regularizer.concavity:
+            is_curved = concave_part(problem, x, listed.take(problem.finite_lmbda)) == x
+            self.ridge = self.ridge - concavity * is_curved * self.free
 
-    def _per_atom(self, values: Tensor) -> Tensor:
-        return values.view(1, -1, *[1] * len(self.problem.grid))
+    @classmethod
+    def on_support(cls, problem: CodingProblem, codes: Tensor) -> "TorchSupportSystem":
+        listed = ListedDictionary.on_support(problem, codes, group_size(problem) or 1)
+        return cls(listed, listed.take(codes))
 
     def solve(
         self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
     ) -> tuple[list[Tensor], Tensor]:
-        problem, targets = self.problem, [targets[0] * self.free, *targets[1:]]
-        if problem.grid or self.groups is not None:
-            return self._by_iterating(curvature, targets, rtol, max_iter)
+        if self.problem.grid or self.groups is not None:
+            return self.iterate(curvature, targets, rtol, max_iter)[:2]
         # Iterating gets as much work as factorising would take, so the wrong one costs a factor of two.
         steps = self._steps_worth_factorising(curvature)
         if steps >= FEWEST_STEPS:
             tight = min(rtol, IN_PLACE_OF_FACTORISING)
-            solution, residual = self._by_iterating(curvature, targets, tight, min(steps, max_iter))
+            solution, residual, _ = self.iterate(curvature, targets, tight, min(steps, max_iter))
             if steps > max_iter or (residual <= tight).all():
                 return solution, residual
-        return self._by_factorising(curvature, targets[0])
+        return self._by_factorising(curvature, targets[0] * self.free)
 
-    def _by_iterating(
-        self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
-    ) -> tuple[list[Tensor], Tensor]:
+    def iterate(
+        self, curvature: Tensor | None, targets: list[Tensor], rtol: Tensor | float, max_iter: int
+    ) -> tuple[list[Tensor], Tensor, int]:
+        """The same by conjugate residuals, with the number of their steps."""
         problem, listed, width = self.problem, self.listed, self.free.shape[1]
+        targets = [targets[0] * self.free, *targets[1:]]
 
         def parted(vector: Tensor) -> list[Tensor]:
             return (
@@ -72,22 +80,27 @@ class TorchSupportSystem:
 
         def apply(vector: Tensor) -> Tensor:
             v, *backgrounds = parted(vector)
-            moved = sum(backgrounds, listed.synthesize(v))
-            moved = moved if curvature is None else moved * curvature
-            product = listed.analyze(moved)
-            if problem.l2:
+            if curvature is None and not backgrounds:
+                product = listed.normal(v)
+            else:
+                moved = sum(backgrounds, listed.synthesize(v))
+                moved = moved if curvature is None else moved * curvature
+                product = listed.analyze(moved)
+            if problem.l2 or problem.terms.regularizer.concavity:
                 product.addcmul_(self.ridge, v)
             if self.groups is not None:
-                product = product.add_(self.groups.times(v)).mul_(self.free)
-            return joined([product, *(moved + stiffness(problem, b) for b in backgrounds)])
+                product += self.groups.times(v)
+            return joined([product.mul_(self.free), *(moved + stiffness(problem, b) for b in backgrounds)])
 
         # The lasso's atoms are rescaled already, and only plain steps find the solution of least norm.
         if problem.is_least_squares:
-            vector, residual, _ = conjugate_residuals(apply, targets[0], rtol, max_iter, problem.flatness)
-            return [vector], residual
+            vector, residual, steps = conjugate_residuals(apply, targets[0], rtol, max_iter, problem.flatness)
+            return [vector], residual, steps
         usual = torch.ones_like(self.free[:, 0]) if curvature is None else curvature.flatten(1).mean(1)
         usual = torch.where(usual > 0, usual, 1.0)
-        diagonal = usual[:, None] * listed.take(self._per_atom(problem.atom_lengths.square())) + self.ridge
+        diagonal = (
+            usual[:, None] * listed.take(problem.per_atom(problem.atom_lengths.square())) + listed.ridge
+        )
         diagonal = torch.where(diagonal > 0, diagonal, 1.0)
 
         def precondition(vector: Tensor) -> Tensor:
@@ -97,8 +110,10 @@ class TorchSupportSystem:
             return joined([v, *(smooth(problem, softness * b, softness) for b in backgrounds)])
 
         flat = 10 * torch.finfo(usual.dtype).eps * usual[:, None] * diagonal.amin().clamp(max=1)
-        vector, residual, _ = conjugate_residuals(apply, joined(targets), rtol, max_iter, flat, precondition)
-        return parted(vector), residual
+        vector, residual, steps = conjugate_residuals(
+            apply, joined(targets), rtol, max_iter, flat, precondition
+        )
+        return parted(vector), residual, steps
 
     @cached_property
     def _sizes(self) -> Tensor:

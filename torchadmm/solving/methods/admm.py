@@ -18,6 +18,7 @@ from ...core.progress import Residuals, Suggestion
 from ...core.settings import ADMM
 from ...model.background import centred
 from ...model.coding_problem import CodingProblem
+from ...model.curvature import has_vertex
 from ...model.gap import GapEstimate, Snapshot
 from ...model.objective import duality_gap, objective, zero_is_optimal
 from ...model.operators import per_sample
@@ -65,7 +66,9 @@ def admm(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Atte
     """Its own budget is `max_iter`."""
     solver = goal.settings.solver
     if goal.aim is Aim.TRIAL:
-        solver = replace(solver, max_iter=min(solver.max_iter, 3 * TYPICAL_ITERATIONS))
+        # A vertex is not reached by waiting, and its finish needs only a rough start.
+        trial = TYPICAL_ITERATIONS if has_vertex(given) else 3 * TYPICAL_ITERATIONS
+        solver = replace(solver, max_iter=min(solver.max_iter, trial))
     if goal.aim is not Aim.START:
         attempt = iterate(given, start.make_state(), goal, solver, verify=True)
         if goal.aim is Aim.TRIAL:  # That verdict needs the whole budget.

@@ -1,0 +1,74 @@
+"""The gradient of the solution under `AbsoluteLoss`, whose residual is zero on a set Z of values.
+
+It is that of `on_support.py` with an infinite curvature on Z. So v and the signal's gradient m solve
+
+    l2·v + D_SZᵀ·m = g          D_SZ·v = 0
+"""
+
+import torch
+from torch import Tensor
+
+from ..model.coding_problem import CodingProblem, Gradients
+from ..model.operators import per_sample
+from ..model.state import State
+from ..solving.backend import list_support
+from .on_support import lmbda_gradient
+
+# Values of the systems that are held at once, and that one sample's may have.
+BATCH_SIZE = 1 << 21
+LARGEST_SYSTEM = 1 << 24
+# Keeps a system regular where more residuals are zero than need be. Refinements take it out again.
+DAMPING = 1e-10
+REFINEMENTS = 3
+
+
+def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol: float) -> Gradients | None:
+    """None if a system is too large, or has no solution, as when the state is not at the vertex."""
+    problem, state = given.to(torch.float64), state.mapped(Tensor.double)
+    q, weights, residual = state.multiplier, problem.loss_weights, problem.residual(state.codes)
+    usual = per_sample(residual.flatten(1).abs().mean(1) + 1e-3 * given.signal.flatten(1).abs().mean(1), q)
+    has_codes = per_sample(state.codes.flatten(1).any(1), q)
+    fitted = (((q + weights * residual / usual).abs() < weights) & has_codes).flatten(1)
+    listed, height = list_support(problem, state.codes, 1), max(1, int(fitted.sum(1).amax()))
+    width = listed.keys.shape[1]
+    size = (width + height) ** 2 + width * problem.dictionary[0].numel()
+    if size > LARGEST_SYSTEM:
+        return None
+
+    is_kept, kept = fitted.to(q.dtype).topk(height)
+    lengths = listed.take(problem.per_atom(problem.atom_lengths)).clamp(min=1e-100)
+    target, ridge = listed.take(upstream).to(q.dtype) / lengths, listed.ridge / lengths.square()
+    parts = []
+    for samples in torch.arange(len(q), device=q.device).split(max(1, BATCH_SIZE // size)):
+        atoms = listed.select(samples).as_matrix(kept[samples]) * is_kept[samples, None]
+        found, error = _solve(atoms / lengths[samples, :, None], ridge[samples], target[samples])
+        if not (error <= rtol).all():
+            return None
+        parts.append(found)
+    v, m = torch.cat(parts).split([width, height], 1)
+    v, m = v / lengths * listed.present, torch.zeros_like(q).flatten(1).scatter_(1, kept, m).view_as(q)
+
+    x = listed.take(state.codes)
+    gradients = m, listed.outer(v, q) - listed.outer(x, m), lmbda_gradient(problem, listed.take, x, v)
+    return gradients if problem.weights is None else (*gradients, listed.synthesize(v) * residual.sign())
+
+
+def _solve(atoms: Tensor, ridge: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """v and m side by side, and the relative residual. The atoms are of unit length."""
+    batch, width, height = atoms.shape
+    unit = ridge.amax(1, keepdim=True)
+    unit = torch.where(unit > 0, unit, 1.0)
+    system = atoms.new_zeros(batch, width + height, width + height)
+    system[:, :width, width:], system[:, width:, :width] = atoms, atoms.mT
+    damping = torch.cat([atoms.new_full((width,), DAMPING), atoms.new_full((height,), -DAMPING)])
+    diagonal = system.diagonal(dim1=1, dim2=2)
+    diagonal[:, :width] = ridge / unit
+    diagonal += damping
+    factor, pivots, _ = torch.linalg.lu_factor_ex(system)
+    right = torch.cat([target, target.new_zeros(batch, height)], 1)
+    solution, left = torch.zeros_like(right), right
+    for _ in range(REFINEMENTS):
+        solution += torch.linalg.lu_solve(factor, pivots, left[..., None])[..., 0]
+        left = right - (solution[:, None] @ system)[:, 0] + damping * solution
+    solution[:, :width] /= unit
+    return solution, left.norm(dim=1) / right.norm(dim=1).clamp(min=1e-300)
