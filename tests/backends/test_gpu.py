@@ -14,6 +14,7 @@ from pretend_gpu import pretend
 import torchadmm as ta
 from torchadmm.cli import check, main
 
+IMPATIENT = ta.ADMM(rtol=1e-13, max_iter=100)
 TORCH = ta.ADMM(backend="torch")
 SHAPES = {"dense": ((12, 8), (8,)), "conv": ((4, 2, 3, 3), (2, 7, 8))}
 TERMS = {
@@ -95,10 +96,16 @@ def test_complex_values():
         ("active-set", (12, 8), (8,), {"exact": True}),
         ("newton", (4, 1, 3, 3), (1, 64, 64), {"exact": True}),
         (
+            "newton",
+            (4, 1, 3),
+            (1, 20),
+            {"loss": ta.AbsoluteLoss(), "solver": ta.ADMM(rtol=1e-9, max_iter=100)},
+        ),
+        (
             "proximal-newton",
             (12, 8),
             (8,),
-            {"regularizer": ta.GroupL1(2), "solver": ta.ADMM(rtol=1e-13, max_iter=100)},
+            {"regularizer": ta.GroupL1(2), "nonnegative": True, "solver": IMPATIENT},
         ),
     ],
 )
@@ -264,7 +271,7 @@ def test_check_passes_on_a_sound_device(capsys):
     with pretend() as gpu:
         assert main(["check", "--device", str(gpu.device)]) == 0
     on_device, on_kernels = capsys.readouterr().out.split("The CPU's kernels")
-    assert "All 11 checks" in on_kernels
+    assert "All 12 checks" in on_kernels
     assert all(method in on_device for method in ("admm", "active-set", ", newton", "proximal-newton"))
     assert all(method in on_kernels for method in ("admm", "active-set", "descent"))
 

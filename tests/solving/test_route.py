@@ -108,6 +108,8 @@ def test_a_problem_of_each_row_meets_its_methods_in_order(name, row, optimum, mo
 
     shape, size, lmbda, options = ROWS[name]
     options = {"exact": (optimum and "TERMS" not in name) or None} | options
+    if optimum and "TERMS" in name:  # Only their backward pass asks for it.
+        monkeypatch.setattr(run, "plan", lambda *given: route.plan(*given[:-1], needs_optimum=True))
     monkeypatch.setattr(run, "METHODS", {method: failing(method) for method in run.METHODS})
     with pytest.warns(ta.ConvergenceWarning):
         layer_of(atoms(*shape).float(), lmbda, **options).solve(randn(*size).float())
@@ -137,8 +139,9 @@ def test_exact_owns_up_when_it_only_got_within_rtol(monkeypatch):
         assert layer.solve(randn(3, 20)).converged.all()
 
 
-def test_newtons_method_settles_other_terms_where_admm_stalls():
-    layer = layer_of(atoms(30, 20), 0.05, loss=ta.AbsoluteLoss(), solver=ta.ADMM(max_iter=100, rtol=1e-6))
+def test_proximal_points_settle_the_terms_that_newtons_steps_cannot_take():
+    terms = {"loss": ta.AbsoluteLoss(), "regularizer": ta.GroupL1(2)}
+    layer = layer_of(atoms(30, 20), 0.05, **terms, solver=ta.ADMM(max_iter=100, rtol=1e-6))
     solution, patient = layer.solve(randn(3, 20)), ta.ADMM(max_iter=50_000, rtol=1e-6)
     layer.solver, layer.exact = patient, False
     assert methods(solution) == ["admm", "proximal-newton"] and solution.converged.all()

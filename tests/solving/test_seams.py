@@ -179,7 +179,8 @@ def test_newtons_jacobians_stay_within_the_budget_of_memory(monkeypatch):
     monkeypatch.setattr(torch, "eye", lambda size, **options: sizes.append(size) or eye(size, **options))
     solve = torch.linalg.solve_ex
     monkeypatch.setattr(torch.linalg, "solve_ex", lambda a, b: sizes.append(a.numel()) or solve(a, b))
-    layer_of(unit(4, 256), 0.1, loss=ta.AbsoluteLoss(), solver=solver).solve(noise(64, 256))
+    terms = {"loss": ta.AbsoluteLoss(), "regularizer": ta.GroupL1(2)}
+    layer_of(unit(4, 256), 0.1, **terms, solver=solver).solve(noise(64, 256))
     assert 0 < max(sizes) <= 1 << 21
 
 

@@ -6,6 +6,7 @@ import platform
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from typing import Any, NamedTuple
 
@@ -90,16 +91,16 @@ def _layer(*shape: int, lmbda: float = 1.0, **given: Any) -> SparseCoder:
 
 def _cases() -> list[Case]:
     """Between them they run every method that a device can take."""
-    stalling = _layer(
-        12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.01, solver=replace(SOLVER, max_iter=100, rtol=3e-6)
-    )
+    impatient = replace(SOLVER, max_iter=100, rtol=3e-6)
+    stalling = partial(_layer, 12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.01, solver=impatient)
     strided, mask = _layer(4, 1, 4, 4, stride=2), _noise(2, 1, 16, 17)[..., 1:] > -1
     unrolled = _layer(16, 16, 3, 3, solver=Unrolled(2), padding=1)
     return [
         Case("BPDN", _layer(64, 32), _noise(256, 32)),
         Case("BPDN, many atoms", _layer(2100, 128, lmbda=2.0), _noise(2, 128)),
         Case("BPDN, groups", _layer(32, 16, regularizer=GroupL1(4), l2=0.1), _noise(16, 16)),
-        Case("BPDN, absolute loss", stalling, _noise(4, 8)),
+        Case("BPDN, absolute loss", stalling(), _noise(4, 8)),
+        Case("BPDN, both", stalling(regularizer=GroupL1(2), lmbda=1.0), _noise(4, 8)),
         Case("CBPDN, colour", _layer(8, 3, 5, 5, exact=True), _noise(2, 3, 40, 40)),
         Case("CBPDN, mask and stride", strided, _noise(2, 1, 16, 16), mask),
         Case("CBPDN, 1-D, Huber's loss", _layer(4, 1, 8, loss=HuberLoss(1.0), l2=0.1), _noise(2, 1, 64)),

@@ -283,7 +283,7 @@ def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> Periodic
 
 def _crowding(problem: CodingProblem) -> float:
     def measure() -> float:
-        return crowding(problem.dictionary.detach(), problem.geometry)
+        return crowding(problem.dictionary.detach(), problem.placing)
 
     if problem.memo is None:
         return measure()

@@ -19,7 +19,7 @@ from .blocks import CPU_BLOCK_SIZE, cut, sample_slices
 from .runs import Runs, run_and_cuts
 from .windows import Windows
 
-# The work of D and Dᵀ on a list: for the calls, for each piece of a code's filter, and for each of its values.
+# The work of D and Dᵀ on a list: for the calls, and for each piece and each value of a code's filter.
 OVERHEAD = 100 * CALL
 PER_PIECE = 3 * PASS
 PER_VALUE = 0.3 * PASS
@@ -160,10 +160,8 @@ class ListedDictionary:
         # Column zero takes all that is not kept.
         numbers = torch.arange(1, height + 1, device=kept.device).expand_as(kept)
         numbers = kept.new_zeros(batch, problem.signal[0].numel()).scatter_(1, kept, numbers)
-        columns, filters = (
-            self._windows.under(numbers.view_as(problem.signal)),
-            self._filters[self._located[0]],
-        )
+        columns = self._windows.under(numbers.view_as(problem.signal))
+        filters = self._filters[self._located[0]]
         return filters.new_zeros(batch, width, height + 1).scatter_add_(2, columns, filters)[..., 1:]
 
     @cached_property

@@ -1,8 +1,8 @@
 """D·x for a convolution's listed codes.
 
 The padded signal is cut along its last axis into short runs. A filter covers a few runs, and the piece of it
-that lies on one is a row of a table, which has each filter at each shift within a run. So the list is a sparse
-matrix A with a row for each run and a column for each piece, and the runs of D·x are A(x)·table.
+that lies on one is a row of a table, which has each filter at each shift within a run. So the list is a
+sparse matrix A with a row for each run and a column for each piece, and the runs of D·x are A(x)·table.
 """
 
 import math
@@ -52,9 +52,8 @@ class Runs:
         dtype = torch.int32 if is_small else torch.int64
 
         # The entries come piece by piece, so each piece's are in order already.
-        runs, order = (
-            (covered.to(dtype)[:, None] + (starts // self.run).to(dtype)).flatten().sort(stable=True)
-        )
+        unsorted = covered.to(dtype)[:, None] + (starts // self.run).to(dtype)
+        runs, order = unsorted.flatten().sort(stable=True)
         first = (self.n_pieces * (self.run * atoms.flatten() + starts % self.run)).to(dtype)
         pieces = torch.arange(self.n_pieces, dtype=dtype, device=device)[:, None] + first
         every_run = torch.arange(n_runs + 1, dtype=dtype, device=device)

@@ -36,9 +36,8 @@ class Windows:
             return self.under(signal).mul_(F.embedding(self.atoms.view(self.shape), table)).sum(2)
         # Torch's one product of chosen rows that copies neither of them. It is three times as fast.
         row_products = torch.ops.aten._embedding_bag_per_sample_weights_backward
-        return row_products(self._all(signal), table, self.atoms, self.starts, self.starts, 0).view(
-            self.shape
-        )
+        products = row_products(self._all(signal), table, self.atoms, self.starts, self.starts, 0)
+        return products.view(self.shape)
 
     def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
         """The gradient of ⟨D·codes, signal⟩ with respect to the filters."""

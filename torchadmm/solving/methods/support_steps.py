@@ -50,7 +50,7 @@ def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps
     working = problem if problem.is_lasso else precise
     scanned = precise if goal.precise or problem.is_nnls else working
     scanned = scanned if problem.is_lasso else replace(scanned, lmbda=group_lmbda(scanned))
-    allowed = allowed_violation(precise, dtype if problem.is_lasso else torch.float32)[:, None]
+    allowed = allowed_violation(precise, dtype, goal.rtol)[:, None]
     point, steps = _Point(precise, start), 0
     for scan in range(SCANS + 1):
         point.renew_list(scanned)
@@ -135,7 +135,8 @@ class _Point:
         return steps
 
     def state(self) -> State:
-        return State(self.listed.dense(self.x), loss_slope(self.problem, self._misfit()), *self.backgrounds)
+        background = self.backgrounds[0] if self.backgrounds else None
+        return State(self.listed.dense(self.x), loss_slope(self.problem, self._misfit()), background)
 
     def rounding_loss(self, dtype: torch.dtype) -> Tensor:
         """The lasso's, from the list alone."""

@@ -96,9 +96,8 @@ class _Search:
                 break
             keys, kept = code_ranks.topk(width).indices.sort().values, value_ranks.topk(height).indices
             taken = self._solve_on(ListedDictionary(problem, keys), kept, signs)
-            budget.spend(
-                taken * _step_work(len(keys), width, height) + 4 * len(keys) * iteration_work(problem)
-            )
+            scans = 4 * len(keys) * iteration_work(problem)
+            budget.spend(taken * _step_work(len(keys), width, height) + scans)
             steps += taken
 
             pulls, residual = self._pulls(self.state.multiplier), problem.residual(self.state.codes)
@@ -109,9 +108,8 @@ class _Search:
                 break
             code_ranks = torch.where(entering, 2 + pulls, code_ranks.clamp(max=2)).scatter_(1, keys, math.inf)
             value_ranks = value_ranks.masked_fill(turned, 1.0).scatter_(1, kept, math.inf)
-            width = min(
-                _with_spare(width + min(width // 2, int(entering.sum(1).amax()))), problem.codes_per_sample
-            )
+            joining = min(width // 2, int(entering.sum(1).amax()))
+            width = min(_with_spare(width + joining), problem.codes_per_sample)
             height = min(_with_spare(height + int(turned.sum(1).amax())), value_ranks.shape[1])
         return steps
 
@@ -122,9 +120,8 @@ class _Search:
         own_weights, others = weights.gather(1, kept), (weights * signs.flatten(1)).scatter_(1, kept, 0.0)
         lmbda = listed.take(problem.finite_lmbda)
         summed = listed.analyze(others.view_as(problem.signal))[..., None]
-        atoms = torch.cat([listed.as_matrix(kept).mul_(own_weights[:, None]), summed], 2).div_(
-            lmbda[..., None]
-        )
+        atoms = torch.cat([listed.as_matrix(kept).mul_(own_weights[:, None]), summed], 2)
+        atoms /= lmbda[..., None]
         target = torch.cat([own_weights * signal.gather(1, kept), (others * signal).sum(1, keepdim=True)], 1)
         own_slopes = (start.multiplier.flatten(1).gather(1, kept) / own_weights).nan_to_num(0.0, 0.0, 0.0)
         slopes = own_slopes, torch.ones_like(lmbda[:, :1]), listed.analyze(start.multiplier) / lmbda
@@ -138,9 +135,8 @@ class _Search:
     def _pulls(self, multiplier: Tensor) -> Tensor:
         """Over each code's λ, in the order of a list."""
         problem = self.problem
-        return by_place(problem.pull(problem.operator.analyze(multiplier)) / problem.finite_lmbda, 1).flatten(
-            1
-        )
+        pulls = problem.pull(problem.operator.analyze(multiplier)) / problem.finite_lmbda
+        return by_place(pulls, 1).flatten(1)
 
     def _duality_gap(self, pulls: Tensor) -> Tensor:
         """Over the objective. The multiplier is shrunk until no pull exceeds its λ, unless there is l2."""
