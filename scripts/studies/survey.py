@@ -29,8 +29,9 @@ import torchadmm as ta
 SHORTEST_PLAIN = 0.03
 MOST_FORWARD = 3.0
 MOST_STEP = 10.0
-# A pass is cut off at this multiple of plain ADMM's time, and the reference after so many seconds.
-CUT_OFF = 30.0
+# A pass is cut off a second after this multiple of plain ADMM's time.
+# The reference gets so many seconds.
+CUT_OFF = 12.0
 REFERENCE_SECONDS = 10.0
 LOADING_SECONDS = 60.0
 
@@ -143,7 +144,7 @@ def judge(backend: str, backward: bool, seed: int) -> Verdict:
     plain = _plain(problem, backend)
     unit = min(max(plain.forward, SHORTEST_PLAIN), LOADING_SECONDS)
     solver = ta.ADMM(backend=backend)  # type: ignore[arg-type]
-    default: Callable[[], Pass] = partial(_run, problem, CUT_OFF * unit, backward, solver=solver)
+    default: Callable[[], Pass] = partial(_run, problem, CUT_OFF * unit + 1, backward, solver=solver)
     found = default()
     forward, total = found.forward, found.total
     # The machine is noisy, and a first run may load kernels.

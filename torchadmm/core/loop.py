@@ -191,9 +191,11 @@ class Loop:
         # The gap falls about as the residuals do, so ask again when they have fallen enough.
         reached = torch.maximum(now.primal / now.primal_scale, now.dual / now.dual_scale).nan_to_num(0.0)
         tighter = reached * (0.9 / factor).nan_to_num(0.5).clamp(0.2, 0.9)
+        # A first failure is often that of a code which has just joined a working set, and soon settles.
+        soon, later = (min(self.count + max(5, self.count // part), self.solver.max_iter) for part in (10, 2))
+        self.retry[passed] = torch.where(self.rtol[passed] == self.solver.rtol, soon, later)
         self.rtol[passed] = torch.where(sound, tighter, self.rtol[passed])
-        self.retry[passed] = later = min(self.count + max(5, self.count // 2), self.solver.max_iter)
-        self.next_retry = min(self.next_retry, later)
+        self.next_retry = min(self.next_retry, soon)
 
     def _record(self, samples: Tensor, rho: Tensor, residuals: Residuals) -> None:
         self.n_iter.index_fill_(0, samples, self.count)
