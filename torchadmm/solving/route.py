@@ -272,8 +272,9 @@ def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> Periodic
     if solver.backend == "numba" or (centred and not solver._stops_early):
         return form
     work = periodic_work(problem, form, by_fft=solver._stops_early)
-    # Without a factorisation, the steps may never settle on a term that is not convex.
-    if solver.backend == "torch" or (solver._stops_early and problem.terms.regularizer.concavity):
+    # Without a factorisation, the steps may never settle on a kinked loss, or a term that is not convex.
+    is_hard = problem.terms.loss.has_kink or bool(problem.terms.regularizer.concavity)
+    if solver.backend == "torch" or (solver._stops_early and is_hard):
         work /= LOYALTY
     if work < direct_work(problem):
         return form
