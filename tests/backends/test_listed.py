@@ -43,6 +43,23 @@ def test_the_products_are_those_of_any_convolution(seed, always):
     torch.testing.assert_close(some_values, restricted.synthesize(rows).flatten(1).gather(1, kept))
 
 
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+@pytest.mark.parametrize("seed", range(30))
+def test_so_are_the_products_by_fft(seed, monkeypatch):
+    monkeypatch.setattr(listed, "OVERHEAD", math.inf)
+    monkeypatch.setattr(listed, "_direct_work", lambda problem: 1e30)
+    conv, signal = random_convolution(seed)
+    layer = ta.CBPDN.from_conv(conv, unit_norm=False)
+    pull = torch.func.functional_call(conv, {"weight": layer.dictionary}, signal).detach()
+    codes = randn(*pull.shape, seed=seed)
+    every = listed.ListedDictionary.on_support(layer._problem_for(signal, None, None, None), codes)
+    assert not every.has_windows
+    torch.testing.assert_close(every.dense(every.analyze(signal)), pull)
+    torch.testing.assert_close(
+        every.synthesize(every.take(codes)), layer.reconstruct(codes, signal.shape[2:])
+    )
+
+
 CASES = {
     "trace": ((6, 1, 9), (1, 200), {}),
     "colour": ((6, 3, 3, 4), (3, 12, 13), {}),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .coding_problem import CodingProblem
 from .geometry import Geometry
+from .operators import ConvOperator
 
 
 def fast_fft_size(size: int) -> int:
@@ -53,7 +54,7 @@ class PeriodicForm:
         return replace(
             given,
             signal=self.signal(given.signal),
-            dictionary=self._dictionary(given.dictionary),
+            dictionary=self.dictionary(given.dictionary),
             lmbda=self._lmbda(given.lmbda),
             observed=None if observed is None else self.signal(observed),
             weights=None if given.weights is None else self.signal(given.weights),
@@ -90,7 +91,7 @@ class PeriodicForm:
                 values = values.unflatten(axis, (-1, fold)).movedim(axis, 2).flatten(1, 2)
         return values.contiguous()
 
-    def _dictionary(self, atoms: Tensor) -> Tensor:
+    def dictionary(self, atoms: Tensor) -> Tensor:
         geometry, groups = self.geometry, self.geometry.groups
         if groups > 1:
             own = torch.eye(groups, dtype=atoms.dtype, device=atoms.device)
@@ -123,3 +124,17 @@ class PeriodicForm:
                 nearest = torch.arange(length, device=values.device) // step
                 values = values.index_select(axis, nearest.clamp(max=values.shape[axis] - 1))
         return values
+
+
+class PeriodicProducts:
+    """D and Dᵀ of a convolution as it stands, by the FFT of its periodic form."""
+
+    def __init__(self, dictionary: Tensor, form: PeriodicForm) -> None:
+        self.form = form
+        self.operator = ConvOperator(form.dictionary(dictionary), tuple(form.grid), may_be_direct=False)
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        return self.form.given_signal(self.operator.synthesize(self.form.placed(codes)))
+
+    def analyze(self, signal: Tensor) -> Tensor:
+        return self.form.visible(self.operator.analyze(self.form.signal(signal)))

@@ -8,13 +8,15 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...core.budget import CALL, PASS, PRODUCT, TRANSFORM
 from ...model.coding_problem import CodingProblem, take_samples
-from ...model.operators import ConvOperator
+from ...model.operators import LANES, ConvOperator
+from ...model.periodic import PeriodicForm, PeriodicProducts, has_periodic_form
 from .blocks import CPU_BLOCK_SIZE, cut, sample_slices
 from .runs import Runs, run_and_cuts
 from .windows import Windows
@@ -32,8 +34,24 @@ def windows_pay(problem: CodingProblem, width: int) -> bool:
     if problem.geometry is None:
         per_code = 2 * TRANSFORM + PASS * problem.signal.shape[1]
     else:
-        per_code = 4 * PASS + 2 * PRODUCT * problem.dictionary[0].numel()
+        per_code = min(_direct_work(problem), _periodic_work(problem))
     return windows_work(problem, width) < per_code * math.prod(problem.codes_shape)
+
+
+def _direct_work(problem: CodingProblem) -> float:
+    """For each code of a convolution as it stands, like the next."""
+    idle_lanes = max(1.0, LANES / len(problem.dictionary))
+    return 4 * PASS + 2 * PRODUCT * problem.dictionary[0].numel() * idle_lanes
+
+
+def _periodic_work(problem: CodingProblem) -> float:
+    size = tuple(problem.signal.shape[2:])
+    if not has_periodic_form(problem.placing, size):
+        return math.inf
+    form, atoms = PeriodicForm(problem.placing, size), len(problem.dictionary)
+    channels = problem.signal.shape[1] * math.prod(form.folds)
+    per_place = (2 * TRANSFORM + 4 * PASS) * (atoms + channels) + 4 * PASS * atoms * channels
+    return per_place * math.prod(form.grid) / problem.codes_per_sample
 
 
 def windows_work(problem: CodingProblem, width: int) -> float:
@@ -133,12 +151,12 @@ class ListedDictionary:
     def synthesize(self, rows: Tensor) -> Tensor:
         if self.has_windows:
             return self._runs.synthesize(self._pieces, rows)
-        return self.problem.operator.synthesize(self.dense(rows))
+        return self._on_all_codes.synthesize(self.dense(rows))
 
     def analyze(self, signal: Tensor) -> Tensor:
         if self.has_windows:
             return self._windows.analyze(self._filters, signal)
-        return self.take(self.problem.operator.analyze(signal))
+        return self.take(self._on_all_codes.analyze(signal))
 
     def normal(self, rows: Tensor) -> Tensor:
         """`analyze` after `synthesize`. By FFT, the signal between them need not be formed."""
@@ -163,6 +181,15 @@ class ListedDictionary:
         columns = self._windows.under(numbers.view_as(problem.signal))
         filters = self._filters[self._located[0]]
         return filters.new_zeros(batch, width, height + 1).scatter_add_(2, columns, filters)[..., 1:]
+
+    @cached_property
+    def _on_all_codes(self) -> Any:
+        """The problem's operator, or the FFT where that spares long filters or few their direct products."""
+        problem = self.problem
+        if problem.geometry is None or _direct_work(problem) <= _periodic_work(problem):
+            return problem.operator
+        form = PeriodicForm(problem.geometry, tuple(problem.signal.shape[2:]))
+        return PeriodicProducts(problem.dictionary, form)
 
     @cached_property
     def _located(self) -> tuple[Tensor, Tensor, Tensor]:
