@@ -1,4 +1,4 @@
-"""Newton's finish for other terms than the lasso's: against CVXPY, and its gradients by finite differences."""
+"""Newton's finish for other terms: against CVXPY, and its gradients against finite differences."""
 
 import pytest
 import torch
