@@ -149,10 +149,18 @@ def _server(checkout: Path) -> subprocess.Popen[str]:
     return subprocess.Popen([sys.executable, __file__, "--serve", "."], env=environment, text=True, **pipes)
 
 
+def _ask(server: subprocess.Popen[str], name: str) -> list[float]:
+    print(name, file=server.stdin, flush=True)
+    return [float(word) for word in server.stdout.readline().split()]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("checkout", type=Path, help="the other one")
     parser.add_argument("pattern", nargs="?", default="auto, forward", help="of the workloads' names")
+    parser.add_argument(
+        "--rounds", type=int, default=1, help="the two take turns, and each one's best counts"
+    )
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.serve:
@@ -161,11 +169,8 @@ def main() -> None:
         names, _ = (server.stdout.readline().strip().split("|") for server in (ours, theirs))
         header("Workload", "Seconds", "The other's", "Times as fast", "Objective or gradient over its, − 1")
         for name in filter(re.compile(arguments.pattern).search, names):
-            results = []
-            for server in (ours, theirs):
-                print(name, file=server.stdin, flush=True)
-                results.append([float(word) for word in server.stdout.readline().split()])
-            (seconds, value), (other_seconds, other_value) = results
+            rounds = [(_ask(ours, name), _ask(theirs, name)) for _ in range(arguments.rounds)]
+            (seconds, value), (other_seconds, other_value) = map(min, zip(*rounds, strict=True))
             row(name, seconds, other_seconds, other_seconds / seconds, f"{value / other_value - 1:.0e}")
 
 
