@@ -25,6 +25,8 @@ from .windows import Windows
 OVERHEAD = 100 * CALL
 PER_PIECE = 3 * PASS
 PER_VALUE = 0.3 * PASS
+# Off a CPU, each window and each filter is copied before they are multiplied.
+PER_COPIED_VALUE = 3 * PASS
 
 
 def windows_pay(problem: CodingProblem, width: int) -> bool:
@@ -56,7 +58,8 @@ def _periodic_work(problem: CodingProblem) -> float:
 
 def windows_work(problem: CodingProblem, width: int) -> float:
     (run, cuts), kernel = run_and_cuts(problem), problem.placing.kernel
-    per_code = PER_PIECE * math.prod(kernel[:-1]) * cuts + PER_VALUE * problem.dictionary[0].numel()
+    per_value = PER_VALUE if problem.signal.device.type == "cpu" else PER_COPIED_VALUE
+    per_code = PER_PIECE * math.prod(kernel[:-1]) * cuts + per_value * problem.dictionary[0].numel()
     copies = problem.signal.numel() * (4 + math.prod(kernel[1:]) / 2) + run * problem.dictionary.numel() / 2
     return OVERHEAD + PASS * copies + len(problem.signal) * width * per_code
 
