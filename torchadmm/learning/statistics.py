@@ -1,6 +1,7 @@
 """What a step of learning needs of a batch, and the ways to find it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from ..core.settings import ADMM
 from ..layers.base import SparseCoder
 from ..model.coding_problem import CodingProblem
-from ..solving.route import plan
+from ..solving.route import Route, plan
 from ..solving.run import solve
 from ..solving.settings import Settings
 from ..tensors.precision import full_precision
@@ -38,12 +39,12 @@ def by_autograd(coder: SparseCoder, batch: Tensor) -> Statistics:
 
 
 @torch.no_grad()
-def by_active_set(coder: SparseCoder, batch: Tensor) -> Statistics:
+def by_active_set(route: Route | None, coder: SparseCoder, batch: Tensor) -> Statistics:
     if coder._iteration_hooks:  # They are there to show how ADMM fares on this dictionary.
         coder.solve(batch)
     problem = coder._problem_for(batch, None, None, None)
     with full_precision(batch.device):
-        return _in_closed_form(problem, solve(problem, DEFAULT_ROUTE).codes)
+        return _in_closed_form(problem, solve(problem, DEFAULT_ROUTE, planned=route).codes)
 
 
 @torch.no_grad()
@@ -53,8 +54,9 @@ def by_pursuit(coder: SparseCoder, batch: Tensor) -> Statistics:
 
 
 def _in_closed_form(problem: CodingProblem, codes: Tensor) -> Statistics:
-    residual, usage = problem.residual(codes), codes.square().sum(0)
-    price = (codes.abs().sum(0) * problem.lmbda.nan_to_num()).sum() + problem.l2 / 2 * usage.sum()
+    residual, sizes = problem.residual(codes), codes.abs()
+    price, usage = (sizes.sum(0) * problem.lmbda.nan_to_num()).sum(), sizes.square_().sum(0)
+    price += problem.l2 / 2 * usage.sum()
     return Statistics(-(codes.T @ residual), usage, residual.square().sum() / 2 + price)
 
 
@@ -64,5 +66,5 @@ def quickest_way(coder: SparseCoder, trial: Tensor) -> Callable[[SparseCoder, Te
     problem = coder._problem_for(trial, None, None, None)
     if problem.grid or not problem.is_lasso or len(problem.lmbda) > 1:
         return by_autograd
-    first = plan(problem, DEFAULT_ROUTE, watched=False, needs_optimum=False).steps[0]
-    return by_autograd if first.method == "admm" else by_active_set
+    route = plan(problem, DEFAULT_ROUTE, watched=False, needs_optimum=False)
+    return by_autograd if route.steps[0].method == "admm" else partial(by_active_set, route)

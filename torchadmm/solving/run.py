@@ -18,7 +18,7 @@ from ..model.recognition import with_mask
 from ..model.state import State
 from ..tensors.devices import has_values, precise_dtype
 from .attempt import Aim, Attempt, Goal, Recording, Start
-from .backend import or_on_torch
+from .backend import failures, or_on_torch
 from .commit import commit
 from .costs import TYPICAL_ITERATIONS, budget_for
 from .methods.active_set import active_set
@@ -54,8 +54,12 @@ def solve(
     hooks: Sequence[IterationHook] | None = None,
     recording: Recording | None = None,
     needs_optimum: bool = False,
+    planned: Route | None = None,
 ) -> Attempt:
-    """Failures show in the outcome's status. With empty `hooks`, a solve still counts as watched."""
+    """Failures show in the outcome's status. With empty `hooks`, a solve still counts as watched.
+
+    Many solves of like problems may share a route that was `planned` for one of them.
+    """
     if not len(problem.signal):
         empty = _unsolved(problem, None, problem.signal.dtype)
         background = problem.signal if problem.terms.background else None
@@ -63,7 +67,9 @@ def solve(
     start = Start() if init is None else Start(init.codes, lambda: init)
 
     def solve_as_given(posed: CodingProblem) -> Attempt:
-        route = plan(posed, settings, hooks is not None, needs_optimum or bool(settings.exact))
+        route = planned
+        if route is None or failures:  # It may name the kernels, which have failed since.
+            route = plan(posed, settings, hooks is not None, needs_optimum or bool(settings.exact))
         first, *others = route.steps
         if first.method not in ("admm", "omp"):  # Those two take every sample, usable or not.
             dtype = precise_dtype(posed.signal) if route.precise and posed.grid else posed.signal.dtype
