@@ -4,6 +4,7 @@ import math
 
 from ..core.budget import CALL, LOOP, PASS, PRODUCT, TRANSFORM, Budget
 from ..model.coding_problem import CodingProblem
+from ..model.operators import LANES
 from ..model.periodic import PeriodicForm
 
 TYPICAL_ITERATIONS = 100
@@ -42,7 +43,7 @@ def iteration_work(problem: CodingProblem, nonzeros: float | None = None) -> flo
             return width * codes * (1.5 * PRODUCT * min(codes, values) + 3 * PASS)
         return width * (codes + values) * (3 * PRODUCT * values + 10 * PASS)
     if problem.geometry is not None:
-        lanes_wasted = max(1.0, 16 / len(problem.dictionary))
+        lanes_wasted = max(1.0, LANES / len(problem.dictionary))
         return width * codes * (4 * PASS + 2 * PRODUCT * taps * lanes_wasted)
     signals = values * (3 * TRANSFORM + 2 * PASS * channels)
     dense = codes * (DENSE_PER_CODE + PASS * channels)

@@ -217,8 +217,8 @@ def _confirm_jointly(estimate: GapEstimate, state: State, status: Tensor, stoppe
 
 def _is_infeasible(problem: CodingProblem, state: State, rtol: float) -> Tensor:
     """By Farkas's lemma, the multiplier then runs off in a direction that no atom has a part in."""
-    q, per_atom = state.multiplier, (1, -1, *[1] * len(problem.grid))
-    lengths = problem.dictionary.flatten(1).norm(dim=1).view(per_atom).clamp(min=1e-30)
+    q = state.multiplier
+    lengths = problem.per_atom(problem.dictionary.flatten(1).norm(dim=1)).clamp(min=1e-30)
     pull = (problem.pull(problem.operator.analyze(q)) / lengths).flatten(1).amax(1)
     orthogonal = pull <= ORTHOGONAL * q.flatten(1).norm(dim=1) / math.sqrt(math.prod(problem.grid))
     return orthogonal & (problem.overshoot(problem.residual(state.codes, state.background)) > 10 * rtol)
