@@ -14,6 +14,7 @@ from ..machinery.correlate import correlate
 from ..machinery.jit import helper, inlined, kernel
 from ..machinery.simd import (
     at,
+    count_bits,
     lanes,
     less_bits,
     load,
@@ -45,7 +46,7 @@ from .entries import (
 
 # A scan lists the codes that pull with more than this times λ.
 NEAR = 0.97
-# Past this many times its λ, the best atom of a place is listed alone. Most of the others pull for its sake.
+# Past this many times their λ, most atoms of a place pull for the sake of a few. The place then takes the best.
 CROWDED = 1.3
 
 
@@ -140,7 +141,7 @@ def scan(
         store(members, word, at(members, word) | 1 << atom % 64)
     peak = round_window(room.residual, screen.levels, room.pairs)
     unit, error = screen.unit * peak, screen.error * peak
-    near, crowded = values.dtype.type(NEAR), values.dtype.type(CROWDED)
+    near = values.dtype.type(NEAR)
     own_row, by_place = lmbda_row(lasso, tiles, task, 0), lmbda.shape[1] > 1
     products, floor = room.products, lasso.floor
 
@@ -152,7 +153,7 @@ def scan(
         for i in range(batch):
             place, own = at(room.places, first + i), i * products.shape[1]
             row = lmbda_row(lasso, tiles, task, place) if by_place else own_row
-            slack, found, best, best_excess = splat(values, math.inf), 0, -1, 0 * unit
+            slack, found = splat(values, math.inf), 0
             for word in range(n_words):
                 bits = 0
                 for m in range(64 * word, min(64 * word + 64, n_atoms), width):
@@ -165,41 +166,39 @@ def scan(
                 bits &= ~at(members, place * n_words + word)
                 while bits:
                     atom, bits = 64 * word + lowest_bit(bits), bits & bits - 1
-                    store(room.places, n_places + found, atom)
-                    excess = abs(values.dtype.type(at(products, own + atom))) * unit - crowded * at(
-                        lmbda, row + atom
-                    )
-                    found, best, best_excess = (
-                        found + 1,
-                        atom if excess > best_excess else best,
-                        max(excess, best_excess),
-                    )
+                    pull = abs(values.dtype.type(at(products, own + atom))) * unit
+                    store(room.candidates, found, atom)
+                    store(room.excesses, found, pull - CROWDED * at(lmbda, row + atom))
+                    found += 1
             store(entries.slack, task * n_places + place, smallest(slack))
-            if found:
-                _admit(entries, lasso, filters, room, task, place, channels, row, found, best)
+            if not found:
+                continue
+            taken, left_out = _take_best(room, place, found), counts[task, LEFT_OUT]
+            for k in range(taken):
+                key = place, at(room.candidates, k)
+                append(entries, lasso, filters, room, task, key, place * channels, row)
+            counts[task, LEFT_OUT] += found - taken
+            if counts[task, LEFT_OUT] > left_out:
+                store(entries.slack, task * n_places + place, -1)
 
 
 @inlined
-def _admit(
-    entries: Entries,
-    lasso: Lasso,
-    filters: Filters,
-    room: Room,
-    task: int,
-    place: int,
-    channels: int,
-    row: int,
-    found: int,
-    best: int,
-) -> None:
-    """The atoms that a scan has found at a place, or the `best` alone if that is one."""
-    n_places, left_out = entries.slack.shape[1], entries.counts[task, LEFT_OUT]
-    if best >= 0:
-        store(room.places, n_places, best)
-        entries.counts[task, LEFT_OUT] += found - 1
-    for k in range(1 if best >= 0 else found):
-        append(
-            entries, lasso, filters, room, task, (place, at(room.places, n_places + k)), place * channels, row
-        )
-    if entries.counts[task, LEFT_OUT] > left_out:
-        store(entries.slack, task * n_places + place, -1)
+def _take_best(room: Room, place: int, found: int) -> int:
+    """How many of a place's candidates are listed. Those are moved to the front.
+
+    A crowded place takes as many as it holds, so one that needs many codes has them after a few scans.
+    """
+    candidates, excesses, held = room.candidates, room.excesses, 0
+    for word in range(room.members.shape[1]):
+        held += count_bits(room.members[place, word])
+    most = min(max(held, 1), found)
+    for k in range(most):
+        best = k
+        for other in range(k + 1, found):
+            if at(excesses, other) > at(excesses, best):
+                best = other
+        if k == 0 and at(excesses, best) <= 0:
+            return found
+        candidates[k], candidates[best] = candidates[best], candidates[k]
+        excesses[k], excesses[best] = excesses[best], excesses[k]
+    return most

@@ -53,6 +53,8 @@ class Room(NamedTuple):
     moved: np.ndarray
     members: np.ndarray
     places: np.ndarray
+    candidates: np.ndarray
+    excesses: np.ndarray
     starts: np.ndarray
     pairs: np.ndarray
     products: np.ndarray

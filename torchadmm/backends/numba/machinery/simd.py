@@ -132,6 +132,11 @@ def lowest_bit(emit: Emitter) -> Any:
     return emit.builder.cttz(emit.scalar(0, types.int64), ir.IntType(1)(1))
 
 
+@primitive(lambda bits: types.int64)
+def count_bits(emit: Emitter) -> Any:
+    return emit.builder.ctpop(emit.scalar(0, types.int64))
+
+
 @primitive(lambda counters, index, amount: counters.dtype)
 def claim(emit: Emitter) -> Any:
     """claim(counters, index, amount): add to a counter that threads share, and return its old value."""
