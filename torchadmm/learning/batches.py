@@ -74,7 +74,7 @@ class Sampler:
         if not len(indices):
             return self.like.new_zeros(0, self.channels, *size)
         if isinstance(self.signals, Tensor) and not size:
-            batch = self.signals[torch.from_numpy(indices)]
+            batch = self.signals.index_select(0, torch.from_numpy(indices).to(self.signals.device))
         else:
             batch = torch.stack(
                 [self._crop(int(i), corner, size) for i, corner in zip(indices, corners, strict=True)]

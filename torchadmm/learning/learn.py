@@ -151,7 +151,8 @@ def learn_dictionary(
             revived = 0
             if (step + 1) % REVIVE_EVERY == 0 and step < REVIVE_UNTIL * steps:
                 revived = _revive(state, sampler, random, layer.support)
-            bar.set_postfix(objective=f"{np.mean(state.objectives[-10:]):.4g}", refresh=False)
+            if not bar.disable:
+                bar.set_postfix(objective=f"{np.mean(state.objectives[-10:]):.4g}", refresh=False)
             if leads and log_dir is not None:
                 series = {"objective": state.objectives[-1], "atoms_replaced": revived}
                 event_log(log_dir).append(
@@ -200,6 +201,8 @@ def _lengths(batch: Tensor) -> Tensor:
 
 
 def _shortened(batch: Tensor, longest: float) -> Tensor:
+    if (torch.linalg.vector_norm(batch.flatten(1), dim=1) <= longest).all():
+        return batch
     return batch * per_sample((longest / _lengths(batch)).clamp(max=1), batch)
 
 

@@ -18,7 +18,7 @@ from .active_kernel import Lasso, OwnAtoms, Results, Room, finish_samples
 TILE = 16
 GRAM_BAND = 256
 # Samples are cut into at least so many calls, however many threads there are, as a call pools their work.
-FEWEST_CALLS = 16
+FEWEST_CALLS = 8
 # A Gram matrix pays if there are fewer atoms than this for each sample, or than values in a signal.
 ATOMS_PER_SAMPLE = 200
 

@@ -46,7 +46,7 @@ from .entries import (
 
 # A scan lists the codes that pull with more than this times λ.
 NEAR = 0.97
-# Past this many times their λ, most atoms of a place pull for the sake of a few. The place then takes the best.
+# Past this many times their λ, most atoms of a place pull for the sake of a few, so it takes only the best.
 CROWDED = 1.3
 
 

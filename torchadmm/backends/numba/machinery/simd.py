@@ -4,6 +4,7 @@ LLVM vectorises short dot products and scatters poorly, so the kernels say what 
 C-contiguous and are indexed as if flat. Every access obeys `NUMBA_BOUNDSCHECK`.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,10 +27,8 @@ def round_up(size: int, multiple: int) -> int:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that start on a cache line. The system provides the pages only once they are touched."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % 64)
 
 
 @primitive(lambda array: types.intp)
