@@ -61,9 +61,12 @@ class Workload(NamedTuple):
 def _convolutions() -> Iterator[tuple[str, Workload]]:
     for lmbda in (0.1, 0.01):
         yield f"conv-pair, λ = {lmbda}", Workload(*workloads.conv_pair(), lmbda)
+        yield f"exact, λ = {lmbda}", Workload(*workloads.conv_pair(), lmbda, {"exact": True})
     for task in solving._other_shapes():
         given = {"mask": task.mask}
         yield f"other-shapes, {task.name}", Workload(task.dictionary, task.signal, task.lmbda, {}, given)
+        exact = Workload(task.dictionary, task.signal, task.lmbda, {"exact": True}, given)
+        yield f"exact, {task.name}", exact
     yield "train-step", Workload(*workloads.train_step(), 0.1)
     for shape in ((1, 64, 100_000), (32, 128, 30_000)):
         filters, signal = workloads.recordings(*shape)
