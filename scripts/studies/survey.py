@@ -161,7 +161,7 @@ def judge(backend: str, backward: bool, seed: int) -> Verdict:
         forward=forward / unit,
         step=total / unit if backward else math.nan,
         warned_forward=found.warned_forward and plain.converged,
-        warned_backward=found.warned and not math.isnan(error),
+        warned_backward=found.warned and plain.converged,
         error=error,
     )
 
