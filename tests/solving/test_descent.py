@@ -42,6 +42,14 @@ def test_the_descent_is_within_rtol_of_an_independent_lower_bound(seed):
     assert problem.objective(problem.solve(solver=KERNELS, exact=True).codes) <= problem.optimum * (1 + 1e-6)
 
 
+def test_a_place_that_needs_many_codes_has_them_after_a_few_scans():
+    """One code a scan would take as many scans as the 48 atoms here."""
+    layer, signal = layer_of(torch.eye(48).view(48, 48, 1), 0.01, solver=KERNELS), 1 + torch.rand(1, 48, 64)
+    solution = layer.solve(signal)
+    torch.testing.assert_close(solution.codes, signal - 0.01, rtol=0, atol=1e-3)
+    assert methods(solution) == ["descent"] and solution.route[0].iterations <= 12 * 6
+
+
 def test_the_codes_depend_neither_on_the_threads_nor_on_the_batch_nor_on_gradients():
     filters, images = standard_problems.conv_pair()
     layer, signal, found = layer_of(filters, 0.03, solver=KERNELS), images[..., :90, :100], []

@@ -141,6 +141,10 @@ class ConvOperator:
     def _adjoint_spectra(self) -> Tensor:
         return self.spectra.transpose(0, 1).conj().resolve_conj()
 
+    @cached_property
+    def _normal_spectra(self) -> Tensor:
+        return for_mixing(mix(self.spectra, self._adjoint_spectra))
+
     def synthesize(self, codes: Tensor) -> Tensor:
         """D·codes"""
         return self.ifft(mix(self.fft(codes), self.spectra))
@@ -154,6 +158,8 @@ class ConvOperator:
 
     def normal(self, codes: Tensor) -> Tensor:
         """DᵀD·codes"""
+        if len(self.dictionary) <= self.dictionary.shape[1]:
+            return self.ifft(mix(self.fft(codes), self._normal_spectra))
         if self.direct:
             return self.analyze(self.synthesize(codes))
         return self.ifft(mix(mix(self.fft(codes), self.spectra), self._adjoint_spectra))

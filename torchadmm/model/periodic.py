@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .coding_problem import CodingProblem
 from .geometry import Geometry
-from .operators import ConvOperator
 
 
 def fast_fft_size(size: int) -> int:
@@ -124,17 +123,3 @@ class PeriodicForm:
                 nearest = torch.arange(length, device=values.device) // step
                 values = values.index_select(axis, nearest.clamp(max=values.shape[axis] - 1))
         return values
-
-
-class PeriodicProducts:
-    """D and Dᵀ of a convolution as it stands, by the FFT of its periodic form."""
-
-    def __init__(self, dictionary: Tensor, form: PeriodicForm) -> None:
-        self.form = form
-        self.operator = ConvOperator(form.dictionary(dictionary), tuple(form.grid), may_be_direct=False)
-
-    def synthesize(self, codes: Tensor) -> Tensor:
-        return self.form.given_signal(self.operator.synthesize(self.form.placed(codes)))
-
-    def analyze(self, signal: Tensor) -> Tensor:
-        return self.form.visible(self.operator.analyze(self.form.signal(signal)))

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from ...core.budget import CALL, PASS, PRODUCT, TRANSFORM
 from ...model.coding_problem import CodingProblem, take_samples
-from ...model.operators import LANES, ConvOperator
-from ...model.periodic import PeriodicForm, PeriodicProducts, has_periodic_form
+from ...model.fft_products import PeriodicProducts, WrappedProducts
+from ...model.operators import LANES
+from ...model.periodic import PeriodicForm, has_periodic_form
 from .blocks import CPU_BLOCK_SIZE, cut, sample_slices
 from .runs import Runs, run_and_cuts
 from .windows import Windows
@@ -163,9 +164,9 @@ class ListedDictionary:
 
     def normal(self, rows: Tensor) -> Tensor:
         """`analyze` after `synthesize`. By FFT, the signal between them need not be formed."""
-        if self.has_windows or not isinstance(self.problem.operator, ConvOperator):
+        if self.has_windows or not isinstance(self._on_all_codes, WrappedProducts):
             return self.analyze(self.synthesize(rows))
-        return self.take(self.problem.operator.normal(self.dense(rows)))
+        return self.take(self._on_all_codes.normal(self.dense(rows)))
 
     def outer(self, rows: Tensor, signal: Tensor) -> Tensor:
         """The gradient of ⟨D·rows, signal⟩ with respect to the dictionary."""
@@ -187,8 +188,10 @@ class ListedDictionary:
 
     @cached_property
     def _on_all_codes(self) -> Any:
-        """The problem's operator, or the FFT where that spares long filters or few their direct products."""
+        """By FFT if the convolution is periodic, or its filters too long or few for direct products."""
         problem = self.problem
+        if problem.grid and problem.geometry is None:
+            return WrappedProducts(problem.operator)
         if problem.geometry is None or _direct_work(problem) <= _periodic_work(problem):
             return problem.operator
         form = PeriodicForm(problem.geometry, tuple(problem.signal.shape[2:]))

@@ -21,7 +21,8 @@ from .listed import ListedDictionary
 
 # Values of Gram matrices, or of gathered atoms, that a direct solve holds at once.
 DIRECT_BATCH_SIZE = 1 << 21
-# Iterations that stand in for a factorisation must reach this, and are tried only if so many are as cheap.
+# Iterations that stand in for a factorisation must reach this. They are tried only if so many are as cheap,
+# or as many as a signal has values, which is enough where l2 lets the support outgrow those.
 IN_PLACE_OF_FACTORISING = 1e-8
 FEWEST_STEPS = 100
 
@@ -56,7 +57,7 @@ class TorchSupportSystem:
             return self.iterate(curvature, targets, rtol, max_iter)[:2]
         # Iterating gets as much work as factorising would take, so the wrong one costs a factor of two.
         steps = self._steps_worth_factorising(curvature)
-        if steps >= FEWEST_STEPS:
+        if steps >= min(FEWEST_STEPS, self.problem.signal.shape[1]):
             tight = min(rtol, IN_PLACE_OF_FACTORISING)
             solution, residual, _ = self.iterate(curvature, targets, tight, min(steps, max_iter))
             if steps > max_iter or (residual <= tight).all():
