@@ -43,11 +43,13 @@ def test_the_descent_is_within_rtol_of_an_independent_lower_bound(seed):
 
 
 def test_a_place_that_needs_many_codes_has_them_after_a_few_scans():
-    """One code a scan would take as many scans as the 48 atoms here."""
-    layer, signal = layer_of(torch.eye(48).view(48, 48, 1), 0.01, solver=KERNELS), 1 + torch.rand(1, 48, 64)
-    solution = layer.solve(signal)
-    torch.testing.assert_close(solution.codes, signal - 0.01, rtol=0, atol=1e-3)
-    assert methods(solution) == ["descent"] and solution.route[0].iterations <= 12 * 6
+    signal = 1 + torch.rand(1, 48, 64)
+    problem = layer_of(torch.eye(48).view(48, 48, 1), 0.01)._problem_for(signal, None, None, None)
+    kernels, sample, per_place = descent.Descent(problem, torch.zeros_like(signal)), np.arange(1), []
+    for _ in range(7):
+        kernels.descend(sample, np.zeros((1, 1)))
+        per_place.append(kernels.listed_counts(sample).item() / 64)
+    assert per_place == [1, 2, 4, 8, 16, 32, 48]
 
 
 def test_the_codes_depend_neither_on_the_threads_nor_on_the_batch_nor_on_gradients():

@@ -158,7 +158,7 @@ class ConvOperator:
 
     def normal(self, codes: Tensor) -> Tensor:
         """DᵀD·codes"""
-        if len(self.dictionary) <= self.dictionary.shape[1]:
+        if len(self.dictionary) <= 2 * self.dictionary.shape[1]:  # One mixing is then less work than two.
             return self.ifft(mix(self.fft(codes), self._normal_spectra))
         if self.direct:
             return self.analyze(self.synthesize(codes))

@@ -25,6 +25,8 @@ DAMPING, PRIMING_STEPS = 2e-15, 100
 # Of the starting support, an atom is dropped if its squared distance from the larger ones' span is below
 # this.
 DEPENDENT = 1e-9
+# With this much l2 on every atom none is dependent, and a system can be solved in the signal's space.
+REGULAR = 1e-5
 
 
 def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budget: Budget) -> Finished:
@@ -60,7 +62,8 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budge
 
 def round_work(samples: int, atoms: int, values: int, support: float) -> float:
     pricing = atoms * (4 * PRODUCT * values + 30 * PASS)
-    factorising = support * values * (3 * PASS + 3 * PRODUCT * support) + 2 * PRODUCT * support**3
+    side = min(support, values)
+    factorising = support * values * (3 * PASS + 3 * PRODUCT * side) + 2 * PRODUCT * side**3
     return 100 * CALL + samples * (pricing + factorising + CALL / 2)
 
 
@@ -83,6 +86,27 @@ def _primed(lasso: DenseLasso, x: Tensor, budget: Budget) -> Tensor:
     return x
 
 
+def _factor(atoms: Tensor, ridge: Tensor) -> Tensor:
+    """The Cholesky factor of their Gram matrix, damped as much as it takes."""
+    gram = atoms @ atoms.mT
+    diagonal = gram.diagonal(dim1=1, dim2=2).add_(ridge)
+    damping = DAMPING * diagonal.clamp(min=1e-100)
+    while True:
+        diagonal += damping
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        if not failed.any():
+            return factor
+        damping = damping.amax(1, keepdim=True) * 4 * (failed != 0)[:, None]
+
+
+def _in_signal_space(atoms: Tensor, ridge: Tensor, target: Tensor) -> Tensor:
+    """(AAᵀ + ridge)⁻¹·target, by Woodbury's identity."""
+    eased = atoms / ridge
+    gram = atoms.mT @ eased
+    gram.diagonal(dim1=1, dim2=2).add_(1)
+    return target / ridge - eased @ torch.cholesky_solve(eased.mT @ target, torch.linalg.cholesky_ex(gram).L)
+
+
 class _Batch:
     """`part` is the problem of the samples that still run."""
 
@@ -91,35 +115,29 @@ class _Batch:
         self.x, self.lmbda = x, (lasso.lmbda / lasso.lengths).clamp(max=1e300).expand_as(x)
         self.size, self.sign = self.lasso.signal.norm(dim=1, keepdim=True), x.sign()
         self.steps = torch.zeros_like(self.size[:, 0])
+        self.is_regular = bool((lasso.ridge > REGULAR).all())
 
-    def _factor(self, priority: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The support's indices, whether each is more than padding, and its Gram matrix's Cholesky factor."""
+    def _support(self, priority: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Its indices, whether each is more than padding, its atoms and their l2."""
         part, (present, index) = self.part, priority.topk(max(1, most), dim=1)
         owner = () if part.atoms.ndim == 2 else (torch.arange(len(index), device=index.device)[:, None],)
         atoms, present = part.atoms[*owner, index], present > 0
         atoms *= present[..., None] * (1 if part.observed is None else part.observed[:, None].sqrt())
-        gram = atoms @ atoms.mT
-        diagonal = gram.diagonal(dim1=1, dim2=2).add_(torch.where(present, part.ridge[*owner, index], 1.0))
-        damping = DAMPING * diagonal.clamp(min=1e-100)
-        while True:
-            diagonal += damping
-            factor, failed = torch.linalg.cholesky_ex(gram)
-            if not failed.any():
-                return index, present, factor
-            damping = damping.amax(1, keepdim=True) * 4 * (failed != 0)[:, None]
+        return index, present, atoms, torch.where(present, part.ridge[*owner, index], 1.0)
 
     def _drop_dependent(self, most: int) -> None:
-        index, _, factor = self._factor(self.x.abs(), most)
-        independent = factor.diagonal(dim1=1, dim2=2).square() > DEPENDENT * factor.square().sum(2).clamp(
-            min=1e-6
-        )
+        index, _, atoms, ridge = self._support(self.x.abs(), most)
+        factor = _factor(atoms, ridge)
+        energy = factor.square().sum(2).clamp(min=1e-6)
+        independent = factor.diagonal(dim1=1, dim2=2).square() > DEPENDENT * energy
         self.x = torch.zeros_like(self.x).scatter_(1, index, self.x.gather(1, index) * independent)
         self.sign = self.x.sign()
 
     def run(self, most: int, budget: Budget) -> tuple[Tensor, Tensor]:
         lasso, rows = self.lasso, torch.arange(len(self.x), device=self.x.device)
         certified, violation = torch.zeros_like(rows, dtype=torch.bool), torch.zeros_like(self.size[:, 0])
-        self._drop_dependent(most)
+        if not self.is_regular:
+            self._drop_dependent(most)
         settled, looseness = torch.zeros_like(certified), torch.ones_like(violation)
         for _ in range(20 * lasso.largest_support + 100):
             x, sign, lmbda = self.x[rows], self.sign[rows], self.lmbda[rows]
@@ -155,8 +173,12 @@ class _Batch:
     def _step(
         self, rows: Tensor, x: Tensor, sign: Tensor, slope: Tensor, has_kink: Tensor, most: int
     ) -> Tensor:
-        index, present, factor = self._factor(sign.abs(), most)
-        newton = torch.cholesky_solve((slope.gather(1, index) * present)[..., None], factor)[..., 0]
+        index, present, atoms, ridge = self._support(sign.abs(), most)
+        target = (slope.gather(1, index) * present)[..., None]
+        if self.is_regular and most > atoms.shape[2]:
+            newton = _in_signal_space(atoms, ridge[..., None], target)[..., 0]
+        else:
+            newton = torch.cholesky_solve(target, _factor(atoms, ridge))[..., 0]
         move = torch.zeros_like(x).scatter_(1, index, newton * present)
         room = torch.where(has_kink & (move * sign < 0), (x / move).abs(), torch.inf)
         length = room.amin(1, keepdim=True).clamp(max=1)

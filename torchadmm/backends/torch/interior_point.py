@@ -21,6 +21,7 @@ STEP_SHARE = 0.995
 # The start is moved inside by this share.
 INSIDE = 0.05
 DAMPING = 1e-15
+BAND = 128
 
 
 class Point(NamedTuple):
@@ -78,7 +79,7 @@ class InteriorPoint:
     def _step(self, point: Point, running: Tensor) -> tuple[Point, Tensor]:
         """A first move aims at μ = 0. How far it gets sets the aim of the second, which is taken."""
         stiffness = 1 / (point.parts / point.slacks).sum(1)
-        gram = (self.atoms * stiffness[:, None, : self.values]) @ self.atoms.mT
+        gram = self._lower_gram(stiffness[:, None, : self.values])
         gram.diagonal(dim1=1, dim2=2).add_(stiffness[:, self.values :] + self.ridge).mul_(1 + DAMPING)
         factor, failed = torch.linalg.cholesky_ex(gram)
         products, mu = point.parts * point.slacks, self._mu(point)
@@ -91,6 +92,15 @@ class InteriorPoint:
         running = running & (failed[:, None] == 0) & move.y.sum(1, keepdim=True).isfinite()
         move = Point(*(values.nan_to_num(0.0, 0.0, 0.0) for values in move))
         return _moved(point, move, torch.where(running, length, 0.0)), running
+
+    def _lower_gram(self, weights: Tensor) -> Tensor:
+        """By bands up to the diagonal, which is all that a factorisation reads."""
+        batch, count, _ = self.atoms.shape
+        gram = self.atoms.new_zeros(batch, count, count)
+        for first in range(0, count, BAND):
+            last = first + BAND
+            gram[:, first:last, :last] = (self.atoms[:, first:last] * weights) @ self.atoms[:, :last].mT
+        return gram
 
     def _move(self, point: Point, stiffness: Tensor, factor: Tensor, change: Tensor) -> Point:
         """Newton's, for this change in the products of the parts and the slacks."""

@@ -38,11 +38,7 @@ BATCH_SIZE = 1 << 21
 def find_vertex(given: CodingProblem, start: State, goal: Goal, budget: Budget) -> Attempt | None:
     problem = given.to(torch.float64)
     state = start.fitted_to(problem)
-    batch, values = len(problem.signal), problem.signal[0].numel()
-    # Without l2, no support outgrows the signal.
-    support = int(state.codes.flatten(1).count_nonzero(1).amax())
-    width = min(_with_spare(support if problem.l2 else min(support, values)), problem.codes_per_sample)
-    height = min(_with_spare(width) + int(SMALL_RESIDUALS * values), values)
+    batch, (width, height) = len(problem.signal), _first_sizes(problem, state)
     if not (problem.lmbda > 0).all() or not _affords(budget, problem, batch, width, height):
         return None
 
@@ -50,7 +46,7 @@ def find_vertex(given: CodingProblem, start: State, goal: Goal, budget: Budget) 
     size = width * (width + height + problem.dictionary[0].numel())
     for samples in torch.arange(batch, device=gap.device).split(max(1, BATCH_SIZE // size)):
         search = _Search(problem.select(samples), state.select(samples))
-        most = max(most, search.run(width, height, budget))
+        most = max(most, search.run(budget))
         state, gap[samples] = state.with_rows(samples, search.state), search.gap
 
     codes = state.codes.to(given.signal.dtype)
@@ -60,12 +56,19 @@ def find_vertex(given: CodingProblem, start: State, goal: Goal, budget: Budget) 
     return replace(attempt, make_state=lambda: state)
 
 
+def _first_sizes(problem: CodingProblem, state: State) -> tuple[int, int]:
+    """Of the lists of codes and of residuals. Without l2, no support outgrows the signal."""
+    support, values = int(state.codes.flatten(1).count_nonzero(1).amax()), problem.signal[0].numel()
+    width = min(_with_spare(support if problem.l2 else min(support, values)), problem.codes_per_sample)
+    return width, min(_with_spare(width) + int(SMALL_RESIDUALS * values), values)
+
+
 def _with_spare(count: int) -> int:
     return count + max(FEWEST_SPARE, int(SPARE_SHARE * count))
 
 
 def _step_work(samples: int, width: int, height: int) -> float:
-    products = 2 * PRODUCT * width**2 * (height + width / 2)
+    products = PRODUCT * width**2 * (height + width)
     return 150 * CALL + samples * (products + 4 * PASS * width * (height + width) + CALL)
 
 
@@ -81,9 +84,10 @@ class _Search:
         self.problem, self.start, self.state = problem, start, State(start.codes, start.multiplier)
         self.gap = problem.signal.new_full((len(problem.signal),), math.inf)
 
-    def run(self, width: int, height: int, budget: Budget) -> int:
+    def run(self, budget: Budget) -> int:
         """Returns the number of steps."""
         problem, start, steps = self.problem, self.start, 0
+        width, height = _first_sizes(problem, start)
         residual, seen = problem.residual(start.codes), problem.loss_weights > 0
         signs = residual.sign()
         # A residual's slope leaves its bound only where that residual is zero.
