@@ -1,53 +1,89 @@
 """Conjugate residuals: like conjugate gradients, but the residual never grows, also on a singular system."""
 
 import math
-from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-Map = Callable[[Tensor], Tensor]
 CHECK_EVERY = 10
 ACCELERATOR_CHECK_EVERY = 25
+# Rows that have ended are dropped at these intervals, once no more than this share of all still runs.
+DROP_EVERY = 50
+RUNNING_SHARE = 0.75
+
+
+class Equations(Protocol):
+    """A symmetric system for each row."""
+
+    flat: Tensor
+    """Rayleigh quotients below this lie in the null space."""
+    is_preconditioned: bool
+
+    def apply(self, vector: Tensor) -> Tensor: ...
+
+    def precondition(self, vector: Tensor) -> Tensor:
+        """The vector itself, unless it `is_preconditioned`."""
+
+    def select(self, rows: Tensor) -> "Equations": ...
 
 
 def conjugate_residuals(
-    apply: Map,
-    target: Tensor,
-    rtol: Tensor | float,
-    max_iter: int,
-    flat: Tensor,
-    precondition: Map | None = None,
+    equations: Equations, target: Tensor, rtol: Tensor | float, max_iter: int
 ) -> tuple[Tensor, Tensor, int]:
-    """Each row has its own symmetric system, in whose null space lie the Rayleigh quotients below `flat`.
-
-    Returns the solution, each row's relative residual, and the number of steps.
-    """
+    """Returns the solution, each row's relative residual, and the number of steps."""
     scale = target.abs().amax(1, keepdim=True).clamp(min=torch.finfo(target.dtype).tiny)
-    residual = target / scale
-    eased = residual if precondition is None else precondition(residual)
-    solution, direction, mapped = (torch.zeros_like(target) for _ in range(3))
-    size = initial = _inner(residual, residual)
-    wanted = initial * (rtol[:, None] if isinstance(rtol, Tensor) else rtol) ** 2
-    energy, running, steps = torch.ones_like(size), size > 0, 0
+    search = _Search(equations, target / scale, rtol)
+    solution, size, initial = torch.zeros_like(target), search.size.clone(), search.size
+    rows, steps = torch.arange(len(target), device=target.device), 0
     every = CHECK_EVERY if target.device.type == "cpu" else ACCELERATOR_CHECK_EVERY
     while steps < max_iter:
-        product = apply(eased)
-        last_energy, energy = energy, _inner(eased, product)
-        length = size if precondition is None else _inner(eased, eased)
-        running = running & (size > wanted) & (energy > flat * length)
-        if steps % every == 0 and not running.any():
-            break
-        beta = torch.where(running, energy / last_energy, 0.0)
-        direction, mapped = eased.addcmul(direction, beta), product.addcmul_(mapped, beta)
-        eased_move = mapped if precondition is None else precondition(mapped)
-        alpha = torch.where(running, energy / _inner(mapped, eased_move), 0.0)
-        solution.addcmul_(alpha, direction)
-        residual.addcmul_(alpha, mapped, value=-1)
-        if precondition is not None:
-            eased.addcmul_(alpha, eased_move, value=-1)
-        size, steps = _inner(residual, residual), steps + 1
+        if steps % every == 0:
+            if not len(running := search.running.nonzero()[:, 0]):
+                break
+            if steps % DROP_EVERY == 0 and len(running) <= RUNNING_SHARE * len(rows):
+                solution[rows], size[rows] = search.solution, search.size
+                search.keep(running)
+                rows = rows[running]
+        search.step()
+        steps += 1
+    solution[rows], size[rows] = search.solution, search.size
     return solution * scale, (size / initial).nan_to_num(0.0, math.inf).sqrt()[:, 0], steps
+
+
+class _Search:
+    """`eased` is the preconditioned residual, `mapped` the direction's product, and `size` is ‖residual‖²."""
+
+    def __init__(self, equations: Equations, target: Tensor, rtol: Tensor | float) -> None:
+        self.equations, self.residual, self.eased = equations, target, equations.precondition(target)
+        self.solution, self.direction, self.mapped = (torch.zeros_like(target) for _ in range(3))
+        self.size = _inner(target, target)
+        self.wanted = self.size * (rtol[:, None] if isinstance(rtol, Tensor) else rtol) ** 2
+        self.energy, self.running = torch.ones_like(self.size), self.size > self.wanted
+
+    def step(self) -> None:
+        equations, eased = self.equations, self.eased
+        product = equations.apply(eased)
+        energy = _inner(eased, product)
+        length = _inner(eased, eased) if equations.is_preconditioned else self.size
+        running = self.running & (energy > equations.flat * length)
+        beta = torch.where(running, energy / self.energy, 0.0)
+        self.direction, self.mapped = eased.addcmul(self.direction, beta), product.addcmul_(self.mapped, beta)
+
+        eased_move = equations.precondition(self.mapped)
+        alpha = torch.where(running, energy / _inner(self.mapped, eased_move), 0.0)
+        self.solution.addcmul_(alpha, self.direction)
+        self.residual.addcmul_(alpha, self.mapped, value=-1)
+        if equations.is_preconditioned:
+            eased.addcmul_(alpha, eased_move, value=-1)
+        self.energy, self.size = energy, _inner(self.residual, self.residual)
+        self.running = running & (self.size > self.wanted)
+
+    def keep(self, rows: Tensor) -> None:
+        self.equations = self.equations.select(rows)
+        for name in ("solution", "residual", "direction", "mapped", "size", "wanted", "energy", "running"):
+            setattr(self, name, getattr(self, name)[rows])
+        self.eased = self.eased[rows] if self.equations.is_preconditioned else self.residual
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

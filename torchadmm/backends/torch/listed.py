@@ -142,7 +142,10 @@ class ListedDictionary:
         return chosen
 
     def select(self, samples: Tensor) -> "ListedDictionary":
-        return ListedDictionary(self.problem.select(samples), self.keys[samples])
+        part = ListedDictionary(self.problem.select(samples), self.keys[samples])
+        if "_on_all_codes" in self.__dict__:
+            part.__dict__.update(_on_all_codes=self._on_all_codes)
+        return part
 
     def to(self, dtype: torch.dtype) -> "ListedDictionary":
         if dtype == self.problem.signal.dtype:

@@ -32,7 +32,7 @@ class TorchSupportSystem:
 
     def __init__(self, listed: ListedDictionary, x: Tensor) -> None:
         """The list may hold more than the support of its codes `x`."""
-        self.listed, self.problem = listed, listed.problem
+        self.listed, self.problem, self.x = listed, listed.problem, x
         self.take, self.synthesize, self.outer = listed.take, listed.synthesize, listed.outer
         problem, size, dtype = self.problem, group_size(self.problem) or 1, self.problem.signal.dtype
         free = x != 0
@@ -68,53 +68,10 @@ class TorchSupportSystem:
         self, curvature: Tensor | None, targets: list[Tensor], rtol: Tensor | float, max_iter: int
     ) -> tuple[list[Tensor], Tensor, int]:
         """The same by conjugate residuals, with the number of their steps."""
-        problem, listed, width = self.problem, self.listed, self.free.shape[1]
-        targets = [targets[0] * self.free, *targets[1:]]
-
-        def parted(vector: Tensor) -> list[Tensor]:
-            return (
-                [vector] if len(targets) == 1 else [vector[:, :width], vector[:, width:].view_as(targets[1])]
-            )
-
-        def joined(parts: list[Tensor]) -> Tensor:
-            return parts[0] if len(parts) == 1 else torch.cat([part.flatten(1) for part in parts], 1)
-
-        def apply(vector: Tensor) -> Tensor:
-            v, *backgrounds = parted(vector)
-            if curvature is None and not backgrounds:
-                product = listed.normal(v)
-            else:
-                moved = sum(backgrounds, listed.synthesize(v))
-                moved = moved if curvature is None else moved * curvature
-                product = listed.analyze(moved)
-            if problem.l2 or problem.terms.regularizer.concavity:
-                product.addcmul_(self.ridge, v)
-            if self.groups is not None:
-                product += self.groups.times(v)
-            return joined([product.mul_(self.free), *(moved + stiffness(problem, b) for b in backgrounds)])
-
-        # The lasso's atoms are rescaled already, and only plain steps find the solution of least norm.
-        if problem.is_least_squares:
-            vector, residual, steps = conjugate_residuals(apply, targets[0], rtol, max_iter, problem.flatness)
-            return [vector], residual, steps
-        usual = torch.ones_like(self.free[:, 0]) if curvature is None else curvature.flatten(1).mean(1)
-        usual = torch.where(usual > 0, usual, 1.0)
-        diagonal = (
-            usual[:, None] * listed.take(problem.per_atom(problem.atom_lengths.square())) + listed.ridge
-        )
-        diagonal = torch.where(diagonal > 0, diagonal, 1.0)
-
-        def precondition(vector: Tensor) -> Tensor:
-            v, *backgrounds = parted(vector)
-            v = v / diagonal if self.groups is None else self.groups.solve(diagonal, v) * self.free
-            softness = per_sample(1 / usual, problem.signal)
-            return joined([v, *(smooth(problem, softness * b, softness) for b in backgrounds)])
-
-        flat = 10 * torch.finfo(usual.dtype).eps * usual[:, None] * diagonal.amin().clamp(max=1)
-        vector, residual, steps = conjugate_residuals(
-            apply, joined(targets), rtol, max_iter, flat, precondition
-        )
-        return parted(vector), residual, steps
+        equations = _Equations(self, curvature)
+        target = _joined([targets[0] * self.free, *targets[1:]])
+        vector, residual, steps = conjugate_residuals(equations, target, rtol, max_iter)
+        return equations.parted(vector), residual, steps
 
     @cached_property
     def _sizes(self) -> Tensor:
@@ -159,6 +116,63 @@ class TorchSupportSystem:
             residual[samples] = moved_like(misfit, target)
             first += len(samples)
         return [solution], residual
+
+
+class _Equations:
+    """For `conjugate_residuals`. A row holds the listed codes, and then any background."""
+
+    def __init__(self, system: TorchSupportSystem, curvature: Tensor | None) -> None:
+        self.system, self.curvature, self.problem = system, curvature, system.problem
+        # The lasso's atoms are rescaled already, and only plain steps find the solution of least norm.
+        self.is_preconditioned = not self.problem.is_least_squares
+        if not self.is_preconditioned:
+            self.flat = self.problem.flatness
+            return
+        usual = torch.ones_like(system.free[:, 0]) if curvature is None else curvature.flatten(1).mean(1)
+        self.usual = torch.where(usual > 0, usual, 1.0)
+        energy = system.take(self.problem.per_atom(self.problem.atom_lengths.square()))
+        diagonal = self.usual[:, None] * energy + system.listed.ridge
+        self.diagonal = torch.where(diagonal > 0, diagonal, 1.0)
+        self.flat = (
+            10 * torch.finfo(usual.dtype).eps * self.usual[:, None] * self.diagonal.amin().clamp(max=1)
+        )
+
+    def select(self, rows: Tensor) -> "_Equations":
+        system = TorchSupportSystem(self.system.listed.select(rows), self.system.x[rows])
+        return _Equations(system, None if self.curvature is None else self.curvature[rows])
+
+    def parted(self, vector: Tensor) -> list[Tensor]:
+        width = self.system.free.shape[1]
+        if vector.shape[1] == width:
+            return [vector]
+        return [vector[:, :width], vector[:, width:].view_as(self.problem.signal)]
+
+    def apply(self, vector: Tensor) -> Tensor:
+        problem, system, listed = self.problem, self.system, self.system.listed
+        v, *backgrounds = self.parted(vector)
+        if self.curvature is None and not backgrounds:
+            product = listed.normal(v)
+        else:
+            moved = sum(backgrounds, listed.synthesize(v))
+            moved = moved if self.curvature is None else moved * self.curvature
+            product = listed.analyze(moved)
+        if problem.l2 or problem.terms.regularizer.concavity:
+            product.addcmul_(system.ridge, v)
+        if system.groups is not None:
+            product += system.groups.times(v)
+        return _joined([product.mul_(system.free), *(moved + stiffness(problem, b) for b in backgrounds)])
+
+    def precondition(self, vector: Tensor) -> Tensor:
+        if not self.is_preconditioned:
+            return vector
+        (v, *backgrounds), groups = self.parted(vector), self.system.groups
+        v = v / self.diagonal if groups is None else groups.solve(self.diagonal, v) * self.system.free
+        softness = per_sample(1 / self.usual, self.problem.signal)
+        return _joined([v, *(smooth(self.problem, softness * b, softness) for b in backgrounds)])
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat([part.flatten(1) for part in parts], 1)
 
 
 def _solve_each(gram: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
