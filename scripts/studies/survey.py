@@ -44,6 +44,7 @@ class Pass(NamedTuple):
     warned: bool = False
     gradients: tuple[Tensor, ...] = ()
     route: str = ""
+    is_unique: bool = True
 
 
 class Verdict(NamedTuple):
@@ -83,6 +84,14 @@ def _time_is_up(_: int, frame: FrameType | None) -> None:
         raise TimeoutError
 
 
+def _fits_with_atoms_to_spare(problem: SurveyProblem, solution: ta.Solution) -> bool:
+    """A signal inside the atoms' hull is many of their mixtures, so its codes have no gradient."""
+    if not isinstance(problem.options.get("regularizer"), ta.Simplex):
+        return False
+    count, values = problem.dictionary.shape
+    return count > values + 1 and bool((solution.objective < 1e-12 * problem.signal.square().sum(1)).any())
+
+
 def _run(problem: SurveyProblem, seconds: float, backward: bool, **options: Any) -> Pass:
     """Whatever was not finished in so many seconds has an infinite time."""
     layer, result = problem.layer(freeze=not backward, **options), Pass()
@@ -98,6 +107,7 @@ def _run(problem: SurveyProblem, seconds: float, backward: bool, **options: Any)
             forward = time.perf_counter() - started
             route = ", ".join(f"{s.method} {s.backend} {s.iterations}" for s in solution.route)
             result = Pass(forward, math.inf, bool(solution.converged.all()), bool(caught), route=route)
+            result = result._replace(is_unique=not _fits_with_atoms_to_spare(problem, solution))
             if backward:
                 slope = torch.randn(solution.codes.shape, generator=torch.Generator().manual_seed(0))
                 started = time.perf_counter()
@@ -133,7 +143,7 @@ def _reference(problem: SurveyProblem) -> Pass:
 
 
 def _error(found: Pass, reference: Pass) -> float:
-    if not found.gradients or not reference.gradients or reference.warned:
+    if not found.gradients or not reference.gradients or reference.warned or not reference.is_unique:
         return math.nan
     pairs = zip(found.gradients, reference.gradients, strict=True)
     return max(float((own - true).norm() / true.norm().clamp(min=1e-6)) for own, true in pairs)

@@ -8,18 +8,38 @@ It is that of `on_support.py` with an infinite curvature on Z. So v and the sign
 import torch
 from torch import Tensor
 
+from ..core.outcome import complain
+from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.operators import per_sample
 from ..model.state import State
 from ..solving.backend import list_support
 from .on_support import lmbda_gradient
 
-# Values of the systems that are held at once, and that one sample's may have.
+# Values of the systems that are held at once.
 BATCH_SIZE = 1 << 21
-LARGEST_SYSTEM = 1 << 24
+# A sample's system has about twice as many rows as its support has codes.
+LARGEST_SUPPORT = 2500
+LARGEST_SYSTEM = 1 << 25
 # Keeps a system regular where more residuals are zero than need be. Refinements take it out again.
 DAMPING = 1e-10
 REFINEMENTS = 3
+
+
+def is_out_of_reach(problem: CodingProblem, codes: Tensor, solver: ADMM) -> bool:
+    """It warns if so. Iterations never get near enough to a vertex, so none are worth spending then."""
+    support = int(codes.flatten(1).count_nonzero(1).amax())
+    if not problem.l2:  # Without it, no support outgrows the signal.
+        support = min(support, problem.signal[0].numel())
+    if support <= LARGEST_SUPPORT:
+        return False
+    complain(
+        f"The implicit gradient under AbsoluteLoss serves up to {LARGEST_SUPPORT} non-zero codes in a sample, "
+        f"and one has {support}, so the gradients may be far off. Use HuberLoss with a small delta, "
+        "gradient='unrolled', smaller signals or a larger lmbda.",
+        solver,
+    )
+    return True
 
 
 def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol: float) -> Gradients | None:

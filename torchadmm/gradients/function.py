@@ -21,6 +21,7 @@ from ..model.operators import per_sample
 from ..model.state import State
 from ..solving.attempt import Attempt, Recording
 from ..solving.backend import or_on_torch
+from ..solving.costs import TYPICAL_ITERATIONS
 from ..solving.prepare import Prepared
 from ..solving.route import plan
 from ..solving.run import solve
@@ -30,7 +31,7 @@ from ..solving.steps.recording import follow_back
 from ..tensors.devices import plain, precise_dtype
 from ..tensors.precision import full_precision
 from ..tensors.saved_tensors import outside_saved_tensor_hooks
-from .at_vertex import vertex_gradients
+from .at_vertex import is_out_of_reach, vertex_gradients
 from .first_only import FORWARD_MODE, Pullback, row_by_row
 from .on_support import DEFAULT_RTOL, support_gradients
 from .through_prox import prox_gradients
@@ -219,7 +220,10 @@ def _gradients(
         ]
     if isinstance(record, Recording):
         return follow_back(record, problem, settings, outcome, upstream, memory.needs), codes
-    state = settled_state(problem, settings, State(*record).fitted_to(problem), outcome)
+    state = State(*record).fitted_to(problem)
+    if settings.settles and has_vertex(problem) and is_out_of_reach(problem, codes, settings.solver):
+        settings = replace(settings, exact=False, backward_max_iter=TYPICAL_ITERATIONS)
+    state = settled_state(problem, settings, state, outcome)
     if settings.settles and is_smooth_on_support(problem):
         return support_gradients(given, settings, state, upstream, memory.needs), state.codes
     if settings.settles and has_vertex(problem):

@@ -5,6 +5,7 @@ that makes it meet AX = s. That equation is the slope of a convex function of q,
 of the signal. The steps grow, so that the points converge ever faster (Li, Sun and Toh, 2018).
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -28,7 +29,7 @@ from ..costs import iteration_work
 POINTS = 18
 GROWTH = 4.0
 NEWTON_STEPS = 25
-HALVINGS = 24
+HALVINGS, HALVINGS_AT_ONCE = 24, 6
 FEWEST_STEPS = 10
 # A point is good enough once its misfit has fallen by this factor.
 INNER_RTOL = 1e-5
@@ -106,8 +107,7 @@ def _next_point(
         return part.operator.synthesize(x) + r + b - part.signal, (x, r, b)
 
     every = torch.arange(batch, device=q.device)
-    by_value, by_length = every.repeat_interleave(size), every.repeat_interleave(HALVINGS)
-    lengths = 0.5 ** torch.arange(HALVINGS, dtype=q.dtype, device=q.device)
+    by_value = every.repeat_interleave(size)
     identity, (misfit, new) = torch.eye(size, dtype=q.dtype, device=q.device), moved(q, every)
     wanted = INNER_RTOL * misfit.flatten(1).norm(dim=1)
     for count in range(1, NEWTON_STEPS + 1):  # noqa: B007 (it is returned)
@@ -120,13 +120,25 @@ def _next_point(
         way = -moved_like(
             torch.linalg.solve_ex(system, for_linear_algebra(misfit.flatten(1)))[0], q
         ).nan_to_num(0, 0, 0)
-        trials = (q.flatten(1)[:, None] + lengths[:, None] * way[:, None]).reshape(-1, *q.shape[1:])
-        slopes = (moved(trials, by_length)[0].reshape(batch, HALVINGS, size) * way[:, None]).sum(2)
-        # The longest step that has not passed the lowest point of its line by much.
-        length = (lengths * (slopes <= -0.1 * (misfit.flatten(1) * way).sum(1, keepdim=True))).amax(1)
+        length = _step_length(lambda q, rows: moved(q, rows)[0], q, way, misfit)
         q = q + per_sample(length, q) * way.reshape(q.shape)
         misfit, new = moved(q, every)
         budget.spend(_step_work(problem, batch))
         if budget.is_spent or ((misfit.flatten(1).norm(dim=1) <= wanted) | (length == 0)).all():
             break
     return new, q, count
+
+
+def _step_length(
+    misfit_at: Callable[[Tensor, Tensor], Tensor], q: Tensor, way: Tensor, misfit: Tensor
+) -> Tensor:
+    """The longest that has not passed the lowest point of its line by much. Zero if there is none."""
+    steepest, found = -0.1 * (misfit.flatten(1) * way).sum(1, keepdim=True), q.new_zeros(len(q))
+    for lengths in (0.5 ** torch.arange(HALVINGS, dtype=q.dtype, device=q.device)).split(HALVINGS_AT_ONCE):
+        if not len(rows := (found == 0).nonzero()[:, 0]):
+            break
+        trials = q[rows].flatten(1)[:, None] + lengths[:, None] * way[rows, None]
+        misfits = misfit_at(trials.reshape(-1, *q.shape[1:]), rows.repeat_interleave(len(lengths)))
+        slopes = (misfits.reshape(trials.shape) * way[rows, None]).sum(2)
+        found[rows] = (lengths * (slopes <= steepest[rows])).amax(1)
+    return found

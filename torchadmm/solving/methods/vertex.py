@@ -73,7 +73,7 @@ def _step_work(samples: int, width: int, height: int) -> float:
 
 
 def _affords(budget: Budget, problem: CodingProblem, samples: int, width: int, height: int) -> bool:
-    memory = 32 * width * (width + height + problem.dictionary[0].numel())
+    memory = 16 * width * (width + height + problem.dictionary[0].numel())
     return budget.affords(TYPICAL_STEPS * _step_work(samples, width, height), memory)
 
 
