@@ -10,7 +10,8 @@ from helpers import atoms, layer_of, randn, record, relative_error
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.backends.torch import listed, listed_iteration
+from torchadmm.backends.torch import krylov, listed, listed_iteration
+from torchadmm.backends.torch.support_system import TorchSupportSystem
 from torchadmm.gradients import function
 from torchadmm.solving.steps import switching
 
@@ -58,6 +59,23 @@ def test_so_are_the_products_by_fft(seed, monkeypatch):
     torch.testing.assert_close(
         every.synthesize(every.take(codes)), layer.reconstruct(codes, signal.shape[2:])
     )
+
+
+@pytest.mark.parametrize("options", [{}, {"regularizer": ta.GroupL1(2), "background": 2.0}], ids=repr)
+def test_samples_that_end_early_leave_the_linear_solve_and_change_nothing(options, monkeypatch):
+    signal, densities = randn(6, 1, 60), torch.linspace(0, 0.2, 6).view(-1, 1, 1)
+    problem = layer_of(atoms(4, 1, 7), 0.1, l2=0.01, **options)._problem_for(signal, None, None, None)
+    codes = randn(6, 4, 60, seed=1) * (torch.rand(6, 4, 60) < densities)
+    system = TorchSupportSystem.on_support(problem, codes)
+    targets = [system.take(randn(6, 4, 60, seed=2)), signal * densities][: 1 + bool(options)]
+    sizes, select = [], listed.ListedDictionary.select
+    monkeypatch.setattr(listed.ListedDictionary, "select", lambda *a: sizes.append(len(a[1])) or select(*a))
+    monkeypatch.setattr(krylov, "DROP_EVERY", 10)
+    monkeypatch.setattr(krylov, "RUNNING_SHARE", 0.9)
+    dropping, residual, _ = system.iterate(signal.abs() + 0.5, targets, 1e-11, 2000)
+    assert len(sizes) > 1 and (residual <= 1e-11).all()
+    monkeypatch.setattr(krylov, "RUNNING_SHARE", 0.0)
+    torch.testing.assert_close(dropping, system.iterate(signal.abs() + 0.5, targets, 1e-11, 2000)[0])
 
 
 CASES = {

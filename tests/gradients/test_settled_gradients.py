@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from helpers import atoms, layer_of, randn, relative_error
 
 import torchadmm as ta
+from torchadmm.gradients import at_vertex
 from torchadmm.solving import settle
 
 CASES = {
@@ -73,6 +74,16 @@ def test_other_terms_are_within_five_percent(options, backend):
     tight = ta.ADMM(rtol=1e-10, max_iter=50_000)
     truth = gradients(dictionary.double(), signal.double(), 0.2, solver=tight, **options)
     assert_near(gradients(dictionary, signal, 0.2, solver=ta.ADMM(backend=backend), **options), truth, 0.05)
+
+
+def test_absolute_loss_says_when_its_gradient_is_out_of_reach(monkeypatch):
+    monkeypatch.setattr(at_vertex, "LARGEST_SUPPORT", 3)
+    signal = randn(1, 1, 40).requires_grad_()
+    codes = layer_of(atoms(3, 1, 4), 0.5, loss=ta.AbsoluteLoss())(signal)
+    with pytest.warns(ta.ConvergenceWarning) as caught:
+        codes.sum().backward()
+    assert "AbsoluteLoss serves up to 3 non-zero codes" in str(caught[0].message)
+    assert signal.grad.isfinite().all()
 
 
 def test_a_support_that_is_not_settled_gets_a_warning(monkeypatch):

@@ -15,6 +15,7 @@ from helpers import atoms, layer_of, randn, record, relative_error
 import torchadmm as ta
 from torchadmm.backends.numba.bpdn import active_set
 from torchadmm.backends.numba.machinery import threads
+from torchadmm.model import operators
 from torchadmm.solving import run
 
 TORCH = ta.ADMM(backend="torch")
@@ -226,6 +227,34 @@ def test_a_hook_a_warm_start_or_exact_never_does_worse(seed, backend):
     for solution in changed:
         assert solution.converged or not usual.converged
         assert problem.objective(solution.codes) <= 1.001 * problem.objective(usual.codes)
+
+
+def test_a_norm_that_is_estimated_too_low_does_not_make_dense_codes_diverge(monkeypatch):
+    filters, signal = atoms(6, 64, 3, 3), randn(3, 64, 8, 8)
+    signal[0] *= 0.02  # It ends first.
+    optimum = layer_of(filters, 0.02, padding=1, exact=True).solve(signal).objective
+    probe, operator = (
+        signal[1:2],
+        layer_of(filters, 0.02, padding=1)._problem_for(signal, None, None, None).operator,
+    )
+    for _ in range(300):
+        probe = operator.synthesize(operator.analyze(probe / probe.norm()))
+    monkeypatch.setattr(operators, "gram_norm", lambda *_: 0.87 * probe.norm())
+    solution = layer_of(filters, 0.02, padding=1, exact=False).solve(signal)
+    assert solution.state.direct and solution.converged.all()
+    assert (solution.objective <= optimum * 1.001).all()
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_a_support_wider_than_the_signal_is_solved_exactly_in_torch(nonnegative):
+    dictionary, signal, mask = atoms(120, 6), randn(40, 6), randn(40, 6, seed=2) > -1
+    layer = layer_of(dictionary, 0.01, l2=0.5, nonnegative=nonnegative, solver=TORCH, exact=True)
+    solution = layer.solve(signal, mask=mask)
+    codes = solution.codes
+    assert solution.route[-1].method == "active-set" and codes.count_nonzero(1).amax() > 30
+    pull = (mask * (signal - codes @ dictionary)) @ dictionary.T
+    shrunk = (pull - 0.01).relu() if nonnegative else pull - pull.clamp(-0.01, 0.01)
+    torch.testing.assert_close(0.5 * codes, shrunk, rtol=0, atol=1e-10)
 
 
 SAME_BITS = """

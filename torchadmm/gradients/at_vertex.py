@@ -34,8 +34,8 @@ def is_out_of_reach(problem: CodingProblem, codes: Tensor, solver: ADMM) -> bool
     if support <= LARGEST_SUPPORT:
         return False
     complain(
-        f"The implicit gradient under AbsoluteLoss serves up to {LARGEST_SUPPORT} non-zero codes in a sample, "
-        f"and one has {support}, so the gradients may be far off. Use HuberLoss with a small delta, "
+        f"The implicit gradient under AbsoluteLoss serves up to {LARGEST_SUPPORT} non-zero codes. "
+        f"A sample has {support}, so the gradients may be far off. Use HuberLoss with a small delta, "
         "gradient='unrolled', smaller signals or a larger lmbda.",
         solver,
     )

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ...model.background import first_background, smooth
 from ...model.coding_problem import CodingProblem
+from ...model.operators import per_sample
 from ...model.state import State
 from ...tensors.saved_tensors import Arithmetic, arithmetic
 from .projected_step import Carry, scaled_shrink, squared_norm
@@ -29,7 +30,12 @@ class DirectStep:
         self.problem, self.operator, self.scale, self.lmbda = problem, operator, scale, problem.lmbda
         self.squared_gain = norm / 4 if problem.terms.background else None
         self.norm = norm if self.squared_gain is None else norm + self.squared_gain
+        self.estimate = self.norm
         self.last: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
+
+    def widen(self, factor: Tensor) -> None:
+        """Take the norm to be so many times its estimate, for each sample."""
+        self.norm = self.estimate * per_sample(factor, self.problem.signal)
 
     def start(self, init: State | None) -> Carry:
         problem = self.problem
@@ -85,7 +91,7 @@ class DirectStep:
     ) -> Tensor:
         """In ADMM's terms, with y = ρ(t − z). The multiplier's move, rescaled, stands for x − z."""
         rho, alpha = rho.flatten(), alpha if isinstance(alpha, float) and not self.problem.is_lasso else 1.0
-        primal, size = squared_norm(d) * self.norm / rho**2, squared_norm(z)
+        primal, size = squared_norm(d) * self.norm.flatten() / rho**2, squared_norm(z)
         z_step = squared_norm(z - carry[1]) if carry else size
         u_step = alpha**2 * primal + (1 - alpha) ** 2 * z_step
         return torch.stack([primal, z_step, size, squared_norm(t - z) * rho**2, u_step])

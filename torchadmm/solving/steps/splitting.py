@@ -22,6 +22,7 @@ from ...tensors.devices import is_on_host
 from ...tensors.memo import Memo
 from ..route import choose_form, lists_codes
 from ..settings import Settings
+from .caution import Caution
 from .halpern import Halpern
 from .switching import Patience
 
@@ -78,6 +79,8 @@ class SplittingIteration:
             self.sparse = self._working_set(init, backend)
         self.circles = problem.terms.loss.has_kink and solver._stops_early and not settings.unrolled
         self.halpern = None if self.sparse else self._halpern()
+        may_diverge = isinstance(self.splitting, DirectStep) and settings.seeks_optimum
+        self.caution = Caution(problem.signal) if may_diverge and solver._stops_early else None
 
     @property
     def backend(self) -> str:
@@ -138,6 +141,8 @@ class SplittingIteration:
                 self.carry, squared = self.splitting.step(carry, wide, self.alpha, count == steps)
         if self.halpern is not None:
             self.halpern.review(self.carry, (squared[1] + squared[4]).sqrt(), rho)
+        if self.caution is not None and self.caution.review(steps, squared[0] + squared[1], rho):
+            self.splitting.widen(self.caution.factor)
         return as_norms(squared, rho)
 
     def _step_on_working_set(self, rho: Tensor, wide: Tensor, measured: bool) -> Any:
@@ -180,11 +185,13 @@ class SplittingIteration:
         self.running, self.part = self.running[positions], self.part.select(positions)
         self.units = self.units and self.units.select(positions)
         self.carry = tuple(values[positions] for values in self.carry)
-        for helper in (self.sparse, self.halpern):
+        for helper in (self.sparse, self.halpern, self.caution):
             if helper is not None:
                 helper.keep(positions)
         if len(positions):
             self.splitting = make_splitting(self.part, self.units, self.solver)
+            if self.caution is not None:
+                self.splitting.widen(self.caution.factor)
 
     def state(self) -> State:
         if self.stopped is None:
