@@ -177,10 +177,15 @@ def test_long_traces_converge_as_short_ones_do(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("exact", [None, True])
-def test_a_huge_support_under_l2_is_not_factorised(exact, backend):
+def test_a_huge_support_under_l2_is_not_factorised(exact, backend, monkeypatch):
+    sides, factorise = [], torch.linalg.cholesky_ex
+    monkeypatch.setattr(
+        torch.linalg, "cholesky_ex", lambda gram: sides.append(len(gram[0])) or factorise(gram)
+    )
     layer = ta.BPDN(16, 4500, 1e-4, l2=1.0, exact=exact, solver=ta.ADMM(backend=backend), dtype=torch.float64)
     solution = layer.solve(randn(2, 16))
-    assert solution.converged.all() and "active-set" not in methods(solution)
+    assert solution.converged.all()
+    assert "active-set" not in methods(solution) or max(sides) <= 16
     assert (solution.duality_gap <= solution.objective * (1e-10 if exact else 1e-3)).all()
 
 

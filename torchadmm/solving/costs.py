@@ -45,7 +45,7 @@ def iteration_work(problem: CodingProblem, nonzeros: float | None = None) -> flo
     if problem.geometry is not None:
         lanes_wasted = max(1.0, LANES / len(problem.dictionary))
         return width * codes * (4 * PASS + 2 * PRODUCT * taps * lanes_wasted)
-    signals = values * (3 * TRANSFORM + 2 * PASS * channels)
+    signals = values * (3 * TRANSFORM + PASS * channels / 2)
     dense = codes * (DENSE_PER_CODE + PASS * channels)
     if nonzeros is None:
         return width * (signals + dense)
