@@ -34,7 +34,9 @@ class WorkingSets:
         nothing = for_linear_algebra(codes.new_zeros(len(codes)))
         self.ended = Finished(nothing.bool(), nothing.clone(), nothing.clone())
         self.last: Finished | None = None
-        self.index = codes.abs().topk(int(codes.count_nonzero(1).amax())).indices
+        # Counting along an axis is many times as slow, so a cold start is spared it.
+        widest = int(codes.count_nonzero(1).amax()) if codes.count_nonzero() else 0
+        self.index = codes.abs().topk(widest).indices if widest else self.running.new_zeros(len(codes), 0)
         self.values = codes.gather(1, self.index)
         residual = problem.residual(codes) if self.index.numel() else problem.signal
         self.slope, self.kept = for_linear_algebra(problem.weighted(residual)), self.values != 0

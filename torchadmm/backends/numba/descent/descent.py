@@ -44,7 +44,7 @@ class Sweep(NamedTuple):
     """Σ|x|·violation, over the objective."""
     worst: np.ndarray
     overshot: np.ndarray
-    """Whether it went against the momentum."""
+    """Whether the sweeps since the scan, taken together, went against the momentum."""
 
 
 class Costs(NamedTuple):

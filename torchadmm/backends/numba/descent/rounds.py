@@ -97,13 +97,14 @@ def run_rounds(
             else:
                 if count == 0:
                     scan(entries, lasso, tiles, filters, screen, room, task)
-                # Zero codes seldom move, so they are looked at in every other round.
-                zeros = (counts[task, ACTIVE], counts[task, COUNT] if count % 2 == 0 else 0)
+                # Zero codes seldom move, so they are looked at in every third round.
+                zeros = (counts[task, ACTIVE], counts[task, COUNT] if count % 3 == 0 else 0)
                 moves, others = work.kind == DESCEND, (np.int64(0), counts[task, ACTIVE])
                 a = sweep(entries, lasso, filters, room, channels, task, zeros, moves)
                 b = sweep(entries, lasso, filters, room, channels, task, others, moves)
                 report = work.reports[task]
-                report[SLOPE], report[WORST], report[ALONG] = a[0] + b[0], max(a[1], b[1]), a[2] + b[2]
+                report[SLOPE], report[WORST] = a[0] + b[0], max(a[1], b[1])
+                report[ALONG] = a[2] + b[2] + (report[ALONG] if count else 0.0)
             if work.kind != MEASURE:
                 copy_window(lasso.residual, sample, tiles, tile, room.residual, np.bool_(True))
             claim(work.done, number, 1)
