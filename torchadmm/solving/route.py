@@ -272,8 +272,9 @@ def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> Periodic
     if solver.backend == "numba" or (centred and not solver._stops_early):
         return form
     work = periodic_work(problem, form, by_fft=solver._stops_early)
-    # Without a factorisation, the steps may never settle on a kinked loss, or a term that is not convex.
-    is_hard = problem.terms.loss.has_kink or bool(problem.terms.regularizer.concavity)
+    # Without a factorisation, steps may hardly settle on a kinked loss, a concave term or a background.
+    terms = problem.terms
+    is_hard = terms.loss.has_kink or bool(terms.regularizer.concavity or terms.background)
     if solver.backend == "torch" or (solver._stops_early and is_hard):
         work /= LOYALTY
     if work < direct_work(problem):
