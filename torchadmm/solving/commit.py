@@ -13,7 +13,7 @@ from .attempt import Attempt
 
 
 def commit(problem: CodingProblem, held: Attempt, samples: Tensor, attempt: Attempt) -> Attempt:
-    """`attempt` is for these samples of the problem. What was held is used up."""
+    """`attempt` is for these samples of the problem."""
     old, new = held.outcome, attempt.outcome
     if not held.route and len(samples) == len(held.codes) and attempt.exact.all():
         # The first method has solved them all, which for a million small samples is quicker than merging.
@@ -84,7 +84,7 @@ def _with_rows(
     if not len(rows):
         return held
     taken = samples[rows]
-    codes = held.codes.contiguous().index_copy_(0, taken, attempt.codes[rows])
+    codes = held.codes.index_copy(0, taken, attempt.codes[rows])
     if problem.is_least_squares:
         return Attempt.at(problem, codes, held.outcome, held.exact)
     state = held.make_state().with_rows(taken, attempt.make_state().select(rows))

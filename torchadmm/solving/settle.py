@@ -37,7 +37,7 @@ def settled_codes(
     part = with_mask(problem if whole else problem.select(samples))
     own = Outcome(*(column[samples] for column in outcome._columns()))
     own.status.fill_(Status.CONVERGED)
-    held = Attempt.at(part, codes[samples], own, exact[samples])
+    held = Attempt.at(part, codes if whole else codes[samples], own, exact[samples])
     # The route is that of the layer's defaults, as no hook or policy sees a backward pass.
     given = settings.solver
     further = replace(settings, solver=ADMM(backend=given.backend, compile=given.compile))

@@ -29,7 +29,7 @@ FEWEST_SCANS = 8
 # On the same codes, a sweep costs less than an iteration of the kernels' ADMM by about this factor.
 SWEEPS_PER_ITERATION = 5
 # The momentum is age/(age + 3). An overshoot takes the age down by this factor.
-OVERSHOOT = 0.6
+OVERSHOOT = 0.4
 # Its gap estimate must be this share of `rtol`. A loss sees these codes, and their error enters its gradient.
 MARGIN = 0.25
 # A sweep meets the codes where the momentum has left them, so they are nearer than it says by this factor.
