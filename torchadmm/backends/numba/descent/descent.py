@@ -98,7 +98,7 @@ class Descent:
         lists = (
             np.empty((tasks, capacity, 2), np.int32),
             np.empty((tasks, capacity, FIELDS), dtype),
-            np.zeros((tasks, 4), np.int64),
+            np.zeros((tasks, 5), np.int64),
         )
         self.entries = Entries(*lists, np.tile(slack, (self.batch, 1)), tiling.new_windows(tasks))
         self.entries.counts[:, SEED] = np.arange(tasks) % tiling.n_tiles

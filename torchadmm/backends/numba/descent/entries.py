@@ -12,7 +12,7 @@ from ..machinery.simd import SHORT, at, load_short, store, total
 PLACE, ATOM = range(2)
 FIELDS = 5
 CODE, STEP, LMBDA, PULL, BEFORE = range(FIELDS)
-ACTIVE, COUNT, LEFT_OUT, SEED = range(4)
+ACTIVE, COUNT, LEFT_OUT, STIRRED, SEED = range(5)
 
 
 class Entries(NamedTuple):
@@ -21,7 +21,7 @@ class Entries(NamedTuple):
     values: np.ndarray
     """`(tasks, capacity, 5)`: the code, one over its curvature, its λ, its last pull, and its last value."""
     counts: np.ndarray
-    """`(tasks, 4)`: non-zero codes, all codes, violators that found no room, and a random state."""
+    """`(tasks, 5)`: non-zero codes, all codes, violators left out, whether a zero moved, a random state."""
     slack: np.ndarray
     """`(tasks, places)`: a lower bound on λ − |Dᵀr| over the atoms that are not listed."""
     scanned: np.ndarray

@@ -15,7 +15,7 @@ from ..machinery.jit import helper, kernel
 from ..machinery.simd import at, claim, lanes, load, store
 from ..machinery.threads import next_task, wait_for
 from .admission import scan
-from .entries import ACTIVE, ATOM, CODE, COUNT, FIELDS, PLACE, Entries, Lasso, Room
+from .entries import ACTIVE, ATOM, CODE, COUNT, FIELDS, PLACE, STIRRED, Entries, Lasso, Room
 from .sweeps import add_atom, go_on, sweep
 
 # The columns of a task's report: what `sweep` returns, and the price of its codes.
@@ -97,11 +97,14 @@ def run_rounds(
             else:
                 if count == 0:
                     scan(entries, lasso, tiles, filters, screen, room, task)
-                # Zero codes seldom move, so they are looked at in every third round.
-                zeros = (counts[task, ACTIVE], counts[task, COUNT] if count % 3 == 0 else 0)
+                # Zero codes seldom move. They are looked at after a scan, and again only while some do.
+                looks = count == 0 or (count % 3 == 0 and counts[task, STIRRED] > 0)
+                zeros = (counts[task, ACTIVE], counts[task, COUNT] if looks else 0)
                 moves, others = work.kind == DESCEND, (np.int64(0), counts[task, ACTIVE])
                 a = sweep(entries, lasso, filters, room, channels, task, zeros, moves)
                 b = sweep(entries, lasso, filters, room, channels, task, others, moves)
+                if looks:
+                    counts[task, STIRRED] = a[1] > 0
                 report = work.reports[task]
                 report[SLOPE], report[WORST] = a[0] + b[0], max(a[1], b[1])
                 report[ALONG] = a[2] + b[2] + (report[ALONG] if count else 0.0)
