@@ -14,6 +14,7 @@ from ..model.coding_problem import CodingProblem, Gradients
 from ..model.operators import per_sample
 from ..model.state import State
 from ..solving.backend import list_support
+from ..solving.methods.vertex import widest_support
 from .on_support import lmbda_gradient
 
 # Values of the systems that are held at once.
@@ -28,9 +29,7 @@ REFINEMENTS = 3
 
 def is_out_of_reach(problem: CodingProblem, codes: Tensor, solver: ADMM) -> bool:
     """It warns if so. Iterations never get near enough to a vertex, so none are worth spending then."""
-    support = int(codes.flatten(1).count_nonzero(1).amax())
-    if not problem.l2:  # Without it, no support outgrows the signal.
-        support = min(support, problem.signal[0].numel())
+    support = widest_support(problem, codes)
     if support <= LARGEST_SUPPORT:
         return False
     complain(

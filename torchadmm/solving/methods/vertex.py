@@ -56,10 +56,16 @@ def find_vertex(given: CodingProblem, start: State, goal: Goal, budget: Budget) 
     return replace(attempt, make_state=lambda: state)
 
 
+def widest_support(problem: CodingProblem, codes: Tensor) -> int:
+    """That the vertices near these codes have. Without l2, no support outgrows the signal."""
+    support = int(codes.flatten(1).count_nonzero(1).amax())
+    return support if problem.l2 else min(support, problem.signal[0].numel())
+
+
 def _first_sizes(problem: CodingProblem, state: State) -> tuple[int, int]:
-    """Of the lists of codes and of residuals. Without l2, no support outgrows the signal."""
-    support, values = int(state.codes.flatten(1).count_nonzero(1).amax()), problem.signal[0].numel()
-    width = min(_with_spare(support if problem.l2 else min(support, values)), problem.codes_per_sample)
+    """Of the lists of codes and of residuals."""
+    values = problem.signal[0].numel()
+    width = min(_with_spare(widest_support(problem, state.codes)), problem.codes_per_sample)
     return width, min(_with_spare(width) + int(SMALL_RESIDUALS * values), values)
 
 
