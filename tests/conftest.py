@@ -1,4 +1,7 @@
+import importlib.util
+import os
 import signal
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -6,6 +9,11 @@ from helpers import DEVICES
 
 # A shell ignores Ctrl-C in a job that it runs in the background, and some tests send one.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# Triton chooses its interpreter as each kernel is defined. `tests/fused` sets the variable again to use them.
+if DEVICES == ["cpu"] and importlib.util.find_spec("triton"):
+    with patch.dict(os.environ, TRITON_INTERPRET="1"):
+        importlib.import_module("torchadmm.admm.steps.triton.probe")
 
 
 @pytest.fixture(autouse=True)

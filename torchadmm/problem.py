@@ -95,8 +95,10 @@ class Problem:
         solver = solver or ADMM()
         if not isinstance(solver, ADMM):
             raise TypeError(f"solver is {solver!r}; a Problem takes an instance of ADMM")
-        if solver.backend == "numba":
-            raise ValueError("backend is 'numba', which serves BPDN and CBPDN alone; pass 'auto' or 'torch'")
+        if solver.backend not in ("auto", "torch"):
+            raise ValueError(
+                f"backend is {solver.backend!r}, which serves BPDN and CBPDN alone; pass 'auto' or 'torch'"
+            )
         with torch.set_grad_enabled(gradient is not None and torch.is_grad_enabled()):
             iteration = _ProblemIteration(self, solver.relaxation, init)
         return self._run(iteration, solver, init, hooks)

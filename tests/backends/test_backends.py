@@ -111,7 +111,7 @@ def test_auto_changes_over_for_dense_codes_and_changes_no_result(monkeypatch, ma
     layer = layer_of(atoms(6, 2, 4, 4), 0.1, solver=ta.ADMM(backend="numba"), exact=False, **terms)
     expected = layer.solve(signal, mask=mask)
     layer.solver = ta.ADMM()
-    monkeypatch.setattr(switching, "DENSE_OVERHEAD", 0)
+    monkeypatch.setattr(switching, "DENSE_CALLS", 0)
     monkeypatch.setattr(switching, "DENSE_PER_CODE", 1e3)
     assert layer.solve(signal, mask=mask).backend == "numba"
     monkeypatch.setattr(switching, "DENSE_PER_CODE", 3.0)

@@ -21,7 +21,7 @@ TORCH = ta.ADMM(backend="torch")
 @pytest.fixture
 def always(monkeypatch):
     """Small problems take the list too, and keep it."""
-    monkeypatch.setattr(listed, "OVERHEAD", -math.inf)
+    monkeypatch.setattr(listed, "CALLS", -math.inf)
     monkeypatch.setattr(switching, "PATIENCE", 10**9)
 
 
@@ -47,7 +47,7 @@ def test_the_products_are_those_of_any_convolution(seed, always):
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
 @pytest.mark.parametrize("seed", range(30))
 def test_so_are_the_products_by_fft(seed, monkeypatch):
-    monkeypatch.setattr(listed, "OVERHEAD", math.inf)
+    monkeypatch.setattr(listed, "CALLS", math.inf)
     monkeypatch.setattr(listed, "_direct_work", lambda problem: 1e30)
     conv, signal = random_convolution(seed)
     layer = ta.CBPDN.from_conv(conv, unit_norm=False)
@@ -114,7 +114,7 @@ def test_a_list_of_all_codes_gives_the_dense_iterates_and_curves(name, always, m
     solver = ta.ADMM(backend="torch", max_iter=23, rtol=1e-9, on_failure="ignore")
     layer, signal, given = case(name, solver=solver, exact=False)
     seen, found = record(layer), layer.solve(signal, **given)
-    monkeypatch.setattr(listed, "OVERHEAD", math.inf)
+    monkeypatch.setattr(listed, "CALLS", math.inf)
     expected = layer.solve(signal, **given)
     assert "on a working set" in found.route[0].reason and "working set" not in expected.route[0].reason
     assert relative_error(found.codes, expected.codes) < 1e-9
@@ -139,7 +139,7 @@ def test_a_working_set_reaches_the_dense_optimum_and_its_gradients(name, dtype, 
         return solution, torch.autograd.grad(outputs, inputs, slopes, materialize_grads=True)
 
     found, gradients = passes(dtype, TORCH)
-    monkeypatch.setattr(listed, "OVERHEAD", math.inf)
+    monkeypatch.setattr(listed, "CALLS", math.inf)
     monkeypatch.setattr(function, "is_smooth_on_support", lambda problem: False)
     best, expected = passes(torch.float64, ta.ADMM(backend="torch", rtol=1e-8, max_iter=20_000))
     assert "on a working set" in found.route[0].reason and found.converged.all()

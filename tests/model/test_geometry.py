@@ -109,8 +109,8 @@ def test_the_bias_is_added_after_the_codes(solver):
 @pytest.mark.parametrize(("shape", "size"), [((20, 10), (10,)), ((6, 3, 3, 3), (3, 9, 10))])
 @pytest.mark.parametrize("masked", [False, True])
 def test_a_frozen_dictionary_is_factorised_once_and_is_never_stale(monkeypatch, backend, shape, size, masked):
-    calls, diagonalise = [], operators._diagonalise
-    monkeypatch.setattr(operators, "_diagonalise", lambda gram: calls.append(None) or diagonalise(gram))
+    calls, diagonalise = [], operators.diagonalise
+    monkeypatch.setattr(operators, "diagonalise", lambda gram: calls.append(None) or diagonalise(gram))
     layer, signal = (
         layer_of(atoms(*shape), 0.5, solver=ta.ADMM(backend=backend), exact=False),
         randn(2, *size),

@@ -85,6 +85,7 @@ ROWS = {
     "OTHER_MATRIX_TERMS": ((40, 20), (9, 20), 0.1, {"loss": ta.HuberLoss(0.5)}),
     "OTHER_TERMS": ((4, 1, 5), (2, 1, 60), 0.1, {"loss": ta.HuberLoss(0.5)}),
     "WATCHED_MATRIX": ((40, 20), (9, 20), 2.0, {"solver": ta.ADMM(rho=1.0)}),
+    "ONE_LAUNCH": ((40, 20), (9, 20), 0.1, {"solver": ta.ADMM(backend="triton")}),
     "SPARSE_MATRIX": ((40, 20), (9, 20), 2.0, {}),
     "MATRIX": ((40, 20), (9, 20), 0.1, {}),
     "COMPILED_CONVOLUTION": ((4, 1, 5), (2, 1, 60), 0.5, {}),
@@ -107,6 +108,8 @@ def test_a_problem_of_each_row_meets_its_methods_in_order(name, row, optimum, mo
         return solve
 
     shape, size, lmbda, options = ROWS[name]
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(route, "obstacle", lambda problem, solver: None)
     options = {"exact": (optimum and "TERMS" not in name) or None} | options
     if optimum and "TERMS" in name:  # Only their backward pass asks for it.
         monkeypatch.setattr(run, "plan", lambda *given: route.plan(*given[:-1], needs_optimum=True))

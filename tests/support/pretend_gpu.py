@@ -10,13 +10,17 @@ there is no backward pass, as autograd asks the driver for streams. CPU kernels 
 It raises where CUDA would: on mixed devices, `.numpy()`, half FFTs and operations that are not deterministic.
 It counts operations, waits on the host and transfers, by the line of torchadmm that caused them, and the
 bytes that operations move, the peak memory, and the multiply-adds of matrix products. `mps=True`
-also refuses float64 and factorisations. `tf32=True` rounds products when torch's flags allow it.
+also refuses float64, factorisations and what else MPS lacks. `tf32=True` rounds products when torch's flags
+allow it.
+
+Under `TRITON_INTERPRET=1` it runs the Triton kernels too, and counts their launches but not their bytes.
 
 It does not show speed, streams, or the faults of cuSOLVER and cuDNN. Two functions of torchadmm are patched,
 as they take any dispatch subclass for a tensor without values.
 """
 
 import math
+import os
 import sys
 import weakref
 from collections import Counter
@@ -25,7 +29,7 @@ from unittest import SkipTest
 from unittest.mock import patch
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchadmm.tensors import devices
@@ -232,6 +236,8 @@ class Pretend(TorchDispatchMode):
             self.waits[_site()] += 1
         if self.mps and any(part in name for part in FACTORISATIONS):
             raise NotImplementedError(f"{op} is not implemented for MPS")
+        if self.mps and ("embedding_bag" in name or ("norm" in name and args[0].is_complex())):
+            raise NotImplementedError(f"{op} is not implemented for MPS in torch 2.8")
         if name.startswith("_fft") and args[0].dtype in (torch.float16, torch.bfloat16):
             raise RuntimeError(
                 f"cuFFT takes no bfloat16, and float16 only for powers of two: {list(args[0].shape)}"
@@ -249,6 +255,24 @@ def _as_in_eager_mode():
         torch._C._SetExcludeDispatchKeyGuard(keys.Negative, False),
     ):
         yield
+
+
+def _interpreted_on(gpu):
+    """Triton's interpreter runs on the host's values. A launch counts like any other operation."""
+    from triton.runtime.interpreter import GridExecutor
+
+    interpret = GridExecutor.__call__
+
+    def launch(executor, *args, **kwargs):
+        tensors = [t for t in args if isinstance(t, torch.Tensor)]
+        if any(isinstance(t, OnGPU) for t in tensors):
+            if not all(isinstance(t, OnGPU) for t in tensors):
+                raise ValueError("Pointer argument cannot be accessed from Triton (cpu tensor?)")
+            gpu.ops[executor.fn.__name__] += 1
+        with _disable_current_modes():
+            interpret(executor, *tree_map_only(OnGPU, lambda t: t.host, args), **kwargs)
+
+    return patch.object(GridExecutor, "__call__", launch)
 
 
 def _holds_values(tensor):
@@ -276,6 +300,7 @@ def pretend(mps=False, tf32=False, cuda=False):
         swap(devices.holds_values, _holds_values)
         if mps:
             swap(devices.has_float64, lambda device: device.type == "cpu")
+            swap(devices.has_embedding_bag, lambda device: device.type == "cpu")
         for name, value in {
             "_lazy_init": lambda: None, "is_bf16_supported": lambda *a, **k: True,
             "get_rng_state": lambda *a: None, "set_rng_state": lambda *a: None,
@@ -286,5 +311,7 @@ def pretend(mps=False, tf32=False, cuda=False):
         torch._C._set_only_lift_cpu_tensors(True)
         stack.callback(torch.__future__.set_overwrite_module_params_on_conversion, False)
         torch.__future__.set_overwrite_module_params_on_conversion(True)
+        if os.environ.get("TRITON_INTERPRET") == "1":
+            stack.enter_context(_interpreted_on(gpu))
         stack.enter_context(torch.autograd.set_multithreading_enabled(False))
         yield stack.enter_context(gpu)

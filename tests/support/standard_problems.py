@@ -3,7 +3,6 @@
 import warnings
 from functools import cache
 
-import sporco.util
 import torch
 from torch import Tensor
 
@@ -12,6 +11,8 @@ from torchadmm.images.samples import photograph
 
 
 def sporco_filters(name: str) -> Tensor:
+    import sporco.util
+
     filters = torch.from_numpy(sporco.util.convdicts()[name]).float()
     return (filters[:, :, None] if filters.ndim == 3 else filters).permute(3, 2, 0, 1).contiguous()
 

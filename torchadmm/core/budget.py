@@ -5,6 +5,8 @@ The unit is about a nanosecond of one core. Only the ratios of the prices matter
 
 from dataclasses import dataclass
 
+import torch
+
 PRODUCT = 0.03
 """A multiply-add in a float32 matrix product. Float64 costs twice as much."""
 LOOP = 0.125
@@ -15,6 +17,13 @@ TRANSFORM = 5.0
 """A value in a float32 FFT."""
 CALL = 4000.0
 """A call of a tensor operation, whatever its size."""
+ACCELERATOR_CALL = 1e6
+"""The same on an accelerator, which passes over so many values while the host makes one launch."""
+
+
+def call_price(device: torch.device) -> float:
+    """For a choice between two ways. Budgets keep a CPU's prices, so they afford the same anywhere."""
+    return CALL if device.type == "cpu" else ACCELERATOR_CALL
 
 
 @dataclass

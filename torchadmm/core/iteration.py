@@ -56,6 +56,40 @@ class Iteration(Protocol):
         """Go on with these of the running samples, given in rising order, and leave the rest as they are."""
 
 
+def planned_batch(samples: int, batch: int) -> int:
+    """The batch, halved as often as it still holds so many samples. Each new size costs cuFFT a plan."""
+    while batch > 1 and (batch + 1) // 2 >= samples:
+        batch = (batch + 1) // 2
+    return batch
+
+
+def padded(values: Tensor, length: int) -> Tensor:
+    """With copies of the last one."""
+    return values if len(values) == length else torch.cat([values, values[-1:].expand(length - len(values))])
+
+
+def leaving(positions: Tensor, batch: int) -> Tensor:
+    """What `keep` must store. Among a `PaddedBatch`'s copies it would take a wait to tell, so all of it."""
+    if not positions.is_cpu:
+        return torch.arange(batch, device=positions.device)
+    return positions.new_ones(batch).index_fill_(0, positions, 0).nonzero()[:, 0]
+
+
+class PaddedBatch:
+    """For an accelerator: copies of a running sample replace finished ones until the batch halves."""
+
+    def __init__(self, iteration: Iteration, batch: int) -> None:
+        self.iteration, self.batch, self.size = iteration, batch, batch
+
+    def advance(self, rho: Tensor, steps: int) -> Norms:
+        norms = self.iteration.advance(padded(rho, self.size), steps)
+        return Norms._make(None if norm is None else norm[: len(rho)] for norm in norms)
+
+    def keep(self, positions: Tensor) -> None:
+        self.size = planned_batch(len(positions), self.batch) if len(positions) else 0
+        self.iteration.keep(padded(positions, self.size))
+
+
 @dataclass(frozen=True)
 class Setup:
     """What is known of a problem before its first iteration."""

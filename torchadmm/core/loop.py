@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .hooks import FLUSH_SECONDS, SolveHook, flush
-from .iteration import Iteration, Setup
+from .iteration import Iteration, Norms, Setup
 from .outcome import Outcome, Status
 from .progress import IterationHook, Progress, Residuals, Suggestion, normalised
 from .settings import ADMM
@@ -102,10 +102,7 @@ class Loop:
 
     def _advance(self, steps: int, step_hooks: list[IterationHook]) -> None:
         for taken in [1] * steps if step_hooks or self.stack_hooks else [steps]:
-            norms = self.iteration.advance(self.rho, taken)
-            if self.setup.least_dual is not None:
-                norms = norms._replace(gradient_f=self.setup.least_dual[self.running])
-            self.residuals = (norms.pooled() if self.joint else norms).with_scales()
+            self.residuals = self._with_scales(self.iteration.advance(self.rho, taken))
             self.count += taken
             if self.stack_hooks:
                 self.stack.append((self.rho, self.residuals, time.time()))
@@ -117,6 +114,11 @@ class Loop:
                 self.flushed = time.time()
         if len(self.stack) * self.batch > STACK_LIMIT:
             self._hand_over_stack()
+
+    def _with_scales(self, norms: Norms) -> Residuals:
+        if self.setup.least_dual is not None:
+            norms = norms._replace(gradient_f=self.setup.least_dual[self.running])
+        return (norms.pooled() if self.joint else norms).with_scales()
 
     def _hand_over_stack(self) -> None:
         if self.stack:
@@ -152,8 +154,8 @@ class Loop:
         if self.joint and unsettled.any():
             # Samples whose codes are zero still count in the joint residuals.
             unsettled = self.status != Status.NON_FINITE
-        if not unsettled.all():
-            self._keep(unsettled.nonzero()[:, 0])
+        if len(positions := unsettled.nonzero()[:, 0]) < self.batch:
+            self._keep(positions)
 
     def _stop_finished_samples(self) -> None:
         now = self.residuals
@@ -168,9 +170,12 @@ class Loop:
         if self.setup.trusts is not None:
             going_on |= ~self.setup.trusts(self.rho, now)
         going_on &= finite
+        estimate = None
         if self.setup.gap is not None:
-            self._hold_back_distant(self.setup.gap, going_on, passed, (finite & ~going_on)[passed])
+            estimate = self._hold_back_distant(self.setup.gap, going_on, passed, (finite & ~going_on)[passed])
         finished, running = _parted(going_on)
+        if estimate is not None and len(running):
+            self._tighten(*estimate)
         if len(finished):
             self._hand_over_stack()
             samples = self.running.index_select(0, finished)
@@ -181,14 +186,19 @@ class Loop:
 
     def _hold_back_distant(
         self, gap: Callable[[Tensor], Tensor], going_on: Tensor, passed: Tensor, sound: Tensor
-    ) -> None:
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Returns the positions that were estimated, which of them are sound, and the estimates."""
         if self.on_cpu:  # Elsewhere, a needless estimate costs less than a wait.
             passed, sound = passed[sound], sound[sound]
         if not len(passed):
-            return
-        factor, now = gap(passed).to(self.rho.dtype), self.residuals.select(passed)
+            return None
+        factor = gap(passed).to(self.rho.dtype)
         going_on[passed] |= sound & ~(factor <= 1)
-        # The gap falls about as the residuals do, so ask again when they have fallen enough.
+        return passed, sound, factor
+
+    def _tighten(self, passed: Tensor, sound: Tensor, factor: Tensor) -> None:
+        """The gap falls about as the residuals do, so ask again when they have fallen enough."""
+        now = self.residuals.select(passed)
         reached = torch.maximum(now.primal / now.primal_scale, now.dual / now.dual_scale).nan_to_num(0.0)
         tighter = reached * (0.9 / factor).nan_to_num(0.5).clamp(0.2, 0.9)
         # A first failure is often that of a code which has just joined a working set, and soon settles.
@@ -205,6 +215,9 @@ class Loop:
 
     def _keep(self, positions: Tensor) -> None:
         self.iteration.keep(positions)
+        if not len(positions):
+            self.running = positions
+            return
         self.running = self.running.index_select(0, positions)
         self.rho, self.rtol = self.rho.index_select(0, positions), self.rtol.index_select(0, positions)
         self.residuals, self.retry = self.residuals.select(positions), self.retry.index_select(0, positions)
@@ -273,7 +286,8 @@ class Loop:
         )
 
     def _outcome(self) -> Outcome:
-        self._record(self.running, self.rho, self.residuals)
+        if len(self.running):
+            self._record(self.running, self.rho, self.residuals)
         status = self.status
         if not self.check_every:
             status = torch.where(status == Status.CONVERGED, Status.MAX_ITER, status)

@@ -55,7 +55,7 @@ class Stage:
 
     Attributes:
         method: `"admm"`, `"unrolled"`, or the name of a finish.
-        backend: `"torch"` or `"numba"`.
+        backend: `"torch"`, `"numba"` or `"triton"`.
         samples: How many entered it.
         iterations: The most that a sample ran in it.
         reason: Why it was chosen.

@@ -33,6 +33,9 @@ class Residuals(NamedTuple):
     z_step: Tensor
 
     def select(self, positions: Tensor) -> "Residuals":
+        """They are distinct, and in rising order."""
+        if len(positions) == len(self.primal):
+            return self
         return Residuals(*(norm.index_select(0, positions) for norm in self))
 
     def are_finite(self) -> Tensor:

@@ -22,7 +22,8 @@ class ADMM:
         relaxation: The over-relaxation α, between 0 and 2. One is plain ADMM.
         per_sample: Give each sample its own ρ and stop. `False` is one ρ and one stop for the batch.
         on_failure: What to do when a sample does not converge.
-        backend: `"torch"` runs on any device, `"numba"` on CPUs. `"auto"` picks the cheaper.
+        backend: `"torch"` runs on any device, `"numba"` on CPUs, and `"triton"` on CUDA. `"auto"` picks
+            the quickest.
         check_every: Iterations between stopping tests. `None` takes the problem's suggestion.
         verify: `False` stops a layer on the residuals alone, which says nothing sure about its objective.
         compile: Run the `torch` back end's iteration as one graph under `torch.compile`. Without a
@@ -37,7 +38,7 @@ class ADMM:
     relaxation: float = 1.8
     per_sample: bool = True
     on_failure: Literal["warn", "raise", "ignore"] = "warn"
-    backend: Literal["auto", "torch", "numba"] = "auto"
+    backend: Literal["auto", "torch", "numba", "triton"] = "auto"
     check_every: int | None = None
     verify: bool = True
     compile: bool = False
@@ -60,7 +61,7 @@ class ADMM:
         check_choice("compile", self.compile, (True, False))
         check_choice("verify", self.verify, (True, False))
         check_choice("on_failure", self.on_failure, ("warn", "raise", "ignore"))
-        check_choice("backend", self.backend, ("auto", "torch", "numba"))
+        check_choice("backend", self.backend, ("auto", "torch", "numba", "triton"))
 
     @property
     def _stops_early(self) -> bool:

@@ -29,7 +29,7 @@ from ..model.operators import per_sample
 from ..model.state import State
 from ..solving.backend import make_support_system
 from ..solving.settings import Settings
-from ..tensors.devices import precise_dtype
+from ..tensors.devices import is_on_host, precise_dtype
 
 DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
 # On the true support the solve is the only error, and sums such as λ's gradient magnify it.
@@ -61,7 +61,7 @@ def support_gradients(
 
     # A loss scaler must see the overflow that it is looking for.
     overflowed = ~upstream[0].flatten(1).sum(1).isfinite()
-    if overflowed.any():
+    if not is_on_host(overflowed) or overflowed.any():
         v.masked_fill_(system.take(per_sample(overflowed, codes)), torch.nan)
     report_backward(residual, (residual > rtol) & ~overflowed, rtol, settings)
 

@@ -176,7 +176,7 @@ class CodingProblem:
     def atom_energy(self) -> Tensor:
         """The mean squared norm of the atoms, or one if all are zero."""
         if self.rescaling is not None:
-            return self.dictionary.new_tensor(self.rescaling.usual_energy)
+            return self.dictionary.new_full((), self.rescaling.usual_energy)
         energy = self.dictionary.square().sum() / len(self.dictionary)
         return torch.where(energy > 0, energy, 1.0)
 
@@ -237,6 +237,13 @@ class CodingProblem:
     def pull(self, correlation: Tensor) -> Tensor:
         """How hard a correlation pulls a zero code away from zero; it moves when this exceeds λ."""
         return correlation if self.nonnegative else correlation.abs()
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
+        pull = self.pull(self.operator.analyze(self.signal))
+        pull = pull if self.allowed is None else pull.mul_(self.allowed)
+        axes = tuple(range(1, pull.ndim))
+        return pull.amax(axes), pull.sub_(self.lmbda).amax(axes)
 
     def residual(self, codes: Tensor, background: Tensor | None = None) -> Tensor:
         residual = self.masked(self.signal - self.operator.synthesize(codes))

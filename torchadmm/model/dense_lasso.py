@@ -38,6 +38,7 @@ class DenseLasso(NamedTuple):
     nonnegative: bool
     noise: float
     """A part of an atom that is shorter than this is the rounding error of an FFT."""
+    has_ridge: bool
     least: float = 0.0
     """The objective counts as at least this share of ‖s‖²/2."""
     is_subset: bool = False
@@ -72,8 +73,8 @@ class DenseLasso(NamedTuple):
         lengths = torch.where(live, lengths, 1.0)
         lmbda = lmbda.to(atoms.device)
         scaled = (atoms * (live / lengths)[:, None]).contiguous()
-        given = signal, observed, lmbda, problem.nonnegative, noise, SMALLEST_SHARE * problem.is_nnls
-        return cls(scaled, lengths, ridge / lengths**2, *given)
+        given = signal, observed, lmbda, problem.nonnegative, noise, problem.l2 > 0
+        return cls(scaled, lengths, ridge / lengths**2, *given, SMALLEST_SHARE * problem.is_nnls)
 
     @classmethod
     def of_each(cls, problem: CodingProblem, chosen: Tensor) -> "DenseLasso":
@@ -100,7 +101,7 @@ class DenseLasso(NamedTuple):
             lmbda = torch.zeros_like(lmbda)
         lengths, nonnegative = torch.threshold(energy, 0.0, 1.0).sqrt(), problem.nonnegative or bool(total)
         atoms *= lengths.reciprocal()[..., None]
-        return cls(atoms, lengths, ridge / lengths**2, signal, None, lmbda, nonnegative, 0.0)
+        return cls(atoms, lengths, ridge / lengths**2, signal, None, lmbda, nonnegative, 0.0, problem.l2 > 0)
 
     def select(self, rows: Tensor) -> "DenseLasso":
         observed = None if self.observed is None else self.observed[rows]
@@ -150,7 +151,7 @@ class DenseLasso(NamedTuple):
     def largest_support(self) -> int:
         """With room for the dependent atoms that a swap holds for a moment."""
         count, size = self.atoms.shape[-2:]
-        return count if self.ridge.any() else min(count, size + 8)
+        return count if self.has_ridge else min(count, size + 8)
 
 
 def _as_matrix(problem: CodingProblem) -> Tensor:

@@ -53,10 +53,15 @@ def crowding(filters: Tensor, geometry: Geometry) -> float:
     matrices = spectra.unflatten(0, (geometry.groups, -1)).movedim(3, 0).contiguous()
     probe = matrices[..., :1, :]
     for _ in range(CONV_ITERATIONS):
-        probe = F.normalize(probe, dim=-1, eps=1e-30)
+        probe = probe / _lengths(probe).clamp(min=1e-30)
         probe = (probe @ matrices.mH) @ matrices
-    peak = torch.linalg.vector_norm(probe, dim=-1).amax().nan_to_num(0.0)
+    peak = _lengths(probe).amax().nan_to_num(0.0)
     return MARGIN * float(peak) / math.prod(geometry.stride)
+
+
+def _lengths(rows: Tensor) -> Tensor:
+    """MPS has no norm of complex values."""
+    return torch.linalg.vector_norm(torch.view_as_real(rows), dim=(-2, -1))[..., None]
 
 
 def _matrix_product(atoms: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor], int]:

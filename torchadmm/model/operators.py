@@ -34,7 +34,8 @@ def per_sample(values: Tensor, like: Tensor) -> Tensor:
     return values.view(values.shape + (1,) * (like.ndim - 1))
 
 
-def _diagonalise(gram: Tensor) -> tuple[Tensor, Tensor]:
+def diagonalise(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """`eigh` within cuSOLVER's limits, so the result may lie on the host."""
     # A non-finite dictionary must reach the samples' status, not stop the eigensolver.
     matrices = torch.where(gram.isfinite(), gram, 0.0).reshape(-1, *gram.shape[-2:])
     batched = len(matrices) > 1 and gram.device.type != "cpu" and has_values(gram)
@@ -44,7 +45,7 @@ def _diagonalise(gram: Tensor) -> tuple[Tensor, Tensor]:
         products = vectors.mH @ vectors
         products.diagonal(dim1=1, dim2=2).sub_(1)
         values, vectors = (values, vectors) if products.abs().amax() < 1e-9 else _eigh(matrices.cpu())
-    return values.clamp(min=0).reshape(gram.shape[:-1]), vectors.reshape(gram.shape)
+    return values.reshape(gram.shape[:-1]), vectors.reshape(gram.shape)
 
 
 def _eigh(matrices: Tensor) -> tuple[Tensor, ...]:
@@ -86,11 +87,11 @@ class MatrixOperator:
         atoms = for_linear_algebra(self.dictionary)
         if atoms.shape[0] < atoms.shape[1]:
             span, triangle = torch.linalg.qr(atoms.T)
-            values, vectors = _diagonalise(triangle @ triangle.T)
+            values, vectors = diagonalise(triangle @ triangle.T)
             vectors = span @ vectors
         else:
-            values, vectors = _diagonalise(atoms.T @ atoms)
-        return moved_like(values, self.dictionary), moved_like(vectors, self.dictionary)
+            values, vectors = diagonalise(atoms.T @ atoms)
+        return moved_like(values.clamp(min=0), self.dictionary), moved_like(vectors, self.dictionary)
 
     def solve(self, signal: Tensor, shift: Tensor) -> Tensor:
         """(shift + G)⁻¹·signal, with one shift per sample."""
@@ -188,9 +189,9 @@ class ConvOperator:
         gram = self._gram_spectrum()
         if len(gram) == 1:
             return moved_like(gram[0].real.clamp(min=0), self.dictionary), None
-        values, vectors = _diagonalise(gram.movedim((0, 1), (-2, -1)))
+        values, vectors = diagonalise(gram.movedim((0, 1), (-2, -1)))
         return (
-            moved_like(values.movedim(-1, 0), self.dictionary).contiguous(),
+            moved_like(values.clamp(min=0).movedim(-1, 0), self.dictionary).contiguous(),
             for_mixing(moved_like(vectors.movedim((-2, -1), (0, 1)), self.dictionary)),
         )
 

@@ -64,8 +64,7 @@ def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | N
     if lmbda.shape[1] == 1 and problem.atom_lengths.amax() < TIDY * problem.atom_lengths.amin():
         return None
     lengths = (torch.linalg.vector_norm(atoms, dim=1, dtype=precise_dtype(atoms)) ** 2 + problem.l2).sqrt()
-    if lmbda.shape[1] == 1 and not lengths.amax() > TIDY * lengths.amin():
-        return None
+    are_unlike = (lengths.amax() > TIDY * lengths.amin()) | (lmbda.shape[1] > 1)
     lmbda = lmbda.transpose(0, 1).flatten(1)
     # The loss is never above that of no codes, so by Cauchy-Schwarz such an atom's codes are zero.
     largest = (
@@ -73,19 +72,23 @@ def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | N
     )
     off = lmbda.amin(1) > lengths * largest.flatten(1).norm(dim=1).nan_to_num(0.0, 0.0).amax()
     live, weights = (lengths > 0) & ~off, lower_median(lmbda) / lengths
-    if not live.any():
-        return None
-    boost = torch.ones_like(lengths)
-    if (weighted := live & (weights > 0) & weights.isfinite()).any():
-        # A code's own ρ is the common one over its squared scale. The best grows about like √λ, but a code
-        # with a much smaller λ needs it in proportion, to meet its condition in its own units.
-        ratio = weights[weighted].median() / weights
-        boost = torch.maximum(ratio**0.25, (ratio / 3).sqrt()).clamp(1 / COARSE_BOOST, most)
-    usual = lengths[live].median()
+    weighted = live & (weights > 0) & weights.isfinite()
+    usual_weight, usual = lower_median(
+        torch.stack([weights.where(weighted, torch.nan), lengths.where(live, torch.nan)])
+    )
+    # A code's own ρ is the common one over its squared scale. The best grows about like √λ, but a code
+    # with a much smaller λ needs it in proportion, to meet its condition in its own units.
+    ratio = usual_weight / weights
+    boost = torch.maximum(ratio**0.25, (ratio / 3).sqrt()).clamp(1 / COARSE_BOOST, most)
+    boost = boost.where(weighted.any(), 1.0).where(live, 0.0)
     scale = torch.where(live, boost * usual / lengths, 1.0)
-    if scale.amax() <= TIDY and scale.amin() >= 1 / TIDY:
-        if not (off & (lengths > 0)).any():
-            return None
-        scale = torch.ones_like(scale)
-    rescaling = Rescaling(float(usual.square()), int(live.sum()), float(boost[live].amax()))
-    return power_of_two(scale).masked_fill(off, 0.0), rescaling
+    is_tidy = ((scale <= TIDY) & (scale >= 1 / TIDY)).all()
+    is_needed = are_unlike & live.any() & (~is_tidy | (off & (lengths > 0)).any())
+    # One wait on an accelerator.
+    needed, energy, count, largest_boost = torch.stack(
+        [is_needed, usual**2, live.sum(), boost.amax()]
+    ).tolist()
+    if not needed:
+        return None
+    scale = power_of_two(scale.masked_fill(is_tidy, 1.0)).masked_fill(off, 0.0)
+    return scale, Rescaling(energy, int(count), largest_boost)

@@ -3,6 +3,7 @@
 import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -25,6 +26,7 @@ class Aim(enum.Enum):
     START = "codes that another method can start from"
     TRIAL = "an objective within rtol, if that comes soon"
     TOLERANCE = "an objective within rtol"
+    CLOSE = "an objective within rtol, and residuals small enough to leave the optimum's support"
     OPTIMUM = "the optimum, to rounding error"
 
 
@@ -70,6 +72,8 @@ class Goal(NamedTuple):
     """Whether to iterate in float64."""
     hooks: Sequence[IterationHook] = ()
     recording: Recording | None = None
+    remark: str = ""
+    """Why this is not on Triton, where that was asked for."""
 
     @property
     def rtol(self) -> float:
@@ -77,7 +81,7 @@ class Goal(NamedTuple):
         return self.settings.solver.rtol or ADMM.rtol
 
     def stage(self, method: str, problem: CodingProblem, iterations: int) -> Stage:
-        return Stage(method, self.backend, len(problem.signal), iterations, self.reason)
+        return Stage(method, self.backend, len(problem.signal), iterations, self.reason + self.remark)
 
 
 @dataclass(eq=False)
@@ -117,6 +121,10 @@ class Attempt:
         rho = torch.full_like(violation, torch.nan)
         outcome = Outcome(status, torch.zeros_like(status), rho, 0 * violation, violation)
         return cls.at(problem, codes, outcome, certified, stage)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        return bool(self.exact.all())
 
     def as_start(self) -> Start:
         return Start(self.codes, self.make_state)

@@ -14,10 +14,12 @@ from ..backends.torch.support_system import TorchSupportSystem
 from ..core.budget import Budget
 from ..core.outcome import warn_caller
 from ..core.settings import ADMM
+from ..kernels.failure import LaunchError, StartAgain, first_line
 from ..model.coding_problem import CodingProblem
 from ..model.dense_lasso import DenseLasso, Finished
 from ..tensors.devices import is_on_host, is_out_of_memory
 from .costs import iteration_work
+from .triton_backend import note_fault, uses_triton
 
 Value = TypeVar("Value")
 KERNELS = "torchadmm.backends.numba"
@@ -73,14 +75,18 @@ def numba_failure(error: Exception) -> str | None:
         in_kernels = in_kernels or module.startswith(KERNELS)
         in_numba = module.partition(".")[0] in ("numba", "llvmlite")
         if in_kernels and (in_numba or frame.f_code.co_name == "<module>") and not is_out_of_memory(error):
-            cause = f"{type(error).__name__}: {error}".strip().splitlines()[0]
-            return f"numba cannot be imported, or cannot compile the kernels ({cause})"
+            return f"numba cannot be imported, or cannot compile the kernels ({first_line(error)})"
     return None
 
 
 def or_on_torch(work: Callable[[], Value], solver: ADMM) -> Value:
-    """If numba fails, `work` runs again. `has_kernels` is false from then on."""
+    """If compiled code fails, `work` runs again. That code is not chosen from then on."""
     try:
+        return work()
+    except StartAgain:
+        return or_on_torch(work, solver)
+    except LaunchError as error:
+        note_fault(error.device, str(error))
         return work()
     except Exception as error:
         if (failure := numba_failure(error)) is None:
@@ -117,7 +123,15 @@ def make_support_system(problem: CodingProblem, codes: Tensor, solver: ADMM) -> 
             from ..backends.numba.support.compiled_system import CompiledSupportSystem
 
             return CompiledSupportSystem(problem, support)
-    return TorchSupportSystem.on_support(problem, codes)
+    return listed_system(problem, solver).on_support(problem, codes)
+
+
+def listed_system(problem: CodingProblem, solver: ADMM) -> type[TorchSupportSystem]:
+    if not uses_triton(problem, solver):
+        return TorchSupportSystem
+    from ..linalg.triton.support_system import FusedSupportSystem
+
+    return FusedSupportSystem
 
 
 def list_support(problem: CodingProblem, codes: Tensor, group: int) -> ListedDictionary:

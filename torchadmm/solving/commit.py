@@ -15,7 +15,7 @@ from .attempt import Attempt
 def commit(problem: CodingProblem, held: Attempt, samples: Tensor, attempt: Attempt) -> Attempt:
     """`attempt` is for these samples of the problem."""
     old, new = held.outcome, attempt.outcome
-    if not held.route and len(samples) == len(held.codes) and attempt.exact.all():
+    if not held.route and len(samples) == len(held.codes) and attempt.is_exact:
         # The first method has solved them all, which for a million small samples is quicker than merging.
         outcome = replace(
             new, rho=torch.where(new.rho.isnan(), old.rho, new.rho), n_iter=old.n_iter + new.n_iter

@@ -23,6 +23,7 @@ from .attempt import Aim
 from .backend import has_kernels
 from .costs import direct_work, periodic_work
 from .settings import Settings
+from .triton_backend import asks_for_triton, obstacle
 
 # The thresholds, each with the study in `scripts/studies/` that set it.
 
@@ -46,6 +47,12 @@ FEW_KINKED_CODES = 300_000
 LONG_FILTER = 1024
 # The torch back end runs the kernels' iterates, unless those cost this many times more. `benchmark.py wide`
 LOYALTY = 10.0
+# Triton's kernels multiply by themselves up to these sizes. They follow from registers and from a model of a
+# card's arithmetic beside its memory, and have not been timed.
+TILED_CHANNELS = 16
+TILED_FILTER = 512
+ONE_LAUNCH_RANK = 128
+ONE_LAUNCH_ATOMS = 1024
 
 SAMPLES_SEEN = 1024
 
@@ -65,6 +72,7 @@ OMP = Step("omp", Aim.TOLERANCE, "the layer's solver")
 WHOLE_ADMM = Step("admm", Aim.TOLERANCE, "to its tolerance")
 SHORT_ADMM = Step("admm", Aim.START, "to find the large codes", tries_float32=True)
 FIRST_ADMM = Step("admm", Aim.TOLERANCE, "to its tolerance", tries_float32=True)
+CLOSE_ADMM = Step("admm", Aim.CLOSE, "past its tolerance, in place of a finish")
 FLOAT32_ADMM = Step("admm", Aim.TRIAL, "to its tolerance", tries_float32=True)
 FLOAT64_ADMM = Step("admm", Aim.TOLERANCE, "for what is left")
 BACK_TO_ADMM = Step("admm", Aim.TOLERANCE, "for what the finish left")
@@ -93,6 +101,9 @@ OTHER_TERMS = Row("Other terms", (WHOLE_ADMM, NEWTON_RESCUE, PROXIMAL_RESCUE), W
 WATCHED_MATRIX = Row(
     "A watched matrix", (FIRST_ADMM, ACTIVE_SET), (FIRST_ADMM, ACTIVE_SET, NEWTON, ACTIVE_SET)
 )
+ONE_LAUNCH = Row(
+    "A small matrix on triton", (CLOSE_ADMM, RESCUE), (CLOSE_ADMM, ACTIVE_SET, NEWTON, ACTIVE_SET)
+)
 SPARSE_MATRIX = Row(
     "A matrix with small supports", (ACTIVE_SET, BACK_TO_ADMM, RESCUE), (ACTIVE_SET, NEWTON, ACTIVE_SET)
 )
@@ -113,6 +124,7 @@ TABLE = (
     OTHER_MATRIX_TERMS,
     OTHER_TERMS,
     WATCHED_MATRIX,
+    ONE_LAUNCH,
     SPARSE_MATRIX,
     MATRIX,
     COMPILED_CONVOLUTION,
@@ -129,23 +141,30 @@ class Route(NamedTuple):
     rescues: bool
     """Whether a sample goes on after ADMM has run out of iterations."""
     needs_optimum: bool
+    obstacle: str | None
+    """What keeps ADMM off Triton, where that was asked for."""
 
 
 def plan(problem: CodingProblem, settings: Settings, watched: bool, needs_optimum: bool) -> Route:
     kernels, solver = has_kernels(problem, settings.solver), settings.solver
-    row = _row(problem, settings, kernels, _came_to_see_admm(solver, watched))
+    asked = asks_for_triton(problem, solver)
+    hindrance = obstacle(problem, solver) if asked else None
+    fused, faint = asked and hindrance is None, _is_faint(problem, settings)
+    row = _row(problem, settings, kernels, fused and not faint, _came_to_see_admm(solver, watched))
+    iterating = "numba" if kernels and _kernels_iterate(problem, settings) else "torch"
     return Route(
         steps=row.to_optimum if needs_optimum else row.to_tolerance,
-        iterating_backend="numba" if kernels and _kernels_iterate(problem, settings) else "torch",
+        iterating_backend="triton" if fused else iterating,
         finishing_backend="numba" if kernels else "torch",
         # Weights and other terms make a matrix ill-conditioned too often for float32 to be the last word.
-        precise=_is_faint(problem, settings) or not (problem.grid or problem.is_plain_lasso),
+        precise=faint or not (problem.grid or problem.is_plain_lasso),
         rescues=(needs_optimum and problem.is_least_squares) or _runs_unattended(solver),
         needs_optimum=needs_optimum,
+        obstacle=hindrance,
     )
 
 
-def _row(problem: CodingProblem, settings: Settings, kernels: bool, watched: bool) -> Row:
+def _row(problem: CodingProblem, settings: Settings, kernels: bool, fused: bool, watched: bool) -> Row:
     if settings.nonzeros is not None:
         return PURSUIT
     if not settings.seeks_optimum or settings.exact is False or not has_values(problem.signal):
@@ -156,6 +175,8 @@ def _row(problem: CodingProblem, settings: Settings, kernels: bool, watched: boo
     if not problem.grid:
         if watched:
             return WATCHED_MATRIX
+        if fused and fits_one_launch(problem) and not problem.is_nnls:
+            return ONE_LAUNCH
         return SPARSE_MATRIX if _needs_no_start(problem, kernels) else MATRIX
     return COMPILED_CONVOLUTION if kernels and not watched else CONVOLUTION
 
@@ -233,6 +254,19 @@ def _kernels_iterate(problem: CodingProblem, settings: Settings) -> bool:
     return problem.is_plain_lasso or (not settings.unrolled and type(terms.regularizer) in served)
 
 
+def fits_one_launch(problem: CodingProblem) -> bool:
+    """Of a matrix. A mask adds an atom for each value."""
+    atoms, values = problem.dictionary.shape
+    atoms += 0 if problem.observed is None else values
+    return min(atoms, values) <= ONE_LAUNCH_RANK and atoms <= ONE_LAUNCH_ATOMS
+
+
+def fits_tiles(problem: CodingProblem) -> bool:
+    """Of a periodic convolution. Tiles overlap, so they add atomically."""
+    is_short = problem.signal.shape[1] <= TILED_CHANNELS and problem.dictionary[0].numel() <= TILED_FILTER
+    return is_short and not torch.are_deterministic_algorithms_enabled()
+
+
 def lists_codes(problem: CodingProblem, settings: Settings, solver: ADMM) -> bool:
     """Whether ADMM begins on a working set in torch. Iterates that were asked for must miss no code."""
     if not (settings.seeks_optimum and solver._verifies and solver.per_sample) or solver.compile:
@@ -275,7 +309,7 @@ def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> Periodic
     # Without a factorisation, steps may hardly settle on a kinked loss, a concave term or a background.
     terms = problem.terms
     is_hard = terms.loss.has_kink or bool(terms.regularizer.concavity or terms.background)
-    if solver.backend == "torch" or (solver._stops_early and is_hard):
+    if solver.backend in ("torch", "triton") or (solver._stops_early and is_hard):
         work /= LOYALTY
     if work < direct_work(problem):
         return form

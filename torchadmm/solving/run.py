@@ -16,7 +16,7 @@ from ..model.operators import per_sample
 from ..model.outliers import capped, reaches_cap
 from ..model.recognition import with_mask
 from ..model.state import State
-from ..tensors.devices import has_values, precise_dtype
+from ..tensors.devices import has_values, is_on_host, precise_dtype
 from .attempt import Aim, Attempt, Goal, Recording, Start
 from .backend import failures, or_on_torch
 from .commit import commit
@@ -92,7 +92,7 @@ def solve(
 def run(problem: CodingProblem, settings: Settings, route: Route, held: Attempt, start: Start) -> Attempt:
     """Go on from what is held. Methods begin at `start` until one of them has done better."""
     for step in route.steps:
-        if held.exact.all():
+        if is_on_host(held.exact) and held.is_exact:
             break
         samples = _entering(problem, held, step, route)
         if not len(samples):
@@ -104,13 +104,17 @@ def run(problem: CodingProblem, settings: Settings, route: Route, held: Attempt,
         attempt = METHODS[step.method](part, own_start, _goal(step, settings, route), budget)
         if attempt is not None:
             held = commit(problem, held, samples, attempt)
+            if len(samples) == len(problem.signal) and attempt.is_exact:
+                break
             start = held.as_start()
     return replace(held, codes=held.codes.contiguous())
 
 
 def _goal(step: Step, settings: Settings, route: Route) -> Goal:
     backend = route.iterating_backend if step.method in ITERATING else route.finishing_backend
-    return Goal(step.aim, step.reason, settings, backend, route.precise and not step.tries_float32)
+    precise = route.precise and not step.tries_float32
+    remark = f"; {route.obstacle}" if route.obstacle else ""
+    return Goal(step.aim, step.reason, settings, backend, precise, remark=remark)
 
 
 def _budget(
@@ -143,7 +147,8 @@ def _entering(problem: CodingProblem, held: Attempt, step: Step, route: Route) -
     if route.rescues:
         wanted |= status == Status.MAX_ITER
         # Free atoms that are nearly alike can drive ρ below what float32 bears.
-        if (broken := status == Status.NON_FINITE).any():
+        broken = status == Status.NON_FINITE
+        if not is_on_host(broken) or broken.any():
             wanted |= broken & _can_be_solved(problem, problem.signal.dtype)
     return (wanted & ~held.exact).nonzero()[:, 0]
 

@@ -16,7 +16,7 @@ from ..model.gap import MANY_CODES
 from ..model.recognition import with_mask
 from ..model.state import State
 from ..tensors.devices import precise_dtype
-from .attempt import Attempt
+from .attempt import Aim, Attempt
 from .route import plan
 from .run import run, solve
 from .settings import Settings
@@ -42,6 +42,7 @@ def settled_codes(
     given = settings.solver
     further = replace(settings, solver=ADMM(backend=given.backend, compile=given.compile))
     route = plan(part, further, watched=False, needs_optimum=True)
+    route = route._replace(steps=tuple(step for step in route.steps if step.aim is Aim.OPTIMUM))
     further = replace(further, solver=replace(further.solver, max_iter=_iterations(given, given.max_iter)))
     held = run(part, further, route, held, held.as_start())
     _own_up(~held.exact, len(codes), settings)

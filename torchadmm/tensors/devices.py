@@ -50,6 +50,11 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
+def has_embedding_bag(device: torch.device) -> bool:
+    """MPS lacks it in torch 2.8."""
+    return device.type != "mps"
+
+
 def precise_dtype(tensor: Tensor) -> torch.dtype:
     return torch.float64 if has_float64(tensor.device) else torch.float32
 
@@ -57,6 +62,14 @@ def precise_dtype(tensor: Tensor) -> torch.dtype:
 def for_linear_algebra(tensor: Tensor) -> Tensor:
     """In float64, and on the CPU if the device lacks that. Apple's GPUs lack most factorisations too."""
     return (tensor if has_float64(tensor.device) else tensor.cpu()).to(torch.float64)
+
+
+def cholesky_solve(right: Tensor, factor: Tensor) -> Tensor:
+    """Older versions of torch's own make the host wait for an accelerator."""
+    if factor.is_cpu:
+        return torch.cholesky_solve(right, factor)
+    halfway = torch.linalg.solve_triangular(factor, right, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, halfway, upper=True)
 
 
 def moved_like(values: Tensor, like: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from ...model.dense_lasso import (
     DenseLasso,
     Finished,
 )
+from ...tensors.devices import cholesky_solve
 
 # Values of gathered atoms that are held at once.
 BATCH_SIZE, ACCELERATOR_BATCH_SIZE = 1 << 22, 1 << 25
@@ -104,7 +105,7 @@ def _in_signal_space(atoms: Tensor, ridge: Tensor, target: Tensor) -> Tensor:
     eased = atoms / ridge
     gram = atoms.mT @ eased
     gram.diagonal(dim1=1, dim2=2).add_(1)
-    return target / ridge - eased @ torch.cholesky_solve(eased.mT @ target, torch.linalg.cholesky_ex(gram).L)
+    return target / ridge - eased @ cholesky_solve(eased.mT @ target, torch.linalg.cholesky_ex(gram).L)
 
 
 class _Batch:
@@ -115,7 +116,7 @@ class _Batch:
         self.x, self.lmbda = x, (lasso.lmbda / lasso.lengths).clamp(max=1e300).expand_as(x)
         self.size, self.sign = self.lasso.signal.norm(dim=1, keepdim=True), x.sign()
         self.steps = torch.zeros_like(self.size[:, 0])
-        self.is_regular = bool((lasso.ridge > REGULAR).all())
+        self.is_regular = lasso.has_ridge and bool((lasso.ridge > REGULAR).all())
 
     def _support(self, priority: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Its indices, whether each is more than padding, its atoms and their l2."""
@@ -178,7 +179,7 @@ class _Batch:
         if self.is_regular and most > atoms.shape[2]:
             newton = _in_signal_space(atoms, ridge[..., None], target)[..., 0]
         else:
-            newton = torch.cholesky_solve(target, _factor(atoms, ridge))[..., 0]
+            newton = cholesky_solve(target, _factor(atoms, ridge))[..., 0]
         move = torch.zeros_like(x).scatter_(1, index, newton * present)
         room = torch.where(has_kink & (move * sign < 0), (x / move).abs(), torch.inf)
         length = room.amin(1, keepdim=True).clamp(max=1)

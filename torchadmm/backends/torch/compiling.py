@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...kernels.failure import StartAgain, first_line
+from ...tensors.devices import is_out_of_memory
 from .blocks import iterate
 
 
@@ -18,19 +20,19 @@ class CompiledIterate:
         self.function: Callable[..., Tensor] = torch.compile(iterate, backend=backend)
 
     def __call__(self, *arguments: Any) -> Tensor:
-        from torch._dynamo.exc import BackendCompilerFailed
-        from torch._inductor.exc import GPUTooOldForTriton, TritonMissing
-
         try:
             with warnings.catch_warnings():  # The spectra's products stay as they are, which is no fault.
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
                 return self.function(*arguments)
-        except (BackendCompilerFailed, TritonMissing, GPUTooOldForTriton) as error:
-            # The graph is compiled whole before any of it runs.
-            cause = str(error).strip().splitlines()[0]
-            warnings.warn(f"compile=True has no effect, as torch.compile failed: {cause}", stacklevel=2)
+        except Exception as error:
+            if self.function is iterate or is_out_of_memory(error):
+                raise
+            warnings.warn(
+                f"compile=True has no effect, as torch.compile failed: {first_line(error)}", stacklevel=2
+            )
             self.function = iterate
-            return iterate(*arguments)
+            # A graph that fails as it runs may have overwritten a part of the iterate.
+            raise StartAgain from error
 
 
 compiled_iterate = cache(CompiledIterate)

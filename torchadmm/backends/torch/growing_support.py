@@ -38,14 +38,13 @@ class Atoms(NamedTuple):
         return cls(dictionary, l2, dictionary @ dictionary.T if pays else None)
 
     def blocks(self, batch: int, slots: int) -> Iterator[slice]:
-        """Of samples. Their work space is no larger than the dictionary and the codes."""
+        """Of samples. On a CPU their work space is no larger than the dictionary and the codes."""
         count, size = self.dictionary.shape
         each = 3 * count + slots * (slots + (size if self.gram is None else 0))
-        if self.dictionary.device.type == "cpu":
-            step = max(FEWEST_IN_BLOCK, CPU_BLOCK_SIZE // count)
-        else:
-            step = ACCELERATOR_BLOCK_SIZE // each
-        step = max(1, min(step, max(count * (size + batch), CPU_BLOCK_SIZE) // (2 * each)))
+        room = max(count * (size + batch), CPU_BLOCK_SIZE) // 2
+        step = max(1, min(max(FEWEST_IN_BLOCK, CPU_BLOCK_SIZE // count), room // each))
+        if not self.dictionary.is_cpu:
+            step = max(1, ACCELERATOR_BLOCK_SIZE // each)
         return (slice(first, first + step) for first in range(0, batch, step))
 
 
@@ -59,6 +58,7 @@ class GrowingSupport:
         self.used = like.new_zeros(batch, 0, dtype=torch.bool)
         # The samples come last, as a CPU is slow at sums along a short last axis.
         self._factors = like.new_zeros(slots, slots, batch)
+        self._zero = like.new_zeros(())
         self.chosen = like.new_zeros(batch, slots, like.shape[1]) if atoms.gram is None else None
 
     @property
@@ -96,13 +96,9 @@ class GrowingSupport:
 
         All are `(B, 1)`. Returns which samples got theirs, and in which slots.
         """
-        products, energy = self._products(atom)
-        along = self._times(products.T)
-        distance = energy + self.atoms.l2 - along.square().sum(0)[:, None]
         is_free, slot = (~self.used).to(torch.uint8).max(1, keepdim=True)
-        added = wanted & is_free.bool() & (distance > least * (energy + self.atoms.l2))
-        row = self._times_transposed(along).neg_().scatter_(0, slot.T, 1.0)
-        row *= torch.where(added, distance.rsqrt(), 0.0).T
+        added, nearest, scale = self._project(atom, wanted & is_free.bool(), least)
+        row = nearest.neg_().scatter_(0, slot.T, 1.0).mul_(scale)
         self.factor.scatter_add_(0, slot.T.expand(1, self.width, -1), row[None])
         self.index.scatter_(1, slot, torch.where(added, atom, self.index.gather(1, slot)))
         self.used.scatter_(1, slot, added | self.used.gather(1, slot))
@@ -110,6 +106,29 @@ class GrowingSupport:
             rows = torch.arange(len(slot), device=slot.device)
             self.chosen[rows, slot[:, 0]] = self.atoms.dictionary[self.index.gather(1, slot)[:, 0]]
         return added, slot
+
+    def append(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor]:
+        """`widen` and `add` in fewer operations, where no atom leaves and a sample that gets none has ended.
+
+        It does not keep `used`. Returns which samples got theirs, and the new row of R as `(width, B)`.
+        """
+        added, nearest, scale = self._project(atom, wanted, least)
+        self.index = torch.cat([self.index, atom], 1)
+        row = self.factor[-1]
+        row[:-1].addcmul_(nearest, scale, value=-1)
+        row[-1:] = scale
+        if self.chosen is not None:
+            self.chosen[:, self.width - 1] = self.atoms.dictionary[atom[:, 0]]
+        return added, row
+
+    def _project(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Who may take the atom, its nearest mixture of the others, and one over its distance from that."""
+        products, energy = self._products(atom)
+        energy = energy + self.atoms.l2 if self.atoms.l2 else energy
+        along = self._times(products)
+        distance = energy - along.square().sum(0)[:, None]
+        added = wanted & (distance > least * energy)
+        return added, self._times_transposed(along), distance.rsqrt_().where(added, self._zero).T
 
     def remove(self, slot: Tensor, wanted: Tensor) -> None:
         """A reflection gathers the slot's column of R in its own row, which is then cleared."""
@@ -141,14 +160,14 @@ class GrowingSupport:
         return signal if self.weights is None else signal * self.weights
 
     def _products(self, atom: Tensor) -> tuple[Tensor, Tensor]:
-        """With the atoms in the slots, and with itself."""
+        """With the atoms in the slots, as `(width, B)`, and with itself."""
         if (gram := self.atoms.gram) is not None:
-            return gram.take(atom * len(gram) + self.index), gram.diagonal()[atom]
+            return gram.take(self.index.T.add(atom.T, alpha=len(gram))), gram.diagonal()[atom]
         assert self.chosen is not None
         new = self.atoms.dictionary[atom[:, 0]]
         weighted = self._weighted(new)
         products = (self.chosen[:, : self.width] @ weighted[..., None])[..., 0]
-        return products, (new * weighted).sum(1, keepdim=True)
+        return products.T, (new * weighted).sum(1, keepdim=True)
 
 
 def largest(scores: Tensor) -> tuple[Tensor, Tensor]:

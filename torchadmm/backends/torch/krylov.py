@@ -29,17 +29,18 @@ class Equations(Protocol):
 
 
 def conjugate_residuals(
-    equations: Equations, target: Tensor, rtol: Tensor | float, max_iter: int
+    equations: Equations, target: Tensor, rtol: Tensor | float, max_iter: int, kind: "type[Search]"
 ) -> tuple[Tensor, Tensor, int]:
     """Returns the solution, each row's relative residual, and the number of steps."""
     scale = target.abs().amax(1, keepdim=True).clamp(min=torch.finfo(target.dtype).tiny)
-    search = _Search(equations, target / scale, rtol)
-    solution, size, initial = torch.zeros_like(target), search.size.clone(), search.size
+    search = kind(equations, (target / scale).contiguous(), rtol)
+    solution, initial = torch.zeros_like(target), search.size.clone()
+    size = torch.empty_like(initial)
     rows, steps = torch.arange(len(target), device=target.device), 0
     every = CHECK_EVERY if target.device.type == "cpu" else ACCELERATOR_CHECK_EVERY
     while steps < max_iter:
         if steps % every == 0:
-            if not len(running := search.running.nonzero()[:, 0]):
+            if not len(running := search.running_rows()):
                 break
             if steps % DROP_EVERY == 0 and len(running) <= RUNNING_SHARE * len(rows):
                 solution[rows], size[rows] = search.solution, search.size
@@ -51,7 +52,7 @@ def conjugate_residuals(
     return solution * scale, (size / initial).nan_to_num(0.0, math.inf).sqrt()[:, 0], steps
 
 
-class _Search:
+class Search:
     """`eased` is the preconditioned residual, `mapped` the direction's product, and `size` is ‖residual‖²."""
 
     def __init__(self, equations: Equations, target: Tensor, rtol: Tensor | float) -> None:
@@ -78,6 +79,9 @@ class _Search:
             eased.addcmul_(alpha, eased_move, value=-1)
         self.energy, self.size = energy, _inner(self.residual, self.residual)
         self.running = running & (self.size > self.wanted)
+
+    def running_rows(self) -> Tensor:
+        return self.running.nonzero()[:, 0]
 
     def keep(self, rows: Tensor) -> None:
         self.equations = self.equations.select(rows)

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.budget import CALL, PASS, PRODUCT, TRANSFORM
+from ...core.budget import PASS, PRODUCT, TRANSFORM, call_price
 from ...model.coding_problem import CodingProblem, take_samples
 from ...model.fft_products import PeriodicProducts, WrappedProducts
 from ...model.operators import LANES
@@ -22,8 +22,8 @@ from .blocks import CPU_BLOCK_SIZE, cut, sample_slices
 from .runs import Runs, run_and_cuts
 from .windows import Windows
 
-# The work of D and Dᵀ on a list: for the calls, and for each piece and each value of a code's filter.
-OVERHEAD = 100 * CALL
+# The work of D and Dᵀ on a list: its calls, and the work for each piece and each value of a code's filter.
+CALLS = 100
 PER_PIECE = 3 * PASS
 PER_VALUE = 0.3 * PASS
 # Off a CPU, each window and each filter is copied before they are multiplied.
@@ -62,7 +62,7 @@ def windows_work(problem: CodingProblem, width: int) -> float:
     per_value = PER_VALUE if problem.signal.device.type == "cpu" else PER_COPIED_VALUE
     per_code = PER_PIECE * math.prod(kernel[:-1]) * cuts + per_value * problem.dictionary[0].numel()
     copies = problem.signal.numel() * (4 + math.prod(kernel[1:]) / 2) + run * problem.dictionary.numel() / 2
-    return OVERHEAD + PASS * copies + len(problem.signal) * width * per_code
+    return CALLS * call_price(problem.signal.device) + PASS * copies + len(problem.signal) * width * per_code
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.iteration import Norms
+from ...core.iteration import Norms, leaving
 from ...model.coding_problem import CodingProblem, sum_per_sample
 from ...model.gap import Snapshot
 from ...model.operators import per_sample
@@ -197,8 +197,12 @@ class ListedIteration:
         """After a scan, so that the set holds all codes that violate their conditions."""
         if self.scanned < self.count:
             self._renew(with_all=True)
-        listed = self.listed
-        rows = self.z, listed.analyze(self.q), self.lmbda, listed.atoms, listed.synthesize(self.z), self.q
+        listed, z, q, lmbda = self.listed, self.z, self.q, self.lmbda
+        # A part of the batch needs windows of its own, which cost more than a few needless products.
+        if 2 * len(positions) <= len(z):
+            listed, z, q, lmbda = listed.select(positions), z[positions], q[positions], lmbda[positions]
+            positions = torch.arange(len(z), device=z.device)
+        rows = z, listed.analyze(q), lmbda, listed.atoms, listed.synthesize(z), q
         z, correlation, lmbda, atoms, rebuilt, q = (values[positions] for values in rows)
         return Snapshot(z, correlation, lmbda, atoms, rebuilt, q, listed.problem.select(positions))
 
@@ -206,11 +210,8 @@ class ListedIteration:
         return State(self.z, self.q, remainder=self.e, fill=self.fill)
 
     def keep(self, positions: Tensor) -> None:
-        staying = torch.zeros_like(self.running).index_fill_(0, positions, 1)
-        leaving = staying.argsort()[: len(staying) - len(positions)]
-        self.stopped.append(
-            (self.running[leaving], self.listed.select(leaving), self._rows().select(leaving))
-        )
+        gone = leaving(positions, len(self.running))
+        self.stopped.append((self.running[gone], self.listed.select(gone), self._rows().select(gone)))
         self.running, self.signal = self.running[positions], self.signal[positions]
         self.z, self.e, self.q, self.gq = (values[positions] for values in (self.z, self.e, self.q, self.gq))
         self.fill = None if self.fill is None else self.fill[positions]

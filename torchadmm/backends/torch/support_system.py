@@ -10,13 +10,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...core.budget import CALL, PASS, PRODUCT
+from ...core.budget import PASS, PRODUCT, call_price
 from ...model.background import smooth, stiffness
 from ...model.coding_problem import CodingProblem
 from ...model.curvature import GroupCurvature, concave_part, group_lmbda, group_size
-from ...model.operators import per_sample
-from ...tensors.devices import for_linear_algebra, moved_like
-from .krylov import conjugate_residuals
+from ...model.operators import diagonalise, per_sample
+from ...tensors.devices import cholesky_solve, for_linear_algebra, moved_like
+from .krylov import Search, conjugate_residuals
 from .listed import ListedDictionary
 
 # Values of Gram matrices, or of gathered atoms, that a direct solve holds at once.
@@ -29,6 +29,8 @@ FEWEST_STEPS = 100
 
 class TorchSupportSystem:
     """Its values are the rows of a `ListedDictionary`."""
+
+    search: type[Search] = Search
 
     def __init__(self, listed: ListedDictionary, x: Tensor) -> None:
         """The list may hold more than the support of its codes `x`."""
@@ -68,25 +70,31 @@ class TorchSupportSystem:
         self, curvature: Tensor | None, targets: list[Tensor], rtol: Tensor | float, max_iter: int
     ) -> tuple[list[Tensor], Tensor, int]:
         """The same by conjugate residuals, with the number of their steps."""
-        equations = _Equations(self, curvature)
+        equations = self.equations(curvature)
         target = _joined([targets[0] * self.free, *targets[1:]])
-        vector, residual, steps = conjugate_residuals(equations, target, rtol, max_iter)
+        vector, residual, steps = conjugate_residuals(equations, target, rtol, max_iter, self.search)
         return equations.parted(vector), residual, steps
 
+    def equations(self, curvature: Tensor | None) -> "SupportEquations":
+        return SupportEquations(self, curvature)
+
     @cached_property
-    def _sizes(self) -> Tensor:
-        return self.listed.present.sum(1)
+    def _by_size(self) -> tuple[Tensor, Tensor]:
+        """The supports' sizes on the host, the largest first, and their samples."""
+        sizes, order = self.listed.present.sum(1).sort(descending=True)
+        return sizes.cpu(), order
 
     def _shares_gram(self, curvature: Tensor | None) -> bool:
         """Whether the Gram matrix of all atoms serves every sample, and is cheaper than their own."""
-        entries = len(self.problem.dictionary) ** 2
-        return curvature is None and entries <= min(16 * DIRECT_BATCH_SIZE, int(self._sizes.square().sum()))
+        entries, sizes = len(self.problem.dictionary) ** 2, self._by_size[0]
+        return curvature is None and entries <= min(16 * DIRECT_BATCH_SIZE, int(sizes.square().sum()))
 
     def _steps_worth_factorising(self, curvature: Tensor | None) -> int:
-        (atoms, values), sizes = self.problem.dictionary.shape, self._sizes.float()
+        (atoms, values), sizes = self.problem.dictionary.shape, self._by_size[0].float()
         shared = self._shares_gram(curvature)
         gathering = 5 * PASS * sizes if shared else values * (3 * PASS + 3 * PRODUCT * sizes)
-        step = 30 * CALL + len(sizes) * atoms * (4 * PRODUCT * values + 12 * PASS) + PASS * atoms * values
+        step = len(sizes) * atoms * (4 * PRODUCT * values + 12 * PASS) + PASS * atoms * values
+        step += 30 * call_price(self.x.device)
         return int((sizes * gathering + PRODUCT * sizes**3).sum() / step)
 
     def _by_factorising(self, curvature: Tensor | None, target: Tensor) -> tuple[list[Tensor], Tensor]:
@@ -94,7 +102,7 @@ class TorchSupportSystem:
         solution, residual = torch.zeros_like(target), target.new_zeros(len(target))
         atoms = for_linear_algebra(self.problem.dictionary)
         shared = atoms @ atoms.T if self._shares_gram(curvature) else None
-        sizes, order = self._sizes.sort(descending=True)
+        sizes, order = self._by_size
         diagonal = torch.where(self.free > 0, self.ridge, self.problem.atom_energy)
         counts, first = sizes.tolist(), 0
         while first < len(counts) and counts[first]:
@@ -118,7 +126,7 @@ class TorchSupportSystem:
         return [solution], residual
 
 
-class _Equations:
+class SupportEquations:
     """For `conjugate_residuals`. A row holds the listed codes, and then any background."""
 
     def __init__(self, system: TorchSupportSystem, curvature: Tensor | None) -> None:
@@ -137,9 +145,9 @@ class _Equations:
             10 * torch.finfo(usual.dtype).eps * self.usual[:, None] * self.diagonal.amin().clamp(max=1)
         )
 
-    def select(self, rows: Tensor) -> "_Equations":
-        system = TorchSupportSystem(self.system.listed.select(rows), self.system.x[rows])
-        return _Equations(system, None if self.curvature is None else self.curvature[rows])
+    def select(self, rows: Tensor) -> "SupportEquations":
+        system = type(self.system)(self.system.listed.select(rows), self.system.x[rows])
+        return system.equations(None if self.curvature is None else self.curvature[rows])
 
     def parted(self, vector: Tensor) -> list[Tensor]:
         width = self.system.free.shape[1]
@@ -177,10 +185,14 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 def _solve_each(gram: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     factor, failed = torch.linalg.cholesky_ex(gram)
-    values = torch.cholesky_solve(right, factor)
+    values = cholesky_solve(right, factor)
     cutoff = torch.finfo(gram.dtype).eps ** 0.7
     pivots = factor.diagonal(dim1=1, dim2=2).square() / gram.diagonal(dim1=1, dim2=2)
     singular = (failed != 0) | ~(pivots.amin(1) > cutoff)
     if singular.any():
-        values[singular] = torch.linalg.pinv(gram[singular], rtol=cutoff, hermitian=True) @ right[singular]
+        spectrum, vectors = (part.to(gram.device) for part in diagonalise(gram[singular]))
+        inverse = torch.where(
+            spectrum.abs() > cutoff * spectrum.abs().amax(1, keepdim=True), 1 / spectrum, 0.0
+        )
+        values[singular] = vectors @ (inverse[..., None] * (vectors.mT @ right[singular]))
     return values, ((gram @ values - right).norm(dim=(1, 2)) / right.norm(dim=(1, 2))).nan_to_num(0.0)

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...core.iteration import Norms
+from ...core.iteration import Norms, leaving
 from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem, take_samples
 from ...model.gap import Snapshot
@@ -115,8 +115,7 @@ class TorchIteration:
         return norms
 
     def keep(self, positions: Tensor) -> None:
-        staying = torch.zeros_like(self.rho).index_fill_(0, positions, 1)
-        self._write_back(staying.argsort()[: len(staying) - len(positions)])
+        self._write_back(leaving(positions, len(self.rho)))
         self.running = positions if self.running is None else self.running[positions]
         self.blocks = [block.select(positions) for block in self.blocks]
         self.rho, self.signal = self.rho[positions], self.signal[positions]

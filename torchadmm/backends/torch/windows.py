@@ -12,6 +12,8 @@ from torch import Tensor
 
 from ...model.coding_problem import CodingProblem
 
+ROW_PRODUCTS = "_embedding_bag_per_sample_weights_backward"
+
 
 class Windows:
     """It holds indices alone, so it serves every precision. The atom after the last one is zero."""
@@ -32,10 +34,10 @@ class Windows:
         return table.flatten(1)
 
     def analyze(self, table: Tensor, signal: Tensor) -> Tensor:
-        if signal.device.type != "cpu":
+        # Torch's one product of chosen rows that copies neither of them is three times as fast, but private.
+        row_products = getattr(torch.ops.aten, ROW_PRODUCTS, None)
+        if signal.device.type != "cpu" or row_products is None:
             return self.under(signal).mul_(F.embedding(self.atoms.view(self.shape), table)).sum(2)
-        # Torch's one product of chosen rows that copies neither of them. It is three times as fast.
-        row_products = torch.ops.aten._embedding_bag_per_sample_weights_backward
         products = row_products(self._all(signal), table, self.atoms, self.starts, self.starts, 0)
         return products.view(self.shape)
 

@@ -11,9 +11,10 @@ from torch import Tensor
 from ...backends.torch.listed_iteration import ListedIteration
 from ...backends.torch.torch_iteration import TorchIteration
 from ...core.budget import Budget
-from ...core.iteration import Iteration, Setup
+from ...core.iteration import Iteration, PaddedBatch, Setup, padded, planned_batch
 from ...core.loop import Loop
 from ...core.outcome import Stage, Status
+from ...core.penalty import ResidualBalancing
 from ...core.progress import Residuals, Suggestion
 from ...core.settings import ADMM
 from ...model.background import centred
@@ -27,10 +28,11 @@ from ...model.units import least_rho
 from ...tensors.devices import is_on_host, precise_dtype
 from ..attempt import Aim, Attempt, Goal, Start
 from ..costs import TYPICAL_ITERATIONS
-from ..route import HANDOVER_RTOL, lists_codes
+from ..route import HANDOVER_RTOL, fits_one_launch, fits_tiles, lists_codes
 from ..steps.splitting import SplittingIteration, first_pull
 from ..steps.suggest import suggest
 from ..steps.switching import SwitchingIteration
+from ..triton_backend import obstacle
 from .exactness import share_of_objective
 
 # A visit to the loop costs as much as several of BPDN's iterations, and measuring the residuals as one.
@@ -38,6 +40,10 @@ PERIOD, CHECK_EVERY = 10, 5
 # The paper updates CBPDN's ρ at every iteration. The default starts close enough to do with less.
 STEERED_PERIOD = 5
 SNAPSHOT_SIZE = 1 << 22
+ACCELERATOR_SNAPSHOT_SIZE = 1 << 25
+# In place of a finish, residuals go down to this share of `rtol`, as far as float32 allows.
+CLOSE_SHARE = 0.01
+CLOSEST_RTOL = 1e-5
 MOST_RHO = 1e5
 # The dual variable vanishes where a constraint on the codes is idle, so its scale is at least this share of
 # its start.
@@ -69,6 +75,8 @@ def admm(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Atte
         # A vertex is not reached by waiting, and its finish needs only a rough start.
         trial = TYPICAL_ITERATIONS if has_vertex(given) else 3 * TYPICAL_ITERATIONS
         solver = replace(solver, max_iter=min(solver.max_iter, trial))
+    if goal.aim is Aim.CLOSE:
+        solver = replace(solver, rtol=min(solver.rtol, max(CLOSE_SHARE * solver.rtol, CLOSEST_RTOL)))
     if goal.aim is not Aim.START:
         attempt = iterate(given, start.make_state(), goal, solver, verify=True)
         if goal.aim is Aim.TRIAL:  # That verdict needs the whole budget.
@@ -101,12 +109,15 @@ def iterate(given: CodingProblem, init: State | None, goal: Goal, solver: ADMM, 
     problem = given if may_read and usable.all() else given.without_unusable(usable)
     problem, level = centred(problem.to(precise_dtype(given.signal)) if goal.precise else problem)
     init = init and init.fitted_to(problem).shifted(-level)
+    if goal.backend == "triton" and (hindrance := obstacle(problem, solver)):
+        goal = goal._replace(backend="torch", remark=f"; {hindrance}")
     iteration = _make_iteration(problem, init, goal, solver)
     began_on_working_set = getattr(iteration, "has_working_set", False)
     setup, zero = _setup(problem, solver, iteration, usable)
-    estimate = GapEstimate(problem, solver.rtol) if verify and solver._verifies else None
+    estimate = GapEstimate(problem, goal.rtol) if verify and solver._verifies else None
     gap = partial(_gap, estimate, iteration) if estimate and solver.per_sample else None
-    loop = Loop(iteration, replace(setup, warm_rho=None if init is None else init.rho, gap=gap), solver)
+    setup = replace(setup, warm_rho=None if init is None else init.rho, gap=gap)
+    loop = _make_loop(problem, iteration, setup, solver, goal)
     outcome = loop.run(goal.hooks, None if recording is None else recording.schedule)
 
     codes, rho, broken = iteration.codes(), outcome.rho, outcome.status == Status.NON_FINITE
@@ -129,7 +140,7 @@ def iterate(given: CodingProblem, init: State | None, goal: Goal, solver: ADMM, 
     if began_on_working_set:
         kept = getattr(iteration, "has_working_set", False)
         reason += "; on a working set" if kept else "; the codes were too dense for a working set"
-    route = (Stage("admm", iteration.backend, len(codes), loop.count, reason),)
+    route = (Stage("admm", iteration.backend, len(codes), loop.count, reason + goal.remark),)
     result = Attempt(codes, outcome, lambda: state().shifted(level), zero & usable, route)
     if problem.terms.background and (background := state().background) is not None:
         result.background = (background + level).masked_fill_(per_sample(broken, background), math.nan)
@@ -145,6 +156,8 @@ def _make_iteration(problem: CodingProblem, init: State | None, goal: Goal, solv
     """The working set fills the recording's tape from a cold start. Other iterations leave it empty."""
     if not problem.is_plain_lasso or problem.geometry is not None:
         return SplittingIteration(problem, goal.settings, solver, goal.backend, init)
+    if goal.backend == "triton":
+        return _fused_iteration(problem, solver.relaxation, init)
     if goal.backend == "torch" and lists_codes(problem, goal.settings, solver):
         return SwitchingIteration(problem, solver, ListedIteration(problem, solver.relaxation, init))
     if goal.backend == "torch":
@@ -159,6 +172,36 @@ def _make_iteration(problem: CodingProblem, init: State | None, goal: Goal, solv
         return WorkingSetIteration(problem, solver.relaxation, init, 0.0, goal.recording.tape)
     sparse = WorkingSetIteration(problem, solver.relaxation, init, solver.rtol)
     return sparse if solver.backend == "numba" else SwitchingIteration(problem, solver, sparse)
+
+
+def _fused_iteration(problem: CodingProblem, relaxation: float, init: State | None) -> CodingIteration:
+    from ...admm.steps.triton.convolution import TiledConvolution, TransformedConvolution
+    from ...admm.steps.triton.matrix import LargeMatrix, SmallMatrix
+
+    if problem.grid:
+        return (TiledConvolution if fits_tiles(problem) else TransformedConvolution)(
+            problem, relaxation, init
+        )
+    return (SmallMatrix if fits_one_launch(problem) else LargeMatrix)(problem, relaxation, init)
+
+
+def _make_loop(problem: CodingProblem, iteration: Iteration, setup: Setup, solver: ADMM, goal: Goal) -> Loop:
+    if not getattr(iteration, "masks_finished_samples", False) and problem.grid and not problem.signal.is_cpu:
+        iteration = PaddedBatch(iteration, len(problem.signal))
+    if goal.backend != "triton":
+        return Loop(iteration, setup, solver)
+    from ...admm.steps.triton.balancing import with_fused_policy
+    from ...admm.steps.triton.matrix import SmallMatrix, UnattendedLoop
+
+    is_default = solver.penalty == ResidualBalancing() and solver.rho is None and solver.per_sample
+    is_seen = goal.hooks or goal.recording is not None
+    if (
+        isinstance(iteration, SmallMatrix)
+        and is_default
+        and not (is_seen or solver.atol or solver.check_every)
+    ):
+        return UnattendedLoop(iteration, setup, solver)
+    return Loop(iteration, setup, with_fused_policy(solver))
 
 
 def _setup(problem: CodingProblem, solver: ADMM, iteration: Any, usable: Tensor) -> tuple[Setup, Tensor]:
@@ -203,8 +246,12 @@ def _pace(problem: CodingProblem, solver: ADMM) -> tuple[int, int]:
 
 
 def _gap(estimate: GapEstimate, iteration: CodingIteration, positions: Tensor) -> Tensor:
-    parts = positions.split(max(1, SNAPSHOT_SIZE // estimate.problem.codes_per_sample))
-    return torch.cat([estimate.tolerances(iteration.snapshot(part)) for part in parts])
+    count, size = len(positions), SNAPSHOT_SIZE if positions.is_cpu else ACCELERATOR_SNAPSHOT_SIZE
+    if estimate.problem.grid and not positions.is_cpu:
+        positions = padded(positions, planned_batch(count, len(estimate.problem.signal)))
+    parts = positions.split(max(1, size // estimate.problem.codes_per_sample))
+    factors = [estimate.tolerances(iteration.snapshot(part)) for part in parts]
+    return (torch.cat(factors) if len(factors) > 1 else factors[0])[:count]
 
 
 def _confirm_jointly(estimate: GapEstimate, state: State, status: Tensor, stopped: Tensor) -> None:

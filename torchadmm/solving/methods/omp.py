@@ -56,30 +56,41 @@ def _pursue(problem: CodingProblem, support: GrowingSupport, lengths: Tensor) ->
     """The codes on the support, and how many atoms each sample took in."""
     eps, weights, atoms = torch.finfo(lengths.dtype).eps, support.weights, problem.dictionary
     energy = lengths.square()[None] if weights is None else weights @ atoms.square().T
-    lengths = (energy + problem.l2).sqrt().expand(len(problem.signal), -1)
-    per_length = torch.where(energy > 0, (energy + problem.l2).rsqrt(), 0.0)
+    whole = energy + problem.l2
+    lengths, per_length = (
+        whole.sqrt().expand(len(problem.signal), -1),
+        whole.rsqrt().masked_fill_(energy == 0, 0.0),
+    )
     # In units of each signal's peak, so that no square overflows.
     peak = problem.signal.abs().amax(1, keepdim=True).clamp(min=torch.finfo(lengths.dtype).tiny)
     signal = problem.signal / peak
     first = problem.weighted(signal) @ atoms.T
     size = (problem.weighted(signal) * signal).sum(1, keepdim=True).sqrt()
 
-    x, first_scores = first[:, :0], first * per_length
-    running, steps = torch.ones_like(size, dtype=torch.bool), torch.zeros_like(size, dtype=torch.long)
+    x, first_scores, noise = first[:, :0], first * per_length, ROUNDING * eps * size
+    running, taken = torch.ones_like(size, dtype=torch.bool), []
     for step in range(support.slots * (STEPS_PER_CODE if problem.nonnegative else 1)):
         scores = support.correlate(x) if step else torch.zeros_like(first)
         torch.addcmul(first_scores, scores, per_length, value=-1, out=scores)
-        best, atom = largest(support.without_members(scores if problem.nonnegative else scores.abs_()))
-        mass = size + (x.abs() * lengths.gather(1, support.index)).sum(1, keepdim=True)
-        support.widen()
-        running = support.add(atom, running & (best > ROUNDING * eps * mass), DEPENDENT * eps)[0]
-        fit, x = partial(_fit, support, first), support.fitted(x)
-        steps += running
-        x = _stay_positive(support, x, fit) if problem.nonnegative else fit()
+        if problem.nonnegative:
+            support.without_members(scores)
+        else:
+            scores.abs_().scatter_(1, support.index, 0.0)
+        best, atom = largest(scores)
+        mass = torch.linalg.vector_norm(x * lengths.gather(1, support.index), 1, 1, keepdim=True)
+        wanted = running & (best.sub_(mass, alpha=ROUNDING * eps) > noise)
+        if problem.nonnegative:
+            support.widen()
+            running = support.add(atom, wanted, DEPENDENT * eps)[0]
+            x = _stay_positive(support, support.fitted(x), partial(_fit, support, first))
+        else:  # The fit is RᵀR·Dᵀs, to which the new row of R adds a term.
+            running, row = support.append(atom, wanted, DEPENDENT * eps)
+            x = support.fitted(x).addcmul_(row.T, (row * first.gather(1, support.index).T).sum(0)[:, None])
+        taken.append(running)
         # A device would have to wait to be asked, which only the open count of non-negative steps is worth.
         if (is_on_host(x) or (problem.nonnegative and not x.is_meta)) and not running.any():
             break
-    return x * peak, steps[:, 0]
+    return x * peak, torch.cat(taken, 1).sum(1)
 
 
 def _fit(support: GrowingSupport, first: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from ...model.objective import objective
 from ...model.state import State
 from ...tensors.devices import precise_dtype
 from ..attempt import Attempt, Goal
+from ..backend import listed_system
 from .exactness import allowed_violation, share_of_objective
 
 ROUNDS = 40
@@ -51,13 +52,13 @@ def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps
     scanned = precise if goal.precise or problem.is_nnls else working
     scanned = scanned if problem.is_lasso else replace(scanned, lmbda=group_lmbda(scanned))
     allowed = allowed_violation(precise, dtype, goal.rtol)[:, None]
-    point, steps = _Point(precise, start), 0
+    point, steps, kind = _Point(precise, start), 0, listed_system(working, goal.settings.solver)
     for scan in range(SCANS + 1):
         point.renew_list(scanned)
         worst = point.conditions().worst
         if scan == SCANS or steps >= most_steps or (worst <= allowed).all():
             break
-        steps += point.settle(working.signal.dtype, allowed, most_steps - steps)
+        steps += point.settle(working.signal.dtype, kind, allowed, most_steps - steps)
 
     certified, codes = (worst <= allowed)[:, 0], point.listed.dense(point.x.to(dtype))
     relative = worst[:, 0] / precise.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
@@ -106,7 +107,9 @@ class _Point:
         worst = torch.stack([values.flatten(1).abs().amax(1) for values in slopes]).amax(0)
         return Conditions(misfit, slopes, worst[:, None])
 
-    def settle(self, dtype: torch.dtype, allowed: Tensor, most_steps: int) -> int:
+    def settle(
+        self, dtype: torch.dtype, kind: type[TorchSupportSystem], allowed: Tensor, most_steps: int
+    ) -> int:
         """With linear solves in `dtype`. Returns their steps."""
         problem, coarse, steps = self.problem, self.listed.to(dtype), 0
         kinked, steady = (self.lmbda > 0) | problem.nonnegative, torch.zeros_like(allowed, dtype=torch.bool)
@@ -122,7 +125,7 @@ class _Point:
             rtol = torch.where(steady & ~entering.any(1, keepdim=True), wanted, ROUGHEST)[:, 0]
             scale = torch.where(going_on, 1 / worst, 0.0)
             targets = [(values.flatten(1) * scale).view_as(values).to(dtype) for values in slopes]
-            curvature, system = loss_curvature(problem, misfit), TorchSupportSystem(coarse, self.x)
+            curvature, system = loss_curvature(problem, misfit), kind(coarse, self.x)
             curvature = None if curvature is None else curvature.to(dtype)
             moves, _, taken = system.iterate(curvature, targets, rtol.to(dtype), most_steps - steps)
 

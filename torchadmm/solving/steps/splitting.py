@@ -70,7 +70,8 @@ class SplittingIteration:
         self.solver, self.patience = solver, Patience(problem, solver)
         self.part, self.alpha = replace(problem, memo=problem.memo or Memo()), relaxation(problem, solver)
         self.units = units_for(self.part, settings)
-        self.splitting: Any = make_splitting(self.part, self.units, solver)
+        self.is_fused = backend == "triton"
+        self.splitting: Any = self._make_splitting()
         self.carry = tuple(_channels_last(problem, values) for values in self.splitting.start(init))
         self.running = torch.arange(len(problem.signal), device=problem.signal.device)
         self.stopped: State | None = None
@@ -82,8 +83,18 @@ class SplittingIteration:
         may_diverge = isinstance(self.splitting, DirectStep) and settings.seeks_optimum
         self.caution = Caution(problem.signal) if may_diverge and solver._stops_early else None
 
+    def _make_splitting(self) -> ProjectedStep | DirectStep:
+        splitting = make_splitting(self.part, self.units, self.solver)
+        if not (self.is_fused and isinstance(splitting, DirectStep)):
+            return splitting
+        from ...admm.steps.triton.linearised import FusedDirectStep
+
+        return FusedDirectStep(splitting)
+
     @property
     def backend(self) -> str:
+        if self.is_fused:
+            return "triton"
         return "torch" if self.sparse is None else self.sparse.backend
 
     @property
@@ -99,9 +110,7 @@ class SplittingIteration:
         self.halpern = self._halpern()
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        pull = self.part.pull(self.splitting.operator.analyze(self.part.signal))
-        axes = tuple(range(1, self.part.signal.ndim))
-        return pull.amax(axes), (pull - self.part.lmbda).amax(axes)
+        return self.part.correlation_peaks()
 
     def _working_set(self, init: State | None, backend: str) -> Any:
         assert self.units is not None
@@ -189,7 +198,7 @@ class SplittingIteration:
             if helper is not None:
                 helper.keep(positions)
         if len(positions):
-            self.splitting = make_splitting(self.part, self.units, self.solver)
+            self.splitting = self._make_splitting()
             if self.caution is not None:
                 self.splitting.widen(self.caution.factor)
 

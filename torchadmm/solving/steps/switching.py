@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...backends.torch.listed_iteration import ListedIteration
 from ...backends.torch.torch_iteration import TorchIteration
-from ...core.budget import CALL
+from ...core.budget import call_price
 from ...core.iteration import Norms
 from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem
@@ -26,7 +26,7 @@ PATIENCE = 3.0
 # The set is at its largest in the first iterations. A long solve makes up for so much extra cost there.
 EARLY_STEPS = 30
 EARLY_ALLOWANCE = 1.7
-DENSE_OVERHEAD = 20 * CALL
+DENSE_CALLS = 20
 
 
 class Patience:
@@ -35,12 +35,13 @@ class Patience:
     def __init__(self, problem: CodingProblem, solver: ADMM) -> None:
         self.max_iter, self.count, self.loss = solver.max_iter, 0, 0.0
         self.dense_cost = problem.codes_per_sample * DENSE_PER_CODE * problem.signal.element_size() / 4
+        self.overhead = DENSE_CALLS * call_price(problem.signal.device)
 
     def note(self, cost: float, samples: int) -> None:
         self.count += 1
         early = self.count <= EARLY_STEPS < self.max_iter / 2
         allowed = EARLY_ALLOWANCE if early else 1.0
-        self.loss = max(0.0, self.loss + cost / (samples * self.dense_cost + DENSE_OVERHEAD) - allowed)
+        self.loss = max(0.0, self.loss + cost / (samples * self.dense_cost + self.overhead) - allowed)
 
     @property
     def is_spent(self) -> bool:

@@ -1,0 +1,81 @@
+"""On a card where the kernels fail, there is one warning, and torch's results."""
+
+import sys
+import warnings
+
+import pytest
+import torch
+from helpers import atoms, layer_of, randn
+from triton_cases import DEVICE
+
+import torchadmm as ta
+from torchadmm.admm.steps.triton.code_kernels import update_tiles
+from torchadmm.solving import triton_backend
+
+
+@pytest.fixture
+def new_card(monkeypatch):
+    monkeypatch.setattr(triton_backend, "faults", {})
+
+
+def solved(backend):
+    layer = layer_of(atoms(3, 1, 3).float().to(DEVICE), 0.5, solver=ta.ADMM(backend=backend))
+    return layer.solve(randn(2, 1, 20).float().to(DEVICE))
+
+
+def assert_falls_back(cause):
+    with pytest.warns(RuntimeWarning, match=f"Triton kernels do not work.*{cause}") as caught:
+        first = solved("triton")
+    with warnings.catch_warnings(action="error"):
+        second = solved("triton")
+    assert len(caught) == 1 and caught[0].filename == __file__
+    for solution in (first, second):
+        assert solution.backend == "torch" and "Triton failed" in solution.route[0].reason
+        assert torch.equal(solution.codes, solved("torch").codes)
+
+
+class NoCompiler:
+    def __getitem__(self, grid):
+        raise RuntimeError("Failed to find C compiler.\nPlease specify one.")
+
+
+def test_a_missing_compiler(new_card, monkeypatch):
+    monkeypatch.setattr(update_tiles, "function", NoCompiler())
+    assert_falls_back("Failed to find C compiler")
+
+
+def test_a_missing_triton(new_card, monkeypatch):
+    monkeypatch.setitem(sys.modules, "torchadmm.admm.steps.triton.probe", None)
+    assert_falls_back("ModuleNotFoundError")
+
+
+def test_a_kernel_that_is_slightly_wrong(new_card, monkeypatch):
+    launch = update_tiles.launch
+
+    def skewed(items, copies, t, *others, **constants):
+        launch(items, copies, t, *others, **constants)
+        t.mul_(1.001)
+
+    monkeypatch.setattr(update_tiles, "launch", skewed)
+    assert_falls_back("CBPDN's iteration differs from torch's")
+
+
+def test_a_kernel_that_fails_after_the_trial(monkeypatch):
+    monkeypatch.setattr(triton_backend, "faults", dict(triton_backend.faults))
+    monkeypatch.setattr(update_tiles, "function", NoCompiler())
+    assert_falls_back("the kernel update_tiles raised RuntimeError")
+
+
+def test_kernels_that_claim_small_residuals_cannot_make_a_solve_converge(monkeypatch):
+    """Their codes stay far off here, so only the test in torch can tell."""
+    launch = update_tiles.launch
+
+    def skewed(items, copies, t, *others, **constants):
+        launch(items, copies, t, *others, **constants)
+        t.mul_(0.8)
+
+    monkeypatch.setattr(update_tiles, "launch", skewed)
+    solver = ta.ADMM(backend="triton", rtol=0.3, max_iter=20, on_failure="ignore")
+    layer = layer_of(atoms(3, 1, 3).float().to(DEVICE), 0.05, solver=solver, exact=False)
+    signal = randn(2, 1, 20).float().to(DEVICE)
+    assert not layer.solve(signal).converged.any()

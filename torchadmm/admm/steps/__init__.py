@@ -1,0 +1,1 @@
+"""The arithmetic of one ADMM iteration, in each of its forms."""

@@ -1,0 +1,1 @@
+"""What compiles, caches and launches kernels. It knows no method."""

@@ -1,0 +1,1 @@
+"""Linear systems and products on a support."""
