@@ -12,6 +12,7 @@ import torch
 from benchmarks import (
     denoising,
     few_steps,
+    gpu,
     gradients,
     kernels,
     lasso,
@@ -62,6 +63,7 @@ CPU_ONLY = {
     "encode": pictures.encode,
     "compact": pictures.compact,
 }
+GPU_ONLY = {"gpu": gpu.gpu}
 
 
 def _measure(section: Callable[[Run], None], run: Run) -> None:
@@ -70,7 +72,7 @@ def _measure(section: Callable[[Run], None], run: Run) -> None:
 
 
 def main() -> None:
-    sections = ANY_DEVICE | CPU_ONLY
+    sections = ANY_DEVICE | CPU_ONLY | GPU_ONLY
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)} (default: all)"
@@ -91,7 +93,7 @@ def main() -> None:
         f"{package} {version(package)}" for package in ("torch", "numba", "sporco", "spams-bin")
     )
     print(f"{name}, {torch.get_num_threads()} threads; {packages}")
-    for section in arguments.sections or (sections if run.device.type == "cpu" else ANY_DEVICE):
+    for section in arguments.sections or ANY_DEVICE | (CPU_ONLY if run.device.type == "cpu" else GPU_ONLY):
         print(f"\n## {section}", flush=True)
         before = cpu_ticks()
         # In a process of its own, so that no section meets what an earlier one has loaded.

@@ -1,10 +1,13 @@
 """Operations and waits on the tests' pretend GPU. On a real one, each operation is at least one launch."""
 
+import multiprocessing
+import os
 import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 import workloads
@@ -31,8 +34,32 @@ def _counts(gpu: Any, work: Callable[[], object]) -> tuple[int, int, int, int, i
     )
 
 
+def _of_default_solve(name: str) -> tuple[int, int]:
+    from counted_problems import COUNTED, launches_and_waits
+
+    return launches_and_waits(COUNTED[name])
+
+
+def _with_kernels() -> None:
+    """Triton chooses its interpreter as it is imported, so each column has a process of its own."""
+    from counted_problems import COUNTED
+
+    columns = []
+    for interpreted in ("1", "0"):
+        with (
+            patch.dict(os.environ, TRITON_INTERPRET=interpreted),
+            multiprocessing.get_context("spawn").Pool(1) as pool,
+        ):
+            columns.append(pool.map(_of_default_solve, COUNTED))
+    header("Launches, waits", "On Triton", "On the torch back end")
+    for name, *counts in zip(COUNTED, *columns, strict=True):
+        row(name, *("{}, {}".format(*pair) for pair in counts))
+
+
 def launches(run: Run) -> None:
     from pretend_gpu import pretend
+
+    _with_kernels()
 
     filters, crops = workloads.train_step()
     solves = [

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -122,21 +123,42 @@ def fista(task: Task, iterations: int = 135) -> Curve:
     return recorder.curve
 
 
-def textbook_admm(filters: Tensor, signal: Tensor, lmbda: float, iterations: int, rho: float = 5.0) -> Tensor:
+def textbook_steps(filters: Tensor, signal: Tensor, lmbda: float, rho: float = 5.0) -> Iterator[Tensor]:
     """ADMM on `torch.fft` with Woodbury's identity, as one would write it for autograd."""
     size, centre = signal.shape[2:], [(k - 1) // 2 for k in filters.shape[2:]]
-    spectra = torch.fft.rfft2(filters, size)
+    spectra = torch.fft.rfft2(
+        F.pad(filters, (0, size[1] - filters.shape[3], 0, size[0] - filters.shape[2])).roll(
+            [-shift for shift in centre], (2, 3)
+        )
+    )
     gram = torch.einsum("mi...,mj...->...ij", spectra, spectra.conj())
     inverse = torch.linalg.inv(gram + rho * torch.eye(signal.shape[1], device=signal.device))
     correlation = torch.einsum("mc...,bc...->bm...", spectra.conj(), torch.fft.rfft2(signal))
     z = u = signal.new_zeros(len(signal), len(filters), *size)
-    for _ in range(iterations):
+    while True:
         right = correlation + rho * torch.fft.rfft2(z - u)
         w = torch.einsum("...ij,bj...->bi...", inverse, torch.einsum("mc...,bm...->bc...", spectra, right))
         x = torch.fft.irfft2((right - torch.einsum("mc...,bc...->bm...", spectra.conj(), w)) / rho, size)
         z = F.softshrink(x + u, lmbda / rho)
         u = u + x - z
-    return z.roll(centre, (2, 3))
+        yield z
+
+
+def textbook_admm(filters: Tensor, signal: Tensor, lmbda: float, iterations: int) -> Tensor:
+    return next(islice(textbook_steps(filters, signal, lmbda), iterations - 1, None))
+
+
+def sporco_cupy_steps(task: Task) -> Iterator[Tensor]:
+    """Its codes lie at their filters' first pixels, so the signal is moved to match."""
+    import cupy
+    from sporco.cupy.admm import cbpdn
+
+    signal = task.signal.roll(task.centre, task.axes)
+    arrays = (cupy.asarray(sporco_layout(values)) for values in (task.dictionary, signal))
+    options = cbpdn.ConvBPDN.Options({"MaxMainIter": 1, "RelStopTol": 0.0})
+    solver = cbpdn.ConvBPDN(*arrays, task.lmbda, options, dimK=1)
+    while True:
+        yield torch.from_dlpack(solver.solve())[..., 0, :, :].movedim((-2, -1), (0, 1))
 
 
 def alphacsc(filters: Tensor, signal: Tensor, lmbda: float) -> Tensor:

@@ -42,7 +42,10 @@ class Task:
 
     def objective(self, codes: Tensor) -> float:
         """In float64, with none of the package's code."""
-        codes, dictionary, signal = (t.detach().cpu().double() for t in (codes, self.dictionary, self.signal))
+        device = self.signal.device if self.signal.is_cuda else "cpu"
+        codes, dictionary, signal = (
+            t.detach().to(device).double() for t in (codes, self.dictionary, self.signal)
+        )
         if self.axes:
             size = signal.shape[2:]
             spectra = (torch.fft.rfftn(t, size, self.axes) for t in (codes, dictionary))
@@ -51,7 +54,7 @@ class Task:
         else:
             misfit = codes @ dictionary - signal
         if self.mask is not None:
-            misfit *= self.mask.cpu()
+            misfit *= self.mask.to(device)
         return (misfit.square().sum() / 2 + self.lmbda * codes.abs().sum()).item()
 
     @cached_property

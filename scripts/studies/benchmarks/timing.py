@@ -20,6 +20,8 @@ STATUS = Path("/proc/self/status")
 class Run:
     device: torch.device
     out: Path
+    quick: bool = False
+    """Tiny workloads, which try the script and measure nothing."""
 
     def clock(self) -> float:
         """Seconds, once the device has finished its queue."""
