@@ -4,9 +4,9 @@ import importlib
 from typing import Any
 
 from . import _moved
+from .admm.policies import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
+from .admm.progress import Progress
 from .core.outcome import ConvergenceError, ConvergenceWarning, Stage, Status
-from .core.penalty import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
-from .core.progress import Progress
 from .core.settings import ADMM, OMP, Unrolled
 from .denoising.denoise import denoise
 from .denoising.module import Denoiser

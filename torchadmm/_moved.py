@@ -3,9 +3,15 @@
 import sys
 
 from . import model
+from .admm import policies, progress
 from .model import state
 
-RELEASED_NAMES = {"torchadmm.coding": model, "torchadmm.coding.state": state}
+RELEASED_NAMES = {
+    "torchadmm.coding": model,
+    "torchadmm.coding.state": state,
+    "torchadmm.core.penalty": policies,
+    "torchadmm.core.progress": progress,
+}
 
 
 def keep_released_names() -> None:

@@ -8,12 +8,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from .admm.interface import Norms, Setup
+from .admm.loop import Loop
+from .admm.progress import IterationHook, Suggestion
 from .core.checks import check_choice
 from .core.hooks import end_solve, solving
-from .core.iteration import Norms, Setup
-from .core.loop import Loop
 from .core.outcome import Outcome, Status, report_failures
-from .core.progress import IterationHook, Suggestion
 from .core.settings import ADMM
 
 VANISHING_DUAL = (

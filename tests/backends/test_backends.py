@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchadmm as ta
-from torchadmm.backends.numba.cbpdn import conv_state
-from torchadmm.backends.numba.cbpdn.conv_iteration import WorkingSetIteration
-from torchadmm.backends.torch import blocks
-from torchadmm.solving.steps import switching
+from torchadmm.admm import switching
+from torchadmm.admm.steps.factorised import blocks
+from torchadmm.admm.steps.working_set.numba import conv_state
+from torchadmm.admm.steps.working_set.numba.step import WorkingSetIteration
 
 NORMS = ("rho", "primal", "dual", "primal_scale", "dual_scale", "y_step", "z_step")
 

@@ -7,7 +7,8 @@ import torch
 from helpers import atoms, layer_of, randn, relative_error
 
 import torchadmm as ta
-from torchadmm.backends.torch import compiling, torch_iteration
+from torchadmm.admm.steps.factorised import compiling
+from torchadmm.admm.steps.factorised import lasso as torch_iteration
 
 CASES = {
     "dense": ((12, 8), (3, 8), False),

@@ -12,9 +12,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchadmm as ta
 from torchadmm import ranks
-from torchadmm.backends.numba.machinery.threads import run_tasks
-from torchadmm.backends.numba.support import compiled_system
 from torchadmm.gradients import function
+from torchadmm.kernels.numba.threads import run_tasks
+from torchadmm.linalg.numba import compiled_system
 from torchadmm.model import operators
 from torchadmm.tensors import devices
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numba
 import pytest
 
-from torchadmm.backends.numba.machinery.cache import announce
-from torchadmm.backends.numba.machinery.jit import kernel
+from torchadmm.kernels.numba.cache import announce
+from torchadmm.kernels.numba.jit import kernel
 
 
 def fresh_kernel():

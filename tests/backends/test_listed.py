@@ -10,10 +10,12 @@ from helpers import atoms, layer_of, randn, record, relative_error
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.backends.torch import krylov, listed, listed_iteration
-from torchadmm.backends.torch.support_system import TorchSupportSystem
+from torchadmm.admm import switching
+from torchadmm.admm.steps.working_set import lasso as listed_iteration
 from torchadmm.gradients import function
-from torchadmm.solving.steps import switching
+from torchadmm.linalg import krylov
+from torchadmm.linalg.sparse import listed
+from torchadmm.linalg.support_system import TorchSupportSystem
 
 TORCH = ta.ADMM(backend="torch")
 
@@ -154,7 +156,7 @@ def test_losses_with_a_kink(loss, always, monkeypatch):
         atoms(6, 1, 3, 3), 2.0, loss=loss, l2=0.3, solver=ta.ADMM(backend="torch", max_iter=5000)
     )
     expected = layer.solve(signal := randn(2, 1, 12, 13))
-    monkeypatch.setattr("torchadmm.solving.route.FEW_KINKED_CODES", 0)
+    monkeypatch.setattr("torchadmm.route.stages.FEW_KINKED_CODES", 0)
     found = layer.solve(signal)
     assert "on a working set" in found.route[0].reason
     torch.testing.assert_close(found.objective, expected.objective, rtol=2e-3, atol=0)

@@ -6,9 +6,9 @@ import numba
 import numpy as np
 import pytest
 
-from torchadmm.backends.numba.layout.screen import make_screen, round_window
-from torchadmm.backends.numba.machinery.correlate import correlate
-from torchadmm.backends.numba.machinery.threads import run_tasks, run_team
+from torchadmm.kernels.numba.correlate import correlate
+from torchadmm.kernels.numba.threads import run_tasks, run_team
+from torchadmm.linalg.numba.layout.screen import make_screen, round_window
 
 
 @numba.njit

@@ -6,7 +6,7 @@ from torch.autograd import gradcheck
 from torch.func import functional_call
 
 import torchadmm as ta
-from torchadmm.backends.torch import blocks
+from torchadmm.admm.steps.factorised import blocks
 
 MODES = ["implicit", "unrolled"]
 MATRIX, CONV = ((7, 5), (5,)), ((2, 2, 3, 2), (2, 4, 5))

@@ -12,7 +12,7 @@ from torch.func import functional_call
 
 import torchadmm as ta
 from torchadmm.model import operators
-from torchadmm.solving import route
+from torchadmm.route import stages as route
 
 
 def twin(conv, lmbda, **options):

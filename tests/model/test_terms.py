@@ -9,8 +9,8 @@ from some_terms import PAIRS, Boxed, complex_randn
 from term_problems import TermProblem, term_problem
 
 import torchadmm as ta
+from torchadmm.admm import method as admm
 from torchadmm.model.gap import Snapshot
-from torchadmm.solving.methods import admm
 
 TIGHT = ta.ADMM(rtol=1e-7, max_iter=20_000)
 

@@ -15,7 +15,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 import torchadmm as ta
-from torchadmm.core import loop
+from torchadmm.admm import loop
 from torchadmm.monitoring import cards, curves, event_log
 from torchadmm.monitoring.atom_grid import dictionary_picture
 

@@ -11,8 +11,8 @@ from helpers import atoms, layer_of, randn
 from large_problems import LargeProblem
 
 import torchadmm as ta
-from torchadmm.backends.numba.descent import descent
-from torchadmm.backends.numba.layout.tiling import Tiling
+from torchadmm.lasso.descent.numba import descent
+from torchadmm.linalg.numba.layout.tiling import Tiling
 from torchadmm.solving import run
 
 KERNELS = ta.ADMM(backend="numba")

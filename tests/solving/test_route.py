@@ -7,8 +7,9 @@ import torch
 from helpers import atoms, layer_of, randn, record
 
 import torchadmm as ta
-from torchadmm.solving import route, run
-from torchadmm.solving.attempt import Attempt
+from torchadmm.method.attempt import Attempt
+from torchadmm.route import stages as route
+from torchadmm.solving import run
 
 
 def methods(solution):

@@ -13,8 +13,8 @@ from hard_problems import hard_problem
 from helpers import atoms, layer_of, randn, record, relative_error
 
 import torchadmm as ta
-from torchadmm.backends.numba.bpdn import active_set
-from torchadmm.backends.numba.machinery import threads
+from torchadmm.kernels.numba import threads
+from torchadmm.lasso.active_set.numba import launch as active_set
 from torchadmm.model import operators
 from torchadmm.solving import run
 

@@ -6,8 +6,9 @@ from helpers import atoms, layer_of, optimality_violation, randn, record, relati
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.solving import route, run
-from torchadmm.solving.methods import active_set
+from torchadmm.lasso.active_set import method as active_set
+from torchadmm.route import stages as route
+from torchadmm.solving import run
 
 DICTIONARY = atoms(2501, 107)
 

@@ -1,1 +1,1 @@
-"""ADMM."""
+"""ADMM. `reference.py` is the paper's algorithm, and the rest runs it quickly on batches."""

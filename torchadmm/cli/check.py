@@ -24,7 +24,7 @@ from ..layers.bpdn import BPDN
 from ..layers.cbpdn import CBPDN
 from ..model.losses import AbsoluteLoss, HuberLoss
 from ..model.regularizers import GroupL1
-from ..solving.triton_backend import can_launch
+from ..route.triton_backend import can_launch
 from . import common
 
 ROW = "{:<26}{:>7}{:>11}{:>7}{:>8}  {:<10}{}"

@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from ..core.penalty import FixedPenalty, ResidualBalancing, SpectralRadius
+from ..admm.policies import FixedPenalty, ResidualBalancing, SpectralRadius
 from ..files.atomic import require_writable
 from ..files.codes import MAX_MEGAPIXELS
 from ..monitoring.event_log import is_url

@@ -1,1 +1,1 @@
-"""The ADMM loop, its settings and its penalty policies. Nothing here knows which problem is solved."""
+"""The settings, results and prices that every method shares."""

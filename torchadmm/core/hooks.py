@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from ..admm.progress import IterationHook, Progress
 from .outcome import Outcome
-from .progress import IterationHook, Progress
 
 FLUSH_SECONDS = 0.5
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from ..admm.policies import PenaltyPolicy, ResidualBalancing
 from .checks import check_choice, check_count, check_number
-from .penalty import PenaltyPolicy, ResidualBalancing
 
 
 @dataclass(frozen=True)

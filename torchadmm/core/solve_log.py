@@ -5,7 +5,7 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from .progress import Residuals, normalised
+from ..admm.progress import Residuals, normalised
 from .settings import ADMM
 
 PENALTIES_KEPT, LARGE_MOVE = 9, 1.3

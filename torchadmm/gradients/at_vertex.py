@@ -13,8 +13,8 @@ from ..core.settings import ADMM
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.operators import per_sample
 from ..model.state import State
-from ..solving.backend import list_support
-from ..solving.methods.vertex import widest_support
+from ..refine.vertex import widest_support
+from ..route.backends import list_support
 from .on_support import lmbda_gradient
 
 # Values of the systems that are held at once.

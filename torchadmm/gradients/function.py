@@ -13,21 +13,21 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
+from ..admm.progress import IterationHook
+from ..admm.recording import follow_back
 from ..core.outcome import Outcome, Status
-from ..core.progress import IterationHook
+from ..method.attempt import Attempt, Recording
+from ..method.costs import TYPICAL_ITERATIONS
+from ..method.settings import Settings
 from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Needs
 from ..model.curvature import has_vertex, is_smooth_on_support
 from ..model.operators import per_sample
 from ..model.state import State
-from ..solving.attempt import Attempt, Recording
-from ..solving.backend import or_on_torch
-from ..solving.costs import TYPICAL_ITERATIONS
+from ..route.backends import or_on_torch
+from ..route.stages import plan
 from ..solving.prepare import Prepared
-from ..solving.route import plan
 from ..solving.run import solve
-from ..solving.settings import Settings
 from ..solving.settle import settled_codes, settled_state
-from ..solving.steps.recording import follow_back
 from ..tensors.devices import plain, precise_dtype
 from ..tensors.precision import full_precision
 from ..tensors.saved_tensors import outside_saved_tensor_hooks

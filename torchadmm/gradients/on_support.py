@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..core.outcome import complain
 from ..core.settings import ADMM
+from ..method.settings import Settings
 from ..model.coding_problem import CodingProblem, Gradients, Needs
 from ..model.curvature import (
     GroupCurvature,
@@ -27,8 +28,7 @@ from ..model.curvature import (
 )
 from ..model.operators import per_sample
 from ..model.state import State
-from ..solving.backend import make_support_system
-from ..solving.settings import Settings
+from ..route.backends import make_support_system
 from ..tensors.devices import is_on_host, precise_dtype
 
 DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..method.settings import Settings
 from ..model.background import centred
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.curvature import code_lmbda, group_size
@@ -23,8 +24,7 @@ from ..model.outliers import capped
 from ..model.prox import Blocks, block_prox, signal_prox
 from ..model.state import State
 from ..model.units import choose_units, least_rho
-from ..solving.backend import list_support
-from ..solving.settings import Settings
+from ..route.backends import list_support
 from .on_support import DEFAULT_RTOL, report_backward
 
 Map = Callable[[Tensor], Tensor]

@@ -7,20 +7,20 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
+from ..admm.progress import IterationHook
+from ..admm.unrolled import UnrolledSteps
 from ..core.hooks import end_solve, solving
 from ..core.outcome import warn_caller
-from ..core.progress import IterationHook
 from ..core.settings import ADMM, OMP, Unrolled
 from ..gradients.function import Solved, differentiable_solve
 from ..gradients.operator import opaque_solve
 from ..gradients.reconstruction import remember
+from ..method.attempt import Attempt
 from ..model.coding_problem import CodingProblem
 from ..model.state import State
-from ..solving.attempt import Attempt
 from ..solving.lmbda_for import lmbda_for
 from ..solving.lmbda_max import lmbda_max
 from ..solving.prepare import Prepared
-from ..solving.steps.unrolled import UnrolledSteps
 from ..tensors.devices import has_values, is_capturing, is_on_host, is_traced, is_transformed
 from ..tensors.precision import full_precision
 from ..tensors.saved_tensors import outside_selective_checkpoint

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..solving.steps.unrolled import RELAXATION, StepFactors
+from ..admm.unrolled import RELAXATION, StepFactors
 
 RELAXATION_LOGIT = math.log(RELAXATION / (2 - RELAXATION))
 

@@ -7,16 +7,16 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
+from ..admm.progress import IterationHook
 from ..core.checks import check_choice
 from ..core.outcome import warn_caller
-from ..core.progress import IterationHook
 from ..core.settings import ADMM, OMP, Unrolled
+from ..method.settings import Settings
 from ..model.geometry import Geometry
 from ..model.losses import Loss, SquaredLoss
 from ..model.regularizers import L1, Regularizer
 from ..model.terms import LASSO, Terms
 from ..solving.description import describe
-from ..solving.settings import Settings
 from ..tensors.devices import has_values, is_on_host, is_traced, is_transformed, precise_dtype
 from ..tensors.memo import Memo
 from .inputs import check_broadcasts, check_lmbda_number, check_lmbda_values, check_real_tensor, check_tensor

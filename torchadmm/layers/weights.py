@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
+from ..admm.unrolled import UnrolledSteps
 from ..core.settings import Unrolled
 from ..model.coding_problem import CodingProblem
-from ..solving.steps.unrolled import UnrolledSteps
 from ..tensors.devices import moved_like
 from ..tensors.precision import full_precision
 from .base import SparseCoder

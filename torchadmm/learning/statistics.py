@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..core.settings import ADMM
 from ..layers.base import SparseCoder
+from ..method.settings import Settings
 from ..model.coding_problem import CodingProblem
-from ..solving.route import Route, plan
+from ..route.stages import Route, plan
 from ..solving.run import solve
-from ..solving.settings import Settings
 from ..tensors.precision import full_precision
 
 DEFAULT_ROUTE = Settings(ADMM(), None, False, None, 1, False)

@@ -1,1 +1,1 @@
-"""Linear systems and products on a support."""
+"""Linear systems and products that several methods share."""

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..admm.progress import Progress
 from ..core.checks import check_count
 from ..core.hooks import SolveHook
 from ..core.outcome import Outcome
-from ..core.progress import Progress
 from ..layers.solution import Solution
 
 # Progress is reduced in bulk, which is cheap, once this many samples times iterations are waiting.

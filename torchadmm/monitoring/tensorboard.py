@@ -10,10 +10,10 @@ import numpy as np
 from torch import Tensor, nn
 
 from .. import ranks
+from ..admm.progress import Progress
 from ..core.checks import check_count
 from ..core.hooks import FLUSH_SECONDS
 from ..core.outcome import Outcome
-from ..core.progress import Progress
 from ..layers.base import SparseCoder
 from ..layers.solution import Solution
 from .atom_grid import dictionary_picture

@@ -1,1 +1,1 @@
-"""Plans the route of a solve, and runs it. No other room knows both back ends."""
+"""Prepares a problem, and runs the route that was chosen for it."""

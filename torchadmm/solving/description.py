@@ -9,13 +9,13 @@ import weakref
 from dataclasses import fields
 from typing import Any
 
-from ..core.penalty import FixedPenalty, ResidualBalancing, SpectralRadius
+from ..admm.policies import FixedPenalty, ResidualBalancing, SpectralRadius
 from ..core.settings import ADMM
+from ..method.settings import Settings
 from ..model.geometry import Geometry
 from ..model.losses import AbsoluteLoss, HuberLoss, NoiseBound, SquaredLoss
 from ..model.regularizers import L1, Firm, GroupL1, L1Ball, Simplex
 from ..model.terms import LASSO, Terms
-from .settings import Settings
 
 # Version 2 adds `nonzeros` to the settings.
 VERSION = 2

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_count
+from ..lasso.homotopy import first_excess
 from ..model.coding_problem import CodingProblem
 from ..model.operators import per_sample
 from ..model.recognition import recognised
 from ..tensors.devices import for_linear_algebra, moved_like
-from .homotopy import first_excess
 from .lmbda_max import lmbda_max
 
 # No λ is below this share of the largest. A signal may need fewer codes than were asked for.

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..core.settings import ADMM
+from ..method.settings import Settings
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
 from .run import solve
-from .settings import Settings
 
 BACKGROUND_ALONE = Settings(ADMM(rtol=1e-5, verify=False), False, False, None, 1, False)
 

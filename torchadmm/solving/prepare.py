@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..method.settings import Settings
 from ..model.coding_problem import CodingProblem
 from ..model.periodic import PeriodicForm
 from ..model.recognition import recognised
 from ..model.scaling import rescaled
 from ..model.state import State
+from ..route.stages import choose_form, most_boost
 from ..tensors.devices import has_values, moved_like
-from .route import choose_form, most_boost
-from .settings import Settings
 
 
 class Prepared(NamedTuple):

@@ -7,28 +7,28 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..admm.method import admm
+from ..admm.progress import IterationHook
 from ..core.budget import Budget
 from ..core.outcome import Stage, Status
-from ..core.progress import IterationHook
 from ..core.settings import ADMM
+from ..lasso.active_set.method import active_set
+from ..lasso.descent.method import descent
+from ..lasso.omp import omp
+from ..method.attempt import Aim, Attempt, Goal, Recording, Start
+from ..method.commit import commit
+from ..method.costs import TYPICAL_ITERATIONS, budget_for
+from ..method.settings import Settings
 from ..model.coding_problem import CodingProblem
 from ..model.operators import per_sample
 from ..model.outliers import capped, reaches_cap
 from ..model.recognition import with_mask
 from ..model.state import State
+from ..refine.newton import newton
+from ..refine.proximal_newton import proximal_newton
+from ..route.backends import failures, or_on_torch
+from ..route.stages import Route, Step, plan
 from ..tensors.devices import has_values, is_on_host, precise_dtype
-from .attempt import Aim, Attempt, Goal, Recording, Start
-from .backend import failures, or_on_torch
-from .commit import commit
-from .costs import TYPICAL_ITERATIONS, budget_for
-from .methods.active_set import active_set
-from .methods.admm import admm
-from .methods.descent import descent
-from .methods.newton import newton
-from .methods.omp import omp
-from .methods.proximal_newton import proximal_newton
-from .route import Route, Step, plan
-from .settings import Settings
 
 Method = Callable[[CodingProblem, Start, Goal, Budget], Attempt | None]
 METHODS: dict[str, Method] = {

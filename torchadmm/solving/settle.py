@@ -11,15 +11,15 @@ from torch import Tensor
 
 from ..core.outcome import Outcome, Status, complain
 from ..core.settings import ADMM
+from ..method.attempt import Aim, Attempt
+from ..method.settings import Settings
 from ..model.coding_problem import CodingProblem
 from ..model.gap import MANY_CODES
 from ..model.recognition import with_mask
 from ..model.state import State
+from ..route.stages import plan
 from ..tensors.devices import precise_dtype
-from .attempt import Aim, Attempt
-from .route import plan
 from .run import run, solve
-from .settings import Settings
 
 # Where Newton's steps cannot finish other terms, this tolerance brings their gradients within 5%.
 FURTHER_RTOL = 1e-6

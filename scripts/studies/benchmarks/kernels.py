@@ -9,13 +9,13 @@ import workloads
 from tables import header, row
 from threadpoolctl import threadpool_limits
 
-from torchadmm.backends.numba.bpdn.matrix_iteration import FusedIteration
-from torchadmm.backends.numba.cbpdn.conv_iteration import WorkingSetIteration
-from torchadmm.backends.numba.cbpdn.signal_update import form_target, update_multiplier
-from torchadmm.backends.numba.layout.screen import SCAN_BATCH
-from torchadmm.backends.numba.machinery.correlate import correlate
-from torchadmm.backends.numba.machinery.jit import kernel
-from torchadmm.backends.numba.support.support_operator import SupportOperator
+from torchadmm.admm.steps.factorised.numba.matrix import FusedIteration
+from torchadmm.admm.steps.working_set.numba.signal_update import form_target, update_multiplier
+from torchadmm.admm.steps.working_set.numba.step import WorkingSetIteration
+from torchadmm.kernels.numba.correlate import correlate
+from torchadmm.kernels.numba.jit import kernel
+from torchadmm.linalg.numba.layout.screen import SCAN_BATCH
+from torchadmm.linalg.numba.support_operator import SupportOperator
 from torchadmm.model.coding_problem import CodingProblem
 
 from .task import Task

@@ -12,7 +12,7 @@ from tables import header, row
 from threadpoolctl import threadpool_limits
 
 import torchadmm as ta
-from torchadmm.backends.numba.machinery.threads import run_team
+from torchadmm.kernels.numba.threads import run_team
 
 from .task import Task
 from .timing import Run

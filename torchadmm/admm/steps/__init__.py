@@ -1,1 +1,1 @@
-"""The arithmetic of one ADMM iteration, in each of its forms."""
+"""The ways to run one iteration. Each follows `protocol.py`, and has its kernels beside it."""

@@ -3,8 +3,8 @@
 import triton.language as tl
 from torch import Tensor
 
-from ...backends.torch.krylov import Search
 from ...kernels.triton import Floats, kernel
+from ..krylov import Search
 
 
 @kernel(block=2048, warps=8)

@@ -7,9 +7,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...backends.torch.support_system import SupportEquations, TorchSupportSystem
 from ...core.budget import ACCELERATOR_CALL, PASS, TRANSFORM
 from ...kernels.triton import Floats, Ints, kernel, row_and_block, window_offsets, window_sizes
+from ..support_system import SupportEquations, TorchSupportSystem
 from .krylov import FusedSearch
 
 TAPS = tl.constexpr(32)

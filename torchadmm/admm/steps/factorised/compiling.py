@@ -1,0 +1,38 @@
+"""The iteration as one graph under `torch.compile`, where that finds a compiler."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ....kernels.failure import StartAgain, first_line
+from ....tensors.devices import is_out_of_memory
+from .blocks import iterate
+
+
+class CompiledIterate:
+    """Called like `blocks.iterate`."""
+
+    def __init__(self, backend: Any = "inductor") -> None:
+        self.function: Callable[..., Tensor] = torch.compile(iterate, backend=backend)
+
+    def __call__(self, *arguments: Any) -> Tensor:
+        try:
+            with warnings.catch_warnings():  # The spectra's products stay as they are, which is no fault.
+                warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
+                return self.function(*arguments)
+        except Exception as error:
+            if self.function is iterate or is_out_of_memory(error):
+                raise
+            warnings.warn(
+                f"compile=True has no effect, as torch.compile failed: {first_line(error)}", stacklevel=2
+            )
+            self.function = iterate
+            # A graph that fails as it runs may have overwritten a part of the iterate.
+            raise StartAgain from error
+
+
+compiled_iterate = cache(CompiledIterate)

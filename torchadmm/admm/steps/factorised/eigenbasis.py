@@ -1,0 +1,44 @@
+"""The dictionary in the basis where G = DDᵀ is diagonal.
+
+With signals held in that basis too, the x-update is one product, and no signal is transformed in the loop.
+"""
+
+import torch
+from torch import Tensor
+
+from ....model.operators import ConvOperator, MatrixOperator, Operator, for_mixing, mix
+
+
+class SpectralOperator:
+    """From codes to a signal's spectrum, rotated at each frequency by G's eigenvectors, and back."""
+
+    def __init__(self, part: ConvOperator, whole: ConvOperator) -> None:
+        self.dictionary, self.whole = part.dictionary, whole
+        self.spectra = for_mixing(project(whole, part.dictionary))
+        self.adjoint = self.spectra.transpose(0, 1).conj().resolve_conj()
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        return mix(self.whole.fft(codes), self.spectra)
+
+    def analyze(self, spectrum: Tensor) -> Tensor:
+        return self.whole.ifft(mix(spectrum, self.adjoint))
+
+
+def project(whole: Operator, signal: Tensor) -> Tensor:
+    """What lies outside the atoms' span is dropped, as it has no effect on the codes."""
+    if isinstance(whole, MatrixOperator):
+        return signal @ whole.eigensystem[1]
+    vectors = whole.eigensystem[1]
+    return whole.fft(signal) if vectors is None else mix(whole.fft(signal), torch.conj_physical(vectors))
+
+
+def restore(whole: ConvOperator, spectrum: Tensor) -> Tensor:
+    """The way back from `project`."""
+    vectors = whole.eigensystem[1]
+    return whole.ifft(spectrum if vectors is None else mix(spectrum, vectors.transpose(0, 1)))
+
+
+def in_eigenbasis(part: Operator, whole: Operator) -> MatrixOperator | SpectralOperator:
+    if isinstance(part, ConvOperator) and isinstance(whole, ConvOperator):
+        return SpectralOperator(part, whole)
+    return MatrixOperator(project(whole, part.dictionary))

@@ -1,0 +1,147 @@
+"""The `numba` back end for BPDN."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .....kernels.numba.correlate import pack_panels
+from .....kernels.numba.simd import aligned_zeros, lanes_of, round_up
+from .....kernels.numba.threads import WORK_PER_CALL, new_queue, run_team
+from .....model.coding_problem import CodingProblem
+from .....model.gap import Snapshot
+from .....model.operators import MatrixOperator
+from .....model.state import State
+from ....interface import Norms
+from ...norm_table import ROWS, as_norms
+from . import matrix_kernel
+from .matrix_kernel import SIGNAL_VECTORS, Atoms, Iterate, Scratch
+from .matrix_setup import rotate_and_correlate
+
+TILE = 16
+# Waking a thread costs about as much as this many multiply-adds.
+WORK_PER_THREAD = 2_000_000
+
+
+class FusedIteration:
+    """A mask's impulse atoms are ordinary atoms here, with λ = ∞ where observed and 0 where not."""
+
+    backend = "numba"
+
+    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
+        self.problem, self.threads = problem, torch.get_num_threads()
+        signal = np.ascontiguousarray(problem.signal.numpy())
+        self.dtype, self.n_atoms = signal.dtype, len(problem.dictionary)
+        self.alpha = self.dtype.type(relaxation)
+        self.atoms, basis = self._prepare_atoms()
+        batch, (padded_atoms, size) = len(signal), self.atoms.rows.shape
+        rotated, z, u, du = (
+            aligned_zeros((batch, n), self.dtype) for n in (size, padded_atoms, padded_atoms, size)
+        )
+        self.iterate = Iterate(rotated, z, u, du, rho=np.ones(batch, self.dtype))
+        self.scratches = [self._new_scratch() for _ in range(self.threads)]
+        self.running = np.arange(batch)
+        self.peaks = self._rotate(signal, basis)
+        if init is not None:
+            self._resume(init)
+
+    def _prepare_atoms(self) -> tuple[Atoms, np.ndarray]:
+        problem, n_atoms = self.problem, self.n_atoms
+        operator, thresholds = problem.operator, problem.lmbda.expand(-1, n_atoms)
+        assert isinstance(operator, MatrixOperator)
+        if problem.observed is not None:
+            hidden = torch.zeros_like(problem.signal).masked_fill_(problem.observed, math.inf)
+            thresholds = torch.cat([thresholds.expand(len(hidden), -1), hidden], dim=1)
+            operator = operator.with_impulses(problem.impulse_gain)
+        values, vectors = operator.eigensystem
+        rotated = (operator.dictionary @ vectors).numpy()
+
+        panels = pack_panels(rotated)
+        padded_atoms = panels.shape[0] * panels.shape[2]
+        size = round_up(len(values), SIGNAL_VECTORS * lanes_of(self.dtype))
+        floor = np.full(n_atoms, -math.inf if problem.nonnegative else 0.0)
+        atoms = Atoms(
+            rows=self._padded(rotated, padded_atoms, size),
+            panels=panels,
+            taps=np.arange(len(values)),
+            eigenvalues=self._padded(values.numpy(), size),
+            thresholds=self._padded(thresholds.numpy(), len(thresholds), padded_atoms),
+            floor=self._padded(floor, padded_atoms),
+            l2=self._padded(problem.ridge_per_atom.numpy(), padded_atoms),
+        )
+        return atoms, pack_panels(self._padded(vectors.numpy().T, size, len(vectors)))
+
+    def _new_scratch(self) -> Scratch:
+        n_atoms, size = self.atoms.rows.shape
+        w, dz, inverse, correlation = (
+            aligned_zeros((TILE, n), self.dtype) for n in (size, size, size, n_atoms)
+        )
+        return Scratch(w, dz, inverse, correlation, np.zeros(TILE, np.int64), np.zeros(n_atoms, np.int64))
+
+    def _padded(self, values: np.ndarray, *shape: int) -> np.ndarray:
+        result = aligned_zeros(shape, self.dtype)
+        result[tuple(map(slice, values.shape))] = values
+        return result
+
+    def _on_all_tiles(self, work: Callable[..., None], steps: int, *arguments: Any) -> None:
+        tiles = -(-len(self.running) // TILE)
+        worthwhile = len(self.running) * self.atoms.rows.size * steps // WORK_PER_THREAD
+        team = max(1, min(self.threads, tiles, worthwhile))
+        queue = new_queue(tiles, team)
+        run_team(lambda member: work(self.atoms, *arguments, queue, member, self.scratches[member]), team)
+
+    def _rotate(self, signal: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        peaks, taps = np.empty((2, len(signal)), self.dtype), np.arange(signal.shape[1])
+        counted = self._padded(np.ones(self.n_atoms), len(self.atoms.rows))
+        self._on_all_tiles(rotate_and_correlate, 1, basis, taps, signal, self.iterate.signal, peaks, counted)
+        return peaks
+
+    def _resume(self, init: State) -> None:
+        z, y, fill = init.blocks(self.problem)
+        if (observed := self.problem.observed) is not None:
+            z = torch.cat([z, fill.masked_fill(observed, 0.0)], dim=1)
+            y = torch.cat([y, self.problem.masked(fill)], dim=1)
+        self.iterate.z[:, : z.shape[1]], self.iterate.u[:, : z.shape[1]] = z.numpy(), y.numpy()
+        self.iterate.du[:] = (y @ torch.from_numpy(self.atoms.rows[: z.shape[1]])).numpy()
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        return torch.from_numpy(self.peaks[0]), torch.from_numpy(self.peaks[1])
+
+    def advance(self, rho: Tensor, steps: int) -> Norms:
+        norms, penalties = np.empty((len(ROWS), len(rho)), self.dtype), np.ascontiguousarray(rho.numpy())
+        # Dense products run at several times the rate that the limit assumes.
+        most = max(1, 16 * WORK_PER_CALL // (len(rho) * self.atoms.rows.size))
+        for done in range(0, steps, most):
+            taken = min(most, steps - done)
+            self._on_all_tiles(
+                matrix_kernel.advance, taken, self.iterate, self.running, penalties, self.alpha, taken, norms
+            )
+        return as_norms(norms)
+
+    def keep(self, positions: Tensor) -> None:
+        self.running = self.running[positions.numpy()]
+
+    def codes(self) -> Tensor:
+        return torch.from_numpy(self.iterate.z[:, : self.n_atoms]).contiguous()
+
+    def state(self) -> State:
+        return self._state(self.problem, slice(None))
+
+    def snapshot(self, positions: Tensor) -> Snapshot:
+        samples = self.running[positions.numpy()]
+        part = self.problem.select(torch.from_numpy(samples))
+        state = self._state(part, samples)
+        return Snapshot.of(part, state)
+
+    def _state(self, problem: CodingProblem, samples: np.ndarray | slice) -> State:
+        rho, z, u = (
+            torch.from_numpy(values[samples]) for values in (self.iterate.rho, self.iterate.z, self.iterate.u)
+        )
+        y, fill = u * rho[:, None], None
+        if problem.observed is not None:
+            impulses = slice(self.n_atoms, self.n_atoms + problem.signal.shape[1])
+            fill = z[:, impulses] + y[:, impulses]
+        return State.from_dual(problem, z[:, : self.n_atoms].clone(), y[:, : self.n_atoms], fill, rho.clone())

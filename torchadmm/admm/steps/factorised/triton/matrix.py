@@ -1,0 +1,136 @@
+"""BPDN's iteration on the kernels, in the basis where DDᵀ is diagonal."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .....core.outcome import Outcome
+from .....core.settings import ADMM
+from .....model.coding_problem import CodingProblem
+from .....model.state import State
+from ....interface import Norms, Setup
+from ....loop import Loop, Schedule
+from ....policies import ResidualBalancing
+from ....progress import IterationHook
+from .matrix_kernel import RANKS, TILE_ATOMS, solve_rows
+from .signal_kernels import update_signal
+from .step import Codes, FusedIteration, Penalties, impulse_start
+
+NORMS = len(Norms._fields) - len(Norms._field_defaults)
+
+
+class _Matrix(FusedIteration):
+    """A mask's impulse atoms are ordinary atoms here, after the others."""
+
+    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
+        super().__init__(problem, relaxation)
+        operator, lmbda, ridge = problem.operator, problem.lmbda, problem.ridge_per_atom
+        if init is None:
+            z, u, fill = None, problem.signal.new_zeros(problem.codes_shape), None
+        else:
+            z, y, fill = init.blocks(problem)
+            u = y / problem.atom_energy
+        if problem.observed is not None:
+            operator = operator.with_impulses(problem.impulse_gain)
+            own_z, own_u, own_lmbda = impulse_start(problem, fill)
+            z = None if z is None or own_z is None else torch.cat([z, own_z], 1)
+            lmbda = torch.cat([lmbda.expand_as(u), own_lmbda], 1)
+            u, ridge = torch.cat([u, own_u], 1), torch.cat([ridge, ridge.new_zeros(own_u.shape[1])])
+        self.atoms = Codes(z, u, lmbda, ridge, problem.nonnegative * len(problem.dictionary))
+        self.eigenvalues, vectors = operator.eigensystem
+        self.dictionary, self.s = operator.dictionary @ vectors, problem.signal @ vectors
+        if z is None:
+            self.dz, self.dt = self.s.new_zeros(2, *self.s.shape)
+        else:
+            self.dz, self.dt = z @ self.dictionary, (z + u) @ self.dictionary
+
+    def keep(self, positions: Tensor) -> None:
+        super().keep(positions)
+        self.dz = self.dz.index_select(0, positions)
+
+    def _iterates(self, samples: Tensor | slice) -> tuple[Tensor, Tensor | None]:
+        t, count = self.atoms.t[samples], len(self.problem.dictionary)
+        return t[:, :count], None if self.problem.observed is None else t[:, count:]
+
+
+class LargeMatrix(_Matrix):
+    """Its two products are cuBLAS's. Four launches an iteration."""
+
+    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
+        super().__init__(problem, relaxation, init)
+        self.q, self.one = torch.zeros_like(self.s), self.s.new_ones(())
+
+    def _step(self, penalties: Penalties, measures: int) -> Tensor:
+        w, rank = torch.empty_like(self.dz), self.s.shape[1]
+        arrays = self.s, self.dt, self.q, self.dz, w, self.eigenvalues
+        update_signal.launch(rank, len(w), *arrays, *penalties, 1.0, w, 0, rank, 1)
+        z = w @ self.dictionary.T
+        sums = self.atoms.update(penalties, measures, z, z, self.one)
+        self.dz = z @ self.dictionary
+        return sums
+
+
+class SmallMatrix(_Matrix):
+    """One launch, however many iterations it runs."""
+
+    def advance(self, rho: Tensor, steps: int) -> Norms:
+        counts, norms = torch.zeros_like(self.running), rho.new_empty(NORMS, len(rho))
+        # The first period is the last, so the policy and the stopping test have no say.
+        unused = torch.zeros_like(self.rho)
+        self.run(rho, counts, norms, norms, *[unused] * 6, 1.0, steps, steps)
+        return Norms(*norms)
+
+    def run(self, rho: Tensor, *control: Tensor | float) -> None:
+        """`control` is the kernel's arguments from `counts` on."""
+        last, self.rho = self.rho, rho.clone(memory_format=torch.contiguous_format)
+        slots, rank = len(rho), self.s.shape[1]
+        signal = self.s, self.dt, self.dz, self.dictionary, self.eigenvalues, rank
+        arguments = *self.atoms.for_step(), self.running, slots, *signal, last, self.rho, self.alpha, *control
+        atoms = solve_rows.fitted(TILE_ATOMS, len(self.dictionary))
+        solve_rows.launch(slots, 1, *arguments, RANK=min(most for most in RANKS if most >= rank), ATOMS=atoms)
+
+
+class UnattendedLoop(Loop):
+    """The kernel tunes ρ and runs each sample until its residuals pass. The test in torch then has the last
+    word, and a sample that fails it goes back to the kernel."""
+
+    iteration: SmallMatrix
+
+    def __init__(self, iteration: SmallMatrix, setup: Setup, solver: ADMM) -> None:
+        super().__init__(iteration, setup, solver)
+        self.counts = torch.zeros_like(self.running)
+
+    def _iterate(self, step_hooks: Sequence[IterationHook], schedule: Schedule | None) -> None:
+        solver, counts = self.solver, torch.zeros_like(self.running)
+        # The norms, the same halfway, and the policy's two memories.
+        table = self.rho.new_zeros(2 * NORMS + 2, len(self.running))
+        table[-2].fill_(ResidualBalancing.tau_max)
+        while len(self.running):
+            norms, earlier, memory = table.split(NORMS)
+            suggestion = self.suggestion.rho, self.suggestion.steered_xi, self.suggestion.trust
+            policy = *memory, *(values.contiguous() for values in suggestion)
+            limits = self.rtol, solver.rtol or ADMM.rtol, self.setup.period, solver.max_iter
+            self.iteration.run(self.rho, counts, norms, earlier, *policy, *limits)
+            self.rho, self.residuals = self.iteration.rho, self._with_scales(Norms(*norms))
+            self.counts.index_copy_(0, self.running, counts)
+            least = most = solver.max_iter
+            if self.check_every:
+                least, most = torch.stack(counts.aminmax()).tolist()
+            self.count = max(self.count, most)
+            if least == solver.max_iter and (half := least // 2 // self.setup.period * self.setup.period):
+                self.log.note(half, self.running, self.rho, Norms(*earlier).with_scales())
+                self.log.note(least, self.running, self.rho, self.residuals)
+            running = self.running
+            if self.check_every:
+                self._stop_finished_samples()
+            if least == solver.max_iter:
+                return
+            if 0 < len(self.running) < len(running):
+                positions = torch.searchsorted(running, self.running)
+                table, counts = table.index_select(1, positions), counts.index_select(0, positions)
+
+    def _outcome(self) -> Outcome:
+        outcome = super()._outcome()
+        outcome.n_iter = self.counts
+        return outcome

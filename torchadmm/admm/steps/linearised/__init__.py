@@ -1,0 +1,1 @@
+"""A step that factorises nothing, for wide layers and for `Unrolled`."""

@@ -1,0 +1,88 @@
+"""The linearised step of a wide layer, whose convolutions stay cuDNN's, with one kernel for its codes."""
+
+import math
+
+import torch
+import triton.language as tl
+from torch import Tensor
+
+from ....kernels.triton import Floats, kernel, row_and_block
+from ....tensors.saved_tensors import IN_PLACE
+from ..factorised.terms import Carry, squared_norm
+from ..factorised.triton.code_kernels import dual_part
+from ..factorised.triton.step import Lmbda
+from .step import DirectStep
+
+
+@kernel(block=1024)
+def shrink_and_relax(
+    z: Floats,
+    v: Floats,
+    relaxed: Floats,
+    lmbda: Floats,
+    lmbda_per_sample: tl.int32,
+    lmbda_per_atom: tl.int32,
+    lmbda_per_place: tl.int32,
+    ridge: Floats,
+    one_sided: tl.int32,
+    atoms: tl.int32,
+    places: tl.int32,
+    atoms_last: tl.int32,
+    rho: Floats,
+    alpha: tl.float32,
+    measures: tl.int32,
+    sums: Floats,
+    BLOCK: tl.constexpr,
+) -> None:
+    """`z` comes as the correlation. The sums are of the squares of z − v, z and t − z."""
+    size = atoms * places
+    sample, block = row_and_block(size, BLOCK)
+    code = block * BLOCK + tl.arange(0, BLOCK)
+    there = code < size
+    atom = tl.where(atoms_last != 0, code % atoms, code // places)
+    place = tl.where(atoms_last != 0, code // atoms, code % places)
+    last = tl.load(v + sample * size + code, there, 0.0)
+    t = last + tl.load(z + sample * size + code, there, 0.0)
+    own_lmbda = lmbda + sample * lmbda_per_sample + atom * lmbda_per_atom + place * lmbda_per_place
+    own_ridge = tl.load(ridge + atom, there, 0.0)
+    u = dual_part(t, tl.load(own_lmbda, there, 0.0), own_ridge, one_sided != 0, tl.load(rho + sample))
+    new_z = t - u
+    tl.store(z + sample * size + code, new_z, there)
+    tl.store(relaxed + sample * size + code, last + alpha * (new_z - last), there)
+    if measures != 0:
+        own = sums + 3 * tl.program_id(0).to(tl.int64)
+        tl.store(own, tl.sum((new_z - last) * (new_z - last)))
+        tl.store(own + 1, tl.sum(new_z * new_z))
+        tl.store(own + 2, tl.sum(u * u))
+
+
+class FusedDirectStep(DirectStep):
+    """For the plain lasso."""
+
+    def __init__(self, plain: DirectStep) -> None:
+        super().__init__(plain.problem, plain.operator, None, plain.norm)
+        problem, self.atoms_last = self.problem, len(self.problem.grid) == 2
+        sizes = len(problem.dictionary), math.prod(problem.grid)
+        terms = *Lmbda.of(problem.lmbda, problem.grid), problem.ridge_per_atom, int(problem.nonnegative)
+        self.terms = *terms, *sizes, int(self.atoms_last)
+
+    def _laid_out(self, codes: Tensor) -> Tensor:
+        return (codes.movedim(1, -1) if self.atoms_last else codes).contiguous()
+
+    def step(
+        self, carry: Carry, rho: Tensor, alpha: Tensor | float | None, measured: bool = False
+    ) -> tuple[Carry, Tensor | None]:
+        assert isinstance(alpha, float)
+        d = self._multiplier_move(carry, rho, IN_PLACE)
+        z = self._laid_out(self.operator.analyze(carry[0].add(d, alpha=2).div_(rho)))
+        relaxed, size, rho = torch.empty_like(z), z[0].numel(), rho.flatten().contiguous()
+        sums = z.new_empty(len(z), shrink_and_relax.blocks(size), 3)
+        arrays = z, self._laid_out(carry[1]), relaxed
+        shrink_and_relax.launch(size, len(z), *arrays, *self.terms, rho, alpha, int(measured), sums)
+        if self.atoms_last:
+            z, relaxed = z.movedim(-1, 1), relaxed.movedim(-1, 1)
+        new = carry[0].add(d, alpha=alpha), relaxed, z
+        if not measured:
+            return new, None
+        primal, (z_step, size_of_z, u) = squared_norm(d) * self.norm.flatten() / rho**2, sums.sum(1).T
+        return new, torch.stack([primal, z_step, size_of_z, u * rho**2, primal])

@@ -1,0 +1,1 @@
+"""CBPDN's factorised step on the codes that are likely to be non-zero."""

@@ -1,0 +1,40 @@
+"""The ℓ1 ball on the working set: a step with the last threshold, corrected to the one that fits."""
+
+import numpy as np
+
+from .....linalg.numba.layout.tiling import ranges
+from .....linalg.numba.support_kernels import Support, scatter_codes
+from .conv_state import ConvState
+from .working_set import CORRELATION, COUNT, LMBDA, START, E, Z
+
+# The set is complete only down to about the last threshold, so the next is at least this share of it.
+LEAST_SHARE = 0.8
+
+
+def project(arrays: ConvState, slot: int, radius: float) -> None:
+    """The slot must have one λ of its own, which becomes the new threshold."""
+    entries, tiling, table, rho = arrays.entries, arrays.tiling, arrays.regulariser.lmbda, arrays.rho[slot]
+    tasks = slice(slot * tiling.n_tiles, (slot + 1) * tiling.n_tiles)
+    counts, old = entries.lists[tasks, COUNT], table[slot, 0, 0]
+    index = ranges(entries.lists[tasks, START], counts)
+    z, e, correlation = (entries.values[row].take(index) for row in (Z, E, CORRELATION))
+    sparse = rho * z + e
+    pull = np.maximum(sparse + correlation, arrays.regulariser.floor - sparse - correlation)
+
+    stiffness, new = rho + arrays.problem.l2, max(LEAST_SHARE * old, np.finfo(old).tiny ** 0.5)
+    over = pull[pull > new]
+    while len(over):  # Michelot's method rises to the threshold from below.
+        new, count = max(new, (over.sum() - stiffness * radius) / len(over)), len(over)
+        if len(over := over[over > new]) == count:
+            break
+    z = np.copysign(np.maximum(pull - new, 0) / stiffness, sparse + correlation).astype(z.dtype)
+    entries.values[Z, index], entries.values[E, index] = z, sparse - rho * z
+    table[slot, 0, : tiling.n_atoms] = entries.values[LMBDA, index] = new
+    entries.slack[tasks] += new - old
+
+    support = Support(
+        np.append(0, np.cumsum(counts)), entries.keys[0].take(index), entries.keys[1].take(index)
+    )
+    windows = arrays.windows[slot : slot + 1]
+    windows.fill(0)
+    scatter_codes(support, tiling.tiles, tiling.filters, z, windows, 0, tiling.n_tiles)

@@ -1,0 +1,166 @@
+"""The arrays of a compiled CBPDN solve, and their conversion from and to a `State`."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .....linalg.numba.layout.tiling import Tiling, ranges
+from .....linalg.numba.support_kernels import sum_windows
+from .....linalg.numba.support_operator import SupportOperator
+from .....model.coding_problem import CodingProblem
+from .....model.gap import Snapshot
+from .....model.operators import ConvOperator
+from .....model.state import State
+from .scan import Regulariser
+from .signal_update import Planes
+from .working_set import CAPACITY, CORRELATION, COUNT, LMBDA, START, E, WorkingSet, Z, new_arena
+
+# Entries per position that the arena has at first. Pages that are never touched cost nothing.
+ARENA_PER_POSITION = 32
+
+
+class ConvState:
+    """Samples live in slots. The running ones fill the first slots, and `samples` says who is where."""
+
+    def __init__(self, problem: CodingProblem, tiling: Tiling, group: int) -> None:
+        self.problem, self.tiling, self.group = problem, tiling, group
+        batch, dtype = len(problem.signal), tiling.dtype
+        masked_batch = 0 if problem.observed is None else batch
+        self.planes = Planes(
+            tiling.to_planes(problem.signal.numpy()),
+            *(tiling.new_planes(batch) for _ in range(5)),
+            moved=tiling.new_planes(batch, channels=1),  # type: ignore[misc]
+            fill=tiling.new_planes(masked_batch),
+            missing=tiling.new_planes(0)
+            if problem.observed is None
+            else tiling.to_planes(~problem.observed.numpy()),
+        )
+        self.q, self.last_q = tiling.new_planes(batch), tiling.new_planes(batch)
+        self.windows = tiling.new_windows(batch, tiling.n_tiles)
+        self.rho = np.ones(batch, dtype)
+        self.samples = np.arange(batch)
+        self.regulariser = self._regulariser()
+
+        tasks = batch * tiling.n_tiles
+        slack = np.where(tiling.tiles.positions < 0, math.inf, -1.0).astype(dtype)
+        self.entries = WorkingSet(
+            *new_arena(ARENA_PER_POSITION * tasks * tiling.places, dtype),
+            lists=np.zeros((tasks, 5), np.int64),
+            used=np.zeros(1, np.int64),
+            members=np.zeros((tasks, tiling.places, len(tiling.filters.panels)), np.uint32),
+            slack=np.tile(slack, (batch, 1)),
+        )
+
+    def _regulariser(self) -> Regulariser:
+        problem, tiling = self.problem, self.tiling
+        real = tiling.dtype.type
+        return Regulariser(
+            tiling.lmbda_table(problem.lmbda),
+            real(-math.inf if problem.nonnegative else 0),
+            problem.ridge_per_atom.numpy()[: None if problem.l2 else 0],
+        )
+
+    def swap(self, a: int, b: int) -> None:
+        """Exchange two slots."""
+        planes, entries, batch = self.planes, self.entries, len(self.samples)
+        by_task = [array.reshape(batch, -1) for array in (entries.lists, entries.members, entries.slack)]
+        kept = (planes.signal, planes.dy, planes.gq, planes.fill, planes.missing, self.regulariser.lmbda)
+        for array in (*kept, *by_task, self.q, self.windows, self.rho, self.samples):
+            if len(array) == batch:
+                array[[a, b]] = array[[b, a]]
+
+    def freeze(self, first: int, last: int) -> None:
+        """Let these slots outlast the exchange of `q` and `last_q`."""
+        self.last_q[first:last] = self.q[first:last]
+
+    def resume(self, init: State, negligible: float) -> None:
+        problem, tiling, planes = self.problem, self.tiling, self.planes
+        assert isinstance(problem.operator, ConvOperator)
+        codes = init.codes.numpy()
+        selected = codes != 0
+        if init.remainder is not None:
+            selected |= np.abs(init.remainder.numpy()) > negligible * problem.lmbda.numpy()
+        if problem.allowed is not None:
+            selected &= problem.allowed.numpy()
+        if self.group > 1:
+            groups = selected.reshape(len(codes), -1, self.group, *problem.grid)
+            selected = groups.any(2).repeat(self.group, 1)
+        operator = SupportOperator(tiling, selected)
+        z = codes.ravel()[operator.index]
+        e = 0 * z if init.remainder is None else init.remainder.numpy().ravel()[operator.index]
+
+        self.q = tiling.to_planes(init.multiplier.numpy())
+        self.windows = operator.scatter(z)
+        planes.gq[:] = tiling.to_planes(problem.operator.gram(init.multiplier).numpy())
+        # `form_target` will subtract ρ·Dz, and ρ starts at one.
+        planes.dy[:] = planes.gq + operator.synthesize(e + z)
+        if len(planes.fill) and init.fill is not None:
+            planes.fill[:] = tiling.to_planes(init.fill.numpy())
+
+        bounds, places, atoms = operator.support
+        counts = np.diff(bounds)
+        capacities = (2 * counts // tiling.lanes + 1) * tiling.lanes
+        starts = np.cumsum(capacities) - capacities
+        keys, values = new_arena(self.entries.keys.shape[1] + int(capacities.sum()), tiling.dtype)
+        self.entries = entries = self.entries._replace(
+            keys=keys, values=values, used=capacities.sum(keepdims=True)
+        )
+        entries.lists[:, START] = starts
+        entries.lists[:, COUNT] = counts
+        entries.lists[:, CAPACITY] = capacities
+        slots = ranges(starts, counts)
+        if self.group > 1:
+            slots = slots[np.argsort(np.lexsort((atoms, places, operator.tasks)))]
+        keys[0, slots], keys[1, slots] = places, atoms
+        values[Z, slots], values[E, slots], values[CORRELATION, slots] = z, e, operator.analyze(self.q)
+        lmbda = np.broadcast_to(self.regulariser.lmbda, (len(codes), codes[0, 0].size, tiling.padded_atoms))
+        values[LMBDA, slots] = lmbda[operator.tasks // tiling.n_tiles, operator.positions, atoms]
+        panel, bit = np.divmod(atoms, 2 * tiling.lanes)
+        np.add.at(entries.members, (operator.tasks, places, panel), np.uint32(1) << bit.astype(np.uint32))
+
+    def dense(self, row: int) -> Tensor:
+        """A row of the entries' values, shaped like the codes."""
+        tiling, entries = self.tiling, self.entries
+        counts = entries.lists[:, COUNT]
+        slots, tasks = ranges(entries.lists[:, START], counts), np.repeat(np.arange(len(counts)), counts)
+        values = entries.values[row, slots]
+        present = np.flatnonzero(values)
+        slots, (slot, tile) = slots[present], np.divmod(tasks[present], tiling.n_tiles)
+        result = np.zeros((len(self.samples), tiling.n_atoms, math.prod(tiling.grid)), tiling.dtype)
+        positions = tiling.tiles.positions[tile, entries.keys[0, slots]]
+        result[self.samples[slot], entries.keys[1, slots], positions] = values[present]
+        return torch.from_numpy(result.reshape(self.problem.codes_shape))
+
+    def snapshot(self, slots: np.ndarray) -> Snapshot:
+        """Of the working set, as no code outside it violates its condition."""
+        tiling, entries = self.tiling, self.entries
+        part = self.problem.select(torch.from_numpy(self.samples[slots]))
+        lists = entries.lists.reshape(len(self.samples), tiling.n_tiles, -1)[slots]
+        index = ranges(lists[..., START].ravel(), lists[..., COUNT].ravel())
+        counts = lists[..., COUNT].sum(1)
+        width = max(self.group, counts.max())
+        places = ranges(width * np.arange(len(slots)), counts)
+
+        def rows(values: np.ndarray) -> Tensor:
+            table = np.zeros(len(slots) * width, values.dtype)
+            table[places] = values
+            return torch.from_numpy(table).view(-1, width)
+
+        z, correlation, lmbda = (rows(entries.values[row].take(index)) for row in (Z, CORRELATION, LMBDA))
+        rebuilt = tiling.new_planes(len(slots))
+        for row, slot in enumerate(slots):
+            sum_windows(self.windows[slot : slot + 1], tiling.tiles, rebuilt[row : row + 1], 0, 1)
+        dz, q = (torch.from_numpy(tiling.from_planes(planes)) for planes in (rebuilt, self.q[slots]))
+        return Snapshot(z, correlation, lmbda, rows(entries.keys[1].take(index)), dz, q, part)
+
+    def export(self) -> State:
+        slots = np.argsort(self.samples)
+        multiplier = torch.from_numpy(self.tiling.from_planes(self.q[slots]))
+        fill = (
+            torch.from_numpy(self.tiling.from_planes(self.planes.fill[slots]))
+            if len(self.planes.fill)
+            else None
+        )
+        return State(self.dense(Z), multiplier, None, torch.from_numpy(self.rho[slots]), self.dense(E), fill)

@@ -1,0 +1,221 @@
+"""The `numba` back end for CBPDN: the dense iteration's iterates, at the cost of the non-zeros."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .....kernels.numba.simd import aligned_zeros, lanes_of
+from .....kernels.numba.threads import new_queue, run_tasks, run_team, share
+from .....linalg.numba.layout.screen import SCAN_BATCH
+from .....linalg.numba.layout.tiling import Tiling
+from .....model.coding_problem import CodingProblem
+from .....model.gap import Snapshot
+from .....model.operators import ConvOperator
+from .....model.state import State
+from ....interface import Norms
+from ...norm_table import ROWS, as_norms
+from .ball import project
+from .code_update import ENTRY_BATCH, Constants, update_codes
+from .conv_state import ConvState
+from .scan import Scratch, find_peaks
+from .signal_update import form_target, total_norms, update_multiplier
+from .spectral import Region, SpectralSolver
+from .tape import Step, record_step
+from .working_set import COUNT, FRESH, SCANNED, STAGE, Z, grown
+
+# With fewer signal values than this per thread, waking the thread costs more than its FFTs save.
+VALUES_PER_THREAD = 16384
+# A thread takes about this many signal values through all stages at once, so that they stay in cache.
+VALUES_PER_TASK = 65536
+
+
+def takes_groups_of(size: int, problem: CodingProblem) -> bool:
+    return math.lcm(size, lanes_of(problem.signal.numpy().dtype)) <= ENTRY_BATCH
+
+
+def _largest_gain(dictionary: np.ndarray, group: int) -> Any:
+    """The most that a group's correlations move when the signal under them moves by one."""
+    if group == 1:
+        return np.linalg.norm(dictionary.reshape(len(dictionary), -1), axis=1).max()
+    blocks = np.nan_to_num(dictionary).reshape(len(dictionary) // group, group, -1)
+    return np.linalg.norm(blocks, 2, axis=(1, 2)).max()
+
+
+class WorkingSetIteration:
+    backend = "numba"
+
+    def __init__(
+        self,
+        problem: CodingProblem,
+        relaxation: float,
+        init: State | None,
+        accuracy: float,
+        tape: list[Step] | None = None,
+        group: int = 1,
+    ) -> None:
+        """With a `group` above one, ℓ1 is over the ℓ2 norms of so many consecutive atoms."""
+        assert isinstance(problem.operator, ConvOperator)
+        self.problem, self.group = problem, group
+        dictionary, batch = problem.dictionary.numpy(), len(problem.signal)
+        allowed = None if problem.allowed is None else problem.allowed.numpy()
+        self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)
+        screen, spread = tiling.screen(), tiling.dtype.type(math.sqrt(group))
+        self.screen = screen._replace(unit=screen.unit * spread, error=screen.error * spread)
+        # Nanoseconds of one core, in the units of `admm/switching.py`.
+        self.entry_cost = 5 + 1.5 * len(tiling.filters.chunk_offsets) * tiling.dtype.itemsize / 4
+        self.scan_cost = 0.02 * self.screen.panels.size + 0.4 * tiling.padded_atoms
+        self.arrays = ConvState(problem, tiling, group)
+        self.spectral = SpectralSolver(problem.operator, tiling, batch)
+        real = tiling.dtype.type
+        self.gain = real(problem.impulse_gain)
+        self.constants = Constants(
+            alpha=real(relaxation),
+            filter_norm=_largest_gain(dictionary, group),
+            batch=ENTRY_BATCH - ENTRY_BATCH % math.lcm(group, tiling.lanes),
+            negligible=real(max(min(accuracy, 1e-3), 100 * np.finfo(real).eps)),
+        )
+        self.threads, self.tape = torch.get_num_threads(), tape
+        self.scratches = [self._new_scratch() for _ in range(self.threads)]
+        self.slots = np.arange(batch)
+        """The slot of each running sample."""
+        self.row_sums = np.zeros((batch, tiling.grid[0], len(ROWS)))
+        self.tile_sums = np.zeros((batch * tiling.n_tiles, len(ROWS)))
+        if init is not None:
+            self.arrays.resume(init, self.constants.negligible)
+
+    def _new_scratch(self) -> Scratch:
+        tiling = self.tiling
+        correlations = max(SCAN_BATCH * tiling.padded_atoms, ENTRY_BATCH + tiling.lanes)
+        return Scratch(
+            q=tiling.new_windows(),
+            last_q=tiling.new_windows(),
+            moved=aligned_zeros((tiling.places + 4 * tiling.lanes,), tiling.dtype),
+            places=np.zeros(max(tiling.places, 2 * ENTRY_BATCH), np.int64),
+            starts=np.zeros(SCAN_BATCH, np.int64),
+            correlation=aligned_zeros((correlations,), tiling.dtype),
+            shrink=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
+            shares=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
+            pairs=aligned_zeros((tiling.window_size,), np.int32),
+            products=aligned_zeros((SCAN_BATCH, self.screen.panels[:, 0].size), np.int32),
+        )
+
+    def _on_all_tiles(self, work: Callable[..., None], *arguments: Any) -> None:
+        tasks = len(self.slots) * self.tiling.n_tiles
+        team = max(1, min(self.threads, tasks, tasks * self.tiling.places // 1024))
+        queue = new_queue(tasks, team)
+        run_team(lambda member: work(*arguments, queue, member, self.scratches[member]), team)
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        arrays, tiling = self.arrays, self.tiling
+        peaks = np.empty((len(self.tile_sums), 2), tiling.dtype)
+        self._on_all_tiles(
+            find_peaks, arrays.planes.signal, tiling.tiles, tiling.filters, arrays.regulariser, peaks
+        )
+        peak, excess = torch.from_numpy(peaks.reshape(-1, tiling.n_tiles, 2).max(1)).unbind(1)
+        return peak, excess
+
+    def advance(self, rho: Tensor, steps: int) -> Norms:
+        for _ in range(steps):
+            self.step(rho)
+        return self.norms(rho)
+
+    def step_towards(self, target: Tensor, rho: Tensor, shifts: Tensor) -> Tensor:
+        """A step with this in place of the signal and these shifts of G, as one block of many. Returns w."""
+        self.arrays.planes.signal[self.slots] = self.tiling.to_planes(target.numpy())
+        self.step(rho, shifts)
+        return torch.from_numpy(self.tiling.from_planes(self.arrays.planes.w[self.slots]))
+
+    def step(self, rho: Tensor, given_shifts: Tensor | None = None) -> None:
+        arrays, penalties = self.arrays, np.empty(len(rho), self.tiling.dtype)
+        penalties[self.slots] = rho.numpy()
+        arrays.q, arrays.last_q = arrays.last_q, arrays.q
+        shifts = penalties + self.gain**2
+        if given_shifts is not None:
+            shifts[self.slots] = given_shifts.numpy()
+        self._update_signals(penalties, shifts)
+        self._update_codes(penalties)
+        arrays.rho[: len(penalties)] = penalties
+        if self.tape is not None:
+            self.tape.append(record_step(arrays, len(penalties)))
+
+    def project_on_ball(self, radius: float) -> None:
+        for slot in range(len(self.slots)):
+            project(self.arrays, slot, radius)
+
+    def last_cost(self) -> float:
+        totals = self.arrays.entries.lists[: len(self.slots) * self.tiling.n_tiles].sum(0).tolist()
+        return totals[COUNT] * self.entry_cost + totals[SCANNED] * self.scan_cost
+
+    def norms(self, rho: Tensor) -> Norms:
+        norms = np.empty((len(ROWS), len(rho)), self.tiling.dtype)
+        total_norms(self.row_sums, self.tile_sums, self.slots, self.arrays.rho, norms)
+        return as_norms(norms)
+
+    def _update_signals(self, penalties: np.ndarray, shifts: np.ndarray) -> None:
+        arrays, spectral, tiling = self.arrays, self.spectral, self.tiling
+        planes, running = arrays.planes, len(penalties)
+
+        def forward(rows: Region) -> None:
+            form_target(planes, arrays.windows, tiling.tiles, penalties, arrays.rho, self.gain, rows)
+            spectral.transform_rows(planes.target, rows)
+
+        def back(rows: Region) -> None:
+            spectral.restore_rows(planes.w, rows)
+            alpha = self.constants.alpha
+            update_multiplier(
+                planes, arrays.last_q, arrays.q, penalties, shifts, alpha, self.gain, self.row_sums, rows
+            )
+
+        def all_stages(samples: tuple[int, int]) -> None:
+            with np.errstate(all="ignore"):  # Overflow shows in the sample's status.
+                forward((*samples, 0, spectral.n0))
+                spectral.solve_columns(shifts, (*samples, 0, spectral.strips))
+                back((*samples, 0, spectral.n0))
+
+        size = tiling.channels * math.prod(tiling.grid)
+        threads = max(1, min(self.threads, running * size // VALUES_PER_THREAD))
+        if (size <= VALUES_PER_TASK and running >= threads) or spectral.n0 == 1 or running % threads == 0:
+            tasks = threads * -(-running * size // (threads * VALUES_PER_TASK))
+            run_tasks(all_stages, share(running, tasks), threads)
+            return
+        parts = threads * -(-size // (threads * VALUES_PER_TASK))
+        solve = partial(spectral.solve_columns, shifts)
+        for stage, length in ((forward, spectral.n0), (solve, spectral.strips), (back, spectral.n0)):
+            regions = [(b, b + 1, *part) for b in range(running) for part in share(length, parts)]
+            run_tasks(np.errstate(all="ignore")(stage), regions, threads)
+
+    def _update_codes(self, penalties: np.ndarray) -> None:
+        arrays, tiling = self.arrays, self.tiling
+        arrays.entries.lists[:, STAGE] = FRESH
+        while True:
+            self._on_all_tiles(
+                update_codes, arrays.entries, tiling.tiles, tiling.filters, self.screen, arrays.regulariser,
+                arrays.group if arrays.group > 1 else None, self.constants, arrays.q, arrays.last_q,
+                arrays.planes.moved, penalties, arrays.windows, self.tile_sums,
+            )  # fmt: skip
+            if arrays.entries.used[0] <= arrays.entries.keys.shape[1]:
+                return
+            arrays.entries = grown(arrays.entries)
+
+    def snapshot(self, positions: Tensor) -> Snapshot:
+        return self.arrays.snapshot(self.slots[positions.numpy()])
+
+    def keep(self, positions: Tensor) -> None:
+        before, self.slots = len(self.slots), self.slots[positions.numpy()]
+        running = len(self.slots)
+        holes = np.setdiff1d(np.arange(running), self.slots)
+        for position, hole in zip(np.flatnonzero(self.slots >= running), holes, strict=True):
+            self.arrays.swap(self.slots[position], hole)
+            self.slots[position] = hole
+        self.arrays.freeze(running, before)
+
+    def codes(self) -> Tensor:
+        return self.arrays.dense(Z)
+
+    def state(self) -> State:
+        return self.arrays.export()

@@ -1,0 +1,215 @@
+"""The solver `Unrolled`. It is tensor operations alone, so every tool of PyTorch can follow it."""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.outcome import Outcome, Stage, Status
+from ..core.settings import Unrolled
+from ..method.attempt import Attempt
+from ..model.background import first_background
+from ..model.coding_problem import CodingProblem, sum_per_sample
+from ..model.losses import HuberLoss, SquaredLoss
+from ..model.norm import gram_norm, overlap
+from ..model.operators import per_sample
+from ..model.scaling import atom_scale
+from ..model.state import State
+from ..model.units import least_rho
+from ..tensors.devices import is_on_host, is_traced, is_transformed
+from ..tensors.saved_tensors import outside_selective_checkpoint
+from .method import evaluate
+from .progress import IterationHook, Progress, Suggestion
+from .steps.factorised.terms import Carry, as_norms
+from .steps.linearised.step import DirectStep
+
+RELAXATION = 1.7
+# With None, ρ is this times ‖DDᵀ‖^¼, which suits random filters.
+RHO_FACTOR = 0.7
+# With "auto" it is this times ‖DDᵀ‖ over the steps, and at least the next. `benchmark.py few-steps`
+AUTO_FACTOR = 1.2
+LEAST_AUTO_RHO = 1.0
+# Older compilers cannot follow `is_autocast_available`.
+AUTOCASTING = ("cpu", "cuda", "mps", "xpu")
+
+
+class StepFactors(NamedTuple):
+    """What `learn=True` trains, with a row for each step."""
+
+    rho: Tensor
+    relaxation: Tensor
+    threshold: Tensor
+
+
+class UnrolledSteps:
+    """The steps run on atoms of like lengths, so that their units do not matter."""
+
+    def __init__(
+        self, problem: CodingProblem, solver: Unrolled, factors: StepFactors | None, unit_norm: bool
+    ) -> None:
+        self.given, self.solver, self.factors = problem, solver, factors
+        usable = problem.usable_samples(with_dictionary=False)
+        self.unusable: Tensor | None = None
+        if is_traced() or is_transformed() or not is_on_host(usable) or not usable.all():
+            # One sample's NaN would spoil the gradients that all share.
+            self.unusable = per_sample(~usable, problem.signal)
+            problem = problem.blanked(self.unusable, with_lmbda=problem.lmbda.numel() != 1)
+        self.lengths: Tensor | None = None
+        self.least_rho: Tensor | None = None
+        self.crowding = overlap(problem.geometry, tuple(problem.signal.shape[2:]))
+        self.alpha = 1.0 if problem.terms.regularizer.concavity else RELAXATION
+        self.splitting, self.rho = (
+            self._for_lasso(problem, unit_norm) if problem.is_lasso else self._for_any(problem)
+        )
+        self.norm, self.lmbda = self.splitting.norm, self.splitting.lmbda
+
+    def _for_lasso(self, problem: CodingProblem, unit_norm: bool) -> tuple[DirectStep, Tensor]:
+        """It takes any scale into its atoms, so they get unit norm exactly."""
+        kind, dtype, lmbda = problem.dictionary.device.type, problem.dictionary.dtype, problem.lmbda
+        autocast = kind in AUTOCASTING and torch.is_autocast_enabled(kind)
+        with torch.autocast(kind, enabled=False) if autocast else nullcontext():
+            atoms, self.lengths, norm, rho = self._recalled(
+                (unit_norm, self.solver), lambda: self._unit_atoms(unit_norm)
+            )
+        huge = torch.finfo(dtype).max ** 0.5  # An infinite λ would make the gradients of its factors NaN.
+        if self.lengths is not None:
+            lmbda = lmbda.clamp(max=huge * self.lengths.detach()) / self.lengths
+        dtype = torch.get_autocast_dtype(kind) if autocast and dtype == torch.float32 else dtype
+        ridge_scale = self.lengths**-2 if problem.l2 and self.lengths is not None else None
+        if self.lengths is None or dtype == torch.float16:
+            lmbda = lmbda.clamp(max=huge if dtype != torch.float16 else 1e4)
+        problem = replace(problem, dictionary=atoms, lmbda=lmbda, ridge_scale=ridge_scale).to(dtype)
+        return DirectStep(problem, problem.operator_for(problem.dictionary), None, norm.to(dtype)), rho
+
+    def _unit_atoms(self, are_unit: bool) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        """With their former lengths, their ‖DDᵀ‖, and ρ."""
+        atoms, lengths, limits = self.given.dictionary, None, torch.finfo(self.given.dictionary.dtype)
+        if not are_unit:
+            energy = atoms.square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
+            lengths = torch.threshold(energy, limits.tiny / limits.eps, 1.0).sqrt()
+            atoms, lengths = atoms / lengths, lengths.transpose(0, 1)
+        norm = gram_norm(atoms, self.given.geometry, unit=True)
+        if self.solver.rho is None or isinstance(self.solver.rho, str):
+            return atoms, lengths, norm, self._rule(norm)
+        return atoms, lengths, norm, torch.full_like(norm, self.solver.rho)
+
+    def _rule(self, norm: Tensor) -> Tensor:
+        """ρ for unit atoms whose ‖DDᵀ‖ is this."""
+        if self.solver.rho is None:
+            return RHO_FACTOR * norm**0.25
+        return (norm * (AUTO_FACTOR / self.solver.steps)).clamp(min=LEAST_AUTO_RHO)
+
+    def _for_any(self, problem: CodingProblem) -> tuple[DirectStep, Tensor]:
+        scale, energy = atom_scale(problem, stepwise=True)
+        atoms, self.least_rho = problem.scaled(scale), least_rho(problem, scale)
+        norm = self._recalled(
+            ("any", problem.terms.regularizer.coupled_atoms), lambda: gram_norm(atoms, problem.geometry)
+        )
+        norm = torch.maximum(norm.to(energy.dtype), energy) * self.crowding
+        rho: Tensor | float | str | None = self.solver.rho
+        if rho is None or isinstance(rho, str):
+            rho = self._rule(norm / energy) * _curvature(problem)
+        self.crowding, problem = 1, replace(problem, lmbda=problem.finite_lmbda)
+        return DirectStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
+
+    def _recalled(self, purpose: Hashable, make: Callable[[], Any]) -> Any:
+        """What follows from the dictionary alone."""
+        if is_traced():
+            return make()
+        given = self.given
+        with outside_selective_checkpoint():
+            return (
+                make()
+                if given.memo is None
+                else given.memo.recall(given.dictionary, (given.geometry, purpose), make)
+            )
+
+    def _start(self, init: State | None) -> Carry:
+        problem = self.splitting.problem
+        if init is None:
+            return () if problem.is_lasso else self.splitting.start(None)
+        init = init.fitted_to(self.given)
+        init = init if self.lengths is None else replace(init, codes=init.codes * self.lengths)
+        return self.splitting.start(init.mapped(lambda values: values.to(problem.signal.dtype)))
+
+    def _step(self, index: int, carry: Carry, measured: bool) -> tuple[Carry, Tensor | None, Tensor]:
+        splitting, rho, factors, dtype = self.splitting, self.rho, self.factors, self.lmbda.dtype
+        alpha: Tensor | float | None = self.alpha
+        if factors is not None:
+            rho = rho * factors.rho[index]
+            alpha = factors.relaxation[index].to(dtype) * (self.alpha / RELAXATION)
+            splitting.lmbda = self.lmbda * factors.threshold[index].to(dtype)
+        rho = rho if self.least_rho is None else torch.maximum(rho, self.least_rho)
+        # From zeros, a step is a plain convolution, whatever the size. In a graph, the size is a symbol.
+        if carry and (is_traced() or self.crowding != 1):
+            splitting.norm = self.norm * self.crowding
+        if index == self.solver.steps - 1 and (splitting.problem.is_lasso or not measured):
+            alpha = 1.0 if measured else None
+        return *splitting.step(carry, rho.to(dtype), alpha, measured), rho
+
+    def _state(self, carry: Carry) -> State:
+        state = self.splitting.state(carry)
+        codes = state.codes if self.lengths is None else state.codes / self.lengths.to(state.codes.dtype)
+        codes = codes if self.unusable is None else codes.masked_fill(self.unusable, torch.nan)
+        return State(codes, state.multiplier, state.background)
+
+    def codes(self) -> Tensor:
+        carry = self._start(None)
+        for index in range(self.solver.steps):
+            carry = self._step(index, carry, False)[0]
+        return self._state(carry).codes
+
+    def solve(self, init: State | None, hooks: Sequence[IterationHook]) -> tuple[State, Attempt]:
+        """The last state, with its gradients, and what else a `Solution` tells."""
+        carry, steps, dtype = self._start(init), self.solver.steps, self.given.signal.dtype
+        for index in range(steps):
+            carry, squared, rho = self._step(index, carry, bool(hooks) or index == steps - 1)
+            if squared is not None:
+                state = self._state(carry)
+                values = state.mapped(lambda tensor: tensor.detach().to(dtype))
+                progress = self._progress(index + 1, values, rho.detach().to(dtype), squared.to(dtype))
+            for hook in hooks:
+                hook(progress)
+        status = torch.where(
+            (progress.primal + progress.primal_scale).isfinite(), Status.MAX_ITER, Status.NON_FINITE
+        )
+        counts = torch.full_like(status, steps)
+        outcome = Outcome(status, counts, progress.rho, progress.primal_residual, progress.dual_residual)
+        route = (Stage("unrolled", "torch", values.codes.shape[0], steps, "the layer's solver"),)
+        exact = torch.zeros_like(status, dtype=torch.bool)
+        return state, Attempt(values.codes, outcome, lambda: values, exact, route, values.background)
+
+    def _progress(self, count: int, state: State, rho: Tensor, squared: Tensor) -> Progress:
+        rho = rho.flatten().expand(squared.shape[1]).clone()
+        one = torch.ones_like(rho)
+        squared = (
+            squared if self.unusable is None else squared.masked_fill(self.unusable.flatten(), torch.nan)
+        )
+        return Progress(
+            iteration=count,
+            rho=rho,
+            **as_norms(squared, rho).with_scales()._asdict(),
+            active=one.bool(),
+            suggestion=Suggestion(rho, one, one * self.given.lmbda.detach().mean(), one, 0 * one),
+            rtol=0.0,
+            absolute_tolerances=(0.0, 0.0),
+            _evaluate=partial(evaluate, replace(self.given, memo=None), state),
+        )
+
+
+def _curvature(problem: CodingProblem) -> Tensor | float:
+    """A loss that is not quadratic has none of its own, so ρ must follow the signal's size."""
+    quadratic = isinstance(problem.terms.loss, (SquaredLoss, HuberLoss))
+    if quadratic and problem.weights is None:
+        return 1.0
+    weights = problem.value_weights
+    total = sum_per_sample(weights).clamp(min=1e-30)
+    usual = sum_per_sample(weights.square()) / total if problem.terms.loss.uses_lmbda else 1.0
+    if not quadratic:
+        energy = sum_per_sample(weights * (problem.signal - first_background(problem)).square()) / total
+        usual = usual * torch.where(energy > 0, energy, 1.0).rsqrt()
+    return per_sample(torch.as_tensor(usual).clamp(min=1e-30), problem.signal)

@@ -1,1 +1,0 @@
-"""The arithmetic of an iteration, of its adjoint and of the systems on a support."""

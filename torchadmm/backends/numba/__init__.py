@@ -1,1 +1,0 @@
-"""Compiled kernels for CPUs. Each file begins with the equations that it computes."""

@@ -1,1 +1,0 @@
-"""BPDN's iteration, on tiles of samples that stay in cache."""

@@ -1,1 +1,0 @@
-"""CBPDN's iteration and its adjoint, on a working set of codes."""

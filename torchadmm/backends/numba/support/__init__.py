@@ -1,1 +1,0 @@
-"""Linear systems on a support, for implicit gradients."""

@@ -1,1 +1,0 @@
-"""Plain tensor operations, for any device."""

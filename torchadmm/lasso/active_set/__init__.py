@@ -1,0 +1,1 @@
+"""An exact method that adds and drops one atom at a time."""

@@ -1,0 +1,1 @@
+"""The method on a CPU, one sample at a time."""

@@ -1,0 +1,243 @@
+"""The arrays of a descent, and its rounds over all tiles."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....core.budget import CALL, LOOP, PASS, PRODUCT
+from ....kernels.numba.simd import aligned_zeros
+from ....kernels.numba.threads import new_queue, run_team
+from ....linalg.numba.layout.screen import SCAN_BATCH
+from ....linalg.numba.layout.tiling import Tiling, as_3d, choose_tile, ranges
+from ....model.coding_problem import CodingProblem
+from ....model.gap import Snapshot
+from .admission import take_codes
+from .entries import (
+    ACTIVE,
+    ATOM,
+    CODE,
+    COUNT,
+    FIELDS,
+    LEFT_OUT,
+    LMBDA,
+    PLACE,
+    PULL,
+    SEED,
+    Entries,
+    Lasso,
+    Room,
+)
+from .rounds import ALONG, DESCEND, MEASURE, PRICE, SLOPE, SUBTRACT, WORST, Work, run_rounds
+
+# Without l2, a support has at most one code for each value of a tile's window. Its list has room for so many.
+CODES_PER_VALUE = 4
+PLACES_PER_THREAD = 1024
+
+
+class Sweep(NamedTuple):
+    """What the last sweep met, for each sample."""
+
+    slope: np.ndarray
+    """Σ|x|·violation, over the objective."""
+    worst: np.ndarray
+    overshot: np.ndarray
+    """Whether the sweeps since the scan, taken together, went against the momentum."""
+
+
+class Costs(NamedTuple):
+    """For one sample."""
+
+    memory: int
+    scan: float
+    sweep: float
+    """Without any code."""
+    code: float
+    """What each listed code adds to a sweep."""
+
+    @classmethod
+    def of(cls, problem: CodingProblem) -> "Costs":
+        (atoms, channels, *kernel), grid = problem.dictionary.shape, as_3d(problem.grid)
+        tile = choose_tile(grid, as_3d(tuple(kernel)), channels, apart=True)
+        tiles = math.prod(-(-n // side) for n, side in zip(grid, tile, strict=True))
+        places = tiles * math.prod(side + k - 1 for side, k in zip(tile, as_3d(tuple(kernel)), strict=True))
+        taps, width = channels * math.prod(kernel), problem.signal.element_size()
+        return cls(
+            memory=places * (channels + 3) * width,
+            scan=math.prod(grid) * max(atoms, 16) * taps * PRODUCT / 3 + 4 * PASS * places * channels,
+            sweep=LOOP * places * channels * width + tiles * CALL / 10,
+            code=10 * PASS + LOOP * taps * width / 2,
+        )
+
+
+class Descent:
+    """It takes the given codes in, and leaves zeros in their place."""
+
+    def __init__(self, problem: CodingProblem, codes: Tensor) -> None:
+        self.problem, self.codes, rows = problem, codes.flatten(2).numpy(), np.arange(len(codes))
+        filters, allowed = (
+            problem.dictionary.numpy(),
+            None if problem.allowed is None else problem.allowed.numpy(),
+        )
+        self.tiling = tiling = Tiling(filters, problem.grid, allowed, apart=True)
+        self.screen, self.batch, dtype = tiling.screen(), len(rows), tiling.dtype
+        given = problem.observed if problem.weights is None else problem.weights
+        weights = self._channels_last(problem.signal[:0] if given is None else given)
+        energy = np.square(filters).reshape(len(filters), -1).sum(1)
+        lmbda, floor = tiling.lmbda_table(problem.lmbda), dtype.type(-math.inf if problem.nonnegative else 0)
+        self.signal = self._channels_last(problem.weighted(problem.signal))
+        residuals, ridge = (self.signal.copy(), self.signal.copy()), problem.ridge_per_atom.numpy()
+        self.lasso = Lasso(*residuals, weights, lmbda, ridge, energy, floor, np.sqrt(energy.max()))
+
+        tasks, capacity = self.batch * tiling.n_tiles, math.prod(tiling.tile) * tiling.n_atoms
+        if not problem.l2:
+            capacity = min(capacity, int(CODES_PER_VALUE * tiling.channels * tiling.places))
+        slack = np.where(tiling.tiles.positions < 0, math.inf, lmbda.min()).astype(dtype)
+        lists = (
+            np.empty((tasks, capacity, 2), np.int32),
+            np.empty((tasks, capacity, FIELDS), dtype),
+            np.zeros((tasks, 5), np.int64),
+        )
+        self.entries = Entries(*lists, np.tile(slack, (self.batch, 1)), tiling.new_windows(tasks))
+        self.entries.counts[:, SEED] = np.arange(tasks) % tiling.n_tiles
+        self.reports = np.zeros((tasks, 4))
+        self.rooms = [self._new_room() for _ in range(torch.get_num_threads())]
+        team = min(len(self.rooms), tasks)
+        shared = (
+            self.entries,
+            self.lasso,
+            tiling.tiles,
+            tiling.filters,
+            self.codes,
+            rows,
+            new_queue(tasks, team),
+        )
+        run_team(lambda member: take_codes(*shared, member, self.rooms[member]), team)
+        self._run(SUBTRACT, np.arange(self.batch))
+        self.lasso.before[:] = self.lasso.residual
+
+    def _channels_last(self, signal: Tensor) -> np.ndarray:
+        shape = (len(signal), *self.tiling.grid, self.tiling.channels)
+        return np.array(signal.movedim(1, -1).numpy(), self.tiling.dtype, order="C").reshape(shape)
+
+    def _new_room(self) -> Room:
+        tiling = self.tiling
+        return Room(
+            residual=tiling.new_windows(),
+            weights=tiling.new_windows(),
+            moved=aligned_zeros((tiling.places + 4 * tiling.lanes,), tiling.dtype),
+            members=np.zeros((tiling.places, -(-tiling.padded_atoms // 64)), np.int64),
+            places=np.zeros(tiling.places, np.int64),
+            candidates=np.zeros(tiling.padded_atoms, np.int64),
+            excesses=np.zeros(tiling.padded_atoms, tiling.dtype),
+            starts=np.zeros(SCAN_BATCH, np.int64),
+            pairs=aligned_zeros((tiling.window_size,), np.int32),
+            products=aligned_zeros((SCAN_BATCH, self.screen.panels[:, 0].size), np.int32),
+        )
+
+    def _run(self, kind: int, samples: np.ndarray, momentum: np.ndarray | None = None) -> np.ndarray:
+        """Returns the reports, as `(samples, tiles, columns)`."""
+        tiling, every = self.tiling, np.arange(self.tiling.n_tiles)
+        momentum = np.zeros((1, 0), tiling.dtype) if momentum is None else momentum
+        colours = [every] if kind == MEASURE else tiling.colours
+        phases = [(samples[:, None] * tiling.n_tiles + tiles).ravel() for tiles in (every, *colours)]
+        sizes, rounds = [len(tasks) for tasks in phases], len(momentum)
+        team = max(1, min(len(self.rooms), max(sizes[1:]), sizes[0] * tiling.places // PLACES_PER_THREAD))
+        queues = np.tile([new_queue(size, team) for size in sizes], (rounds, 1, 1))
+        schedule = (
+            np.concatenate(phases),
+            np.cumsum([0, *sizes]),
+            momentum,
+            queues,
+            np.zeros(len(queues), np.int64),
+        )
+        work = Work(kind, rounds, *schedule, self.reports)
+        shared = self.entries, self.lasso, tiling.tiles, tiling.filters, self.screen, work
+        run_team(lambda member: run_rounds(*shared, member, self.rooms[member]), team)
+        return self.reports.reshape(self.batch, tiling.n_tiles, -1)[samples]
+
+    def descend(self, samples: np.ndarray, momentum: np.ndarray) -> Sweep:
+        """A scan, and then a round for each row of the momentum, which has a column for each sample."""
+        table = np.zeros((len(momentum), self.batch), self.tiling.dtype)
+        table[:, samples] = momentum
+        reports = self._run(DESCEND, samples, table)
+        sums = reports.sum(1)
+        objective = self.objective(samples).clip(1e-300)
+        return Sweep(sums[:, SLOPE] / objective, reports[..., WORST].max(1), sums[:, ALONG] < 0)
+
+    def measure(self, samples: np.ndarray) -> np.ndarray:
+        """Each sample's worst violation, over all codes. It is infinite if some could not be listed."""
+        worst = self._run(MEASURE, samples)[..., WORST].max(1)
+        return np.where(self._leaves_out(samples), np.inf, worst)
+
+    def refresh(self, samples: np.ndarray) -> None:
+        """The residual anew, without the rounding errors that its updates have gathered."""
+        residual, before = self.lasso.residual, self.lasso.before
+        move, residual[samples] = residual[samples] - before[samples], self.signal[samples]
+        self._run(SUBTRACT, samples)
+        before[samples] = residual[samples] - move
+
+    def is_full(self, samples: np.ndarray) -> np.ndarray:
+        return (self._counts(samples)[..., ACTIVE] == self.entries.keys.shape[1]).any(1) & self._leaves_out(
+            samples
+        )
+
+    def listed_counts(self, samples: np.ndarray) -> np.ndarray:
+        return self._counts(samples)[..., COUNT].sum(1)
+
+    def _leaves_out(self, samples: np.ndarray) -> np.ndarray:
+        return self._counts(samples)[..., LEFT_OUT].sum(1) > 0
+
+    def _counts(self, samples: np.ndarray) -> np.ndarray:
+        return self.entries.counts.reshape(self.batch, self.tiling.n_tiles, -1)[samples]
+
+    def _listed(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The task, the keys and the values of each entry of these samples."""
+        keys, values, counts, *_ = self.entries
+        tasks = (samples[:, None] * self.tiling.n_tiles + np.arange(self.tiling.n_tiles)).ravel()
+        index = ranges(tasks * keys.shape[1], counts[tasks, COUNT])
+        return (
+            np.repeat(tasks, counts[tasks, COUNT]),
+            keys.reshape(-1, 2).take(index, 0),
+            values.reshape(-1, FIELDS).take(index, 0),
+        )
+
+    def snapshot(self, samples: np.ndarray) -> Snapshot:
+        """After `measure`."""
+        (_, keys, values), counts = self._listed(samples), self.listed_counts(samples)
+        width, part = max(1, counts.max()), self.problem.select(torch.from_numpy(samples))
+        spots = ranges(width * np.arange(len(samples)), counts)
+
+        def rows(column: np.ndarray) -> Tensor:
+            table = np.zeros(len(samples) * width, column.dtype)
+            table[spots] = column
+            return torch.from_numpy(table).view(-1, width)
+
+        pulls = values[:, PULL] + self.lasso.ridge[keys[:, ATOM]] * values[:, CODE]
+        q = torch.from_numpy(self.lasso.residual[samples]).movedim(-1, 1).reshape(part.signal.shape)
+        residual, curvature = q, None
+        if part.weights is not None:
+            residual = torch.where(part.weights > 0, q / part.weights, 0.0)
+            curvature = part.weights.flatten(1).square().sum(1) / part.weights.flatten(1).sum(1)
+        z, pull, lmbda, atoms = map(rows, (values[:, CODE], pulls, values[:, LMBDA], keys[:, ATOM]))
+        return Snapshot(z, pull, lmbda, atoms, part.signal - residual, q, part, curvature=curvature)
+
+    def objective(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Nearly, as the price is that of the last round but one."""
+        residual, weights = self.lasso.residual[samples], self.lasso.weights
+        plain = residual if self.problem.weights is None else residual / weights[samples].clip(1e-30)
+        loss = np.einsum("ij,ij->i", *(values.reshape(len(values), -1) for values in (plain, residual))) / 2
+        return loss + self.reports[:, PRICE].reshape(self.batch, -1).sum(1)[samples]
+
+    def nonzeros(self) -> tuple[tuple[Tensor, Tensor], Tensor]:
+        """Each one's sample and its index among that sample's codes, and its value."""
+        tasks, keys, values = self._listed(np.arange(self.batch))
+        kept = np.flatnonzero(np.nan_to_num(values[:, CODE], posinf=0, neginf=0))
+        samples, tiles = np.divmod(tasks[kept], self.tiling.n_tiles)
+        index = (
+            keys[kept, ATOM].astype(np.int64) * self.codes.shape[2]
+            + self.tiling.tiles.positions[tiles, keys[kept, PLACE]]
+        )
+        return (torch.from_numpy(samples), torch.from_numpy(index)), torch.from_numpy(values[kept, CODE])

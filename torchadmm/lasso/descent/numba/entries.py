@@ -1,0 +1,106 @@
+"""The working set of the descent: for each sample and tile, a list with the non-zero codes first."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....kernels.numba.jit import inlined
+from ....kernels.numba.simd import SHORT, at, load_short, store, total
+from ....linalg.numba.layout.tiling import Filters, Tiles
+
+# The columns of `Entries.keys`, `Entries.values` and `Entries.counts`.
+PLACE, ATOM = range(2)
+FIELDS = 5
+CODE, STEP, LMBDA, PULL, BEFORE = range(FIELDS)
+ACTIVE, COUNT, LEFT_OUT, STIRRED, SEED = range(5)
+
+
+class Entries(NamedTuple):
+    keys: np.ndarray
+    """`(tasks, capacity, 2)`"""
+    values: np.ndarray
+    """`(tasks, capacity, 5)`: the code, one over its curvature, its λ, its last pull, and its last value."""
+    counts: np.ndarray
+    """`(tasks, 5)`: non-zero codes, all codes, violators left out, whether a zero moved, a random state."""
+    slack: np.ndarray
+    """`(tasks, places)`: a lower bound on λ − |Dᵀr| over the atoms that are not listed."""
+    scanned: np.ndarray
+    """Each task's window of the residual at its last scan, which the slack refers to."""
+
+
+class Lasso(NamedTuple):
+    residual: np.ndarray
+    """`(B, *grid, C)`, times the weights."""
+    before: np.ndarray
+    """The same before the last round."""
+    weights: np.ndarray
+    """Likewise, or with no samples."""
+    lmbda: np.ndarray
+    """`(B or 1, positions or 1, padded atoms)`, infinite in the padding."""
+    ridge: np.ndarray
+    energy: np.ndarray
+    """Each filter's squared norm."""
+    floor: float
+    """Added to what pulls a code down: −∞ for non-negative codes, else zero."""
+    filter_norm: float
+
+
+class Room(NamedTuple):
+    """One thread's, for a tile."""
+
+    residual: np.ndarray
+    weights: np.ndarray
+    moved: np.ndarray
+    members: np.ndarray
+    places: np.ndarray
+    candidates: np.ndarray
+    excesses: np.ndarray
+    starts: np.ndarray
+    pairs: np.ndarray
+    products: np.ndarray
+
+
+@inlined
+def swap(entries: Entries, a: int, b: int) -> None:
+    for column in range(2):
+        key = at(entries.keys, 2 * a + column)
+        store(entries.keys, 2 * a + column, at(entries.keys, 2 * b + column))
+        store(entries.keys, 2 * b + column, key)
+    for column in range(FIELDS):
+        value = at(entries.values, FIELDS * a + column)
+        store(entries.values, FIELDS * a + column, at(entries.values, FIELDS * b + column))
+        store(entries.values, FIELDS * b + column, value)
+
+
+@inlined
+def lmbda_row(lasso: Lasso, tiles: Tiles, task: int, place: int) -> int:
+    (samples, positions, atoms), (n_tiles, places) = lasso.lmbda.shape, tiles.positions.shape
+    position = at(tiles.positions, task % n_tiles * places + place) if positions > 1 else 0
+    return ((task // n_tiles * positions if samples > 1 else 0) + position) * atoms
+
+
+@inlined
+def append(
+    entries: Entries, lasso: Lasso, filters: Filters, room: Room, task: int, key: tuple, start: int, row: int
+) -> int:
+    """List a zero code last. Returns its index, or −1 if the list is full."""
+    (place, atom), counts, capacity = key, entries.counts, entries.keys.shape[1]
+    if counts[task, COUNT] == capacity:
+        counts[task, LEFT_OUT] += 1
+        return -1
+    energy, offsets = at(lasso.energy, atom), filters.chunk_offsets
+    if len(lasso.weights):
+        energy *= 0
+        for j in range(len(offsets)):
+            chunk = load_short(filters.chunks, (atom * len(offsets) + j) * SHORT)
+            energy += total(chunk * chunk * load_short(room.weights, start + at(offsets, j)))
+    last, curvature = task * capacity + counts[task, COUNT], energy + at(lasso.ridge, atom)
+    store(entries.keys, 2 * last + PLACE, place)
+    store(entries.keys, 2 * last + ATOM, atom)
+    store(entries.values, FIELDS * last + CODE, 0)
+    store(entries.values, FIELDS * last + BEFORE, 0)
+    store(entries.values, FIELDS * last + STEP, 1 / curvature if curvature > 1e-30 else 0)
+    store(entries.values, FIELDS * last + LMBDA, at(lasso.lmbda, row + atom))
+    store(entries.values, FIELDS * last + PULL, at(lasso.lmbda, row + atom))
+    counts[task, COUNT] += 1
+    return last

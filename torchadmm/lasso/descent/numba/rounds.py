@@ -1,0 +1,114 @@
+"""Rounds of the descent on all threads.
+
+A round has a phase for the momentum, and then one for each colour of tiles. Tiles of one colour share no
+value of the residual, so the result is the same whichever thread takes which.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....kernels.numba.jit import helper, kernel
+from ....kernels.numba.simd import at, claim, lanes, load, store
+from ....kernels.numba.threads import next_task, wait_for
+from ....linalg.numba.layout.screen import Screen
+from ....linalg.numba.layout.tiling import Filters, Tiles
+from ....linalg.numba.layout.windows import copy_window
+from .admission import scan
+from .entries import ACTIVE, ATOM, CODE, COUNT, FIELDS, PLACE, STIRRED, Entries, Lasso, Room
+from .sweeps import add_atom, go_on, sweep
+
+# The columns of a task's report: what `sweep` returns, and the price of its codes.
+SLOPE, WORST, ALONG, PRICE = range(4)
+# What a call does: put the codes into the residual, measure them, or descend.
+SUBTRACT, MEASURE, DESCEND = range(3)
+
+
+class Work(NamedTuple):
+    kind: int
+    rounds: int
+    tasks: np.ndarray
+    bounds: np.ndarray
+    """Where each phase of a round begins among the tasks. The first phase has all of them."""
+    momentum: np.ndarray
+    """`(rounds, B)`"""
+    queues: np.ndarray
+    """One for each phase of each round, like `done`, which counts its finished tasks."""
+    done: np.ndarray
+    reports: np.ndarray
+
+
+@helper
+def _carry_residual(lasso: Lasso, task: int, n_tiles: int, momentum: float) -> None:
+    """The residual's share of the momentum, on this task's even share of its sample."""
+    size, width = lasso.residual.size // len(lasso.residual), lanes(lasso.residual)
+    first, last = task * size // n_tiles, (task + 1) * size // n_tiles
+    for i in range(first, last - width + 1, width):
+        now = load(lasso.residual, i)
+        store(lasso.residual, i, now + (now - load(lasso.before, i)) * momentum)
+        store(lasso.before, i, now)
+    for i in range(last - (last - first) % width, last):
+        value = at(lasso.residual, i)
+        store(lasso.residual, i, value + (value - at(lasso.before, i)) * momentum)
+        store(lasso.before, i, value)
+
+
+@kernel
+def run_rounds(
+    entries: Entries,
+    lasso: Lasso,
+    tiles: Tiles,
+    filters: Filters,
+    screen: Screen,
+    work: Work,
+    member: int,
+    room: Room,
+) -> None:
+    counts, channels, n_tiles, phases = (
+        entries.counts,
+        tiles.shape[9],
+        len(tiles.origins),
+        len(work.bounds) - 1,
+    )
+    for number in range(work.rounds * phases):
+        count, phase = divmod(number, phases)
+        if phase == 0 and work.kind != DESCEND:
+            continue
+        while True:
+            index = next_task(work.queues[number], member)
+            if index < 0:
+                break
+            task = at(work.tasks, at(work.bounds, phase) + index)
+            (sample, tile), first = divmod(task, n_tiles), task * entries.keys.shape[1]
+            if phase == 0:
+                momentum = work.momentum[count, sample]
+                _carry_residual(lasso, task, n_tiles, momentum)
+                work.reports[task, PRICE] = go_on(entries, task, lasso.floor, momentum)
+                claim(work.done, number, 1)
+                continue
+
+            copy_window(lasso.residual, sample, tiles, tile, room.residual, np.bool_(False))
+            if len(lasso.weights):
+                copy_window(lasso.weights, sample, tiles, tile, room.weights, np.bool_(False))
+            if work.kind == SUBTRACT:
+                for j in range(first, first + counts[task, COUNT]):
+                    start, atom = at(entries.keys, 2 * j + PLACE) * channels, at(entries.keys, 2 * j + ATOM)
+                    add_atom(lasso, filters, room, atom, -at(entries.values, FIELDS * j + CODE), start)
+            else:
+                if count == 0:
+                    scan(entries, lasso, tiles, filters, screen, room, task)
+                # Zero codes seldom move. They are looked at after a scan, and again only while some do.
+                looks = count == 0 or (count % 3 == 0 and counts[task, STIRRED] > 0)
+                zeros = (counts[task, ACTIVE], counts[task, COUNT] if looks else 0)
+                moves, others = work.kind == DESCEND, (np.int64(0), counts[task, ACTIVE])
+                a = sweep(entries, lasso, filters, room, channels, task, zeros, moves)
+                b = sweep(entries, lasso, filters, room, channels, task, others, moves)
+                if looks:
+                    counts[task, STIRRED] = a[1] > 0
+                report = work.reports[task]
+                report[SLOPE], report[WORST] = a[0] + b[0], max(a[1], b[1])
+                report[ALONG] = a[2] + b[2] + (report[ALONG] if count else 0.0)
+            if work.kind != MEASURE:
+                copy_window(lasso.residual, sample, tiles, tile, room.residual, np.bool_(True))
+            claim(work.done, number, 1)
+        wait_for(work.done, number, at(work.bounds, phase + 1) - at(work.bounds, phase))

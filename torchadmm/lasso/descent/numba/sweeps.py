@@ -1,0 +1,118 @@
+"""Coordinate descent on the window of one tile. With c a code's curvature:
+
+    t = x + (⟨atom, r⟩ − l2·x)/c          x ← shrink(t, λ/c)          r ← r − W·atom·Δx
+
+Between sweeps, all codes and the residual go on by a share β of their last move, as in Nesterov's method.
+Each sweep has an order of its own: in a fixed one, similar filters converge several times more slowly.
+"""
+
+import math
+
+from ....kernels.numba.jit import helper, inlined
+from ....kernels.numba.simd import SHORT, at, load_short, store
+from ....linalg.numba.layout.sparse_products import dot, scatter
+from ....linalg.numba.layout.tiling import Filters
+from .entries import (
+    ACTIVE,
+    ATOM,
+    BEFORE,
+    CODE,
+    COUNT,
+    FIELDS,
+    LMBDA,
+    PLACE,
+    PULL,
+    SEED,
+    STEP,
+    Entries,
+    Lasso,
+    Room,
+    swap,
+)
+
+# A zero code leaves the list once it pulls with less than this times λ.
+FAR = 0.9
+
+
+@inlined
+def add_atom(lasso: Lasso, filters: Filters, room: Room, atom: int, value: float, start: int) -> None:
+    chunks, offsets, window = filters.chunks, filters.chunk_offsets, room.residual
+    if not len(lasso.weights):
+        scatter(chunks, offsets, atom, value, window, start)
+        return
+    for j in range(len(offsets)):
+        here, chunk = start + at(offsets, j), load_short(chunks, (atom * len(offsets) + j) * SHORT)
+        store(window, here, load_short(window, here) + chunk * load_short(room.weights, here) * value)
+
+
+@helper
+def sweep(
+    entries: Entries,
+    lasso: Lasso,
+    filters: Filters,
+    room: Room,
+    channels: int,
+    task: int,
+    span: tuple[int, int],
+    moves: bool,
+) -> tuple[float, float, float]:
+    """Over this span of a task's list. Unless it `moves` them, it only notes the codes' pulls.
+
+    Returns Σ|x|·v and the largest v, with v = c·|Δx| for a violation, and how far Δx followed the momentum.
+    """
+    keys, values, first, count = (
+        entries.keys,
+        entries.values,
+        task * entries.keys.shape[1] + span[0],
+        span[1] - span[0],
+    )
+    slope = worst = along = values.dtype.type(0)
+    if count <= 0:
+        return slope, worst, along
+    seed = entries.counts[task, SEED] = (entries.counts[task, SEED] * 1103515245 + 12345) & 0x7FFFFFFF
+    stride, j = seed * count >> 31, first + (seed >> 4) % count
+    while math.gcd(stride, count) != 1:
+        stride += 1
+    for _ in range(count):
+        j += stride - count * (j + stride >= first + count)
+        start, atom, own = at(keys, 2 * j + PLACE) * channels, at(keys, 2 * j + ATOM), FIELDS * j
+        x, step = at(values, own + CODE), at(values, own + STEP)
+        pull = (
+            dot(filters.chunks, filters.chunk_offsets, atom, room.residual, start) - at(lasso.ridge, atom) * x
+        )
+        t, limit = x + step * pull, step * at(values, own + LMBDA)
+        new = t - max(lasso.floor - limit, min(limit, t))
+        store(values, own + PULL, pull)
+        if new != x:
+            if moves:
+                store(values, own + CODE, new)
+                add_atom(lasso, filters, room, atom, x - new, start)
+            push = (new - x) / step
+            slope, worst = slope + abs(new * push), max(worst, abs(push))
+            along += push * (x - at(values, own + BEFORE))
+    return slope, worst, along
+
+
+@helper
+def go_on(entries: Entries, task: int, floor: float, momentum: float) -> float:
+    """The codes' share of the momentum. It also sorts the list, and returns the codes' price before it."""
+    values, first, price = entries.values, task * entries.values.shape[1], 0.0
+    active, j, end = first, first, first + entries.counts[task, COUNT]
+    while j < end:
+        own = FIELDS * j
+        x, before, pull = at(values, own + CODE), at(values, own + BEFORE), at(values, own + PULL)
+        if x != 0 or before != 0:
+            store(values, own + CODE, x + momentum * (x - before))
+            store(values, own + BEFORE, x)
+            price += abs(x) * at(values, own + LMBDA)
+            if j > active:
+                swap(entries, j, active)
+            active, j = active + 1, j + 1
+        elif max(pull, floor - pull) < FAR * at(values, own + LMBDA):
+            store(entries.slack, task * entries.slack.shape[1] + at(entries.keys, 2 * j + PLACE), -1)
+            end -= 1
+            swap(entries, j, end)
+        else:
+            j += 1
+    entries.counts[task, ACTIVE], entries.counts[task, COUNT] = active - first, end - first
+    return price

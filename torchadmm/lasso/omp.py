@@ -1,0 +1,109 @@
+"""Orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad, 1993), on a block of samples at a time.
+
+A step adds the atom that correlates best with the residual for its length, and fits all chosen atoms anew.
+Non-negative codes then drop atoms until the fit is positive, as in Lawson and Hanson's method.
+"""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..core.budget import Budget
+from ..core.outcome import Outcome, Status
+from ..linalg.growing_support import Atoms, GrowingSupport, largest
+from ..method.attempt import Attempt, Goal, Start
+from ..model.coding_problem import CodingProblem
+from ..model.operators import per_sample
+from ..tensors.devices import is_on_host
+
+# In units of the precision: a correlation below this share of the fit's size is rounding error, and an atom
+# whose squared sine with the support's span is below the next lies in that span.
+ROUNDING = 8.0
+DEPENDENT = 20.0
+# Non-negative codes get this many steps for each non-zero, as atoms may leave again.
+STEPS_PER_CODE = 3
+
+
+def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    """Its own budget is the number of non-zeros."""
+    nonzeros, usable = goal.settings.nonzeros, given.usable_samples()
+    assert nonzeros is not None
+    problem, batch = given.without_unusable(usable), len(usable)
+    weights = problem.observed if problem.weights is None else problem.weights
+    atoms = Atoms.of(problem.dictionary, problem.l2, batch, weights is not None)
+    slots = nonzeros if problem.l2 else min(nonzeros, problem.signal.shape[1])
+    codes, steps = problem.signal.new_zeros(problem.codes_shape), torch.zeros_like(usable, dtype=torch.long)
+    for rows in atoms.blocks(batch, slots):
+        part = problem.select(rows)
+        own = None if weights is None else weights[rows].to(codes.dtype)
+        support = GrowingSupport(atoms, own, len(part.signal), slots)
+        x, steps[rows] = _pursue(part, support, problem.atom_lengths)
+        codes[rows].scatter_add_(1, support.index, x)
+        usable[rows] &= x.sum(1).isfinite()
+
+    if not (is_on_host(usable) and usable.all()):
+        codes.masked_fill_(per_sample(~usable, codes), math.nan)
+    zeros = codes.new_zeros(batch).masked_fill_(~usable, math.nan)
+    status = torch.where(usable, Status.CONVERGED, Status.NON_FINITE)
+    outcome = Outcome(status, steps, zeros + math.nan, zeros, zeros.clone())
+    most = slots if codes.is_meta else int(steps.amax())
+    return Attempt.at(given, codes, outcome, usable, goal.stage("omp", problem, most))
+
+
+def _pursue(problem: CodingProblem, support: GrowingSupport, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """The codes on the support, and how many atoms each sample took in."""
+    eps, weights, atoms = torch.finfo(lengths.dtype).eps, support.weights, problem.dictionary
+    energy = lengths.square()[None] if weights is None else weights @ atoms.square().T
+    whole = energy + problem.l2
+    lengths, per_length = (
+        whole.sqrt().expand(len(problem.signal), -1),
+        whole.rsqrt().masked_fill_(energy == 0, 0.0),
+    )
+    # In units of each signal's peak, so that no square overflows.
+    peak = problem.signal.abs().amax(1, keepdim=True).clamp(min=torch.finfo(lengths.dtype).tiny)
+    signal = problem.signal / peak
+    first = problem.weighted(signal) @ atoms.T
+    size = (problem.weighted(signal) * signal).sum(1, keepdim=True).sqrt()
+
+    x, first_scores, noise = first[:, :0], first * per_length, ROUNDING * eps * size
+    running, taken = torch.ones_like(size, dtype=torch.bool), []
+    for step in range(support.slots * (STEPS_PER_CODE if problem.nonnegative else 1)):
+        scores = support.correlate(x) if step else torch.zeros_like(first)
+        torch.addcmul(first_scores, scores, per_length, value=-1, out=scores)
+        if problem.nonnegative:
+            support.without_members(scores)
+        else:
+            scores.abs_().scatter_(1, support.index, 0.0)
+        best, atom = largest(scores)
+        mass = torch.linalg.vector_norm(x * lengths.gather(1, support.index), 1, 1, keepdim=True)
+        wanted = running & (best.sub_(mass, alpha=ROUNDING * eps) > noise)
+        if problem.nonnegative:
+            support.widen()
+            running = support.add(atom, wanted, DEPENDENT * eps)[0]
+            x = _stay_positive(support, support.fitted(x), partial(_fit, support, first))
+        else:  # The fit is RᵀR·Dᵀs, to which the new row of R adds a term.
+            running, row = support.append(atom, wanted, DEPENDENT * eps)
+            x = support.fitted(x).addcmul_(row.T, (row * first.gather(1, support.index).T).sum(0)[:, None])
+        taken.append(running)
+        # A device would have to wait to be asked, which only the open count of non-negative steps is worth.
+        if (is_on_host(x) or (problem.nonnegative and not x.is_meta)) and not running.any():
+            break
+    return x * peak, torch.cat(taken, 1).sum(1)
+
+
+def _fit(support: GrowingSupport, first: Tensor) -> Tensor:
+    return support.solve(first.gather(1, support.index))
+
+
+def _stay_positive(support: GrowingSupport, x: Tensor, fit: partial[Tensor]) -> Tensor:
+    """Go from x towards the fit, and drop each atom whose code reaches zero on the way."""
+    while True:
+        target = fit()
+        room, slot = torch.where(target < 0, x / (x - target), torch.inf).min(1, keepdim=True)
+        blocked = room.isfinite()
+        if x.is_meta or not blocked.any():
+            return target
+        support.remove(slot, blocked)
+        x = torch.lerp(x, target, room.clamp(max=1)).clamp(min=0) * support.used

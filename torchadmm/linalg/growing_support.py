@@ -1,0 +1,182 @@
+"""Supports that gain and lose one atom at a time, as in matching pursuit and along the lasso's path.
+
+Each sample has some slots for atoms, and a matrix R with RᵀR = (D_SᵀW·D_S + l2)⁻¹. A new atom adds a row to
+R, as to an inverse Cholesky factor. An empty slot has a row and a column of zeros.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .sparse.compressed_rows import CompressedRows
+
+# Correlations that a block of samples holds at once. On a CPU they stay in the cache.
+CPU_BLOCK_SIZE = 1 << 19
+FEWEST_IN_BLOCK = 256
+ACCELERATOR_BLOCK_SIZE = 1 << 25
+# A Gram matrix may take this times the memory of the dictionary and the codes. The whole stays within three.
+GRAM_ALLOWANCE = 1.5
+# `amax` is several times as fast as `argmax` on a CPU, so it first narrows the search to so many values.
+SEARCH_GROUPS = (64, 32, 50, 16, 25, 20, 10, 8)
+
+
+class Atoms(NamedTuple):
+    """What all samples share."""
+
+    dictionary: Tensor
+    l2: float
+    gram: Tensor | None
+
+    @classmethod
+    def of(cls, dictionary: Tensor, l2: float, batch: int, weighted: bool) -> "Atoms":
+        """With a Gram matrix if all share one, and it fits."""
+        count, size = dictionary.shape
+        pays = not weighted and count <= GRAM_ALLOWANCE * (size + batch) and dictionary.device.type != "mps"
+        return cls(dictionary, l2, dictionary @ dictionary.T if pays else None)
+
+    def blocks(self, batch: int, slots: int) -> Iterator[slice]:
+        """Of samples. On a CPU their work space is no larger than the dictionary and the codes."""
+        count, size = self.dictionary.shape
+        each = 3 * count + slots * (slots + (size if self.gram is None else 0))
+        room = max(count * (size + batch), CPU_BLOCK_SIZE) // 2
+        step = max(1, min(max(FEWEST_IN_BLOCK, CPU_BLOCK_SIZE // count), room // each))
+        if not self.dictionary.is_cpu:
+            step = max(1, ACCELERATOR_BLOCK_SIZE // each)
+        return (slice(first, first + step) for first in range(0, batch, step))
+
+
+class GrowingSupport:
+    """Values on it are `(B, width)`, where `width` is the number of slots that any sample has used."""
+
+    def __init__(self, atoms: Atoms, weights: Tensor | None, batch: int, slots: int) -> None:
+        self.atoms, self.weights, self.slots = atoms, weights, slots
+        like = atoms.dictionary
+        self.index = like.new_zeros(batch, 0, dtype=torch.long)
+        self.used = like.new_zeros(batch, 0, dtype=torch.bool)
+        # The samples come last, as a CPU is slow at sums along a short last axis.
+        self._factors = like.new_zeros(slots, slots, batch)
+        self._zero = like.new_zeros(())
+        self.chosen = like.new_zeros(batch, slots, like.shape[1]) if atoms.gram is None else None
+
+    @property
+    def width(self) -> int:
+        return self.index.shape[1]
+
+    @property
+    def factor(self) -> Tensor:
+        """R, as `(width, width, B)`."""
+        return self._factors[: self.width, : self.width]
+
+    def widen(self) -> None:
+        """By an empty slot, if there may be one more."""
+        if self.width < self.slots:
+            self.index, self.used = F.pad(self.index, (0, 1)), F.pad(self.used, (0, 1))
+
+    def fitted(self, values: Tensor) -> Tensor:
+        """With zeros for the slots that have been added since."""
+        return F.pad(values, (0, self.width - values.shape[1]))
+
+    def solve(self, values: Tensor) -> Tensor:
+        """(D_SᵀW·D_S + l2)⁻¹·values"""
+        return self._times_transposed(self._times(values.T)).T.contiguous()
+
+    def correlate(self, values: Tensor) -> Tensor:
+        """DᵀW·D_S·values, for all atoms."""
+        if self.chosen is None:
+            assert self.atoms.gram is not None
+            return CompressedRows.of_equal_rows(self.index).times(values.flatten(), self.atoms.gram)
+        signal = (values[:, None] @ self.chosen[:, : self.width])[:, 0]
+        return self._weighted(signal) @ self.atoms.dictionary.T
+
+    def add(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor]:
+        """Give each `wanted` sample its `atom`, unless its squared sine with their span is below `least`.
+
+        All are `(B, 1)`. Returns which samples got theirs, and in which slots.
+        """
+        is_free, slot = (~self.used).to(torch.uint8).max(1, keepdim=True)
+        added, nearest, scale = self._project(atom, wanted & is_free.bool(), least)
+        row = nearest.neg_().scatter_(0, slot.T, 1.0).mul_(scale)
+        self.factor.scatter_add_(0, slot.T.expand(1, self.width, -1), row[None])
+        self.index.scatter_(1, slot, torch.where(added, atom, self.index.gather(1, slot)))
+        self.used.scatter_(1, slot, added | self.used.gather(1, slot))
+        if self.chosen is not None:
+            rows = torch.arange(len(slot), device=slot.device)
+            self.chosen[rows, slot[:, 0]] = self.atoms.dictionary[self.index.gather(1, slot)[:, 0]]
+        return added, slot
+
+    def append(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor]:
+        """`widen` and `add` in fewer operations, where no atom leaves and a sample that gets none has ended.
+
+        It does not keep `used`. Returns which samples got theirs, and the new row of R as `(width, B)`.
+        """
+        added, nearest, scale = self._project(atom, wanted, least)
+        self.index = torch.cat([self.index, atom], 1)
+        row = self.factor[-1]
+        row[:-1].addcmul_(nearest, scale, value=-1)
+        row[-1:] = scale
+        if self.chosen is not None:
+            self.chosen[:, self.width - 1] = self.atoms.dictionary[atom[:, 0]]
+        return added, row
+
+    def _project(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Who may take the atom, its nearest mixture of the others, and one over its distance from that."""
+        products, energy = self._products(atom)
+        energy = energy + self.atoms.l2 if self.atoms.l2 else energy
+        along = self._times(products)
+        distance = energy - along.square().sum(0)[:, None]
+        added = wanted & (distance > least * energy)
+        return added, self._times_transposed(along), distance.rsqrt_().where(added, self._zero).T
+
+    def remove(self, slot: Tensor, wanted: Tensor) -> None:
+        """A reflection gathers the slot's column of R in its own row, which is then cleared."""
+        column = self.factor.gather(1, slot.T.expand(self.width, 1, -1))[:, 0] * wanted.T
+        length = column.square().sum(0, keepdim=True).sqrt().copysign(column.gather(0, slot.T))
+        mirror = F.normalize(column.scatter_add(0, slot.T, length), dim=0, eps=1e-30)
+        self.factor.addcmul_(mirror[:, None], self._times_transposed(mirror), value=-2)
+        self.used.scatter_(1, slot, self.used.gather(1, slot) & ~wanted)
+        used = self.used.T.contiguous().to(mirror.dtype)
+        self.factor.mul_(used[:, None]).mul_(used)
+
+    def keep(self, rows: Tensor) -> None:
+        self.index, self.used, self._factors = self.index[rows], self.used[rows], self._factors[..., rows]
+        self.weights = None if self.weights is None else self.weights[rows]
+        self.chosen = None if self.chosen is None else self.chosen[rows]
+
+    def without_members(self, scores: Tensor) -> Tensor:
+        """In place, they become −∞."""
+        return scores.scatter_add_(1, self.index, torch.where(self.used, -torch.inf, 0.0).to(scores.dtype))
+
+    def _times(self, values: Tensor) -> Tensor:
+        """Here and below, values are `(width, B)`."""
+        return (self.factor * values.contiguous()).sum(1)
+
+    def _times_transposed(self, values: Tensor) -> Tensor:
+        return (self.factor * values[:, None]).sum(0)
+
+    def _weighted(self, signal: Tensor) -> Tensor:
+        return signal if self.weights is None else signal * self.weights
+
+    def _products(self, atom: Tensor) -> tuple[Tensor, Tensor]:
+        """With the atoms in the slots, as `(width, B)`, and with itself."""
+        if (gram := self.atoms.gram) is not None:
+            return gram.take(self.index.T.add(atom.T, alpha=len(gram))), gram.diagonal()[atom]
+        assert self.chosen is not None
+        new = self.atoms.dictionary[atom[:, 0]]
+        weighted = self._weighted(new)
+        products = (self.chosen[:, : self.width] @ weighted[..., None])[..., 0]
+        return products.T, (new * weighted).sum(1, keepdim=True)
+
+
+def largest(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's largest value and its first place, as `(B, 1)`."""
+    size = next((size for size in SEARCH_GROUPS if scores.shape[1] % size == 0), 0)
+    if not size or scores.device.type != "cpu":
+        return tuple(scores.max(1, keepdim=True))  # type: ignore[return-value]
+    groups = scores.view(len(scores), -1, size)
+    group = groups.amax(2).argmax(1, keepdim=True)
+    rows = torch.arange(len(scores), device=scores.device) * groups.shape[1] + group[:, 0]
+    best, place = scores.view(-1, size).index_select(0, rows).max(1, keepdim=True)
+    return best, group * size + place

@@ -1,0 +1,1 @@
+"""Cholesky factors, and linear systems on a support, on a CPU."""

@@ -1,0 +1,60 @@
+"""The convolutional dictionary restricted to a fixed support, in compiled form."""
+
+import math
+
+import numpy as np
+
+from ...kernels.numba.simd import aligned_zeros
+from .layout.tiling import Tiling
+from .support_kernels import Support, gather_codes, gather_filters, scatter_codes, sum_windows
+
+
+class SupportOperator:
+    """Values come one per entry, in the order of `index`: flat indices into the codes `(B, M, *grid)`."""
+
+    def __init__(self, tiling: Tiling, selected: np.ndarray) -> None:
+        self.tiling, self.batch = tiling, len(selected)
+        index = np.flatnonzero(selected)
+        samples, atoms, positions = np.unravel_index(
+            index, (self.batch, tiling.n_atoms, math.prod(tiling.grid))
+        )
+        tile, places = tiling.locate(positions)
+        tasks = samples * tiling.n_tiles + tile
+        # Within a tile, strips four rows high keep neighbours together for the preconditioner.
+        i0, i1, i2 = np.unravel_index(places, tiling.window)
+        order = np.argsort(
+            tasks * tiling.places + np.ravel_multi_index((i0 // 4, i1 // 4, i2), tiling.window), kind="stable"
+        )
+        self.index, self.tasks, self.positions = index[order], tasks[order], positions[order]
+        self.n_tasks = self.batch * tiling.n_tiles
+        bounds = np.searchsorted(self.tasks, np.arange(self.n_tasks + 1))
+        self.support = Support(bounds, places[order].astype(np.int32), atoms[order].astype(np.int32))
+
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        """D·values, still in the tiles' windows."""
+        tiling = self.tiling
+        windows = tiling.new_windows(self.batch, tiling.n_tiles)
+        scatter_codes(self.support, tiling.tiles, tiling.filters, values, windows, 0, self.n_tasks)
+        return windows
+
+    def synthesize(self, values: np.ndarray) -> np.ndarray:
+        """D·values, as planes."""
+        planes = self.tiling.new_planes(self.batch)
+        sum_windows(self.scatter(values), self.tiling.tiles, planes, 0, self.batch)
+        return planes
+
+    def analyze(self, planes: np.ndarray) -> np.ndarray:
+        """Dᵀ·planes on the support."""
+        tiling, values = self.tiling, np.empty(len(self.index), self.tiling.dtype)
+        gather_codes(
+            self.support, tiling.tiles, tiling.filters, planes, tiling.new_windows(), values, 0, self.n_tasks
+        )
+        return values
+
+    def outer(self, values: np.ndarray, planes: np.ndarray) -> np.ndarray:
+        """The gradient of ⟨D·values, planes⟩ with respect to the dictionary, with a 3-D kernel."""
+        tiling = self.tiling
+        chunks = aligned_zeros(tiling.filters.chunks.shape, tiling.dtype)
+        offsets = tiling.filters.chunk_offsets
+        gather_filters(self.support, tiling.tiles, offsets, planes, tiling.new_windows(), values, chunks)
+        return tiling.unpack(chunks)

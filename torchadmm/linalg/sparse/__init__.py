@@ -1,0 +1,1 @@
+"""The dictionary's products with a list of codes, in tensor operations."""

@@ -1,0 +1,1 @@
+"""What every method is given and returns, and how its result is taken in."""

@@ -1,0 +1,1 @@
+"""Methods that go from ADMM's codes to the optimum."""

@@ -1,1 +1,0 @@
-"""The iterations: ADMM on the one loop, and the few steps of `Unrolled`."""
