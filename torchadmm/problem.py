@@ -10,15 +10,21 @@ from torch import Tensor
 
 from .admm.interface import Norms, Setup
 from .admm.loop import Loop
-from .admm.progress import IterationHook, Suggestion
+from .admm.progress import Iterates, IterationHook, Suggestion
 from .core.checks import check_choice
 from .core.hooks import end_solve, solving
 from .core.outcome import Outcome, Status, report_failures
-from .core.settings import ADMM
+from .core.settings import ADMM, Mode
+from .tensors.devices import is_transformed
 
 VANISHING_DUAL = (
     "Aᵀy vanishes in this problem, as it does when f = 0, so it cannot scale the dual residual. "
     "Define dual_scale(x, z, y) on the problem, for instance as the norm of y."
+)
+
+IF_STALLED = (
+    "Check that update_x and update_z return the exact minimisers, that At is the adjoint of A, and that the "
+    "constraint can be met."
 )
 
 
@@ -91,6 +97,12 @@ class Problem:
         With `gradient="unrolled"`, autograd follows the iterations that ran, with each ρ held constant. Then
         x, z and y have gradients for every tensor that the updates read.
         """
+        if torch.compiler.is_dynamo_compiling():  # The loop needs values, so it runs outside the graph.
+            return torch.compiler.disable(Problem.solve)(self, solver, init, hooks, gradient=gradient)
+        if is_transformed("Vmap"):
+            raise ValueError(
+                "Problem.solve cannot be mapped by vmap; put the mapped values on axis 0, as more samples"
+            )
         check_choice("gradient", gradient, (None, "unrolled"))
         solver = solver or ADMM()
         if not isinstance(solver, ADMM):
@@ -100,7 +112,7 @@ class Problem:
                 f"backend is {solver.backend!r}, which serves BPDN and CBPDN alone; pass 'auto' or 'torch'"
             )
         with torch.set_grad_enabled(gradient is not None and torch.is_grad_enabled()):
-            iteration = _ProblemIteration(self, solver.relaxation, init)
+            iteration = _ProblemIteration(self, solver, init)
         return self._run(iteration, solver, init, hooks)
 
     @torch.no_grad()
@@ -119,6 +131,8 @@ class Problem:
             n_unknowns=math.prod(iteration.x.shape[1:]),
             warm_rho=None if init is None else init.rho,
             evaluate=iteration.evaluate,
+            iterates=lambda rho: Iterates(iteration.x, iteration.z, iteration.y),
+            if_stalled=IF_STALLED,
         )
         with solving(hooks, self) as watchers:
             outcome = Loop(iteration, setup, solver).run(watchers)
@@ -127,7 +141,7 @@ class Problem:
             status, n_iter, rho, primal, dual, iteration.x, iteration.z, iteration.y, _log=outcome._log
         )
         end_solve(hooks, self, solution)
-        vanishes = solver._stops_early and iteration.dual_vanishes(solution)
+        vanishes = solver._mode is not Mode.COUNT and iteration.dual_vanishes(solution)
         report_failures(solution, solver, VANISHING_DUAL if vanishes else None)
         return solution
 
@@ -135,9 +149,10 @@ class Problem:
 class _ProblemIteration:
     """x, z, y and rho cover the whole batch. `part` is the problem of the samples in `computed`."""
 
-    def __init__(self, problem: Problem, relaxation: float, init: ProblemSolution | None) -> None:
+    def __init__(self, problem: Problem, solver: ADMM, init: ProblemSolution | None) -> None:
         self.problem = self.part = problem
-        self.alpha, self.is_followed = relaxation, torch.is_grad_enabled()
+        self.alpha, self.is_followed = solver.relaxation, torch.is_grad_enabled()
+        self.stops = solver._mode is not Mode.COUNT
         z = problem.initial_z() if init is None else init.z
         if not isinstance(z, Tensor) or not z.ndim or not (z.is_floating_point() or z.is_complex()):
             raise TypeError("initial_z must return a floating-point tensor whose axis 0 is the sample")
@@ -145,6 +160,8 @@ class _ProblemIteration:
         self.y = torch.zeros_like(problem.B(z) - problem.c) if init is None else init.y.clone()
         self.x = torch.zeros_like(problem.At(self.y))
         self.rho = z.real.new_ones(len(z))
+        self.largest = torch.zeros_like(self.rho)
+        """Each sample's largest ‖Ax‖ so far."""
         self.running = self.computed = torch.arange(len(z), device=z.device)
 
     def advance(self, rho: Tensor, steps: int) -> Norms:
@@ -178,6 +195,11 @@ class _ProblemIteration:
             c=_norm(torch.zeros_like(y) + part.c),
             gradient_f=_norm(gradient) if own_scale is None and gradient is not None else None,
         )
+        if self.stops and norms.c is not None:
+            # Where Bz and c are zero, Ax is the residual. Then y must have stopped, and Ax have shrunk.
+            self.largest[self.computed] = self.largest[self.computed].maximum(norms.ax)
+            scale = self.largest[self.computed].minimum(_norm(y) / rho)
+            norms = norms._replace(c=torch.where(norms.bz + norms.c == 0, scale, norms.c))
         rows = slice(None) if len(rho) == len(self.running) else self.running
         with torch.set_grad_enabled(self.is_followed):
             self.x, self.z, self.y = (

@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchadmm as ta
-from torchadmm.admm import switching
-from torchadmm.admm.steps.factorised import blocks
 from torchadmm.admm.steps.working_set.numba import conv_state
-from torchadmm.admm.steps.working_set.numba.step import WorkingSetIteration
+from torchadmm.admm.steps.working_set.numba.step import CompiledSetStep
+from torchadmm.model import slices
+from torchadmm.route import steps
 
 NORMS = ("rho", "primal", "dual", "primal_scale", "dual_scale", "y_step", "z_step")
 
@@ -100,21 +100,21 @@ def test_back_ends_stop_alike_in_float32(seed):
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("terms", [{}, {"loss": ta.HuberLoss(0.5)}], ids=["lasso", "huber"])
 def test_auto_changes_over_for_dense_codes_and_changes_no_result(monkeypatch, masked, terms):
-    init = WorkingSetIteration.__init__
+    init = CompiledSetStep.__init__
 
-    def dropping_nothing(self, problem, relaxation, start, accuracy, **options):
-        init(self, problem, relaxation, start, 0.0, **options)
+    def dropping_nothing(self, problem, settings, accuracy, **options):
+        init(self, problem, settings, 0.0, **options)
 
-    monkeypatch.setattr(WorkingSetIteration, "__init__", dropping_nothing)
+    monkeypatch.setattr(CompiledSetStep, "__init__", dropping_nothing)
     signal, mask = randn(3, 2, 12, 12), torch.rand(12, 12) > 0.2 if masked else None
     signal[0] *= 1e-3  # It stops before the change.
     layer = layer_of(atoms(6, 2, 4, 4), 0.1, solver=ta.ADMM(backend="numba"), exact=False, **terms)
     expected = layer.solve(signal, mask=mask)
     layer.solver = ta.ADMM()
-    monkeypatch.setattr(switching, "DENSE_CALLS", 0)
-    monkeypatch.setattr(switching, "DENSE_PER_CODE", 1e3)
+    monkeypatch.setattr(steps, "DENSE_CALLS", 0)
+    monkeypatch.setattr(steps, "DENSE_PER_CODE", 1e3)
     assert layer.solve(signal, mask=mask).backend == "numba"
-    monkeypatch.setattr(switching, "DENSE_PER_CODE", 3.0)
+    monkeypatch.setattr(steps, "DENSE_PER_CODE", 3.0)
     solution = layer.solve(signal, mask=mask)
     assert solution.backend == "torch"
     assert torch.equal(solution.n_iter, expected.n_iter)
@@ -122,13 +122,13 @@ def test_auto_changes_over_for_dense_codes_and_changes_no_result(monkeypatch, ma
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"), [(conv_state, "ARENA_PER_POSITION"), (blocks, "CPU_BLOCK_SIZE")]
+    ("module", "limit"), [(conv_state, "ARENA_PER_POSITION"), (slices, "CPU_BLOCK_SIZE")]
 )
 def test_memory_management_changes_no_result(monkeypatch, module, limit):
-    solver = ta.ADMM(backend="torch" if module is blocks else "numba")
+    solver = ta.ADMM(backend="torch" if module is slices else "numba")
     layer, signal = layer_of(atoms(8, 1, 4, 4), 0.5, solver=solver), randn(3, 1, 20, 20)
     expected = layer(signal)
-    monkeypatch.setattr(module, limit, 900 if module is blocks else 0)
+    monkeypatch.setattr(module, limit, 900 if module is slices else 0)
     assert relative_error(layer(signal), expected) < 1e-10
 
 

@@ -1,9 +1,7 @@
 """What accelerators and unusual tensors need, as far as a CPU can show it."""
 
-import gc
 import signal as signals
 import threading
-import weakref
 
 import pytest
 import torch
@@ -99,21 +97,14 @@ def test_an_ordinary_subclass_keeps_the_kernels_and_its_class(shape, size):
     assert torch.equal(*(torch.autograd.grad(c.sum(), layer.weight)[0] for c in (codes, expected)))
 
 
-def test_backward_frees_the_unrolled_tape(monkeypatch):
-    watched, solve = [], function.solve
+def test_an_unrolled_gradient_keeps_little_for_each_iteration():
+    def saved_values(count):
+        sizes, solver = [], ta.ADMM(max_iter=count, rtol=0)
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: sizes.append(t.numel()) or t, lambda t: t):
+            ta.CBPDN(1, 4, 3, gradient="unrolled", solver=solver)(torch.randn(1, 9, 9))
+        return sum(sizes)
 
-    def watching(*arguments):
-        result = solve(*arguments)
-        watched.extend(weakref.ref(step.q) for step in arguments[-1].tape)
-        return result
-
-    monkeypatch.setattr(function, "solve", watching)
-    solver = ta.ADMM(max_iter=4, rtol=0, backend="numba")
-    solution = ta.CBPDN(1, 4, 3, gradient="unrolled", solver=solver).solve(torch.randn(1, 9, 9))
-    assert sum(step() is not None for step in watched) == 4
-    solution.codes.sum().backward()
-    gc.collect()
-    assert not any(step() is not None for step in watched)
+    assert 0 < saved_values(45) - saved_values(5) <= 40
 
 
 def test_ctrl_c_stops_every_thread_at_its_next_pause():

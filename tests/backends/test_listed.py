@@ -10,12 +10,12 @@ from helpers import atoms, layer_of, randn, record, relative_error
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.admm import switching
-from torchadmm.admm.steps.working_set import lasso as listed_iteration
+from torchadmm.admm.steps.working_set import lasso as working_set
 from torchadmm.gradients import function
 from torchadmm.linalg import krylov
 from torchadmm.linalg.sparse import listed
 from torchadmm.linalg.support_system import TorchSupportSystem
+from torchadmm.route import steps
 
 TORCH = ta.ADMM(backend="torch")
 
@@ -24,7 +24,7 @@ TORCH = ta.ADMM(backend="torch")
 def always(monkeypatch):
     """Small problems take the list too, and keep it."""
     monkeypatch.setattr(listed, "CALLS", -math.inf)
-    monkeypatch.setattr(switching, "PATIENCE", 10**9)
+    monkeypatch.setattr(steps, "MOST_LOST_ITERATIONS", 10**9)
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
@@ -50,7 +50,7 @@ def test_the_products_are_those_of_any_convolution(seed, always):
 @pytest.mark.parametrize("seed", range(30))
 def test_so_are_the_products_by_fft(seed, monkeypatch):
     monkeypatch.setattr(listed, "CALLS", math.inf)
-    monkeypatch.setattr(listed, "_direct_work", lambda problem: 1e30)
+    monkeypatch.setattr(listed, "direct_work_per_code", lambda problem: 1e30)
     conv, signal = random_convolution(seed)
     layer = ta.CBPDN.from_conv(conv, unit_norm=False)
     pull = torch.func.functional_call(conv, {"weight": layer.dictionary}, signal).detach()
@@ -111,8 +111,8 @@ def case(name, dtype=torch.float64, **more):
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_list_of_all_codes_gives_the_dense_iterates_and_curves(name, always, monkeypatch):
-    monkeypatch.setattr(listed_iteration, "JOINING_PULL", -1.0)
-    monkeypatch.setattr(listed_iteration, "NEAR_THE_STRONGEST", -1.0)
+    monkeypatch.setattr(working_set, "JOINING_PULL", -1.0)
+    monkeypatch.setattr(working_set, "NEAR_THE_STRONGEST", -1.0)
     solver = ta.ADMM(backend="torch", max_iter=23, rtol=1e-9, on_failure="ignore")
     layer, signal, given = case(name, solver=solver, exact=False)
     seen, found = record(layer), layer.solve(signal, **given)
@@ -156,7 +156,7 @@ def test_losses_with_a_kink(loss, always, monkeypatch):
         atoms(6, 1, 3, 3), 2.0, loss=loss, l2=0.3, solver=ta.ADMM(backend="torch", max_iter=5000)
     )
     expected = layer.solve(signal := randn(2, 1, 12, 13))
-    monkeypatch.setattr("torchadmm.route.stages.FEW_KINKED_CODES", 0)
+    monkeypatch.setattr("torchadmm.route.steps.FEW_KINKED_CODES", 0)
     found = layer.solve(signal)
     assert "on a working set" in found.route[0].reason
     torch.testing.assert_close(found.objective, expected.objective, rtol=2e-3, atol=0)

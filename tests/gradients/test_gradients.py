@@ -6,7 +6,7 @@ from torch.autograd import gradcheck
 from torch.func import functional_call
 
 import torchadmm as ta
-from torchadmm.admm.steps.factorised import blocks
+from torchadmm.model import slices
 
 MODES = ["implicit", "unrolled"]
 MATRIX, CONV = ((7, 5), (5,)), ((2, 2, 3, 2), (2, 4, 5))
@@ -54,7 +54,7 @@ class Zigzag(ta.PenaltyPolicy):
 
 @pytest.mark.parametrize(("shape", "size"), [MATRIX, CONV])
 def test_unrolled_follows_early_stops_warm_starts_and_blocks(monkeypatch, backend, shape, size):
-    monkeypatch.setattr(blocks, "CPU_BLOCK_SIZE", 4)
+    monkeypatch.setattr(slices, "CPU_BLOCK_SIZE", 4)
     solver = ta.ADMM(ta.FixedPenalty(), rho=0.7, rtol=0.01, backend=backend, check_every=1)
     layer, signal = layer_of(atoms(*shape), 0.4, gradient="unrolled", solver=solver), randn(4, *size)
     init = layer.solve(signal.flip(0)).state

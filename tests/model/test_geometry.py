@@ -12,7 +12,7 @@ from torch.func import functional_call
 
 import torchadmm as ta
 from torchadmm.model import operators
-from torchadmm.route import stages as route
+from torchadmm.route import form as choice_of_form
 
 
 def twin(conv, lmbda, **options):
@@ -24,7 +24,9 @@ def twin(conv, lmbda, **options):
 
 @pytest.fixture(params=["periodic", "direct"])
 def form(request, monkeypatch):
-    monkeypatch.setattr(route, "direct_work", lambda *given: 0 if request.param == "direct" else np.inf)
+    monkeypatch.setattr(
+        choice_of_form, "direct_work", lambda *given: 0 if request.param == "direct" else np.inf
+    )
     return request.param
 
 
@@ -47,7 +49,7 @@ def test_every_solver_finds_cvxpys_optimum_for_any_convolution(seed, monkeypatch
     converged = ta.ADMM(rtol=1e-6, max_iter=20000)
     admm_alone = [(converged, cost, False) for cost in (np.inf, 0)]
     for solver, direct_cost, exact in (*admm_alone, (converged, 0, None), (ta.Unrolled(400), 0, None)):
-        monkeypatch.setattr(route, "direct_work", lambda *given, cost=direct_cost: cost)
+        monkeypatch.setattr(choice_of_form, "direct_work", lambda *given, cost=direct_cost: cost)
         layer = twin(conv, lmbda, solver=solver, exact=exact, **options)
         solution = layer.solve(signal, mask=mask if seed % 2 else None)
         assert solution.codes.shape == shape and layer(signal[0]).shape == shape[1:]

@@ -271,7 +271,8 @@ def test_the_working_set_is_judged_as_all_codes_would_be(monkeypatch, options):
     quick, pairs = admm._gap, []
 
     def both_ways(estimate, iteration, positions):
-        whole = Snapshot.of(iteration.part, iteration._running_state(), iteration.units.curvature)
+        step = iteration.step
+        whole = Snapshot.of(step.problem, step.state(iteration.carry), step.units.curvature)
         plain = estimate.tolerances(whole)[positions]
         pairs.append((quick(estimate, iteration, positions), plain))
         return plain

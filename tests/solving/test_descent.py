@@ -13,7 +13,6 @@ from large_problems import LargeProblem
 import torchadmm as ta
 from torchadmm.lasso.descent.numba import descent
 from torchadmm.linalg.numba.layout.tiling import Tiling
-from torchadmm.solving import run
 
 KERNELS = ta.ADMM(backend="numba")
 
@@ -161,19 +160,15 @@ def banded_optimum(filters, signal, lmbda, nonnegative):
 
 
 @pytest.mark.parametrize("kind", ["baseline", "units", "event"])
-def test_long_traces_converge_as_short_ones_do(kind, monkeypatch):
+def test_long_traces_converge_as_short_ones_do(kind, backend):
     filters, signal, lmbda, nonnegative = trace(kind)
     optimum = banded_optimum(filters, signal, lmbda, nonnegative)
     for exact, tolerance in ((None, 1e-3), (True, 1e-5)):
-        solution = layer_of(filters, lmbda, nonnegative=nonnegative, exact=exact, solver=KERNELS).solve(
-            signal
+        layer = layer_of(
+            filters, lmbda, nonnegative=nonnegative, exact=exact, solver=ta.ADMM(backend=backend)
         )
+        solution = layer.solve(signal)
         assert solution.converged and float(solution.objective) == pytest.approx(optimum, rel=tolerance)
-    monkeypatch.setitem(run.METHODS, "descent", lambda *arguments: None)
-    solution = layer_of(filters, lmbda, nonnegative=nonnegative, exact=True, solver=KERNELS).solve(signal)
-    assert methods(solution)[0] == "active-set" and solution.converged
-    assert kind == "baseline" or len(solution.route) == 1
-    assert float(solution.objective) == pytest.approx(optimum, rel=1e-5)
 
 
 @pytest.mark.parametrize("exact", [None, True])

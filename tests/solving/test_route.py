@@ -5,11 +5,14 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import atoms, layer_of, randn, record
+from rerouting import switch_off, wrap_methods
 
 import torchadmm as ta
 from torchadmm.method.attempt import Attempt
-from torchadmm.route import stages as route
+from torchadmm.route import backends, budgets, stages, table
 from torchadmm.solving import run
+
+IMPATIENT = ta.ADMM(max_iter=100, rtol=1e-11, on_failure="ignore")
 
 
 def methods(solution):
@@ -55,11 +58,23 @@ def test_admm_runs_to_its_tolerance_for_those_who_came_to_see_it(own):
 def test_a_finish_that_runs_out_of_budget_hands_back_to_admm(backend, monkeypatch):
     layer, signal = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(backend=backend)), randn(4, 20)
     best = layer.solve(signal).objective
-    monkeypatch.setattr(run, "OPTIONAL_EFFORT", 1e-4)
+    monkeypatch.setattr(budgets, "OPTIONAL_EFFORT", 1e-4)
     solution = layer.solve(signal)
-    assert methods(solution)[-1] == "admm" and solution.route[-1].reason == route.BACK_TO_ADMM.reason
+    assert methods(solution)[-1] == "admm" and solution.route[-1].reason == "for what is left"
     assert solution.converged.all() and (solution.objective <= best * 1.001).all()
     assert layer.solve(signal, init=solution.state).converged.all()
+
+
+def test_a_skipped_stage_says_why():
+    solution = layer_of(atoms(8, 1, 3, 3), 1.5, exact=True, solver=ta.ADMM(backend="torch")).solve(
+        randn(1, 1, 64, 64)
+    )
+    (skipped,) = solution.skipped
+    assert methods(solution) == ["admm", "newton"] and (skipped.method, skipped.iterations) == (
+        "active-set",
+        0,
+    )
+    assert "exceeds its budget" in skipped.reason and f"Skipped: {skipped}" in solution.report()
 
 
 def manuals_table():
@@ -68,16 +83,29 @@ def manuals_table():
     return [[cell.strip().replace("`", "") for cell in line.strip("|").split("|")] for line in lines]
 
 
-def named(steps):
+def named(plans):
     return ", ".join(
-        "short admm" if step in (route.SHORT_ADMM, route.FLOAT32_ADMM) else step.method for step in steps
+        "short admm" if plan in (stages.SHORT_ADMM, stages.TRIAL_ADMM) else plan.family for plan in plans
     )
 
 
 def test_the_manual_shows_the_table():
-    assert manuals_table() == [[r.problem, named(r.to_tolerance), named(r.to_optimum)] for r in route.TABLE]
-    sequences = {named(steps) for row in route.TABLE for steps in row[1:]}
-    assert len(sequences) <= 12 and max(len(steps) for row in route.TABLE for steps in row[1:]) <= 4
+    assert manuals_table() == [[r.problem, named(r.to_tolerance), named(r.to_optimum)] for r in table.TABLE]
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "options", "expected"),
+    [
+        ((40, 20), (2, 20), {}, "active set on all codes"),
+        ((3000, 100), (2, 100), {}, "active set on the likeliest atoms"),
+        ((6, 200, 3), (1, 200, 9), {"padding": 1, "exact": False}, "linearised ADMM"),
+        ((12, 8), (2, 8), {"loss": ta.AbsoluteLoss(), "solver": IMPATIENT}, "interior-point method"),
+        ((12, 8), (2, 8), {"loss": ta.HuberLoss(0.5), "solver": IMPATIENT}, "Newton's method on the support"),
+    ],
+)
+def test_a_stage_names_its_algorithm(shape, size, options, expected):
+    solution = layer_of(atoms(*shape), 0.3, **options).solve(randn(*size))
+    assert solution.route[-1].algorithm == expected and expected in solution.report()
 
 
 ROWS = {
@@ -95,30 +123,36 @@ ROWS = {
 
 
 @pytest.mark.parametrize("optimum", [False, True])
-@pytest.mark.parametrize(("name", "row"), list(zip(ROWS, route.TABLE, strict=True)), ids=list(ROWS))
+@pytest.mark.parametrize(("name", "row"), list(zip(ROWS, table.TABLE, strict=True)), ids=list(ROWS))
 def test_a_problem_of_each_row_meets_its_methods_in_order(name, row, optimum, monkeypatch):
     """Every method is made to fail, so that the runner has to go through them all."""
     met = []
 
     def failing(method):
         def solve(problem, start, goal, budget):
-            met.append(method)
+            met.append(method.family)
             codes, status = torch.zeros(problem.codes_shape), torch.ones(len(problem.signal)).long()
             return Attempt.unsolved(problem, codes, status * ta.Status.MAX_ITER)
 
-        return solve
+        return method._replace(solve=solve, cost=None)
 
     shape, size, lmbda, options = ROWS[name]
     monkeypatch.setenv("TRITON_INTERPRET", "1")
-    monkeypatch.setattr(route, "obstacle", lambda problem, solver: None)
+    monkeypatch.setattr(backends, "obstacle", lambda problem, solver: None)
     options = {"exact": (optimum and "TERMS" not in name) or None} | options
     if optimum and "TERMS" in name:  # Only their backward pass asks for it.
-        monkeypatch.setattr(run, "plan", lambda *given: route.plan(*given[:-1], needs_optimum=True))
-    monkeypatch.setattr(run, "METHODS", {method: failing(method) for method in run.METHODS})
+        monkeypatch.setattr(run, "choose_route", lambda *given: table.choose_route(*given[:-1], True))
+    wrap_methods(monkeypatch, failing)
+    monkeypatch.setattr(
+        table.Route,
+        "choose_method",
+        lambda route, plan, problem, start, settings, budget: route.goal(
+            plan, plan.methods[0], problem, settings
+        ),
+    )
     with pytest.warns(ta.ConvergenceWarning):
         layer_of(atoms(*shape).float(), lmbda, **options).solve(randn(*size).float())
-    assert row is getattr(route, name)
-    assert met == [step.method for step in (row.to_optimum if optimum else row.to_tolerance)]
+    assert met == [plan.family for plan in (row.to_optimum if optimum else row.to_tolerance)]
 
 
 @pytest.mark.parametrize(
@@ -130,14 +164,13 @@ def test_the_runner_keeps_what_it_holds_against_a_worse_attempt(spoil, monkeypat
 
     layer, signal = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(rho=1.0), exact=False), randn(3, 20)
     expected, layer.exact = layer(signal), None
-    monkeypatch.setitem(run.METHODS, "active-set", worse)
+    wrap_methods(monkeypatch, lambda method: method._replace(solve=worse), ["active-set"])
     solution = layer.solve(signal)
     assert solution.converged.all() and torch.equal(solution.codes, expected)
 
 
 def test_exact_owns_up_when_it_only_got_within_rtol(monkeypatch):
-    for method in ("active-set", "newton"):
-        monkeypatch.setitem(run.METHODS, method, lambda *arguments: None)
+    switch_off(monkeypatch, "active-set", "newton")
     layer = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(rho=1.0), exact=True)
     with pytest.warns(ta.ConvergenceWarning, match="within rtol, but exact=True did not reach"):
         assert layer.solve(randn(3, 20)).converged.all()

@@ -11,12 +11,12 @@ import torch
 from constrained_problems import batch_problem, nnls_problem, simplex_problem
 from hard_problems import hard_problem
 from helpers import atoms, layer_of, randn, record, relative_error
+from rerouting import wrap_methods
 
 import torchadmm as ta
 from torchadmm.kernels.numba import threads
 from torchadmm.lasso.active_set.numba import launch as active_set
 from torchadmm.model import operators
-from torchadmm.solving import run
 
 TORCH = ta.ADMM(backend="torch")
 
@@ -48,16 +48,16 @@ def attempts(monkeypatch):
     """Each method that was tried, with the share of its budget that it spent, and its attempt."""
     seen = []
 
-    def watched(name, method):
+    def watched(method):
         def solve(problem, start, goal, budget):
             work = budget.work
-            attempt = method(problem, start, goal, budget)
-            seen.append((name, 1 - budget.work / work, attempt))
+            attempt = method.solve(problem, start, goal, budget)
+            seen.append((method.family, 0 if method.family == "admm" else 1 - budget.work / work, attempt))
             return attempt
 
-        return solve
+        return method._replace(solve=solve)
 
-    monkeypatch.setattr(run, "METHODS", {name: watched(name, m) for name, m in run.METHODS.items()})
+    wrap_methods(monkeypatch, watched)
     return seen
 
 
@@ -136,9 +136,9 @@ def test_a_wide_layer_descends_only_where_its_codes_are_sparse(lmbda, method):
     assert methods(solution) == [method] and solution.converged.all()
 
 
-def test_a_filter_as_long_as_its_signal_stays_off_the_kernels(attempts):
+def test_a_filter_as_long_as_its_signal_stays_off_the_kernels():
     solution = layer_of(unit(2, 1, 16384), 2.0).solve(noise(1, 1, 16384))
-    assert attempts[0][::2] == ("descent", None) and solution.converged.all()
+    assert [stage.method for stage in solution.skipped] == ["descent"] and solution.converged.all()
     assert [(stage.method, stage.backend) for stage in solution.route] == [("admm", "torch")]
 
 
@@ -186,7 +186,7 @@ def test_newtons_jacobians_stay_within_the_budget_of_memory(monkeypatch):
 
 
 def test_ctrl_c_stops_the_kernel_inside_one_sample(monkeypatch):
-    finish, certified, waiting = active_set.finish_samples, [], threading.Event()
+    finish, certified, waiting = active_set.solve_samples, [], threading.Event()
     monkeypatch.setattr(threads, "wait", lambda jobs, timeout: (waiting.set(), wait(jobs, timeout)))
 
     def interrupted(*arguments):
@@ -199,7 +199,7 @@ def test_ctrl_c_stops_the_kernel_inside_one_sample(monkeypatch):
         certified.extend(arguments[-1].certified)
         return left
 
-    monkeypatch.setattr(active_set, "finish_samples", interrupted)
+    monkeypatch.setattr(active_set, "solve_samples", interrupted)
     monkeypatch.setattr(active_set, "WORK_PER_CALL", 1)
     with pytest.raises(KeyboardInterrupt):
         layer_of(unit(40, 20), 0.1)(noise(1, 20))

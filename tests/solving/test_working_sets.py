@@ -6,9 +6,7 @@ from helpers import atoms, layer_of, optimality_violation, randn, record, relati
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.lasso.active_set import method as active_set
-from torchadmm.route import stages as route
-from torchadmm.solving import run
+from torchadmm.route import budgets, stages
 
 DICTIONARY = atoms(2501, 107)
 
@@ -51,12 +49,11 @@ def test_codes_and_gradients_are_those_of_the_plain_route(kind, backend, monkeyp
         assert seen != []
         return solution.route[-1], solution.codes, *gradients
 
-    monkeypatch.setattr(run, "OPTIONAL_EFFORT", 100)
+    monkeypatch.setattr(budgets, "OPTIONAL_EFFORT", 100)
     stage, *found = passes()
-    monkeypatch.setattr(route, "LARGE_DICTIONARY", 1 << 40)
-    monkeypatch.delattr(active_set, "WorkingSets")
+    monkeypatch.setattr(stages, "LARGE_DICTIONARY", 1 << 40)
     plain_stage, *expected = passes()
-    assert stage.method == plain_stage.method == "active-set"
+    assert "likeliest atoms" in stage.algorithm and plain_stage.algorithm == "active set on all codes"
     assert max(map(relative_error, found, expected)) < (1e-6 if kind == "float32" else 1e-8)
 
 

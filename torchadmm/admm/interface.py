@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .progress import Residuals, Suggestion
+from .progress import Iterates, Residuals, Suggestion
 
 
 class Norms(NamedTuple):
@@ -26,6 +26,12 @@ class Norms(NamedTuple):
     c: Tensor | None = None
     gradient_f: Tensor | None = None
 
+    @classmethod
+    def of_scaled(cls, table: Tensor, rho: Tensor) -> "Norms":
+        """From rows for x, x − z, z, Δz, u and Δu."""
+        (x, primal, z, z_step), (dual, y, y_step) = table[:4], rho * table[3:]
+        return cls(primal, dual, ax=x, bz=z, dual_scale=y, y_step=y_step, z_step=z_step)
+
     def pooled(self) -> "Norms":
         """The norms of the whole batch, given to every sample. Non-finite samples stay apart."""
         given = {name: norm for name, norm in self._asdict().items() if norm is not None}
@@ -43,7 +49,7 @@ class Norms(NamedTuple):
         return Residuals(self.primal, self.dual, primal_scale, dual_scale, self.y_step, self.z_step)
 
 
-class Iteration(Protocol):
+class Iterating(Protocol):
     """The arithmetic of ADMM. It holds no stopping rule and no penalty policy."""
 
     def advance(self, rho: Tensor, steps: int) -> Norms:
@@ -66,28 +72,6 @@ def planned_batch(samples: int, batch: int) -> int:
 def padded(values: Tensor, length: int) -> Tensor:
     """With copies of the last one."""
     return values if len(values) == length else torch.cat([values, values[-1:].expand(length - len(values))])
-
-
-def leaving(positions: Tensor, batch: int) -> Tensor:
-    """What `keep` must store. Among a `PaddedBatch`'s copies it would take a wait to tell, so all of it."""
-    if not positions.is_cpu:
-        return torch.arange(batch, device=positions.device)
-    return positions.new_ones(batch).index_fill_(0, positions, 0).nonzero()[:, 0]
-
-
-class PaddedBatch:
-    """For an accelerator: copies of a running sample replace finished ones until the batch halves."""
-
-    def __init__(self, iteration: Iteration, batch: int) -> None:
-        self.iteration, self.batch, self.size = iteration, batch, batch
-
-    def advance(self, rho: Tensor, steps: int) -> Norms:
-        norms = self.iteration.advance(padded(rho, self.size), steps)
-        return Norms._make(None if norm is None else norm[: len(rho)] for norm in norms)
-
-    def keep(self, positions: Tensor) -> None:
-        self.size = planned_batch(len(positions), self.batch) if len(positions) else 0
-        self.iteration.keep(padded(positions, self.size))
 
 
 @dataclass(frozen=True)
@@ -116,3 +100,7 @@ class Setup:
     gap: Callable[[Tensor], Tensor] | None = None
     """Given positions among the running samples, estimates how many tolerances each is from the optimum."""
     evaluate: Callable[[], dict[str, Tensor]] = dict
+    iterates: Callable[[Tensor], Iterates] | None = None
+    """Given every sample's ρ."""
+    if_stalled: str = ""
+    """Advice for residuals that stall under the default policy."""

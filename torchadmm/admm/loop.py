@@ -4,16 +4,18 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..core.hooks import FLUSH_SECONDS, SolveHook, flush
 from ..core.outcome import Outcome, Status
-from ..core.settings import ADMM
+from ..core.settings import ADMM, Mode
 from ..core.solve_log import SolveLog
-from .interface import Iteration, Norms, Setup
-from .progress import IterationHook, Progress, Residuals, Suggestion, normalised
+from ..tensors.devices import has_values, is_on_host
+from .interface import Iterating, Norms, Setup
+from .progress import Iterates, IterationHook, Progress, Residuals, Suggestion, normalised
 
 # A stopping test makes the host wait for an accelerator. In a long solve, every other one is left out.
 ACCELERATOR_CHECK_EVERY, RARER_CHECKS_AFTER = 10, 40
@@ -29,7 +31,7 @@ Schedule = list[tuple[int, Tensor]]
 class Loop:
     """One solve. `rho`, `residuals`, `suggestion` and `memory` hold the running samples alone."""
 
-    def __init__(self, iteration: Iteration, setup: Setup, solver: ADMM) -> None:
+    def __init__(self, iteration: Iterating, setup: Setup, solver: ADMM) -> None:
         self.iteration, self.setup, self.solver = iteration, setup, solver
         self.joint = not solver.per_sample
         self.suggestion = setup.suggestion
@@ -54,7 +56,7 @@ class Loop:
         self.stack: list[tuple[Tensor, Residuals, float]] = []
         """ρ, the residuals and the times of the iterations that `stack_hooks` have yet to see."""
         self.stack_hooks: list[SolveHook] = []
-        self.flushed, self.log = time.time(), SolveLog(solver, self.suggestion.rho)
+        self.flushed, self.log = time.time(), SolveLog(solver, self.suggestion.rho, setup.if_stalled)
 
         self.status = setup.status.clone()
         self.n_iter = torch.zeros_like(self.running)
@@ -68,52 +70,54 @@ class Loop:
         )
         self.on_cpu = self.rho.device.type == "cpu"
         suggested_check = (1 if self.joint else setup.check_every) if self.on_cpu else ACCELERATOR_CHECK_EVERY
-        self.check_every = (solver.check_every or suggested_check) if solver._stops_early else None
+        self.check_every = (solver.check_every or suggested_check) if solver._mode is not Mode.COUNT else None
         self.traits = solver.penalty.policy_traits()
         self.period = None if self.traits.constant else solver.penalty.period or setup.period
         self.vets_start = solver.rho is not None and self.traits.steered
 
     def run(self, hooks: Sequence[IterationHook] = (), schedule: Schedule | None = None) -> Outcome:
         """Solve, appending the penalties to `schedule` if there is one."""
-        if self.check_every:
-            self._skip_settled_samples()
+        self._skip_solved_samples()
         self.stack_hooks = [hook for hook in hooks if isinstance(hook, SolveHook) and hook.takes_stacks]
         step_hooks = [hook for hook in hooks if hook not in self.stack_hooks]
         try:
-            self._iterate(step_hooks, schedule)
+            while self.count < self.solver.max_iter and len(self.running):
+                steps = self._steps_to_next_event()
+                if schedule is not None:
+                    schedule.append((steps, self._rho_of_all()))
+                for taken in [1] * steps if hooks else [steps]:
+                    self.residuals = self._with_scales(self.iteration.advance(self.rho, taken))
+                    self.count += taken
+                    self._call_hooks(step_hooks)
+                self._stop_and_tune()
         finally:
             self._hand_over_stack()
             flush(hooks)
         return self._outcome()
 
-    def _iterate(self, step_hooks: list[IterationHook], schedule: Schedule | None) -> None:
-        while self.count < self.solver.max_iter and len(self.running):
-            steps = self._steps_to_next_event()
-            if schedule is not None:
-                schedule.append((steps, self.final_rho.index_copy(0, self.running, self.rho)))
-            self._advance(steps, step_hooks)
-            self.log.note(self.count, self.running, self.rho, self.residuals)
-            last = self.count == self.solver.max_iter
-            if self.check_every and (last or self._is_check_due(self.check_every)):
-                self._stop_finished_samples()
-            due = self.period and (self.count % self.period == 0 or (self.count == 1 and self.vets_start))
-            if due and not last and len(self.running):
-                self.rho = self._next_rho()
+    def _stop_and_tune(self) -> None:
+        self.log.note(self.count, self.running, self.rho, self.residuals)
+        last = self.count == self.solver.max_iter
+        if self.check_every and (last or self._is_check_due(self.check_every)):
+            self._stop_finished_samples()
+        due = self.period and (self.count % self.period == 0 or (self.count == 1 and self.vets_start))
+        if due and not last and len(self.running):
+            self.rho = self._next_rho()
 
-    def _advance(self, steps: int, step_hooks: list[IterationHook]) -> None:
-        for taken in [1] * steps if step_hooks or self.stack_hooks else [steps]:
-            self.residuals = self._with_scales(self.iteration.advance(self.rho, taken))
-            self.count += taken
-            if self.stack_hooks:
-                self.stack.append((self.rho, self.residuals, time.time()))
-            for hook in step_hooks:
-                hook(self._progress_of_all(self.rho, self.residuals, {}))
-            if self.stack and time.time() > self.flushed + FLUSH_SECONDS:
-                self._hand_over_stack()
-                flush(self.stack_hooks)
-                self.flushed = time.time()
-        if len(self.stack) * self.batch > STACK_LIMIT:
+    def _call_hooks(self, step_hooks: list[IterationHook]) -> None:
+        if self.stack_hooks:
+            self.stack.append((self.rho, self.residuals, time.time()))
+        for hook in step_hooks:
+            hook(self._progress_of_all(self.rho, self.residuals, {}))
+        if self.stack and time.time() > self.flushed + FLUSH_SECONDS:
             self._hand_over_stack()
+            flush(self.stack_hooks)
+            self.flushed = time.time()
+        elif len(self.stack) * self.batch > STACK_LIMIT:
+            self._hand_over_stack()
+
+    def _rho_of_all(self) -> Tensor:
+        return self.final_rho.index_copy(0, self.running, self.rho)
 
     def _with_scales(self, norms: Norms) -> Residuals:
         if self.setup.least_dual is not None:
@@ -149,12 +153,14 @@ class Loop:
         waits = [every - self.count % every for every in (self.check_every, self.period) if every]
         return min([self.solver.max_iter - self.count, *waits])
 
-    def _skip_settled_samples(self) -> None:
-        unsettled = self.status == Status.MAX_ITER
-        if self.joint and unsettled.any():
+    def _skip_solved_samples(self) -> None:
+        if not self.check_every:
+            return
+        unsolved = self.status == Status.MAX_ITER
+        if self.joint and unsolved.any():
             # Samples whose codes are zero still count in the joint residuals.
-            unsettled = self.status != Status.NON_FINITE
-        if len(positions := unsettled.nonzero()[:, 0]) < self.batch:
+            unsolved = self.status != Status.NON_FINITE
+        if len(positions := unsolved.nonzero()[:, 0]) < self.batch:
             self._keep(positions)
 
     def _stop_finished_samples(self) -> None:
@@ -234,7 +240,9 @@ class Loop:
                 self._progress(self.rho, self.residuals, active, self.suggestion, self.memory)
             )
         else:
-            rho = self._checked(policy.update(self._progress_of_all(self.rho, self.residuals, self.memory)))
+            rho = policy.update(self._progress_of_all(self.rho, self.residuals, self.memory))
+        if not (self.traits.samplewise and type(policy).__module__.startswith("torchadmm.")):
+            rho = self._checked(rho)
         rho = rho if self.setup.least_rho is None else rho.clamp(min=self.setup.least_rho)
         rho = rho if self.setup.most_rho is None else rho.minimum(self.setup.most_rho * self.suggestion.rho)
         return rho.clamp(limits.tiny / limits.eps, limits.max * limits.eps)
@@ -245,11 +253,14 @@ class Loop:
         if not isinstance(proposal, Tensor | float | int):
             raise TypeError(f"{source} returned {proposal!r}; return the next rho, one per sample")
         rho = torch.as_tensor(proposal, dtype=self.rho.dtype, device=self.rho.device)
-        if rho.shape not in ((), (1,), (self.batch,)):
-            raise ValueError(f"{source} returned shape {tuple(rho.shape)}; return shape ({self.batch},)")
-        rho = rho.expand(self.batch).index_select(0, self.running)
-        if self.check_every and rho.device.type == "cpu" and (rho <= 0).any():
-            raise ValueError(f"{source} returned rho = {float(rho.min()):g}; return positive values")
+        seen = len(self.rho) if self.traits.samplewise else self.batch
+        if rho.shape not in ((), (1,), (seen,)):
+            raise ValueError(f"{source} returned shape {tuple(rho.shape)}; return shape ({seen},)")
+        rho = rho.expand(seen) if self.traits.samplewise else rho.expand(seen).index_select(0, self.running)
+        # A sample that is non-finite already is no fault of the policy's.
+        bad = ~(rho > 0) & self.residuals.are_finite()
+        if (self.check_every or is_on_host(rho)) and has_values(rho) and bad.any():
+            raise ValueError(f"{source} returned rho = {float(rho[bad][0]):g}; return positive values")
         rho = torch.where(rho > 0, rho, math.nan)
         return rho[:1].expand_as(rho) if self.joint else rho
 
@@ -283,7 +294,13 @@ class Loop:
             absolute_tolerances=self.absolute,
             memory=memory,
             _evaluate=self.setup.evaluate,
+            _iterates=partial(self._iterates, rho.shape[-1] < self.batch) if self.traits.iterates else None,
         )
+
+    def _iterates(self, of_running: bool) -> Iterates:
+        assert self.setup.iterates is not None
+        iterates = self.setup.iterates(self._rho_of_all())
+        return Iterates(*(values[self.running] if of_running else values.clone() for values in iterates))
 
     def _outcome(self) -> Outcome:
         if len(self.running):

@@ -20,7 +20,7 @@ NEAR = 1.6
 
 @dataclass(frozen=True)
 class PolicyTraits:
-    """What a policy may tell the loop about itself. Each trait saves time, and none is required."""
+    """What a policy may tell the loop about itself. None is required, and all but the last save time."""
 
     constant: bool = False
     """ρ never changes, so `update` is never called."""
@@ -30,6 +30,8 @@ class PolicyTraits:
     steered: bool = False
     """The policy holds ρ near the problem's suggestion. It sees a user's starting ρ after one iteration,
     and needs fewer updates."""
+    iterates: bool = False
+    """`update` may call `progress.iterates()`. That costs several iterations for each update."""
 
 
 class PenaltyPolicy:

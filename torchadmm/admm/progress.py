@@ -42,6 +42,12 @@ class Residuals(NamedTuple):
         return self.primal + self.dual + self.primal_scale + self.dual_scale < torch.inf
 
 
+class Iterates(NamedTuple):
+    x: Tensor
+    z: Tensor
+    y: Tensor
+
+
 def normalised(residual: Tensor, scale: Tensor) -> Tensor:
     """A residual over its scale. A zero scale counts as one."""
     return residual / torch.threshold(scale, 0.0, 1.0)
@@ -79,6 +85,7 @@ class Progress:
     memory: dict[str, Tensor] = field(default_factory=dict)
     """Where a policy keeps its per-sample state. Each solve starts with an empty one."""
     _evaluate: Callable[[], dict[str, Tensor]] = field(default=dict, repr=False)
+    _iterates: Callable[[], Iterates] | None = field(default=None, repr=False)
     _times: tuple[float, ...] = field(default=(), repr=False)
     """When each iteration of a stack ended."""
 
@@ -108,6 +115,18 @@ class Progress:
         This costs several iterations, and is valid only inside the hook that received this object.
         """
         return self._evaluate()
+
+    def iterates(self) -> Iterates:
+        """x, z and the unscaled dual variable y, for a policy with `PolicyTraits(iterates=True)`.
+
+        For a layer they are shaped like the codes, with one axis of samples, and in the user's units. They
+        are valid only inside the call that received this object.
+        """
+        if self._iterates is None:
+            raise RuntimeError(
+                "iterates() needs a policy whose policy_traits() returns PolicyTraits(iterates=True)"
+            )
+        return self._iterates()
 
 
 IterationHook = Callable[[Progress], Any]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.coding_problem import CodingProblem
+from ..model.coding_problem import CodingProblem, Kind
 from .progress import Suggestion
 
 # The terms are held within the range that the fit has seen.
@@ -56,7 +56,7 @@ def suggest(problem: CodingProblem, lmbda_max: Tensor, robust: bool) -> Suggesti
     guessed = guessed or problem.is_nnls
     if guessed:
         fraction = fraction.clamp(min=GUESSED_FRACTION)
-    if problem.geometry is not None:
+    if problem.kind is Kind.DIRECT:
         energy = problem.atom_energy
         rho = (
             DIRECT_RHO * energy * (problem.operator.norm / energy) ** DIRECT_POWER * fraction.sqrt()

@@ -16,16 +16,16 @@ from ..model.background import first_background
 from ..model.coding_problem import CodingProblem, sum_per_sample
 from ..model.losses import HuberLoss, SquaredLoss
 from ..model.norm import gram_norm, overlap
+from ..model.objective import evaluate
 from ..model.operators import per_sample
 from ..model.scaling import atom_scale
 from ..model.state import State
 from ..model.units import least_rho
 from ..tensors.devices import is_on_host, is_traced, is_transformed
 from ..tensors.saved_tensors import outside_selective_checkpoint
-from .method import evaluate
 from .progress import IterationHook, Progress, Suggestion
-from .steps.factorised.terms import Carry, as_norms
-from .steps.linearised.step import DirectStep
+from .steps.linearised.step import Iterate, LinearisedStep
+from .steps.pure import Squares
 
 RELAXATION = 1.7
 # With None, ρ is this times ‖DDᵀ‖^¼, which suits random filters.
@@ -62,12 +62,12 @@ class UnrolledSteps:
         self.least_rho: Tensor | None = None
         self.crowding = overlap(problem.geometry, tuple(problem.signal.shape[2:]))
         self.alpha = 1.0 if problem.terms.regularizer.concavity else RELAXATION
-        self.splitting, self.rho = (
+        self.step, self.rho = (
             self._for_lasso(problem, unit_norm) if problem.is_lasso else self._for_any(problem)
         )
-        self.norm, self.lmbda = self.splitting.norm, self.splitting.lmbda
+        self.norm, self.lmbda = self.step.norm, self.step.lmbda
 
-    def _for_lasso(self, problem: CodingProblem, unit_norm: bool) -> tuple[DirectStep, Tensor]:
+    def _for_lasso(self, problem: CodingProblem, unit_norm: bool) -> tuple[LinearisedStep, Tensor]:
         """It takes any scale into its atoms, so they get unit norm exactly."""
         kind, dtype, lmbda = problem.dictionary.device.type, problem.dictionary.dtype, problem.lmbda
         autocast = kind in AUTOCASTING and torch.is_autocast_enabled(kind)
@@ -83,7 +83,7 @@ class UnrolledSteps:
         if self.lengths is None or dtype == torch.float16:
             lmbda = lmbda.clamp(max=huge if dtype != torch.float16 else 1e4)
         problem = replace(problem, dictionary=atoms, lmbda=lmbda, ridge_scale=ridge_scale).to(dtype)
-        return DirectStep(problem, problem.operator_for(problem.dictionary), None, norm.to(dtype)), rho
+        return LinearisedStep(problem, problem.operator_for(problem.dictionary), None, norm.to(dtype)), rho
 
     def _unit_atoms(self, are_unit: bool) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
         """With their former lengths, their ‖DDᵀ‖, and ρ."""
@@ -103,7 +103,7 @@ class UnrolledSteps:
             return RHO_FACTOR * norm**0.25
         return (norm * (AUTO_FACTOR / self.solver.steps)).clamp(min=LEAST_AUTO_RHO)
 
-    def _for_any(self, problem: CodingProblem) -> tuple[DirectStep, Tensor]:
+    def _for_any(self, problem: CodingProblem) -> tuple[LinearisedStep, Tensor]:
         scale, energy = atom_scale(problem, stepwise=True)
         atoms, self.least_rho = problem.scaled(scale), least_rho(problem, scale)
         norm = self._recalled(
@@ -114,7 +114,7 @@ class UnrolledSteps:
         if rho is None or isinstance(rho, str):
             rho = self._rule(norm / energy) * _curvature(problem)
         self.crowding, problem = 1, replace(problem, lmbda=problem.finite_lmbda)
-        return DirectStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
+        return LinearisedStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
 
     def _recalled(self, purpose: Hashable, make: Callable[[], Any]) -> Any:
         """What follows from the dictionary alone."""
@@ -128,50 +128,55 @@ class UnrolledSteps:
                 else given.memo.recall(given.dictionary, (given.geometry, purpose), make)
             )
 
-    def _start(self, init: State | None) -> Carry:
-        problem = self.splitting.problem
+    def _start(self, init: State | None) -> Iterate | None:
+        problem = self.step.problem
         if init is None:
-            return () if problem.is_lasso else self.splitting.start(None)
+            return None if problem.is_lasso else self.step.initial(None)
         init = init.fitted_to(self.given)
         init = init if self.lengths is None else replace(init, codes=init.codes * self.lengths)
-        return self.splitting.start(init.mapped(lambda values: values.to(problem.signal.dtype)))
+        return self.step.initial(init.mapped(lambda values: values.to(problem.signal.dtype)))
 
-    def _step(self, index: int, carry: Carry, measured: bool) -> tuple[Carry, Tensor | None, Tensor]:
-        splitting, rho, factors, dtype = self.splitting, self.rho, self.factors, self.lmbda.dtype
+    def _step(
+        self, index: int, iterate: Iterate | None, measures: bool
+    ) -> tuple[Iterate, Squares | None, Tensor]:
+        step, rho, factors, dtype = self.step, self.rho, self.factors, self.lmbda.dtype
         alpha: Tensor | float | None = self.alpha
         if factors is not None:
             rho = rho * factors.rho[index]
             alpha = factors.relaxation[index].to(dtype) * (self.alpha / RELAXATION)
-            splitting.lmbda = self.lmbda * factors.threshold[index].to(dtype)
+            step.lmbda = self.lmbda * factors.threshold[index].to(dtype)
         rho = rho if self.least_rho is None else torch.maximum(rho, self.least_rho)
         # From zeros, a step is a plain convolution, whatever the size. In a graph, the size is a symbol.
-        if carry and (is_traced() or self.crowding != 1):
-            splitting.norm = self.norm * self.crowding
-        if index == self.solver.steps - 1 and (splitting.problem.is_lasso or not measured):
-            alpha = 1.0 if measured else None
-        return *splitting.step(carry, rho.to(dtype), alpha, measured), rho
+        if iterate is not None and (is_traced() or self.crowding != 1):
+            step.norm = self.norm * self.crowding
+        if index == self.solver.steps - 1 and (step.problem.is_lasso or not measures):
+            alpha = 1.0 if measures else None
+        return *step.once(iterate, rho.to(dtype), alpha, measures), rho
 
-    def _state(self, carry: Carry) -> State:
-        state = self.splitting.state(carry)
+    def _state(self, iterate: Iterate | None) -> State:
+        assert iterate is not None
+        state = self.step.read(iterate)
         codes = state.codes if self.lengths is None else state.codes / self.lengths.to(state.codes.dtype)
         codes = codes if self.unusable is None else codes.masked_fill(self.unusable, torch.nan)
         return State(codes, state.multiplier, state.background)
 
     def codes(self) -> Tensor:
-        carry = self._start(None)
+        iterate = self._start(None)
         for index in range(self.solver.steps):
-            carry = self._step(index, carry, False)[0]
-        return self._state(carry).codes
+            iterate = self._step(index, iterate, False)[0]
+        return self._state(iterate).codes
 
     def solve(self, init: State | None, hooks: Sequence[IterationHook]) -> tuple[State, Attempt]:
         """The last state, with its gradients, and what else a `Solution` tells."""
-        carry, steps, dtype = self._start(init), self.solver.steps, self.given.signal.dtype
+        iterate, steps, dtype = self._start(init), self.solver.steps, self.given.signal.dtype
         for index in range(steps):
-            carry, squared, rho = self._step(index, carry, bool(hooks) or index == steps - 1)
+            iterate, squared, rho = self._step(index, iterate, bool(hooks) or index == steps - 1)
             if squared is not None:
-                state = self._state(carry)
+                state = self._state(iterate)
                 values = state.mapped(lambda tensor: tensor.detach().to(dtype))
-                progress = self._progress(index + 1, values, rho.detach().to(dtype), squared.to(dtype))
+                progress = self._progress(
+                    index + 1, values, rho.detach().to(dtype), torch.stack(squared).to(dtype)
+                )
             for hook in hooks:
                 hook(progress)
         status = torch.where(
@@ -179,7 +184,9 @@ class UnrolledSteps:
         )
         counts = torch.full_like(status, steps)
         outcome = Outcome(status, counts, progress.rho, progress.primal_residual, progress.dual_residual)
-        route = (Stage("unrolled", "torch", values.codes.shape[0], steps, "the layer's solver"),)
+        route = (
+            Stage("unrolled", "torch", values.codes.shape[0], steps, "the layer's solver", "linearised ADMM"),
+        )
         exact = torch.zeros_like(status, dtype=torch.bool)
         return state, Attempt(values.codes, outcome, lambda: values, exact, route, values.background)
 
@@ -192,7 +199,7 @@ class UnrolledSteps:
         return Progress(
             iteration=count,
             rho=rho,
-            **as_norms(squared, rho).with_scales()._asdict(),
+            **Squares(*squared).norms(rho).with_scales()._asdict(),
             active=one.bool(),
             suggestion=Suggestion(rho, one, one * self.given.lmbda.detach().mean(), one, 0 * one),
             rtol=0.0,

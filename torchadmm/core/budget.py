@@ -3,7 +3,10 @@
 The unit is about a nanosecond of one core. Only the ratios of the prices matter.
 """
 
+import math
+import sys
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 
@@ -26,6 +29,11 @@ def call_price(device: torch.device) -> float:
     return CALL if device.type == "cpu" else ACCELERATOR_CALL
 
 
+class Cost(NamedTuple):
+    work: float
+    memory: float = 0
+
+
 @dataclass
 class Budget:
     """For all the samples that a method is given."""
@@ -46,3 +54,6 @@ class Budget:
 
     def affords(self, work: float, memory: float = 0) -> bool:
         return work <= self.work and memory <= self.memory
+
+
+UNLIMITED = Budget(math.inf, math.inf, sys.maxsize)

@@ -67,7 +67,7 @@ def convergence_findings(ending: Ending, log: SolveLog | None) -> list[str]:
     stalled = unfinished & (n_iter >= LEAST_COUNT) & (before < LEAST_FALL * residual) & (residual > wanted)
     if stalled.any():
         level = float(residual[stalled].max())
-        remedy = "Try a small l2, or a larger lmbda." if log.steered else f"{DEFAULT_POLICY}."
+        remedy = log.if_stalled if log.steered else f"{DEFAULT_POLICY}."
         if level < ROUNDING_RESIDUAL:
             remedy = f"That is near the rounding error of {str(residual.dtype)[6:]}: loosen rtol."
         findings.append(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .diagnosis import Ending, convergence_findings, penalty_findings
-from .settings import ADMM
+from .settings import ADMM, Mode
 from .solve_log import SolveLog
 
 
@@ -54,11 +54,13 @@ class Stage:
     """One part of a solve, as `solution.route` lists them.
 
     Attributes:
-        method: `"admm"`, `"unrolled"`, or the name of a finish.
+        method: Its family: `"admm"`, `"unrolled"`, `"descent"`, `"active-set"`, `"newton"`,
+            `"proximal-newton"` or `"omp"`.
         backend: `"torch"`, `"numba"` or `"triton"`.
         samples: How many entered it.
         iterations: The most that a sample ran in it.
-        reason: Why it was chosen.
+        reason: Why it was chosen, or why it was skipped.
+        algorithm: Which member of the family, in words.
     """
 
     method: str
@@ -66,10 +68,13 @@ class Stage:
     samples: int
     iterations: int
     reason: str
+    algorithm: str = field(default="", compare=False)
 
     def __str__(self) -> str:
         counts = f"samples: {self.samples}, iterations: {self.iterations}"
-        return f"{self.method} on {self.backend} ({counts}; {self.reason})"
+        return f"{self.method} on {self.backend} ({counts}; {self.reason}) [{self.algorithm}]".removesuffix(
+            " []"
+        )
 
 
 class ConvergenceWarning(UserWarning):
@@ -140,7 +145,7 @@ class Outcome:
 
 def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None = None) -> None:
     """Warn or raise if any sample did not converge. `remedy` replaces the usual advice."""
-    silent = not solver._stops_early or solver.on_failure == "ignore" or outcome.status.is_meta
+    silent = solver._mode is Mode.COUNT or solver.on_failure == "ignore" or outcome.status.is_meta
     if silent or bool(outcome.converged.all()):
         return
     total = outcome.status.numel()

@@ -1,10 +1,24 @@
 """The solver's settings."""
 
+import enum
 from dataclasses import dataclass, field
 from typing import Literal
 
 from ..admm.policies import PenaltyPolicy, ResidualBalancing
 from .checks import check_choice, check_count, check_number
+
+
+class Mode(enum.IntEnum):
+    """What a solve must deliver. Each mode asks for more than the one before it."""
+
+    COUNT = 0
+    """Exactly `max_iter` iterations."""
+    RESIDUALS = 1
+    """The iterations, until their residuals are small."""
+    ITERATES = 2
+    """The iterations, until the objective is within `rtol` too. A gradient follows them, so they stay."""
+    OBJECTIVE = 3
+    """An objective within `rtol`, by any means: a working set, other units, or another method."""
 
 
 @dataclass(frozen=True)
@@ -64,17 +78,15 @@ class ADMM:
         check_choice("backend", self.backend, ("auto", "torch", "numba", "triton"))
 
     @property
-    def _stops_early(self) -> bool:
-        return self.rtol > 0 or self.atol > 0
+    def _mode(self) -> Mode:
+        if not (self.rtol or self.atol):
+            return Mode.COUNT
+        return Mode.OBJECTIVE if self.verify and not self.atol else Mode.RESIDUALS
 
     @property
     def _looseness(self) -> float:
         """How many times looser `rtol` is than its default, or one."""
         return max(1.0, self.rtol / ADMM.rtol)
-
-    @property
-    def _verifies(self) -> bool:
-        return self.verify and self.rtol > 0 and not self.atol
 
 
 @dataclass(frozen=True)

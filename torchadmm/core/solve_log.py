@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from ..admm.progress import Residuals, normalised
-from .settings import ADMM
+from .settings import ADMM, Mode
 
 PENALTIES_KEPT, LARGE_MOVE = 9, 1.3
 
 
 class SolveLog:
-    def __init__(self, solver: ADMM, suggested_rho: Tensor) -> None:
-        self.batch, self.rtol, self.stops_early = len(suggested_rho), solver.rtol, solver._stops_early
+    def __init__(self, solver: ADMM, suggested_rho: Tensor, if_stalled: str) -> None:
+        self.batch, self.rtol, self.if_stalled = len(suggested_rho), solver.rtol, if_stalled
+        self.stops_early = solver._mode is not Mode.COUNT
         self.suggested_rho, self.policy = suggested_rho, type(solver.penalty).__name__
         self.steered = solver.penalty.policy_traits().steered
         self.penalties: deque[tuple[Tensor, Tensor]] = deque(maxlen=PENALTIES_KEPT)

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..core.outcome import complain
 from ..core.settings import ADMM
+from ..linalg.sparse.listed import ListedDictionary
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.operators import per_sample
 from ..model.state import State
 from ..refine.vertex import widest_support
-from ..route.backends import list_support
 from .on_support import lmbda_gradient
 
 # Values of the systems that are held at once.
@@ -48,7 +48,7 @@ def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol:
     usual = per_sample(residual.flatten(1).abs().mean(1) + 1e-3 * given.signal.flatten(1).abs().mean(1), q)
     has_codes = per_sample(state.codes.flatten(1).any(1), q)
     fitted = (((q + weights * residual / usual).abs() < weights) & has_codes).flatten(1)
-    listed, height = list_support(problem, state.codes, 1), max(1, int(fitted.sum(1).amax()))
+    listed, height = ListedDictionary.on_support(problem, state.codes, 1), max(1, int(fitted.sum(1).amax()))
     width = listed.keys.shape[1]
     size = (width + height) ** 2 + width * problem.dictionary[0].numel()
     if size > LARGEST_SYSTEM:

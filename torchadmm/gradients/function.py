@@ -14,20 +14,22 @@ from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
 from ..admm.progress import IterationHook
-from ..admm.recording import follow_back
+from ..admm.replay import Recording, replayed_gradients
 from ..core.outcome import Outcome, Status
-from ..method.attempt import Attempt, Recording
+from ..method.attempt import Attempt, Observers
 from ..method.costs import TYPICAL_ITERATIONS
+from ..method.prepared import Prepared
 from ..method.settings import Settings
 from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Needs
 from ..model.curvature import has_vertex, is_smooth_on_support
 from ..model.operators import per_sample
 from ..model.state import State
-from ..route.backends import or_on_torch
-from ..route.stages import plan
-from ..solving.prepare import Prepared
+from ..route.backends import switch_off_or_raise
+from ..route.steps import differentiable_step
+from ..route.table import choose_route
+from ..solving.polish import polished_codes, polished_state
+from ..solving.prepare import prepare
 from ..solving.run import solve
-from ..solving.settle import settled_codes, settled_state
 from ..tensors.devices import plain, precise_dtype
 from ..tensors.precision import full_precision
 from ..tensors.saved_tensors import outside_saved_tensor_hooks
@@ -58,12 +60,15 @@ def differentiable_solve(
 ) -> Solved:
     """With `known` codes and their outcome, the lasso is not solved again for its implicit gradient."""
     with full_precision(given.signal.device):
-        prepared = Prepared.of(given, settings)
+        prepared = prepare(given, settings)
         problem = prepared.problem
         codes = prepared.own_codes(known[0]) if known and problem.is_lasso and not settings.unrolled else None
         needs_gradient = torch.is_grad_enabled() and any(t.requires_grad for t in problem.inputs())
         values, tensors = problem.taken_apart()
-        order = _Order(values, settings, prepared.warm_start(init), hooks, needs_gradient, known and known[1])
+        observers = Observers(hooks, as_given=prepared.given_iterates)
+        order = _Order(
+            values, settings, prepared.warm_start(init), observers, needs_gradient, known and known[1]
+        )
         own_codes, background, tap, report = _Solve.apply(order, codes, *tensors)
     codes = prepared.given_codes(own_codes)
     if prepared.factor is None and codes.requires_grad:
@@ -78,7 +83,7 @@ def differentiable_solve(
         prepared._replace(problem=replace(problem, memo=None)),
         report.result,
         own_codes if settings.unrolled or moves_bound else None,
-        tap if settings.settles and given.dictionary.requires_grad and needs_gradient else None,
+        tap if settings.polishes_for_gradient and given.dictionary.requires_grad and needs_gradient else None,
     )
 
 
@@ -89,7 +94,7 @@ class _Order:
     values: dict[str, Any]
     settings: Settings
     init: State | None
-    hooks: Sequence[IterationHook] | None
+    observers: Observers
     needs_gradient: bool
     known: Outcome | None
 
@@ -120,16 +125,14 @@ class _Solve(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor, Tensor, _Report]:
         problem, init, record = CodingProblem.put_together(order.values, tensors), order.init, None
         if order.needs_gradient and order.settings.unrolled:
-            record = Recording([], [], None if init is None else init.mapped(plain).tensors())
+            record = Recording([], None if init is None else init.mapped(plain).tensors())
         if known_codes is None or order.known is None:
-            result = solve(problem, order.settings, init, order.hooks, record)
+            observers = order.observers._replace(schedule=None if record is None else record.schedule)
+            result = solve(problem, order.settings, init, observers)
         else:
             result = Attempt.at(
                 problem, plain(known_codes), order.known, torch.zeros_like(order.known.converged)
             )
-        if record is not None:  # The iteration holds the tape, and lives as long as the result.
-            record, filled = record._replace(tape=list(record.tape)), record.tape
-            filled.clear()
         keeps_state = order.needs_gradient and record is None and not problem.is_least_squares
         report = _Report(result, result.make_state().tensors() if keeps_state else record)
         background = result.codes.new_zeros(()) if result.background is None else result.background.clone()
@@ -182,9 +185,12 @@ class _Pullback(Pullback):
             codes, *upstream = (torch.where(per_sample(usable, t), t, 0.0) for t in (codes, *upstream))
         with full_precision(codes.device), outside_saved_tensor_hooks():
             record = tree_unflatten(leaves, memory.layout)
-            gradients, optimum = or_on_torch(
-                lambda: _gradients(problem, memory, record, codes, upstream), memory.settings.solver
-            )
+            while True:
+                try:
+                    gradients, optimum = _gradients(problem, memory, record, codes, upstream)
+                    break
+                except Exception as error:
+                    switch_off_or_raise(error, memory.settings.solver)
             if optimum is not codes and gradients[1] is not None and to_tap.any():
                 slope = torch.where(per_sample(usable, to_tap), plain(to_tap), 0.0)
                 gradients[1].add_(problem.operator.outer(optimum.to(codes.dtype) - codes, slope))
@@ -205,7 +211,7 @@ def _gradients(
     """With the codes at which they were taken."""
     settings, outcome = memory.settings, memory.outcome
     if record is None:
-        codes = settled_codes(problem, settings, codes, outcome, memory.exact)
+        codes = polished_codes(problem, settings, codes, outcome, memory.exact)
         return support_gradients(
             problem, settings, State(codes, problem.signal), upstream, memory.needs
         ), codes
@@ -213,20 +219,25 @@ def _gradients(
     if problem.is_lasso:
         upstream = [torch.where(codes != 0, upstream[0], 0.0)]
     else:  # A sample that took no iteration has codes that stay at zero.
-        precise = plan(problem, settings, watched=False, needs_optimum=False).precise
+        precise = choose_route(problem, settings, has_hooks=False, needs_optimum=False).precise
         problem = replace(problem.to(precise_dtype(codes)) if precise else problem, memo=None)
         upstream = [
             torch.where(per_sample(outcome.n_iter > 0, t), t, 0.0).to(problem.signal.dtype) for t in upstream
         ]
     if isinstance(record, Recording):
-        return follow_back(record, problem, settings, outcome, upstream, memory.needs), codes
+        make_step = differentiable_step(problem, settings)
+        return replayed_gradients(record, problem, settings, make_step, outcome.n_iter, upstream), codes
     state = State(*record).fitted_to(problem)
-    if settings.settles and has_vertex(problem) and is_out_of_reach(problem, codes, settings.solver):
+    if (
+        settings.polishes_for_gradient
+        and has_vertex(problem)
+        and is_out_of_reach(problem, codes, settings.solver)
+    ):
         settings = replace(settings, exact=False, backward_max_iter=TYPICAL_ITERATIONS)
-    state = settled_state(problem, settings, state, outcome)
-    if settings.settles and is_smooth_on_support(problem):
+    state = polished_state(problem, settings, state, outcome)
+    if settings.polishes_for_gradient and is_smooth_on_support(problem):
         return support_gradients(given, settings, state, upstream, memory.needs), state.codes
-    if settings.settles and has_vertex(problem):
+    if settings.polishes_for_gradient and has_vertex(problem):
         rtol = settings.backward_rtol or DEFAULT_RTOL[torch.float32]
         if (gradients := vertex_gradients(problem, state, upstream[0], rtol)) is not None:
             return gradients, state.codes

@@ -33,7 +33,7 @@ from ..tensors.devices import is_on_host, precise_dtype
 
 DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
 # On the true support the solve is the only error, and sums such as λ's gradient magnify it.
-SETTLED_RTOL = 1e-5
+POLISHED_RTOL = 1e-5
 
 
 def support_gradients(
@@ -94,11 +94,11 @@ def lmbda_gradient(problem: CodingProblem, take: Callable[[Tensor], Tensor], x: 
 
 
 def _default_rtol(usual: float, settings: Settings, problem: CodingProblem) -> float:
-    if not settings.settles:
+    if not settings.polishes_for_gradient:
         return usual
     if settings.solver._looseness > 1:  # The support is rougher, so a tight solve would be wasted.
-        return min(0.1, SETTLED_RTOL * settings.solver._looseness**2)
-    return min(usual, SETTLED_RTOL) if problem.is_least_squares else usual
+        return min(0.1, POLISHED_RTOL * settings.solver._looseness**2)
+    return min(usual, POLISHED_RTOL) if problem.is_least_squares else usual
 
 
 def _summing_to_zero(

@@ -16,6 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.settings import Mode
+from ..linalg.sparse.listed import ListedDictionary
 from ..method.settings import Settings
 from ..model.background import centred
 from ..model.coding_problem import CodingProblem, Gradients
@@ -24,7 +26,6 @@ from ..model.outliers import capped
 from ..model.prox import Blocks, block_prox, signal_prox
 from ..model.state import State
 from ..model.units import choose_units, least_rho
-from ..route.backends import list_support
 from .on_support import DEFAULT_RTOL, report_backward
 
 Map = Callable[[Tensor], Tensor]
@@ -54,7 +55,7 @@ def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor, is_fixed_count
         return CodesBlock(
             torch.clone, torch.clone, problem.operator.synthesize, problem.operator.analyze, shrink
         )
-    listed = list_support(problem, problem.shrink(t, step, lmbda), size)
+    listed = ListedDictionary.on_support(problem, problem.shrink(t, step, lmbda), size)
     ridge_scale = None if problem.ridge_scale is None else listed.take(problem.ridge_scale)
     shrink = partial(
         replace(problem, ridge_scale=ridge_scale).shrink,
@@ -70,16 +71,15 @@ def prox_gradients(
     """`upstream` is for the codes, and for the background if there is one. `dtype` is the user's."""
     z, q, operator = state.codes, state.multiplier, problem.operator
     b = torch.zeros_like(q) if state.background is None else state.background
-    units = choose_units(
-        centred(capped(problem) if settings.seeks_optimum else problem)[0], not settings.seeks_optimum
-    )
+    any_means, is_fixed_count = settings.mode is Mode.OBJECTIVE, settings.mode is Mode.COUNT
+    units = choose_units(centred(capped(problem) if any_means else problem)[0], stepwise=not any_means)
     rho = units.rho.clamp(min=least_rho(problem, units.scale))
     rtol = settings.backward_rtol or DEFAULT_RTOL[dtype]
     # In units in which every block has the step 1/ρ, and the constraint has about unit norm.
     sizes = (units.scale, units.gain, units.gain)
     steps = tuple(size.square() / rho for size in sizes)
     t = (z + steps[0] * operator.analyze(q), problem.residual(z, b) + steps[1] * q, b + steps[2] * q)
-    block = _codes_block(problem, t[0], steps[0], not settings.solver._stops_early)
+    block = _codes_block(problem, t[0], steps[0], is_fixed_count)
     scale = block.take(units.scale)
 
     def prox(codes: Tensor, residual: Tensor, background: Tensor) -> Blocks:
@@ -95,7 +95,7 @@ def prox_gradients(
 
     g = (upstream[0], torch.zeros_like(b), upstream[1] if problem.terms.background else torch.zeros_like(b))
     right = derivative((-scale * block.take(g[0]), g[1], -units.gain * g[2]))
-    patience = PATIENCE if settings.solver._stops_early else settings.backward_max_iter
+    patience = settings.backward_max_iter if is_fixed_count else PATIENCE
     solution, residual = minimum_residual(apply, (*right, g[1]), rtol, settings.backward_max_iter, patience)
     report_backward(residual, residual > 10 * rtol, rtol, settings)
     moved, p = derivative(solution[:3]), solution[3] / units.gain

@@ -49,7 +49,7 @@ def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attem
     status = torch.where(usable, Status.CONVERGED, Status.NON_FINITE)
     outcome = Outcome(status, steps, zeros + math.nan, zeros, zeros.clone())
     most = slots if codes.is_meta else int(steps.amax())
-    return Attempt.at(given, codes, outcome, usable, goal.stage("omp", problem, most))
+    return Attempt.at(given, codes, outcome, usable, goal.stage(problem, most))
 
 
 def _pursue(problem: CodingProblem, support: GrowingSupport, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,16 +11,16 @@ from ..admm.progress import IterationHook
 from ..admm.unrolled import UnrolledSteps
 from ..core.hooks import end_solve, solving
 from ..core.outcome import warn_caller
-from ..core.settings import ADMM, OMP, Unrolled
+from ..core.settings import ADMM, OMP, Mode, Unrolled
 from ..gradients.function import Solved, differentiable_solve
 from ..gradients.operator import opaque_solve
 from ..gradients.reconstruction import remember
 from ..method.attempt import Attempt
+from ..method.prepared import Prepared
 from ..model.coding_problem import CodingProblem
 from ..model.state import State
 from ..solving.lmbda_for import lmbda_for
 from ..solving.lmbda_max import lmbda_max
-from ..solving.prepare import Prepared
 from ..tensors.devices import has_values, is_capturing, is_on_host, is_traced, is_transformed
 from ..tensors.precision import full_precision
 from ..tensors.saved_tensors import outside_selective_checkpoint
@@ -112,8 +112,40 @@ class SparseCoder(ProblemBuilder):
         """
         if torch.compiler.is_dynamo_compiling():
             # Disabled here, not by a decorator, which would import the compiler for every user.
-            return torch.compiler.disable(self._solve)(signal, lmbda, mask, init, weights, dictionary)
-        return self._solve(signal, lmbda, mask, init, weights, dictionary)
+            solve = torch.compiler.disable(SparseCoder.solve)
+            return solve(self, signal, lmbda, mask, init, weights, dictionary=dictionary)
+        if init is not None and not isinstance(init, State):
+            raise TypeError(f"init is a {type(init).__name__}; pass the `state` of an earlier Solution")
+        if init is not None and isinstance(self.solver, OMP):
+            raise ValueError("init is given, but OMP always starts with no codes; leave it out")
+        problem = self._problem_for(signal, lmbda, mask, weights, dictionary)
+        hooks = list(self._iteration_hooks.values()) if self._is_watched() else []
+        opaque = is_traced() or is_transformed("Vmap")
+        if isinstance(self.solver, Unrolled):
+            with solving(hooks, self) as watchers:
+                solved = self._solve_in_steps(problem, dictionary, init, watchers)
+            self._warn_of_zeros(problem, solved.codes)
+        elif opaque:
+            solved = self._solve_opaquely(problem, init)
+        else:
+            with solving(hooks, self) as watchers:
+                solved = differentiable_solve(problem, self._settings(), init, watchers if hooks else None)
+
+        batch_shape, background = self._batch_shape(signal), solved.background
+        status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
+        if (route := solved.result.route) and route[0].method not in ("admm", "unrolled"):
+            rho = torch.where(rho.isnan(), problem.atom_lengths.square().mean(), rho)
+        solution = Solution(
+            status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal),
+            None if background is None else self._shaped(background, signal),
+            solved, torch.is_grad_enabled(), problem.lmbda, tuple(signal.shape),
+            _log=solved.result.outcome._log,
+        )  # fmt: skip
+        remember(solution.codes, self, dictionary, solved)
+        end_solve(hooks, self, solution)
+        if not opaque and not isinstance(self.solver, Unrolled):
+            solved.result.report(self._settings())
+        return solution
 
     def lmbda_max(
         self,
@@ -155,7 +187,12 @@ class SparseCoder(ProblemBuilder):
             return self._steps(part, dictionary).codes()
 
         with full_precision(signal.device):
-            found = lmbda_for(problem, nonzeros, code, converges and self._settings().seeks_optimum)
+            found = lmbda_for(
+                problem,
+                nonzeros,
+                code,
+                converges and (self._settings().mode is Mode.OBJECTIVE or bool(self.exact)),
+            )
         return found.reshape(self._batch_shape(signal) + found.shape[1:])
 
     def _check_uses_lmbda(self, method: str) -> None:
@@ -179,48 +216,6 @@ class SparseCoder(ProblemBuilder):
         if torch.compiler.is_dynamo_compiling():
             return not getattr(torch.compiler, "is_exporting", bool)()
         return not is_traced() and not is_transformed("Vmap")
-
-    def _solve(
-        self,
-        signal: Tensor,
-        lmbda: float | Tensor | None,
-        mask: Tensor | None,
-        init: State | None,
-        weights: Tensor | None,
-        dictionary: Tensor | None,
-    ) -> Solution:
-        if init is not None and not isinstance(init, State):
-            raise TypeError(f"init is a {type(init).__name__}; pass the `state` of an earlier Solution")
-        if init is not None and isinstance(self.solver, OMP):
-            raise ValueError("init is given, but OMP always starts with no codes; leave it out")
-        problem = self._problem_for(signal, lmbda, mask, weights, dictionary)
-        hooks = list(self._iteration_hooks.values()) if self._is_watched() else []
-        opaque = is_traced() or is_transformed("Vmap")
-        if isinstance(self.solver, Unrolled):
-            with solving(hooks, self) as watchers:
-                solved = self._solve_in_steps(problem, dictionary, init, watchers)
-            self._warn_of_zeros(problem, solved.codes)
-        elif opaque:
-            solved = self._solve_opaquely(problem, init)
-        else:
-            with solving(hooks, self) as watchers:
-                solved = differentiable_solve(problem, self._settings(), init, watchers if hooks else None)
-
-        batch_shape, background = self._batch_shape(signal), solved.background
-        status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
-        if (route := solved.result.route) and route[0].method not in ("admm", "unrolled"):
-            rho = torch.where(rho.isnan(), problem.atom_lengths.square().mean(), rho)
-        solution = Solution(
-            status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal),
-            None if background is None else self._shaped(background, signal),
-            solved, torch.is_grad_enabled(), problem.lmbda, tuple(signal.shape),
-            _log=solved.result.outcome._log,
-        )  # fmt: skip
-        remember(solution.codes, self, dictionary, solved)
-        end_solve(hooks, self, solution)
-        if not opaque and not isinstance(self.solver, Unrolled):
-            solved.result.report(self._settings())
-        return solution
 
     def _solve_in_steps(
         self,

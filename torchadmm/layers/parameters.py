@@ -169,11 +169,18 @@ class CodingParameters(nn.Module):
                 self.learned_steps = LearnedSteps(solver.steps, self.weight.real, earlier)
 
     def _settings(self) -> Settings:
+        limits: dict[str, Any] = {
+            "backward_rtol": self.backward_rtol,
+            "backward_max_iter": self.backward_max_iter,
+        }
         if isinstance(self.solver, OMP):
-            return Settings.for_pursuit(self.solver.nonzeros, self.backward_rtol, self.backward_max_iter)
+            return Settings(
+                ADMM(backend="torch", verify=False), exact=False, nonzeros=self.solver.nonzeros, **limits
+            )
         assert isinstance(self.solver, ADMM)
-        unrolled, limits = self.gradient == "unrolled", (self.backward_rtol, self.backward_max_iter)
-        return Settings(self.solver, self.exact, unrolled, *limits, self._is_centred())
+        return Settings(
+            self.solver, self.exact, self.gradient == "unrolled", centred=self._is_centred(), **limits
+        )
 
     @property
     def _needs_lmbda(self) -> bool:

@@ -94,7 +94,12 @@ class Solution(Outcome):
 
     def report(self) -> str:
         """How the solve went, in words: a summary, each finding with what to try, and the route."""
-        return super().report() + f"\nRoute: {', then '.join(map(str, self.route))}." * bool(self.route)
+        lines = [super().report()]
+        if self.skipped:
+            lines.append(f"Skipped: {', and '.join(map(str, self.skipped))}.")
+        if self.route:
+            lines.append(f"Route: {', then '.join(map(str, self.route))}.")
+        return "\n".join(lines)
 
     @property
     def route(self) -> tuple[Stage, ...]:
@@ -102,18 +107,17 @@ class Solution(Outcome):
         return self._solved.result.route
 
     @property
+    def skipped(self) -> tuple[Stage, ...]:
+        """The stages that some samples needed and that did not run, each with the `reason`."""
+        return self._solved.result.skipped
+
+    @property
     def backend(self) -> str:
         """The back end that ran the last iteration of ADMM or of `Unrolled`, or else the finish."""
         iterated = [stage.backend for stage in self.route if stage.method in ITERATING]
-        return (
-            iterated[-1]
-            if iterated
-            else self.route[-1].backend
-            if self.route
-            else "auto"
-            if self.status.numel()
-            else "torch"
-        )
+        if self.route:
+            return iterated[-1] if iterated else self.route[-1].backend
+        return "auto" if self.status.numel() else "torch"
 
     @cached_property
     def state(self) -> State:

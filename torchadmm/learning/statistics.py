@@ -11,11 +11,11 @@ from ..core.settings import ADMM
 from ..layers.base import SparseCoder
 from ..method.settings import Settings
 from ..model.coding_problem import CodingProblem
-from ..route.stages import Route, plan
+from ..route.table import Route, choose_route
 from ..solving.run import solve
 from ..tensors.precision import full_precision
 
-DEFAULT_ROUTE = Settings(ADMM(), None, False, None, 1, False)
+DEFAULT_ROUTE = Settings(ADMM())
 
 
 class Statistics(NamedTuple):
@@ -66,5 +66,5 @@ def quickest_way(coder: SparseCoder, trial: Tensor) -> Callable[[SparseCoder, Te
     problem = coder._problem_for(trial, None, None, None)
     if problem.grid or not problem.is_lasso or len(problem.lmbda) > 1:
         return by_autograd
-    route = plan(problem, DEFAULT_ROUTE, watched=False, needs_optimum=False)
-    return by_autograd if route.steps[0].method == "admm" else partial(by_active_set, route)
+    route = choose_route(problem, DEFAULT_ROUTE, has_hooks=False, needs_optimum=False)
+    return by_autograd if route.plans[0].family == "admm" else partial(by_active_set, route)

@@ -126,6 +126,14 @@ class TorchSupportSystem:
         return [solution], residual
 
 
+def support_system_class(backend: str) -> type[TorchSupportSystem]:
+    if backend != "triton":
+        return TorchSupportSystem
+    from .triton.support_system import FusedSupportSystem
+
+    return FusedSupportSystem
+
+
 class SupportEquations:
     """For `conjugate_residuals`. A row holds the listed codes, and then any background."""
 

@@ -9,24 +9,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..admm.loop import Schedule
-from ..admm.progress import IterationHook
+from ..admm.progress import Iterates, IterationHook
+from ..core.budget import Budget, Cost
 from ..core.outcome import Outcome, Stage, Status, complain, report_failures
 from ..core.settings import ADMM
-from ..lasso.active_set.dense_lasso import Finished
 from ..model.coding_problem import CodingProblem
 from ..model.state import State
 from ..tensors.devices import moved_like
 from .settings import Settings
 
-REMEDY = "The finish could not certify them either: raise lmbda or max_iter, or add a small l2."
+REMEDY = "The fallback could not solve them either: raise lmbda or max_iter, or add a small l2."
 
 
-class Aim(enum.Enum):
+class Accuracy(enum.Enum):
     START = "codes that another method can start from"
     TRIAL = "an objective within rtol, if that comes soon"
     TOLERANCE = "an objective within rtol"
-    CLOSE = "an objective within rtol, and residuals small enough to leave the optimum's support"
     OPTIMUM = "the optimum, to rounding error"
 
 
@@ -38,7 +36,7 @@ class Start(NamedTuple):
     def select(self, samples: Tensor) -> "Start":
         def make_state() -> State | None:
             state = self.make_state()
-            return state and state.select(samples)
+            return None if state is None else state.select(samples)
 
         return Start(None if self.codes is None else self.codes[samples], make_state)
 
@@ -48,40 +46,69 @@ class Start(NamedTuple):
             return problem.signal.new_zeros(problem.codes_shape)
         return moved_like(self.codes, problem.signal).nan_to_num(0.0, 0.0, 0.0).contiguous()
 
+    def state(self) -> State:
+        """For a method that only ever follows ADMM."""
+        state = self.make_state()
+        assert state is not None
+        return state
 
-class Recording(NamedTuple):
-    """ADMM's record for an unrolled gradient. Nested lists, whose tensors autograd can keep and free."""
 
-    schedule: Schedule
-    tape: list[Any]
-    """The working set's non-zeros after each iteration. Other iterations leave it empty."""
-    start: list[Any] | None
-    """The tensors of a warm start."""
+class Observers(NamedTuple):
+    """Who follows the first stage's iterations."""
 
-    def clear(self) -> None:
-        self.schedule.clear()
-        self.tape.clear()
+    hooks: Sequence[IterationHook] | None = None
+    """With an empty list, a solve still takes the route that hooks would see."""
+    schedule: list[tuple[int, Tensor]] | None = None
+    """Gets the penalties that are used, for an unrolled gradient."""
+    as_given: Callable[[Iterates], Iterates] = lambda iterates: iterates
+    """Puts iterates into the user's shapes and units."""
+
+
+class Method(NamedTuple):
+    """A row of the router. `solve` leaves its arguments as they are."""
+
+    family: str
+    """What `Stage.method` calls it."""
+    name: str
+    solve: Callable[[CodingProblem, Start, "Goal", Budget], "Attempt"]
+    supports: Callable[[CodingProblem], bool] = lambda problem: True
+    cost: Callable[[CodingProblem, Start, "Goal", Budget], Cost] | None = None
+    """The least that is worth beginning with. A method that has none is limited by its settings instead."""
+    backends: tuple[str, ...] = ()
+    """Those that it has besides torch."""
 
 
 class Goal(NamedTuple):
-    aim: Aim
+    method: Method
+    accuracy: Accuracy
     reason: str
     settings: Settings
+    """With this stage's own solver."""
+    rtol: float
+    """The user's."""
     backend: str
     precise: bool
     """Whether to iterate in float64."""
-    hooks: Sequence[IterationHook] = ()
-    recording: Recording | None = None
-    remark: str = ""
-    """Why this is not on Triton, where that was asked for."""
+    choose_step: Callable[[CodingProblem, Settings, str], Any]
+    """The router's choice for ADMM, once it has the problem in its working precision."""
+    observers: Observers = Observers()
 
-    @property
-    def rtol(self) -> float:
-        """`exact=True` may follow a fixed count, which has none."""
-        return self.settings.solver.rtol or ADMM.rtol
+    def stage(self, problem: CodingProblem, iterations: int) -> Stage:
+        family, name, *_ = self.method
+        return Stage(family, self.backend, len(problem.signal), iterations, self.reason, name)
 
-    def stage(self, method: str, problem: CodingProblem, iterations: int) -> Stage:
-        return Stage(method, self.backend, len(problem.signal), iterations, self.reason + self.remark)
+
+class Certificate(NamedTuple):
+    """From a test of the optimality conditions, with one value per sample."""
+
+    certified: Tensor
+    violation: Tensor
+    """The most by which a condition is off, over ‖s‖."""
+    rounding_loss: Tensor
+    """At least what rounding adds to the objective, over the objective."""
+    steps: Tensor | None = None
+    residual: Tensor | None = None
+    """Of the codes before rounding, and times the mask. It has columns only for a subset of the atoms."""
 
 
 @dataclass(eq=False)
@@ -94,6 +121,7 @@ class Attempt:
     """Which samples have the optimum itself."""
     route: tuple[Stage, ...] = ()
     background: Tensor | None = None
+    skipped: tuple[Stage, ...] = ()
 
     @classmethod
     def at(
@@ -109,18 +137,18 @@ class Attempt:
         return cls.at(problem, codes, outcome, torch.zeros_like(status, dtype=torch.bool))
 
     @classmethod
-    def finished(
-        cls, problem: CodingProblem, codes: Tensor, finished: Finished, goal: Goal, stage: Stage
+    def certified(
+        cls, problem: CodingProblem, codes: Tensor, certificate: Certificate, goal: Goal, steps: int
     ) -> "Attempt":
-        """Of a method that tests the optimality conditions. Its dual residual is their worst violation."""
-        certified = finished.certified.to(codes.device)
-        fits_dtype = (finished.rounding_loss <= goal.rtol).to(codes.device)
+        """Its dual residual is the worst violation of the optimality conditions."""
+        certified = certificate.certified.to(codes.device)
+        fits_dtype = (certificate.rounding_loss <= goal.rtol).to(codes.device)
         status = torch.where(fits_dtype, Status.CONVERGED, Status.IMPRECISE)
         status = torch.where(certified, status, Status.MAX_ITER)
-        violation = moved_like(finished.violation, codes).masked_fill(~certified, torch.nan)
+        violation = moved_like(certificate.violation, codes).masked_fill(~certified, torch.nan)
         rho = torch.full_like(violation, torch.nan)
         outcome = Outcome(status, torch.zeros_like(status), rho, 0 * violation, violation)
-        return cls.at(problem, codes, outcome, certified, stage)
+        return cls.at(problem, codes, outcome, certified, goal.stage(problem, steps))
 
     @cached_property
     def is_exact(self) -> bool:
@@ -128,6 +156,11 @@ class Attempt:
 
     def as_start(self) -> Start:
         return Start(self.codes, self.make_state)
+
+    def with_state(self, state: State) -> "Attempt":
+        """For terms whose state does not follow from the codes."""
+        background = None if state.background is None else state.background.to(self.codes.dtype)
+        return replace(self, make_state=lambda: state, background=background)
 
     def to(self, dtype: torch.dtype) -> "Attempt":
         """The state stays as precise as it is."""

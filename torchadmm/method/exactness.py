@@ -1,11 +1,10 @@
-"""When the finishes of a large convolution call its codes exact."""
+"""When the methods for a large convolution call its codes exact."""
 
 import torch
 from torch import Tensor
 
 from ..core.settings import ADMM
 from ..model.coding_problem import SMALLEST_SHARE, CodingProblem
-from ..model.objective import objective
 
 # Shares of the largest correlation that a signal could have. The first is well below what rounding the codes
 # to float32 leaves. The last is for devices that have no float64.
@@ -30,20 +29,8 @@ def allowed_violation(problem: CodingProblem, dtype: torch.dtype, rtol: float = 
     return largest * (share if problem.signal.dtype == torch.float64 else IN_FLOAT32)
 
 
-def violations(problem: CodingProblem, x: Tensor, sign: Tensor) -> tuple[Tensor, Tensor]:
-    """Each code's pull, and by how much it misses its condition. That is negative for a zero with room."""
-    lmbda = problem.finite_lmbda
-    pull = problem.operator.analyze(problem.weighted(problem.residual(x))) - problem.ridge * x
-    return pull, torch.where(sign != 0, (pull - lmbda * sign).abs(), problem.pull(pull) - lmbda)
-
-
 def share_of_objective(problem: CodingProblem, added: Tensor, value: Tensor) -> Tensor:
     """Of what rounding the codes adds. Codes with no price may fit exactly, and leave no objective at all."""
     if problem.is_nnls:
         value = value.maximum(SMALLEST_SHARE * problem.loss(problem.signal))
     return (added / value).nan_to_num(0.0, torch.inf)
-
-
-def rounding_loss(problem: CodingProblem, codes: Tensor, dtype: torch.dtype) -> Tensor:
-    value = objective(problem, codes)
-    return share_of_objective(problem, objective(problem, codes.to(dtype).to(codes.dtype)) - value, value)

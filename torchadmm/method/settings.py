@@ -2,40 +2,29 @@
 
 from dataclasses import dataclass
 
-from ..core.settings import ADMM
+from ..core.settings import ADMM, Mode
 
 
 @dataclass(frozen=True)
 class Settings:
+    """Saved graphs hold these fields by name."""
+
     solver: ADMM
-    exact: bool | None
-    """None finishes exactly where that is cheap, or where iterating has failed."""
-    unrolled: bool
-    backward_rtol: float | None
-    backward_max_iter: int
-    centred: bool
+    exact: bool | None = None
+    """None solves exactly where that is cheap, or where iterating has failed."""
+    unrolled: bool = False
+    backward_rtol: float | None = None
+    backward_max_iter: int = 1
+    centred: bool = False
     """Whether a convolution has none of `padding`, `dilation` and `groups`."""
     nonzeros: int | None = None
     """For `OMP`, which takes ADMM's place."""
 
-    @classmethod
-    def for_pursuit(cls, nonzeros: int, backward_rtol: float | None, backward_max_iter: int) -> "Settings":
-        return cls(
-            ADMM(backend="torch", verify=False),
-            False,
-            False,
-            backward_rtol,
-            backward_max_iter,
-            False,
-            nonzeros,
-        )
+    @property
+    def mode(self) -> Mode:
+        return min(self.solver._mode, Mode.ITERATES) if self.unrolled else self.solver._mode
 
     @property
-    def seeks_optimum(self) -> bool:
-        """Otherwise the iterations themselves are the result, and no guard or finish may change them."""
-        return bool(self.exact or self.solver._verifies) and not self.unrolled
-
-    @property
-    def settles(self) -> bool:
+    def polishes_for_gradient(self) -> bool:
         """Whether the backward pass goes on to the optimum first."""
-        return self.exact is None and self.solver._stops_early and not self.unrolled
+        return self.exact is None and not self.unrolled and self.mode is not Mode.COUNT

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from .coding_problem import CodingProblem, sum_per_sample
+from .coding_problem import CodingProblem, Kind, sum_per_sample
 
 
 def _wraps(problem: CodingProblem) -> bool:
-    return problem.geometry is not None and problem.geometry.circular
+    return problem.kind is Kind.DIRECT and problem.placing.circular
 
 
 def roughness(problem: CodingProblem, b: Tensor) -> Tensor:
@@ -54,6 +54,11 @@ def first_background(problem: CodingProblem) -> Tensor:
     weights = weights / weights.mean((1, *axes), keepdim=True).clamp(min=1e-30)
     mean = (weights * signal).mean(axes, keepdim=True) / weights.mean(axes, keepdim=True).clamp(min=1e-30)
     return mean + smooth(problem, weights * (signal - mean), 1.0) / (smooth(problem, weights, 1.0) + 1e-3)
+
+
+def first_correlation(problem: CodingProblem) -> Tensor:
+    """Dᵀ of the loss's slope, with no codes."""
+    return problem.operator.analyze(problem.slope(problem.signal - first_background(problem)))
 
 
 def centred(problem: CodingProblem) -> tuple[CodingProblem, Tensor]:

@@ -1,5 +1,6 @@
 """The problem that a layer poses for a batch."""
 
+import enum
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -27,6 +28,16 @@ INPUTS = TENSORS[:4]
 
 Gradients = tuple[Tensor | None, ...]
 """For the first few of `INPUTS`."""
+
+
+class Kind(enum.Enum):
+    """Of a problem's operator."""
+
+    MATRIX = enum.auto()
+    PERIODIC = enum.auto()
+    """A convolution in the form of `periodic.py`, which the FFT diagonalises."""
+    DIRECT = enum.auto()
+    """A convolution as it stands, with its `geometry`. It is never factorised."""
 
 
 class Needs(NamedTuple):
@@ -79,9 +90,14 @@ class CodingProblem:
     l2: float = 0.0
     nonnegative: bool = False
     geometry: Geometry | None = None
-    """Without one, a convolution is in the form that `periodic.py` describes."""
     memo: Memo | None = None
     rescaling: Rescaling | None = None
+
+    @property
+    def kind(self) -> Kind:
+        if self.geometry is not None:
+            return Kind.DIRECT
+        return Kind.MATRIX if self.signal.ndim == 2 else Kind.PERIODIC
 
     @property
     def is_lasso(self) -> bool:
@@ -191,11 +207,10 @@ class CodingProblem:
         """Zero without a mask."""
         return self.atom_energy.sqrt() * (0.0 if self.observed is None else IMPULSE_GAIN)
 
-    @property
-    def impulse_slope(self) -> Tensor:
-        """The gradient of `impulse_gain` with respect to the dictionary."""
-        slope = self.impulse_gain / (len(self.dictionary) * self.atom_energy) * (self.rescaling is None)
-        return slope * self.dictionary
+    def impulse_thresholds(self) -> Tensor:
+        """The λ of a mask's impulse atoms. They are free where a value is missing, and zero elsewhere."""
+        assert self.observed is not None
+        return torch.zeros_like(self.signal).masked_fill_(self.observed, math.inf)
 
     @cached_property
     def thresholds(self) -> Tensor:
@@ -240,10 +255,14 @@ class CodingProblem:
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
-        pull = self.pull(self.operator.analyze(self.signal))
+        return self.peaks_of(self.operator.analyze(self.signal), self.lmbda)
+
+    def peaks_of(self, correlation: Tensor, lmbda: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for some of the atoms. It may overwrite their correlations."""
+        pull = self.pull(correlation)
         pull = pull if self.allowed is None else pull.mul_(self.allowed)
         axes = tuple(range(1, pull.ndim))
-        return pull.amax(axes), pull.sub_(self.lmbda).amax(axes)
+        return pull.amax(axes), pull.sub_(lmbda).amax(axes)
 
     def residual(self, codes: Tensor, background: Tensor | None = None) -> Tensor:
         residual = self.masked(self.signal - self.operator.synthesize(codes))

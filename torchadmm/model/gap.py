@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..tensors.devices import is_on_host
 from .background import roughness, smooth
-from .coding_problem import SMALLEST_SHARE, CodingProblem, sum_per_sample
+from .coding_problem import SMALLEST_SHARE, CodingProblem, Kind, sum_per_sample
 from .operators import per_sample
 from .outliers import OVER_DECILE, is_robust, usual_range
 from .regularizers import GroupL1
@@ -179,13 +179,13 @@ def _coherence(problem: CodingProblem) -> float:
     filters = F.normalize(problem.dictionary.flatten(1), eps=1e-30).view_as(problem.dictionary)
     reach = [min(k - 1, SHIFTS) for k in filters.shape[2:]]
     if (
-        problem.geometry is not None
+        problem.kind is Kind.DIRECT
         or len(filters) * filters.numel() * math.prod(2 * r + 1 for r in reach) > LARGEST_CROSS_CORRELATION
     ):
         reach = [0] * len(reach)
     cosines = (F.conv1d, F.conv2d, F.conv3d)[len(reach) - 1](filters, filters, padding=reach)
     cosines.flatten(2)[:, :, cosines[0, 0].numel() // 2].fill_diagonal_(0)
-    if problem.geometry is not None and problem.geometry.groups > 1:
-        group = torch.arange(len(filters), device=filters.device) * problem.geometry.groups // len(filters)
+    if (groups := problem.placing.groups) > 1:
+        group = torch.arange(len(filters), device=filters.device) * groups // len(filters)
         cosines[group[:, None] != group] = 0
     return float(cosines.abs_().amax())

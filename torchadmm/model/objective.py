@@ -7,6 +7,7 @@ from ..tensors.devices import precise_dtype
 from .background import roughness
 from .coding_problem import CodingProblem, sum_per_sample
 from .operators import per_sample
+from .state import State
 
 
 def objective(
@@ -58,3 +59,11 @@ def _dual_objective(problem: CodingProblem, point: Tensor) -> Tensor:
     if problem.l2:
         value = torch.maximum(value, quadratic(point) - sum_per_sample(excess.square() / problem.ridge) / 2)
     return value
+
+
+@torch.no_grad()
+def evaluate(problem: CodingProblem, state: State) -> dict[str, Tensor]:
+    values = {"objective": objective(problem, state.codes, state.background)}
+    return values | (
+        {"duality_gap": duality_gap(problem, state.codes, state.multiplier)} if problem.is_lasso else {}
+    )

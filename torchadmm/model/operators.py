@@ -293,9 +293,6 @@ class ImpulseOperator:
     def analyze(self, signal: Tensor) -> Tensor:
         return self.gain * signal
 
-    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
-        return (codes * signal).sum()
-
 
 Operator = MatrixOperator | ConvOperator
 """One that can be factorised."""

@@ -17,8 +17,9 @@ def fast_fft_size(size: int) -> int:
     return size
 
 
-def has_periodic_form(geometry: Geometry, size: tuple[int, ...]) -> bool:
+def has_periodic_form(problem: CodingProblem) -> bool:
     """Circular padding that makes codes or filters longer than the signal counts some places twice."""
+    geometry, size = problem.placing, problem.signal.shape[2:]
     fits = all(reach <= n for reach, n in zip(geometry.reach, size, strict=True))
     return not geometry.circular or (fits and max(geometry.growth) <= 0)
 
@@ -45,6 +46,10 @@ class PeriodicForm:
             length = max(-(-max(n + margin, reach) // fold), self.output[axis])
             self.grid.append(fast_fft_size(length) if margin else length)
         self.padded = tuple(n * fold for n, fold in zip(self.grid, self.folds, strict=True))
+
+    @classmethod
+    def of(cls, problem: CodingProblem) -> "PeriodicForm":
+        return cls(problem.placing, tuple(problem.signal.shape[2:]))
 
     def problem(self, given: CodingProblem) -> CodingProblem:
         observed = given.observed

@@ -30,8 +30,11 @@ class History(CurveRecorder):
         self.curves.append(self._take_curves())
         self.summaries.append(summarise(solution))
 
-    def plot(self, solve: int = -1, axes: Sequence[Any] | None = None) -> Any:
-        """Draw one solve's residuals and ρ, on given matplotlib axes or new ones. Returns the figure."""
+    def plot(self, solve: int = -1, axes: Sequence[Any] | None = None, label: str | None = None) -> Any:
+        """Draw one solve's residuals and ρ, on given matplotlib axes or new ones. Returns the figure.
+
+        With a `label`, the solve has one colour and that name in the legend, and its dual residual is dashed.
+        """
         if not self.curves or not self.curves[solve]:
             raise ValueError("there are no iterations to plot; register this hook, then solve")
         curves = self.curves[solve]
@@ -44,8 +47,11 @@ class History(CurveRecorder):
         iterations = np.arange(1, len(curves["rho/median"]) + 1)
         for axis, names in zip(axes, panels, strict=False):
             for name in names:
+                options = {"label": label or name}
+                if label and name == "dual":
+                    options = {"color": axis.lines[-1].get_color(), "linestyle": "--"}
                 (line,) = axis.semilogy(
-                    iterations, curves.get(f"{name}/batch", curves[f"{name}/median"]), label=name
+                    iterations, curves.get(f"{name}/batch", curves[f"{name}/median"]), **options
                 )
                 style = {"color": line.get_color()}
                 low = np.fmin(curves[f"{name}/min"], line.get_ydata())
@@ -56,11 +62,10 @@ class History(CurveRecorder):
                 if f"{name}/tolerance" in curves:
                     axis.plot(iterations, curves[f"{name}/tolerance"], ":", **style)
             low, high = axis.get_ylim()
-            if high < 10 * low:
-                axis.set_yscale("linear")
+            axis.set_yscale("linear" if high < 10 * low and not label else "log")
             axis.set(
                 xlabel="iteration",
                 ylabel={"primal": "normalised residual", "rho": "ρ"}.get(names[0], names[0]),
             )
-        axes[0].legend()
+        axes[0].legend(title="primal, and dual dashed" if label else None)
         return axes[0].figure

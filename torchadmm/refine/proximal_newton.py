@@ -1,8 +1,9 @@
-"""The rescue for any convex terms on a short signal: proximal points, each found by Newton's method.
+"""The fallback for any convex terms on a short signal: proximal points, each found by Newton's method.
 
 With X = (x, r, b), AX = Dx + r + b and a step S for each block, the next point is prox(X + S·Aᵀq), for the q
 that makes it meet AX = s. That equation is the slope of a convex function of q, and has a row for each value
 of the signal. The steps grow, so that the points converge ever faster (Li, Sun and Toh, 2018).
+Without it, one of the trust study's 200 problems with other terms does not converge.
 """
 
 from collections.abc import Callable
@@ -11,9 +12,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.budget import CALL, PRODUCT, Budget
-from ..lasso.active_set.dense_lasso import Finished
-from ..method.attempt import Attempt, Goal, Start
+from ..core.budget import CALL, PRODUCT, Budget, Cost
+from ..method.attempt import Attempt, Certificate, Goal, Start
 from ..method.costs import iteration_work
 from ..model.background import centred
 from ..model.coding_problem import CodingProblem
@@ -39,17 +39,26 @@ DAMPING = 1e-2
 BATCH_SIZE = 1 << 21
 
 
-def proximal_newton(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt | None:
-    precise, state = problem.to(precise_dtype(problem.signal)), start.make_state()
+def supports(problem: CodingProblem) -> bool:
+    return not problem.terms.regularizer.concavity
+
+
+def cost(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
+    precise = problem.to(precise_dtype(problem.signal))
+    return Cost(FEWEST_STEPS * _step_work(precise, 1), 64 * _jacobian_size(problem))
+
+
+def _jacobian_size(problem: CodingProblem) -> int:
     values = problem.signal[0].numel()
-    jacobian = values * (values + problem.codes_per_sample)
-    affordable = budget.affords(FEWEST_STEPS * _step_work(precise, 1), 64 * jacobian)
-    if state is None or problem.terms.regularizer.concavity or not affordable:
-        return None
-    (precise, level), state = centred(precise), state.fitted_to(precise)
+    return values * (values + problem.codes_per_sample)
+
+
+def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    precise, level = centred(problem.to(precise_dtype(problem.signal)))
+    state = start.state().fitted_to(precise)
     state, samples = state.shifted(-level), torch.arange(len(problem.signal), device=level.device)
     certified, most = torch.zeros_like(samples, dtype=torch.bool), 0
-    for rows in samples.split(max(1, BATCH_SIZE // jacobian)):
+    for rows in samples.split(max(1, BATCH_SIZE // _jacobian_size(problem))):
         if budget.is_spent:
             break
         found, certified[rows], steps = _solve(precise.select(rows), state.select(rows), goal.rtol, budget)
@@ -58,13 +67,8 @@ def proximal_newton(problem: CodingProblem, start: Start, goal: Goal, budget: Bu
     codes = state.codes.to(problem.signal.dtype)
     exact, rounded = (objective(precise, x.to(level.dtype), state.background) for x in (state.codes, codes))
     loss = 2 * (rounded / exact - 1).nan_to_num(0.0) * problem.terms.regularizer.uses_lmbda
-    stage = goal._replace(backend="torch").stage("proximal-newton", problem, most)
-    attempt = Attempt.finished(problem, codes, Finished(certified, 0 * loss, loss), goal, stage)
-    final = state.shifted(level)
-    background = None if final.background is None else final.background.to(codes.dtype)
-    return replace(
-        attempt, make_state=lambda: final, exact=torch.zeros_like(certified), background=background
-    )
+    attempt = Attempt.certified(problem, codes, Certificate(certified, 0 * loss, loss), goal, most)
+    return replace(attempt.with_state(state.shifted(level)), exact=torch.zeros_like(certified))
 
 
 def _step_work(problem: CodingProblem, samples: int) -> float:

@@ -11,18 +11,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..lasso.active_set.dense_lasso import Finished
+from ..core.budget import Budget
+from ..core.settings import ADMM
 from ..linalg.sparse.listed import ListedDictionary, likely_codes
-from ..linalg.support_system import TorchSupportSystem
-from ..method.attempt import Attempt, Goal
+from ..linalg.support_system import TorchSupportSystem, support_system_class
+from ..method.attempt import Attempt, Certificate, Goal, Start
 from ..method.exactness import allowed_violation, share_of_objective
 from ..model.background import stiffness
 from ..model.coding_problem import CodingProblem
-from ..model.curvature import concave_part, group_lmbda, group_size, loss_curvature, loss_slope
+from ..model.curvature import (
+    concave_part,
+    group_lmbda,
+    group_size,
+    is_smooth_on_support,
+    loss_curvature,
+    loss_slope,
+)
 from ..model.gap import GapEstimate, Snapshot
 from ..model.objective import objective
 from ..model.state import State
-from ..route.backends import listed_system
 from ..tensors.devices import precise_dtype
 
 ROUNDS = 40
@@ -44,6 +51,16 @@ class Conditions(NamedTuple):
     """Each sample's largest, as a column."""
 
 
+def supports(problem: CodingProblem) -> bool:
+    """A group with some of its codes held at zero has a kink inside."""
+    return is_smooth_on_support(problem) and not (problem.nonnegative and group_size(problem) != 1)
+
+
+def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    most_steps = min(int(budget.iterations), 2 * min(goal.settings.solver.max_iter, ADMM.max_iter))
+    return step_on_support(problem, start.state(), goal, most_steps)
+
+
 def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps: int) -> Attempt:
     """On a list of the support and the codes that may join it. A new list must find nothing left to do."""
     dtype, precise = problem.signal.dtype, problem.to(precise_dtype(start.codes))
@@ -52,7 +69,7 @@ def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps
     scanned = precise if goal.precise or problem.is_nnls else working
     scanned = scanned if problem.is_lasso else replace(scanned, lmbda=group_lmbda(scanned))
     allowed = allowed_violation(precise, dtype, goal.rtol)[:, None]
-    point, steps, kind = _Point(precise, start), 0, listed_system(working, goal.settings.solver)
+    point, steps, kind = _Point(precise, start), 0, support_system_class(goal.backend)
     for scan in range(SCANS + 1):
         point.renew_list(scanned)
         worst = point.conditions().worst
@@ -62,19 +79,16 @@ def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps
 
     certified, codes = (worst <= allowed)[:, 0], point.listed.dense(point.x.to(dtype))
     relative = worst[:, 0] / precise.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
-    stage = goal.stage("newton", problem, steps)
     if problem.is_lasso:
-        finished = Finished(certified, relative, point.rounding_loss(dtype))
-        return Attempt.finished(problem, codes, finished, goal, stage)
+        certificate = Certificate(certified, relative, point.rounding_loss(dtype))
+        return Attempt.certified(problem, codes, certificate, goal, steps)
 
     # Other terms' atoms may be of any lengths, so one bound on all violations is not enough.
     state = point.state()
     certified &= GapEstimate(precise, goal.rtol).tolerances(Snapshot.of(precise, state)) <= 1
     exact, rounded = (objective(precise, x.to(point.x.dtype), state.background) for x in (state.codes, codes))
-    finished = Finished(certified, relative, share_of_objective(precise, rounded - exact, exact))
-    background = None if state.background is None else state.background.to(dtype)
-    attempt = Attempt.finished(problem, codes, finished, goal, stage)
-    return replace(attempt, make_state=lambda: state, background=background)
+    certificate = Certificate(certified, relative, share_of_objective(precise, rounded - exact, exact))
+    return Attempt.certified(problem, codes, certificate, goal, steps).with_state(state)
 
 
 class _Point:

@@ -6,17 +6,16 @@ keep their signs, so they add up to one (Portnoy and Koenker, 1997). If a code o
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..core.budget import CALL, PASS, PRODUCT, Budget
-from ..lasso.active_set.dense_lasso import Finished
+from ..core.budget import CALL, PASS, PRODUCT, Budget, Cost
 from ..linalg.sparse.listed import ListedDictionary, by_place
-from ..method.attempt import Attempt, Goal
+from ..method.attempt import Attempt, Certificate, Goal, Start
 from ..method.costs import iteration_work
 from ..model.coding_problem import CodingProblem, sum_per_sample
+from ..model.curvature import has_vertex
 from ..model.objective import objective
 from ..model.operators import per_sample
 from ..model.state import State
@@ -35,13 +34,18 @@ ROUNDING_GAP = 1e-8
 BATCH_SIZE = 1 << 21
 
 
-def find_vertex(given: CodingProblem, start: State, goal: Goal, budget: Budget) -> Attempt | None:
-    problem = given.to(torch.float64)
-    state = start.fitted_to(problem)
-    batch, (width, height) = len(problem.signal), _first_sizes(problem, state)
-    if not (problem.lmbda > 0).all() or not _affords(budget, problem, batch, width, height):
-        return None
+def supports(problem: CodingProblem) -> bool:
+    return has_vertex(problem) and bool((problem.lmbda > 0).all())
 
+
+def cost(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
+    return _cost(problem, *_first_sizes(problem, start.state().fitted_to(problem)))
+
+
+def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    problem = given.to(torch.float64)
+    state = start.state().fitted_to(problem)
+    batch, (width, height) = len(problem.signal), _first_sizes(problem, state)
     gap, most = problem.signal.new_full((batch,), math.inf), 0
     size = width * (width + height + problem.dictionary[0].numel())
     for samples in torch.arange(batch, device=gap.device).split(max(1, BATCH_SIZE // size)):
@@ -51,9 +55,8 @@ def find_vertex(given: CodingProblem, start: State, goal: Goal, budget: Budget) 
 
     codes = state.codes.to(given.signal.dtype)
     loss = (objective(problem, codes.double()) / objective(problem, state.codes) - 1).nan_to_num(0.0)
-    finished = Finished(gap <= min(goal.rtol, ROUNDING_GAP), gap, loss)
-    attempt = Attempt.finished(given, codes, finished, goal, goal.stage("newton", given, most))
-    return replace(attempt, make_state=lambda: state)
+    certificate = Certificate(gap <= min(goal.rtol, ROUNDING_GAP), gap, loss)
+    return Attempt.certified(given, codes, certificate, goal, most).with_state(state)
 
 
 def widest_support(problem: CodingProblem, codes: Tensor) -> int:
@@ -78,9 +81,9 @@ def _step_work(samples: int, width: int, height: int) -> float:
     return 150 * CALL + samples * (products + 4 * PASS * width * (height + width) + CALL)
 
 
-def _affords(budget: Budget, problem: CodingProblem, samples: int, width: int, height: int) -> bool:
+def _cost(problem: CodingProblem, width: int, height: int) -> Cost:
     memory = 16 * width * (width + height + problem.dictionary[0].numel())
-    return budget.affords(TYPICAL_STEPS * _step_work(samples, width, height), memory)
+    return Cost(TYPICAL_STEPS * _step_work(len(problem.signal), width, height), memory)
 
 
 class _Search:
@@ -102,7 +105,7 @@ class _Search:
         usual = per_sample(residual.flatten(1).abs().mean(1), residual)
         value_ranks = torch.where(seen, slack - residual.abs() / usual, -math.inf).flatten(1).nan_to_num()
         for _ in range(ROUNDS):
-            if not _affords(budget, problem, len(signs), width, height):
+            if not budget.affords(*_cost(problem, width, height)):
                 break
             keys, kept = code_ranks.topk(width).indices.sort().values, value_ranks.topk(height).indices
             taken = self._solve_on(ListedDictionary(problem, keys), kept, signs)

@@ -3,25 +3,18 @@
 import os
 import sys
 import traceback
-from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 from torch import Tensor
 
-from ..core.budget import Budget
 from ..core.outcome import warn_caller
 from ..core.settings import ADMM
 from ..kernels.failure import LaunchError, StartAgain, first_line
-from ..lasso.active_set import batched as active_set
-from ..lasso.active_set.dense_lasso import DenseLasso, Finished
-from ..linalg.sparse.listed import ListedDictionary
-from ..linalg.support_system import TorchSupportSystem
+from ..linalg.support_system import support_system_class
 from ..method.costs import iteration_work
-from ..model.coding_problem import CodingProblem
+from ..model.coding_problem import CodingProblem, Kind
 from ..tensors.devices import is_on_host, is_out_of_memory
-from .triton_backend import note_fault, uses_triton
-
-Value = TypeVar("Value")
+from .triton_backend import asks_for_triton, note_fault, obstacle
 
 failures: list[str] = []
 """Why numba could not be imported, or could not compile."""
@@ -78,22 +71,26 @@ def numba_failure(error: Exception) -> str | None:
     return None
 
 
-def or_on_torch(work: Callable[[], Value], solver: ADMM) -> Value:
-    """If compiled code fails, `work` runs again. That code is not chosen from then on."""
-    try:
-        return work()
-    except StartAgain:
-        return or_on_torch(work, solver)
-    except LaunchError as error:
-        note_fault(error.device, str(error))
-        return work()
-    except Exception as error:
-        if (failure := numba_failure(error)) is None:
-            raise
-        if solver.backend == "numba":
-            raise RuntimeError(
-                f"backend is 'numba', but {failure}; pass backend='auto' or 'torch'"
-            ) from error
+def choose_backend(problem: CodingProblem, solver: ADMM) -> tuple[str, str | None]:
+    """The best that is there, and what keeps the solve off Triton if that was asked for."""
+    if has_kernels(problem, solver):
+        return "numba", None
+    if not asks_for_triton(problem, solver):
+        return "torch", None
+    hindrance = obstacle(problem, solver)
+    return "torch" if hindrance else "triton", hindrance
+
+
+def switch_off_or_raise(error: Exception, solver: ADMM) -> None:
+    """If compiled code has failed, it is not chosen from now on, and the caller may begin again."""
+    if isinstance(error, LaunchError):
+        return note_fault(error.device, str(error))
+    if isinstance(error, StartAgain):
+        return None
+    if (failure := numba_failure(error)) is None:
+        raise error
+    if solver.backend == "numba":
+        raise RuntimeError(f"backend is 'numba', but {failure}; pass backend='auto' or 'torch'") from error
     if not failures:
         failures.append(failure)
         warn_caller(
@@ -101,37 +98,16 @@ def or_on_torch(work: Callable[[], Value], solver: ADMM) -> Value:
             "Install a numba that suits your NumPy, or pass solver=ADMM(backend='torch').",
             RuntimeWarning,
         )
-    return work()
-
-
-def finish_dense(
-    lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, backend: str, budget: Budget
-) -> Finished:
-    if backend == "numba":
-        from ..lasso.active_set.numba.launch import finish
-
-        return finish(lasso, codes, samples, rtol, budget)
-    return active_set.finish(lasso, codes, samples, rtol, budget)
+    return None
 
 
 def make_support_system(problem: CodingProblem, codes: Tensor, solver: ADMM) -> SupportSystem:
-    if problem.grid and problem.geometry is None and has_kernels(problem, solver):
+    backend = choose_backend(problem, solver)[0]
+    if problem.kind is Kind.PERIODIC and backend == "numba":
         support = codes.bool()
         nonzeros = int(support.count_nonzero()) / len(support)
         if solver.backend == "numba" or iteration_work(problem, nonzeros / 2) < iteration_work(problem):
             from ..linalg.numba.compiled_system import CompiledSupportSystem
 
             return CompiledSupportSystem(problem, support)
-    return listed_system(problem, solver).on_support(problem, codes)
-
-
-def listed_system(problem: CodingProblem, solver: ADMM) -> type[TorchSupportSystem]:
-    if not uses_triton(problem, solver):
-        return TorchSupportSystem
-    from ..linalg.triton.support_system import FusedSupportSystem
-
-    return FusedSupportSystem
-
-
-def list_support(problem: CodingProblem, codes: Tensor, group: int) -> ListedDictionary:
-    return ListedDictionary.on_support(problem, codes, group)
+    return support_system_class(backend).on_support(problem, codes)

@@ -36,10 +36,6 @@ def asks_for_triton(problem: CodingProblem, solver: ADMM) -> bool:
     return solver.backend == "triton"
 
 
-def uses_triton(problem: CodingProblem, solver: ADMM) -> bool:
-    return asks_for_triton(problem, solver) and obstacle(problem, solver) is None
-
-
 def obstacle(problem: CodingProblem, solver: ADMM) -> str | None:
     """What keeps a solve that asks for the kernels off them."""
     signal = problem.signal

@@ -12,7 +12,7 @@ from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
 from .run import solve
 
-BACKGROUND_ALONE = Settings(ADMM(rtol=1e-5, verify=False), False, False, None, 1, False)
+BACKGROUND_ALONE = Settings(ADMM(rtol=1e-5, verify=False), exact=False)
 
 
 def lmbda_max(problem: CodingProblem) -> Tensor:

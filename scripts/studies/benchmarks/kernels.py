@@ -9,13 +9,15 @@ import workloads
 from tables import header, row
 from threadpoolctl import threadpool_limits
 
-from torchadmm.admm.steps.factorised.numba.matrix import FusedIteration
+from torchadmm.admm.steps.factorised.numba.matrix import MatrixStep
 from torchadmm.admm.steps.working_set.numba.signal_update import form_target, update_multiplier
-from torchadmm.admm.steps.working_set.numba.step import WorkingSetIteration
+from torchadmm.admm.steps.working_set.numba.step import CompiledSetStep
+from torchadmm.core.settings import ADMM
 from torchadmm.kernels.numba.correlate import correlate
 from torchadmm.kernels.numba.jit import kernel
 from torchadmm.linalg.numba.layout.screen import SCAN_BATCH
 from torchadmm.linalg.numba.support_operator import SupportOperator
+from torchadmm.method.settings import Settings
 from torchadmm.model.coding_problem import CodingProblem
 
 from .task import Task
@@ -35,15 +37,14 @@ def _screen(
 
 def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
     filters, images = workloads.conv_pair()
-    conv = WorkingSetIteration(
-        CodingProblem(images, filters, torch.full((1, 1, 1, 1), 0.01)), 1.8, None, 1e-3
-    )
-    conv.advance(torch.ones(2), 5)
+    settings = Settings(ADMM())
+    conv = CompiledSetStep(CodingProblem(images, filters, torch.full((1, 1, 1, 1), 0.01)), settings, 1e-3)
+    conv.step(conv.start(None), torch.ones(2), 5, False)
     arrays, spectral, scratch, one = conv.arrays, conv.spectral, conv.scratches[0], np.ones(2, np.float32)
     support = SupportOperator(conv.tiling, Task("", filters, images, 0.01).solve().codes.bool().numpy())
     values, size, rows = np.ones(len(support.index), np.float32), images.numel(), (0, 2, 0, images.shape[2])
     atoms, patches = workloads.patches()
-    matrix = FusedIteration(CodingProblem(patches, atoms, torch.full((1, 1), 0.1)), 1.8, None)
+    matrix = MatrixStep(CodingProblem(patches, atoms, torch.full((1, 1), 0.1)), settings)
 
     def fft() -> None:
         spectral.transform_rows(arrays.planes.target, rows)
@@ -66,7 +67,7 @@ def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
         "Sparse D": (partial(support.scatter, values), len(values) * per_code),
         "NumPy's FFT, there and back": (fft, 5 * size * np.log2(size / 2)),
         "BPDN iteration, counting its dense product": (
-            partial(matrix.advance, torch.ones(len(patches)), 5),
+            partial(matrix.step, matrix.start(None), torch.ones(len(patches)), 5, True),
             10 * len(patches) * atoms.numel(),
         ),
     }

@@ -1,47 +1,52 @@
 """Halpern's iteration with restarts (Lu and Yang, 2024), for losses with a kink.
 
-There ADMM circles the optimum and closes in slowly. A fading pull towards an earlier iterate cancels the
-circling.
+There ADMM circles the optimum and closes in slowly. A fading attraction to an earlier iterate cancels the
+circling. Without it, such solves in the survey and the trust study take up to 14 times as long.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from ...model.operators import per_sample
-from .factorised.terms import Carry
 
 # The anchor moves up when the step has shrunk to the first share, or to the second and is growing again,
 # or when it has stood for the third share of all iterations.
-SHRUNK, STALLED, AGED = 0.2, 0.8, 0.36
+SHRUNK = 0.2
+STALLED = 0.8
+AGED = 0.36
 
 
-class Halpern:
-    def __init__(self, carry: Carry, rho: Tensor) -> None:
-        self.carry, self.count = carry, 0
-        self.age, self.rho = torch.zeros_like(rho), rho
-        self.first = self.last = torch.full_like(rho, math.inf)
+class Anchor(NamedTuple):
+    iterate: Any
+    age: Tensor
+    rho: Tensor
+    first_step: Tensor
+    last_step: Tensor
+    iterations: int
 
-    def pulled(self, carry: Carry) -> Carry:
-        self.age, self.count = self.age + 1, self.count + 1
-        return self._towards(carry, 1 / self.age)
+    @classmethod
+    def at(cls, iterate: Any, rho: Tensor) -> "Anchor":
+        unknown = torch.full_like(rho, math.inf)
+        return cls(iterate, torch.zeros_like(rho), rho, unknown, unknown, 0)
 
-    def review(self, carry: Carry, step: Tensor, rho: Tensor) -> None:
+    def attract(self, iterate: Any) -> tuple["Anchor", Any]:
+        older = self._replace(age=self.age + 1, iterations=self.iterations + 1)
+        return older, self._towards(iterate, 1 / older.age)
+
+    def reviewed(self, iterate: Any, step: Tensor, rho: Tensor) -> "Anchor":
         """`step` is the length of the last one."""
-        stalled = (step <= STALLED * self.first) & (step > self.last)
-        moves = (step <= SHRUNK * self.first) | stalled | (self.age >= AGED * self.count) | (rho != self.rho)
-        self.carry = self._towards(carry, (~moves).to(rho.dtype))
-        self.age, self.first = self.age * ~moves, torch.where(moves, step, self.first)
-        self.last, self.rho = step, rho
-
-    def keep(self, positions: Tensor) -> None:
-        self.carry = tuple(values[positions] for values in self.carry)
-        self.age, self.rho, self.first, self.last = (
-            t[positions] for t in (self.age, self.rho, self.first, self.last)
+        stalled = (step <= STALLED * self.first_step) & (step > self.last_step)
+        is_old = self.age >= AGED * self.iterations
+        moves = (step <= SHRUNK * self.first_step) | stalled | is_old | (rho != self.rho)
+        anchored, first = (
+            self._towards(iterate, (~moves).to(rho.dtype)),
+            torch.where(moves, step, self.first_step),
         )
+        return Anchor(anchored, self.age * ~moves, rho, first, step, self.iterations)
 
-    def _towards(self, carry: Carry, share: Tensor) -> Carry:
-        return tuple(
-            now.lerp(then, per_sample(share, now)) for now, then in zip(carry, self.carry, strict=True)
-        )
+    def _towards(self, iterate: Any, share: Tensor) -> Any:
+        return tree_map(lambda now, then: now.lerp(then, per_sample(share, now)), iterate, self.iterate)

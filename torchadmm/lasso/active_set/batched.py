@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ...core.budget import CALL, LOOP, PASS, PRODUCT, Budget
+from ...method.attempt import Certificate
 from ...tensors.devices import cholesky_solve
-from .dense_lasso import CANCELLING, MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, SINGULAR, DenseLasso, Finished
+from .dense_lasso import CANCELLING, MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, SINGULAR, DenseLasso
 
 # Values of gathered atoms that are held at once.
 BATCH_SIZE, ACCELERATOR_BATCH_SIZE = 1 << 22, 1 << 25
@@ -22,7 +23,7 @@ DEPENDENT = 1e-9
 REGULAR = 1e-5
 
 
-def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budget: Budget) -> Finished:
+def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budget: Budget) -> Certificate:
     """Replace these rows of the codes by the solution, or by the way towards it."""
     device, (count, size) = lasso.atoms.device, lasso.atoms.shape[-2:]
     start = codes[samples].to(device).double().nan_to_num(0.0, 0.0, 0.0) * lasso.lengths
@@ -50,7 +51,7 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budge
         found = certified, violation, batch.loss(rounded, residual), batch.steps, residual[:, :columns]
         for column, values in zip(result, found, strict=True):
             column[part] = values
-    return Finished(*result)
+    return Certificate(*result)
 
 
 def round_work(samples: int, atoms: int, values: int, support: float) -> float:

@@ -1,7 +1,6 @@
 """A problem with explicit atoms of unit norm in float64, as the active-set methods want it."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -165,20 +164,3 @@ def _as_matrix(problem: CodingProblem) -> Tensor:
         [(operator.synthesize if by_code else operator.analyze)(part).flatten(1) for part in impulses]
     )
     return matrix if by_code else matrix.T
-
-
-class Finished(NamedTuple):
-    """One value per sample."""
-
-    certified: Tensor
-    violation: Tensor
-    """The most by which a condition is off, over ‖s‖."""
-    rounding_loss: Tensor
-    """At least what rounding adds to the objective, over the objective."""
-    steps: Tensor | None = None
-    residual: Tensor | None = None
-    """Of the codes before rounding, and times the mask. It has columns only for a subset of the atoms."""
-
-
-Solve = Callable[[DenseLasso, Tensor], Finished]
-"""Replaces the codes by the solution, or by the way towards it."""

@@ -1,4 +1,4 @@
-"""The active set's subsets for a large dictionary, and on the simplex: each sample's likeliest atoms.
+"""The active set on each sample's likeliest atoms: for a large dictionary, and on the simplex.
 
 A round correlates the residuals with every atom, adds each sample's worst violators to its support, and
 solves those small problems exactly. The scan may be in float32: whatever it cannot clear joins the set.
@@ -9,10 +9,12 @@ import math
 import torch
 from torch import Tensor
 
-from ...core.budget import CALL, PASS, PRODUCT, Budget
+from ...core.budget import CALL, LOOP, PASS, PRODUCT, Budget
+from ...method.attempt import Attempt, Certificate, Goal, Start
 from ...model.coding_problem import SMALLEST_SHARE, CodingProblem, take_samples
 from ...tensors.devices import for_linear_algebra, moved_like
-from .dense_lasso import ROUNDING, DenseLasso, Finished, Solve
+from .dense_lasso import ROUNDING, DenseLasso
+from .rounds import FEWEST_ROUNDS, solve_dense
 
 # A round adds so many atoms, or this share of the largest support if that is more.
 ENTERING = 32
@@ -23,17 +25,32 @@ GATHER_SIZE = 1 << 20
 ACCELERATOR_GATHER_SIZE = 1 << 24
 
 
+def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    sets = WorkingSets(problem, start.own_codes(problem), goal, budget)
+    while sets.improve() and not budget.is_spent:
+        pass
+    return Attempt.certified(problem, *sets.result(), goal, sets.steps)
+
+
+def gram_work(problem: CodingProblem, start: Start) -> float:
+    """That of the sets' Gram matrices in all rounds, for each value of an atom."""
+    if start.codes is None:
+        return 0.0
+    return FEWEST_ROUNDS * LOOP * float(((1 + GROWTH) * start.codes.count_nonzero(1)).square().sum()) / 2
+
+
 class WorkingSets:
     """For each running sample: some atoms in `index`, their `values`, and the slope of the loss at those."""
 
-    def __init__(self, problem: CodingProblem, codes: Tensor, budget: Budget) -> None:
+    def __init__(self, problem: CodingProblem, codes: Tensor, goal: Goal, budget: Budget) -> None:
+        self.goal = goal
         self.part, self.codes, self.budget, self.steps = problem, codes, budget, 0
         self.longest = float(problem.atom_lengths.amax())
         self.least = SMALLEST_SHARE if problem.is_nnls or problem.is_mixture else 0.0
         self.running = torch.arange(len(codes), device=codes.device)
         nothing = for_linear_algebra(codes.new_zeros(len(codes)))
-        self.ended = Finished(nothing.bool(), nothing.clone(), nothing.clone())
-        self.last: Finished | None = None
+        self.ended = Certificate(nothing.bool(), nothing.clone(), nothing.clone())
+        self.last: Certificate | None = None
         # Counting along an axis is many times as slow, so a cold start is spared it.
         widest = int(codes.count_nonzero(1).amax()) if codes.count_nonzero() else 0
         self.index = codes.abs().topk(widest).indices if widest else self.running.new_zeros(len(codes), 0)
@@ -42,16 +59,17 @@ class WorkingSets:
         self.slope, self.kept = for_linear_algebra(problem.weighted(residual)), self.values != 0
         self.entering, _ = self._scan()
 
-    def improve(self, solve: Solve) -> bool:
+    def improve(self) -> bool:
+        """One round. False once every sample has ended."""
         self._take_in(self.entering)
-        self.last = self._solve_shared(solve) or self._solve_each(solve)
+        self.last = self._solve_shared() or self._solve_each()
         self.steps += 1
         self.entering, clear = self._scan()
         solved = self.last.certified.to(clear.device)
         self._end(~solved | clear, solved & clear)
         return bool(len(self.running))
 
-    def result(self) -> tuple[Tensor, Finished]:
+    def result(self) -> tuple[Tensor, Certificate]:
         if len(self.running):
             self._write(self.running, self.index, self.values)
         return self.codes, self.ended
@@ -125,7 +143,7 @@ class WorkingSets:
         self.index = torch.cat([self.index.gather(1, order), entering], 1)
         self.values = torch.cat([self.values.gather(1, order), self.values.new_zeros(entering.shape)], 1)
 
-    def _solve_shared(self, solve: Solve) -> Finished | None:
+    def _solve_shared(self) -> Certificate | None:
         """On the union of the sets, if its Gram matrix is smaller than all of theirs."""
         part, (batch, width) = self.part, self.index.shape
         if not part.is_plain_lasso or part.observed is not None:
@@ -135,21 +153,21 @@ class WorkingSets:
             return None
         self.index = union.expand(batch, -1)
         self.values = self.values.new_zeros(self.index.shape).scatter_(1, places, self.values)
-        finished = self._solve(solve, DenseLasso.of(part.with_atoms(union)), self.values)
+        finished = self._solve(DenseLasso.of(part.with_atoms(union)), self.values)
         assert finished.residual is not None
         self.slope = finished.residual
         return finished
 
-    def _solve_each(self, solve: Solve) -> Finished:
+    def _solve_each(self) -> Certificate:
         part, index, values, total = self.part, self.index, self.values, self.part.terms.total
         room = GATHER_SIZE if values.device.type == "cpu" else ACCELERATOR_GATHER_SIZE
         step = max(2, room // (index.shape[1] * max(index.shape[1], part.signal.shape[1])))
         values /= total or 1.0
         parts = [
-            self._solve(solve, DenseLasso.of_each(part.select(rows), index[rows]), values[rows])
+            self._solve(DenseLasso.of_each(part.select(rows), index[rows]), values[rows])
             for rows in (slice(first, first + step) for first in range(0, len(values), step))
         ]
-        finished = Finished(*map(torch.cat, zip(*parts, strict=True)))
+        finished = Certificate(*map(torch.cat, zip(*parts, strict=True)))
         assert finished.residual is not None
         self.slope = finished.residual
         if total is not None:
@@ -160,7 +178,8 @@ class WorkingSets:
             self.slope = self.slope * for_linear_algebra(part.weighted(torch.ones_like(part.signal))).sqrt()
         return finished
 
-    def _solve(self, solve: Solve, lasso: DenseLasso, values: Tensor) -> Finished:
+    def _solve(self, lasso: DenseLasso, values: Tensor) -> Certificate:
         self.budget.spend(50 * CALL + 3 * PASS * lasso.atoms.numel())
         # In one precision whether the set is shared or not, so that one kernel is compiled.
-        return solve(lasso._replace(signal=lasso.signal.double(), least=self.least, is_subset=True), values)
+        lasso = lasso._replace(signal=lasso.signal.double(), least=self.least, is_subset=True)
+        return solve_dense(lasso, values, self.goal, self.budget)

@@ -10,15 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.budget import CALL, Budget
-from ...method.attempt import Aim, Attempt, Goal, Start
+from ...core.budget import CALL, Budget, Cost
+from ...method.attempt import Accuracy, Attempt, Certificate, Goal, Start
 from ...method.exactness import allowed_violation, share_of_objective
-from ...model.coding_problem import CodingProblem
+from ...method.prepared import Prepared
+from ...model.coding_problem import CodingProblem, Kind
 from ...model.gap import GapEstimate
 from ...model.periodic import has_periodic_form
-from ...solving.prepare import Prepared
 from ...tensors.devices import precise_dtype
-from ..active_set.dense_lasso import Finished
 
 if TYPE_CHECKING:
     from .numba.descent import Costs, Descent
@@ -38,20 +37,31 @@ NEARER = 1.7
 WORK_PER_CALL = 5e8
 
 
-def descent(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt | None:
-    from .numba.descent import Costs, Descent
+def supports(problem: CodingProblem) -> bool:
+    return problem.kind is Kind.PERIODIC or has_periodic_form(problem)
 
-    if given.geometry is not None and not has_periodic_form(given.geometry, tuple(given.signal.shape[2:])):
-        return None
-    prepared, exact, batch = Prepared.periodic(given), goal.aim is Aim.OPTIMUM, len(given.signal)
+
+def cost(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
+    """Where the codes are dense, a sweep costs more than an iteration of ADMM."""
+    costs, batch = _posed(given, goal)[2], len(given.signal)
+    scans = FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0]
+    return Cost(max(scans, budget.iterations * batch * _sweep_work(given, costs)), batch * costs.memory)
+
+
+def _posed(given: CodingProblem, goal: Goal) -> tuple[Prepared, CodingProblem, "Costs"]:
+    from .numba.descent import Costs
+
+    prepared = Prepared.periodic(given)
     problem = replace(prepared.problem, memo=None)
-    problem = problem.to(precise_dtype(problem.signal)) if goal.precise or exact else problem
-    costs = Costs.of(problem)
-    if not budget.affords(FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0], batch * costs.memory):
-        return None
-    if not budget.affords(budget.iterations * batch * _sweep_work(given, costs)):
-        return None  # The codes are so dense that a sweep would cost more than an iteration of ADMM.
+    if goal.precise or goal.accuracy is Accuracy.OPTIMUM:
+        problem = problem.to(precise_dtype(problem.signal))
+    return prepared, problem, Costs.of(problem)
 
+
+def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    from .numba.descent import Descent
+
+    (prepared, problem, costs), exact = _posed(given, goal), goal.accuracy is Accuracy.OPTIMUM
     codes = prepared.own_codes(start.own_codes(given))
     kernels = Descent(problem, codes)
     allowed = allowed_violation(problem, given.signal.dtype).numpy()
@@ -63,8 +73,8 @@ def descent(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> A
     worst = torch.from_numpy(violation) / problem.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
     added = _added_by_rounding(problem, index, values, codes.dtype)
     loss = share_of_objective(problem, added, torch.from_numpy(kernels.objective()))
-    finished, codes = Finished(worst.isfinite(), worst, loss), prepared.given_codes(codes).contiguous()
-    attempt = Attempt.finished(given, codes, finished, goal, goal.stage("descent", given, sweeps))
+    certificate, codes = Certificate(worst.isfinite(), worst, loss), prepared.given_codes(codes).contiguous()
+    attempt = Attempt.certified(given, codes, certificate, goal, sweeps)
     attempt.exact = attempt.exact & torch.from_numpy(violation <= allowed)
     return attempt
 

@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...admm.steps.factorised.blocks import CPU_BLOCK_SIZE, cut, sample_slices
 from ...core.budget import PASS, PRODUCT, TRANSFORM, call_price
-from ...model.coding_problem import CodingProblem, take_samples
+from ...model.coding_problem import CodingProblem, Kind, take_samples
 from ...model.fft_products import PeriodicProducts, WrappedProducts
 from ...model.operators import LANES
 from ...model.periodic import PeriodicForm, has_periodic_form
+from ...model.slices import cut, sample_slices
 from .runs import Runs, run_and_cuts
 from .windows import Windows
 
@@ -32,26 +32,25 @@ PER_COPIED_VALUE = 3 * PASS
 
 def windows_pay(problem: CodingProblem, width: int) -> bool:
     """The one rule: whether a list of this width multiplies with less work than all codes do."""
-    if not problem.grid:
+    if problem.kind is Kind.MATRIX:
         return False
-    if problem.geometry is None:
+    if problem.kind is Kind.PERIODIC:
         per_code = 2 * TRANSFORM + PASS * problem.signal.shape[1]
     else:
-        per_code = min(_direct_work(problem), _periodic_work(problem))
+        per_code = min(direct_work_per_code(problem), _periodic_work(problem))
     return windows_work(problem, width) < per_code * math.prod(problem.codes_shape)
 
 
-def _direct_work(problem: CodingProblem) -> float:
-    """For each code of a convolution as it stands, like the next."""
+def direct_work_per_code(problem: CodingProblem) -> float:
+    """Of a convolution as it stands, like the next."""
     idle_lanes = max(1.0, LANES / len(problem.dictionary))
     return 4 * PASS + 2 * PRODUCT * problem.dictionary[0].numel() * idle_lanes
 
 
 def _periodic_work(problem: CodingProblem) -> float:
-    size = tuple(problem.signal.shape[2:])
-    if not has_periodic_form(problem.placing, size):
+    if not has_periodic_form(problem):
         return math.inf
-    form, atoms = PeriodicForm(problem.placing, size), len(problem.dictionary)
+    form, atoms = PeriodicForm.of(problem), len(problem.dictionary)
     channels = problem.signal.shape[1] * math.prod(form.folds)
     per_place = (2 * TRANSFORM + 4 * PASS) * (atoms + channels) + 4 * PASS * atoms * channels
     return per_place * math.prod(form.grid) / problem.codes_per_sample
@@ -193,12 +192,11 @@ class ListedDictionary:
     def _on_all_codes(self) -> Any:
         """By FFT if the convolution is periodic, or its filters too long or few for direct products."""
         problem = self.problem
-        if problem.grid and problem.geometry is None:
+        if problem.kind is Kind.PERIODIC:
             return WrappedProducts(problem.operator)
-        if problem.geometry is None or _direct_work(problem) <= _periodic_work(problem):
+        if problem.kind is Kind.MATRIX or direct_work_per_code(problem) <= _periodic_work(problem):
             return problem.operator
-        form = PeriodicForm(problem.geometry, tuple(problem.signal.shape[2:]))
-        return PeriodicProducts(problem.dictionary, form)
+        return PeriodicProducts(problem.dictionary, PeriodicForm.of(problem))
 
     @cached_property
     def _located(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -243,15 +241,14 @@ def scan(problem: CodingProblem, signal: Tensor) -> Iterator[tuple[slice, slice,
     Yields a part's samples, its places, how hard its codes are pulled, and their λ.
     """
     operator, grid, thresholds = problem.operator, problem.grid, problem.thresholds
-    in_strips = bool(grid) and problem.geometry is None and operator.direct
-    rows = max(1, CPU_BLOCK_SIZE * grid[0] // problem.codes_per_sample) if in_strips else 0
-    for samples in sample_slices(problem, len(signal)):
+    in_strips = problem.kind is Kind.PERIODIC and operator.direct
+    for samples in sample_slices(problem):
         lmbda = take_samples(thresholds, samples)
         if not in_strips:
             yield samples, slice(None), _pull(problem, operator.analyze(signal[samples])), lmbda
             continue
         line = math.prod(grid[1:])
-        for strip in cut(grid[0], rows):
+        for strip in cut(problem, grid[0], problem.codes_per_sample // grid[0]):
             pull = _pull(problem, operator.analyze_rows(signal[samples], strip))
             places = slice(strip.start * line, strip.stop * line)
             yield samples, places, pull, lmbda if lmbda.shape[2] == 1 else lmbda[:, :, strip]

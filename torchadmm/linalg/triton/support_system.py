@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...core.budget import ACCELERATOR_CALL, PASS, TRANSFORM
 from ...kernels.triton import Floats, Ints, kernel, row_and_block, window_offsets, window_sizes
+from ...model.coding_problem import Kind
 from ..support_system import SupportEquations, TorchSupportSystem
 from .krylov import FusedSearch
 
@@ -135,7 +136,7 @@ class FusedSupportSystem(TorchSupportSystem):
     def equations(self, curvature: Tensor | None) -> SupportEquations:
         """The products stay torch's on a wide layer, for long lists, and in deterministic mode."""
         problem = self.problem
-        if not problem.grid or problem.geometry is not None or torch.are_deterministic_algorithms_enabled():
+        if problem.kind is not Kind.PERIODIC or torch.are_deterministic_algorithms_enabled():
             return super().equations(curvature)
         on_list = PER_LISTED_VALUE * self.listed.keys.numel() * problem.dictionary[0].numel()
         per_code = 2 * TRANSFORM + PASS * problem.signal.shape[1]

@@ -6,7 +6,6 @@ from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ....kernels.failure import StartAgain, first_line
 from ....tensors.devices import is_out_of_memory
@@ -17,9 +16,9 @@ class CompiledIterate:
     """Called like `blocks.iterate`."""
 
     def __init__(self, backend: Any = "inductor") -> None:
-        self.function: Callable[..., Tensor] = torch.compile(iterate, backend=backend)
+        self.function: Callable[..., Any] = torch.compile(iterate, backend=backend)
 
-    def __call__(self, *arguments: Any) -> Tensor:
+    def __call__(self, *arguments: Any) -> Any:
         try:
             with warnings.catch_warnings():  # The spectra's products stay as they are, which is no fault.
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation")

@@ -1,169 +1,168 @@
-"""The `torch` back end: any device, and no wait on the host."""
+"""The lasso's step in tensor operations, with no wait on the host. `blocks.py` has its equations.
 
-import math
+It works in place and in blocks that stay in a CPU's cache. That makes it 1.25 to 1.8 times as fast as the
+step of `terms.py`, which could serve the lasso too.
+"""
+
+import copy
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ....core.settings import ADMM
+from ....core.settings import Mode
+from ....method.settings import Settings
 from ....model.coding_problem import CodingProblem, take_samples
 from ....model.gap import Snapshot
-from ....model.operators import ConvOperator, per_sample
+from ....model.operators import ConvOperator, ImpulseOperator, per_sample
+from ....model.slices import atom_slices, keep_freed_blocks, sample_slices
 from ....model.state import State
 from ....tensors.devices import holds_values
-from ...interface import Norms, leaving
-from .blocks import (
-    Block,
-    Solve,
-    iterate,
-    make_blocks,
-    sample_slices,
-    solve_signal_system,
-    split_operator,
-    take_atoms,
-)
+from ...interface import Norms
+from ..protocol import Step, rows_of
+from .blocks import Block, Iterate, iterate
 from .compiling import compiled_iterate
 from .eigenbasis import in_eigenbasis, project, restore
 
 
-class TorchIteration:
-    backend = "torch"
+class Carry(NamedTuple):
+    blocks: list[Iterate]
+    rho: Tensor
+    """That by which u is scaled."""
+    q: Tensor | None
+    """The multiplier over ρ, as CBPDN's kernels keep it, so that all back ends are judged alike."""
 
-    def __init__(self, problem: CodingProblem, solver: ADMM, init: State | None) -> None:
-        self.problem, self.alpha = problem, solver.relaxation
-        self.compiled = solver.compile and holds_values(problem.signal) and not problem.signal.is_meta
+
+class LassoStep(Step[Carry]):
+    """A mask's impulse atoms are a last block."""
+
+    def __init__(self, problem: CodingProblem, settings: Settings) -> None:
+        keep_freed_blocks()
+        self.problem, self.alpha, signal = problem, settings.solver.relaxation, problem.signal
+        self.compiled = settings.solver.compile and holds_values(signal) and not signal.is_meta
         self.iterate = compiled_iterate() if self.compiled else iterate
-        self.operators = split_operator(problem)
-        start = None if init is None else init.blocks(problem)
-        self.all_blocks = make_blocks(problem, self.operators, start)
-        self.all_rho = problem.atom_energy.repeat(len(problem.signal))
-        signal = problem.signal
-        whole = problem.operator
+        self.keeps_multiplier = settings.mode >= Mode.ITERATES and bool(problem.grid)
+        self.operators = [(atoms, problem.operator.atoms(atoms)) for atoms in atom_slices(problem)]
         # A mask and a direct convolution both need w itself.
         first = self.operators[0][1]
         self.diagonal = problem.observed is None and not (isinstance(first, ConvOperator) and first.direct)
-        if self.diagonal:
-            signal = project(whole, signal)
-            for block in self.all_blocks:
-                block.operator = in_eigenbasis(block.operator, whole)
-        # The running samples. They are the arrays above until some finish, and copies from then on.
-        self.blocks, self.rho, self.signal = self.all_blocks, self.all_rho, signal
-        self.running: Tensor | None = None
-        self.q: Tensor | None = None
-        """The multiplier as CBPDN's kernels keep it, so that both back ends are judged alike. Over ρ."""
-        if solver._verifies and problem.grid:
-            self.q = torch.zeros_like(signal) if init is None else init.multiplier / problem.atom_energy
-            self.q = project(whole, self.q) if self.diagonal and init is not None else self.q
+        self.signal = project(problem.operator, signal) if self.diagonal else signal
+        self.blocks = []
+        for atoms, operator in self.operators:
+            l2 = problem.per_atom(problem.ridge_per_atom[atoms]) if problem.l2 else None
+            own = in_eigenbasis(operator, problem.operator) if self.diagonal else operator
+            self.blocks.append(Block(own, _of_atoms(problem.thresholds, atoms), l2, problem.nonnegative))
+        if problem.observed is not None:
+            self.blocks.append(Block(ImpulseOperator(problem.impulse_gain), problem.impulse_thresholds()))
 
-    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
-        problem = self.problem
-        peaks, excesses = [], []
-        for samples in sample_slices(problem, len(problem.signal)):
-            peak = excess = problem.signal.new_full((), -math.inf)
-            for atoms, operator in self.operators:
-                pull = problem.pull(operator.analyze(problem.signal[samples]))
-                if problem.allowed is not None:
-                    pull *= problem.allowed
-                peak = torch.maximum(peak, pull.flatten(1).amax(1))
-                pull -= take_samples(take_atoms(problem.lmbda, atoms), samples)
-                excess = torch.maximum(excess, pull.flatten(1).amax(1))
-            peaks.append(peak)
-            excesses.append(excess)
-        return torch.cat(peaks), torch.cat(excesses)
+    def start(self, init: State | None) -> Carry:
+        problem, rho, blocks = self.problem, self.problem.atom_energy, []
+        z, y, fill = (None, None, torch.zeros_like(problem.signal)) if init is None else init.blocks(problem)
+        for atoms, operator in self.operators:
+            if z is None or y is None:
+                t = problem.signal.new_zeros(len(problem.signal), len(operator.dictionary), *problem.grid)
+                blocks.append(Iterate(t, torch.zeros_like(t)))
+            else:
+                u = y[:, atoms] / rho
+                blocks.append(Iterate(z[:, atoms] + u, u))
+        if problem.observed is not None:
+            u = problem.masked(fill) / rho
+            blocks.append(Iterate(torch.where(problem.observed, u, fill), u))
+        q = None
+        if self.keeps_multiplier:
+            q = torch.zeros_like(self.signal) if init is None else init.multiplier / rho
+            q = project(problem.operator, q) if self.diagonal and init is not None else q
+        return Carry(blocks, rho.repeat(len(problem.signal)), q)
 
-    def advance(self, rho: Tensor, steps: int) -> Norms:
-        factor = None if rho is self.rho else self.rho / rho
-        self.rho = rho
-        parts = [
-            self._advance_part(samples, factor, steps) for samples in sample_slices(self.problem, len(rho))
-        ]
-        norms = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
-        (x, primal, z, z_step), (dual, y, y_step) = norms[:4], rho * norms[3:]
-        return Norms(primal, dual, ax=x, bz=z, dual_scale=y, y_step=y_step, z_step=z_step)
+    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
+        factor, tables = None if rho is carry.rho else carry.rho / rho, []
+        for samples in sample_slices(self.problem):
+            part, own_rho = rows_of(carry, samples), rho[samples]
+            if factor is not None:
+                _rescale(part, factor[samples])
+            wide, (signal, solve) = per_sample(own_rho, self.problem.signal), self._system(samples, own_rho)
+            blocks = [
+                (block.operator, _of_samples(block, samples).prox(wide, self.compiled), own)
+                for block, own in zip(self.blocks, part.blocks, strict=True)
+            ]
+            for taken in range(1, count + 1):
+                w, norms = self.iterate(blocks, signal, solve, self.alpha, taken == count)
+                if part.q is not None:
+                    part.q.lerp_(w, self.alpha)
+            table = torch.stack(norms)
+            if len(blocks) > 1:
+                table = torch.linalg.vector_norm(table.unflatten(0, (len(blocks), -1)), dim=0)
+            tables.append(table)
+        table = tables[0] if len(tables) == 1 else torch.cat(tables, dim=1)
+        return carry._replace(rho=rho), Norms.of_scaled(table, rho)
 
-    def _advance_part(self, samples: slice, factor: Tensor | None, steps: int) -> Tensor:
-        """The norms of x, x − z, z, Δz, u and Δu."""
-        blocks = [block.select(samples) for block in self.blocks]
-        signal, rho = self.signal[samples], self.rho[samples]
-        if factor is not None:
-            for block in blocks:
-                block.rescale(factor[samples])
-            if self.q is not None:
-                self.q[samples].mul_(per_sample(factor[samples], self.q))
-        for block in blocks:
-            block.prepare(rho, self.compiled)
-        values = self.problem.operator.eigensystem[0]  # Found here, outside any compiled graph.
-        solve: Solve = partial(solve_signal_system, self.problem, signal, rho)
+    def _system(self, samples: slice, rho: Tensor) -> tuple[Tensor | None, partial[Tensor]]:
+        """The signal and the solve, as `iterate` takes them."""
+        problem, signal = self.problem, self.signal[samples]
+        values = problem.operator.eigensystem[0]  # Found here, outside any compiled graph.
         if self.diagonal:
             gains = (per_sample(rho, signal) + values).reciprocal_()
-            solve = partial(torch.addcmul, signal * gains, gains, value=-1)
-        measured: list[Tensor] = []
+            return None, partial(torch.addcmul, signal * gains, gains, value=-1)
+        shift = rho if problem.observed is None else rho + problem.impulse_gain**2
+        return signal, partial(problem.operator.solve, shift=shift)
 
-        def measure(x: Tensor, last_z: Tensor, z: Tensor, last_u: Tensor, u: Tensor) -> None:
-            measured.append(_norm(x))
-            measured.extend(map(_norm, (x.sub_(z), z, last_z.sub_(z), u, last_u.sub_(u))))
+    def select(self, positions: Tensor) -> "LassoStep":
+        part = copy.copy(self)
+        part.problem, part.signal = self.problem.select(positions), self.signal[positions]
+        part.blocks = [_of_samples(block, positions) for block in self.blocks]
+        return part
 
-        for step in range(1, steps + 1):
-            w = self.iterate(blocks, solve, self.alpha, measure if step == steps else None)
-            if self.q is not None:
-                self.q[samples].lerp_(w, self.alpha)
-        norms = torch.stack(measured)
-        if len(blocks) > 1:
-            norms = torch.linalg.vector_norm(norms.unflatten(0, (len(blocks), -1)), dim=0)
-        return norms
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        parts = []
+        for samples in sample_slices(self.problem):
+            part = self.problem.select(samples)
+            peaks = [
+                part.peaks_of(own.analyze(part.signal), _of_atoms(part.lmbda, atoms))
+                for atoms, own in self.operators
+            ]
+            parts.append(torch.stack([torch.stack(pair) for pair in peaks]).amax(0))
+        largest, excess = torch.cat(parts, 1)
+        return largest, excess
 
-    def keep(self, positions: Tensor) -> None:
-        self._write_back(leaving(positions, len(self.rho)))
-        self.running = positions if self.running is None else self.running[positions]
-        self.blocks = [block.select(positions) for block in self.blocks]
-        self.rho, self.signal = self.rho[positions], self.signal[positions]
-        self.q = None if self.q is None else self.q[positions]
+    def codes(self, carry: Carry) -> Tensor:
+        """Block by block, so that no second array of all the codes is needed."""
+        blocks = carry.blocks[: len(self.operators)]
+        if len(blocks) == 1:
+            return blocks[0].z
+        codes = torch.cat([block.t for block in blocks], dim=1)
+        for (atoms, _), block in zip(self.operators, blocks, strict=True):
+            codes[:, atoms] -= block.u
+        return codes
 
-    def _write_back(self, positions: Tensor | slice) -> None:
-        if self.running is None:
-            self.all_rho = self.rho.clone()
-            return
-        samples = self.running[positions]
-        self.all_rho[samples] = self.rho[positions]
-        for whole, part in zip(self.all_blocks, self.blocks, strict=True):
-            whole.t[samples], whole.u[samples] = part.t[positions], part.u[positions]
+    def state(self, carry: Carry) -> State:
+        return self._state(self.problem, carry)
 
-    def codes(self) -> Tensor:
-        self._write_back(slice(None))
-        return _codes(self.all_blocks[: len(self.operators)])
+    def snapshot(self, carry: Carry, positions: Tensor) -> Snapshot:
+        part, carry = self.problem.select(positions), rows_of(carry, positions)
+        if carry.q is None:
+            return Snapshot.of(part, self._state(part, carry))
+        q = carry.q * per_sample(carry.rho, carry.q)
+        return Snapshot.of(part, State(self.codes(carry), restore(part.operator, q) if self.diagonal else q))
 
-    def state(self) -> State:
-        self._write_back(slice(None))
-        return self._state(self.problem, self.all_blocks, self.all_rho)
-
-    def snapshot(self, positions: Tensor) -> Snapshot:
-        part = self.problem.select(positions if self.running is None else self.running[positions])
-        if self.q is not None:
-            z = _codes([block.select(positions) for block in self.blocks[: len(self.operators)]])
-            q = self.q[positions] * per_sample(self.rho[positions], self.q)
-            return Snapshot.of(part, State(z, restore(part.operator, q) if self.diagonal else q))
-        state = self._state(part, [block.select(positions) for block in self.blocks], self.rho[positions])
-        return Snapshot.of(part, state)
-
-    def _state(self, problem: CodingProblem, blocks: list[Block], rho: Tensor) -> State:
-        atoms, fill = blocks[: len(self.operators)], None
-        z, u = _codes(atoms), torch.cat([block.u for block in atoms], dim=1)
-        if problem.observed is not None:
-            fill = blocks[-1].z + blocks[-1].u * per_sample(rho, problem.signal)
-        return State.from_dual(problem, z, u.mul_(per_sample(rho, u)), fill, rho)
+    def _state(self, problem: CodingProblem, carry: Carry) -> State:
+        rho, last = per_sample(carry.rho, problem.signal), carry.blocks[-1]
+        u = torch.cat([block.u for block in carry.blocks[: len(self.operators)]], dim=1)
+        fill = None if problem.observed is None else last.z + last.u * rho
+        return State.from_dual(problem, self.codes(carry), u.mul_(rho), fill, carry.rho)
 
 
-def _codes(blocks: list[Block]) -> Tensor:
-    """Block by block, so that no second array of all the codes is needed."""
-    if len(blocks) == 1:
-        return blocks[0].z
-    codes = torch.cat([block.t for block in blocks], dim=1)
-    for part, block in zip(codes.split(blocks[0].t.shape[1], dim=1), blocks, strict=True):
-        part -= block.u
-    return codes
+def _rescale(carry: Carry, factor: Tensor) -> None:
+    for block in carry.blocks:
+        block.rescale(factor)
+    if carry.q is not None:
+        carry.q.mul_(per_sample(factor, carry.q))
 
 
-def _norm(values: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)))
+def _of_atoms(values: Tensor, atoms: slice) -> Tensor:
+    """Index the atom axis, unless it is broadcast."""
+    return values if values.shape[1] == 1 else values[:, atoms]
+
+
+def _of_samples(block: Block, samples: Tensor | slice) -> Block:
+    return block._replace(thresholds=take_samples(block.thresholds, samples))

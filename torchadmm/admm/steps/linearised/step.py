@@ -9,41 +9,89 @@ Any other loss has its prox in d, and a background moves like the codes. A step 
 transposed convolution.
 """
 
-from typing import Any
+import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
+from ....core.settings import Mode
+from ....method.settings import Settings
 from ....model.background import first_background, smooth
 from ....model.coding_problem import CodingProblem
 from ....model.operators import per_sample
 from ....model.state import State
 from ....tensors.saved_tensors import Arithmetic, arithmetic
-from ..factorised.terms import Carry, scaled_shrink, squared_norm
+from ...interface import Norms
+from ..pure import Carry, PureStep, Squares, scale_of, scaled_shrink, squared_norm, units_for
+from .divergence import Growth
 
 
-class DirectStep:
-    """The carry holds q, v and z, and then the same two of a background. An empty one is a cold start."""
+class Relaxed(NamedTuple):
+    v: Tensor
+    z: Tensor
+
+
+class Iterate(NamedTuple):
+    multiplier: Tensor
+    codes: Relaxed
+    backgrounds: list[Relaxed]
+    """One or none."""
+
+
+class LinearisedStep(PureStep[Iterate]):
+    estimate: Tensor | None = None
+    """Of L, if a sample that diverges may get a larger one."""
 
     def __init__(self, problem: CodingProblem, operator: Any, scale: Tensor | None, norm: Tensor) -> None:
         """`operator` and its `norm` are those of the atoms times `scale`."""
         self.problem, self.operator, self.scale, self.lmbda = problem, operator, scale, problem.lmbda
         self.squared_gain = norm / 4 if problem.terms.background else None
         self.norm = norm if self.squared_gain is None else norm + self.squared_gain
-        self.estimate = self.norm
         self.last: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
 
-    def widen(self, factor: Tensor) -> None:
-        """Take the norm to be so many times its estimate, for each sample."""
-        self.norm = self.estimate * per_sample(factor, self.problem.signal)
+    @classmethod
+    def of(cls, problem: CodingProblem, settings: Settings, replayed: PureStep | None = None) -> Self:
+        """For ADMM's loop."""
+        units = units_for(problem, settings) if replayed is None else replayed.units
+        scale = scale_of(problem, units)
+        operator = (problem if scale is None else replace(problem, dictionary=problem.scaled(scale))).operator
+        laid_out = replace(
+            problem, signal=_channels_last(problem, problem.signal), lmbda=problem.finite_lmbda
+        )
+        laid_out.__dict__["operator"] = problem.operator
+        step = cls(laid_out, operator, scale, operator.norm)
+        step.follow(problem, settings, units)
+        step.estimate = step.norm if settings.mode is Mode.OBJECTIVE else None
+        return step
+
+    def select(self, positions: Tensor) -> Self:
+        part = copy.copy(self)
+        part.problem, part.units = self.problem.select(positions), self.units and self.units.select(positions)
+        part.lmbda = part.problem.lmbda
+        return part
 
     def start(self, init: State | None) -> Carry:
+        carry = self.start_at(tree_map(partial(_channels_last, self.problem), self.initial(init)))
+        return carry if self.estimate is None else carry._replace(growth=Growth.of(self.problem.signal))
+
+    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
+        if self.estimate is None:
+            return super().step(carry, rho, count, measures)
+        self.norm = self.estimate * per_sample(carry.growth.factor, self.problem.signal)
+        carry, norms = super().step(carry, rho, count, measures)
+        return carry._replace(growth=carry.growth.reviewed(count, norms.primal, norms.z_step, rho)), norms
+
+    def initial(self, init: State | None) -> Iterate:
         problem = self.problem
         if init is None:
             zeros = problem.signal.new_zeros(problem.codes_shape), torch.zeros_like(problem.signal)
             init = State(*zeros, first_background(problem) if problem.terms.background else None)
         z, b = init.codes if self.scale is None else init.codes / self.scale, init.background
-        return problem.masked(init.multiplier), z, z, *(() if b is None else (b, b))
+        return Iterate(problem.masked(init.multiplier), Relaxed(z, z), [] if b is None else [Relaxed(b, b)])
 
     def _factors(self, rho: Tensor) -> tuple[Tensor, Tensor]:
         """ρ/(ρ + L) and 1/ρ, which mostly stay from step to step."""
@@ -51,55 +99,64 @@ class DirectStep:
             self.last = rho, self.norm, rho / (rho + self.norm), rho.reciprocal()
         return self.last[2:]
 
-    def _multiplier_move(self, carry: Carry, rho: Tensor, ops: Arithmetic) -> Tensor:
-        problem, q = self.problem, carry[0]
-        fit = self.operator.synthesize(carry[1])
-        fit = fit if self.squared_gain is None else fit + carry[3]
+    def _multiplier_move(self, iterate: Iterate, rho: Tensor, ops: Arithmetic) -> Tensor:
+        problem, q = self.problem, iterate.multiplier
+        fit = self.operator.synthesize(iterate.codes.v)
+        for background in iterate.backgrounds:
+            fit = fit + background.v
         if problem.terms.is_squared and problem.weights is None:
             return problem.masked(ops.mul(problem.signal - ops.add(fit, q), self._factors(rho)[0]))
         given = problem.signal - fit + (step := self.norm / rho) * q
         return (given - problem.fit(given, step)) / step - q
 
-    def step(
-        self, carry: Carry, rho: Tensor, alpha: Tensor | float | None, measured: bool = False
-    ) -> tuple[Carry, Tensor | None]:
-        """`rho` broadcasts against signals and codes alike. With no `alpha`, only the new codes are good."""
+    def once(
+        self, iterate: Iterate | None, rho: Tensor, alpha: Tensor | float | None, measures: bool
+    ) -> tuple[Iterate, Squares | None]:
+        """No `iterate` is the lasso's cold start. With no `alpha`, only the new codes are good."""
         ops = arithmetic()
-        if carry:
-            d = self._multiplier_move(carry, rho, ops)
-            ahead = ops.div(carry[0].add(d, alpha=2), rho)
-            t = ops.add(self.operator.analyze(ahead), carry[1])
-        else:
+        if iterate is None:
             d = self._factors(rho)[0] * self.problem.signal
             t = self.operator.analyze(d / (rho / 2))
+        else:
+            d = self._multiplier_move(iterate, rho, ops)
+            ahead = ops.div(iterate.multiplier.add(d, alpha=2), rho)
+            t = ops.add(self.operator.analyze(ahead), iterate.codes.v)
         z = scaled_shrink(self.problem, t, self._factors(rho)[1], self.scale, self.lmbda)
-        squared = self._squared_norms(carry, d, t, z, rho, alpha) if measured else None
+        squares = self._squares(iterate, d, t, z, rho, alpha) if measures else None
         if alpha is None:
-            return (d, z, z), squared
-        if not carry:
-            return (alpha * d, alpha * z, z), squared
-        q = carry[0].addcmul(d, alpha) if isinstance(alpha, Tensor) else carry[0].add(d, alpha=alpha)
-        new = q, _relaxed(carry[1], z, alpha), z
-        if self.squared_gain is None:
-            return new, squared
-        b = smooth(self.problem, carry[3] + self.squared_gain * ahead, self.squared_gain / rho)
-        return (*new, _relaxed(carry[3], b, alpha), b), squared
+            return Iterate(d, Relaxed(z, z), []), squares
+        if iterate is None:
+            return Iterate(alpha * d, Relaxed(alpha * z, z), []), squares
+        q, backgrounds = iterate.multiplier, []
+        q = q.addcmul(d, alpha) if isinstance(alpha, Tensor) else q.add(d, alpha=alpha)
+        for v, _ in iterate.backgrounds:
+            assert self.squared_gain is not None
+            b = smooth(self.problem, v + self.squared_gain * ahead, self.squared_gain / rho)
+            backgrounds.append(_relaxed(v, b, alpha))
+        return Iterate(q, _relaxed(iterate.codes.v, z, alpha), backgrounds), squares
 
     @torch.no_grad()
-    def _squared_norms(
-        self, carry: Carry, d: Tensor, t: Tensor, z: Tensor, rho: Tensor, alpha: Any
-    ) -> Tensor:
+    def _squares(
+        self, last: Iterate | None, d: Tensor, t: Tensor, z: Tensor, rho: Tensor, alpha: Any
+    ) -> Squares:
         """In ADMM's terms, with y = ρ(t − z). The multiplier's move, rescaled, stands for x − z."""
         rho, alpha = rho.flatten(), alpha if isinstance(alpha, float) and not self.problem.is_lasso else 1.0
         primal, size = squared_norm(d) * self.norm.flatten() / rho**2, squared_norm(z)
-        z_step = squared_norm(z - carry[1]) if carry else size
+        z_step = size if last is None else squared_norm(z - last.codes.v)
         u_step = alpha**2 * primal + (1 - alpha) ** 2 * z_step
-        return torch.stack([primal, z_step, size, squared_norm(t - z) * rho**2, u_step])
+        return Squares(primal, z_step, size, squared_norm(t - z) * rho**2, u_step)
 
-    def state(self, carry: Carry) -> State:
-        codes = carry[2] if self.scale is None else carry[2] * self.scale
-        return State(codes, carry[0], carry[4] if len(carry) > 3 else None)
+    def read(self, iterate: Iterate) -> State:
+        codes = iterate.codes.z if self.scale is None else iterate.codes.z * self.scale
+        return State(codes, iterate.multiplier, iterate.backgrounds[0].z if iterate.backgrounds else None)
 
 
-def _relaxed(old: Tensor, new: Tensor, alpha: Tensor | float) -> Tensor:
-    return torch.addcmul(old, new - old, alpha) if isinstance(alpha, Tensor) else torch.lerp(old, new, alpha)
+def _channels_last(problem: CodingProblem, values: Tensor) -> Tensor:
+    """Convolutions run up to twice as fast so."""
+    suits = problem.is_plain_lasso and len(problem.grid) == 2
+    return values.contiguous(memory_format=torch.channels_last) if suits else values
+
+
+def _relaxed(old: Tensor, new: Tensor, alpha: Tensor | float) -> Relaxed:
+    v = torch.addcmul(old, new - old, alpha) if isinstance(alpha, Tensor) else torch.lerp(old, new, alpha)
+    return Relaxed(v, new)

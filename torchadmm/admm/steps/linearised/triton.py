@@ -1,17 +1,23 @@
 """The linearised step of a wide layer, whose convolutions stay cuDNN's, with one kernel for its codes."""
 
 import math
+from typing import Any
 
 import torch
 import triton.language as tl
 from torch import Tensor
 
+from ....core.settings import ADMM
 from ....kernels.triton import Floats, kernel, row_and_block
+from ....model.coding_problem import CodingProblem
 from ....tensors.saved_tensors import IN_PLACE
-from ..factorised.terms import Carry, squared_norm
+from ...interface import Iterating, Setup
+from ...loop import Loop
+from ..factorised.triton.balancing import with_fused_policy
 from ..factorised.triton.code_kernels import dual_part
 from ..factorised.triton.step import Lmbda
-from .step import DirectStep
+from ..pure import Squares, squared_norm
+from .step import Iterate, LinearisedStep, Relaxed
 
 
 @kernel(block=1024)
@@ -56,33 +62,45 @@ def shrink_and_relax(
         tl.store(own + 2, tl.sum(u * u))
 
 
-class FusedDirectStep(DirectStep):
+class FusedStep(LinearisedStep):
     """For the plain lasso."""
 
-    def __init__(self, plain: DirectStep) -> None:
-        super().__init__(plain.problem, plain.operator, None, plain.norm)
-        problem, self.atoms_last = self.problem, len(self.problem.grid) == 2
+    backend = "triton"
+
+    def __init__(self, problem: CodingProblem, operator: Any, scale: Tensor | None, norm: Tensor) -> None:
+        super().__init__(problem, operator, scale, norm)
+        self.atoms_last = len(problem.grid) == 2
         sizes = len(problem.dictionary), math.prod(problem.grid)
-        terms = *Lmbda.of(problem.lmbda, problem.grid), problem.ridge_per_atom, int(problem.nonnegative)
-        self.terms = *terms, *sizes, int(self.atoms_last)
+        self.terms = problem.ridge_per_atom, int(problem.nonnegative), *sizes, int(self.atoms_last)
+        self.thresholds = Lmbda.of(problem.lmbda, problem.grid)
+
+    def select(self, positions: Tensor) -> "FusedStep":
+        part = super().select(positions)
+        part.thresholds = Lmbda.of(part.lmbda, part.problem.grid)
+        return part
+
+    def loop(self, iteration: Iterating, setup: Setup, solver: ADMM, is_observed: bool) -> Loop:
+        return Loop(iteration, setup, with_fused_policy(solver))
 
     def _laid_out(self, codes: Tensor) -> Tensor:
         return (codes.movedim(1, -1) if self.atoms_last else codes).contiguous()
 
-    def step(
-        self, carry: Carry, rho: Tensor, alpha: Tensor | float | None, measured: bool = False
-    ) -> tuple[Carry, Tensor | None]:
-        assert isinstance(alpha, float)
-        d = self._multiplier_move(carry, rho, IN_PLACE)
-        z = self._laid_out(self.operator.analyze(carry[0].add(d, alpha=2).div_(rho)))
+    def once(
+        self, iterate: Iterate | None, rho: Tensor, alpha: Tensor | float | None, measures: bool
+    ) -> tuple[Iterate, Squares | None]:
+        assert isinstance(alpha, float) and iterate is not None
+        d = self._multiplier_move(iterate, rho, IN_PLACE)
+        z = self._laid_out(self.operator.analyze(iterate.multiplier.add(d, alpha=2).div_(rho)))
         relaxed, size, rho = torch.empty_like(z), z[0].numel(), rho.flatten().contiguous()
         sums = z.new_empty(len(z), shrink_and_relax.blocks(size), 3)
-        arrays = z, self._laid_out(carry[1]), relaxed
-        shrink_and_relax.launch(size, len(z), *arrays, *self.terms, rho, alpha, int(measured), sums)
+        arrays = z, self._laid_out(iterate.codes.v), relaxed
+        shrink_and_relax.launch(
+            size, len(z), *arrays, *self.thresholds, *self.terms, rho, alpha, int(measures), sums
+        )
         if self.atoms_last:
             z, relaxed = z.movedim(-1, 1), relaxed.movedim(-1, 1)
-        new = carry[0].add(d, alpha=alpha), relaxed, z
-        if not measured:
+        new = Iterate(iterate.multiplier.add(d, alpha=alpha), Relaxed(relaxed, z), [])
+        if not measures:
             return new, None
         primal, (z_step, size_of_z, u) = squared_norm(d) * self.norm.flatten() / rho**2, sums.sum(1).T
-        return new, torch.stack([primal, z_step, size_of_z, u * rho**2, primal])
+        return new, Squares(primal, z_step, size_of_z, u * rho**2, primal)

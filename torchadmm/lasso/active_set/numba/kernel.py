@@ -81,7 +81,7 @@ class Room(NamedTuple):
 
 
 class Results(NamedTuple):
-    """The fields of a `Finished`. They start as zeros."""
+    """The fields of a `Certificate`. They start as zeros."""
 
     certified: np.ndarray
     violation: np.ndarray
@@ -358,7 +358,7 @@ def _write(
 
 
 @kernel
-def finish_samples(
+def solve_samples(
     shared: Lasso,
     own: OwnAtoms,
     room: Room,

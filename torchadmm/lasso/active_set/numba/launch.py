@@ -1,4 +1,4 @@
-"""The compiled exact finish: its arrays and its threads."""
+"""The compiled active set: its arrays and its threads."""
 
 import math
 import threading
@@ -12,8 +12,9 @@ from ....core.budget import LOOP, PRODUCT, Budget
 from ....kernels.numba.correlate import pack_panels
 from ....kernels.numba.simd import aligned_zeros, lanes_of, round_up
 from ....kernels.numba.threads import WORK_PER_CALL, run_stoppably, run_tasks, share
-from ..dense_lasso import DenseLasso, Finished
-from .kernel import Lasso, OwnAtoms, Results, Room, finish_samples
+from ....method.attempt import Certificate
+from ..dense_lasso import DenseLasso
+from .kernel import Lasso, OwnAtoms, Results, Room, solve_samples
 
 TILE = 16
 GRAM_BAND = 256
@@ -23,7 +24,7 @@ FEWEST_CALLS = 8
 ATOMS_PER_SAMPLE = 200
 
 
-def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budget: Budget) -> Finished:
+def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budget: Budget) -> Certificate:
     """Replace these rows of the codes by the solution, or by the way towards it."""
     given, shares = [values.numpy() for values in lasso[:3]], lasso.atoms.ndim == 2
     own = OwnAtoms(*(values[None][:0] if shares else values for values in given))
@@ -40,7 +41,7 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budge
             rooms.own = _room(arrays, largest, stop)
         rows = slice(*span)
         part = Results(*(column[rows] for column in results))
-        left = finish_samples(arrays, own, rooms.own, codes.numpy(), chosen[rows], rtol, each, part)
+        left = solve_samples(arrays, own, rooms.own, codes.numpy(), chosen[rows], rtol, each, part)
         spent.append(each * len(part.steps) - left)
 
     most = min(each, 20.0 * largest * (largest**2 + arrays.atoms.size))
@@ -51,7 +52,7 @@ def finish(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budge
     else:
         run_tasks(work, spans, threads)
     budget.spend(LOOP * math.fsum(spent))  # Its sum does not depend on the order of the threads.
-    return Finished(*map(torch.from_numpy, results))
+    return Certificate(*map(torch.from_numpy, results))
 
 
 def _blank_results(batch: int, residual_size: int) -> Results:

@@ -11,12 +11,13 @@ from torch import Tensor
 from .....kernels.numba.correlate import pack_panels
 from .....kernels.numba.simd import aligned_zeros, lanes_of, round_up
 from .....kernels.numba.threads import WORK_PER_CALL, new_queue, run_team
+from .....method.settings import Settings
 from .....model.coding_problem import CodingProblem
-from .....model.gap import Snapshot
 from .....model.operators import MatrixOperator
 from .....model.state import State
 from ....interface import Norms
 from ...norm_table import ROWS, as_norms
+from ...protocol import InPlaceStep, Rows
 from . import matrix_kernel
 from .matrix_kernel import SIGNAL_VECTORS, Atoms, Iterate, Scratch
 from .matrix_setup import rotate_and_correlate
@@ -26,16 +27,16 @@ TILE = 16
 WORK_PER_THREAD = 2_000_000
 
 
-class FusedIteration:
+class MatrixStep(InPlaceStep[Rows]):
     """A mask's impulse atoms are ordinary atoms here, with λ = ∞ where observed and 0 where not."""
 
     backend = "numba"
 
-    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
+    def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         self.problem, self.threads = problem, torch.get_num_threads()
         signal = np.ascontiguousarray(problem.signal.numpy())
         self.dtype, self.n_atoms = signal.dtype, len(problem.dictionary)
-        self.alpha = self.dtype.type(relaxation)
+        self.alpha = settings.solver.relaxation
         self.atoms, basis = self._prepare_atoms()
         batch, (padded_atoms, size) = len(signal), self.atoms.rows.shape
         rotated, z, u, du = (
@@ -43,17 +44,19 @@ class FusedIteration:
         )
         self.iterate = Iterate(rotated, z, u, du, rho=np.ones(batch, self.dtype))
         self.scratches = [self._new_scratch() for _ in range(self.threads)]
-        self.running = np.arange(batch)
         self.peaks = self._rotate(signal, basis)
+
+    def start(self, init: State | None) -> Rows:
         if init is not None:
             self._resume(init)
+        return Rows(torch.arange(len(self.problem.signal)))
 
     def _prepare_atoms(self) -> tuple[Atoms, np.ndarray]:
         problem, n_atoms = self.problem, self.n_atoms
         operator, thresholds = problem.operator, problem.lmbda.expand(-1, n_atoms)
         assert isinstance(operator, MatrixOperator)
         if problem.observed is not None:
-            hidden = torch.zeros_like(problem.signal).masked_fill_(problem.observed, math.inf)
+            hidden = problem.impulse_thresholds()
             thresholds = torch.cat([thresholds.expand(len(hidden), -1), hidden], dim=1)
             operator = operator.with_impulses(problem.impulse_gain)
         values, vectors = operator.eigensystem
@@ -86,9 +89,9 @@ class FusedIteration:
         result[tuple(map(slice, values.shape))] = values
         return result
 
-    def _on_all_tiles(self, work: Callable[..., None], steps: int, *arguments: Any) -> None:
-        tiles = -(-len(self.running) // TILE)
-        worthwhile = len(self.running) * self.atoms.rows.size * steps // WORK_PER_THREAD
+    def _on_all_tiles(self, work: Callable[..., None], samples: int, steps: int, *arguments: Any) -> None:
+        tiles = -(-samples // TILE)
+        worthwhile = samples * self.atoms.rows.size * steps // WORK_PER_THREAD
         team = max(1, min(self.threads, tiles, worthwhile))
         queue = new_queue(tiles, team)
         run_team(lambda member: work(self.atoms, *arguments, queue, member, self.scratches[member]), team)
@@ -96,7 +99,9 @@ class FusedIteration:
     def _rotate(self, signal: np.ndarray, basis: np.ndarray) -> np.ndarray:
         peaks, taps = np.empty((2, len(signal)), self.dtype), np.arange(signal.shape[1])
         counted = self._padded(np.ones(self.n_atoms), len(self.atoms.rows))
-        self._on_all_tiles(rotate_and_correlate, 1, basis, taps, signal, self.iterate.signal, peaks, counted)
+        self._on_all_tiles(
+            rotate_and_correlate, len(signal), 1, basis, taps, signal, self.iterate.signal, peaks, counted
+        )
         return peaks
 
     def _resume(self, init: State) -> None:
@@ -110,35 +115,23 @@ class FusedIteration:
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         return torch.from_numpy(self.peaks[0]), torch.from_numpy(self.peaks[1])
 
-    def advance(self, rho: Tensor, steps: int) -> Norms:
+    def step(self, carry: Rows, rho: Tensor, count: int, measures: bool) -> tuple[Rows, Norms]:
         norms, penalties = np.empty((len(ROWS), len(rho)), self.dtype), np.ascontiguousarray(rho.numpy())
+        given = self.iterate, carry.samples.numpy(), penalties, self.dtype.type(self.alpha)
         # Dense products run at several times the rate that the limit assumes.
         most = max(1, 16 * WORK_PER_CALL // (len(rho) * self.atoms.rows.size))
-        for done in range(0, steps, most):
-            taken = min(most, steps - done)
-            self._on_all_tiles(
-                matrix_kernel.advance, taken, self.iterate, self.running, penalties, self.alpha, taken, norms
-            )
-        return as_norms(norms)
+        for done in range(0, count, most):
+            taken = min(most, count - done)
+            self._on_all_tiles(matrix_kernel.advance, len(rho), taken, *given, taken, norms)
+        return carry, as_norms(norms)
 
-    def keep(self, positions: Tensor) -> None:
-        self.running = self.running[positions.numpy()]
+    def codes(self, carry: Rows) -> Tensor:
+        return torch.from_numpy(self.iterate.z)[self.part(carry.samples)[1], : self.n_atoms].contiguous()
 
-    def codes(self) -> Tensor:
-        return torch.from_numpy(self.iterate.z[:, : self.n_atoms]).contiguous()
-
-    def state(self) -> State:
-        return self._state(self.problem, slice(None))
-
-    def snapshot(self, positions: Tensor) -> Snapshot:
-        samples = self.running[positions.numpy()]
-        part = self.problem.select(torch.from_numpy(samples))
-        state = self._state(part, samples)
-        return Snapshot.of(part, state)
-
-    def _state(self, problem: CodingProblem, samples: np.ndarray | slice) -> State:
+    def state(self, carry: Rows) -> State:
+        problem, samples = self.part(carry.samples)
         rho, z, u = (
-            torch.from_numpy(values[samples]) for values in (self.iterate.rho, self.iterate.z, self.iterate.u)
+            torch.from_numpy(values)[samples] for values in (self.iterate.rho, self.iterate.z, self.iterate.u)
         )
         y, fill = u * rho[:, None], None
         if problem.observed is not None:

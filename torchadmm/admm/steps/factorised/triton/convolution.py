@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .....kernels.triton import window_sizes
+from .....method.settings import Settings
 from .....model.coding_problem import CodingProblem
 from .....model.gap import Snapshot
 from .....model.state import State
@@ -13,15 +14,14 @@ from ....interface import planned_batch
 from ..eigenbasis import SpectralOperator, project, restore
 from .code_kernels import SUMS, TILE_ATOMS, TILE_TAPS, update_tiles
 from .signal_kernels import update_channels, update_signal
-from .step import Codes, FusedIteration, Penalties, impulse_start, shrunk
+from .step import Carry, Codes, KernelStep, Penalties, impulse_start, shrunk
 
 
-class _Convolution(FusedIteration):
+class _Convolution(KernelStep):
     """`s`, `dt` and `q` are spectra in the eigenbasis. A mask's impulse atoms count as part of D."""
 
-    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
-        super().__init__(problem, relaxation)
-        signal, self.operator = problem.signal, problem.operator
+    def start(self, init: State | None) -> Carry:
+        problem, signal, self.operator = self.problem, self.problem.signal, self.problem.operator
         self.s = _as_reals(project(self.operator, signal))
         self.eigenvalues = self.operator.eigensystem[0].contiguous()
         if init is None:
@@ -35,18 +35,19 @@ class _Convolution(FusedIteration):
             self.eigenvalues = self.eigenvalues + problem.impulse_gain**2
             self.impulses = Codes(*impulse_start(problem, fill), signal.new_zeros(signal.shape[1]), 0)
         if init is None:
-            self.dz, self.dt, self.q = self.s.new_zeros(3, *self.s.shape)
+            dz, self.dt, self.q = self.s.new_zeros(3, *self.s.shape)
         else:
-            self._resume(init)
+            dz = self._resume(init)
         self._make_room(len(signal))
+        return self._first_carry(dz)
 
-    def _resume(self, init: State) -> None:
+    def _resume(self, init: State) -> Tensor:
         fit, du = self.operator.synthesize(self.atoms.warm), self.operator.synthesize(self.atoms.t)
         if self.impulses is not None and self.impulses.warm is not None:
             fit += self.problem.impulse_gain * self.impulses.warm
             du += self.problem.impulse_gain * self.impulses.t
-        self.dz = self._as_dz(fit)
         self.dt, self.q = (_as_reals(project(self.operator, v)) for v in (fit + du, init.multiplier))
+        return self._as_dz(fit)
 
     def _as_dz(self, fit: Tensor) -> Tensor:
         raise NotImplementedError
@@ -54,36 +55,38 @@ class _Convolution(FusedIteration):
     def _make_room(self, slots: int) -> None:
         self.w = self.s.new_zeros(slots, *self.s.shape[1:])
 
-    def _update_signal(self, penalties: Penalties, w_scale: float, fit: Tensor, fit_size: int) -> None:
-        arrays, size = (self.s, self.dt, self.q, self.dz, self.w, self.eigenvalues), self.s[0].numel()
-        update_signal.launch(size, len(self.running), *arrays, *penalties, w_scale, fit, fit_size, size, 2)
+    def _update_signal(
+        self, penalties: Penalties, dz: Tensor, w_scale: float, fit: Tensor, fit_size: int
+    ) -> None:
+        arrays, size = (self.s, self.dt, self.q, dz, self.w, self.eigenvalues), self.s[0].numel()
+        update_signal.launch(
+            size, len(penalties.running), *arrays, *penalties, w_scale, fit, fit_size, size, 2
+        )
 
     def _update_impulses(self, penalties: Penalties, measures: int, w: Tensor, fit: Tensor) -> Tensor:
         assert self.impulses is not None
         return self.impulses.update(penalties, measures, w, fit, self.problem.impulse_gain)
 
-    def keep(self, positions: Tensor) -> None:
-        super().keep(positions)
-        if len(positions):
-            self.dz = self.dz.index_select(0, positions)
-            self._make_room(planned_batch(len(positions), len(self.all_rho)))
+    def select(self, positions: Tensor) -> "_Convolution":
+        self._make_room(planned_batch(len(positions), len(self.s)))
+        return self
 
     def _iterates(self, samples: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         return self.atoms.t[samples], None if self.impulses is None else self.impulses.t[samples]
 
-    def snapshot(self, positions: Tensor) -> Snapshot:
-        samples = self.running.index_select(0, positions)
+    def snapshot(self, carry: Carry, positions: Tensor) -> Snapshot:
+        samples = carry.samples[positions]
         part = self.problem.select(samples)
-        z = shrunk(part, self.atoms.t[samples], self.rho.index_select(0, positions))
+        z = shrunk(part, self.atoms.t[samples], carry.rho[positions])
         return Snapshot.of(part, State(z, restore(self.operator, torch.view_as_complex(self.q[samples]))))
 
 
-class TiledConvolution(_Convolution):
+class Tiled(_Convolution):
     """Short filters of a few channels: the kernel multiplies by them itself. Four launches an iteration."""
 
-    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
-        super().__init__(problem, relaxation, init)
-        filters, vectors = problem.dictionary.contiguous(), self.operator.eigensystem[1]
+    def __init__(self, problem: CodingProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        filters, vectors = problem.dictionary.contiguous(), problem.operator.eigensystem[1]
         self.filters = filters, filters.shape[1], *window_sizes(problem.grid, filters.shape[2:])
         self.eigenvectors = None if vectors is None else _as_reals(vectors)
         self.rows = math.ceil(len(filters) / TILE_ATOMS.value)
@@ -96,13 +99,13 @@ class TiledConvolution(_Convolution):
         super()._make_room(slots)
         self.fit = self.s.new_zeros(slots, *self.problem.signal.shape[1:])
 
-    def _step(self, penalties: Penalties, measures: int) -> Tensor:
-        slots, places, fit = len(self.running), self.atoms.places, self.fit
+    def _once(self, penalties: Penalties, dz: Tensor, measures: int) -> tuple[Tensor, Tensor]:
+        slots, places, fit = len(penalties.running), self.atoms.places, self.fit
         # The kernel divides by the size, which would cost the inverse transform a launch.
         if self.eigenvectors is None:
-            self._update_signal(penalties, 1 / places, fit, fit[0].numel())
+            self._update_signal(penalties, dz, 1 / places, fit, fit[0].numel())
         else:
-            arrays = self.s, self.dt, self.q, self.dz, self.w, self.eigenvalues
+            arrays = self.s, self.dt, self.q, dz, self.w, self.eigenvalues
             basis = self.eigenvectors, len(self.eigenvalues), self.eigenvalues[0].numel()
             cleared = fit, fit[0].numel()
             update_channels.launch(basis[2], slots, *arrays, *penalties, 1 / places, *cleared, *basis)
@@ -113,32 +116,35 @@ class TiledConvolution(_Convolution):
         sums = w.new_empty(slots, self.rows * update_tiles.blocks(places), SUMS.value)
         arguments = *self.atoms.for_step(), *penalties, measures, sums, w, fit, *self.filters
         update_tiles.launch(places, slots * self.rows, *arguments, TAPS=self.taps)
-        self.dz = self._as_dz(fit)
-        return torch.cat([sums, of_impulses], 1) if measures and of_impulses is not None else sums
+        if measures and of_impulses is not None:
+            sums = torch.cat([sums, of_impulses], 1)
+        return self._as_dz(fit), sums
 
 
-class TransformedConvolution(_Convolution):
+class Transformed(_Convolution):
     """Long filters or many channels, and deterministic mode: the codes are transformed too."""
 
-    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
-        super().__init__(problem, relaxation, init)
-        self.products, self.one = SpectralOperator(self.operator, self.operator), self.s.new_ones(())
+    def __init__(self, problem: CodingProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self.products, self.one = (
+            SpectralOperator(problem.operator, problem.operator),
+            problem.signal.new_ones(()),
+        )
 
     def _as_dz(self, fit: Tensor) -> Tensor:
         return _as_reals(project(self.operator, fit))
 
-    def _step(self, penalties: Penalties, measures: int) -> Tensor:
-        self._update_signal(penalties, 1.0, self.w, 0)
+    def _once(self, penalties: Penalties, dz: Tensor, measures: int) -> tuple[Tensor, Tensor]:
+        self._update_signal(penalties, dz, 1.0, self.w, 0)
         spectrum = torch.view_as_complex(self.w)
         z = self.products.analyze(spectrum).contiguous()
         sums = self.atoms.update(penalties, measures, z, z, self.one)
-        self.dz = _as_reals(self.products.synthesize(z))
+        dz = _as_reals(self.products.synthesize(z))
         if self.impulses is None:
-            return sums
+            return dz, sums
         fit = restore(self.operator, spectrum).contiguous()
         of_impulses = self._update_impulses(penalties, measures, fit, fit)
-        self.dz += self._as_dz(fit)
-        return torch.cat([sums, of_impulses], 1) if measures else sums
+        return dz.add_(self._as_dz(fit)), torch.cat([sums, of_impulses], 1) if measures else sums
 
 
 def _as_reals(spectrum: Tensor) -> Tensor:

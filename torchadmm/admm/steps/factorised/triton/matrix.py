@@ -1,30 +1,31 @@
 """BPDN's iteration on the kernels, in the basis where DDᵀ is diagonal."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .....core.outcome import Outcome
 from .....core.settings import ADMM
-from .....model.coding_problem import CodingProblem
 from .....model.state import State
-from ....interface import Norms, Setup
+from ....interface import Iterating, Norms, Setup
 from ....loop import Loop, Schedule
 from ....policies import ResidualBalancing
 from ....progress import IterationHook
 from .matrix_kernel import RANKS, TILE_ATOMS, solve_rows
 from .signal_kernels import update_signal
-from .step import Codes, FusedIteration, Penalties, impulse_start
+from .step import Carry, Codes, KernelStep, Penalties, impulse_start
 
 NORMS = len(Norms._fields) - len(Norms._field_defaults)
 
 
-class _Matrix(FusedIteration):
+class _Matrix(KernelStep):
     """A mask's impulse atoms are ordinary atoms here, after the others."""
 
-    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
-        super().__init__(problem, relaxation)
+    def start(self, init: State | None) -> Carry:
+        problem = self.problem
         operator, lmbda, ridge = problem.operator, problem.lmbda, problem.ridge_per_atom
         if init is None:
             z, u, fill = None, problem.signal.new_zeros(problem.codes_shape), None
@@ -41,13 +42,10 @@ class _Matrix(FusedIteration):
         self.eigenvalues, vectors = operator.eigensystem
         self.dictionary, self.s = operator.dictionary @ vectors, problem.signal @ vectors
         if z is None:
-            self.dz, self.dt = self.s.new_zeros(2, *self.s.shape)
+            dz, self.dt = self.s.new_zeros(2, *self.s.shape)
         else:
-            self.dz, self.dt = z @ self.dictionary, (z + u) @ self.dictionary
-
-    def keep(self, positions: Tensor) -> None:
-        super().keep(positions)
-        self.dz = self.dz.index_select(0, positions)
+            dz, self.dt = z @ self.dictionary, (z + u) @ self.dictionary
+        return self._first_carry(dz)
 
     def _iterates(self, samples: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         t, count = self.atoms.t[samples], len(self.problem.dictionary)
@@ -57,52 +55,68 @@ class _Matrix(FusedIteration):
 class LargeMatrix(_Matrix):
     """Its two products are cuBLAS's. Four launches an iteration."""
 
-    def __init__(self, problem: CodingProblem, relaxation: float, init: State | None) -> None:
-        super().__init__(problem, relaxation, init)
+    def start(self, init: State | None) -> Carry:
+        carry = super().start(init)
         self.q, self.one = torch.zeros_like(self.s), self.s.new_ones(())
+        return carry
 
-    def _step(self, penalties: Penalties, measures: int) -> Tensor:
-        w, rank = torch.empty_like(self.dz), self.s.shape[1]
-        arrays = self.s, self.dt, self.q, self.dz, w, self.eigenvalues
+    def _once(self, penalties: Penalties, dz: Tensor, measures: int) -> tuple[Tensor, Tensor]:
+        w, rank = torch.empty_like(dz), self.s.shape[1]
+        arrays = self.s, self.dt, self.q, dz, w, self.eigenvalues
         update_signal.launch(rank, len(w), *arrays, *penalties, 1.0, w, 0, rank, 1)
         z = w @ self.dictionary.T
         sums = self.atoms.update(penalties, measures, z, z, self.one)
-        self.dz = z @ self.dictionary
-        return sums
+        return z @ self.dictionary, sums
 
 
 class SmallMatrix(_Matrix):
     """One launch, however many iterations it runs."""
 
-    def advance(self, rho: Tensor, steps: int) -> Norms:
-        counts, norms = torch.zeros_like(self.running), rho.new_empty(NORMS, len(rho))
+    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
+        counts, norms = torch.zeros_like(carry.samples), rho.new_empty(NORMS, len(rho))
         # The first period is the last, so the policy and the stopping test have no say.
-        unused = torch.zeros_like(self.rho)
-        self.run(rho, counts, norms, norms, *[unused] * 6, 1.0, steps, steps)
-        return Norms(*norms)
+        unused = torch.zeros_like(carry.rho)
+        return self.run(carry, rho, counts, norms, norms, *[unused] * 6, 1.0, count, count), Norms(*norms)
 
-    def run(self, rho: Tensor, *control: Tensor | float) -> None:
+    def run(self, carry: Carry, rho: Tensor, *control: Tensor | float) -> Carry:
         """`control` is the kernel's arguments from `counts` on."""
-        last, self.rho = self.rho, rho.clone(memory_format=torch.contiguous_format)
-        slots, rank = len(rho), self.s.shape[1]
-        signal = self.s, self.dt, self.dz, self.dictionary, self.eigenvalues, rank
-        arguments = *self.atoms.for_step(), self.running, slots, *signal, last, self.rho, self.alpha, *control
+        rho, slots, rank = rho.clone(memory_format=torch.contiguous_format), len(rho), self.s.shape[1]
+        signal = self.s, self.dt, carry.dz, self.dictionary, self.eigenvalues, rank
+        arguments = (
+            *self.atoms.for_step(),
+            carry.samples,
+            slots,
+            *signal,
+            carry.rho,
+            rho,
+            self.alpha,
+            *control,
+        )
         atoms = solve_rows.fitted(TILE_ATOMS, len(self.dictionary))
         solve_rows.launch(slots, 1, *arguments, RANK=min(most for most in RANKS if most >= rank), ATOMS=atoms)
+        return carry._replace(rho=rho)
+
+    def loop(self, iteration: Iterating, setup: Setup, solver: ADMM, is_observed: bool) -> Loop:
+        is_default = solver.penalty == ResidualBalancing() and solver.rho is None and solver.per_sample
+        if is_default and not (is_observed or solver.atol or solver.check_every):
+            return UnattendedLoop(iteration, setup, solver)
+        return super().loop(iteration, setup, solver, is_observed)
 
 
 class UnattendedLoop(Loop):
     """The kernel tunes ρ and runs each sample until its residuals pass. The test in torch then has the last
     word, and a sample that fails it goes back to the kernel."""
 
-    iteration: SmallMatrix
+    iteration: Any
 
-    def __init__(self, iteration: SmallMatrix, setup: Setup, solver: ADMM) -> None:
-        super().__init__(iteration, setup, solver)
-        self.counts = torch.zeros_like(self.running)
+    def run(self, hooks: Sequence[IterationHook] = (), schedule: Schedule | None = None) -> Outcome:
+        n_iter = torch.zeros_like(self.running)
+        self._skip_solved_samples()
+        self._iterate(n_iter)
+        return replace(self._outcome(), n_iter=n_iter)
 
-    def _iterate(self, step_hooks: Sequence[IterationHook], schedule: Schedule | None) -> None:
-        solver, counts = self.solver, torch.zeros_like(self.running)
+    def _iterate(self, n_iter: Tensor) -> None:
+        solver, iteration, counts = self.solver, self.iteration, torch.zeros_like(self.running)
         # The norms, the same halfway, and the policy's two memories.
         table = self.rho.new_zeros(2 * NORMS + 2, len(self.running))
         table[-2].fill_(ResidualBalancing.tau_max)
@@ -111,9 +125,11 @@ class UnattendedLoop(Loop):
             suggestion = self.suggestion.rho, self.suggestion.steered_xi, self.suggestion.trust
             policy = *memory, *(values.contiguous() for values in suggestion)
             limits = self.rtol, solver.rtol or ADMM.rtol, self.setup.period, solver.max_iter
-            self.iteration.run(self.rho, counts, norms, earlier, *policy, *limits)
-            self.rho, self.residuals = self.iteration.rho, self._with_scales(Norms(*norms))
-            self.counts.index_copy_(0, self.running, counts)
+            iteration.carry = iteration.step.run(
+                iteration.carry, self.rho, counts, norms, earlier, *policy, *limits
+            )
+            self.rho, self.residuals = iteration.carry.rho, self._with_scales(Norms(*norms))
+            n_iter.index_copy_(0, self.running, counts)
             least = most = solver.max_iter
             if self.check_every:
                 least, most = torch.stack(counts.aminmax()).tolist()
@@ -129,8 +145,3 @@ class UnattendedLoop(Loop):
             if 0 < len(self.running) < len(running):
                 positions = torch.searchsorted(running, self.running)
                 table, counts = table.index_select(1, positions), counts.index_select(0, positions)
-
-    def _outcome(self) -> Outcome:
-        outcome = super()._outcome()
-        outcome.n_iter = self.counts
-        return outcome

@@ -1,6 +1,6 @@
-"""What the fused iterations share: the arrays that the kernels update, and the state that those stand for.
+"""What the fused steps share: the arrays that the kernels update, and the state that those stand for.
 
-A finished sample stays where it is. `running` names the others, and the kernels pass over the rest.
+A finished sample stays where it is. The carry names the others, and the kernels pass over the rest.
 """
 
 import math
@@ -9,11 +9,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .....core.settings import ADMM
+from .....method.settings import Settings
 from .....model.coding_problem import CodingProblem
-from .....model.gap import Snapshot
 from .....model.operators import per_sample
 from .....model.state import State
-from ....interface import Norms
+from ....interface import Iterating, Norms, Setup
+from ....loop import Loop
+from ...protocol import InPlaceStep
+from .balancing import with_fused_policy
 from .code_kernels import SUMS, update_codes
 
 
@@ -69,63 +73,54 @@ class Codes:
         return sums
 
 
-class FusedIteration:
-    """`rho` goes by slot, and `all_rho` by sample. Each is the one that its u is scaled by."""
+class Carry(NamedTuple):
+    samples: Tensor
+    rho: Tensor
+    """That by which u is scaled."""
+    dz: Tensor
+    """Dz, in the basis where G is diagonal."""
 
+
+class KernelStep(InPlaceStep[Carry]):
     backend = "triton"
-    masks_finished_samples = True
 
-    def __init__(self, problem: CodingProblem, relaxation: float) -> None:
-        self.problem, self.alpha = problem, float(relaxation)
-        self.running = torch.arange(len(problem.signal), device=problem.signal.device)
-        self.rho = self.all_rho = problem.atom_energy.expand(len(problem.signal)).contiguous()
+    def __init__(self, problem: CodingProblem, settings: Settings) -> None:
+        self.problem, self.alpha = problem, float(settings.solver.relaxation)
 
-    def advance(self, rho: Tensor, steps: int) -> Norms:
-        for step in range(1, steps + 1):
-            last, self.rho = self.rho, rho.contiguous()
-            sums = self._step(Penalties(self.running, last, self.rho, self.alpha), int(step == steps))
-        norms = sums.permute(2, 0, 1).sum(2).sqrt_().contiguous()
-        (x, primal, z, z_step), (dual, y, y_step) = norms[:4], rho * norms[3:]
-        return Norms(primal, dual, ax=x, bz=z, dual_scale=y, y_step=y_step, z_step=z_step)
+    def _first_carry(self, dz: Tensor) -> Carry:
+        return Carry(torch.arange(len(dz), device=dz.device), self.problem.atom_energy.repeat(len(dz)), dz)
 
-    def _step(self, penalties: Penalties, measures: int) -> Tensor:
-        """Returns each slot's and program's `SUMS`, which are written only if it `measures`."""
+    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
+        (samples, last, dz), rho = carry, rho.contiguous()
+        for taken in range(1, count + 1):
+            dz, sums = self._once(Penalties(samples, last, rho, self.alpha), dz, int(taken == count))
+            last = rho
+        return Carry(samples, rho, dz), Norms.of_scaled(
+            sums.permute(2, 0, 1).sum(2).sqrt_().contiguous(), rho
+        )
+
+    def _once(self, penalties: Penalties, dz: Tensor, measures: int) -> tuple[Tensor, Tensor]:
+        """Returns the new Dz, and each slot's and program's `SUMS`. Those are written if it `measures`."""
         raise NotImplementedError
 
     def _iterates(self, samples: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         """t of the codes, and of a mask's impulse atoms."""
         raise NotImplementedError
 
-    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        return self.problem.correlation_peaks()
+    def codes(self, carry: Carry) -> Tensor:
+        part, samples = self.part(carry.samples)
+        return shrunk(part, self._iterates(samples)[0], carry.rho)
 
-    def keep(self, positions: Tensor) -> None:
-        self.all_rho = self._rho_of_all()
-        self.running = self.running.index_select(0, positions)
-        self.rho = self.rho.index_select(0, positions)
-
-    def _rho_of_all(self) -> Tensor:
-        if len(self.rho) == len(self.all_rho):
-            return self.rho
-        return self.all_rho.index_copy(0, self.running, self.rho) if len(self.rho) else self.all_rho
-
-    def codes(self) -> Tensor:
-        return shrunk(self.problem, self._iterates(slice(None))[0], self._rho_of_all())
-
-    def state(self) -> State:
-        return self._state(self.problem, slice(None), self._rho_of_all())
-
-    def snapshot(self, positions: Tensor) -> Snapshot:
-        samples = self.running.index_select(0, positions)
-        part = self.problem.select(samples)
-        return Snapshot.of(part, self._state(part, samples, self.rho.index_select(0, positions)))
-
-    def _state(self, part: CodingProblem, samples: Tensor | slice, rho: Tensor) -> State:
+    def state(self, carry: Carry) -> State:
+        (part, samples), rho = self.part(carry.samples), carry.rho
         t, fill = self._iterates(samples)
         z = shrunk(part, t, rho)
         if fill is not None and part.observed is not None:
             fill = torch.where(part.observed, fill * per_sample(rho, fill), fill)
         return State.from_dual(part, z, (t - z).mul_(per_sample(rho, t)), fill, rho)
+
+    def loop(self, iteration: Iterating, setup: Setup, solver: ADMM, is_observed: bool) -> Loop:
+        return Loop(iteration, setup, with_fused_policy(solver))
 
 
 def shrunk(problem: CodingProblem, t: Tensor, rho: Tensor) -> Tensor:
@@ -135,8 +130,7 @@ def shrunk(problem: CodingProblem, t: Tensor, rho: Tensor) -> Tensor:
 
 def impulse_start(problem: CodingProblem, fill: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
     """z, u and λ of a mask's impulse atoms. They are free where a value is missing, and zero elsewhere."""
-    assert problem.observed is not None
-    lmbda = torch.zeros_like(problem.signal).masked_fill_(problem.observed, math.inf)
+    lmbda = problem.impulse_thresholds()
     if fill is None:
         return None, torch.zeros_like(lmbda), lmbda
-    return fill.masked_fill(problem.observed, 0.0), problem.masked(fill) / problem.atom_energy, lmbda
+    return fill - problem.masked(fill), problem.masked(fill) / problem.atom_energy, lmbda

@@ -13,19 +13,21 @@ from .....kernels.numba.simd import aligned_zeros, lanes_of
 from .....kernels.numba.threads import new_queue, run_tasks, run_team, share
 from .....linalg.numba.layout.screen import SCAN_BATCH
 from .....linalg.numba.layout.tiling import Tiling
+from .....method.settings import Settings
 from .....model.coding_problem import CodingProblem
 from .....model.gap import Snapshot
 from .....model.operators import ConvOperator
 from .....model.state import State
 from ....interface import Norms
 from ...norm_table import ROWS, as_norms
+from ...protocol import InPlaceStep, Rows, WorkingSet
+from ..terms import TermsOnWorkingSet, group_of
 from .ball import project
 from .code_update import ENTRY_BATCH, Constants, update_codes
 from .conv_state import ConvState
 from .scan import Scratch, find_peaks
 from .signal_update import form_target, total_norms, update_multiplier
 from .spectral import Region, SpectralSolver
-from .tape import Step, record_step
 from .working_set import COUNT, FRESH, SCANNED, STAGE, Z, grown
 
 # With fewer signal values than this per thread, waking the thread costs more than its FFTs save.
@@ -34,8 +36,19 @@ VALUES_PER_THREAD = 16384
 VALUES_PER_TASK = 65536
 
 
-def takes_groups_of(size: int, problem: CodingProblem) -> bool:
-    return math.lcm(size, lanes_of(problem.signal.numpy().dtype)) <= ENTRY_BATCH
+def takes_groups(problem: CodingProblem) -> bool:
+    return math.lcm(group_of(problem), lanes_of(problem.signal.detach().numpy().dtype)) <= ENTRY_BATCH
+
+
+def step_for(problem: CodingProblem, settings: Settings) -> WorkingSet:
+    rtol = (
+        0.0 if settings.unrolled else settings.solver.rtol
+    )  # A replay follows every term, so none is dropped.
+    if problem.is_plain_lasso:
+        return CompiledSetStep(problem, settings, rtol)
+    return TermsOnWorkingSet(
+        problem, settings, partial(CompiledSetStep, settings=settings, accuracy=rtol / 10)
+    )
 
 
 def _largest_gain(dictionary: np.ndarray, group: int) -> Any:
@@ -46,27 +59,19 @@ def _largest_gain(dictionary: np.ndarray, group: int) -> Any:
     return np.linalg.norm(blocks, 2, axis=(1, 2)).max()
 
 
-class WorkingSetIteration:
+class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
     backend = "numba"
 
-    def __init__(
-        self,
-        problem: CodingProblem,
-        relaxation: float,
-        init: State | None,
-        accuracy: float,
-        tape: list[Step] | None = None,
-        group: int = 1,
-    ) -> None:
+    def __init__(self, problem: CodingProblem, settings: Settings, accuracy: float, group: int = 1) -> None:
         """With a `group` above one, ℓ1 is over the ℓ2 norms of so many consecutive atoms."""
         assert isinstance(problem.operator, ConvOperator)
-        self.problem, self.group = problem, group
+        self.problem, self.group, self.alpha = problem, group, settings.solver.relaxation
         dictionary, batch = problem.dictionary.numpy(), len(problem.signal)
         allowed = None if problem.allowed is None else problem.allowed.numpy()
         self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)
         screen, spread = tiling.screen(), tiling.dtype.type(math.sqrt(group))
         self.screen = screen._replace(unit=screen.unit * spread, error=screen.error * spread)
-        # Nanoseconds of one core, in the units of `admm/switching.py`.
+        # Nanoseconds of one core, in the units of `core/budget.py`.
         self.entry_cost = 5 + 1.5 * len(tiling.filters.chunk_offsets) * tiling.dtype.itemsize / 4
         self.scan_cost = 0.02 * self.screen.panels.size + 0.4 * tiling.padded_atoms
         self.arrays = ConvState(problem, tiling, group)
@@ -74,19 +79,22 @@ class WorkingSetIteration:
         real = tiling.dtype.type
         self.gain = real(problem.impulse_gain)
         self.constants = Constants(
-            alpha=real(relaxation),
+            alpha=real(self.alpha),
             filter_norm=_largest_gain(dictionary, group),
             batch=ENTRY_BATCH - ENTRY_BATCH % math.lcm(group, tiling.lanes),
             negligible=real(max(min(accuracy, 1e-3), 100 * np.finfo(real).eps)),
         )
-        self.threads, self.tape = torch.get_num_threads(), tape
+        self.threads = torch.get_num_threads()
         self.scratches = [self._new_scratch() for _ in range(self.threads)]
         self.slots = np.arange(batch)
         """The slot of each running sample."""
         self.row_sums = np.zeros((batch, tiling.grid[0], len(ROWS)))
         self.tile_sums = np.zeros((batch * tiling.n_tiles, len(ROWS)))
+
+    def start(self, init: State | None) -> Rows:
         if init is not None:
             self.arrays.resume(init, self.constants.negligible)
+        return Rows(torch.arange(len(self.slots)))
 
     def _new_scratch(self) -> Scratch:
         tiling = self.tiling
@@ -119,18 +127,21 @@ class WorkingSetIteration:
         peak, excess = torch.from_numpy(peaks.reshape(-1, tiling.n_tiles, 2).max(1)).unbind(1)
         return peak, excess
 
-    def advance(self, rho: Tensor, steps: int) -> Norms:
-        for _ in range(steps):
-            self.step(rho)
-        return self.norms(rho)
+    def step(self, carry: Rows, rho: Tensor, count: int, measures: bool) -> tuple[Rows, Norms | None]:
+        for _ in range(count):
+            self._once(rho, None)
+        return carry, self._norms(rho) if measures else None
 
-    def step_towards(self, target: Tensor, rho: Tensor, shifts: Tensor) -> Tensor:
-        """A step with this in place of the signal and these shifts of G, as one block of many. Returns w."""
-        self.arrays.planes.signal[self.slots] = self.tiling.to_planes(target.numpy())
-        self.step(rho, shifts)
-        return torch.from_numpy(self.tiling.from_planes(self.arrays.planes.w[self.slots]))
+    def towards(
+        self, carry: Rows, rho: Tensor, signal: Tensor, shifts: Tensor, measures: bool
+    ) -> tuple[Rows, Norms | None, Tensor]:
+        """One iteration for this signal and these shifts of G, as one block of many. It returns w too."""
+        self.arrays.planes.signal[self.slots] = self.tiling.to_planes(signal.numpy())
+        self._once(rho, shifts)
+        w = torch.from_numpy(self.tiling.from_planes(self.arrays.planes.w[self.slots]))
+        return carry, self._norms(rho) if measures else None, w
 
-    def step(self, rho: Tensor, given_shifts: Tensor | None = None) -> None:
+    def _once(self, rho: Tensor, given_shifts: Tensor | None) -> None:
         arrays, penalties = self.arrays, np.empty(len(rho), self.tiling.dtype)
         penalties[self.slots] = rho.numpy()
         arrays.q, arrays.last_q = arrays.last_q, arrays.q
@@ -140,18 +151,16 @@ class WorkingSetIteration:
         self._update_signals(penalties, shifts)
         self._update_codes(penalties)
         arrays.rho[: len(penalties)] = penalties
-        if self.tape is not None:
-            self.tape.append(record_step(arrays, len(penalties)))
 
     def project_on_ball(self, radius: float) -> None:
         for slot in range(len(self.slots)):
             project(self.arrays, slot, radius)
 
-    def last_cost(self) -> float:
+    def cost(self, carry: Rows) -> float:
         totals = self.arrays.entries.lists[: len(self.slots) * self.tiling.n_tiles].sum(0).tolist()
         return totals[COUNT] * self.entry_cost + totals[SCANNED] * self.scan_cost
 
-    def norms(self, rho: Tensor) -> Norms:
+    def _norms(self, rho: Tensor) -> Norms:
         norms = np.empty((len(ROWS), len(rho)), self.tiling.dtype)
         total_norms(self.row_sums, self.tile_sums, self.slots, self.arrays.rho, norms)
         return as_norms(norms)
@@ -202,10 +211,11 @@ class WorkingSetIteration:
                 return
             arrays.entries = grown(arrays.entries)
 
-    def snapshot(self, positions: Tensor) -> Snapshot:
+    def snapshot(self, carry: Rows, positions: Tensor) -> Snapshot:
         return self.arrays.snapshot(self.slots[positions.numpy()])
 
-    def keep(self, positions: Tensor) -> None:
+    def select(self, positions: Tensor) -> "CompiledSetStep":
+        """The running samples move into the first slots."""
         before, self.slots = len(self.slots), self.slots[positions.numpy()]
         running = len(self.slots)
         holes = np.setdiff1d(np.arange(running), self.slots)
@@ -213,9 +223,10 @@ class WorkingSetIteration:
             self.arrays.swap(self.slots[position], hole)
             self.slots[position] = hole
         self.arrays.freeze(running, before)
+        return self
 
-    def codes(self) -> Tensor:
-        return self.arrays.dense(Z)
+    def codes(self, carry: Rows) -> Tensor:
+        return self.arrays.dense(Z)[self.part(carry.samples)[1]]
 
-    def state(self) -> State:
-        return self.arrays.export()
+    def state(self, carry: Rows) -> State:
+        return self.arrays.export().select(self.part(carry.samples)[1])

@@ -8,7 +8,7 @@ from helpers import atoms, layer_of, randn, relative_error
 
 import torchadmm as ta
 from torchadmm.gradients import at_vertex
-from torchadmm.solving import settle
+from torchadmm.solving import polish
 
 CASES = {
     "colour": ((10, 3, 3, 3), (3, 14, 14), {}),
@@ -87,9 +87,9 @@ def test_absolute_loss_says_when_its_gradient_is_out_of_reach(monkeypatch):
 
 
 def test_a_support_that_is_not_settled_gets_a_warning(monkeypatch):
-    monkeypatch.setattr(settle, "run", lambda problem, settings, route, held, start: held)
+    monkeypatch.setattr(polish, "run", lambda problem, settings, route, start, held: held)
     codes = ta.CBPDN(1, 4, 3, 0.5)(torch.randn(2, 1, 8, 8))
-    with pytest.warns(ta.ConvergenceWarning, match="could not settle the support of 2 of 2 samples"):
+    with pytest.warns(ta.ConvergenceWarning, match="could not find the optimum's support of 2 of 2 samples"):
         codes.sum().backward()
 
 

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from ..core.outcome import Outcome, Status, complain
 from ..core.settings import ADMM
-from ..method.attempt import Aim, Attempt
+from ..method.attempt import Accuracy, Attempt
 from ..method.settings import Settings
 from ..model.coding_problem import CodingProblem
 from ..model.gap import MANY_CODES
 from ..model.recognition import with_mask
 from ..model.state import State
-from ..route.stages import plan
+from ..route.table import choose_route
 from ..tensors.devices import precise_dtype
 from .run import run, solve
 
@@ -27,11 +27,11 @@ FURTHER_RTOL = 1e-6
 FOR_FEW_CODES = 1e-8
 
 
-def settled_codes(
+def polished_codes(
     problem: CodingProblem, settings: Settings, codes: Tensor, outcome: Outcome, exact: Tensor
 ) -> Tensor:
     """For the lasso, and the simplex."""
-    if not len(samples := _unsettled(settings, outcome, exact)):
+    if not len(samples := _unpolished(settings, outcome, exact)):
         return codes
     whole = len(samples) == len(codes)
     part = with_mask(problem if whole else problem.select(samples))
@@ -41,17 +41,17 @@ def settled_codes(
     # The route is that of the layer's defaults, as no hook or policy sees a backward pass.
     given = settings.solver
     further = replace(settings, solver=ADMM(backend=given.backend, compile=given.compile))
-    route = plan(part, further, watched=False, needs_optimum=True)
-    route = route._replace(steps=tuple(step for step in route.steps if step.aim is Aim.OPTIMUM))
+    route = choose_route(part, further, has_hooks=False, needs_optimum=True)
+    route = route._replace(plans=tuple(plan for plan in route.plans if plan.accuracy is Accuracy.OPTIMUM))
     further = replace(further, solver=replace(further.solver, max_iter=_iterations(given, given.max_iter)))
-    held = run(part, further, route, held, held.as_start())
+    held = run(part, further, route, held.as_start(), held)
     _own_up(~held.exact, len(codes), settings)
     return held.codes if whole else codes.index_copy(0, samples, held.codes)
 
 
-def settled_state(problem: CodingProblem, settings: Settings, state: State, outcome: Outcome) -> State:
+def polished_state(problem: CodingProblem, settings: Settings, state: State, outcome: Outcome) -> State:
     """For other terms."""
-    if not len(samples := _unsettled(settings, outcome, outcome.n_iter == 0)):
+    if not len(samples := _unpolished(settings, outcome, outcome.n_iter == 0)):
         return state
     part, solver = problem.select(samples).to(precise_dtype(problem.signal)), settings.solver
     needed = FURTHER_RTOL if part.signal.dtype == torch.float64 else 10 * FURTHER_RTOL
@@ -66,10 +66,10 @@ def settled_state(problem: CodingProblem, settings: Settings, state: State, outc
     return state.with_rows(samples, attempt.make_state())
 
 
-def _unsettled(settings: Settings, outcome: Outcome, exact: Tensor) -> Tensor:
+def _unpolished(settings: Settings, outcome: Outcome, exact: Tensor) -> Tensor:
     """A sample that did not converge has had its budget, and its warning."""
     stopped = outcome.converged | (outcome.status == Status.UNCONFIRMED)
-    return (stopped & ~exact).nonzero()[:, 0] if settings.settles else outcome.status[:0]
+    return (stopped & ~exact).nonzero()[:, 0] if settings.polishes_for_gradient else outcome.status[:0]
 
 
 def _iterations(solver: ADMM, usual: int) -> int:
@@ -84,7 +84,7 @@ def _own_up(failed: Tensor, total: int, settings: Settings) -> None:
     asked_for_less = solver._looseness > 1 or solver.max_iter < ADMM.max_iter
     if not asked_for_less and (count := int(failed.sum())):
         complain(
-            f"The backward pass could not settle the support of {count} of {total} samples, so their "
+            f"The backward pass could not find the optimum's support of {count} of {total} samples, so their "
             "gradients are approximate. Add a small l2, raise lmbda, or raise max_iter and "
             "backward_max_iter; exact=False takes the rough gradient without this work.",
             solver,

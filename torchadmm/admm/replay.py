@@ -1,0 +1,72 @@
+"""The exact gradient of the iterations that ran, with their penalties held constant.
+
+The forward solve keeps only the penalties. The backward pass runs the iterations again under autograd, a
+stretch at a time from the last to the first, so its memory grows with the root of their number.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from ..core.settings import Mode
+from ..method.settings import Settings
+from ..model.background import centred
+from ..model.coding_problem import CodingProblem, Gradients
+from ..model.operators import per_sample
+from ..model.state import State
+from .loop import Schedule
+
+
+class Recording(NamedTuple):
+    """Nested lists, whose tensors autograd can keep and free."""
+
+    schedule: Schedule
+    start: list[Any] | None
+    """The tensors of a warm start."""
+
+
+def replayed_gradients(
+    recording: Recording,
+    problem: CodingProblem,
+    settings: Settings,
+    make_step: Callable[..., Any],
+    n_iter: Tensor,
+    upstream: list[Tensor],
+) -> Gradients:
+    """`upstream` is for the codes, and for the background if there is one."""
+    penalties = [
+        per_sample(rho.nan_to_num(1.0), problem.signal)
+        for count, rho in recording.schedule
+        for _ in range(int(count))
+    ]
+    start = None if recording.start is None else State(*recording.start).fitted_to(problem)
+    ends = {len(penalties)} if settings.mode is Mode.COUNT else set(n_iter.tolist())
+    plain, length = make_step(centred(problem)[0], settings), math.isqrt(max(ends)) + 1
+
+    def stretch(first: int, inputs: tuple[Tensor, ...], iterate: Any) -> tuple[Any, Tensor]:
+        """The iterate at its end, and the loss of the samples that stopped in it."""
+        step, loss = make_step(problem.with_inputs(*inputs), settings, plain), 0 * inputs[0].sum()
+        iterate = iterate if first else step.initial(start)
+        for count in range(first + 1, min(first + length, max(ends)) + 1):
+            iterate = step.once(iterate, penalties[count - 1], step.alpha, False)[0]
+            if count in ends:
+                state = step.read(iterate)
+                for values, slope in zip((state.codes, state.background), upstream, strict=False):
+                    loss = loss + (slope * per_sample(n_iter == count, slope) * values).sum()
+        return iterate, loss
+
+    inputs, firsts, checkpoints = problem.inputs(), range(0, max(ends), length), list[Any]([()])
+    for first in firsts[:-1]:
+        checkpoints.append(stretch(first, inputs, checkpoints[-1])[0])
+    gradients, slope = [torch.zeros_like(values) for values in inputs], None
+    for first in reversed(firsts):
+        (iterate, loss), pull_back, *_ = torch.func.vjp(partial(stretch, first), inputs, checkpoints.pop())
+        slope = tree_map(torch.zeros_like, iterate) if slope is None else slope
+        own, slope = pull_back((slope, torch.ones_like(loss)), retain_graph=False, create_graph=False)
+        gradients = [total + part for total, part in zip(gradients, own, strict=True)]
+    return tuple(gradients)

@@ -1,0 +1,122 @@
+"""What `Iteration` asks of a step.
+
+A step holds what stays the same during a solve. Its carry holds what changes: a named tuple, whose tensors
+have a row for each running sample.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple, TypeVar, cast
+
+from torch import Tensor
+from torch.utils._pytree import tree_map, tree_map_only
+
+from ...core.settings import ADMM
+from ...model.coding_problem import CodingProblem
+from ...model.gap import Snapshot
+from ...model.state import State
+from ...model.units import Units
+from ..interface import Iterating, Norms, Setup
+from ..loop import Loop
+
+Carry = TypeVar("Carry")
+
+
+def rows_of(carry: Carry, positions: Tensor | slice) -> Carry:
+    return tree_map_only(Tensor, lambda values: values[positions], carry)
+
+
+class Step(Generic[Carry]):
+    """It is made from a problem and `Settings`. A subclass writes the first four methods."""
+
+    problem: CodingProblem
+    alpha: float
+    backend = "torch"
+    units: Units | None = None
+    scale: Tensor | None = None
+    """The problem's codes are the step's times this."""
+
+    def start(self, init: State | None) -> Carry:
+        raise NotImplementedError
+
+    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms | None]:
+        """Run `count` iterations, which may overwrite the carry. If it `measures`, with the last norms."""
+        raise NotImplementedError
+
+    def state(self, carry: Carry) -> State:
+        raise NotImplementedError
+
+    def select(self, positions: Tensor) -> "Step[Carry]":
+        """The step for these of its samples."""
+        raise NotImplementedError
+
+    def codes(self, carry: Carry) -> Tensor:
+        return self.state(carry).codes.contiguous() + 0.0  # A copy, without negative zeros.
+
+    def dual(self, carry: Carry) -> Tensor:
+        """The codes' unscaled dual variable y."""
+        return self.state(carry).blocks(self.problem)[1]
+
+    def before_test(self, carry: Carry) -> Carry:
+        """A snapshot is about to be taken."""
+        return carry
+
+    def snapshot(self, carry: Carry, positions: Tensor) -> Snapshot:
+        """What the gap estimate needs of these samples."""
+        curvature = None if self.units is None else self.units.curvature[positions]
+        return Snapshot.of(self.problem.select(positions), self.state(carry).select(positions), curvature)
+
+    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
+        return self.problem.correlation_peaks()
+
+    def loop(self, iteration: Iterating, setup: Setup, solver: ADMM, is_observed: bool) -> Loop:
+        """A kernel may take over a part of the loop's work."""
+        return Loop(iteration, setup, solver)
+
+
+class Rows(NamedTuple):
+    samples: Tensor
+
+
+class InPlaceStep(Step[Carry]):
+    """A kernel's arrays hold all samples, from `start` on. Its carry names the running `samples`."""
+
+    def select(self, positions: Tensor) -> "Step[Carry]":
+        return self
+
+    def part(self, samples: Tensor) -> tuple[CodingProblem, Tensor | slice]:
+        """Their problem, and their index into the arrays."""
+        if len(samples) == len(self.problem.signal):
+            return self.problem, slice(None)
+        return self.problem.select(samples), samples
+
+    def snapshot(self, carry: Carry, positions: Tensor) -> Snapshot:
+        rows = rows_of(carry, positions)
+        return Snapshot.of(self.part(rows.samples)[0], self.state(rows))  # type: ignore[attr-defined]
+
+
+class WorkingSet(Step[Carry]):
+    """A step on a working set. It can give way when the codes turn out dense."""
+
+    def cost(self, carry: Carry) -> float:
+        """The work of the last iteration."""
+        raise NotImplementedError
+
+    def hand_over(self, carry: Carry, dense: Step) -> Any:
+        """The same iterate, as the carry of a step on all codes."""
+        return dense.start(self.state(carry))
+
+
+def joined(parts: Sequence[tuple[Tensor, Carry]], batch: int) -> Carry:
+    """From some samples and their carry each, the carry of all. Shorter rows end in zeros."""
+
+    def join(*pieces: object) -> object:
+        if not isinstance(pieces[0], Tensor):
+            return pieces[0]
+        tensors = cast(tuple[Tensor, ...], pieces)
+        shape = max(piece.shape[1:] for piece in tensors)
+        whole = pieces[0].new_zeros(batch, *shape)
+        for (samples, _), piece in zip(parts, tensors, strict=True):
+            (whole if piece.ndim == 1 else whole[:, : piece.shape[1]])[samples] = piece
+        return whole
+
+    return tree_map(join, *(carry for _, carry in parts))

@@ -1,0 +1,35 @@
+"""Cutting a batch into parts that stay in a CPU's cache. An accelerator takes it whole."""
+
+import math
+from functools import cache
+
+import torch
+
+from .coding_problem import CodingProblem
+
+# On a CPU, temporaries of this many values stay in cache and are recycled without page faults.
+CPU_BLOCK_SIZE = 1 << 19
+
+
+@cache
+def keep_freed_blocks() -> None:
+    """glibc returns freed memory to the system past twice the largest block that it has yet seen freed.
+
+    Until that is large, every iteration faults its temporaries in anew. Freeing an untouched block of just
+    under its limit, 32 MiB, costs nothing, and does what any earlier large tensor would have done.
+    """
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+
+
+def cut(problem: CodingProblem, length: int, size: int) -> list[slice]:
+    """So many items, of this many values each."""
+    step = max(1, CPU_BLOCK_SIZE // size) if problem.signal.is_cpu else length
+    return [slice(start, start + step) for start in range(0, length, step)]
+
+
+def sample_slices(problem: CodingProblem) -> list[slice]:
+    return cut(problem, len(problem.signal), problem.codes_per_sample)
+
+
+def atom_slices(problem: CodingProblem) -> list[slice]:
+    return cut(problem, len(problem.dictionary), math.prod(problem.grid))
