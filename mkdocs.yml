@@ -17,6 +17,7 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
+  - how-it-works.md
   - choosing.md
   - Guides: [layers.md, lasso.md, networks.md, gpu.md, terms.md, solver.md, penalty.md, problems.md, learning.md, sporco.md]
   - Pictures: [command-line.md, denoising.md, formats.md]

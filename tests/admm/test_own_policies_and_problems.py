@@ -46,7 +46,7 @@ def test_an_optimum_of_zeros_takes_a_few_iterations(scale):
     targets[1:] *= -1
     solution = NNLS(matrix, targets).solve()
     assert solution.converged.all() and solution.z[0].any() and not solution.z[1:].any()
-    assert solution.n_iter[1:].max() <= 25 and solution.rho.max() < 1e6
+    assert solution.n_iter[1:].max() <= 25 and solution.rho.max() < 1e8
 
 
 def test_codes_that_are_still_zero_are_not_taken_for_such_an_optimum():

@@ -74,7 +74,7 @@ def test_each_step_runs_the_papers_iterates(step, shapes, monkeypatch):
         monkeypatch.setenv("TRITON_INTERPRET", str(int(DEVICE == "cpu")))
     if step == "working_set.lasso:step_for":  # With every code in its set, for good.
         monkeypatch.setattr(listed, "CALLS", -math.inf)
-        monkeypatch.setattr(working_set, "JOINING_PULL", -1.0)
+        monkeypatch.setattr(working_set, "JOINING_SHARE", -1.0)
         monkeypatch.setattr(working_set, "NEAR_THE_STRONGEST", -1.0)
         settings = {"rtol": 1e-12, "on_failure": "ignore"}
     policy = Spy(xi=1, period=1, settle=False)

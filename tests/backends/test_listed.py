@@ -111,7 +111,7 @@ def case(name, dtype=torch.float64, **more):
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_list_of_all_codes_gives_the_dense_iterates_and_curves(name, always, monkeypatch):
-    monkeypatch.setattr(working_set, "JOINING_PULL", -1.0)
+    monkeypatch.setattr(working_set, "JOINING_SHARE", -1.0)
     monkeypatch.setattr(working_set, "NEAR_THE_STRONGEST", -1.0)
     solver = ta.ADMM(backend="torch", max_iter=23, rtol=1e-9, on_failure="ignore")
     layer, signal, given = case(name, solver=solver, exact=False)

@@ -38,6 +38,11 @@ def test_examples_use_the_public_interface_alone(example):
     assert set(re.findall(r"\bta\.(\w+)", source)) <= set(ta.__all__)
 
 
+def test_the_manual_shows_the_reference_algorithm_as_it_is():
+    source, page = (ROOT / name for name in ("torchadmm/admm/reference.py", "docs/how-it-works.md"))
+    assert source.read_text(encoding="utf-8") in page.read_text(encoding="utf-8")
+
+
 def test_the_reference_covers_the_interface():
     listed = re.findall(r"^### (\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
     others = {"transforms.SparseCode", "sklearn.SparseCoder", "sklearn.DictionaryLearning"}

@@ -40,7 +40,7 @@ def test_a_good_solve_gets_a_summary_and_its_route():
     layer = ta.CBPDN.from_dictionary(ta.default_dictionary(), 0.05)
     solution = layer.solve(ta.highpass(photograph("astronaut", shrink=8)))
     summary, route = solution.report().splitlines()
-    assert summary == "1 of 1 samples converged, in the descent finish."
+    assert summary == "1 of 1 samples converged, in the descent method."
     assert route.startswith("Route: descent on numba")
     layer.exact = False
     solution = layer.solve(ta.highpass(photograph("astronaut", shrink=8)))

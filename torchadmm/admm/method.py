@@ -207,8 +207,8 @@ def _is_infeasible(problem: CodingProblem, state: State, rtol: float) -> Tensor:
     """By Farkas's lemma, the multiplier then runs off in a direction that no atom has a part in."""
     q = state.multiplier
     lengths = problem.per_atom(problem.dictionary.flatten(1).norm(dim=1)).clamp(min=1e-30)
-    pull = (problem.pull(problem.operator.analyze(q)) / lengths).flatten(1).amax(1)
-    orthogonal = pull <= ORTHOGONAL * q.flatten(1).norm(dim=1) / math.sqrt(math.prod(problem.grid))
+    correlation = (problem.magnitude(problem.operator.analyze(q)) / lengths).flatten(1).amax(1)
+    orthogonal = correlation <= ORTHOGONAL * q.flatten(1).norm(dim=1) / math.sqrt(math.prod(problem.grid))
     return orthogonal & (problem.overshoot(problem.residual(state.codes, state.background)) > 10 * rtol)
 
 

@@ -158,9 +158,9 @@ def _plausible_start(progress: Progress) -> Tensor:
 def _steered_target(progress: Progress) -> Tensor:
     """The suggested ξ, raised where ρ is above its suggestion and lowered where it is below."""
     suggested, _, _, xi, trust = progress.suggestion
-    pull = ((progress.rho / suggested) ** trust).clamp(1 / SUGGESTION_RANGE, SUGGESTION_RANGE)
+    bias = ((progress.rho / suggested) ** trust).clamp(1 / SUGGESTION_RANGE, SUGGESTION_RANGE)
     squared_distance = progress.primal_residual * progress.dual_residual / (progress.rtol or 1e-3) ** 2
-    target = xi * pull * squared_distance.clamp(1, FAR**2) ** (trust / 12)
+    target = xi * bias * squared_distance.clamp(1, FAR**2) ** (trust / 12)
     return target.masked_fill_(torch.threshold(squared_distance, 0.0, NEAR**2) < NEAR**2, 1.0)
 
 

@@ -17,7 +17,7 @@ class Suggestion(NamedTuple):
     lmbda: Tensor
     """The mean weight of the regulariser; NaN where the problem has none."""
     steered_xi: Tensor
-    """The target ratio of the default policy, which also pulls ρ towards the suggested one."""
+    """The target ratio of the default policy, which also steers ρ towards the suggested one."""
     trust: Tensor
     """How firmly balancing should hold ρ near the suggested one: 0 where that is a mere guess."""
 

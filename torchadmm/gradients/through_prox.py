@@ -31,7 +31,8 @@ from .on_support import DEFAULT_RTOL, report_backward
 Map = Callable[[Tensor], Tensor]
 CHECK_EVERY = 10
 # A singular system has no solution. That shows when so many steps leave this share of its residual.
-PATIENCE, STALLED = 100, 0.97
+STALL_STEPS = 100
+STALLED = 0.97
 
 
 class CodesBlock(NamedTuple):
@@ -89,19 +90,26 @@ def prox_gradients(
 
     def apply(vector: Blocks) -> Blocks:
         moved, p = derivative(vector[:3]), vector[3]
-        pulls = scale * block.analyze(p / units.gain), p, p
-        rest = tuple(y - jy + pull for y, jy, pull in zip(vector[:3], moved, pulls, strict=True))
+        correlations = scale * block.analyze(p / units.gain), p, p
+        rest = tuple(
+            y - jy + correlation for y, jy, correlation in zip(vector[:3], moved, correlations, strict=True)
+        )
         return *derivative(rest), block.synthesize(scale * moved[0]) / units.gain + moved[1] + moved[2]
 
     g = (upstream[0], torch.zeros_like(b), upstream[1] if problem.terms.background else torch.zeros_like(b))
     right = derivative((-scale * block.take(g[0]), g[1], -units.gain * g[2]))
-    patience = settings.backward_max_iter if is_fixed_count else PATIENCE
-    solution, residual = minimum_residual(apply, (*right, g[1]), rtol, settings.backward_max_iter, patience)
+    stall_steps = settings.backward_max_iter if is_fixed_count else STALL_STEPS
+    solution, residual = minimum_residual(
+        apply, (*right, g[1]), rtol, settings.backward_max_iter, stall_steps
+    )
     report_backward(residual, residual > 10 * rtol, rtol, settings)
     moved, p = derivative(solution[:3]), solution[3] / units.gain
     moved = (block.dense(moved[0]), *moved[1:])
-    pulls = (operator.analyze(p), p, p)
-    slopes = [part - jy / size + pull for part, jy, size, pull in zip(g, moved, sizes, pulls, strict=True)]
+    correlations = (operator.analyze(p), p, p)
+    slopes = [
+        part - jy / size + correlation
+        for part, jy, size, correlation in zip(g, moved, sizes, correlations, strict=True)
+    ]
     codes_move = moved[0] * sizes[0] / rho
 
     def value(inputs: Blocks) -> Tensor:
@@ -117,7 +125,7 @@ def prox_gradients(
 
 
 def minimum_residual(
-    apply: Callable[[Blocks], Blocks], right: Blocks, rtol: float, max_iter: int, patience: int
+    apply: Callable[[Blocks], Blocks], right: Blocks, rtol: float, max_iter: int, stall_steps: int
 ) -> tuple[Blocks, Tensor]:
     """MINRES (Paige and Saunders, 1975), on each sample's own symmetric system."""
     lengths = [part[0].numel() for part in right]
@@ -141,7 +149,7 @@ def minimum_residual(
     beta, sine, last_sine, last_cosine = 0 * size, 0 * size, 0 * size, cosine
     earlier, hopeful = 2 * left, left > 0
     for count in range(max_iter):
-        if count % patience == 0:
+        if count % stall_steps == 0:
             earlier, hopeful = left.abs(), hopeful & (left.abs() < STALLED * earlier)
         running = hopeful & (left.abs() > rtol)
         if count % CHECK_EVERY == 0 and not running.any():

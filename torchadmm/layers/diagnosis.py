@@ -60,8 +60,8 @@ def _remedy_for_zeros(problem: CodingProblem, lmbda: Tensor) -> str:
         return "The signal is zero too."
     advice = "Try a smaller lmbda, such as 0.1 * layer.lmbda_max(signal)"
     if problem.is_plain_lasso and lmbda.numel() == 1 and 0 < float(lmbda) < torch.inf:
-        pull = problem.pull(problem.operator_for(problem.dictionary).analyze(problem.signal))
-        limit = float((pull / problem.lmbda).nan_to_num(0.0).flatten(1).amax(1).min() * lmbda)
+        correlation = problem.magnitude(problem.operator_for(problem.dictionary).analyze(problem.signal))
+        limit = float((correlation / problem.lmbda).nan_to_num(0.0).flatten(1).amax(1).min() * lmbda)
         advice += f": lmbda is {float(lmbda):.3g}, and every sample has codes only below {limit:.3g}" * (
             limit > 0
         )

@@ -55,7 +55,7 @@ def check_options(layer: Any) -> None:
     if not isinstance(layer.solver, ADMM | Unrolled | OMP):
         raise TypeError(f"solver is {layer.solver!r}; pass an instance such as ADMM() or Unrolled(2, 'auto')")
     if layer.exact and isinstance(layer.solver, Unrolled):
-        raise ValueError("exact=True finishes a converged solve; pass solver=ADMM() with it, not Unrolled")
+        raise ValueError("exact=True needs a solve that converges; pass solver=ADMM() with it, not Unrolled")
     check_choice("gradient", layer.gradient, ("implicit", "unrolled"))
     check_number("l2", layer.l2)
     for name in ("nonnegative", "learn_lmbda", "unit_norm"):
@@ -126,7 +126,7 @@ def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
     is_mixture = type(regularizer) is Simplex and type(loss) is SquaredLoss and len(shape) == 2
     if layer.exact and (is_complex or not (has_lasso_terms(layer) or is_mixture)):
         raise ValueError(
-            "exact=True finishes the real lasso alone, and BPDN on a Simplex. "
+            "exact=True serves the real lasso alone, and BPDN on a Simplex. "
             "With another regularizer or loss, a background "
             "or complex values, tighten the solver's rtol instead"
         )

@@ -28,7 +28,7 @@ class Solution(Outcome):
     Attributes:
         codes: The thresholded variable z, so its zeros are exact. NaN for a non-finite sample.
         status: `Status` values; `converged` is the same as booleans.
-        n_iter: Iterations of ADMM or `Unrolled` that the sample ran. `route` has those of the finishes.
+        n_iter: Iterations of ADMM or `Unrolled` that the sample ran. `route` has those of other methods.
         rho: The last penalty. Where ADMM did not run, the atoms' mean squared norm.
         primal_residual: The normalised primal residual.
         dual_residual: The normalised dual residual.
@@ -84,12 +84,12 @@ class Solution(Outcome):
     def _effort(self) -> str:
         if self._is_pursuit:
             return f"up to {self.route[0].iterations} steps of orthogonal matching pursuit"
-        finishes = dict.fromkeys(stage.method for stage in self.route if stage.method not in ITERATING)
-        if not finishes:
+        others = dict.fromkeys(stage.method for stage in self.route if stage.method not in ITERATING)
+        if not others:
             return super()._effort()
         return (
             f"{super()._effort()} of ADMM and " * bool(self.n_iter.any())
-            + f"the {' and '.join(finishes)} finish"
+            + f"the {' and '.join(others)} method"
         )
 
     def report(self) -> str:
@@ -113,7 +113,7 @@ class Solution(Outcome):
 
     @property
     def backend(self) -> str:
-        """The back end that ran the last iteration of ADMM or of `Unrolled`, or else the finish."""
+        """The back end that ran the last iteration of ADMM or of `Unrolled`, or else the last stage."""
         iterated = [stage.backend for stage in self.route if stage.method in ITERATING]
         if self.route:
             return iterated[-1] if iterated else self.route[-1].backend

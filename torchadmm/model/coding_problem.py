@@ -249,20 +249,20 @@ class CodingProblem:
             return values.reshape(1).expand(len(index))
         return values.expand(self.codes_shape)[torch.unravel_index(index, self.codes_shape)]
 
-    def pull(self, correlation: Tensor) -> Tensor:
-        """How hard a correlation pulls a zero code away from zero; it moves when this exceeds λ."""
+    def magnitude(self, correlation: Tensor) -> Tensor:
+        """Of a correlation, on the sides where a code may go. A zero code moves when this exceeds λ."""
         return correlation if self.nonnegative else correlation.abs()
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        """Per sample, the largest pull of Dᵀs on any code, and the most by which a pull exceeds its λ."""
+        """Per sample, the largest magnitude of Dᵀs, and the most by which one exceeds its λ."""
         return self.peaks_of(self.operator.analyze(self.signal), self.lmbda)
 
     def peaks_of(self, correlation: Tensor, lmbda: Tensor) -> tuple[Tensor, Tensor]:
         """The same for some of the atoms. It may overwrite their correlations."""
-        pull = self.pull(correlation)
-        pull = pull if self.allowed is None else pull.mul_(self.allowed)
-        axes = tuple(range(1, pull.ndim))
-        return pull.amax(axes), pull.sub_(lmbda).amax(axes)
+        magnitude = self.magnitude(correlation)
+        magnitude = magnitude if self.allowed is None else magnitude.mul_(self.allowed)
+        axes = tuple(range(1, magnitude.ndim))
+        return magnitude.amax(axes), magnitude.sub_(lmbda).amax(axes)
 
     def residual(self, codes: Tensor, background: Tensor | None = None) -> Tensor:
         residual = self.masked(self.signal - self.operator.synthesize(codes))

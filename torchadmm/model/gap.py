@@ -31,7 +31,7 @@ from .units import choose_units
 SHORT_TRAVEL, LONG_TRAVEL = 0.35, 2.0
 MANY_CODES, ALIKE = 1 << 14, 0.98
 NEW_CODES = 3.0
-# λ restrains a code whose pull exceeds it by at most this many times rtol.
+# λ restrains a code whose correlation exceeds it by at most this many times rtol.
 RESTRAINED = 50.0
 FLATTEST = 1e-14
 SHIFTS, LARGEST_CROSS_CORRELATION = 2, 1e8
@@ -134,7 +134,7 @@ class GapEstimate:
             reach = usual_range(part)[1] / OVER_DECILE
             value = part.loss(residual.clamp(-reach, reach))
         if part.observed is not None or part.weights is not None:
-            # What is hidden is like a code with no λ, whose pull is q.
+            # What is hidden is like a code with no λ, whose correlation is q.
             seen = part.value_weights > 0 if part.observed is None else part.observed
             gap += self.travel * sum_per_sample((fit * q).abs_().masked_fill_(seen, 0))
         if b is not None:
@@ -147,14 +147,14 @@ class GapEstimate:
     def _l1_conditions(
         self, snapshot: Snapshot, size: Tensor, lmbda: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each code's violation, the part of it that pulls outwards, and the codes' price."""
-        z, pull, price = snapshot.codes, snapshot.correlation, sum_per_sample(lmbda * size)
+        """Each code's violation, the part of it that points away from zero, and the codes' price."""
+        z, correlation, price = snapshot.codes, snapshot.correlation, sum_per_sample(lmbda * size)
         if self.problem.l2:
-            pull = pull - self.ridge[snapshot.atoms] * z
+            correlation = correlation - self.ridge[snapshot.atoms] * z
             price += sum_per_sample(self.ridge[snapshot.atoms] * z.square()) / 2
-        excess = (self.problem.pull(pull) - lmbda).clamp_(min=0)
+        excess = (self.problem.magnitude(correlation) - lmbda).clamp_(min=0)
         # A maximum is much faster than a choice by mask, and the violation is never below the excess.
-        return torch.maximum((pull - lmbda * z.sign()).abs_().mul_(size.sign()), excess), excess, price
+        return torch.maximum((correlation - lmbda * z.sign()).abs_().mul_(size.sign()), excess), excess, price
 
     def _prox_conditions(self, snapshot: Snapshot, softness: Tensor) -> tuple[Tensor, Tensor]:
         """For any regulariser, a violation is how fast a proximal step moves the code."""

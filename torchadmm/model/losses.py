@@ -72,8 +72,8 @@ class HuberLoss(Loss):
         check_number("delta", self.delta, strict=True)
 
     def prox(self, v: Tensor, step: Tensor, weights: Tensor) -> Tensor:
-        pull = step * weights
-        return v * (1 - pull / torch.maximum(v.abs() / self.delta, 1 + pull))
+        correlation = step * weights
+        return v * (1 - correlation / torch.maximum(v.abs() / self.delta, 1 + correlation))
 
     def value(self, r: Tensor, weights: Tensor) -> Tensor:
         size = r.abs()
@@ -103,18 +103,18 @@ class NoiseBound(Loss):
         shares = self._shares(v, weights)
         weights = weights / weights.detach().amax(tuple(range(1, v.ndim)), keepdim=True).clamp(min=1e-30)
 
-        def newton(pull: Tensor, shares: Tensor, weights: Tensor) -> Tensor:
-            """On the inverse of the size, which is linear in the pull for equal weights."""
-            kept = 1 / (1 + pull * weights)
+        def newton(correlation: Tensor, shares: Tensor, weights: Tensor) -> Tensor:
+            """On the inverse of the size, which is linear in the multiplier for equal weights."""
+            kept = 1 / (1 + correlation * weights)
             used = shares * kept.square()
             size, slope = _total(used).clamp(min=1e-30), _total(used * kept * weights).clamp(min=1e-30)
-            return (pull + size * (size.sqrt() - 1) / slope).relu()
+            return (correlation + size * (size.sqrt() - 1) / slope).relu()
 
-        pull = torch.zeros_like(_total(shares))
+        correlation = torch.zeros_like(_total(shares))
         for _ in range(NEWTON_STEPS):
-            pull = newton(pull, shares.detach(), weights.detach())
+            correlation = newton(correlation, shares.detach(), weights.detach())
         # One more step from the root has the root's gradient.
-        return v / (1 + newton(pull, shares, weights) * weights)
+        return v / (1 + newton(correlation, shares, weights) * weights)
 
     def value(self, r: Tensor, weights: Tensor) -> Tensor:
         return r.real.new_zeros(r.shape[0])

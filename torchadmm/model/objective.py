@@ -52,9 +52,9 @@ def _dual_objective(problem: CodingProblem, point: Tensor) -> Tensor:
     def quadratic(r: Tensor) -> Tensor:
         return sum_per_sample(problem.weighted(r) * (problem.signal - r / 2))
 
-    pull = problem.pull(problem.operator.analyze(problem.weighted(point)))
-    excess = (pull - problem.thresholds).clamp(min=0)
-    shrink = torch.where(excess > 0, problem.thresholds / pull, 1.0).flatten(1).amin(1)
+    correlation = problem.magnitude(problem.operator.analyze(problem.weighted(point)))
+    excess = (correlation - problem.thresholds).clamp(min=0)
+    shrink = torch.where(excess > 0, problem.thresholds / correlation, 1.0).flatten(1).amin(1)
     value = quadratic(point * per_sample(shrink, point))
     if problem.l2:
         value = torch.maximum(value, quadratic(point) - sum_per_sample(excess.square() / problem.ridge) / 2)

@@ -35,14 +35,14 @@ class Regularizer:
         """Override this if the value is not proportional to λ. `step` is 1/ρ."""
         return self.prox(v, lmbda * step)
 
-    def lmbda_max(self, pull: Tensor) -> Tensor:
+    def lmbda_max(self, correlation: Tensor) -> Tensor:
         """Each sample's smallest λ at which this Dᵀ·slope leaves the codes at zero. It keeps their axes."""
-        axes = tuple(range(1, pull.ndim))
-        high = pull.abs().sum(axes, keepdim=True)
+        axes = tuple(range(1, correlation.ndim))
+        high = correlation.abs().sum(axes, keepdim=True)
         low = torch.zeros_like(high)
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
-            moved = self.prox(pull, middle).abs().amax(axes, keepdim=True) > 0
+            moved = self.prox(correlation, middle).abs().amax(axes, keepdim=True) > 0
             low, high = torch.where(moved, middle, low), torch.where(moved, high, middle)
         return high
 
@@ -80,8 +80,8 @@ class L1(Regularizer):
     def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
         return (lmbda * x.abs()).flatten(1).sum(1)
 
-    def lmbda_max(self, pull: Tensor) -> Tensor:
-        return pull.abs().amax(tuple(range(1, pull.ndim)), keepdim=True)
+    def lmbda_max(self, correlation: Tensor) -> Tensor:
+        return correlation.abs().amax(tuple(range(1, correlation.ndim)), keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ class GroupL1(Regularizer):
     def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
         return (self._per_group(lmbda) * self._lengths(x)).flatten(1).sum(1)
 
-    def lmbda_max(self, pull: Tensor) -> Tensor:
-        return self._lengths(pull)[:, :, 0].amax(tuple(range(1, pull.ndim)), keepdim=True)
+    def lmbda_max(self, correlation: Tensor) -> Tensor:
+        return self._lengths(correlation)[:, :, 0].amax(tuple(range(1, correlation.ndim)), keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -244,5 +244,5 @@ class Firm(Regularizer):
         size = torch.minimum(x.abs(), self.ratio * lmbda)
         return (size * (lmbda - size / (2 * self.ratio))).flatten(1).sum(1)
 
-    def lmbda_max(self, pull: Tensor) -> Tensor:
-        return L1().lmbda_max(pull)
+    def lmbda_max(self, correlation: Tensor) -> Tensor:
+        return L1().lmbda_max(correlation)

@@ -46,7 +46,7 @@ class Terms:
 
 
 LASSO = Terms(L1(), SquaredLoss(), None, False)
-"""A problem that holds this very object takes the lasso's fast paths and finishes."""
+"""A problem that holds this very object takes the lasso's fast paths and exact methods."""
 
 
 def as_pairs(values: Tensor) -> Tensor:

@@ -67,5 +67,5 @@ class History(CurveRecorder):
                 xlabel="iteration",
                 ylabel={"primal": "normalised residual", "rho": "ρ"}.get(names[0], names[0]),
             )
-        axes[0].legend(title="primal, and dual dashed" if label else None)
+        axes[0].legend(title="primal, and dual dashed" if label else None, fontsize="small")
         return axes[0].figure

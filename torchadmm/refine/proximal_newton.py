@@ -104,9 +104,14 @@ def _next_point(
     def moved(q: Tensor, rows: Tensor) -> tuple[Tensor, Blocks]:
         """The misfit and the point, for a q for each of these samples."""
         part, own = problem.select(rows), [step[rows] for step in steps]
-        pulls = (part.operator.analyze(q), q, q)
+        correlations = (part.operator.analyze(q), q, q)
         x, r, b = block_prox(
-            part, own, *(old[rows] + s * pull for old, s, pull in zip(point, own, pulls, strict=True))
+            part,
+            own,
+            *(
+                old[rows] + s * correlation
+                for old, s, correlation in zip(point, own, correlations, strict=True)
+            ),
         )
         return part.operator.synthesize(x) + r + b - part.signal, (x, r, b)
 

@@ -36,8 +36,8 @@ ROUNDS = 40
 # A step reduces the error on the support by a factor between these. Float32 could not do much more.
 ROUGHEST = 0.05
 FINEST = 1e-3
-# A code is listed when it is pulled by this share of its λ. The list is renewed so many times.
-JOINING_PULL = 0.95
+# A code is listed when its correlation is this share of its λ. The list is renewed so many times.
+JOINING_SHARE = 0.95
 SCANS = 3
 # A code enters with this share of what it would take alone, which gives it a direction.
 FIRST_SHARE = 1e-3
@@ -46,7 +46,7 @@ FIRST_SHARE = 1e-3
 class Conditions(NamedTuple):
     misfit: Tensor
     slopes: list[Tensor]
-    """Downhill, for the listed codes and any background. A zero code's is the excess of its pull over λ."""
+    """Downhill, for the listed codes and any background. A zero code's is its correlation's excess over λ."""
     worst: Tensor
     """Each sample's largest, as a column."""
 
@@ -75,7 +75,7 @@ def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps
         worst = point.conditions().worst
         if scan == SCANS or steps >= most_steps or (worst <= allowed).all():
             break
-        steps += point.settle(working.signal.dtype, kind, allowed, most_steps - steps)
+        steps += point.take_steps(working.signal.dtype, kind, allowed, most_steps - steps)
 
     certified, codes = (worst <= allowed)[:, 0], point.listed.dense(point.x.to(dtype))
     relative = worst[:, 0] / precise.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
@@ -103,7 +103,7 @@ class _Point:
 
     def renew_list(self, scanned: CodingProblem) -> None:
         slope = loss_slope(self.problem, self._misfit()).to(scanned.signal.dtype)
-        chosen, last = likely_codes(scanned, slope, JOINING_PULL, 0.0, self.size), self.listed
+        chosen, last = likely_codes(scanned, slope, JOINING_SHARE, 0.0, self.size), self.listed
         self.listed = ListedDictionary.of(self.problem, last.marked(chosen, self.x != 0), self.size)
         (self.x,) = self.listed.carried(last, self.x)
         self.lmbda = self.listed.take(group_lmbda(self.problem))
@@ -111,17 +111,17 @@ class _Point:
     def conditions(self) -> Conditions:
         problem, x, misfit = self.problem, self.x, self._misfit()
         q = loss_slope(problem, misfit)
-        pull = self.listed.analyze(q) - self.listed.ridge * x
+        correlation = self.listed.analyze(q) - self.listed.ridge * x
         if problem.terms.regularizer.concavity:
-            pull += problem.terms.regularizer.concavity * concave_part(problem, x, self.lmbda)
-        outwards = pull.relu() if problem.nonnegative else pull
+            correlation += problem.terms.regularizer.concavity * concave_part(problem, x, self.lmbda)
+        outwards = correlation.relu() if problem.nonnegative else correlation
         excess = self._direction(outwards) * (self._lengths(outwards) - self.lmbda).relu()
-        slope = torch.where(self._lengths(x) > 0, pull - self.lmbda * self._direction(x), excess)
+        slope = torch.where(self._lengths(x) > 0, correlation - self.lmbda * self._direction(x), excess)
         slopes = [slope, *(q - stiffness(problem, b) for b in self.backgrounds)]
         worst = torch.stack([values.flatten(1).abs().amax(1) for values in slopes]).amax(0)
         return Conditions(misfit, slopes, worst[:, None])
 
-    def settle(
+    def take_steps(
         self, dtype: torch.dtype, kind: type[TorchSupportSystem], allowed: Tensor, most_steps: int
     ) -> int:
         """With linear solves in `dtype`. Returns their steps."""

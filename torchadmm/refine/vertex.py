@@ -1,7 +1,7 @@
 """The optimum under `AbsoluteLoss`: a vertex, where some residuals are zero. ADMM only circles it.
 
 An interior-point method finds it among the likeliest codes and the smallest residuals. The other residuals
-keep their signs, so they add up to one (Portnoy and Koenker, 1997). If a code outside is then pulled past its
+keep their signs, so they add up to one (Portnoy and Koenker, 1997). If a correlation outside then exceeds its
 λ, or such a residual has changed its sign, both lists grow. The duality gap is the proof.
 """
 
@@ -100,7 +100,7 @@ class _Search:
         residual, seen = problem.residual(start.codes), problem.loss_weights > 0
         signs = residual.sign()
         # A residual's slope leaves its bound only where that residual is zero.
-        code_ranks = self._pulls(start.multiplier) + by_place(start.codes != 0, 1).flatten(1)
+        code_ranks = self._correlations(start.multiplier) + by_place(start.codes != 0, 1).flatten(1)
         slack = 1 - start.multiplier * signs / problem.loss_weights
         usual = per_sample(residual.flatten(1).abs().mean(1), residual)
         value_ranks = torch.where(seen, slack - residual.abs() / usual, -math.inf).flatten(1).nan_to_num()
@@ -113,13 +113,18 @@ class _Search:
             budget.spend(taken * _step_work(len(keys), width, height) + scans)
             steps += taken
 
-            pulls, residual = self._pulls(self.state.multiplier), problem.residual(self.state.codes)
-            self.gap = self._duality_gap(pulls)
-            entering = (pulls > 1).scatter_(1, keys, False)
+            correlations, residual = (
+                self._correlations(self.state.multiplier),
+                problem.residual(self.state.codes),
+            )
+            self.gap = self._duality_gap(correlations)
+            entering = (correlations > 1).scatter_(1, keys, False)
             turned = ((residual.sign() != signs) & seen).flatten(1).scatter_(1, kept, False)
             if not ((entering.any(1) | turned.any(1)) & ~(self.gap <= ROUNDING_GAP)).any():
                 break
-            code_ranks = torch.where(entering, 2 + pulls, code_ranks.clamp(max=2)).scatter_(1, keys, math.inf)
+            code_ranks = torch.where(entering, 2 + correlations, code_ranks.clamp(max=2)).scatter_(
+                1, keys, math.inf
+            )
             value_ranks = value_ranks.masked_fill(turned, 1.0).scatter_(1, kept, math.inf)
             joining = min(width // 2, int(entering.sum(1).amax()))
             width = min(_with_spare(width + joining), problem.codes_per_sample)
@@ -145,19 +150,19 @@ class _Search:
         self.state = State(listed.dense(x / lmbda), multiplier.view_as(problem.signal))
         return steps
 
-    def _pulls(self, multiplier: Tensor) -> Tensor:
+    def _correlations(self, multiplier: Tensor) -> Tensor:
         """Over each code's λ, in the order of a list."""
         problem = self.problem
-        pulls = problem.pull(problem.operator.analyze(multiplier)) / problem.finite_lmbda
-        return by_place(pulls, 1).flatten(1)
+        correlations = problem.magnitude(problem.operator.analyze(multiplier)) / problem.finite_lmbda
+        return by_place(correlations, 1).flatten(1)
 
-    def _duality_gap(self, pulls: Tensor) -> Tensor:
-        """Over the objective. The multiplier is shrunk until no pull exceeds its λ, unless there is l2."""
+    def _duality_gap(self, correlations: Tensor) -> Tensor:
+        """Over the objective. Without l2, the multiplier is shrunk until no correlation exceeds its λ."""
         problem = self.problem
         dual = sum_per_sample(self.state.multiplier * problem.signal)
         if problem.l2:
             lmbda = by_place(problem.finite_lmbda.expand(problem.codes_shape), 1).flatten(1)
-            dual = dual - ((pulls - 1).relu() * lmbda).square().sum(1) / (2 * problem.l2)
+            dual = dual - ((correlations - 1).relu() * lmbda).square().sum(1) / (2 * problem.l2)
         else:
-            dual = dual / pulls.amax(1).clamp(min=1)
+            dual = dual / correlations.amax(1).clamp(min=1)
         return (1 - dual / objective(problem, self.state.codes)).abs()

@@ -98,5 +98,5 @@ def most_boost(problem: CodingProblem, settings: Settings, factorised: bool) -> 
     if problem.grid and not factorised:  # One long atom would shorten every step.
         return 1.0
     may_be_precise = has_float64(problem.signal.device) and not settings.unrolled
-    has_no_finish = bool(problem.grid) or settings.exact is False
-    return PRECISE_BOOST if may_be_precise and has_no_finish else COARSE_BOOST
+    may_end_with_admm = bool(problem.grid) or settings.exact is False
+    return PRECISE_BOOST if may_be_precise and may_end_with_admm else COARSE_BOOST

@@ -91,11 +91,11 @@ def _search(problem: CodingProblem, nonzeros: int, largest: Tensor, code: Coder)
 def _first_guess(problem: CodingProblem, nonzeros: int, largest: Tensor) -> Tensor:
     if not problem.is_lasso:
         return (0.3 * largest).log()
-    pull = problem.pull(problem.operator.analyze(problem.weighted(problem.signal))).flatten(1)
-    step = max(1, pull.shape[1] >> 16) | 1
-    share = min(0.5, CORRELATIONS_PER_CODE * nonzeros / pull.shape[1])
-    pull = pull[:, ::step]
-    bar = pull.topk(max(1, int(share * pull.shape[1])), sorted=False).values.amin(1)
+    correlation = problem.magnitude(problem.operator.analyze(problem.weighted(problem.signal))).flatten(1)
+    step = max(1, correlation.shape[1] >> 16) | 1
+    share = min(0.5, CORRELATIONS_PER_CODE * nonzeros / correlation.shape[1])
+    correlation = correlation[:, ::step]
+    bar = correlation.topk(max(1, int(share * correlation.shape[1])), sorted=False).values.amin(1)
     return bar.clamp(1e-3 * largest, 0.9 * largest).log()
 
 

@@ -21,8 +21,10 @@ def lmbda_max(problem: CodingProblem) -> Tensor:
     if not terms.uses_lmbda:
         unused = terms.regularizer if terms.loss.uses_lmbda else terms.loss
         raise ValueError(f"there is no largest lmbda, as {unused!r} uses none")
-    pull = problem.operator_for(problem.dictionary).analyze(_slope_with_no_codes(problem))
-    return terms.regularizer.lmbda_max(terms.joined(pull.relu() if problem.nonnegative else pull))
+    correlation = problem.operator_for(problem.dictionary).analyze(_slope_with_no_codes(problem))
+    return terms.regularizer.lmbda_max(
+        terms.joined(correlation.relu() if problem.nonnegative else correlation)
+    )
 
 
 def _slope_with_no_codes(problem: CodingProblem) -> Tensor:

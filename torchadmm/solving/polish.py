@@ -21,7 +21,7 @@ from ..route.table import choose_route
 from ..tensors.devices import precise_dtype
 from .run import run, solve
 
-# Where Newton's steps cannot finish other terms, this tolerance brings their gradients within 5%.
+# Where Newton's steps cannot solve other terms, this tolerance brings their gradients within 5%.
 FURTHER_RTOL = 1e-6
 # Among few codes a single wrong one counts for more.
 FOR_FEW_CODES = 1e-8

@@ -135,9 +135,11 @@ class _Batch:
         settled, looseness = torch.zeros_like(certified), torch.ones_like(violation)
         for _ in range(20 * lasso.largest_support + 100):
             x, sign, lmbda = self.x[rows], self.sign[rows], self.lmbda[rows]
-            pull = self.part.analyze(self.part.residual(x)) - self.part.ridge * x
+            correlation = self.part.analyze(self.part.residual(x)) - self.part.ridge * x
             error = torch.where(
-                sign != 0, (pull - lmbda * sign).abs(), (pull if lasso.nonnegative else pull.abs()) - lmbda
+                sign != 0,
+                (correlation - lmbda * sign).abs(),
+                (correlation if lasso.nonnegative else correlation.abs()) - lmbda,
             )
             allowed = ROUNDING * looseness[:, None] * (self.size[rows] + x.abs().sum(1, keepdim=True))
             over = error - allowed - SHARE_OF_LMBDA * lmbda
@@ -145,7 +147,9 @@ class _Batch:
             worst, entering = over.masked_fill(sign != 0, 0.0).max(1, keepdim=True)
             enters = (worst > 0) & settled[:, None]
             sign.scatter_(
-                1, entering, torch.where(enters, pull.gather(1, entering).sign(), sign.gather(1, entering))
+                1,
+                entering,
+                torch.where(enters, correlation.gather(1, entering).sign(), sign.gather(1, entering)),
             )
 
             going_on = ~certified[rows] & (looseness < MOST_LOOSENESS)
@@ -158,8 +162,12 @@ class _Batch:
             going_on = (~going_on).to(torch.uint8).argsort(stable=True)[:count]
             self.part = self.part if count == len(rows) else self.part.select(going_on)
             stuck = (settled & ~enters[:, 0])[going_on]
-            rows, x, sign, lmbda, pull = (values[going_on] for values in (rows, x, sign, lmbda, pull))
-            length = self._step(rows, x, sign, pull - lmbda * sign, (lmbda > 0) | lasso.nonnegative, most)
+            rows, x, sign, lmbda, correlation = (
+                values[going_on] for values in (rows, x, sign, lmbda, correlation)
+            )
+            length = self._step(
+                rows, x, sign, correlation - lmbda * sign, (lmbda > 0) | lasso.nonnegative, most
+            )
             self.steps[rows] += 1
             settled, looseness = length == 1, looseness[going_on] * (1 + (stuck | (length == 0)))
         return certified, (violation / self.size[:, 0]).nan_to_num(0.0)
@@ -189,8 +197,10 @@ class _Batch:
         )
         price = (2 * self.lmbda + lasso.ridge * self.x.abs()) * self.x.abs()
         twice = residual.square().sum(1) + price.sum(1) + lasso.least * self.size[:, 0].square()
-        mass, pull = self.x.abs().sum(1, keepdim=True), lasso.analyze(residual)
-        near = ((pull if lasso.nonnegative else pull.abs()) + ROUNDING * mass > self.lmbda) & (self.x == 0)
+        mass, correlation = self.x.abs().sum(1, keepdim=True), lasso.analyze(residual)
+        near = ((correlation if lasso.nonnegative else correlation.abs()) + ROUNDING * mass > self.lmbda) & (
+            self.x == 0
+        )
         near |= mass > SINGULAR * self.size
         added += 2 * ROUNDING * (mass - CANCELLING * self.size)[:, 0].relu().square() * near.any(1)
         return (added / twice).nan_to_num(0.0, torch.inf)

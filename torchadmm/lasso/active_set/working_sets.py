@@ -120,20 +120,20 @@ class WorkingSets:
         self, rows: slice, slope: Tensor, size: Tensor, slack: Tensor, count: int
     ) -> tuple[Tensor, Tensor]:
         part, index, values = self.part, self.index[rows], self.values[rows]
-        pull, bar, limits = part.operator.analyze(slope[rows]), -slack[rows], torch.finfo(size.dtype)
+        correlation, bar, limits = part.operator.analyze(slope[rows]), -slack[rows], torch.finfo(size.dtype)
         if part.terms.total is None:
-            pull = pull if part.nonnegative else pull.abs_()
+            correlation = correlation if part.nonnegative else correlation.abs_()
             lmbda = take_samples(part.lmbda, rows) / size[rows].clamp(min=limits.tiny)
             if lmbda.shape[1] == 1:
                 bar = bar + lmbda
             else:  # Only the set's members may tie at −∞, or one of them could enter again.
-                pull = pull.sub_(lmbda).clamp_(min=limits.min)
-        elif index.shape[1]:  # On the support, all pulls are equal.
+                correlation = correlation.sub_(lmbda).clamp_(min=limits.min)
+        elif index.shape[1]:  # On the support, all correlations are equal.
             largest, place = values.max(1, keepdim=True)
             ridge = part.l2 * largest / size[rows] * (1 + 1e-6) if part.l2 else 0.0
-            bar = bar + pull.gather(1, index.gather(1, place)) - ridge
-        self.kept[rows] |= pull.gather(1, index) > bar
-        worst, entering = pull.scatter_(1, index, -math.inf).topk(count, dim=1)
+            bar = bar + correlation.gather(1, index.gather(1, place)) - ridge
+        self.kept[rows] |= correlation.gather(1, index) > bar
+        worst, entering = correlation.scatter_(1, index, -math.inf).topk(count, dim=1)
         return worst - bar, entering
 
     def _take_in(self, entering: Tensor) -> None:

@@ -90,9 +90,11 @@ def _added_by_rounding(
 
 
 def _sweep_work(problem: CodingProblem, costs: "Costs") -> float:
-    """For a typical sample, taking the pulls on its codes to be Gaussian."""
-    pull = problem.signal.flatten(1).square().mean(1).sqrt() * problem.atom_energy.sqrt()
-    share = torch.erfc(problem.lmbda.flatten(1).median(1).values / (2**0.5 * pull)).nan_to_num(0.0).mean()
+    """For a typical sample, taking its correlations to be Gaussian."""
+    correlation = problem.signal.flatten(1).square().mean(1).sqrt() * problem.atom_energy.sqrt()
+    share = (
+        torch.erfc(problem.lmbda.flatten(1).median(1).values / (2**0.5 * correlation)).nan_to_num(0.0).mean()
+    )
     listed = float(share) * problem.codes_per_sample / (1 + problem.nonnegative)
     if not problem.l2:  # Without it, no support outgrows the signal.
         listed = min(listed, problem.signal[0].numel())

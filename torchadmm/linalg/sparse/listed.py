@@ -238,42 +238,45 @@ def support_of(codes: Tensor, group: int = 1) -> Tensor:
 def scan(problem: CodingProblem, signal: Tensor) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
     """Dᵀ·signal in parts that stay in a CPU's cache.
 
-    Yields a part's samples, its places, how hard its codes are pulled, and their λ.
+    Yields a part's samples, its places, its correlations' magnitudes, and their λ.
     """
     operator, grid, thresholds = problem.operator, problem.grid, problem.thresholds
     in_strips = problem.kind is Kind.PERIODIC and operator.direct
     for samples in sample_slices(problem):
         lmbda = take_samples(thresholds, samples)
         if not in_strips:
-            yield samples, slice(None), _pull(problem, operator.analyze(signal[samples])), lmbda
+            yield samples, slice(None), _magnitude(problem, operator.analyze(signal[samples])), lmbda
             continue
         line = math.prod(grid[1:])
         for strip in cut(problem, grid[0], problem.codes_per_sample // grid[0]):
-            pull = _pull(problem, operator.analyze_rows(signal[samples], strip))
+            correlation = _magnitude(problem, operator.analyze_rows(signal[samples], strip))
             places = slice(strip.start * line, strip.stop * line)
-            yield samples, places, pull, lmbda if lmbda.shape[2] == 1 else lmbda[:, :, strip]
+            yield samples, places, correlation, lmbda if lmbda.shape[2] == 1 else lmbda[:, :, strip]
 
 
-def _pull(problem: CodingProblem, correlation: Tensor) -> Tensor:
+def _magnitude(problem: CodingProblem, correlation: Tensor) -> Tensor:
     return correlation.relu_() if problem.nonnegative else correlation.abs_()
 
 
 def likely_codes(
     problem: CodingProblem, multiplier: Tensor, least: float, near: float, group: int = 1
 ) -> Tensor:
-    """Those pulled by over `least` times their λ, and by `near` times as much as any code at their place.
+    """Those whose correlation exceeds `least` times their λ, and `near` times any other at their place.
 
     The result is what `ListedDictionary.of` takes.
     """
     shape = len(multiplier), math.prod(problem.grid), len(problem.dictionary) // group
     chosen = multiplier.new_empty(shape, dtype=torch.bool)
-    for samples, places, pull, lmbda in scan(problem, multiplier):
-        lmbda, own_least = lmbda.clamp(min=torch.finfo(pull.dtype).tiny ** 0.4), pull.new_full((), least)
+    for samples, places, correlation, lmbda in scan(problem, multiplier):
+        lmbda, own_least = (
+            lmbda.clamp(min=torch.finfo(correlation.dtype).tiny ** 0.4),
+            correlation.new_full((), least),
+        )
         if lmbda[0].numel() == 1:  # Spares a pass over the codes.
             own_least = least * lmbda.view(-1, 1, 1)
         else:
-            pull *= lmbda.reciprocal()
-        grouped = by_place(pull, group)
+            correlation *= lmbda.reciprocal()
+        grouped = by_place(correlation, group)
         shares = grouped[..., 0] if group == 1 else grouped.square_().sum(3).sqrt_()
         bar = (near * shares.amax(2, keepdim=True)).clamp_(min=own_least) if near else own_least
         torch.gt(shares, bar, out=chosen[samples, places])

@@ -30,9 +30,9 @@ from ...interface import Norms
 from ..protocol import WorkingSet, rows_of
 from .terms import TermsOnWorkingSet
 
-# A code joins when it is pulled by this share of its λ.
-JOINING_PULL = 0.96
-# Most filters are pulled at first. For so many iterations, only those near the strongest at their place join.
+# A code joins when its correlation is this share of its λ.
+JOINING_SHARE = 0.96
+# Most filters correlate at first. For so many iterations, only those near the best at their place join.
 EARLY_ITERATIONS = 25
 NEAR_THE_STRONGEST = 0.9
 # A zero code leaves when its e has decayed to this share of its λ.
@@ -103,7 +103,7 @@ class SetStep(WorkingSet[Carry]):
 
     def _scanned(self, carry: Carry, in_full: bool) -> Carry:
         old, group, problem = self.listed, self.group, self.problem
-        chosen = likely_codes(problem, carry.q, JOINING_PULL, 0.0 if in_full else NEAR_THE_STRONGEST, group)
+        chosen = likely_codes(problem, carry.q, JOINING_SHARE, 0.0 if in_full else NEAR_THE_STRONGEST, group)
         staying = (carry.z != 0) | (carry.e.abs() > DECAYED * self.lmbda)
         self._use(ListedDictionary.of(problem, old.marked(chosen, staying), group))
         z, e = self.listed.carried(old, carry.z, carry.e)
@@ -112,12 +112,12 @@ class SetStep(WorkingSet[Carry]):
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
         peak, excess = self.problem.signal.new_full((2, len(self.problem.signal)), -math.inf)
-        for samples, _, pull, lmbda in scan(self.problem, self.problem.signal):
-            axes = tuple(range(1, pull.ndim))
+        for samples, _, correlation, lmbda in scan(self.problem, self.problem.signal):
+            axes = tuple(range(1, correlation.ndim))
             if self.problem.allowed is not None:
-                pull *= lmbda.isfinite()
-            peak[samples] = peak[samples].maximum(pull.amax(axes))
-            excess[samples] = excess[samples].maximum(pull.sub_(lmbda).amax(axes))
+                correlation *= lmbda.isfinite()
+            peak[samples] = peak[samples].maximum(correlation.amax(axes))
+            excess[samples] = excess[samples].maximum(correlation.sub_(lmbda).amax(axes))
         return peak, excess
 
     def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms | None]:

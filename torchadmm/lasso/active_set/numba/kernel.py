@@ -4,7 +4,7 @@ Solve on the support with the signs held, and step as far as the first sign chan
 leaves. After a whole step the worst violator of a short list enters, and when the list is spent all atoms are
 priced again. A dependent atom makes the step long and nearly flat, so that it swaps with another.
 
-With a Gram matrix G, a pull is `Dᵀs − Gx`. Without one it is `Dᵀr`, which also serves masks.
+With a Gram matrix G, a correlation is `Dᵀs − Gx`. Without one it is `Dᵀr`, which also serves masks.
 """
 
 import math
@@ -39,7 +39,7 @@ class Lasso(NamedTuple):
     observed: np.ndarray
     lmbda: np.ndarray
     floor: float
-    """Added to what pulls a code down: −∞ for non-negative codes, else zero."""
+    """Added to a negative correlation's size: −∞ for non-negative codes, else zero."""
     least: float
 
 
@@ -56,11 +56,11 @@ class Room(NamedTuple):
 
     signals: np.ndarray
     starts: np.ndarray
-    first_pulls: np.ndarray
+    first_correlations: np.ndarray
     residual: np.ndarray
     mask: np.ndarray
     seen_atom: np.ndarray
-    pulls: np.ndarray
+    correlations: np.ndarray
     lmbda: np.ndarray
     barrier: np.ndarray
     """λ with its tolerance off the support, and infinity on it."""
@@ -139,48 +139,55 @@ def _update_residual(lasso: Lasso, room: Room, row: int, count: int) -> None:
 
 
 @inlined
-def _pull(lasso: Lasso, room: Room, row: int, count: int, atom: int) -> float:
+def _correlation(lasso: Lasso, room: Room, row: int, count: int, atom: int) -> float:
     """On one atom. Without a Gram matrix the residual must be up to date, and the ridge is left out."""
-    size, pitch = lasso.atoms.shape[1], len(room.pulls)
+    size, pitch = lasso.atoms.shape[1], len(room.correlations)
     if not len(lasso.gram):
         return inner(lasso.atoms, atom * size, room.residual, 0, size)
-    pull = at(room.first_pulls, row * pitch + atom)
+    correlation = at(room.first_correlations, row * pitch + atom)
     for i in range(count):
-        pull -= at(lasso.gram, atom * pitch + at(room.support, i)) * at(room.x, i)
-    return pull
+        correlation -= at(lasso.gram, atom * pitch + at(room.support, i)) * at(room.x, i)
+    return correlation
 
 
 @inlined
 def _price(lasso: Lasso, room: Room, row: int, count: int, allowed: float) -> int:
-    """Find every pull, and list the worst violators. Returns how many are listed."""
-    pulls, gram, pitch, width = room.pulls, lasso.gram, len(room.pulls), lanes(room.pulls)
+    """Find every correlation, and list the worst violators. Returns how many are listed."""
+    correlations, gram, pitch, width = (
+        room.correlations,
+        lasso.gram,
+        len(room.correlations),
+        lanes(room.correlations),
+    )
     _spend(room, pitch * (4 + (count if len(gram) else lasso.atoms.shape[1])))
     if len(gram):
         for m in range(0, pitch, width):
-            store(pulls, m, load(room.first_pulls, row * pitch + m))
+            store(correlations, m, load(room.first_correlations, row * pitch + m))
         for i in range(0, count - 1, 2):
             a, b = at(room.support, i) * pitch, at(room.support, i + 1) * pitch
             x_a, x_b = at(room.x, i), at(room.x, i + 1)
             for m in range(0, pitch, width):
-                store(pulls, m, load(pulls, m) - load(gram, a + m) * x_a - load(gram, b + m) * x_b)
+                store(
+                    correlations, m, load(correlations, m) - load(gram, a + m) * x_a - load(gram, b + m) * x_b
+                )
         if count % 2:
-            subtract(pulls, at(room.x, count - 1), gram, at(room.support, count - 1) * pitch, pitch)
+            subtract(correlations, at(room.x, count - 1), gram, at(room.support, count - 1) * pitch, pitch)
     else:
         _update_residual(lasso, room, row, count)
         for atom in range(len(lasso.atoms)):
-            store(pulls, atom, _pull(lasso, room, row, count, atom))
+            store(correlations, atom, _correlation(lasso, room, row, count, atom))
         for i in range(count):
             atom = at(room.support, i)
-            store(pulls, atom, at(pulls, atom) - at(lasso.ridge, atom) * at(room.x, i))
+            store(correlations, atom, at(correlations, atom) - at(lasso.ridge, atom) * at(room.x, i))
 
     listed, most, bar = 0, len(room.shortlist), allowed
     for m in range(0, pitch, width):
-        pull = load(pulls, m)
-        bits = less_bits(bar, maximum(pull, lasso.floor - pull) - load(room.barrier, m))
+        correlation = load(correlations, m)
+        bits = less_bits(bar, maximum(correlation, lasso.floor - correlation) - load(room.barrier, m))
         while bits:
             atom = m + lowest_bit(bits)
             bits &= bits - 1
-            excess = abs(at(pulls, atom)) - at(room.barrier, atom)
+            excess = abs(at(correlations, atom)) - at(room.barrier, atom)
             place, listed = min(listed, most - 1), min(listed + 1, most)
             while place and at(room.excesses, place - 1) < excess:
                 store(room.excesses, place, at(room.excesses, place - 1))
@@ -268,10 +275,10 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
         _update_residual(lasso, room, row, count)
     for i in range(count):
         atom = at(room.support, i)
-        pull = _pull(lasso, room, row, count, atom) - (
+        correlation = _correlation(lasso, room, row, count, atom) - (
             0 if len(lasso.gram) else at(lasso.ridge, atom) * at(room.x, i)
         )
-        store(room.slope, i, pull - at(room.lmbda, atom) * at(room.sign, i))
+        store(room.slope, i, correlation - at(room.lmbda, atom) * at(room.sign, i))
     count, _ = _descend(lasso, room, count, np.int64(0))
 
     looseness, steps = 1.0, 0
@@ -283,7 +290,7 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
         listed, worst, solved = _price(lasso, room, row, count, allowed), 0.0, True
         for i in range(count):
             atom = at(room.support, i)
-            slope = at(room.pulls, atom) - at(room.lmbda, atom) * at(room.sign, i)
+            slope = at(room.correlations, atom) - at(room.lmbda, atom) * at(room.sign, i)
             store(room.slope, i, slope)
             worst = max(worst, abs(slope))
             solved &= abs(slope) <= allowed + SHARE_OF_LMBDA * at(room.lmbda, atom)
@@ -297,9 +304,13 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
             atom = at(room.shortlist, place)
             if (place or not solved) and not len(lasso.gram):
                 _update_residual(lasso, room, row, count)
-            pull = _pull(lasso, room, row, count, atom) if place or not solved else at(room.pulls, atom)
+            correlation = (
+                _correlation(lasso, room, row, count, atom)
+                if place or not solved
+                else at(room.correlations, atom)
+            )
             # One that has lost most of its excess waits for the next pricing.
-            if max(pull, lasso.floor - pull) - at(room.barrier, atom) <= max(
+            if max(correlation, lasso.floor - correlation) - at(room.barrier, atom) <= max(
                 allowed, at(room.excesses, place) / 2
             ):
                 continue
@@ -308,8 +319,8 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
             for i in range(count):
                 store(room.slope, i, 0)
             store(room.x, count, 0)
-            store(room.sign, count, _sign(lasso, room, atom, pull))
-            store(room.slope, count, pull - at(room.lmbda, atom) * at(room.sign, count))
+            store(room.sign, count, _sign(lasso, room, atom, correlation))
+            store(room.slope, count, correlation - at(room.lmbda, atom) * at(room.sign, count))
             count, stalled = _descend(lasso, room, count + 1, count)
             looseness, steps = looseness * (1 + stalled), steps + 1
     return count, math.inf, steps
@@ -347,8 +358,11 @@ def _write(
         mass += abs(x)
     unseen = 0.0
     for atom in range(codes.shape[1] if mass > CANCELLING * size else 0):
-        pull = at(room.pulls, atom)
-        if max(pull, lasso.floor - pull) + ROUNDING * mass > at(room.barrier, atom) or mass > SINGULAR * size:
+        correlation = at(room.correlations, atom)
+        if (
+            max(correlation, lasso.floor - correlation) + ROUNDING * mass > at(room.barrier, atom)
+            or mass > SINGULAR * size
+        ):
             unseen = ROUNDING * (mass - CANCELLING * size) ** 2
     if unseen + change * change / 2 <= rtol * objective:
         return (unseen + change * change / 2) / objective if unseen + change else 0.0
@@ -383,7 +397,7 @@ def solve_samples(
             source, target = lasso.signal[at(samples, first + row)], room.signals[row]
             for n in range(size):
                 store(target, n, at(source, n))
-        correlate(room.signals, room.starts, rows, lasso.taps, lasso.panels, room.first_pulls)
+        correlate(room.signals, room.starts, rows, lasso.taps, lasso.panels, room.first_correlations)
         for row in range(rows):
             sample = at(samples, first + row)
             if len(own.atoms):

@@ -111,11 +111,11 @@ def _room(lasso: Lasso, largest: int, stop: np.ndarray) -> Room:
     return Room(
         signals=floats(TILE, size),
         starts=np.zeros(TILE, np.int64),
-        first_pulls=floats(TILE, pitch),
+        first_correlations=floats(TILE, pitch),
         residual=floats(size),
         mask=np.ones(size),
         seen_atom=floats(size),
-        pulls=floats(pitch),
+        correlations=floats(pitch),
         lmbda=np.full(pitch, math.inf),
         barrier=floats(pitch),
         shortlist=np.zeros(listed, np.int64),

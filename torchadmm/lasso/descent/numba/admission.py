@@ -44,9 +44,9 @@ from .entries import (
     lmbda_row,
 )
 
-# A scan lists the codes that pull with more than this times λ.
+# A scan lists the codes whose correlations exceed this times λ.
 NEAR = 0.97
-# Past this many times their λ, most atoms of a place pull for the sake of a few, so it takes only the best.
+# Past this many times their λ, most atoms of a place correlate because a few do, so only the best are listed.
 CROWDED = 1.3
 
 
@@ -166,9 +166,9 @@ def scan(
                 bits &= ~at(members, place * n_words + word)
                 while bits:
                     atom, bits = 64 * word + lowest_bit(bits), bits & bits - 1
-                    pull = abs(values.dtype.type(at(products, own + atom))) * unit
+                    correlation = abs(values.dtype.type(at(products, own + atom))) * unit
                     store(room.candidates, found, atom)
-                    store(room.excesses, found, pull - CROWDED * at(lmbda, row + atom))
+                    store(room.excesses, found, correlation - CROWDED * at(lmbda, row + atom))
                     found += 1
             store(entries.slack, task * n_places + place, smallest(slack))
             if not found:

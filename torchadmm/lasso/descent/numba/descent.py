@@ -19,12 +19,12 @@ from .entries import (
     ACTIVE,
     ATOM,
     CODE,
+    CORRELATION,
     COUNT,
     FIELDS,
     LEFT_OUT,
     LMBDA,
     PLACE,
-    PULL,
     SEED,
     Entries,
     Lasso,
@@ -215,14 +215,16 @@ class Descent:
             table[spots] = column
             return torch.from_numpy(table).view(-1, width)
 
-        pulls = values[:, PULL] + self.lasso.ridge[keys[:, ATOM]] * values[:, CODE]
+        correlations = values[:, CORRELATION] + self.lasso.ridge[keys[:, ATOM]] * values[:, CODE]
         q = torch.from_numpy(self.lasso.residual[samples]).movedim(-1, 1).reshape(part.signal.shape)
         residual, curvature = q, None
         if part.weights is not None:
             residual = torch.where(part.weights > 0, q / part.weights, 0.0)
             curvature = part.weights.flatten(1).square().sum(1) / part.weights.flatten(1).sum(1)
-        z, pull, lmbda, atoms = map(rows, (values[:, CODE], pulls, values[:, LMBDA], keys[:, ATOM]))
-        return Snapshot(z, pull, lmbda, atoms, part.signal - residual, q, part, curvature=curvature)
+        z, correlation, lmbda, atoms = map(
+            rows, (values[:, CODE], correlations, values[:, LMBDA], keys[:, ATOM])
+        )
+        return Snapshot(z, correlation, lmbda, atoms, part.signal - residual, q, part, curvature=curvature)
 
     def objective(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Nearly, as the price is that of the last round but one."""

@@ -11,7 +11,7 @@ from ....linalg.numba.layout.tiling import Filters, Tiles
 # The columns of `Entries.keys`, `Entries.values` and `Entries.counts`.
 PLACE, ATOM = range(2)
 FIELDS = 5
-CODE, STEP, LMBDA, PULL, BEFORE = range(FIELDS)
+CODE, STEP, LMBDA, CORRELATION, BEFORE = range(FIELDS)
 ACTIVE, COUNT, LEFT_OUT, STIRRED, SEED = range(5)
 
 
@@ -19,7 +19,7 @@ class Entries(NamedTuple):
     keys: np.ndarray
     """`(tasks, capacity, 2)`"""
     values: np.ndarray
-    """`(tasks, capacity, 5)`: the code, one over its curvature, its λ, its last pull, and its last value."""
+    """`(tasks, capacity, 5)`: the code, one over its curvature, its λ, its last correlation and value."""
     counts: np.ndarray
     """`(tasks, 5)`: non-zero codes, all codes, violators left out, whether a zero moved, a random state."""
     slack: np.ndarray
@@ -41,7 +41,7 @@ class Lasso(NamedTuple):
     energy: np.ndarray
     """Each filter's squared norm."""
     floor: float
-    """Added to what pulls a code down: −∞ for non-negative codes, else zero."""
+    """Added to a negative correlation's size: −∞ for non-negative codes, else zero."""
     filter_norm: float
 
 
@@ -101,6 +101,6 @@ def append(
     store(entries.values, FIELDS * last + BEFORE, 0)
     store(entries.values, FIELDS * last + STEP, 1 / curvature if curvature > 1e-30 else 0)
     store(entries.values, FIELDS * last + LMBDA, at(lasso.lmbda, row + atom))
-    store(entries.values, FIELDS * last + PULL, at(lasso.lmbda, row + atom))
+    store(entries.values, FIELDS * last + CORRELATION, at(lasso.lmbda, row + atom))
     counts[task, COUNT] += 1
     return last

@@ -17,11 +17,11 @@ from .entries import (
     ATOM,
     BEFORE,
     CODE,
+    CORRELATION,
     COUNT,
     FIELDS,
     LMBDA,
     PLACE,
-    PULL,
     SEED,
     STEP,
     Entries,
@@ -30,7 +30,7 @@ from .entries import (
     swap,
 )
 
-# A zero code leaves the list once it pulls with less than this times λ.
+# A zero code leaves the list once its correlation is below this times λ.
 FAR = 0.9
 
 
@@ -56,7 +56,7 @@ def sweep(
     span: tuple[int, int],
     moves: bool,
 ) -> tuple[float, float, float]:
-    """Over this span of a task's list. Unless it `moves` them, it only notes the codes' pulls.
+    """Over this span of a task's list. Unless it `moves` them, it only notes the codes' correlations.
 
     Returns Σ|x|·v and the largest v, with v = c·|Δx| for a violation, and how far Δx followed the momentum.
     """
@@ -77,12 +77,12 @@ def sweep(
         j += stride - count * (j + stride >= first + count)
         start, atom, own = at(keys, 2 * j + PLACE) * channels, at(keys, 2 * j + ATOM), FIELDS * j
         x, step = at(values, own + CODE), at(values, own + STEP)
-        pull = (
+        correlation = (
             dot(filters.chunks, filters.chunk_offsets, atom, room.residual, start) - at(lasso.ridge, atom) * x
         )
-        t, limit = x + step * pull, step * at(values, own + LMBDA)
+        t, limit = x + step * correlation, step * at(values, own + LMBDA)
         new = t - max(lasso.floor - limit, min(limit, t))
-        store(values, own + PULL, pull)
+        store(values, own + CORRELATION, correlation)
         if new != x:
             if moves:
                 store(values, own + CODE, new)
@@ -100,7 +100,11 @@ def go_on(entries: Entries, task: int, floor: float, momentum: float) -> float:
     active, j, end = first, first, first + entries.counts[task, COUNT]
     while j < end:
         own = FIELDS * j
-        x, before, pull = at(values, own + CODE), at(values, own + BEFORE), at(values, own + PULL)
+        x, before, correlation = (
+            at(values, own + CODE),
+            at(values, own + BEFORE),
+            at(values, own + CORRELATION),
+        )
         if x != 0 or before != 0:
             store(values, own + CODE, x + momentum * (x - before))
             store(values, own + BEFORE, x)
@@ -108,7 +112,7 @@ def go_on(entries: Entries, task: int, floor: float, momentum: float) -> float:
             if j > active:
                 swap(entries, j, active)
             active, j = active + 1, j + 1
-        elif max(pull, floor - pull) < FAR * at(values, own + LMBDA):
+        elif max(correlation, floor - correlation) < FAR * at(values, own + LMBDA):
             store(entries.slack, task * entries.slack.shape[1] + at(entries.keys, 2 * j + PLACE), -1)
             end -= 1
             swap(entries, j, end)

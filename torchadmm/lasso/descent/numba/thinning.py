@@ -25,13 +25,13 @@ def sweep(
     """`residual` is flat. Line j of an atom lies `lines[j]` after its start. `step` is zero for thinning."""
     width = np.uint64(atoms.shape[2])
     for i in range(len(values)):
-        m, old, pull = filters[i], values[i], np.float32(0)
+        m, old, correlation = filters[i], values[i], np.float32(0)
         for j in range(len(lines)):
             at, part = np.uint64(starts[i] + lines[j]), np.float32(0)
             for k in range(width):
                 part += residual[at + k] * atoms[m, j, k]
-            pull += part
-        best = old + pull / energies[m]
+            correlation += part
+        best = old + correlation / energies[m]
         if step == 0:
             new = np.sign(best) * max(abs(best) - price * knee / (knee + abs(old)) / energies[m], 0.0)
         else:

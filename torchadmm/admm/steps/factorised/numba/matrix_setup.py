@@ -24,7 +24,7 @@ def rotate_and_correlate(
     member: int,
     scratch: Scratch,
 ) -> None:
-    """`peaks` gets max pull(Dᵀs) and max (pull(Dᵀs) − λ), over the atoms where `counted` is one."""
+    """`peaks` gets max |Dᵀs| and max (|Dᵀs| − λ), over the atoms where `counted` is one."""
     width, (n_atoms, size), starts = lanes(atoms.rows), atoms.rows.shape, scratch.starts
     while True:
         first = len(starts) * next_task(queue, member)
@@ -44,8 +44,8 @@ def rotate_and_correlate(
             negated_peak, room = splat(rotated, 0), splat(rotated, math.inf)
             for m in range(0, n_atoms, width):
                 value = load(scratch.correlation, row * n_atoms + m) * load(counted, m)
-                pull = maximum(value, at(atoms.floor, 0) - value)
-                negated_peak = minimum(negated_peak, 0 - pull)
-                room = minimum(room, load(atoms.thresholds, own_thresholds + m) - pull)
+                correlation = maximum(value, at(atoms.floor, 0) - value)
+                negated_peak = minimum(negated_peak, 0 - correlation)
+                room = minimum(room, load(atoms.thresholds, own_thresholds + m) - correlation)
             peaks[0, first + row] = -smallest(negated_peak)
             peaks[1, first + row] = -smallest(room)

@@ -19,15 +19,15 @@ def project(arrays: ConvState, slot: int, radius: float) -> None:
     index = ranges(entries.lists[tasks, START], counts)
     z, e, correlation = (entries.values[row].take(index) for row in (Z, E, CORRELATION))
     sparse = rho * z + e
-    pull = np.maximum(sparse + correlation, arrays.regulariser.floor - sparse - correlation)
+    magnitude = np.maximum(sparse + correlation, arrays.regulariser.floor - sparse - correlation)
 
     stiffness, new = rho + arrays.problem.l2, max(LEAST_SHARE * old, np.finfo(old).tiny ** 0.5)
-    over = pull[pull > new]
+    over = magnitude[magnitude > new]
     while len(over):  # Michelot's method rises to the threshold from below.
         new, count = max(new, (over.sum() - stiffness * radius) / len(over)), len(over)
         if len(over := over[over > new]) == count:
             break
-    z = np.copysign(np.maximum(pull - new, 0) / stiffness, sparse + correlation).astype(z.dtype)
+    z = np.copysign(np.maximum(magnitude - new, 0) / stiffness, sparse + correlation).astype(z.dtype)
     entries.values[Z, index], entries.values[E, index] = z, sparse - rho * z
     table[slot, 0, : tiling.n_atoms] = entries.values[LMBDA, index] = new
     entries.slack[tasks] += new - old

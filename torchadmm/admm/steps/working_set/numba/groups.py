@@ -15,7 +15,7 @@ from .working_set import CORRELATION, LMBDA, E, Z
 
 @helper
 def pool_products(products: np.ndarray, places: int, atoms: int, group: int, floor: float) -> None:
-    """Give each atom the root mean square of its group's pulls, which an integer can hold."""
+    """Give each atom the root mean square of its group's correlations, which an integer can hold."""
     for row in range(0, places * products.shape[1], products.shape[1]):
         for first in range(row, row + atoms, group):
             energy = 0.0
@@ -32,16 +32,16 @@ def share_thresholds(
     values: np.ndarray, first: int, count: int, group: int, fresh: np.ndarray, alpha: float, rho: float,
     floor: float, shares: np.ndarray,
 ) -> None:  # fmt: skip
-    """Each entry's pull over the length of its group's pulls."""
+    """Each entry's correlation over the length of its group's."""
     arena = values.shape[1]
     for start in range(0, count, group):
         energy = 0.0
         for i in range(start, start + group):
             z, e = at(values, Z * arena + first + i), at(values, E * arena + first + i)
             t = z * rho + (1 - alpha) * e + at(fresh, i)
-            pull = max(t, floor - t, 0.0)
-            store(shares, i, pull)
-            energy += pull * pull
+            correlation = max(t, floor - t, 0.0)
+            store(shares, i, correlation)
+            energy += correlation * correlation
         scale = 1 / math.sqrt(energy + 1e-300)
         for i in range(start, start + group):
             store(shares, i, at(shares, i) * scale)
@@ -49,7 +49,7 @@ def share_thresholds(
 
 @helper
 def group_room(values: np.ndarray, first: int, group: int, floor: float) -> float:
-    """λ minus the length of the correlations' pulls."""
+    """λ minus the length of the correlations' magnitudes."""
     arena, energy = values.shape[1], 0.0
     for j in range(first, first + group):
         correlation = at(values, CORRELATION * arena + j)

@@ -44,7 +44,7 @@ class Regulariser(NamedTuple):
     lmbda: np.ndarray
     """`(B or 1, positions or 1, padded atoms)`, infinite in the padding."""
     floor: float
-    """Added to what pulls a code down: −∞ for non-negative codes, else zero."""
+    """Added to a negative correlation's size: −∞ for non-negative codes, else zero."""
     l2: np.ndarray
     """One value per atom, or none if all are zero."""
 
@@ -125,10 +125,13 @@ def admit(
                 for lane in range(0, 2 * width, width):
                     m = 2 * width * panel + lane
                     value = load_as(scratch.products, i * scratch.products.shape[1] + m, values) * unit
-                    pull, bound = maximum(value, regulariser.floor - value) + error, load(lmbda, row + m)
-                    near |= less_bits(ADMIT * bound, pull) << lane
-                    ignored = zero_unless_less(ADMIT * bound, pull, splat(values, math.inf))
-                    room = minimum(room, bound - pull + ignored)
+                    correlation, bound = (
+                        maximum(value, regulariser.floor - value) + error,
+                        load(lmbda, row + m),
+                    )
+                    near |= less_bits(ADMIT * bound, correlation) << lane
+                    ignored = zero_unless_less(ADMIT * bound, correlation, splat(values, math.inf))
+                    room = minimum(room, bound - correlation + ignored)
                 word = (task * n_places + place) * n_panels + panel
                 new = near & ~np.int64(at(members, word))
                 store(members, word, at(members, word) | near)
@@ -163,7 +166,7 @@ def find_peaks(
     member: int,
     scratch: Scratch,
 ) -> None:
-    """For each sample and tile, max pull(Dᵀs) and max (pull(Dᵀs) − λ)."""
+    """For each sample and tile, max |Dᵀs| and max (|Dᵀs| − λ), one-sided for non-negative codes."""
     width, (n_tiles, n_places), lmbda = lanes(signal), tiles.positions.shape, regulariser.lmbda
     n_atoms = lmbda.shape[2]
     while True:
@@ -187,7 +190,7 @@ def find_peaks(
                 row = _lmbda_row(lmbda, sample, at(tiles.positions, tile * n_places + place))
                 for m in range(0, n_atoms, width):
                     value = load(scratch.correlation, i * n_atoms + m)
-                    pull = maximum(value, regulariser.floor - value)
-                    negated_peak = minimum(negated_peak, 0 - pull)
-                    room = minimum(room, load(lmbda, row + m) - pull)
+                    correlation = maximum(value, regulariser.floor - value)
+                    negated_peak = minimum(negated_peak, 0 - correlation)
+                    room = minimum(room, load(lmbda, row + m) - correlation)
         peaks[task, 0], peaks[task, 1] = -smallest(negated_peak), -smallest(room)
