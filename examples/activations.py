@@ -7,6 +7,7 @@ three, and the variance left is reported on test tokens from other parts of the 
 import time
 from collections.abc import Callable
 from pydoc_data.topics import topics
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -18,6 +19,7 @@ import torchadmm as ta
 
 MODEL, BLOCKS, CONTEXT = "distilbert/distilgpt2", 3, 128
 ATOMS, NONZEROS, BATCH = 2048, 32, 1024
+RESIDUAL = 0.5
 Rebuild = Callable[[Tensor], Tensor]
 
 
@@ -44,12 +46,31 @@ def variance_left(rebuild: Rebuild, tokens: Tensor) -> float:
     return float((rebuild(tokens) - tokens).square().sum() / (tokens - tokens.mean(0)).square().sum())
 
 
+class Decomposition(NamedTuple):
+    layer: ta.BPDN
+
+    def __call__(self, tokens: Tensor) -> Tensor:
+        return self.layer.reconstruct(self.layer.sparse_codes(tokens))
+
+    def describe(self, tokens: Tensor) -> None:
+        """How many atoms a token needs if it stops on its error: by pursuit, and by the lasso."""
+        sigmas = RESIDUAL * tokens.square().mean(1).sqrt()
+        atoms = self.layer.dictionary.detach()
+        layers = {
+            "OMP": ta.BPDN.from_dictionary(atoms, solver=ta.OMP(residual=RESIDUAL)),
+            "the lasso": ta.BPDN.from_dictionary(atoms, loss=ta.NoiseBound(sigmas)),
+        }
+        for name, layer in layers.items():
+            counts = layer.sparse_codes(tokens).values.count_nonzero(1)
+            print(f"For a residual of {RESIDUAL:.0%}, {name} takes {counts.median()} atoms in the median.")
+
+
 def pursuit(tokens: Tensor, rate: float, steps: int, seed: int) -> Rebuild:
     layer = ta.BPDN(tokens.shape[1], ATOMS, solver=ta.OMP(NONZEROS))
     ta.learn_dictionary(
         layer, tokens, steps=steps, batch_size=BATCH, learning_rate=rate, seed=seed, progress=False
     )
-    return lambda signal: layer.reconstruct(layer(signal))
+    return Decomposition(layer)
 
 
 class TopK(nn.Module):
@@ -99,6 +120,8 @@ def main() -> None:
         coding = time.perf_counter() - started
         print(f"{name}, at the rate {rate:g}: {left:.3f} of the variance is left.", end=" ")
         print(f"It learns in {seconds:.0f} s, and codes the test tokens in {coding:.2f} s.", flush=True)
+        if isinstance(rebuild, Decomposition):
+            rebuild.describe(testing[: 32 if arguments.quick else 512])
 
 
 if __name__ == "__main__":

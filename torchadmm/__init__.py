@@ -15,7 +15,9 @@ from .images.dataset import CodedPicture, CodesDataset, load_codes
 from .images.highpass import highpass
 from .layers.bpdn import BPDN
 from .layers.cbpdn import CBPDN
+from .layers.nnls import nnls
 from .layers.solution import Solution
+from .layers.sparse_codes import SparseCodes
 from .layers.sparsify import sparsify
 from .learning.learn import learn_dictionary
 from .model.losses import AbsoluteLoss, HuberLoss, Loss, NoiseBound, SquaredLoss
@@ -64,6 +66,7 @@ __all__ = [
     "ResidualBalancing",
     "Simplex",
     "Solution",
+    "SparseCodes",
     "SpectralRadius",
     "SquaredLoss",
     "Stage",
@@ -76,6 +79,7 @@ __all__ = [
     "learn_dictionary",
     "load_codes",
     "load_dictionary",
+    "nnls",
     "sparsify",
     "watch",
 ]

@@ -16,7 +16,7 @@ from torchadmm.layers.parameters import CodingParameters
 PAGE = Path(__file__).parents[2] / "docs" / "api.md"
 WIDTH = 110
 SECTIONS = {
-    "Layers": "BPDN CBPDN Solution Stage Status sparsify",
+    "Layers": "BPDN CBPDN Solution SparseCodes Stage Status sparsify nnls",
     "Solvers": "ADMM Unrolled OMP ConvergenceWarning ConvergenceError",
     "Regularisers": "L1 GroupL1 L1Ball Simplex Firm Regularizer",
     "Losses": "SquaredLoss AbsoluteLoss HuberLoss NoiseBound Loss",

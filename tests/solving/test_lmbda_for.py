@@ -75,3 +75,25 @@ def test_on_the_pretend_gpu():
 def test_an_impossible_count(nonzeros, message):
     with pytest.raises((ValueError, TypeError), match=message):
         layer_of(atoms(30, 20), 1.0).lmbda_for(randn(20), nonzeros=nonzeros)
+
+
+def hard_case(kind):
+    if kind == "twins":
+        return torch.cat([atoms(5, 12), atoms(5, 12) + 1e-3 * randn(5, 12, seed=2)]), randn(400, 12)
+    if kind == "ties":
+        return randn(16, 8).sign() / 8**0.5, (1.5 * randn(400, 8, seed=3)).round()
+    if kind == "orthogonal ties":
+        return torch.eye(8).double(), (1.5 * randn(400, 8, seed=3)).round()
+    return atoms(30, 12).float(), (float(kind) * randn(400, 12)).float()
+
+
+@pytest.mark.parametrize("kind", ["twins", "ties", "orthogonal ties", "1e-30", "1e15"])
+def test_the_count_is_never_exceeded(kind, backend):
+    dictionary, signal = hard_case(kind)
+    layer = layer_of(dictionary, 1.0, solver=ta.ADMM(backend=backend))
+    lmbda = layer.lmbda_for(signal, 3)
+    codes = layer(signal, lmbda)
+    assert counts(codes).max() == 3
+    correlations = (signal.double() - codes.double() @ dictionary.double()) @ dictionary.double().T
+    assert (correlations.abs() <= lmbda.double() * 1.001).all()
+    assert "ties" in kind or (counts(codes) == 3).float().mean() > 0.95

@@ -110,7 +110,9 @@ def test_a_stage_names_its_algorithm(shape, size, options, expected):
 
 ROWS = {
     "PURSUIT": ((40, 20), (9, 20), 0.1, {"solver": ta.OMP(3), "exact": None}),
+    "OWN_DICTIONARIES": ((40, 20), (9, 20), 0.1, {}),
     "ITERATIONS": ((40, 20), (9, 20), 0.1, {"exact": False}),
+    "BOUND_TERMS": ((40, 20), (9, 20), 0.1, {"loss": ta.NoiseBound(0.5)}),
     "OTHER_MATRIX_TERMS": ((40, 20), (9, 20), 0.1, {"loss": ta.HuberLoss(0.5)}),
     "OTHER_TERMS": ((4, 1, 5), (2, 1, 60), 0.1, {"loss": ta.HuberLoss(0.5)}),
     "WATCHED_MATRIX": ((40, 20), (9, 20), 2.0, {"solver": ta.ADMM(rho=1.0)}),
@@ -142,6 +144,7 @@ def test_a_problem_of_each_row_meets_its_methods_in_order(name, row, optimum, mo
     options = {"exact": (optimum and "TERMS" not in name) or None} | options
     if optimum and "TERMS" in name:  # Only their backward pass asks for it.
         monkeypatch.setattr(run, "choose_route", lambda *given: table.choose_route(*given[:-1], True))
+    own = randn(9, *shape).float() if name == "OWN_DICTIONARIES" else None
     wrap_methods(monkeypatch, failing)
     monkeypatch.setattr(
         table.Route,
@@ -151,7 +154,7 @@ def test_a_problem_of_each_row_meets_its_methods_in_order(name, row, optimum, mo
         ),
     )
     with pytest.warns(ta.ConvergenceWarning):
-        layer_of(atoms(*shape).float(), lmbda, **options).solve(randn(*size).float())
+        layer_of(atoms(*shape).float(), lmbda, **options).solve(randn(*size).float(), dictionary=own)
     assert met == [plan.family for plan in (row.to_optimum if optimum else row.to_tolerance)]
 
 

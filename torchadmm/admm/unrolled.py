@@ -13,7 +13,7 @@ from ..core.outcome import Outcome, Stage, Status
 from ..core.settings import Unrolled
 from ..method.attempt import Attempt
 from ..model.background import first_background
-from ..model.coding_problem import CodingProblem, sum_per_sample
+from ..model.coding_problem import CodingProblem, Kind, sum_per_sample
 from ..model.losses import HuberLoss, SquaredLoss
 from ..model.norm import gram_norm, overlap
 from ..model.objective import evaluate
@@ -43,6 +43,11 @@ class StepFactors(NamedTuple):
     rho: Tensor
     relaxation: Tensor
     threshold: Tensor
+
+
+def takes_whole(problem: CodingProblem) -> bool:
+    """Otherwise its dictionaries go one at a time."""
+    return problem.kind is not Kind.MATRICES or (problem.is_lasso and problem.owners is None)
 
 
 class UnrolledSteps:
@@ -88,14 +93,22 @@ class UnrolledSteps:
     def _unit_atoms(self, are_unit: bool) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
         """With their former lengths, their ‖DDᵀ‖, and ρ."""
         atoms, lengths, limits = self.given.dictionary, None, torch.finfo(self.given.dictionary.dtype)
+        if self.given.kind is Kind.MATRICES:
+            atoms = atoms.nan_to_num(0.0, 0.0, 0.0)
+            lengths = torch.threshold(atoms.square().sum(2), limits.tiny / limits.eps, 1.0).sqrt()
+            atoms = atoms / lengths[..., None]
+            norm = torch.vmap(partial(gram_norm, geometry=None, unit=True))(atoms)[:, None]
+            return atoms, lengths, norm, self._first_rho(norm)
         if not are_unit:
             energy = atoms.square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
             lengths = torch.threshold(energy, limits.tiny / limits.eps, 1.0).sqrt()
             atoms, lengths = atoms / lengths, lengths.transpose(0, 1)
         norm = gram_norm(atoms, self.given.geometry, unit=True)
-        if self.solver.rho is None or isinstance(self.solver.rho, str):
-            return atoms, lengths, norm, self._rule(norm)
-        return atoms, lengths, norm, torch.full_like(norm, self.solver.rho)
+        return atoms, lengths, norm, self._first_rho(norm)
+
+    def _first_rho(self, norm: Tensor) -> Tensor:
+        given = self.solver.rho
+        return self._rule(norm) if given is None or isinstance(given, str) else torch.full_like(norm, given)
 
     def _rule(self, norm: Tensor) -> Tensor:
         """ρ for unit atoms whose ‖DDᵀ‖ is this."""

@@ -55,7 +55,7 @@ class Stage:
 
     Attributes:
         method: Its family: `"admm"`, `"unrolled"`, `"descent"`, `"active-set"`, `"newton"`,
-            `"proximal-newton"` or `"omp"`.
+            `"proximal-newton"`, `"homotopy"` or `"omp"`.
         backend: `"torch"`, `"numba"` or `"triton"`.
         samples: How many entered it.
         iterations: The most that a sample ran in it.

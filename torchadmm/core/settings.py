@@ -121,9 +121,14 @@ class OMP:
 
     Args:
         nonzeros: The most non-zero codes that a sample gets. It gets fewer once it is fitted exactly.
+        residual: A sample also stops once ‖residual‖ is at most this share of ‖signal‖.
     """
 
-    nonzeros: int
+    nonzeros: int | None = None
+    residual: float | None = None
 
     def __post_init__(self) -> None:
-        check_count("nonzeros", self.nonzeros)
+        if self.nonzeros is not None or self.residual is None:
+            check_count("nonzeros", self.nonzeros)
+        if self.residual is not None:
+            check_number("residual", self.residual, high=1, strict=True)

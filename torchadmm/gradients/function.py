@@ -7,7 +7,7 @@ backward pass is a second function for the same reason.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,15 +18,14 @@ from ..admm.replay import Recording, replayed_gradients
 from ..core.outcome import Outcome, Status
 from ..method.attempt import Attempt, Observers
 from ..method.costs import TYPICAL_ITERATIONS
-from ..method.prepared import Prepared
 from ..method.settings import Settings
-from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Needs
+from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Kind, Needs
 from ..model.curvature import has_vertex, is_smooth_on_support
 from ..model.operators import per_sample
 from ..model.state import State
 from ..route.backends import switch_off_or_raise
 from ..route.steps import differentiable_step
-from ..route.table import choose_route
+from ..route.table import choose_route, takes_dictionaries_together
 from ..solving.polish import polished_codes, polished_state
 from ..solving.prepare import prepare
 from ..solving.run import solve
@@ -36,19 +35,8 @@ from ..tensors.saved_tensors import outside_saved_tensor_hooks
 from .at_vertex import is_out_of_reach, vertex_gradients
 from .first_only import FORWARD_MODE, Pullback, row_by_row
 from .on_support import DEFAULT_RTOL, support_gradients
+from .solved import Solved, one_dictionary_at_a_time
 from .through_prox import prox_gradients
-
-
-class Solved(NamedTuple):
-    codes: Tensor
-    """Those of the problem as it was given. They have gradients, like the background."""
-    background: Tensor | None
-    prepared: Prepared
-    result: Attempt
-    followed_codes: Tensor | None
-    """Those that were solved for, with their gradient, if that of the objective must pass through them."""
-    tap: Tensor | None = None
-    """Zeros, shaped like the signal that was solved. See `reconstruction.py`."""
 
 
 def differentiable_solve(
@@ -59,6 +47,17 @@ def differentiable_solve(
     known: tuple[Tensor, Outcome] | None = None,
 ) -> Solved:
     """With `known` codes and their outcome, the lasso is not solved again for its implicit gradient."""
+    if given.kind is Kind.MATRICES and not takes_dictionaries_together(given, settings, hooks is not None):
+
+        def solve_part(part: CodingProblem, rows: Tensor) -> Solved:
+            own = (
+                None if known is None else (known[0][rows], Outcome(*(c[rows] for c in known[1]._columns())))
+            )
+            return differentiable_solve(
+                part, settings, init and init.fitted_to(given).select(rows), hooks, own
+            )
+
+        return one_dictionary_at_a_time(given, solve_part)
     with full_precision(given.signal.device):
         prepared = prepare(given, settings)
         problem = prepared.problem
@@ -218,12 +217,11 @@ def _gradients(
     given = problem
     if problem.is_lasso:
         upstream = [torch.where(codes != 0, upstream[0], 0.0)]
-    else:  # A sample that took no iteration has codes that stay at zero.
+    else:  # A sample whose codes were known to be zero has codes that stay so.
+        moves = (outcome.n_iter > 0) | codes.flatten(1).any(1)
         precise = choose_route(problem, settings, has_hooks=False, needs_optimum=False).precise
         problem = replace(problem.to(precise_dtype(codes)) if precise else problem, memo=None)
-        upstream = [
-            torch.where(per_sample(outcome.n_iter > 0, t), t, 0.0).to(problem.signal.dtype) for t in upstream
-        ]
+        upstream = [torch.where(per_sample(moves, t), t, 0.0).to(problem.signal.dtype) for t in upstream]
     if isinstance(record, Recording):
         make_step = differentiable_step(problem, settings)
         return replayed_gradients(record, problem, settings, make_step, outcome.n_iter, upstream), codes

@@ -107,10 +107,12 @@ def _summing_to_zero(
     """A constant value joins every atom. That changes nothing for such a v, and makes the system regular."""
     weight = 1.0 if problem.weights is None else problem.weights.amax(1, keepdim=True).clamp(min=1e-30)
     ones = torch.ones_like(problem.signal[:, :1])
+    atoms, usual = problem.dictionary, problem.atom_lengths.square().mean(-1, keepdim=True).sqrt()[..., None]
+    usual = torch.where(usual > 0, usual, 1.0)
     extended = replace(
         problem,
         signal=torch.cat([problem.signal, ones], 1),
-        dictionary=torch.cat([problem.dictionary, problem.atom_energy.sqrt().expand(support.shape[1], 1)], 1),
+        dictionary=torch.cat([atoms, usual.expand(*atoms.shape[:-1], 1)], -1),
         weights=None if problem.weights is None else torch.cat([problem.weights, weight * ones], 1),
         memo=None,
     )

@@ -16,6 +16,7 @@ from torch import Tensor
 from ..core.outcome import Outcome
 from ..model.coding_problem import TENSORS, CodingProblem
 from ..model.terms import LASSO
+from ..route.table import SMALL_DICTIONARY
 from ..solving.description import read
 from ..tensors.devices import is_traced
 from ..tensors.memo import Memo
@@ -73,7 +74,9 @@ def _memo(description: str, shape: torch.Size) -> Memo:
 def _problem(description: str, *tensors: Any) -> CodingProblem:
     names = (*TENSORS[:N_INPUTS], "observed" if read(description)[1]["terms"] is LASSO else "weights")
     given = dict(zip(names, tensors, strict=True))
-    return CodingProblem(**given, **read(description)[1], memo=_memo(description, given["dictionary"].shape))
+    is_shared = given["dictionary"].ndim == given["signal"].ndim
+    memo = _memo(description, given["dictionary"].shape) if is_shared else None
+    return CodingProblem(**given, **read(description)[1], memo=memo)
 
 
 @_as_in_eager_mode()
@@ -139,7 +142,7 @@ def _solve_shapes(description: str, signal: Tensor, dictionary: Tensor, *others:
     grid = () if geometry is None else geometry.output(signal.shape[2:])
     dtypes = (torch.long, torch.long, signal.dtype, signal.dtype, signal.dtype)
     return [
-        signal.new_empty(batch, dictionary.shape[0], *grid),
+        signal.new_empty(batch, dictionary.shape[-signal.ndim], *grid),
         *(signal.new_empty(batch, dtype=d) for d in dtypes),
     ]
 
@@ -170,18 +173,34 @@ def _backward(ctx: Any, upstreams: Sequence[Tensor]) -> tuple[Tensor | None, ...
 _solve_op.register_autograd(_backward, setup_context=_remember)
 
 
-def _solve_batches(function: Any, count: int, in_dims: Sequence[int | None], arguments: Sequence[Any]) -> Any:
-    """With one dictionary, the mapped axis joins the samples."""
-    description, signal, *_ = arguments
-    if in_dims[2] is not None or not read(description)[0].solver.per_sample:
-        return row_by_row(function, count, in_dims, arguments)
-    batch = len(signal if in_dims[1] is None else signal.select(in_dims[1], 0))
+def _joined(count: int, in_dims: Sequence[int | None], arguments: Sequence[Any]) -> list[Any] | None:
+    """The arguments with the mapped axis among the samples, or None if each row needs a call of its own.
+
+    They begin with the description, and end with the signal, the dictionary, λ and the weights.
+    """
+    stacks = [
+        (t[None] if dim is None else t.movedim(dim, 0)) if isinstance(t, Tensor) else t
+        for t, dim in zip(arguments, in_dims, strict=True)
+    ]
+    signal, dictionary = stacks[-4:-2]
+    batch, has_own = signal.shape[1], dictionary.ndim > signal.ndim
+    if in_dims[-3] is not None and not has_own:
+        if signal.ndim > 3 or batch * dictionary[0].numel() > SMALL_DICTIONARY:
+            return None
+        stacks[-3], has_own = dictionary[:, None], True
+    if not read(arguments[0])[0].solver.per_sample:
+        return None
     joined = list(arguments)
-    for i, (tensor, dim) in enumerate(zip(arguments, in_dims, strict=True)):
-        if isinstance(tensor, Tensor) and i != 2:
-            stack = tensor[None] if dim is None else tensor.movedim(dim, 0)
+    for i, stack in enumerate(stacks):
+        if isinstance(stack, Tensor) and (has_own or i != len(stacks) - 3):
             joined[i] = stack.expand(count, batch, *stack.shape[2:]).flatten(0, 1).contiguous()
-    return tuple(result.unflatten(0, (count, batch)) for result in function(*joined)), (0,) * N_RESULTS
+    return joined
+
+
+def _solve_batches(function: Any, count: int, in_dims: Sequence[int | None], arguments: Sequence[Any]) -> Any:
+    if (joined := _joined(count, in_dims, arguments)) is None:
+        return row_by_row(function, count, in_dims, arguments)
+    return tuple(result.unflatten(0, (count, -1)) for result in function(*joined)), (0,) * N_RESULTS
 
 
 @_solve_op.register_vmap
@@ -219,4 +238,19 @@ class _BatchablePullback(Pullback):
 
     @staticmethod
     def vmap(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
-        return row_by_row(_BatchablePullback.apply, info.batch_size, in_dims, arguments)
+        """Rows that share a dictionary each need their own gradient for it, so they go one by one."""
+        joined = None if in_dims[-3] is None else _joined(info.batch_size, in_dims, arguments)
+        if joined is None:
+            return row_by_row(_BatchablePullback.apply, info.batch_size, in_dims, arguments)
+        gradients = []
+        for gradient, given, dim in zip(
+            _BatchablePullback.apply(*joined), arguments[-4:], in_dims[-4:], strict=False
+        ):
+            shape, stack = (
+                (given if dim is None else given.select(dim, 0)).shape,
+                gradient.unflatten(0, (info.batch_size, -1)),
+            )
+            gradients.append(
+                stack.sum(1) if stack.ndim > 1 + len(shape) else stack.sum_to_size(len(stack), *shape)
+            )
+        return tuple(gradients), (0,) * len(gradients)

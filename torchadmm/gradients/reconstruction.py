@@ -11,7 +11,7 @@ import weakref
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .function import Solved
+from .solved import Solved
 
 _taps = WeakIdKeyDictionary()
 

@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from ..admm.progress import IterationHook
-from ..admm.unrolled import UnrolledSteps
+from ..admm.unrolled import UnrolledSteps, takes_whole
 from ..core.hooks import end_solve, solving
 from ..core.outcome import warn_caller
 from ..core.settings import ADMM, OMP, Mode, Unrolled
-from ..gradients.function import Solved, differentiable_solve
+from ..gradients.function import differentiable_solve
 from ..gradients.operator import opaque_solve
 from ..gradients.reconstruction import remember
+from ..gradients.solved import Solved, one_dictionary_at_a_time
 from ..method.attempt import Attempt
 from ..method.prepared import Prepared
 from ..model.coding_problem import CodingProblem
@@ -43,6 +44,7 @@ class SparseCoder(ProblemBuilder):
         dictionary: Tensor | None = None,
     ) -> Tensor:
         """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
+        signal = self._broadcast(signal, dictionary)
         is_opaque = is_traced() or is_transformed("Vmap")
         if self._is_watched() or not (isinstance(self.solver, Unrolled) or is_opaque):
             # Left out at their defaults, for subclasses whose `solve` does not know them.
@@ -52,7 +54,7 @@ class SparseCoder(ProblemBuilder):
         atoms, lengths = (None, None) if self.gain_lengths is None else self._atoms_and_lengths()
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary, atoms)
         if isinstance(self.solver, Unrolled):
-            codes = self._steps(problem, dictionary).codes()
+            codes = self._unrolled_codes(problem, dictionary)
             self._warn_of_zeros(problem, codes)
         else:
             codes = opaque_solve(problem, self._descriptions[kind_of(problem)])[0]
@@ -109,6 +111,7 @@ class SparseCoder(ProblemBuilder):
             init: The `state` of an earlier solution, to start from.
             weights: Each value's factor on the loss. They broadcast against the signal, and are not negative.
             dictionary: In place of the layer's own, with its shape. It is used as given, and gets gradients.
+                BPDN's may have leading dimensions, which broadcast against the signal's.
         """
         if torch.compiler.is_dynamo_compiling():
             # Disabled here, not by a decorator, which would import the compiler for every user.
@@ -118,6 +121,7 @@ class SparseCoder(ProblemBuilder):
             raise TypeError(f"init is a {type(init).__name__}; pass the `state` of an earlier Solution")
         if init is not None and isinstance(self.solver, OMP):
             raise ValueError("init is given, but OMP always starts with no codes; leave it out")
+        signal = self._broadcast(signal, dictionary)
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary)
         hooks = list(self._iteration_hooks.values()) if self._is_watched() else []
         opaque = is_traced() or is_transformed("Vmap")
@@ -134,7 +138,7 @@ class SparseCoder(ProblemBuilder):
         batch_shape, background = self._batch_shape(signal), solved.background
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
         if (route := solved.result.route) and route[0].method not in ("admm", "unrolled"):
-            rho = torch.where(rho.isnan(), problem.atom_lengths.square().mean(), rho)
+            rho = torch.where(rho.isnan(), problem.atom_lengths.square().nanmean(), rho)
         solution = Solution(
             status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal),
             None if background is None else self._shaped(background, signal),
@@ -157,7 +161,8 @@ class SparseCoder(ProblemBuilder):
     ) -> Tensor:
         """Each sample's smallest λ that gives zero codes, shaped to broadcast against the codes."""
         self._check_uses_lmbda("lmbda_max")
-        problem = self._problem_for(signal, None, mask, weights, dictionary)
+        signal = self._broadcast(signal, dictionary)
+        problem = self._problem_for(signal, None, mask, weights, dictionary, is_kept=False)
         with full_precision(signal.device):
             largest = lmbda_max(problem)
         return largest.reshape(self._batch_shape(signal) + largest.shape[1:])
@@ -178,21 +183,18 @@ class SparseCoder(ProblemBuilder):
         that count. Otherwise a few solves find a count between 95% of it and all of it.
         """
         self._check_uses_lmbda("lmbda_for")
+        signal = self._broadcast(signal, dictionary)
         problem = self._problem_for(signal, 1.0, mask, weights, dictionary)
-        converges = isinstance(self.solver, ADMM)
+        solver = self.solver if isinstance(self.solver, ADMM) else None
+        converges = solver is not None and (self._settings().mode is Mode.OBJECTIVE or self.exact)
 
         def code(part: CodingProblem) -> Tensor:
-            if converges:
+            if solver is not None:
                 return differentiable_solve(part, self._settings()).codes
-            return self._steps(part, dictionary).codes()
+            return self._unrolled_codes(part, dictionary)
 
         with full_precision(signal.device):
-            found = lmbda_for(
-                problem,
-                nonzeros,
-                code,
-                converges and (self._settings().mode is Mode.OBJECTIVE or bool(self.exact)),
-            )
+            found = lmbda_for(problem, nonzeros, code, solver if converges else None)
         return found.reshape(self._batch_shape(signal) + found.shape[1:])
 
     def _check_uses_lmbda(self, method: str) -> None:
@@ -224,6 +226,13 @@ class SparseCoder(ProblemBuilder):
         init: State | None,
         hooks: list[IterationHook],
     ) -> Solved:
+        if not takes_whole(problem):
+            return one_dictionary_at_a_time(
+                problem,
+                lambda part, rows: self._solve_in_steps(
+                    part, dictionary, init and init.fitted_to(problem).select(rows), hooks
+                ),
+            )
         prepared = Prepared(problem, replace(problem, memo=None))
         state, result = self._steps(problem, dictionary).solve(prepared.warm_start(init), hooks)
         return Solved(
@@ -242,6 +251,14 @@ class SparseCoder(ProblemBuilder):
         result = Attempt.at(problem, values, outcome, torch.zeros_like(outcome.converged))
         follows_codes = self.gradient == "unrolled" or not problem.is_lasso
         return Solved(codes, None, Prepared(problem, problem), result, codes if follows_codes else None)
+
+    def _unrolled_codes(self, problem: CodingProblem, dictionary: Tensor | None) -> Tensor:
+        if takes_whole(problem):
+            return self._steps(problem, dictionary).codes()
+        groups, parts = problem.by_dictionary()
+        return torch.cat([self._steps(part, dictionary).codes() for part in parts])[
+            groups.flatten().argsort()
+        ]
 
     def _steps(self, problem: CodingProblem, dictionary: Tensor | None) -> UnrolledSteps:
         assert isinstance(self.solver, Unrolled)

@@ -7,11 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_count
+from ..core.settings import Unrolled
+from ..gradients.function import differentiable_solve
 from ..gradients.reconstruction import tapped
+from ..method.attempt import Attempt
 from ..tensors.devices import is_traced
 from .base import SparseCoder
-from .inputs import check_tensor
+from .inputs import check_broadcasts, check_leading, check_mask, check_tensor, check_weights
 from .options import AllOptions, Options, check_keywords
+from .sparse_codes import SparseCodes, blocks_of, dictionaries_at, gather_blocks, rebuilt, rows_at
 from .weights import check_convertible, converted
 
 
@@ -89,14 +93,78 @@ class BPDN(SparseCoder):
         check_convertible(linear, (nn.Linear,))
         return converted(linear, partial(cls.from_dictionary, lmbda=lmbda), options)
 
-    def reconstruct(self, codes: Tensor, *, dictionary: Tensor | None = None) -> Tensor:
+    @torch.no_grad()
+    def sparse_codes(
+        self,
+        signal: Tensor,
+        lmbda: float | Tensor | None = None,
+        mask: Tensor | None = None,
+        weights: Tensor | None = None,
+        dictionary: Tensor | None = None,
+        progress: bool | None = None,
+    ) -> SparseCodes:
+        """The codes of `solve` as indices and values, for any number of signals.
+
+        It codes a block of them at a time, so its memory does not grow with their number. It has no
+        gradient, and calls no hooks.
+
+        Args:
+            progress: Whether to show a bar. `None` shows one once the work has taken two seconds.
+        """
+        check_tensor("signal", signal)
+        self._check_signal(signal)
+        signal = self._broadcast(signal, dictionary)
+        atoms, batch = self._dictionary_for(dictionary), signal.shape[:-1]
+        lmbda, sigmas = self.lmbda if lmbda is None else lmbda, self._sigmas
+        if mask is not None:
+            check_mask(mask, signal)
+        if weights is not None:
+            check_weights(weights, signal)
+        if isinstance(lmbda, Tensor):
+            check_broadcasts("lmbda", lmbda, "codes", (*batch, self.n_atoms))
+        if sigmas is not None:
+            sigmas = self._sigmas_for(sigmas, signal, signal.real.new_empty(0, 1)).view(*batch, 1)
+
+        def solve(samples: Tensor) -> tuple[Tensor, Attempt]:
+            part, own_mask, own_weights, own_sigmas = (
+                rows_at(values, batch, samples) for values in (signal, mask, weights, sigmas)
+            )
+            is_shared = not isinstance(lmbda, Tensor) or lmbda.ndim < 2
+            own_lmbda = lmbda if is_shared else rows_at(lmbda, batch, samples)
+            given = None if dictionary is None else dictionaries_at(atoms, batch, samples)
+            problem = self._problem_for(
+                part, own_lmbda, own_mask, own_weights, given, atoms, own_sigmas, is_kept=False
+            )
+            if isinstance(self.solver, Unrolled):
+                solved = self._solve_in_steps(problem, dictionary, None, [])
+            else:
+                solved = differentiable_solve(problem, self._settings())
+            return self._shaped(solved.codes, part), solved.result
+
+        indices, values, result = gather_blocks(solve, blocks_of(atoms, batch), progress)
+        if not isinstance(self.solver, Unrolled):
+            result.report(self._settings())
+        shape = *batch, indices.shape[1]
+        return SparseCodes(
+            indices.view(shape), values.view(shape), result.outcome.status.view(batch), self.n_atoms
+        )
+
+    def reconstruct(self, codes: Tensor | SparseCodes, *, dictionary: Tensor | None = None) -> Tensor:
         """The signals that these codes describe."""
+        atoms = self._dictionary_for(dictionary)
+        if isinstance(codes, SparseCodes):
+            if codes.n_atoms != self.n_atoms:
+                raise ValueError(f"codes are for {codes.n_atoms} atoms, but the layer has {self.n_atoms}")
+            check_leading("codes", codes.values, atoms)
+            return rebuilt(codes, atoms)
         check_tensor("codes", codes)
         if codes.shape[-1:] != (self.n_atoms,):
             raise ValueError(f"codes has shape {tuple(codes.shape)}; pass (..., {self.n_atoms})")
-        atoms = self._dictionary_for(dictionary)
         if codes.is_complex() != atoms.is_complex():
             codes, atoms = codes + 0j, atoms + 0j
+        if atoms.ndim > 2:
+            check_leading("codes", codes, atoms)
+            return torch.einsum("...m,...mn->...n", codes, atoms)
         return codes @ atoms if is_traced() else tapped(codes @ atoms, codes, self, dictionary)
 
     def _check_signal(self, signal: Tensor) -> None:

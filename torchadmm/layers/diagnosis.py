@@ -1,5 +1,6 @@
 """What is amiss with the codes themselves, in words."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
 from ..model.objective import zero_is_optimal
+from ..model.slices import sample_blocks
 
 # Codes are dense past this share of themselves, or of the values that they describe.
 DENSE_AMONG_CODES, DENSE_AMONG_VALUES = 0.5, 0.9
@@ -24,18 +26,27 @@ def has_codes_at_optimum(problem: CodingProblem) -> bool:
     """Whether any sample has. A background's own share is left out, as far as smoothing finds it."""
     terms = replace(problem.terms, background=None) if problem.terms.background else problem.terms
     detail = replace(problem, signal=problem.signal - first_background(problem), terms=terms, memo=None)
-    return bool((detail.usable_samples() & ~zero_is_optimal(detail)).any())
+    return any((part.usable_samples() & ~zero_is_optimal(part)).any() for part in _in_blocks(detail))
+
+
+def _in_blocks(problem: CodingProblem) -> Iterator[CodingProblem]:
+    blocks = sample_blocks(len(problem.signal), problem.codes_per_sample)
+    return iter([problem]) if problem.owners is not None else map(problem.select, blocks)
 
 
 def code_findings(
-    codes: Tensor, problem: CodingProblem, values: int, lmbda: Tensor, unrolled: bool
+    codes: Tensor, counted: Tensor, problem: CodingProblem, values: int, lmbda: Tensor, unrolled: bool
 ) -> list[str]:
-    """`codes` is `(samples, atoms, places)`, and a sample has so many `values`."""
+    """`codes` is `(samples, atoms, places)`, and a sample has so many `values`. Only some are `counted`."""
     if problem.is_nnls or problem.terms.total is not None:
         return []  # There is no λ to change, nor any aim to be sparse.
-    by_sample = (codes.count_nonzero(2) * codes[..., 0].isfinite()).sum(1).cpu()
-    findings, total, size = [], len(codes), codes[0].numel()
-    if (empty := int(((by_sample == 0) & codes.flatten(1)[:, 0].isfinite().cpu()).sum())) >= MANY * total:
+    size, finite = codes[0].numel(), codes[:, 0, 0].isfinite()[counted].cpu()
+    counts = [
+        codes[rows].flatten(1).bool().sum(1, dtype=torch.int32) for rows in sample_blocks(len(codes), size)
+    ]
+    by_sample = torch.cat(counts)[counted].cpu() * finite
+    findings, total = [], len(by_sample)
+    if (empty := int(((by_sample == 0) & finite).sum())) >= MANY * total:
         too_short = unrolled and has_codes_at_optimum(problem.select((by_sample == 0).nonzero()[:, 0]))
         remedy = TOO_FEW_STEPS if too_short else _remedy_for_zeros(problem, lmbda)
         findings.append(f"All codes are zero for {empty} of {total} samples. {remedy}")
@@ -60,8 +71,15 @@ def _remedy_for_zeros(problem: CodingProblem, lmbda: Tensor) -> str:
         return "The signal is zero too."
     advice = "Try a smaller lmbda, such as 0.1 * layer.lmbda_max(signal)"
     if problem.is_plain_lasso and lmbda.numel() == 1 and 0 < float(lmbda) < torch.inf:
-        correlation = problem.magnitude(problem.operator_for(problem.dictionary).analyze(problem.signal))
-        limit = float((correlation / problem.lmbda).nan_to_num(0.0).flatten(1).amax(1).min() * lmbda)
+        peaks = [
+            (part.magnitude(part.operator.analyze(part.signal)) / part.lmbda)
+            .nan_to_num(0.0)
+            .flatten(1)
+            .amax(1)
+            .min()
+            for part in _in_blocks(replace(problem, memo=None))
+        ]
+        limit = float(min(peaks) * lmbda)
         advice += f": lmbda is {float(lmbda):.3g}, and every sample has codes only below {limit:.3g}" * (
             limit > 0
         )

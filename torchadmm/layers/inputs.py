@@ -46,6 +46,16 @@ def check_broadcasts(name: str, value: Tensor, target: str, shape: Sequence[int]
         )
 
 
+def check_leading(name: str, value: Tensor, dictionary: Tensor) -> None:
+    pairs = zip(reversed(value.shape[:-1]), reversed(dictionary.shape[:-2]), strict=False)
+    if not value.ndim or any(own != other and own != 1 and other != 1 for own, other in pairs):
+        raise ValueError(
+            f"dictionary has shape {tuple(dictionary.shape)} and {name} has {tuple(value.shape)}; "
+            f"their leading dimensions, {tuple(dictionary.shape[:-2])} and {tuple(value.shape[:-1])}, "
+            "must broadcast"
+        )
+
+
 def check_mask(mask: object, signal: Tensor) -> None:
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         got = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__

@@ -10,7 +10,7 @@ import torch
 
 from ..core.checks import check_choice, check_count, check_number
 from ..core.settings import ADMM, OMP, Unrolled
-from ..model.losses import Loss, SquaredLoss
+from ..model.losses import Loss, NoiseBound, SquaredLoss
 from ..model.regularizers import L1, Regularizer, Simplex
 
 
@@ -84,10 +84,11 @@ def _check_pursuit(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None
     }
     for name, is_asked in refused.items():
         if is_asked:
-            raise ValueError(
-                f"OMP does not serve {name}; pass solver=ADMM(), and find its lmbda with lmbda_for"
-            )
-    if layer.solver.nonzeros > shape[0]:
+            remedy = "pass solver=ADMM(), and find its lmbda with lmbda_for"
+            if isinstance(layer.loss, NoiseBound):
+                remedy = "leave the loss out and pass OMP(residual=...), or keep it and pass solver=ADMM()"
+            raise ValueError(f"OMP does not serve {name}; {remedy}")
+    if (layer.solver.nonzeros or 0) > shape[0]:
         raise ValueError(
             f"nonzeros is {layer.solver.nonzeros}, but there are {shape[0]} atoms; pass at most that"
         )

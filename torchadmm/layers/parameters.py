@@ -13,7 +13,7 @@ from ..core.outcome import warn_caller
 from ..core.settings import ADMM, OMP, Unrolled
 from ..method.settings import Settings
 from ..model.geometry import Geometry
-from ..model.losses import Loss, SquaredLoss
+from ..model.losses import Loss, NoiseBound, SquaredLoss, WeightedBound
 from ..model.regularizers import L1, Regularizer
 from ..model.terms import LASSO, Terms
 from ..solving.description import describe
@@ -151,7 +151,7 @@ class CodingParameters(nn.Module):
 
     def _follow_options(self) -> None:
         self._geometry, solver = self._make_geometry(), self.solver
-        terms = (self.regularizer, self.loss, self.background)
+        terms = (self.regularizer, self.loss if self._sigmas is None else WeightedBound(), self.background)
         self._terms = {
             "lasso": LASSO,
             "real": Terms(*terms, paired=False),
@@ -168,15 +168,20 @@ class CodingParameters(nn.Module):
             if earlier is None or len(earlier.log_rho) != solver.steps:
                 self.learned_steps = LearnedSteps(solver.steps, self.weight.real, earlier)
 
+    @property
+    def _sigmas(self) -> Tensor | None:
+        """Those of a `NoiseBound` with a deviation for each sample."""
+        sigma = self.loss.sigma if isinstance(self.loss, NoiseBound) else None
+        return sigma if isinstance(sigma, Tensor) else None
+
     def _settings(self) -> Settings:
         limits: dict[str, Any] = {
             "backward_rtol": self.backward_rtol,
             "backward_max_iter": self.backward_max_iter,
         }
         if isinstance(self.solver, OMP):
-            return Settings(
-                ADMM(backend="torch", verify=False), exact=False, nonzeros=self.solver.nonzeros, **limits
-            )
+            nonzeros, residual = self.solver.nonzeros or len(self.weight), self.solver.residual
+            return Settings(ADMM(verify=False), exact=False, nonzeros=nonzeros, residual=residual, **limits)
         assert isinstance(self.solver, ADMM)
         return Settings(
             self.solver, self.exact, self.gradient == "unrolled", centred=self._is_centred(), **limits

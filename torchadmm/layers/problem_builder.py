@@ -7,8 +7,10 @@ from torch import Tensor
 
 from ..core.settings import OMP, Unrolled
 from ..model.coding_problem import CodingProblem
+from ..model.losses import WeightedBound
 from ..model.recognition import check_nonnegative
 from ..model.terms import as_pairs, from_pairs, paired_atoms
+from ..route.table import SMALL_DICTIONARY
 from ..tensors.devices import (
     has_values,
     holds_values,
@@ -65,8 +67,13 @@ class ProblemBuilder(CodingParameters):
         weights: Tensor | None,
         given: Tensor | None = None,
         own: Tensor | None = None,
+        sigmas: Tensor | None = None,
+        is_kept: bool = True,
     ) -> CodingProblem:
-        """`given` is a dictionary for this call. `own` is the layer's, if the caller has it at hand."""
+        """`given` is a dictionary for this call. `own` is the layer's, if the caller has it at hand.
+
+        `sigmas` stand in for the layer's. A problem that `is_kept` after the call needs copies.
+        """
         dtype, eager = self._working_dtype(signal), not is_traced()
         is_complex = signal.is_complex() or self.weight.is_complex()
         if eager:
@@ -86,13 +93,26 @@ class ProblemBuilder(CodingParameters):
         if not is_lasso and mask is not None:
             weights, mask = mask.to(dtype) if weights is None else weights * mask, None
 
+        if (sigmas := self._sigmas if sigmas is None else sigmas) is not None:
+            weights = self._as_batch(
+                torch.ones_like(signal.real, dtype=dtype) if weights is None else weights
+            )
+            weights = WeightedBound.weights_for(weights, self._sigmas_for(sigmas, signal, weights)).view(
+                signal.shape
+            )
+
         dictionary = own if given is None and own is not None else self._dictionary_for(given)
+        dictionary, owners = self._for_samples(dictionary, signal)
         batch, frozen = self._as_batch(signal), eager and not is_differentiated(dictionary)
-        is_copy = self.unit_norm and given is None
+        is_copy = (self.unit_norm and given is None) or not is_kept
+        has_memo = frozen and is_kept and dictionary.ndim == self.weight.ndim and not is_transformed()
         uses_lmbda = terms.uses_lmbda and not isinstance(self.solver, OMP)
         if is_complex:
-            dictionary, batch = paired_atoms(dictionary.resolve_conj()), as_pairs(batch.resolve_conj())
+            pair = paired_atoms if dictionary.ndim == self.weight.ndim else torch.vmap(paired_atoms)
+            dictionary, batch = pair(dictionary.resolve_conj()), as_pairs(batch.resolve_conj())
         batch = batch.to(dtype)
+        if dictionary.ndim > self.weight.ndim and not dictionary.is_contiguous():
+            dictionary, is_copy = dictionary.contiguous(), True
         # Parameters are copied, so that a Solution stays right after an optimiser step.
         problem = CodingProblem(
             batch if isinstance(self.solver, Unrolled) else batch.contiguous(),
@@ -104,21 +124,58 @@ class ProblemBuilder(CodingParameters):
             l2=self.l2,
             nonnegative=self.nonnegative,
             geometry=self._geometry,
-            memo=self._memo if frozen and not is_transformed() else None,
+            memo=self._memo if has_memo else None,
+            owners=owners,
         )
         if eager and self.nonnegative and not is_transformed() and has_values(batch):
             check_nonnegative(problem)
         return problem
+
+    def _broadcast(self, signal: Tensor, dictionary: Tensor | None) -> Tensor:
+        """The signal, with the leading dimensions of a dictionary that has some."""
+        if not isinstance(dictionary, Tensor) or self.weight.ndim > 2 or dictionary.ndim <= 2:
+            return signal
+        inputs.check_tensor("signal", signal)
+        inputs.check_leading("signal", signal, dictionary)
+        return signal.expand(*torch.broadcast_shapes(signal.shape[:-1], dictionary.shape[:-2]), -1)
+
+    def _for_samples(self, dictionary: Tensor, signal: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Several dictionaries on one axis, and each sample's unless every sample has its own."""
+        if dictionary.ndim == self.weight.ndim:
+            return dictionary, None
+        leading, batch, shape = dictionary.shape[:-2], signal.shape[:-1], self.weight.shape
+        if not is_traced() and leading.numel() == 1:
+            return dictionary.reshape(shape), None
+        copies = 1 if is_traced() or is_transformed() else batch.numel() // max(1, leading.numel())
+        if copies <= 1 or copies * shape.numel() <= SMALL_DICTIONARY:
+            return dictionary.expand(*batch, *shape).reshape(-1, *shape), None
+        owners = torch.arange(leading.numel(), device=signal.device).view(leading)
+        return dictionary.flatten(0, -3), owners.expand(batch).flatten()
+
+    def _sigmas_for(self, sigmas: Tensor, signal: Tensor, batch: Tensor) -> Tensor:
+        """With the axes of the batch. They may come with the signal's axes too, as `lmbda_max` gives them."""
+        shape = self._batch_shape(signal)
+        if sigmas.ndim == signal.ndim and sigmas.shape[len(shape) :].numel() == 1:
+            sigmas = sigmas.reshape(sigmas.shape[: len(shape)])
+        inputs.check_broadcasts("sigma", sigmas, "samples", shape)
+        return moved_like(sigmas, batch).expand(shape).reshape(-1, *[1] * (batch.ndim - 1))
 
     def _dictionary_for(self, given: Tensor | None) -> Tensor:
         if given is None:
             return self.dictionary
         inputs.check_tensor("dictionary", given)
         inputs.check_device("dictionary", given, self.weight.device)
-        if not torch.jit.is_tracing() and given.shape != self.weight.shape:
+        is_matrix = self.weight.ndim == 2
+        if (
+            not torch.jit.is_tracing()
+            and (given.shape[-2:] if is_matrix else given.shape) != self.weight.shape
+        ):
+            hint = (
+                "It may have leading dimensions" if is_matrix else "For one for each sample, use torch.vmap"
+            )
             raise ValueError(
                 f"dictionary has shape {tuple(given.shape)}; pass that of the layer's own, "
-                f"{tuple(self.weight.shape)}. For one dictionary for each sample, use torch.vmap"
+                f"{tuple(self.weight.shape)}. {hint}"
             )
         # Under autocast, a computed dictionary comes in half precision.
         if given.dtype != self.weight.dtype and not (

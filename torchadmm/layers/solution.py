@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..core.outcome import Outcome, Stage, Status
 from ..gradients.first_only import first_derivative_only
-from ..gradients.function import Solved
+from ..gradients.solved import Solved
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
+from ..model.slices import sample_blocks
 from ..model.state import State
 from ..tensors.devices import precise_dtype
 from ..tensors.precision import full_precision
@@ -52,16 +53,17 @@ class Solution(Outcome):
         values = math.prod(self._signal_shape) // count
         # Codes that are still on their way say nothing about λ.
         counted = self.converged.flatten() | self._ran_a_fixed_count
-        problem, codes = self._solved.prepared.problem, codes if counted.all() else codes[counted]
+        problem = self._solved.prepared.problem
         if not counted.any() or self._is_pursuit:
             return []
         unrolled = bool(counted.all()) and [stage.method for stage in self.route] == ["unrolled"]
-        return code_findings(codes, problem, values, self._given_lmbda.detach(), unrolled)
+        return code_findings(codes, counted, problem, values, self._given_lmbda.detach(), unrolled)
 
     def _used_atoms(self) -> Tensor:
         """On the host."""
         codes = self.codes.detach().reshape(self.status.numel(), self.codes.shape[self.status.ndim], -1)
-        return codes.bool().any(0).any(1).cpu()
+        blocks = sample_blocks(len(codes), codes[0].numel())
+        return torch.stack([codes[rows].bool().any(0).any(1) for rows in blocks]).any(0).cpu()
 
     @property
     def _has_other_routes(self) -> bool:

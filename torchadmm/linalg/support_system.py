@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..core.budget import PASS, PRODUCT, call_price
 from ..model.background import smooth, stiffness
-from ..model.coding_problem import CodingProblem
+from ..model.coding_problem import CodingProblem, Kind
 from ..model.curvature import GroupCurvature, concave_part, group_lmbda, group_size
 from ..model.operators import diagonalise, per_sample
 from ..tensors.devices import cholesky_solve, for_linear_algebra, moved_like
@@ -57,6 +57,8 @@ class TorchSupportSystem:
     ) -> tuple[list[Tensor], Tensor]:
         if self.problem.grid or self.groups is not None:
             return self.iterate(curvature, targets, rtol, max_iter)[:2]
+        if self.problem.kind is Kind.MATRICES:
+            return self._by_factorising(curvature, targets[0] * self.free)
         # Iterating gets as much work as factorising would take, so the wrong one costs a factor of two.
         steps = self._steps_worth_factorising(curvature)
         if steps >= min(FEWEST_STEPS, self.problem.signal.shape[1]):
@@ -87,7 +89,8 @@ class TorchSupportSystem:
     def _shares_gram(self, curvature: Tensor | None) -> bool:
         """Whether the Gram matrix of all atoms serves every sample, and is cheaper than their own."""
         entries, sizes = len(self.problem.dictionary) ** 2, self._by_size[0]
-        return curvature is None and entries <= min(16 * DIRECT_BATCH_SIZE, int(sizes.square().sum()))
+        is_shared = curvature is None and self.problem.kind is Kind.MATRIX
+        return is_shared and entries <= min(16 * DIRECT_BATCH_SIZE, int(sizes.square().sum()))
 
     def _steps_worth_factorising(self, curvature: Tensor | None) -> int:
         (atoms, values), sizes = self.problem.dictionary.shape, self._by_size[0].float()
@@ -100,21 +103,23 @@ class TorchSupportSystem:
     def _by_factorising(self, curvature: Tensor | None, target: Tensor) -> tuple[list[Tensor], Tensor]:
         """In batches of like supports. The solution is finite even if the system is singular."""
         solution, residual = torch.zeros_like(target), target.new_zeros(len(target))
-        atoms = for_linear_algebra(self.problem.dictionary)
-        shared = atoms @ atoms.T if self._shares_gram(curvature) else None
+        atoms, shared = self.problem.dictionary, None
+        if self._shares_gram(curvature):
+            atoms = for_linear_algebra(atoms)
+            shared = atoms @ atoms.T
         sizes, order = self._by_size
         diagonal = torch.where(self.free > 0, self.ridge, self.problem.atom_energy)
         counts, first = sizes.tolist(), 0
         while first < len(counts) and counts[first]:
             size = counts[first]
-            width = size if shared is not None else max(size, atoms.shape[1])
+            width = size if shared is not None else max(size, atoms.shape[-1])
             samples = order[first : first + max(1, DIRECT_BATCH_SIZE // (size * width))]
             index = self.listed.atoms[samples, :size].to(atoms.device)
             present = for_linear_algebra(self.free[samples, :size])
             if shared is not None:
                 gram = shared.take(index[:, :, None] * len(shared) + index[:, None])
             else:
-                own = atoms[index]
+                own = for_linear_algebra(atoms[index] if atoms.ndim == 2 else atoms[samples[:, None], index])
                 weighted = own if curvature is None else own * for_linear_algebra(curvature[samples, None])
                 gram = weighted @ own.mT
             gram.mul_(present[:, :, None]).mul_(present[:, None])

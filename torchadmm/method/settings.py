@@ -19,6 +19,7 @@ class Settings:
     """Whether a convolution has none of `padding`, `dilation` and `groups`."""
     nonzeros: int | None = None
     """For `OMP`, which takes ADMM's place."""
+    residual: float | None = None
 
     @property
     def mode(self) -> Mode:

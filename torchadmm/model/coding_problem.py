@@ -2,9 +2,9 @@
 
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from ..tensors.devices import has_values, plain
 from ..tensors.memo import Memo
 from ..tensors.saved_tensors import outside_saved_tensor_hooks
 from .geometry import Geometry
-from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, per_sample
+from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, OwnMatrices, per_sample
 from .regularizers import shrink
 from .terms import LASSO, Terms
 
@@ -22,6 +22,7 @@ from .terms import LASSO, Terms
 IMPULSE_GAIN = 3.0
 # Unpriced codes may fit exactly, so their optimum counts as at least this share of no codes' loss.
 SMALLEST_SHARE = 1e-6
+LARGEST_COPY = 1 << 22
 TENSORS = ("signal", "dictionary", "lmbda", "weights", "observed", "allowed", "ridge_scale")
 INPUTS = TENSORS[:4]
 """Those that gradients reach."""
@@ -34,6 +35,8 @@ class Kind(enum.Enum):
     """Of a problem's operator."""
 
     MATRIX = enum.auto()
+    MATRICES = enum.auto()
+    """BPDN with a dictionary for each sample, along a first axis."""
     PERIODIC = enum.auto()
     """A convolution in the form of `periodic.py`, which the FFT diagonalises."""
     DIRECT = enum.auto()
@@ -92,12 +95,20 @@ class CodingProblem:
     geometry: Geometry | None = None
     memo: Memo | None = None
     rescaling: Rescaling | None = None
+    owners: Tensor | None = None
+    """Each sample's dictionary, where several samples share each of several."""
 
     @property
     def kind(self) -> Kind:
         if self.geometry is not None:
             return Kind.DIRECT
-        return Kind.MATRIX if self.signal.ndim == 2 else Kind.PERIODIC
+        if self.signal.ndim > 2:
+            return Kind.PERIODIC
+        return Kind.MATRIX if self.dictionary.ndim == 2 else Kind.MATRICES
+
+    @property
+    def n_atoms(self) -> int:
+        return self.dictionary.shape[-self.signal.ndim]
 
     @property
     def is_lasso(self) -> bool:
@@ -143,7 +154,7 @@ class CodingProblem:
 
     @property
     def codes_shape(self) -> tuple[int, ...]:
-        return (self.signal.shape[0], self.dictionary.shape[0], *self.grid)
+        return (self.signal.shape[0], self.n_atoms, *self.grid)
 
     @property
     def codes_per_sample(self) -> int:
@@ -157,7 +168,9 @@ class CodingProblem:
         purpose = (self.geometry, self.signal.shape[2:])
         return self.memo.recall(self.dictionary, purpose, lambda: self.operator_for(self.dictionary))
 
-    def operator_for(self, atoms: Tensor) -> Operator | DirectOperator:
+    def operator_for(self, atoms: Tensor) -> Operator | DirectOperator | OwnMatrices:
+        if self.kind is Kind.MATRICES:
+            return OwnMatrices(atoms, self.owners)
         size = tuple(self.signal.shape[2:])
         if self.geometry is not None:
             return DirectOperator(atoms, self.geometry, size)
@@ -175,9 +188,7 @@ class CodingProblem:
     @property
     def ridge_per_atom(self) -> Tensor:
         return (
-            self.signal.new_ones(len(self.dictionary))
-            if self.ridge_scale is None
-            else self.ridge_scale.flatten()
+            self.signal.new_ones(self.n_atoms) if self.ridge_scale is None else self.ridge_scale.flatten()
         ) * self.l2
 
     def per_atom(self, values: Tensor) -> Tensor:
@@ -186,14 +197,18 @@ class CodingProblem:
 
     @cached_property
     def atom_lengths(self) -> Tensor:
-        return torch.linalg.vector_norm(self.dictionary.detach().flatten(1), dim=1)
+        return torch.linalg.vector_norm(self.dictionary.detach().flatten(1 - self.signal.ndim), dim=-1)
 
     @cached_property
     def atom_energy(self) -> Tensor:
         """The mean squared norm of the atoms, or one if all are zero."""
         if self.rescaling is not None:
             return self.dictionary.new_full((), self.rescaling.usual_energy)
-        energy = self.dictionary.square().sum() / len(self.dictionary)
+        if self.kind is Kind.MATRICES:
+            energy = self.atom_lengths.square().nan_to_num(torch.nan, torch.nan).nanmean()
+        else:  # In parts, so that a large dictionary is not copied.
+            parts = self.dictionary.split(max(1, LARGEST_COPY // max(1, self.dictionary[0].numel())))
+            energy = reduce(torch.add, [part.square().sum() for part in parts]) / self.n_atoms
         return torch.where(energy > 0, energy, 1.0)
 
     @property
@@ -330,7 +345,11 @@ class CodingProblem:
     def usable_samples(self, with_dictionary: bool = True) -> Tensor:
         """On an accelerator a tensor λ is not checked beforehand, so a negative one is caught here."""
         total, lmbda = self.signal.detach().sum(tuple(range(1, self.signal.ndim))), self.lmbda.flatten(1)
-        total = total + self.dictionary.sum() if with_dictionary else total
+        if self.kind is Kind.MATRICES:
+            sums = self.dictionary.detach().sum((1, 2))
+            total = total + (sums if self.owners is None else sums[self.owners])
+        elif with_dictionary:
+            total = total + self.dictionary.sum()
         if self.weights is not None:
             total = total + self.weights.flatten(1).sqrt().sum(1)
         least = lmbda[:, 0] if lmbda.shape[1] == 1 else lmbda.amin(1)
@@ -345,8 +364,22 @@ class CodingProblem:
             observed=None if self.observed is None else self.observed[samples],
             weights=None if self.weights is None else self.weights[samples],
         )
+        if self.kind is Kind.MATRICES:
+            own = self.dictionary[samples if self.owners is None else self.owners[samples]]
+            return replace(part, dictionary=own, owners=None)
         part.__dict__["operator"] = self.operator  # Shares the factorisation.
         return part
+
+    def by_dictionary(self) -> tuple[Tensor, Iterator["CodingProblem"]]:
+        """Of several dictionaries: a row of samples for each, and its problem."""
+        order = (
+            torch.arange(len(self.signal), device=self.signal.device)
+            if self.owners is None
+            else self.owners.argsort(stable=True)
+        )
+        groups, dictionaries = order.view(len(self.dictionary), -1), self.dictionary.unbind()
+        shared = (replace(self, dictionary=atoms.contiguous(), owners=None) for atoms in dictionaries)
+        return groups, (problem.select(rows) for problem, rows in zip(shared, groups, strict=True))
 
     def with_atoms(self, index: Tensor) -> "CodingProblem":
         return replace(
@@ -369,7 +402,9 @@ class CodingProblem:
     def blanked(self, unusable: Tensor, with_lmbda: bool) -> "CodingProblem":
         weights = None if self.weights is None else self.weights.masked_fill(unusable, 1.0)
         lmbda = self.lmbda.masked_fill(~(self.lmbda >= 0), 1.0) if with_lmbda else self.lmbda
-        return replace(self, signal=self.signal.masked_fill(unusable, 0.0), lmbda=lmbda, weights=weights)
+        atoms = self.dictionary.nan_to_num(0.0, 0.0, 0.0) if self.kind is Kind.MATRICES else self.dictionary
+        signal = self.signal.masked_fill(unusable, 0.0)
+        return replace(self, signal=signal, dictionary=atoms, lmbda=lmbda, weights=weights)
 
     def scaled(self, scale: Tensor) -> Tensor:
         """The dictionary times a factor for each atom, which is shaped like the codes of one position."""

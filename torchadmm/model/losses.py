@@ -72,8 +72,8 @@ class HuberLoss(Loss):
         check_number("delta", self.delta, strict=True)
 
     def prox(self, v: Tensor, step: Tensor, weights: Tensor) -> Tensor:
-        correlation = step * weights
-        return v * (1 - correlation / torch.maximum(v.abs() / self.delta, 1 + correlation))
+        strength = step * weights
+        return v * (1 - strength / torch.maximum(v.abs() / self.delta, 1 + strength))
 
     def value(self, r: Tensor, weights: Tensor) -> Tensor:
         size = r.abs()
@@ -85,14 +85,23 @@ class HuberLoss(Loss):
 class NoiseBound(Loss):
     """The constraint that the residual's root mean square is at most `sigma`. λ is unused.
 
-    With weights the mean is `Σ w·r² / Σ w`, so a mask leaves the mean over what it shows.
+    With weights the mean is `Σ w·r² / Σ w`, so a mask leaves the mean over what it shows. `sigma` may be a
+    tensor with a value for each sample, which broadcasts against the signal's leading dimensions.
     """
 
-    sigma: float
+    sigma: float | Tensor
     uses_lmbda = False
 
     def __post_init__(self) -> None:
-        check_number("sigma", self.sigma, strict=True)
+        if not isinstance(self.sigma, Tensor):
+            check_number("sigma", self.sigma, strict=True)
+        elif self.sigma.numel():
+            check_number("sigma", float(self.sigma.detach().amin()), strict=True)
+            check_number("sigma", float(self.sigma.detach().amax()), strict=True)
+
+    def _allowed(self, weights: Tensor) -> Tensor:
+        """The most that `Σ w·r²` may be."""
+        return _total(weights) * self.sigma**2
 
     def _shares(self, r: Tensor, weights: Tensor) -> Tensor:
         """Of what is allowed."""
@@ -103,21 +112,38 @@ class NoiseBound(Loss):
         shares = self._shares(v, weights)
         weights = weights / weights.detach().amax(tuple(range(1, v.ndim)), keepdim=True).clamp(min=1e-30)
 
-        def newton(correlation: Tensor, shares: Tensor, weights: Tensor) -> Tensor:
+        def newton(multiplier: Tensor, shares: Tensor, weights: Tensor) -> Tensor:
             """On the inverse of the size, which is linear in the multiplier for equal weights."""
-            kept = 1 / (1 + correlation * weights)
+            kept = 1 / (1 + multiplier * weights)
             used = shares * kept.square()
             size, slope = _total(used).clamp(min=1e-30), _total(used * kept * weights).clamp(min=1e-30)
-            return (correlation + size * (size.sqrt() - 1) / slope).relu()
+            return (multiplier + size * (size.sqrt() - 1) / slope).relu()
 
-        correlation = torch.zeros_like(_total(shares))
+        multiplier = torch.zeros_like(_total(shares))
         for _ in range(NEWTON_STEPS):
-            correlation = newton(correlation, shares.detach(), weights.detach())
+            multiplier = newton(multiplier, shares.detach(), weights.detach())
         # One more step from the root has the root's gradient.
-        return v / (1 + newton(correlation, shares, weights) * weights)
+        return v / (1 + newton(multiplier, shares, weights) * weights)
 
     def value(self, r: Tensor, weights: Tensor) -> Tensor:
         return r.real.new_zeros(r.shape[0])
 
     def overshoot(self, r: Tensor, weights: Tensor) -> Tensor:
         return (self._shares(r, weights).flatten(1).sum(1).sqrt() - 1).relu()
+
+
+@dataclass(frozen=True)
+class WeightedBound(NoiseBound):
+    """`Σ w·r² ≤ 1`. A deviation for each sample becomes its weights, which go wherever it goes."""
+
+    sigma: float = 1.0
+
+    @staticmethod
+    def weights_for(weights: Tensor, sigma: Tensor) -> Tensor:
+        return weights / _total(weights).clamp(min=torch.finfo(weights.dtype).tiny) / sigma.square()
+
+    def _allowed(self, weights: Tensor) -> Tensor:
+        return torch.ones_like(_total(weights))
+
+    def _shares(self, r: Tensor, weights: Tensor) -> Tensor:
+        return weights * _energy(r)

@@ -103,6 +103,33 @@ class MatrixOperator:
         return result
 
 
+class OwnMatrices:
+    """Dictionaries `(D, M, N)`: one for each sample, or the one that `owners` names, each equally often."""
+
+    def __init__(self, dictionary: Tensor, owners: Tensor | None) -> None:
+        self.dictionary = dictionary
+        self.order = None if owners is None else owners.argsort(stable=True)
+
+    def _grouped(self, rows: Tensor) -> Tensor:
+        return (
+            rows[:, None] if self.order is None else rows[self.order].unflatten(0, (len(self.dictionary), -1))
+        )
+
+    def _ungrouped(self, groups: Tensor) -> Tensor:
+        return groups[:, 0] if self.order is None else groups.flatten(0, 1)[self.order.argsort()]
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        return self._ungrouped(self._grouped(codes) @ self.dictionary)
+
+    def analyze(self, signal: Tensor) -> Tensor:
+        return self._ungrouped(self._grouped(signal) @ self.dictionary.mT)
+
+    def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
+        if self.order is None:
+            return codes[:, :, None] * signal[:, None]
+        return self._grouped(codes).mT @ self._grouped(signal)
+
+
 class ConvOperator:
     """Filters `(M, C, *kernel)`, codes `(B, M, *grid)` and signals `(B, C, *grid)`, on a periodic grid.
 

@@ -1,4 +1,4 @@
-"""Cutting a batch into parts that stay in a CPU's cache. An accelerator takes it whole."""
+"""Cutting a batch into parts: to stay in a CPU's cache, or within a bound on memory."""
 
 import math
 from functools import cache
@@ -9,6 +9,7 @@ from .coding_problem import CodingProblem
 
 # On a CPU, temporaries of this many values stay in cache and are recycled without page faults.
 CPU_BLOCK_SIZE = 1 << 19
+BOUNDED_SIZE = 1 << 22
 
 
 @cache
@@ -22,13 +23,19 @@ def keep_freed_blocks() -> None:
 
 
 def cut(problem: CodingProblem, length: int, size: int) -> list[slice]:
-    """So many items, of this many values each."""
+    """So many items, of this many values each. An accelerator takes them whole."""
     step = max(1, CPU_BLOCK_SIZE // size) if problem.signal.is_cpu else length
     return [slice(start, start + step) for start in range(0, length, step)]
 
 
 def sample_slices(problem: CodingProblem) -> list[slice]:
     return cut(problem, len(problem.signal), problem.codes_per_sample)
+
+
+def sample_blocks(batch: int, values: int) -> list[slice]:
+    """For work whose memory must not grow with the batch, on any device. A sample has so many values."""
+    step = max(1, BOUNDED_SIZE // values)
+    return [slice(start, min(start + step, batch)) for start in range(0, max(1, batch), step)]
 
 
 def atom_slices(problem: CodingProblem) -> list[slice]:

@@ -21,6 +21,7 @@ NEEDED_EFFORT = 5.0
 # No budget is smaller than this work, which nobody waits for, or than this memory.
 LEAST_WORK = 2.5e7
 LEAST_MEMORY = 1 << 29
+ENDLESS_WORK = 1e15
 # A sample's ρ, residuals and status, which outweigh its codes if those are few.
 PER_SAMPLE = 25 * PASS
 
@@ -29,6 +30,8 @@ def stage_budget(
     problem: CodingProblem, start: Start, n_iter: Tensor, plan: Plan, settings: Settings, route: Route
 ) -> Budget:
     """What ADMM would need is taken to be the usual, unless it has already run longer."""
+    if problem.kind is Kind.MATRICES:  # No other method could take over.
+        return Budget(math.inf, ENDLESS_WORK, LEAST_MEMORY)
     max_iter, spent = settings.solver.max_iter, float(n_iter.float().mean())
     has_failed = spent >= max_iter and not (route.needs_optimum and problem.is_least_squares)
     # ADMM is slow where only a constraint keeps the codes sparse.

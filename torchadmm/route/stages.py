@@ -8,9 +8,10 @@ from typing import NamedTuple
 from ..admm.method import admm
 from ..core.budget import Budget, Cost
 from ..core.settings import ADMM
-from ..lasso.active_set import all_codes, working_sets
+from ..lasso.active_set import all_codes, own_atoms, working_sets
 from ..lasso.descent import method as descent
-from ..lasso.omp import omp
+from ..lasso.pursuit import noise_bound
+from ..lasso.pursuit.omp import omp
 from ..method.attempt import Accuracy, Goal, Method, Start
 from ..method.costs import TYPICAL_ITERATIONS
 from ..model.coding_problem import CodingProblem, Kind
@@ -25,6 +26,8 @@ HANDOVER_RTOL = 2.4
 LARGE_DICTIONARY = 1 << 18
 # From so many atoms on, a Gram matrix costs more than it saves. `benchmark.py lasso`
 MANY_ATOMS = 2048
+# Bytes for the compiled pursuit's Gram matrix and atoms, or three times the dictionary and the codes.
+PURSUIT_MEMORY = 1 << 27
 # In place of an exact method, residuals go down to this share of `rtol`, as far as float32 allows.
 CLOSE_SHARE = 0.01
 CLOSEST_RTOL = 1e-5
@@ -45,6 +48,24 @@ def has_working_sets(problem: CodingProblem) -> bool:
     return problem.is_mixture or (is_large and (many_atoms or has_few_samples(problem)))
 
 
+def pursuit_backend(problem: CodingProblem, backend: str) -> str:
+    """With no shared Gram matrix, torch's products on a whole block beat the kernel's on one."""
+    if backend != "numba" or problem.kind is Kind.MATRICES:
+        return backend if backend == "numba" else "torch"
+    (atoms, values), weights = problem.dictionary.shape, problem.weights
+    is_even = problem.observed is None and (
+        weights is None or (not problem.is_lasso and bool((weights == weights[:, :1]).all()))
+    )
+    allowed = max(PURSUIT_MEMORY, 3 * problem.signal.element_size() * atoms * (values + len(problem.signal)))
+    return "numba" if is_even and 8 * atoms * (atoms + 3 * values) <= allowed else "torch"
+
+
+def _follows_path(problem: CodingProblem) -> bool:
+    """A CPU is slow at it with many atoms and no Gram matrix."""
+    is_slow = problem.signal.is_cpu and len(problem.dictionary) >= MANY_ATOMS and has_working_sets(problem)
+    return not is_slow or pursuit_backend(problem, "numba") == "numba"
+
+
 def _working_sets_cost(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
     """They multiply each support's atoms anew in each round, so large supports share one Gram matrix."""
     gram, can_share = all_codes.gram_cost(problem), problem.is_plain_lasso and problem.observed is None
@@ -55,11 +76,22 @@ def _working_sets_cost(problem: CodingProblem, start: Start, goal: Goal, budget:
 
 NUMBA, BOTH = ("numba",), ("numba", "triton")
 PLAIN_ADMM = (Method("admm", "ADMM", admm, backends=BOTH),)
-PURSUIT = (Method("omp", "orthogonal matching pursuit", omp),)
+PURSUIT = (Method("omp", "orthogonal matching pursuit", omp, backends=NUMBA),)
+HOMOTOPY = (
+    Method("homotopy", "the lasso's path", noise_bound.by_path, _follows_path, backends=NUMBA),
+    Method("active-set", "secant steps along the lasso's path", noise_bound.by_secants, backends=NUMBA),
+)
 COORDINATE_DESCENT = (
     Method("descent", "coordinate descent", descent.solve, descent.supports, descent.cost, NUMBA),
 )
 ACTIVE_SETS = (
+    Method(
+        "active-set",
+        "active set on each sample's dictionary",
+        own_atoms.solve,
+        own_atoms.supports,
+        backends=NUMBA,
+    ),
     Method(
         "active-set",
         "active set on the likeliest atoms",
@@ -132,6 +164,7 @@ class Plan(NamedTuple):
 
 
 OMP = Plan(PURSUIT, Accuracy.TOLERANCE, "the layer's solver")
+PATH = Plan(HOMOTOPY, Accuracy.OPTIMUM, "to find the optimum")
 WHOLE_ADMM = Plan(PLAIN_ADMM, Accuracy.TOLERANCE, "to its tolerance")
 FIRST_ADMM = WHOLE_ADMM._replace(tries_float32=True)
 SHORT_ADMM = Plan(PLAIN_ADMM, Accuracy.START, "to find the large codes", _for_a_start, tries_float32=True)

@@ -14,6 +14,7 @@ from ..admm.policies import ResidualBalancing
 from ..core.budget import Budget
 from ..core.outcome import Stage
 from ..core.settings import ADMM, Mode
+from ..lasso.pursuit import noise_bound
 from ..method.attempt import Goal, Method, Start
 from ..method.settings import Settings
 from ..model.background import first_background
@@ -32,6 +33,8 @@ FAINT_LMBDA = 5e-4
 # Supports are small while (‖signal‖·‖atom‖/λ)² is at most this times the atoms. `benchmark.py lasso`
 WEAK_SIGNAL = 1.7
 SAMPLES_SEEN = 1024
+# Up to so many values, a dictionary and its copies for its samples cost less than a solve's own set-up.
+SMALL_DICTIONARY = 1 << 18
 
 
 class Case(NamedTuple):
@@ -52,6 +55,10 @@ class Case(NamedTuple):
 def _asks_for_admm_alone(case: Case) -> bool:
     exact, needs_iterates = case.settings.exact, case.settings.mode is not Mode.OBJECTIVE
     return exact is False or (needs_iterates and not exact) or not has_values(case.problem.signal)
+
+
+def _has_path(case: Case) -> bool:
+    return noise_bound.supports(case.problem) and not case.shows_admm
 
 
 def _may_need_float64(case: Case) -> bool:
@@ -95,7 +102,19 @@ TABLE = (
         (stages.OMP,),
         (stages.OMP,),
     ),
+    Row(
+        "A dictionary for each sample",
+        lambda case: case.problem.kind is Kind.MATRICES,
+        (ACTIVE_SET,),
+        (ACTIVE_SET,),
+    ),
     Row("ADMM alone", _asks_for_admm_alone, (stages.WHOLE_ADMM,), (stages.WHOLE_ADMM,)),
+    Row(
+        "A matrix under NoiseBound",
+        _has_path,
+        (stages.PATH, *WITH_OTHER_TERMS),
+        (stages.PATH, *WITH_OTHER_TERMS),
+    ),
     Row("Other terms on a matrix", _may_need_float64, WITH_OTHER_TERMS, WITH_OTHER_TERMS),
     Row(
         "Other terms",
@@ -150,6 +169,8 @@ class Route(NamedTuple):
 
     def goal(self, plan: Plan, method: Method, problem: CodingProblem, settings: Settings) -> Goal:
         backend = self.backend if self.backend in method.backends else "torch"
+        if method.family in ("omp", "homotopy"):
+            backend = stages.pursuit_backend(problem, backend)
         return Goal(
             method=method,
             accuracy=plan.accuracy,
@@ -180,11 +201,7 @@ class Route(NamedTuple):
 def choose_route(problem: CodingProblem, settings: Settings, has_hooks: bool, needs_optimum: bool) -> Route:
     solver = settings.solver
     backend, obstacle = choose_backend(problem, solver)
-    untouched = (
-        solver.penalty == ResidualBalancing() and solver.rho is None and solver._mode is Mode.OBJECTIVE
-    )
-    shows_admm = has_hooks or not untouched or not _runs_unattended(solver)
-    case = Case(problem, settings, backend, _is_faint(problem, settings), shows_admm)
+    case = Case(problem, settings, backend, _is_faint(problem, settings), _shows_admm(solver, has_hooks))
     row = next(row for row in TABLE if row.fits(case))
     return Route(
         plans=row.to_optimum if needs_optimum else row.to_tolerance,
@@ -195,6 +212,26 @@ def choose_route(problem: CodingProblem, settings: Settings, has_hooks: bool, ne
         needs_optimum=needs_optimum,
         obstacle=obstacle,
     )
+
+
+def takes_dictionaries_together(problem: CodingProblem, settings: Settings, has_hooks: bool) -> bool:
+    """Otherwise each dictionary is a solve of its own. The active set and matching pursuit can take many."""
+    if not len(problem.signal):
+        return True
+    if problem.owners is not None or problem.dictionary[0].numel() > SMALL_DICTIONARY:
+        return False
+    if settings.nonzeros is not None:
+        return True
+    case = Case(problem, settings, "torch", False, _shows_admm(settings.solver, has_hooks))
+    is_served = problem.is_mixture or (problem.terms.is_l1 and problem.terms.is_squared)
+    return is_served and not case.shows_admm and not _asks_for_admm_alone(case)
+
+
+def _shows_admm(solver: ADMM, has_hooks: bool) -> bool:
+    untouched = (
+        solver.penalty == ResidualBalancing() and solver.rho is None and solver._mode is Mode.OBJECTIVE
+    )
+    return has_hooks or not untouched or not _runs_unattended(solver)
 
 
 def _runs_unattended(solver: ADMM) -> bool:
@@ -218,6 +255,8 @@ def _strength(problem: CodingProblem) -> float:
 def _is_faint(problem: CodingProblem, settings: Settings) -> bool:
     """Whether any sample's λ is too small for float32."""
     if not (has_values(problem.signal) and settings.mode is Mode.OBJECTIVE):
+        return False
+    if problem.kind is Kind.MATRICES:  # Their one method works in float64 anyway.
         return False
     if problem.rescaling is not None and problem.rescaling.boost > COARSE_BOOST:
         return True

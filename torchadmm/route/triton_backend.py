@@ -8,7 +8,7 @@ import torch
 from ..core.outcome import warn_caller
 from ..core.settings import ADMM
 from ..kernels.failure import first_line
-from ..model.coding_problem import CodingProblem
+from ..model.coding_problem import CodingProblem, Kind
 from ..tensors.devices import has_values, is_capturing, is_out_of_memory
 
 # Offsets within a sample have 32 bits, and a spectrum has up to twice a signal's values.
@@ -41,6 +41,8 @@ def obstacle(problem: CodingProblem, solver: ADMM) -> str | None:
     signal = problem.signal
     if not problem.is_lasso:
         return "Triton serves the real lasso alone"
+    if problem.kind is Kind.MATRICES:
+        return "Triton serves one dictionary for all samples"
     if problem.weights is not None:
         return "Triton serves no weights but a mask"
     if signal.dtype != torch.float32:

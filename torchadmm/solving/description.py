@@ -13,15 +13,17 @@ from ..admm.policies import FixedPenalty, ResidualBalancing, SpectralRadius
 from ..core.settings import ADMM
 from ..method.settings import Settings
 from ..model.geometry import Geometry
-from ..model.losses import AbsoluteLoss, HuberLoss, NoiseBound, SquaredLoss
+from ..model.losses import AbsoluteLoss, HuberLoss, NoiseBound, SquaredLoss, WeightedBound
 from ..model.regularizers import L1, Firm, GroupL1, L1Ball, Simplex
 from ..model.terms import LASSO, Terms
 
-# Version 2 adds `nonzeros` to the settings.
-VERSION = 2
+# Version 2 adds `nonzeros` to the settings, and version 3 `residual` and `WeightedBound`.
+VERSION = 3
 SETTINGS = (ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
 TERMS = (Terms, L1, GroupL1, L1Ball, Simplex, Firm, SquaredLoss, AbsoluteLoss, HuberLoss, NoiseBound)
-WRITTEN_OUT: dict[str, type] = {kind.__name__: kind for kind in (*SETTINGS, *TERMS)} | {"Recipe": Settings}
+WRITTEN_OUT: dict[str, type] = {kind.__name__: kind for kind in (*SETTINGS, *TERMS, WeightedBound)} | {
+    "Recipe": Settings
+}
 """By their names in the format."""
 _NAMES = {kind: name for name, kind in WRITTEN_OUT.items()}
 

@@ -8,10 +8,14 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_count
-from ..lasso.homotopy import first_excess
-from ..model.coding_problem import CodingProblem
+from ..core.settings import ADMM
+from ..lasso.pursuit.homotopy import follow
+from ..model.coding_problem import CodingProblem, Kind
 from ..model.operators import per_sample
 from ..model.recognition import recognised
+from ..model.slices import sample_blocks
+from ..route.backends import has_kernels, switch_off_or_raise
+from ..route.stages import pursuit_backend
 from ..tensors.devices import for_linear_algebra, moved_like
 from .lmbda_max import lmbda_max
 
@@ -28,22 +32,48 @@ USUAL_SLOPE, SLOPES = -0.9, (-6.0, -0.15)
 Coder = Callable[[CodingProblem], Tensor]
 
 
-def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converges: bool) -> Tensor:
-    """With as many axes as the codes. `code` is the layer's own solve."""
+def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converged: ADMM | None) -> Tensor:
+    """With as many axes as the codes. `code` is the layer's own solve, perhaps by a `converged` solver."""
     _check_possible(problem, nonzeros)
-    problem = recognised(problem) if converges and len(problem.signal) else problem
+    if not len(problem.signal):
+        return lmbda_max(problem)
+    if problem.owners is not None:
+        groups, parts = problem.by_dictionary()
+        return torch.cat([lmbda_for(part, nonzeros, code, converged) for part in parts])[
+            groups.flatten().argsort()
+        ]
+    problem = (
+        recognised(problem)
+        if converged and (problem.kind is not Kind.MATRICES or problem.terms.is_l1)
+        else problem
+    )
+    on_path = converged if problem.is_lasso and not problem.grid else None
+    # The path keeps no dense codes, so it can take more samples at once, and share a Gram matrix among them.
+    size = problem.signal.shape[1] + 4 * nonzeros if on_path else problem.codes_per_sample
+    blocks = sample_blocks(len(problem.signal), size)
+    return torch.cat([_of_block(problem.select(rows), nonzeros, code, on_path) for rows in blocks])
+
+
+def _of_block(problem: CodingProblem, nonzeros: int, code: Coder, on_path: ADMM | None) -> Tensor:
     largest = lmbda_max(problem)
-    if not len(largest):
-        return largest
-    usable, tiny = replace(problem, lmbda=largest).usable_samples(), torch.finfo(largest.dtype).tiny ** 0.5
+    usable, tiny = replace(problem, lmbda=largest).usable_samples(), torch.finfo(largest.dtype).tiny
     problem = problem.without_unusable(usable)
-    largest = torch.where(per_sample(usable, largest), largest, 0.0).clamp(min=tiny)
-    if problem.is_lasso and not problem.grid and converges:
-        found = first_excess(problem, nonzeros, SMALLEST_SHARE * for_linear_algebra(largest))
-        found = moved_like(found * (1 + MARGINS[largest.dtype]), largest)
-    else:
+    largest = torch.where(per_sample(usable, largest) & (largest > 0), largest, tiny**0.5)
+    if on_path is None:
         found = _search(problem, nonzeros, largest.flatten(), code).view_as(largest)
+    else:
+        end = _end_of_path(problem, nonzeros, SMALLEST_SHARE * for_linear_algebra(largest)[:, 0], on_path)
+        found = moved_like(end[:, None] * (1 + MARGINS[largest.dtype]), largest)
     return torch.where(per_sample(usable, found), found, torch.nan)
+
+
+def _end_of_path(problem: CodingProblem, nonzeros: int, floor: Tensor, solver: ADMM) -> Tensor:
+    while True:
+        try:
+            backend = pursuit_backend(problem, "numba" if has_kernels(problem, solver) else "torch")
+            return follow(problem, nonzeros, floor, None, backend).lmbda
+        except Exception as error:
+            switch_off_or_raise(error, solver)
 
 
 def _check_possible(problem: CodingProblem, nonzeros: int) -> None:

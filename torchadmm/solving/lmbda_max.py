@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from ..core.settings import ADMM
 from ..method.settings import Settings
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
+from ..model.slices import sample_blocks
+from ..tensors.devices import is_traced, is_transformed
 from .run import solve
 
 BACKGROUND_ALONE = Settings(ADMM(rtol=1e-5, verify=False), exact=False)
@@ -21,10 +25,23 @@ def lmbda_max(problem: CodingProblem) -> Tensor:
     if not terms.uses_lmbda:
         unused = terms.regularizer if terms.loss.uses_lmbda else terms.loss
         raise ValueError(f"there is no largest lmbda, as {unused!r} uses none")
-    correlation = problem.operator_for(problem.dictionary).analyze(_slope_with_no_codes(problem))
-    return terms.regularizer.lmbda_max(
-        terms.joined(correlation.relu() if problem.nonnegative else correlation)
+    blocks = (
+        [slice(None)]
+        if is_traced() or is_transformed()
+        else sample_blocks(len(problem.signal), problem.codes_per_sample)
     )
+    if len(blocks) == 1 or problem.owners is not None:
+        return _of_block(problem)
+    problem = replace(problem, memo=None)
+    # A gradient would otherwise keep every block's correlations.
+    of_block = partial(checkpoint, _of_block, use_reentrant=False) if torch.is_grad_enabled() else _of_block
+    return torch.cat([of_block(problem.select(rows)) for rows in blocks])
+
+
+def _of_block(problem: CodingProblem) -> Tensor:
+    correlation = problem.operator_for(problem.dictionary).analyze(_slope_with_no_codes(problem))
+    one_sided = correlation.relu() if problem.nonnegative else correlation
+    return problem.terms.regularizer.lmbda_max(problem.terms.joined(one_sided))
 
 
 def _slope_with_no_codes(problem: CodingProblem) -> Tensor:

@@ -3,7 +3,7 @@
 from ..core.settings import Mode
 from ..method.prepared import Prepared
 from ..method.settings import Settings
-from ..model.coding_problem import CodingProblem
+from ..model.coding_problem import CodingProblem, Kind
 from ..model.recognition import recognised
 from ..model.scaling import rescaled
 from ..route.form import choose_form, most_boost
@@ -15,7 +15,7 @@ def prepare(given: CodingProblem, settings: Settings) -> Prepared:
     readable, factor = has_values(given.signal), None
     if readable and (settings.mode is Mode.OBJECTIVE or settings.exact or settings.nonzeros):
         given = recognised(given)
-    if not given.is_lasso:
+    if not given.is_lasso or given.kind is Kind.MATRICES:
         return Prepared(given, given)
     form = choose_form(given, settings.solver, settings.centred)
     if readable and settings.mode >= Mode.ITERATES:

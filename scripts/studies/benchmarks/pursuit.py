@@ -33,12 +33,38 @@ def _ready(signals: int, size: int, count: int, device: torch.device) -> Callabl
     return partial(_ours, atoms, signal, 32)
 
 
+def _stop_on_the_error(run: Run) -> None:
+    import spams
+
+    atoms, signal = workloads.wide_dictionary(500, 256, 8192)
+    columns, theirs = (np.asfortranarray(values.numpy().T) for values in (signal, atoms))
+    error, threads = 0.3, torch.get_num_threads()  # The signals have length 1.
+    bound = ta.NoiseBound(error / signal.shape[1] ** 0.5)
+    methods = {
+        "`OMP(residual=0.3)`": (
+            {"solver": ta.OMP(residual=error)},
+            partial(spams.omp, columns, theirs, eps=error**2, numThreads=threads),
+        ),
+        "`NoiseBound`": (
+            {"loss": bound},
+            partial(spams.lasso, columns, theirs, lambda1=error**2, mode=1, numThreads=threads),
+        ),
+    }
+    header("500 signals, 8192 atoms of 256", "Seconds", "Over SPAMS", "‖x‖₁ over SPAMS's")
+    for name, (options, peer) in methods.items():
+        ours = partial(ta.BPDN.from_dictionary(atoms.to(run.device), **options), signal.to(run.device))
+        with torch.no_grad():
+            seconds, peers = run.medians(ours, peer, repeats=3)
+            row(name, seconds, peers / seconds, float(ours().abs().sum()) / abs(peer()).sum())
+
+
 def pursuit(run: Run) -> None:
     import spams
 
     cases = {
         "2000 signals, 2048 atoms of 768, k = 32": (*workloads.wide_dictionary(2000, 768, 2048), 32),
         "32258 patches, 256 atoms, k = 8": (*workloads.patches(256), 8),
+        "200 signals, 1024 atoms of 512, k = 250": (*workloads.wide_dictionary(200, 512, 1024), 250),
     }
     header(
         "Workload", "`OMP`, seconds", "Over SPAMS", "Over scikit-learn", "`lmbda_for`", "Over SPAMS's lasso"
@@ -57,6 +83,7 @@ def pursuit(run: Run) -> None:
         peer = run.once(partial(_scikit_learn, atoms.numpy(), signal.numpy(), nonzeros))[0]
         row(name, ours, omp / ours, peer / ours, path, lasso / path)
 
+    _stop_on_the_error(run)
     header("Signals, values and atoms", "MiB extra", "Over the dictionary's and the codes'")
     for signals, size, count in ((2000, 768, 2048), (256, 768, 24_576)):
         extra = run.extra_memory(_ready, signals, size, count, run.device)

@@ -3,20 +3,14 @@
 from ...core.budget import LOOP, PASS, PRODUCT, TRANSFORM, Budget, Cost
 from ...method.attempt import Attempt, Goal, Start
 from ...model.coding_problem import CodingProblem
-from ...model.operators import per_sample
 from .batched import round_work
 from .dense_lasso import DenseLasso
-from .rounds import FEWEST_ROUNDS, solve_dense
-
-# Non-negative least squares uses most of so few atoms, so it is sooner to start with all and drop some.
-FEW_ATOMS = 16
+from .rounds import FEWEST_ROUNDS, first_codes, solve_dense
 
 
 def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
     budget.spend(_matrix_cost(problem).work)
-    codes = start.own_codes(problem)
-    if start.codes is None and problem.is_nnls and problem.codes_per_sample <= FEW_ATOMS:
-        codes += per_sample(problem.signal.flatten(1).abs().amax(1), codes)
+    codes = first_codes(problem, start)
     certificate = solve_dense(DenseLasso.of(problem), codes.flatten(1), goal, budget)
     assert certificate.steps is not None
     return Attempt.certified(problem, codes, certificate, goal, int(certificate.steps.max()))

@@ -45,6 +45,7 @@ def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, b
         rows = samples[part.to(samples.device)]
         batch = _Batch(lasso.select(rows.to(device)), start[part])
         certified, violation = batch.run(most, budget)
+        batch.x.masked_fill_(batch.x.abs() <= ROUNDING * batch.size, 0.0)  # Tied atoms leave such dust.
         rounded = (batch.x / batch.lasso.lengths).to(codes.dtype)
         codes[rows] = rounded.to(codes.device)
         residual = batch.lasso.residual(batch.x)

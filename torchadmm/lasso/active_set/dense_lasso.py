@@ -76,16 +76,27 @@ class DenseLasso(NamedTuple):
         return cls(scaled, lengths, ridge / lengths**2, *given, SMALLEST_SHARE * problem.is_nnls)
 
     @classmethod
-    def of_each(cls, problem: CodingProblem, chosen: Tensor) -> "DenseLasso":
+    def of_each(cls, problem: CodingProblem, chosen: Tensor | None) -> "DenseLasso":
         """Each sample of a BPDN with the atoms that its row of `chosen` names, and its weights in them.
+
+        With no `chosen`, each has a whole dictionary of its own.
 
         On the simplex, `‖Dx − s‖ = ‖Ax‖` with atoms `d − s/total`. The non-negative u that minimises
         `‖Au‖² + γ²(Σu − 1)²` is a multiple of the best x, for any γ (Lawson and Hanson, 1974).
         """
-        atoms = problem.dictionary.index_select(0, chosen.flatten()).unflatten(0, chosen.shape)
-        atoms, signal = for_linear_algebra(atoms), for_linear_algebra(problem.signal)
-        ridge, total = for_linear_algebra(problem.ridge_per_atom[chosen]), problem.terms.total
-        lmbda = problem.lmbda.expand(problem.codes_shape).gather(1, chosen).to(atoms.device)
+        lmbda, ridge, total = problem.lmbda, problem.ridge_per_atom, problem.terms.total
+        if chosen is None:
+            atoms = for_linear_algebra(problem.dictionary.clone(memory_format=torch.contiguous_format))
+        else:
+            atoms = for_linear_algebra(
+                problem.dictionary.index_select(0, chosen.flatten()).unflatten(0, chosen.shape)
+            )
+            lmbda, ridge = lmbda.expand(problem.codes_shape).gather(1, chosen), ridge[chosen]
+        signal, ridge, lmbda = (
+            for_linear_algebra(problem.signal),
+            for_linear_algebra(ridge),
+            lmbda.to(atoms.device),
+        )
         if total is not None:
             atoms -= signal[:, None] / total
         if problem.weights is not None or problem.observed is not None:

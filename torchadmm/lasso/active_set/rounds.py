@@ -4,12 +4,23 @@ import torch
 from torch import Tensor
 
 from ...core.budget import Budget
-from ...method.attempt import Certificate, Goal
+from ...method.attempt import Certificate, Goal, Start
+from ...model.coding_problem import CodingProblem
+from ...model.operators import per_sample
 from . import batched
 from .dense_lasso import DenseLasso
 
 # From ADMM's codes, working sets and the torch back end take at least so many rounds.
 FEWEST_ROUNDS = 4
+# Non-negative least squares uses most of so few atoms, so it is sooner to start with all and drop some.
+FEW_ATOMS = 16
+
+
+def first_codes(problem: CodingProblem, start: Start) -> Tensor:
+    codes = start.own_codes(problem)
+    if start.codes is None and problem.is_nnls and problem.codes_per_sample <= FEW_ATOMS:
+        codes += per_sample(problem.signal.flatten(1).abs().amax(1), codes)
+    return codes
 
 
 def solve_dense(lasso: DenseLasso, codes: Tensor, goal: Goal, budget: Budget) -> Certificate:

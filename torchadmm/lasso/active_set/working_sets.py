@@ -11,18 +11,17 @@ from torch import Tensor
 
 from ...core.budget import CALL, LOOP, PASS, PRODUCT, Budget
 from ...method.attempt import Attempt, Certificate, Goal, Start
-from ...model.coding_problem import SMALLEST_SHARE, CodingProblem, take_samples
+from ...model.coding_problem import CodingProblem, take_samples
 from ...tensors.devices import for_linear_algebra, moved_like
 from .dense_lasso import ROUNDING, DenseLasso
-from .rounds import FEWEST_ROUNDS, solve_dense
+from .own_atoms import solve_each, solve_subset
+from .rounds import FEWEST_ROUNDS
 
 # A round adds so many atoms, or this share of the largest support if that is more.
 ENTERING = 32
 GROWTH = 0.75
-# Values of correlations, and of gathered atoms, that are held at once. On a CPU the latter stay in cache.
+# Values of correlations that are held at once.
 SCAN_SIZE = 1 << 22
-GATHER_SIZE = 1 << 20
-ACCELERATOR_GATHER_SIZE = 1 << 24
 
 
 def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
@@ -46,7 +45,6 @@ class WorkingSets:
         self.goal = goal
         self.part, self.codes, self.budget, self.steps = problem, codes, budget, 0
         self.longest = float(problem.atom_lengths.amax())
-        self.least = SMALLEST_SHARE if problem.is_nnls or problem.is_mixture else 0.0
         self.running = torch.arange(len(codes), device=codes.device)
         nothing = for_linear_algebra(codes.new_zeros(len(codes)))
         self.ended = Certificate(nothing.bool(), nothing.clone(), nothing.clone())
@@ -62,7 +60,11 @@ class WorkingSets:
     def improve(self) -> bool:
         """One round. False once every sample has ended."""
         self._take_in(self.entering)
-        self.last = self._solve_shared() or self._solve_each()
+        self.last = self._solve_shared() or solve_each(
+            self.part, self.index, self.values, self.goal, self.budget
+        )
+        assert self.last.residual is not None
+        self.slope = self.last.residual
         self.steps += 1
         self.entering, clear = self._scan()
         solved = self.last.certified.to(clear.device)
@@ -153,33 +155,4 @@ class WorkingSets:
             return None
         self.index = union.expand(batch, -1)
         self.values = self.values.new_zeros(self.index.shape).scatter_(1, places, self.values)
-        finished = self._solve(DenseLasso.of(part.with_atoms(union)), self.values)
-        assert finished.residual is not None
-        self.slope = finished.residual
-        return finished
-
-    def _solve_each(self) -> Certificate:
-        part, index, values, total = self.part, self.index, self.values, self.part.terms.total
-        room = GATHER_SIZE if values.device.type == "cpu" else ACCELERATOR_GATHER_SIZE
-        step = max(2, room // (index.shape[1] * max(index.shape[1], part.signal.shape[1])))
-        values /= total or 1.0
-        parts = [
-            self._solve(DenseLasso.of_each(part.select(rows), index[rows]), values[rows])
-            for rows in (slice(first, first + step) for first in range(0, len(values), step))
-        ]
-        finished = Certificate(*map(torch.cat, zip(*parts, strict=True)))
-        assert finished.residual is not None
-        self.slope = finished.residual
-        if total is not None:
-            sums = values.sum(1, keepdim=True).clamp(min=1e-30)
-            self.slope = self.slope[:, :-1] * total / for_linear_algebra(sums)
-            values.div_(sums).mul_(total)
-        if part.weights is not None or part.observed is not None:
-            self.slope = self.slope * for_linear_algebra(part.weighted(torch.ones_like(part.signal))).sqrt()
-        return finished
-
-    def _solve(self, lasso: DenseLasso, values: Tensor) -> Certificate:
-        self.budget.spend(50 * CALL + 3 * PASS * lasso.atoms.numel())
-        # In one precision whether the set is shared or not, so that one kernel is compiled.
-        lasso = lasso._replace(signal=lasso.signal.double(), least=self.least, is_subset=True)
-        return solve_dense(lasso, values, self.goal, self.budget)
+        return solve_subset(part, DenseLasso.of(part.with_atoms(union)), self.values, self.goal, self.budget)

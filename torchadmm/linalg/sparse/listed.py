@@ -32,7 +32,7 @@ PER_COPIED_VALUE = 3 * PASS
 
 def windows_pay(problem: CodingProblem, width: int) -> bool:
     """The one rule: whether a list of this width multiplies with less work than all codes do."""
-    if problem.kind is Kind.MATRIX:
+    if not problem.grid:
         return False
     if problem.kind is Kind.PERIODIC:
         per_code = 2 * TRANSFORM + PASS * problem.signal.shape[1]
@@ -92,11 +92,11 @@ class ListedDictionary:
 
     @cached_property
     def atoms(self) -> Tensor:
-        return self.keys % len(self.problem.dictionary)
+        return self.keys % self.problem.n_atoms
 
     @cached_property
     def places(self) -> Tensor:
-        return self.keys // len(self.problem.dictionary) * self.present
+        return self.keys // self.problem.n_atoms * self.present
 
     @cached_property
     def _positions(self) -> Tensor:
@@ -194,7 +194,7 @@ class ListedDictionary:
         problem = self.problem
         if problem.kind is Kind.PERIODIC:
             return WrappedProducts(problem.operator)
-        if problem.kind is Kind.MATRIX or direct_work_per_code(problem) <= _periodic_work(problem):
+        if not problem.grid or direct_work_per_code(problem) <= _periodic_work(problem):
             return problem.operator
         return PeriodicProducts(problem.dictionary, PeriodicForm.of(problem))
 
@@ -202,7 +202,7 @@ class ListedDictionary:
     def _located(self) -> tuple[Tensor, Tensor, Tensor]:
         """Atoms, places and planes. Padding gets a zero atom, and is spread so that no run sums it all."""
         (batch, width), device = self.keys.shape, self.keys.device
-        count, groups = len(self.problem.dictionary), self.problem.placing.groups
+        count, groups = self.problem.n_atoms, self.problem.placing.groups
         anywhere = torch.arange(width, device=device) % math.prod(self.problem.grid)
         planes = groups * torch.arange(batch, device=device)[:, None] + self.atoms // (count // groups)
         return self.atoms.masked_fill(~self.present, count), self.places.where(self.present, anywhere), planes

@@ -14,7 +14,8 @@ from ....kernels.numba.simd import aligned_zeros, lanes_of, round_up
 from ....kernels.numba.threads import WORK_PER_CALL, run_stoppably, run_tasks, share
 from ....method.attempt import Certificate
 from ..dense_lasso import DenseLasso
-from .kernel import Lasso, OwnAtoms, Results, Room, solve_samples
+from .kernel import Results, solve_samples
+from .support import Lasso, OwnAtoms, Room
 
 TILE = 16
 GRAM_BAND = 256
@@ -26,9 +27,9 @@ ATOMS_PER_SAMPLE = 200
 
 def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budget: Budget) -> Certificate:
     """Replace these rows of the codes by the solution, or by the way towards it."""
-    given, shares = [values.numpy() for values in lasso[:3]], lasso.atoms.ndim == 2
-    own = OwnAtoms(*(values[None][:0] if shares else values for values in given))
-    arrays = _arrays(lasso, len(samples), budget, *(values if shares else values[0] for values in given))
+    arrays, own = as_arrays(lasso, len(samples), budget)
+    # Pricing every atom costs more the more there are, so the short list grows with them.
+    listed = min(64, max(2, len(arrays.atoms) // 32))
     chosen, threads = samples.numpy(), min(torch.get_num_threads(), len(samples))
     results = _blank_results(len(samples), lasso.is_subset * lasso.signal.shape[1])
     spent: list[float] = []
@@ -38,7 +39,7 @@ def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, b
 
     def work(span: tuple[int, int]) -> None:
         if not hasattr(rooms, "own"):
-            rooms.own = _room(arrays, largest, stop)
+            rooms.own = new_room(arrays, largest, listed, stop)
         rows = slice(*span)
         part = Results(*(column[rows] for column in results))
         left = solve_samples(arrays, own, rooms.own, codes.numpy(), chosen[rows], rtol, each, part)
@@ -65,8 +66,10 @@ def _blank_results(batch: int, residual_size: int) -> Results:
     )
 
 
-def _arrays(lasso: DenseLasso, batch: int, budget: Budget, *shared: np.ndarray) -> Lasso:
-    atoms, lengths, ridge = shared
+def as_arrays(lasso: DenseLasso, batch: int, budget: Budget) -> tuple[Lasso, OwnAtoms]:
+    given, shares = [values.numpy() for values in lasso[:3]], lasso.atoms.ndim == 2
+    own = OwnAtoms(*(values[None][:0] if shares else values for values in given))
+    atoms, lengths, ridge = (values if shares else values[0] for values in given)
     (count, size), alike = atoms.shape, lasso.observed is None and lasso.atoms.ndim == 2
     pitch = round_up(count, 2 * lanes_of(np.float64))
     pays = alike and count <= max(size, ATOMS_PER_SAMPLE * batch)
@@ -76,7 +79,7 @@ def _arrays(lasso: DenseLasso, batch: int, budget: Budget, *shared: np.ndarray) 
         budget.spend(PRODUCT * count**2 * size)
         _fill_gram(torch.from_numpy(gram)[:, :count], lasso)
     observed = np.zeros((0, size)) if lasso.observed is None else lasso.observed.contiguous().numpy()
-    return Lasso(
+    shared = Lasso(
         atoms=atoms,
         gram=gram,
         panels=pack_panels(atoms if with_gram else atoms[:0]),
@@ -89,6 +92,7 @@ def _arrays(lasso: DenseLasso, batch: int, budget: Budget, *shared: np.ndarray) 
         floor=-math.inf if lasso.nonnegative else 0.0,
         least=lasso.least,
     )
+    return shared, own
 
 
 def _fill_gram(gram: Tensor, lasso: DenseLasso) -> None:
@@ -100,10 +104,8 @@ def _fill_gram(gram: Tensor, lasso: DenseLasso) -> None:
     gram.diagonal().add_(lasso.ridge)
 
 
-def _room(lasso: Lasso, largest: int, stop: np.ndarray) -> Room:
-    (count, size), pitch = lasso.atoms.shape, lasso.gram.shape[1]
-    # Pricing every atom costs more the more there are, so the short list grows with them.
-    listed = min(64, max(2, count // 32))
+def new_room(lasso: Lasso, largest: int, listed: int, stop: np.ndarray) -> Room:
+    size, pitch = lasso.atoms.shape[1], lasso.gram.shape[1]
 
     def floats(*shape: int) -> np.ndarray:
         return aligned_zeros(shape, np.float64)

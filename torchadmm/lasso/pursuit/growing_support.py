@@ -4,14 +4,15 @@ Each sample has some slots for atoms, and a matrix R with RᵀR = (D_SᵀW·D_S 
 R, as to an inverse Cholesky factor. An empty slot has a row and a column of zeros.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .sparse.compressed_rows import CompressedRows
+from ...linalg.sparse.compressed_rows import CompressedRows
+from ...model.coding_problem import CodingProblem
 
 # Correlations that a block of samples holds at once. On a CPU they stay in the cache.
 CPU_BLOCK_SIZE = 1 << 19
@@ -19,33 +20,75 @@ FEWEST_IN_BLOCK = 256
 ACCELERATOR_BLOCK_SIZE = 1 << 25
 # A Gram matrix may take this times the memory of the dictionary and the codes. The whole stays within three.
 GRAM_ALLOWANCE = 1.5
+# Where a sample stops on its error, it first gets so many slots. If they run out, it starts again with more.
+FIRST_SLOTS = 64
+MORE_SLOTS = 4
 # `amax` is several times as fast as `argmax` on a CPU, so it first narrows the search to so many values.
 SEARCH_GROUPS = (64, 32, 50, 16, 25, 20, 10, 8)
 
 
 class Atoms(NamedTuple):
-    """What all samples share."""
-
     dictionary: Tensor
+    """One for all samples, or one for each."""
     l2: float
     gram: Tensor | None
 
     @classmethod
     def of(cls, dictionary: Tensor, l2: float, batch: int, weighted: bool) -> "Atoms":
         """With a Gram matrix if all share one, and it fits."""
-        count, size = dictionary.shape
-        pays = not weighted and count <= GRAM_ALLOWANCE * (size + batch) and dictionary.device.type != "mps"
+        count, size = dictionary.shape[-2:]
+        pays = (
+            dictionary.ndim == 2
+            and not weighted
+            and count <= GRAM_ALLOWANCE * (size + batch)
+            and dictionary.device.type != "mps"
+        )
         return cls(dictionary, l2, dictionary @ dictionary.T if pays else None)
 
     def blocks(self, batch: int, slots: int) -> Iterator[slice]:
         """Of samples. On a CPU their work space is no larger than the dictionary and the codes."""
-        count, size = self.dictionary.shape
+        count, size = self.dictionary.shape[-2:]
         each = 3 * count + slots * (slots + (size if self.gram is None else 0))
         room = max(count * (size + batch), CPU_BLOCK_SIZE) // 2
         step = max(1, min(max(FEWEST_IN_BLOCK, CPU_BLOCK_SIZE // count), room // each))
         if not self.dictionary.is_cpu:
             step = max(1, ACCELERATOR_BLOCK_SIZE // each)
         return (slice(first, first + step) for first in range(0, batch, step))
+
+
+def in_blocks(
+    problem: CodingProblem,
+    convert: Callable[[Tensor], Tensor],
+    most: int,
+    may_stop_early: bool,
+    work: Callable[[Tensor | slice, "GrowingSupport"], Tensor],
+) -> None:
+    """Give `work` each block of samples, with an empty support in `convert`'s precision.
+
+    It returns which of them ran out of slots.
+    """
+    weights, batch = problem.observed if problem.weights is None else problem.weights, len(problem.signal)
+    atoms = Atoms.of(convert(problem.dictionary), problem.l2, batch, weights is not None)
+    slots, left = min(most, FIRST_SLOTS) if may_stop_early else most, None
+    while True:
+        full = []
+        for block in atoms.blocks(batch, slots):
+            rows = block if left is None else left[block]
+            own = atoms if atoms.dictionary.ndim == 2 else atoms._replace(dictionary=atoms.dictionary[rows])
+            support = GrowingSupport(
+                own, None if weights is None else convert(weights[rows]), len(range(batch)[block]), slots
+            )
+            full.append(work(rows, support))
+        if slots == most:
+            return
+        places = torch.cat(full).nonzero()[:, 0]
+        slots, batch, left = (
+            min(most, MORE_SLOTS * slots),
+            len(places),
+            places if left is None else left[places],
+        )
+        if not batch:
+            return
 
 
 class GrowingSupport:
@@ -59,7 +102,7 @@ class GrowingSupport:
         # The samples come last, as a CPU is slow at sums along a short last axis.
         self._factors = like.new_zeros(slots, slots, batch)
         self._zero = like.new_zeros(())
-        self.chosen = like.new_zeros(batch, slots, like.shape[1]) if atoms.gram is None else None
+        self.chosen = like.new_zeros(batch, slots, like.shape[-1]) if atoms.gram is None else None
 
     @property
     def width(self) -> int:
@@ -88,8 +131,26 @@ class GrowingSupport:
         if self.chosen is None:
             assert self.atoms.gram is not None
             return CompressedRows.of_equal_rows(self.index).times(values.flatten(), self.atoms.gram)
-        signal = (values[:, None] @ self.chosen[:, : self.width])[:, 0]
-        return self._weighted(signal) @ self.atoms.dictionary.T
+        return self.analyze(self._synthesize(values))
+
+    def analyze(self, signal: Tensor) -> Tensor:
+        """DᵀW·signal"""
+        atoms, weighted = self.atoms.dictionary, self._weighted(signal)
+        return weighted @ atoms.T if atoms.ndim == 2 else (weighted[:, None] @ atoms.mT)[:, 0]
+
+    def squared_error(self, signal: Tensor, values: Tensor) -> Tensor:
+        residual = signal - self._synthesize(values) if self.width else signal
+        return (self._weighted(residual) * residual).sum(1, keepdim=True)
+
+    def _synthesize(self, values: Tensor) -> Tensor:
+        if self.chosen is None:
+            return CompressedRows.of_equal_rows(self.index).times(values.flatten(), self.atoms.dictionary)
+        return (values[:, None] @ self.chosen[:, : self.width])[:, 0]
+
+    def _atom(self, atom: Tensor) -> Tensor:
+        """Each sample's, from a column of indices."""
+        atoms = self.atoms.dictionary
+        return atoms[atom[:, 0]] if atoms.ndim == 2 else atoms.take_along_dim(atom[..., None], 1)[:, 0]
 
     def add(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor]:
         """Give each `wanted` sample its `atom`, unless its squared sine with their span is below `least`.
@@ -104,7 +165,7 @@ class GrowingSupport:
         self.used.scatter_(1, slot, added | self.used.gather(1, slot))
         if self.chosen is not None:
             rows = torch.arange(len(slot), device=slot.device)
-            self.chosen[rows, slot[:, 0]] = self.atoms.dictionary[self.index.gather(1, slot)[:, 0]]
+            self.chosen[rows, slot[:, 0]] = self._atom(self.index.gather(1, slot))
         return added, slot
 
     def append(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor]:
@@ -118,7 +179,7 @@ class GrowingSupport:
         row[:-1].addcmul_(nearest, scale, value=-1)
         row[-1:] = scale
         if self.chosen is not None:
-            self.chosen[:, self.width - 1] = self.atoms.dictionary[atom[:, 0]]
+            self.chosen[:, self.width - 1] = self._atom(atom)
         return added, row
 
     def _project(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -144,6 +205,8 @@ class GrowingSupport:
         self.index, self.used, self._factors = self.index[rows], self.used[rows], self._factors[..., rows]
         self.weights = None if self.weights is None else self.weights[rows]
         self.chosen = None if self.chosen is None else self.chosen[rows]
+        if self.atoms.dictionary.ndim == 3:
+            self.atoms = self.atoms._replace(dictionary=self.atoms.dictionary[rows])
 
     def without_members(self, scores: Tensor) -> Tensor:
         """In place, they become −∞."""
@@ -164,7 +227,7 @@ class GrowingSupport:
         if (gram := self.atoms.gram) is not None:
             return gram.take(self.index.T.add(atom.T, alpha=len(gram))), gram.diagonal()[atom]
         assert self.chosen is not None
-        new = self.atoms.dictionary[atom[:, 0]]
+        new = self._atom(atom)
         weighted = self._weighted(new)
         products = (self.chosen[:, : self.width] @ weighted[..., None])[..., 0]
         return products.T, (new * weighted).sum(1, keepdim=True)

@@ -10,13 +10,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..core.budget import Budget
-from ..core.outcome import Outcome, Status
-from ..linalg.growing_support import Atoms, GrowingSupport, largest
-from ..method.attempt import Attempt, Goal, Start
-from ..model.coding_problem import CodingProblem
-from ..model.operators import per_sample
-from ..tensors.devices import is_on_host
+from ...core.budget import Budget
+from ...core.outcome import Outcome, Status
+from ...method.attempt import Attempt, Goal, Start
+from ...model.coding_problem import CodingProblem
+from ...model.operators import per_sample
+from ...tensors.devices import is_on_host
+from .growing_support import GrowingSupport, in_blocks, largest
 
 # In units of the precision: a correlation below this share of the fit's size is rounding error, and an atom
 # whose squared sine with the support's span is below the next lies in that span.
@@ -30,18 +30,31 @@ def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attem
     """Its own budget is the number of non-zeros."""
     nonzeros, usable = goal.settings.nonzeros, given.usable_samples()
     assert nonzeros is not None
-    problem, batch = given.without_unusable(usable), len(usable)
-    weights = problem.observed if problem.weights is None else problem.weights
-    atoms = Atoms.of(problem.dictionary, problem.l2, batch, weights is not None)
+    problem, batch, share = given.without_unusable(usable), len(usable), goal.settings.residual
     slots = nonzeros if problem.l2 else min(nonzeros, problem.signal.shape[1])
     codes, steps = problem.signal.new_zeros(problem.codes_shape), torch.zeros_like(usable, dtype=torch.long)
-    for rows in atoms.blocks(batch, slots):
-        part = problem.select(rows)
-        own = None if weights is None else weights[rows].to(codes.dtype)
-        support = GrowingSupport(atoms, own, len(part.signal), slots)
-        x, steps[rows] = _pursue(part, support, problem.atom_lengths)
-        codes[rows].scatter_add_(1, support.index, x)
+
+    def work(rows: Tensor | slice, support: GrowingSupport) -> Tensor:
+        x, steps[rows], running = _pursue(problem.select(rows), support, problem.atom_lengths, share)
+        if isinstance(rows, slice):
+            codes[rows].scatter_add_(1, support.index, x)
+        else:
+            codes[rows] = torch.zeros_like(codes[rows]).scatter_add_(1, support.index, x)
         usable[rows] &= x.sum(1).isfinite()
+        return running
+
+    if goal.backend == "numba":
+        indices, values, steps = _on_kernels(problem, slots, share)
+        codes.scatter_add_(1, indices, values)
+        usable &= values.sum(1).isfinite()
+    else:
+        in_blocks(
+            problem,
+            lambda values: values.to(codes.dtype),
+            slots,
+            share is not None and not codes.is_meta,
+            work,
+        )
 
     if not (is_on_host(usable) and usable.all()):
         codes.masked_fill_(per_sample(~usable, codes), math.nan)
@@ -52,10 +65,27 @@ def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attem
     return Attempt.at(given, codes, outcome, usable, goal.stage(problem, most))
 
 
-def _pursue(problem: CodingProblem, support: GrowingSupport, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """The codes on the support, and how many atoms each sample took in."""
-    eps, weights, atoms = torch.finfo(lengths.dtype).eps, support.weights, problem.dictionary
-    energy = lengths.square()[None] if weights is None else weights @ atoms.square().T
+def _on_kernels(problem: CodingProblem, slots: int, share: float | None) -> tuple[Tensor, Tensor, Tensor]:
+    from .numba.launch import pursue
+
+    dtype, errors = problem.signal.dtype, None
+    if share is not None:
+        signal, weights = problem.signal.double(), problem.weighted(torch.ones_like(problem.signal))
+        errors = share * (weights.sqrt() * signal).norm(dim=1)
+    tolerances = ROUNDING * torch.finfo(dtype).eps, DEPENDENT * torch.finfo(dtype).eps
+    indices, values, steps, _ = pursue(problem, slots, STEPS_PER_CODE * slots, errors, None, tolerances)
+    return indices, values.to(dtype), steps
+
+
+def _pursue(
+    problem: CodingProblem, support: GrowingSupport, lengths: Tensor, share: float | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The codes on the support, how many atoms each sample took in, and which would take more."""
+    eps, weights = torch.finfo(lengths.dtype).eps, support.weights
+    if weights is not None:
+        energy = problem.operator_for(problem.dictionary.square()).analyze(weights)
+    else:
+        energy = lengths.square()[None] if lengths.ndim == 1 else problem.atom_lengths.square()
     whole = energy + problem.l2
     lengths, per_length = (
         whole.sqrt().expand(len(problem.signal), -1),
@@ -64,7 +94,7 @@ def _pursue(problem: CodingProblem, support: GrowingSupport, lengths: Tensor) ->
     # In units of each signal's peak, so that no square overflows.
     peak = problem.signal.abs().amax(1, keepdim=True).clamp(min=torch.finfo(lengths.dtype).tiny)
     signal = problem.signal / peak
-    first = problem.weighted(signal) @ atoms.T
+    first = support.analyze(signal)
     size = (problem.weighted(signal) * signal).sum(1, keepdim=True).sqrt()
 
     x, first_scores, noise = first[:, :0], first * per_length, ROUNDING * eps * size
@@ -79,6 +109,8 @@ def _pursue(problem: CodingProblem, support: GrowingSupport, lengths: Tensor) ->
         best, atom = largest(scores)
         mass = torch.linalg.vector_norm(x * lengths.gather(1, support.index), 1, 1, keepdim=True)
         wanted = running & (best.sub_(mass, alpha=ROUNDING * eps) > noise)
+        if share is not None:
+            wanted &= support.squared_error(signal, x) > (share * size) ** 2
         if problem.nonnegative:
             support.widen()
             running = support.add(atom, wanted, DEPENDENT * eps)[0]
@@ -90,7 +122,8 @@ def _pursue(problem: CodingProblem, support: GrowingSupport, lengths: Tensor) ->
         # A device would have to wait to be asked, which only the open count of non-negative steps is worth.
         if (is_on_host(x) or (problem.nonnegative and not x.is_meta)) and not running.any():
             break
-    return x * peak, torch.cat(taken, 1).sum(1)
+    steps = torch.cat(taken, 1).sum(1)
+    return x * peak, steps, running[:, 0] if share is None else steps >= support.slots
 
 
 def _fit(support: GrowingSupport, first: Tensor) -> Tensor:

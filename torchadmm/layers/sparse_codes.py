@@ -1,0 +1,143 @@
+"""Codes as indices and values, for more signals or atoms than dense codes have room for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..core.outcome import Outcome, Stage, Status
+from ..method.attempt import Attempt
+from ..model.slices import sample_blocks
+from ..route.table import SMALL_DICTIONARY
+from ..tensors.devices import has_embedding_bag
+
+# A bar that nobody asked for appears once the work has taken so many seconds.
+BAR_DELAY = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCodes:
+    """What `BPDN.sparse_codes` returns, and `BPDN.reconstruct` takes.
+
+    Attributes:
+        indices: `(..., k)`: each sample's atoms, that with the largest code first. k is the widest support.
+        values: Their codes. Shorter rows end in zeros, and those of a non-finite sample are NaN.
+        status: `Status` values, one per sample.
+        n_atoms: The width of the dense codes.
+    """
+
+    indices: Tensor
+    values: Tensor
+    status: Tensor
+    n_atoms: int
+
+    def to_dense(self) -> Tensor:
+        """`(..., n_atoms)`, as `solve` gives them."""
+        codes = self.values.new_zeros(*self.values.shape[:-1], self.n_atoms)
+        codes = codes.scatter_add(-1, self.indices, self.values)
+        return codes.masked_fill_((self.status == Status.NON_FINITE)[..., None], torch.nan)
+
+
+def blocks_of(atoms: Tensor, batch: torch.Size) -> list[Tensor]:
+    """The samples of each block, as places in the flattened batch.
+
+    Samples that share a large dictionary stay together. Small dictionaries are copied for each sample.
+    """
+    leading, size, total = atoms.shape[:-2], atoms.shape[-2:], batch.numel()
+    samples = torch.arange(total, device=atoms.device)
+    if atoms.ndim > 2 and (
+        total <= leading.numel() or total // leading.numel() * size.numel() <= SMALL_DICTIONARY
+    ):
+        return [samples[rows] for rows in sample_blocks(total, size.numel())]
+    if atoms.ndim > 2:
+        samples = _owners(atoms, batch, samples).argsort(stable=True)
+    groups = samples.view(leading.numel(), total // leading.numel())
+    return [group[rows] for group in groups for rows in sample_blocks(len(group), max(size))]
+
+
+def _owners(atoms: Tensor, batch: torch.Size, samples: Tensor) -> Tensor:
+    leading = atoms.shape[:-2]
+    return rows_at(torch.arange(leading.numel(), device=atoms.device).view(*leading, 1), batch, samples)[:, 0]
+
+
+def dictionaries_at(atoms: Tensor, batch: torch.Size, samples: Tensor) -> Tensor:
+    """One, if these samples share it."""
+    if atoms.ndim == 2:
+        return atoms
+    owners = _owners(atoms, batch, samples)
+    if len(owners) and (owners == owners[0]).all():
+        return atoms[tuple(map(int, torch.unravel_index(owners[0], atoms.shape[:-2])))]
+    return atoms[torch.unravel_index(owners, atoms.shape[:-2])]
+
+
+def rows_at(values: Any, batch: torch.Size, samples: Tensor) -> Any:
+    """Of a tensor whose leading dimensions broadcast against the batch. Anything else stays as it is."""
+    if not isinstance(values, Tensor) or not values.ndim:
+        return values
+    if not batch:
+        return values[None]
+    return (
+        values.expand(*batch, -1)[torch.unravel_index(samples, batch)]
+        if len(samples)
+        else values.new_empty(0, values.shape[-1])
+    )
+
+
+def gather_blocks(
+    solve: Callable[[Tensor], tuple[Tensor, Attempt]], blocks: list[Tensor], progress: bool | None
+) -> tuple[Tensor, Tensor, Attempt]:
+    """All samples' indices and values, and how their solves ended. `solve` gives a block's dense codes."""
+    kept, columns, total = [], [], sum(map(len, blocks))
+    route: tuple[Stage, ...] = ()
+    with tqdm(
+        total=total,
+        desc="coding",
+        unit="signal",
+        disable=progress is False,
+        delay=0 if progress else BAR_DELAY,
+    ) as bar:
+        for samples in blocks:
+            codes, result = solve(samples)
+            kept.append(_largest(codes, result.outcome.status == Status.NON_FINITE))
+            columns.append([*result.outcome._columns(), result.exact])
+            route = result.route if not route or not result.outcome.converged.all() else route
+            bar.update(len(codes))
+            del codes, result
+    width, order = max(values.shape[1] for _, values in kept), torch.cat(blocks).argsort()
+    indices, values = (like.new_empty(total, width) for like in kept[0])
+    for samples in reversed(blocks):  # Each block is freed as it is copied.
+        indices[samples], values[samples] = (F.pad(part, (0, width - part.shape[1])) for part in kept.pop())
+    *outcome, exact = (torch.cat(column)[order] for column in zip(*columns, strict=True))
+    return indices, values, Attempt(values, Outcome(*outcome), _no_state, exact, route)
+
+
+def _no_state() -> NoReturn:
+    raise RuntimeError("sparse_codes keeps no state")
+
+
+def _largest(codes: Tensor, broken: Tensor) -> tuple[Tensor, Tensor]:
+    sizes = codes.abs().masked_fill_(broken[:, None], 0.0)
+    width = int(sizes.sign().sum(1, dtype=torch.float32).amax()) if len(codes) else 0
+    indices = sizes.topk(max(1, width)).indices
+    values = codes.gather(1, indices)
+    return indices.masked_fill_(values == 0, 0), values
+
+
+def rebuilt(codes: SparseCodes, atoms: Tensor) -> Tensor:
+    """Differentiable in the atoms and the values."""
+    indices, values = codes.indices, codes.values
+    if (
+        atoms.ndim == 2
+        and not (atoms.is_complex() or values.is_complex())
+        and has_embedding_bag(atoms.device)
+    ):
+        rows, weights = (part.reshape(-1, part.shape[-1]) for part in (indices, values.to(atoms.dtype)))
+        signals = F.embedding_bag(rows, atoms, mode="sum", per_sample_weights=weights)
+        return signals.view(*indices.shape[:-1], atoms.shape[1])
+    leading = atoms.shape[:-2]
+    owners = torch.arange(leading.numel(), device=atoms.device).view(*leading, 1)
+    return (values[..., None] * atoms.flatten(0, -2)[indices + owners * codes.n_atoms]).sum(-2)
