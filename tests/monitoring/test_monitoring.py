@@ -203,11 +203,31 @@ def test_the_first_card_shows_the_verdict_in_its_colour(max_iter, shown, absent)
     assert [(card == ImageColor.getrgb(colour)).all(2).any() for colour in (shown, absent)] == [True, False]
 
 
-def test_calls_that_are_not_logged_in_full_take_the_same_route(tmp_path):
-    layer = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(backend="numba"))
+def test_calls_that_log_no_curves_take_the_unwatched_route_and_still_count(tmp_path):
+    layer, signal = layer_of(atoms(40, 20), 1.0, solver=ta.ADMM(backend="numba")), randn(3, 20)
     with ta.watch(layer, tmp_path, every=2):
-        first, second = (layer.solve(randn(3, 20)) for _ in range(2))
-    assert first.route == second.route
+        routes = [layer.solve(signal).route for _ in range(4)]
+    assert routes[0] == routes[2] != routes[1] == routes[3] == layer.solve(signal).route
+    scalars = read_events(tmp_path)[0]
+    assert sorted(scalars["BPDN/per_call/share_converged"]) == [1, 2, 3, 4]
+    assert sorted(scalars["BPDN/per_call/iterations"]) == [1, 3]
+    trends = event_log.event_log(tmp_path).layers["BPDN"]
+    assert (trends.calls, trends.figures["final_penalty"].count) == (4, 2)
+
+
+def test_only_the_logs_of_earlier_releases_are_read(tmp_path, monkeypatch):
+    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader as Loader
+
+    layer, load, reads = layer_a(), Loader.Load, []
+    monkeypatch.setattr(Loader, "Load", lambda self: reads.append(self) or load(self))
+    for run in range(3):
+        assert not reads
+        if run == 2:
+            (tmp_path / event_log.STEPS_FILE).unlink()
+        with SummaryWriter(tmp_path, filename_suffix=str(run)) as writer, ta.watch(layer, writer):
+            writer.add_scalar("loss", 1.0, run)
+            layer(torch.tensor(SIGNAL_A))
+    assert sorted(read_events(tmp_path)[0]["BPDN/per_call/iterations"]) == [1, 2, 3]
 
 
 def test_a_url_is_refused(tmp_path, monkeypatch):

@@ -80,6 +80,7 @@ class UnrolledSteps:
             atoms, self.lengths, norm, rho = self._recalled(
                 (unit_norm, self.solver), lambda: self._unit_atoms(unit_norm)
             )
+        self.unit_atoms_norm = norm
         huge = torch.finfo(dtype).max ** 0.5  # An infinite λ would make the gradients of its factors NaN.
         if self.lengths is not None:
             lmbda = lmbda.clamp(max=huge * self.lengths.detach()) / self.lengths
@@ -112,9 +113,17 @@ class UnrolledSteps:
 
     def _rule(self, norm: Tensor) -> Tensor:
         """ρ for unit atoms whose ‖DDᵀ‖ is this."""
-        if self.solver.rho is None:
-            return RHO_FACTOR * norm**0.25
+        return RHO_FACTOR * norm**0.25 if self.solver.rho is None else self._auto_rho(norm)
+
+    def _auto_rho(self, norm: Tensor) -> Tensor:
         return (norm * (AUTO_FACTOR / self.solver.steps)).clamp(min=LEAST_AUTO_RHO)
+
+    def rho_shortfall(self) -> float:
+        """The ρ of "auto" over this solver's rule. One step is a thresholded convolution under either."""
+        if self.solver.steps == 1 or not self.unit_atoms_norm.numel():
+            return 1.0
+        ratio = self._auto_rho(self.unit_atoms_norm) / self._rule(self.unit_atoms_norm)
+        return float(ratio.amax() if self.factors is None else ratio.amax() / self.factors.rho.amax())
 
     def _for_any(self, problem: CodingProblem) -> tuple[LinearisedStep, Tensor]:
         scale, energy = atom_scale(problem, stepwise=True)
@@ -123,9 +132,10 @@ class UnrolledSteps:
             ("any", problem.terms.regularizer.coupled_atoms), lambda: gram_norm(atoms, problem.geometry)
         )
         norm = torch.maximum(norm.to(energy.dtype), energy) * self.crowding
+        self.unit_atoms_norm = norm / energy
         rho: Tensor | float | str | None = self.solver.rho
         if rho is None or isinstance(rho, str):
-            rho = self._rule(norm / energy) * _curvature(problem)
+            rho = self._rule(self.unit_atoms_norm) * _curvature(problem)
         self.crowding, problem = 1, replace(problem, lmbda=problem.finite_lmbda)
         return LinearisedStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
 

@@ -9,8 +9,8 @@ from ..core.checks import check_choice, check_number
 from ..layers.inputs import check_real_tensor
 from .weights import SHIPPED, shipped_denoiser
 
-# Pictures are divided by their noise level, so a smaller one counts as this.
-LEAST_SIGMA = 1e-6
+# Pictures are divided by their noise level, which follows their range. That of a flat one counts as this.
+LEAST_SPREAD = 1e-4
 
 
 class Denoiser(nn.Module):
@@ -40,12 +40,14 @@ class Denoiser(nn.Module):
             raise ValueError(f"pictures has shape {tuple(pictures.shape)}; pass (..., {self.channels}, H, W)")
         if not pictures.numel():
             return pictures.clone()
-        batch = pictures.reshape(-1, *pictures.shape[-3:])
+        batch = pictures.reshape(-1, *pictures.shape[-3:]).to(
+            torch.promote_types(pictures.dtype, torch.float32)
+        )
         # The network ignores brightness, and float32 then has digits to spare for a small sigma.
         level = batch.mean((1, 2, 3), keepdim=True)
-        centred = (batch - level).to(self.cascade.noise.weight.dtype)
-        clean = self.cascade.mean_of_views(centred, _levels(sigma, centred))
-        return (clean.to(pictures.dtype) + level).reshape(pictures.shape)
+        spread = (batch.amax((1, 2, 3)) - batch.amin((1, 2, 3))).clamp(min=LEAST_SPREAD)
+        clean = self.cascade.denoised(batch - level, _levels(sigma, batch), spread)
+        return (clean + level).to(pictures.dtype).reshape(pictures.shape)
 
     def extra_repr(self) -> str:
         return f"channels={self.channels}"
@@ -54,9 +56,9 @@ class Denoiser(nn.Module):
 def _levels(sigma: float | Tensor, batch: Tensor) -> Tensor:
     if not isinstance(sigma, Tensor):
         check_number("sigma", sigma)
-        return batch.new_full((len(batch),), max(sigma, LEAST_SIGMA))
+        return batch.new_full((len(batch),), sigma)
     if sigma.numel() not in (1, len(batch)):
         raise ValueError(
             f"sigma has {sigma.numel()} values for {len(batch)} pictures; pass one, or one for each"
         )
-    return sigma.to(batch).flatten().clamp(min=LEAST_SIGMA).expand(len(batch)).contiguous()
+    return sigma.to(batch).flatten().clamp(min=0).expand(len(batch)).contiguous()

@@ -20,6 +20,11 @@ BLOCK, KERNEL, MULTIPLE = 2, 3, 8
 # Quarter turns and shifts. The network's errors differ among them, so their mean is better than any one.
 VIEWS = ((0, 0, 0), (1, 3, 3), (2, 5, 2), (3, 2, 5))
 TRAINED_NOISE = (4 / 255, 55 / 255)
+# Noise is faint below this share of a picture's range. The network's own error may then be the larger.
+FAINT = 2.5 / 255
+# The network is then told of this much, so that what it takes away holds most of the noise.
+TOLD_NOISE = 8 / 255
+NEIGHBOURHOOD = 9
 
 
 class Shape(NamedTuple):
@@ -36,7 +41,7 @@ class Stage(nn.Module):
         self.coder = CBPDN.from_dictionary(
             atoms, 1.0, freeze=False, unit_norm=True, padding=1, solver=Unrolled(shape.steps, learn=True)
         )
-        self.coder._looks_for_zeros = False  # Its steps were trained, and a flat picture has no codes.
+        self.coder._calls_until_rho_check = math.inf  # Its steps were trained with this ρ.
         self.synthesis = nn.Parameter(atoms.clone())
         self.gather = nn.Conv2d(shape.filters, shape.context, 1)
         self.spread = nn.Conv2d(shape.context, shape.context, 3, padding=1)
@@ -46,7 +51,7 @@ class Stage(nn.Module):
     def forward(
         self, noisy: Tensor, clean: Tensor, codes: Tensor, context: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        sizes = codes.abs().log1p().contiguous(memory_format=torch.channels_last)
+        sizes = _channels_last(codes.abs().log1p())
         context = self.spread((self.gather(sizes) + context).relu()) + context
         codes = self.coder(torch.lerp(clean, noisy, self.noisy_share), self.lmbda(context).relu())
         return F.conv_transpose2d(codes, self.synthesis / KERNEL**2, padding=1), codes, context
@@ -94,8 +99,22 @@ class Cascade(nn.Module):
             clean, context = level(pyramid.pop(), clean / 2, context)
         return scale * torch.einsum("oc,bohw->bchw", colours, clean)
 
+    def denoised(self, pictures: Tensor, sigma: Tensor, spread: Tensor) -> Tensor:
+        """For pictures of any size and any noise. `spread` is each one's largest value less its least.
+
+        Where faint noise cannot explain what the network takes away, only the noise's share of that is taken.
+        """
+        dtype, is_faint = self.noise.weight.dtype, sigma < FAINT * spread
+        told = torch.where(is_faint, TOLD_NOISE * spread, sigma)
+        clean = self.mean_of_views(pictures.to(dtype), told.to(dtype)).to(pictures.dtype)
+        sigma, spread = sigma.view(-1, 1, 1, 1), spread.view(-1, 1, 1, 1)
+        removed, variance = (pictures - clean) / spread, (sigma / spread).square()
+        energy = F.avg_pool2d(removed.square(), NEIGHBOURHOOD, 1, NEIGHBOURHOOD // 2, count_include_pad=False)
+        # Squared, as some of the noise stays where the network keeps fine detail.
+        unexplained = 1 - (variance / energy.maximum(variance).clamp(min=1e-18)).square()
+        return torch.lerp(clean, pictures, is_faint.view(-1, 1, 1, 1) * unexplained)
+
     def mean_of_views(self, pictures: Tensor, sigma: Tensor) -> Tensor:
-        """For pictures of any size."""
         total, (height, width) = torch.zeros_like(pictures), pictures.shape[2:]
         for turns, top, left in VIEWS:
             spans = (range(-n, size + -(size + n) % MULTIPLE) for n, size in ((top, height), (left, width)))
@@ -107,7 +126,12 @@ class Cascade(nn.Module):
 
 
 def _blocks(pictures: Tensor) -> Tensor:
-    return F.pixel_unshuffle(pictures, BLOCK).contiguous(memory_format=torch.channels_last)
+    return _channels_last(F.pixel_unshuffle(pictures, BLOCK))
+
+
+def _channels_last(values: Tensor) -> Tensor:
+    """`vmap` does not know that memory format by its name."""
+    return values.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def cosines(channels: int, count: int) -> Tensor:

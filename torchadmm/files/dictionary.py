@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..core.checks import check_choice
 from ..layers.parameters import unit_atoms
+from ..layers.stored import UNIT_NORM
 from .archive import FileError, Format, check_expansion, damage_named, open_npz
 from .atomic import atomic_write, keep_aside
 
@@ -107,7 +108,8 @@ def _read_tensor(path: Path) -> Tensor:
     if isinstance(content, dict):
         name = _the_dictionary_among(path, content)
         layer_state = content.get(str(name).removesuffix("weight") + "_extra_state")
-        content = unit_atoms(content[name]) if layer_state is not None and layer_state[1] else content[name]
+        is_normalised = layer_state is not None and round(float(layer_state[1])) & UNIT_NORM
+        content = unit_atoms(content[name]) if is_normalised else content[name]
     if not isinstance(content, Tensor) or content.is_complex():
         raise FileError(path, "it holds no real tensor; save the filters with torch.save(filters, path)")
     return content.detach()

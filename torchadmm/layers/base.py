@@ -1,10 +1,12 @@
 """What both layers do with a signal."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx import Proxy
 from torch.utils.hooks import RemovableHandle
 
 from ..admm.progress import IterationHook
@@ -25,10 +27,12 @@ from ..solving.lmbda_max import lmbda_max
 from ..tensors.devices import has_values, is_capturing, is_on_host, is_traced, is_transformed
 from ..tensors.precision import full_precision
 from ..tensors.saved_tensors import outside_selective_checkpoint
-from .diagnosis import TOO_FEW_STEPS, has_codes_at_optimum
+from .diagnosis import rho_warning
 from .parameters import atom_lengths
 from .problem_builder import ProblemBuilder, kind_of
 from .solution import Solution
+
+CALLS_PER_WAIT = 200
 
 
 class SparseCoder(ProblemBuilder):
@@ -44,6 +48,9 @@ class SparseCoder(ProblemBuilder):
         dictionary: Tensor | None = None,
     ) -> Tensor:
         """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
+        if isinstance(signal, Proxy) and signal.tracer.root is not self:  # It stays whole, like `nn.Conv2d`.
+            path, arguments = signal.tracer.path_of_module(self), (signal, lmbda, mask, weights)
+            return signal.tracer.create_proxy("call_module", path, arguments, {"dictionary": dictionary})
         signal = self._broadcast(signal, dictionary)
         is_opaque = is_traced() or is_transformed("Vmap")
         if self._is_watched() or not (isinstance(self.solver, Unrolled) or is_opaque):
@@ -55,23 +62,24 @@ class SparseCoder(ProblemBuilder):
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary, atoms)
         if isinstance(self.solver, Unrolled):
             codes = self._unrolled_codes(problem, dictionary)
-            self._warn_of_zeros(problem, codes)
         else:
             codes = opaque_solve(problem, self._descriptions[kind_of(problem)])[0]
         return self._scaled(self._shaped(codes, signal), signal, mask, lengths)
 
-    def _warn_of_zeros(self, problem: CodingProblem, codes: Tensor) -> None:
-        """Once. An accelerator's codes are looked at in the first call alone, as a look is a wait."""
-        assert isinstance(self.solver, Unrolled)
-        if self.solver.rho is not None or is_traced() or not self._looks_for_zeros:
+    def _check_rho(self, steps: UnrolledSteps, codes: Tensor) -> None:
+        """It warns once. Filters change in training, but on an accelerator each look is a wait."""
+        if steps.solver.rho is not None or is_traced() or is_transformed():
             return
-        if is_transformed() or not has_values(codes) or is_capturing(codes):
+        if not has_values(codes) or is_capturing(codes):
+            return
+        self._calls_until_rho_check -= 1
+        if self._calls_until_rho_check > 0:
             return
         with outside_selective_checkpoint(), torch.no_grad():
-            misleads = not codes.count_nonzero() and has_codes_at_optimum(problem)
-        self._looks_for_zeros = is_on_host(codes) and not misleads
-        if misleads:
-            warn_caller(f"All codes are zero. {TOO_FEW_STEPS}", UserWarning)
+            warning = rho_warning(steps, codes)
+        self._calls_until_rho_check = math.inf if warning else 1 if is_on_host(codes) else CALLS_PER_WAIT
+        if warning:
+            warn_caller(warning, UserWarning)
 
     def _scaled(self, codes: Tensor, signal: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Tensor:
         per_atom, gain = (-1,) + (1,) * (self.weight.ndim - 2), self.gain
@@ -128,12 +136,11 @@ class SparseCoder(ProblemBuilder):
         if isinstance(self.solver, Unrolled):
             with solving(hooks, self) as watchers:
                 solved = self._solve_in_steps(problem, dictionary, init, watchers)
-            self._warn_of_zeros(problem, solved.codes)
         elif opaque:
             solved = self._solve_opaquely(problem, init)
         else:
             with solving(hooks, self) as watchers:
-                solved = differentiable_solve(problem, self._settings(), init, watchers if hooks else None)
+                solved = differentiable_solve(problem, self._settings(), init, watchers or None)
 
         batch_shape, background = self._batch_shape(signal), solved.background
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
@@ -234,7 +241,9 @@ class SparseCoder(ProblemBuilder):
                 ),
             )
         prepared = Prepared(problem, replace(problem, memo=None))
-        state, result = self._steps(problem, dictionary).solve(prepared.warm_start(init), hooks)
+        steps = self._steps(problem, dictionary)
+        state, result = steps.solve(prepared.warm_start(init), hooks)
+        self._check_rho(steps, state.codes)
         return Solved(
             state.codes.clone(), state.background, prepared, result, state.codes.to(problem.signal.dtype)
         )
@@ -253,14 +262,16 @@ class SparseCoder(ProblemBuilder):
         return Solved(codes, None, Prepared(problem, problem), result, codes if follows_codes else None)
 
     def _unrolled_codes(self, problem: CodingProblem, dictionary: Tensor | None) -> Tensor:
-        if takes_whole(problem):
-            return self._steps(problem, dictionary).codes()
-        groups, parts = problem.by_dictionary()
-        return torch.cat([self._steps(part, dictionary).codes() for part in parts])[
-            groups.flatten().argsort()
-        ]
+        if not takes_whole(problem):
+            groups, parts = problem.by_dictionary()
+            codes = torch.cat([self._unrolled_codes(part, dictionary) for part in parts])
+            return codes[groups.flatten().argsort()]
+        steps = self._steps(problem, dictionary)
+        codes = steps.codes()
+        self._check_rho(steps, codes)
+        return codes
 
     def _steps(self, problem: CodingProblem, dictionary: Tensor | None) -> UnrolledSteps:
         assert isinstance(self.solver, Unrolled)
-        factors = self.learned_steps.factors() if self.solver.learn else None
+        factors = self.learned_steps() if self.solver.learn else None
         return UnrolledSteps(problem, self.solver, factors, self.unit_norm and dictionary is None)

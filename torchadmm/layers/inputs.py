@@ -18,6 +18,11 @@ def check_real_tensor(name: str, value: Any) -> None:
 
 
 def check_tensor(name: str, value: object) -> None:
+    if isinstance(value, torch.fx.Proxy):
+        raise TypeError(
+            f"{name} is a torch.fx proxy, and only a call of the layer within a model can be traced. Keep "
+            "the module that calls this whole, with `leaf_modules` or the tracer's `is_leaf_module`"
+        )
     if not isinstance(value, Tensor):
         kind = f"{type(value).__module__}.{type(value).__name__}".removeprefix("builtins.")
         raise TypeError(
@@ -89,6 +94,24 @@ def check_lmbda_values(lmbda: Tensor, l2: float, must_stop: bool) -> None:
         raise ValueError(f"lmbda holds {float(bad):g}; pass values that are not negative")
     if not lmbda.any():
         check_lmbda_number(0.0, l2, must_stop)
+
+
+def check_can_be_copied(lmbda: object, layer: torch.nn.Module) -> None:
+    """A layer keeps a copy of its λ, which would cut what else it comes from off from its gradient."""
+    if not (isinstance(lmbda, Tensor) and lmbda.requires_grad and torch.is_grad_enabled()):
+        return
+    if lmbda.is_leaf and layer.learn_lmbda:  # The copy is trained.
+        return
+    own, nodes, seen = set(layer.parameters()), [torch.autograd.graph.get_gradient_edge(lmbda).node], set()
+    while nodes:
+        seen.add(node := nodes.pop())
+        if hasattr(node, "variable") and node.variable not in own:
+            raise ValueError(
+                "lmbda needs gradients, and would get none, as the layer keeps a copy. To train it, make "
+                "the layer with learn_lmbda=True, or call layer(signal, lmbda). To set its value, pass "
+                "lmbda.detach()"
+            )
+        nodes += [earlier for earlier, _ in node.next_functions if earlier and earlier not in seen]
 
 
 def check_lmbda_number(lmbda: float, l2: float, must_stop: bool) -> None:

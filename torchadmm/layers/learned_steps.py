@@ -28,7 +28,7 @@ class LearnedSteps(nn.Module):
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
-    def factors(self) -> StepFactors:
+    def forward(self) -> StepFactors:
         relaxation = 2 * torch.sigmoid(self.relaxation_shift + RELAXATION_LOGIT)
         # Nothing follows the last step, but DistributedDataParallel wants a gradient for every parameter.
         rho = (self.log_rho + 0 * relaxation).exp()

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from contextvars import ContextVar
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import torch
@@ -19,10 +20,25 @@ from ..model.terms import LASSO, Terms
 from ..solving.description import describe
 from ..tensors.devices import has_values, is_on_host, is_traced, is_transformed, precise_dtype
 from ..tensors.memo import Memo
-from .inputs import check_broadcasts, check_lmbda_number, check_lmbda_values, check_real_tensor, check_tensor
+from .inputs import (
+    check_broadcasts,
+    check_can_be_copied,
+    check_lmbda_number,
+    check_lmbda_values,
+    check_real_tensor,
+    check_tensor,
+)
 from .learned_steps import LearnedSteps
 from .options import check_options, check_terms, has_lasso_terms
-from .stored import STATE_DICT_VERSION, SWITCHED_OFF, holds_infinity, stored_lmbda, upgrade
+from .stored import (
+    RHO_IS_NONE,
+    STATE_DICT_VERSION,
+    SWITCHED_OFF,
+    UNIT_NORM,
+    holds_infinity,
+    stored_lmbda,
+    upgrade,
+)
 
 FOLLOWED = frozenset(
     {"solver", "gradient", "l2", "nonnegative", "exact", "backward_rtol", "backward_max_iter"}
@@ -70,7 +86,9 @@ class CodingParameters(nn.Module):
     _has_blank_atoms: bool | None = False
     """For a converted layer. None until one that was converted on the meta device has its weights."""
     _switches_off = False
-    _looks_for_zeros = True
+    _has_default_solver = False
+    """Whether it was converted with no `solver`. It then takes the rule for ρ that a `state_dict` records."""
+    _calls_until_rho_check: float = 0
     _awaits_values = False
     """Whether it was made on the meta device, and has been neither reset nor loaded since."""
     _descriptions: dict[str, str]
@@ -111,6 +129,8 @@ class CodingParameters(nn.Module):
         check_terms(self, shape, weight.is_complex())
         self.weight = nn.Parameter(weight)
         self._initial_lmbda = self._checked_lmbda(lmbda)
+        if isinstance(lmbda, nn.Parameter):
+            check_can_be_copied(lmbda, self)
         storage = weight.real.new_empty(lmbda.shape if isinstance(lmbda, Tensor) else ())
         if learn_lmbda:  # `fully_shard` refuses a scalar parameter.
             self.log_lmbda = nn.Parameter(torch.atleast_1d(storage))
@@ -118,6 +138,7 @@ class CodingParameters(nn.Module):
             self.register_buffer("fixed_lmbda", storage)
         self.register_buffer("support", None)
         self.register_buffer("gain_lengths", None)
+        self._buffers["_extra_state"] = None  # See `_take_extra_state`.
         self.register_parameter("gain", None)
         self.register_parameter("bias", nn.Parameter(weight.new_empty(len(weight))) if bias else None)
         self.reset_parameters()
@@ -126,8 +147,11 @@ class CodingParameters(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "lmbda":  # A module would register a parameter under this name.
+            check_can_be_copied(value, self)
             return self._set_lmbda(value)
         super().__setattr__(name, value)
+        if name == "solver":
+            self._has_default_solver = False
         if name == "_is_hf_initialized" and value and self._awaits_values:
             self._reset_what_was_not_loaded()
         if name in FOLLOWED and "_memo" in self.__dict__:
@@ -136,7 +160,7 @@ class CodingParameters(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Layers that earlier releases saved lack some attributes."""
         super().__setstate__({"regularizer": L1(), "loss": SquaredLoss(), "background": None} | state)
-        for name in ("support", "gain_lengths"):
+        for name in ("support", "gain_lengths", "_extra_state"):
             self._buffers.setdefault(name, None)
         for name in ("gain", "bias"):
             self._parameters.setdefault(name, None)
@@ -227,12 +251,10 @@ class CodingParameters(nn.Module):
                 "lmbda was made on the meta device, so it has no values to start from; "
                 "make it with device='cpu', or load a state_dict in place of reset_parameters()"
             )
-        first = torch.as_tensor(self._initial_lmbda, dtype=self.weight.real.dtype, device=self.weight.device)
+        storage = self.log_lmbda if self.learn_lmbda else self.fixed_lmbda
+        first = torch.as_tensor(self._initial_lmbda, dtype=self.weight.real.dtype, device=storage.device)
         self._switches_off = holds_infinity(self._initial_lmbda)
-        if self.learn_lmbda:
-            self.log_lmbda.copy_(stored_lmbda(first.log()))
-        else:
-            self.fixed_lmbda.copy_(stored_lmbda(first))
+        storage.copy_(stored_lmbda(first.log() if self.learn_lmbda else first))
 
     @torch.no_grad()
     def _reset_what_was_not_loaded(self) -> None:
@@ -297,6 +319,7 @@ class CodingParameters(nn.Module):
 
     def _atoms_and_lengths(self) -> tuple[Tensor, Tensor | None]:
         """The lengths are those of a converted layer's weights."""
+        self._take_extra_state()
         atoms = self._supported(self.weight)
         lengths = None if self.gain_lengths is None else atom_lengths(atoms)
         return unit_atoms(atoms, lengths) if self.unit_norm else atoms, lengths
@@ -346,16 +369,38 @@ class CodingParameters(nn.Module):
         super()._load_from_state_dict(state, prefix, *others)
 
     def get_extra_state(self) -> Tensor:
+        self._take_extra_state()
+        rho_is_none = isinstance(self.solver, Unrolled) and self.solver.rho is None
+        flags = UNIT_NORM * self.unit_norm + RHO_IS_NONE * rho_is_none
         # A tensor, because many tools that handle a state_dict expect nothing else in it.
-        return torch.tensor([STATE_DICT_VERSION, self.unit_norm], device="cpu")
+        return torch.tensor([STATE_DICT_VERSION, flags], device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        if round(float(state[0])) > STATE_DICT_VERSION:
+        version, flags = (round(value) for value in state.tolist())
+        if version > STATE_DICT_VERSION:
             raise ValueError(
-                f"this state_dict has format version {int(state[0])}, and this torchadmm reads up to "
+                f"this state_dict has format version {version}, and this torchadmm reads up to "
                 f"{STATE_DICT_VERSION}; upgrade torchadmm"
             )
-        self.unit_norm = float(state[1]) > 0.5
+        self.unit_norm = bool(flags & UNIT_NORM)
+        if self._has_default_solver and isinstance(self.solver, Unrolled):
+            self.solver = replace(self.solver, rho=None if version < 3 or flags & RHO_IS_NONE else "auto")
+            self._has_default_solver = True
+
+    @property
+    def _extra_state(self) -> Tensor:
+        return self.get_extra_state()
+
+    def _take_extra_state(self) -> None:
+        """accelerate loads a checkpoint straight into parameters and buffers, so it has a buffer to fill."""
+        if (state := self._buffers["_extra_state"]) is not None and not state.is_meta:
+            self._buffers["_extra_state"], self._awaits_values = None, False
+            self.set_extra_state(state)
+            self._switches_off = not self.learn_lmbda and holds_infinity(self.fixed_lmbda)
+
+    def _apply(self, *arguments: Any, **options: Any) -> Self:
+        self._take_extra_state()
+        return super()._apply(*arguments, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies start with no iteration hooks, which often hold open files."""

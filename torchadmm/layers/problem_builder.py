@@ -8,6 +8,7 @@ from torch import Tensor
 from ..core.settings import OMP, Unrolled
 from ..model.coding_problem import CodingProblem
 from ..model.losses import WeightedBound
+from ..model.operators import per_sample
 from ..model.recognition import check_nonnegative
 from ..model.terms import as_pairs, from_pairs, paired_atoms
 from ..route.table import SMALL_DICTIONARY
@@ -15,6 +16,7 @@ from ..tensors.devices import (
     has_values,
     holds_values,
     is_differentiated,
+    is_on_host,
     is_traced,
     is_transformed,
     moved_like,
@@ -74,6 +76,7 @@ class ProblemBuilder(CodingParameters):
 
         `sigmas` stand in for the layer's. A problem that `is_kept` after the call needs copies.
         """
+        self._take_extra_state()
         dtype, eager = self._working_dtype(signal), not is_traced()
         is_complex = signal.is_complex() or self.weight.is_complex()
         if eager:
@@ -223,11 +226,16 @@ class ProblemBuilder(CodingParameters):
             per_atom = (self.weight.shape[0],) + (1,) * (ndim - 2)
             hint = f", such as {per_atom} for one value per atom"
             inputs.check_broadcasts("lmbda", lmbda, "codes", (*batch_shape, per_atom[0], *grid), hint)
-        if given is not None and not is_traced() and not is_transformed("Vmap"):
-            inputs.check_lmbda_values(lmbda, self.l2, must_stop)
-        lmbda = moved_like(lmbda, batch)
         if lmbda.ndim < ndim:
-            return lmbda[(None,) * (ndim - lmbda.ndim)]
-        if len(batch_shape) > 1 and math.prod(lmbda.shape[:-1]) != 1:
-            lmbda = lmbda.expand(*batch_shape, -1)
-        return self._as_batch(lmbda)
+            lmbda = lmbda[(None,) * (ndim - lmbda.ndim)]
+        elif len(batch_shape) > 1 and math.prod(lmbda.shape[:-1]) != 1:
+            lmbda = self._as_batch(lmbda.expand(*batch_shape, -1))
+        else:
+            lmbda = self._as_batch(lmbda)
+        if given is not None and not is_traced() and not is_transformed("Vmap"):
+            checked = lmbda
+            if len(lmbda) == len(batch) and is_on_host(lmbda) and is_on_host(batch) and lmbda.isnan().any():
+                # What was computed from a broken sample is NaN too, and spoils that sample alone.
+                checked = lmbda.masked_fill(per_sample(~batch.flatten(1).isfinite().all(1), lmbda), 1.0)
+            inputs.check_lmbda_values(checked, self.l2, must_stop)
+        return moved_like(lmbda, batch)

@@ -91,28 +91,33 @@ def gather_blocks(
     solve: Callable[[Tensor], tuple[Tensor, Attempt]], blocks: list[Tensor], progress: bool | None
 ) -> tuple[Tensor, Tensor, Attempt]:
     """All samples' indices and values, and how their solves ended. `solve` gives a block's dense codes."""
-    kept, columns, total = [], [], sum(map(len, blocks))
+    total, delay = sum(map(len, blocks)), 0 if progress else BAR_DELAY
+    # Results that were kept block by block would lie between the freed blocks, and keep those from reuse.
+    columns: list[Tensor] = []
     route: tuple[Stage, ...] = ()
-    with tqdm(
-        total=total,
-        desc="coding",
-        unit="signal",
-        disable=progress is False,
-        delay=0 if progress else BAR_DELAY,
-    ) as bar:
+    with tqdm(total=total, desc="coding", unit="signal", disable=progress is False, delay=delay) as bar:
         for samples in blocks:
             codes, result = solve(samples)
-            kept.append(_largest(codes, result.outcome.status == Status.NON_FINITE))
-            columns.append([*result.outcome._columns(), result.exact])
+            found = _largest(codes, result.outcome.status == Status.NON_FINITE)
+            parts = [*found, *result.outcome._columns(), result.exact]
+            columns = columns or [part.new_zeros(total, *part.shape[1:]) for part in parts]
+            for place, part in enumerate(parts):
+                columns[place] = _with_rows(columns[place], samples, part)
             route = result.route if not route or not result.outcome.converged.all() else route
             bar.update(len(codes))
-            del codes, result
-    width, order = max(values.shape[1] for _, values in kept), torch.cat(blocks).argsort()
-    indices, values = (like.new_empty(total, width) for like in kept[0])
-    for samples in reversed(blocks):  # Each block is freed as it is copied.
-        indices[samples], values[samples] = (F.pad(part, (0, width - part.shape[1])) for part in kept.pop())
-    *outcome, exact = (torch.cat(column)[order] for column in zip(*columns, strict=True))
+            del codes, result, found, parts, part
+    indices, values, *outcome, exact = columns
     return indices, values, Attempt(values, Outcome(*outcome), _no_state, exact, route)
+
+
+def _with_rows(column: Tensor, samples: Tensor, part: Tensor) -> Tensor:
+    """In place, unless the part is wider than all before it."""
+    if part.ndim == 1:
+        return column.index_copy_(0, samples, part)
+    if part.shape[1] > column.shape[1]:
+        column = F.pad(column, (0, part.shape[1] - column.shape[1]))
+    column[samples, : part.shape[1]] = part
+    return column
 
 
 def _no_state() -> NoReturn:

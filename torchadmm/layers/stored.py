@@ -1,4 +1,4 @@
-"""What a layer's `state_dict` holds, and how one of version 1 is read."""
+"""What a layer's `state_dict` holds, and how earlier versions are read."""
 
 import math
 from functools import cache
@@ -11,7 +11,9 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..tensors.devices import has_values
 
-STATE_DICT_VERSION = 2
+STATE_DICT_VERSION = 3
+# The bits of the extra state's second value. Before version 3, a default solver always had `rho=None`.
+UNIT_NORM, RHO_IS_NONE = 1, 2
 # Stands for an infinite λ, which an average of models would turn into NaN.
 SWITCHED_OFF = 2.0**100
 OPTIMISERS_SCALARS = ("step", "mu_product", "eta", "mu")

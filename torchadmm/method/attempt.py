@@ -57,7 +57,6 @@ class Observers(NamedTuple):
     """Who follows the first stage's iterations."""
 
     hooks: Sequence[IterationHook] | None = None
-    """With an empty list, a solve still takes the route that hooks would see."""
     schedule: list[tuple[int, Tensor]] | None = None
     """Gets the penalties that are used, for an unrolled gradient."""
     as_given: Callable[[Iterates], Iterates] = lambda iterates: iterates

@@ -1,7 +1,9 @@
 """One TensorBoard writer per folder, with the step that each series has reached."""
 
+import json
 import os
 import re
+import threading
 import weakref
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
 QUEUE = 2000
 # TensorBoard sorts its groups and cards by name, and only these come before a layer that is named 0.
 OVERVIEW, AT_A_GLANCE = "00/0 overview", "00/at_a_glance"
+# Beside the event files, so that a later run need not read those, which may be mostly the user's own.
+STEPS_FILE, STEPS_VERSION = ".torchadmm-steps.json", 1
 
 _by_folder: dict[tuple[int, Path], "SummaryWriter"] = {}
 _by_writer: "weakref.WeakKeyDictionary[SummaryWriter, EventLog]" = weakref.WeakKeyDictionary()
@@ -39,7 +43,15 @@ class EventLog:
         """Puts advice into its reader's language."""
         self.shows_layers = True
         self._calls_in_overview: list[int] = []
-        self._continue_after(Path(writer._get_file_writer().get_logdir()))
+        self._folder = Path(writer._get_file_writer().get_logdir())
+        self._continue_after(self._folder)
+
+    def flush(self) -> None:
+        self.writer.flush()
+        if self._folder.is_dir():
+            partial = self._folder / f"{STEPS_FILE}.{os.getpid()}.{threading.get_ident()}"
+            partial.write_text(json.dumps({"version": STEPS_VERSION, "steps": self.steps}))
+            partial.replace(self._folder / STEPS_FILE)
 
     def draw_overview(self) -> None:
         calls = [self.steps[f"{name}/per_call"] for name in self.layers]
@@ -74,7 +86,11 @@ class EventLog:
         """Start each series after those of earlier runs, which would otherwise be drawn over."""
         from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
-        for file in folder.glob("*tfevents*"):
+        if (folder / STEPS_FILE).exists():
+            self.steps.update(json.loads((folder / STEPS_FILE).read_text())["steps"])
+            return
+        # Earlier releases left no such file, but runs of this name.
+        for file in folder.glob("*tfevents*") if (folder / "primal").is_dir() else ():
             for event in LegacyEventFileLoader(str(file)).Load():
                 for value in event.summary.value:
                     parts = value.tag.split("/")

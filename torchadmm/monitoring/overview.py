@@ -27,15 +27,15 @@ def worst_first(layers: dict[str, LayerTrends]) -> list[str]:
     def health(name: str) -> tuple[float, ...]:
         layer = layers[name]
         converged = 1.0 if layer.share_converged is None else layer.share_converged
-        density = layer.figures.get("share_nonzero", Trend()).latest
-        return converged, not layer.has_advice, -layer.figures["iterations"].latest, -density
+        work, density = (layer.figures.get(name, Trend()).latest for name in ("iterations", "share_nonzero"))
+        return converged, not layer.has_advice, -work, -density
 
     return sorted(layers, key=health)
 
 
 def overview_cards(layers: dict[str, LayerTrends]) -> list[np.ndarray]:
     names, cards = worst_first(layers), []
-    calls = max(layer.figures["iterations"].count for layer in layers.values())
+    calls = max(layer.calls for layer in layers.values())
     for first in range(0, len(names), ROWS_PER_CARD):
         canvas, shown = Canvas(), names[first : first + ROWS_PER_CARD]
         which = "Layers" if len(shown) == len(names) else f"Layers {first + 1} to {first + len(shown)}"

@@ -47,7 +47,7 @@ class TensorBoardHook(CurveRecorder):
         log_dir_or_writer: A folder, or a `SummaryWriter`.
         name: The first part of every tag.
         every: Log full curves and the dictionary every so many calls. `None` is the first 10 calls, and
-            then every 100th.
+            then every 100th. The other calls take the unwatched route.
         samples: Samples that get curves of their own.
         objective: Also log the objective and the duality gap, which cost several iterations each time.
     """
@@ -90,7 +90,7 @@ class TensorBoardHook(CurveRecorder):
     def flush(self) -> None:
         if self._times:
             self._write_curves()
-            self._log().writer.flush()
+            self._log().flush()
 
     def _write_curves(self) -> None:
         log, times = self._log(), self._times
@@ -117,17 +117,20 @@ class TensorBoardHook(CurveRecorder):
         self._write_curves()
         if solution._ran_a_fixed_count:
             del summary["share_converged"]
+        elif isinstance(solution, Solution) and not self._in_full:  # It took the unwatched route.
+            del summary["iterations"], summary["final_penalty"]
         trends = log.layers.setdefault(self.name, LayerTrends())
         trends.add(summary)
         if isinstance(solution, Solution) and any(p.requires_grad for p in source.parameters()):
             trends.add_use(solution._used_atoms(), summary["share_nonzero"] * solution.codes.numel())
-        summary["log10_final_penalty"] = np.log10(summary.pop("final_penalty"))
+        if "final_penalty" in summary:
+            summary["log10_final_penalty"] = np.log10(summary.pop("final_penalty"))
         log.append(f"{self.name}/per_call", {name: np.array([value]) for name, value in summary.items()})
         if self._in_full:
             self._describe(log, source, solution)
             if self._draws_overview:
                 log.draw_overview()
-        log.writer.flush()
+        log.flush()
 
     def _describe(self, log: EventLog, source: Any, solution: Outcome) -> None:
         call, trends = log.steps[f"{self.name}/per_call"], log.layers[self.name]

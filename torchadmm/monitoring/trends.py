@@ -41,6 +41,7 @@ class Trend:
 class LayerTrends:
     def __init__(self) -> None:
         self.figures: dict[str, Trend] = defaultdict(Trend)
+        self.calls = 0
         self.has_advice = False
         self.had_advice = False
         # For each atom, since its last use.
@@ -53,6 +54,7 @@ class LayerTrends:
         return self.figures["share_converged"].mean if "share_converged" in self.figures else None
 
     def add(self, summary: dict[str, float]) -> None:
+        self.calls += 1
         for name, value in summary.items():
             self.figures[name].add(value)
 

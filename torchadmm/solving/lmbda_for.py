@@ -34,7 +34,7 @@ Coder = Callable[[CodingProblem], Tensor]
 
 def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converged: ADMM | None) -> Tensor:
     """With as many axes as the codes. `code` is the layer's own solve, perhaps by a `converged` solver."""
-    _check_possible(problem, nonzeros)
+    _check_possible(problem, nonzeros, converged is not None)
     if not len(problem.signal):
         return lmbda_max(problem)
     if problem.owners is not None:
@@ -76,11 +76,11 @@ def _end_of_path(problem: CodingProblem, nonzeros: int, floor: Tensor, solver: A
             switch_off_or_raise(error, solver)
 
 
-def _check_possible(problem: CodingProblem, nonzeros: int) -> None:
+def _check_possible(problem: CodingProblem, nonzeros: int, converges: bool) -> None:
     check_count("nonzeros", nonzeros)
     halves, values = 1 + problem.terms.paired, math.prod(problem.signal.shape[1:])
     most, why = problem.codes_per_sample // halves, "codes"
-    if problem.terms.is_l1 and not problem.l2 and values < most:
+    if converges and problem.terms.is_l1 and not problem.l2 and values < most:
         most, why = values, "values, and without l2 no more codes than that are non-zero"
     if nonzeros > most:
         raise ValueError(f"nonzeros is {nonzeros}, but a sample has {most} {why}; pass at most {most}")

@@ -12,6 +12,7 @@ from ..core.settings import ADMM
 from ..method.settings import Settings
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
+from ..model.operators import per_sample
 from ..model.slices import sample_blocks
 from ..tensors.devices import is_traced, is_transformed
 from .run import solve
@@ -39,9 +40,13 @@ def lmbda_max(problem: CodingProblem) -> Tensor:
 
 
 def _of_block(problem: CodingProblem) -> Tensor:
+    unusable = per_sample(~problem.usable_samples(with_dictionary=False), problem.signal)
+    problem = problem.blanked(unusable, with_lmbda=False)  # Its NaN would spoil the atoms' gradient.
     correlation = problem.operator_for(problem.dictionary).analyze(_slope_with_no_codes(problem))
     one_sided = correlation.relu() if problem.nonnegative else correlation
-    return problem.terms.regularizer.lmbda_max(problem.terms.joined(one_sided))
+    return problem.terms.regularizer.lmbda_max(problem.terms.joined(one_sided)).masked_fill(
+        unusable, math.nan
+    )
 
 
 def _slope_with_no_codes(problem: CodingProblem) -> Tensor:

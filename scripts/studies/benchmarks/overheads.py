@@ -4,9 +4,11 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from statistics import median
 
+import torch
 import workloads
 from tables import header, row
 
@@ -45,3 +47,26 @@ def logging(run: Run) -> None:
             works = [partial(layer, task.signal) for layer in (plain, logged)]
             pairs = [[run.once(work)[0] for work in works] for _ in range(26)][1:]
         row(f"λ = {lmbda}", *map(median, zip(*pairs, strict=True)), median(b / a for a, b in pairs))
+
+    header("1000 training steps", "Milliseconds a step", "Watched", "Ratio")
+    for name, solver, batch in (("converged", ta.ADMM(), 2), ("`Unrolled(2)`", ta.Unrolled(2, "auto"), 24)):
+        crops = workloads.conv_pair()[1].unfold(2, 48, 48).unfold(3, 48, 48).reshape(-1, 1, 48, 48)[:batch]
+        options = {"solver": solver, "freeze": False, "unit_norm": True, "device": run.device}
+        layers = [ta.CBPDN.from_dictionary(ta.default_dictionary(), 0.1, **options) for _ in range(2)]
+        steps = [_training_step(layer, crops.to(run.device)) for layer in layers]
+        steps[0]()
+        with tempfile.TemporaryDirectory() as folder, ta.watch(layers[1], folder):
+            pairs = [[run.once(step)[0] for step in steps] for _ in range(1000)]
+        unwatched, watched = map(sum, zip(*pairs, strict=True))
+        row(name, unwatched, watched, watched / unwatched)
+
+
+def _training_step(layer: ta.CBPDN, signal: torch.Tensor) -> Callable[[], None]:
+    optimiser = torch.optim.Adam(layer.parameters(), 1e-4)
+
+    def step() -> None:
+        optimiser.zero_grad()
+        (layer.reconstruct(layer(signal)) - signal).square().mean().backward()
+        optimiser.step()
+
+    return step
