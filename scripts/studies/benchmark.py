@@ -65,6 +65,7 @@ CPU_ONLY = {
     "kernels": kernels.kernels,
     "encode": pictures.encode,
     "compact": pictures.compact,
+    "crops": pictures.crops,
 }
 GPU_ONLY = {"gpu": gpu.gpu}
 

@@ -59,7 +59,7 @@ def _decode(path: Path, target: Path, dictionary: Tensor | None, max_megapixels:
     header, codes, smooth = read_codes(path, max_megapixels)
     pixels = synthesize(codes, dictionary_for(path, header, codes, dictionary), smooth)
     if (units := read_units(path, header)) is not None:
-        pixels[torch.from_numpy(units.missing)] = torch.nan
+        pixels.clamp_(0, 1)[torch.from_numpy(units.missing)] = torch.nan
         picture = Picture(pixels, header.bit_depth, value_range=units.value_range)
         common.note_kept(write_tiff(target.with_suffix(".tif"), [picture]))
     common.note_kept(write_png(target, pixels, header.bit_depth))

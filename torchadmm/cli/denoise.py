@@ -1,6 +1,7 @@
 """Remove noise from pictures, writing a PNG for each, and a TIFF for what a PNG cannot hold."""
 
 import argparse
+import time
 from itertools import chain
 from pathlib import Path
 from statistics import median
@@ -14,9 +15,11 @@ from ..denoising.denoise import NOT_WHITE, denoise_picture
 from ..denoising.network import TRAINED_NOISE
 from ..denoising.noise import Noise
 from ..files.archive import FileError, lack_of_memory_named
+from ..files.atomic import remove_unfinished
 from ..images.picture import Picture, filled
 from ..images.reading import Frames, open_frames
 from ..images.writing import write_png, write_tiff
+from ..tensors.devices import has_float64
 from . import common
 from .common import complain, counted, number
 from .sources import Source, find_pictures
@@ -39,6 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     sources = find_pictures(arguments.paths, leave_out=arguments.out)[0][ranks.rank() :: ranks.world_size()]
     device, noises = common.usable_device(arguments.device), []
     common.prepare_folders(arguments.out)
+    began = time.time()
     if arguments.sigma is not None and arguments.sigma < 1:
         complain(
             f"--sigma counts of 255, so {arguments.sigma:g} changes little; "
@@ -50,6 +54,8 @@ def run(arguments: argparse.Namespace) -> int:
                 noises.append(max(_denoise(source, arguments, device)))
         except (FileError, OSError) as error:
             complain(str(error) if isinstance(error, FileError) else common.cause_for_one_file(error))
+    if ranks.world_size() == 1:  # Another rank may be in the middle of a long stack.
+        remove_unfinished(arguments.out, before=began)
     levels = [255 * noise.sigma for noise in noises]
     print(f"Wrote {counted(len(levels), 'picture')} to {arguments.out}; {len(sources) - len(levels)} failed.")
     if levels and arguments.sigma is None:
@@ -100,6 +106,8 @@ def _beyond_png(first: Picture, frames: int) -> str:
         return "all its bands"
     if first.value_range is not None:
         return "its own type and units"
+    if first.layout is not None and "colormap" in first.layout.options:
+        return "its colour table"
     return "its calibration and tags" if first.layout is not None and first.layout.needs_tiff else ""
 
 
@@ -116,12 +124,14 @@ class Cleaner:
         picture = self.frames.read(index)
         if not index and picture.value_range is not None:
             self._say(f"its values are {picture.value_range}, so the noise counts 255 for that range")
+        if not index and picture.is_converted:
+            self._say("its colours are converted to sRGB")
         self.lost |= dict.fromkeys(picture.extras.others)
-        white, may_be_clipped = self._white(picture), picture.value_range is None
-        pixels = self._planes(picture.pixels, white, may_be_clipped)
+        white = self._white(picture)
+        pixels = self._planes(picture.pixels, white, picture)
         if picture.bands is None:
             return picture._replace(pixels=pixels)
-        bands = [self._planes(band, white, may_be_clipped) for band in picture.bands.split(1)]
+        bands = [self._planes(band, white, picture) for band in picture.bands.split(1)]
         return picture._replace(pixels=pixels, bands=torch.cat(bands))
 
     def _say(self, text: str) -> None:
@@ -137,14 +147,20 @@ class Cleaner:
                 self._say(f"it uses {self.bits_in_use} of its 16 bits, so the noise counts against those")
         return (2**self.bits_in_use - 1) / 65535
 
-    def _planes(self, planes: Tensor, white: float, may_be_clipped: bool) -> Tensor:
-        missing = planes.isnan()
-        whole = (filled(planes) / white).to(self.device)
+    def _planes(self, planes: Tensor, white: float, picture: Picture) -> Tensor:
+        """Missing pixels, and extreme ones outside the picture's range, stay as they are."""
+        missing = ~((planes >= 0) & (planes <= 1))
+        whole = filled(planes.masked_fill(missing, torch.nan)) / white
+        whole = (whole if has_float64(self.device) else whole.float()).to(self.device)
         try:
             clean, noise = denoise_picture(
-                whole, self.sigma, may_be_clipped, missing if missing.any() else None
+                whole,
+                self.sigma,
+                picture.value_range is None,
+                missing if missing.any() else None,
+                picture.steps * white,
             )
         except ValueError as error:
             raise FileError(self.frames.path, str(error).replace("sigma", "--sigma")) from error
         self.noises.append(noise)
-        return clean.clamp_(0, 1).mul_(white).cpu().masked_fill_(missing, torch.nan)
+        return torch.where(missing, planes, clean.clamp_(0, 1).mul_(white).cpu())

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -20,6 +21,7 @@ from ..files.archive import FileError, NewerFormat, damage_named, lack_of_memory
 from ..files.atomic import remove_unfinished
 from ..files.codes import Header, Units, read_header, store_dictionary, write_codes, write_compact
 from ..files.dictionary import default_dictionary, dictionary_hash, load_dictionary
+from ..files.value_range import usual_range
 from ..images import quality
 from ..images.picture import Picture, filled
 from ..images.reading import read_picture
@@ -35,6 +37,9 @@ from .sources import Source, find_pictures
 from .summary import Tally, print_summary
 
 SETTINGS: tuple[str, ...] = ("lmbda", "rtol", "max_iter", "penalty", "rho")
+SHIPPED = {"grey": 1, "gray": 1, "colour": 3, "color": 3}
+# A channel is all but lost if its usual values span less than this share of the picture's range.
+NARROW = 0.02
 LARGEST_LOGGED_SIDE = 1024
 # A picture whose λmax is below this is flat but for rounding, and needs no codes.
 BLANK = 1e-3
@@ -50,7 +55,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--dictionary",
         type=Path,
         metavar="FILE",
-        help=".npz, .npy or .pt (default: the shipped grey or colour one)",
+        help=".npz, .npy or .pt; or `colour` or `grey`, for that shipped one on all pictures "
+        "(default: each picture's own kind)",
     )
     common.add_picture_arguments(parser, common.DEFAULT_LMBDA)
     parser.set_defaults(lmbda=None)
@@ -96,12 +102,18 @@ def _settle(arguments: argparse.Namespace) -> str:
     return json.dumps({name: getattr(arguments, name) for name in names})
 
 
+def _given_dictionary(path: Path | None) -> Tensor | None:
+    if path is not None and str(path) in SHIPPED and not path.is_file():
+        return default_dictionary(SHIPPED[str(path)])
+    return None if path is None else load_dictionary(path)
+
+
 class Encoder:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.out, self.tally = arguments, arguments.out, Tally()
         self.settings, plain = _settle(arguments), arguments.psnr is None
         device = common.usable_device(arguments.device)
-        given = None if arguments.dictionary is None else load_dictionary(arguments.dictionary)
+        given = _given_dictionary(arguments.dictionary)
         self.dictionaries = {
             channels: default_dictionary(channels) if given is None else given for channels in (1, 3)
         }
@@ -156,6 +168,7 @@ class Encoder:
                 f"{source.path}: its values are {picture.value_range}, "
                 "so λ and the PSNR count against that range"
             )
+            _warn_of_narrow_channels(source, picture)
             units = Units(picture.value_range, picture.pixels.isnan().numpy())
             present = (
                 torch.from_numpy(~units.missing) if 0 < units.missing.sum() < units.missing.size else present
@@ -198,10 +211,14 @@ class Encoder:
         if picture.bands is not None:
             coded, total = len(picture.pixels), len(picture.pixels) + len(picture.bands)
             complain(f"{source.path}: {coded} of its {total} bands are coded; the later ones are left out")
-        if picture.layout is not None and picture.layout.infinities is not None:
+        if picture.is_converted:
+            complain(f"{source.path}: its colours are converted to sRGB, and the PSNR counts against those")
+        names, layout = picture.extras.names(), picture.layout
+        if layout is not None and layout.marks is not None and np.isinf(layout.marks).any():
             complain(f"{source.path}: its infinite values are left out, and will be decoded as NaN")
-        names = picture.extras.names()
-        if picture.layout is not None and picture.layout.needs_tiff:
+        if layout is not None and "colormap" in layout.options:
+            names.append("colour table")
+        if layout is not None and layout.needs_tiff:
             names.append("calibration or geographic tags")
         for name in names:
             self.tally.not_kept[name] = self.tally.not_kept.get(name, 0) + 1
@@ -224,7 +241,9 @@ class Encoder:
             header,
             lmbda=lmbda,
             nonzeros=count,
-            psnr=psnr(coding.reconstruction[present] / white, pixels[present] / white),
+            psnr=psnr(
+                picture.rounded(coding.reconstruction.clone())[present] / white, pixels[present] / white
+            ),
         )
         return coding, header, partial(write_codes, codes=coding.codes, smooth=coding.smooth)
 
@@ -281,6 +300,15 @@ class Encoder:
             small = F.avg_pool2d(pixels, -(-max(pixels.shape[1:]) // LARGEST_LOGGED_SIDE), ceil_mode=True)
             log.writer.add_image(f"encode/{name}", small.clamp(0, 1), log.steps["encode/per_call"])
         log.writer.flush()
+
+
+def _warn_of_narrow_channels(source: Source, picture: Picture) -> None:
+    present = [plane[~plane.isnan()].numpy() for plane in picture.pixels if not plane.isnan().all()]
+    if (width := min((high - low for low, high in map(usual_range, present)), default=1.0)) < NARROW:
+        complain(
+            f"{source.path}: most of its values, or one channel's, span only {width:.2g} of that range, so "
+            "little of them is kept; mark extreme pixels as missing, or code unlike channels apart"
+        )
 
 
 def _file_hash(path: Path) -> str:

@@ -9,9 +9,19 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
+from ..files.value_range import usual_range
+from ..images.picture import filled
 from ..tensors.devices import cpu_by_default
-from .network import MULTIPLE
-from .noise import Noise, estimate_noise, stabilised, unclipped, unstabilised
+from .network import FAINT, MULTIPLE, TRAINED_NOISE
+from .noise import (
+    Noise,
+    estimate_noise,
+    has_unlike_channels,
+    photon_size,
+    stabilised,
+    unclipped,
+    unstabilised,
+)
 from .weights import shipped_denoiser
 
 TILE, MARGIN = 512, 48
@@ -51,7 +61,9 @@ def denoise(images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
         )
         if level is not None:
             _check_units(picture, level, white)
-        clean, noise = denoise_picture(picture / white, None if level is None else level / white)
+        clean, noise = denoise_picture(
+            picture / white, None if level is None else level / white, steps=white * (white > 1)
+        )
         if noise.grain:
             warnings.warn(f"image {index}: {NOT_WHITE}; try sigma={noise.grain * white:.2g}", stacklevel=2)
         results[index] = (clean if white == 1 else clean.mul_(white).round_().clamp_(0, white)).to(
@@ -84,44 +96,87 @@ def _check_units(picture: Tensor, sigma: float, white: int) -> None:
 @torch.no_grad()
 @cpu_by_default()
 def denoise_picture(
-    picture: Tensor, sigma: float | None, may_be_clipped: bool = True, guessed: Tensor | None = None
+    picture: Tensor,
+    sigma: float | None,
+    may_be_clipped: bool = True,
+    guessed: Tensor | None = None,
+    steps: float = 0.0,
 ) -> tuple[Tensor, Noise]:
     """`picture` is `(C, H, W)`, with white at 1. Returns the result, and the noise that was removed.
 
-    `guessed` marks the pixels that were filled in, and that say nothing about the noise.
+    `guessed` marks the pixels that were filled in, and that say nothing about the noise. The result will be
+    rounded to so many `steps` from black to white, unless that is zero.
     """
     if not picture.isfinite().all():
         raise ValueError("images holds NaN or infinity; fill those pixels in first")
+
+    def channel(index: int) -> tuple[Tensor, Noise]:
+        own = None if guessed is None else guessed[index, None]
+        return denoise_picture(picture[index, None], sigma, may_be_clipped, own, steps)
+
     if len(picture) == 3 and picture[0].equal(picture[1]) and picture[0].equal(picture[2]):
-        # Its noise is not independent among the channels.
-        grey, noise = denoise_picture(
-            picture[:1], sigma, may_be_clipped, None if guessed is None else guessed[:1]
-        )
+        grey, noise = channel(0)  # Its noise is not independent among the channels.
         return grey.repeat(3, 1, 1), noise
-    low, high = map(float, picture.aminmax())
+    (low, high), photon = map(float, picture.aminmax()), photon_size(picture)
     clipped = may_be_clipped and low >= 0 and high <= 1 and (low == 0 or high == 1)
     noise = estimate_noise(picture, clipped, guessed) if sigma is None else Noise(sigma)
+    if sigma is None and len(picture) == 3 and has_unlike_channels(picture, noise, clipped, guessed):
+        planes, noises = zip(*map(channel, range(3)), strict=True)
+        return torch.cat(planes), max(noises)._replace(grain=max(noise.grain for noise in noises))
+    if noise.sigma < FAINT * (high - low) and (extreme := _extreme(picture)).any():
+        usual = filled(picture.masked_fill(extreme, torch.nan))
+        clean, noise = denoise_picture(
+            usual, sigma, False, extreme if guessed is None else extreme | guessed, steps
+        )
+        return torch.where(extreme, picture, clean), noise
+    if noise.sigma < 3 * photon:  # The zeros of such counts were not clipped.
+        noise = estimate_noise(picture, False, guessed) if sigma is None else noise
+        return _with_light_of(picture, _without_noise(picture, noise, False, False), steps), noise
+    return _without_noise(picture, noise, clipped, may_be_clipped and high == 1), noise
+
+
+def _extreme(picture: Tensor) -> Tensor:
+    ranges = [usual_range(plane.cpu().numpy().ravel()) for plane in picture]
+    return torch.stack(
+        [(plane < low) | (plane > high) for plane, (low, high) in zip(picture, ranges, strict=True)]
+    )
+
+
+def _with_light_of(picture: Tensor, clean: Tensor, steps: float) -> Tensor:
+    """With each channel's mean as it was. What rounding takes from a pixel goes to the next."""
+    dark = picture.amin()
+    light, given = (clean - dark).relu().cpu().double(), (picture - dark).cpu().double()
+    light *= (given.sum((1, 2), keepdim=True) / light.sum((1, 2), keepdim=True)).nan_to_num(1.0, 1.0)
+    if steps:
+        sums = (steps * light).flatten(1).cumsum(1).round()
+        light = sums.diff(prepend=sums.new_zeros(len(sums), 1)).view_as(light) / steps
+    return light.to(picture.dtype).to(picture.device) + dark
+
+
+def _without_noise(picture: Tensor, noise: Noise, clipped: bool, saturated: bool) -> Tensor:
     if not noise.gain:
-        return _without_white_noise(picture, noise.sigma, clipped), noise
+        return _without_white_noise(picture, noise.sigma, clipped)
     even = stabilised(picture, noise)
     top = float(even.amax())
     means = _without_white_noise(even.div_(top), 1 / top, False)
-    if may_be_clipped and high == 1:  # The transform's inverse sees to the dark end.
+    if saturated:  # The transform's inverse sees to the dark end.
         means = torch.where(means > 0.5, unclipped(means, 1 / top), means)
     clean = unstabilised(means.mul_(top), noise)
-    return clean.clamp_(0, 1) if clipped else clean, noise
+    return clean.clamp_(0, 1) if clipped else clean
 
 
 def _without_white_noise(picture: Tensor, sigma: float, clipped: bool) -> Tensor:
     low, high = map(float, picture.aminmax())
     if sigma <= 1e-6 * (high - low) or high == low:
         return picture.clone()
+    # Noise that is below the trained range may only be so because the picture's own range is small.
+    unit = 1.0 if sigma >= TRAINED_NOISE[0] else max(high - low, sigma / TRAINED_NOISE[1])
     model, result = shipped_denoiser(len(picture), picture.device), torch.empty_like(picture)
     for (rows, kept_rows), (columns, kept_columns) in itertools.product(*map(_tiles, picture.shape[1:])):
         # The network ignores brightness, and float32 then has digits to spare for data with an offset.
-        tile = (picture[None, :, rows, columns] - low).float()
-        clean = model.mean_of_views(tile, tile.new_full((1,), sigma))[0].to(picture.dtype) + low
-        clean = clean[:, kept_rows, kept_columns]
+        tile = ((picture[None, :, rows, columns] - low) / unit).float()
+        levels = (tile.new_full((1,), value / unit) for value in (sigma, high - low))
+        clean = model.denoised(tile, *levels)[0, :, kept_rows, kept_columns].to(picture.dtype) * unit + low
         result[:, rows, columns][:, kept_rows, kept_columns] = unclipped(clean, sigma) if clipped else clean
     return result
 

@@ -24,6 +24,10 @@ MIDDLING, GRAINY, VISIBLE = (4, 6), 4.0, 3 / 255
 # A thumbnail has no quiet block. If its middling waves are this much stronger, its fast ones are detail too.
 FEW_PIXELS = 80 * 80
 THUMBNAILS_DETAIL = 2.5
+# Channels are unlike if one's noise is this many times another's, beyond what their brightness explains.
+UNLIKE = 1.5
+# Counts of photons are few if their mean is at most this.
+FEW_PHOTONS = 5
 
 
 class Noise(NamedTuple):
@@ -72,12 +76,28 @@ def estimate_noise(picture: Tensor, clipped: bool, guessed: Tensor | None = None
     return Noise(math.sqrt(quiet.variance()))
 
 
+def has_unlike_channels(picture: Tensor, joint: Noise, clipped: bool, guessed: Tensor | None) -> bool:
+    shares = []
+    for index, plane in enumerate(picture.split(1)):
+        own = estimate_noise(plane, clipped, None if guessed is None else guessed[index, None])
+        explained = joint.gain * float(plane.median()) + joint.offset if joint.gain else 1.0
+        shares.append(own.sigma / math.sqrt(max(explained, 1e-300)))
+    return max(shares) > UNLIKE * min(shares)
+
+
+def photon_size(picture: Tensor) -> float:
+    """What one photon adds, if the picture counts only a few of them. Otherwise zero."""
+    light = picture - picture.amin()
+    least = float(light[light > 0].amin()) if light.any() else 0.0
+    return least if float(light.mean()) <= FEW_PHOTONS * least else 0.0
+
+
 def _noisy_blocks(picture: Tensor, clipped: bool, guessed: Tensor | None) -> _Blocks | None:
     channels, height, width = picture.shape
     if min(height, width) < SIDE:
         raise ValueError(f"{width}x{height} pixels are too few to estimate the noise from; pass sigma")
     stride = max(SIDE // 2, math.ceil((channels * height * width / MOST_BLOCKS) ** 0.5))
-    blocks = picture.unfold(1, SIDE, stride).unfold(2, SIDE, stride).cpu().float()
+    blocks = picture.unfold(1, SIDE, stride).unfold(2, SIDE, stride).cpu()
     corner = blocks[..., 1:, 1:]
     even = (
         (corner == blocks[..., :-1, 1:])
@@ -93,7 +113,10 @@ def _noisy_blocks(picture: Tensor, clipped: bool, guessed: Tensor | None) -> _Bl
         return None
     blocks = blocks.reshape(-1, SIDE**2)[noisy]
     speed = torch.arange(SIDE, device="cpu").repeat(SIDE, 1)
-    speed, power = (speed + speed.T).flatten(), ((blocks - blocks[:, :1]) @ waves().T).double().square()
+    speed, power = (
+        (speed + speed.T).flatten(),
+        ((blocks - blocks[:, :1]).float() @ waves().T).double().square(),
+    )
     bands = (1, FAST - 1), MIDDLING, (FAST, 2 * SIDE)
     means = (power[:, (speed >= slowest) & (speed <= fastest)].mean(1) for slowest, fastest in bands)
     return _Blocks._make([blocks.mean(1), *means, ((blocks <= 0) | (blocks >= 1)).float().mean(1) * clipped])
@@ -106,9 +129,9 @@ def _growth(blocks: _Blocks) -> tuple[float, float] | None:
     bands = [
         blocks.select(part).quiet(BLOCKS_PER_BAND // 3) for part in blocks.mean.argsort().tensor_split(count)
     ]
-    level, variance = (
-        torch.tensor([(b.mean.mean().item(), b.variance()) for b in bands], device="cpu").double().T
-    )
+    level, variance = torch.tensor(
+        [(b.mean.mean().item(), b.variance()) for b in bands], dtype=torch.float64, device="cpu"
+    ).T
     design = torch.stack([level, torch.ones_like(level)], 1) / variance.clamp(min=1e-300)[:, None]
     line = torch.linalg.lstsq(design, torch.ones_like(level)[:, None]).solution[:, 0]
     (gain, offset), misfit = line.tolist(), (design @ line - 1).square().mean().sqrt()

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from . import compact
-from .archive import FileError, Format, check_expansion
+from .archive import FileError, Format, check_expansion, damage_named
 from .atomic import keep_aside
 from .dictionary import dictionary_hash, load_dictionary, save_dictionary
 from .value_range import ValueRange
@@ -43,6 +43,13 @@ class Header:
     status: str
     nonzeros: int
     psnr: float
+
+
+class FlatCodes(NamedTuple):
+    indices: Tensor
+    """In the flattened codes. They rise strictly."""
+    values: Tensor
+    shape: tuple[int, ...]
 
 
 class Units(NamedTuple):
@@ -165,6 +172,12 @@ def read_header(path: Path, verify: bool = False) -> Header:
 
 def read_codes(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[Header, Tensor, Tensor]:
     """The header, the sparse codes and the smooth part. The limit is for version 2, which can be tiny."""
+    header, codes, smooth = read_flat_codes(path, max_megapixels)
+    with damage_named(path):
+        return header, sparse_codes(*codes), smooth
+
+
+def read_flat_codes(path: Path, max_megapixels: float) -> tuple[Header, FlatCodes, Tensor]:
     with FORMAT.open(path) as arrays:
         header = _header(path, arrays)
         if _is_compact(arrays):
@@ -172,7 +185,7 @@ def read_codes(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[Head
         return header, *_read_plain(path, header, arrays)
 
 
-def _read_compact(path: Path, header: Header, arrays: Any, max_megapixels: float) -> tuple[Tensor, Tensor]:
+def _read_compact(path: Path, header: Header, arrays: Any, max_megapixels: float) -> tuple[FlatCodes, Tensor]:
     given, size = _compact_fields(path, arrays), (header.channels, header.height, header.width)
     shape = tuple(given["shape"])
     # A thin picture costs what its codes' grid and its blocks do.
@@ -187,10 +200,10 @@ def _read_compact(path: Path, header: Header, arrays: Any, max_megapixels: float
         arrays["payload"].tobytes(), given["widths"], given["counts"], compact.grids(size, shape)
     )
     indices, values, smooth = compact.expand(parts, size, shape)
-    return sparse_codes(indices, values, shape), smooth
+    return FlatCodes(indices, values, shape), smooth
 
 
-def _read_plain(path: Path, header: Header, arrays: Any) -> tuple[Tensor, Tensor]:
+def _read_plain(path: Path, header: Header, arrays: Any) -> tuple[FlatCodes, Tensor]:
     shape = tuple(arrays["shape"].tolist())
     indices, values, smooth = arrays["indices"].astype(np.int64), arrays["values"], arrays["smooth"]
     sound = (
@@ -205,7 +218,7 @@ def _read_plain(path: Path, header: Header, arrays: Any) -> tuple[Tensor, Tensor
     )
     if not sound:
         raise FileError(path, "it is damaged: its arrays do not fit together")
-    codes = sparse_codes(torch.from_numpy(indices), torch.from_numpy(values.astype(np.float32)), shape)
+    codes = FlatCodes(torch.from_numpy(indices), torch.from_numpy(values.astype(np.float32)), shape)
     return codes, torch.from_numpy(smooth.astype(np.float32)).div_(SMOOTH_LEVELS)
 
 
@@ -230,7 +243,9 @@ def store_dictionary(folder: Path, dictionary: Tensor) -> Path | None:
     return save_dictionary(path, dictionary)
 
 
-def dictionary_for(path: Path, header: Header, codes: Tensor, given: Tensor | None = None) -> Tensor:
+def dictionary_for(
+    path: Path, header: Header, codes: Tensor | FlatCodes, given: Tensor | None = None
+) -> Tensor:
     """The given dictionary, or else the one stored beside or above the code file. Its hash must match."""
     name = dictionary_name(header.dictionary_sha256)
     if given is None:

@@ -20,6 +20,9 @@ DTYPES = (
 )
 # Floats in [0, 1] that reach this are taken for an ordinary picture, whose white is 1.
 LEAST_WHITE = 0.1
+# Values are extreme if they lie this many times the bulk's width from it. The bulk lacks each tail.
+FAR, TAIL = 5, 0.005
+MOST_SAMPLES = 1 << 18
 
 
 class ValueRange(NamedTuple):
@@ -54,18 +57,32 @@ class ValueRange(NamedTuple):
         return 0.0 if self.dtype.startswith("float") else self.high - self.low
 
     def to_pixels(self, values: np.ndarray) -> np.ndarray:
-        pixels = ((values.astype(np.float64) - self.low) / (self.high - self.low)).astype(np.float32)
-        pixels[is_missing(values, self.no_data)] = np.nan
+        """In float64."""
+        with np.errstate(over="ignore"):
+            pixels = (values.astype(np.float64) - self.low) / (self.high - self.low)
+        pixels[is_missing(values, self.no_data) | np.isinf(pixels)] = np.nan
         return pixels
 
     def to_values(self, pixels: np.ndarray) -> np.ndarray:
-        values = pixels.astype(np.float64).clip(0, 1) * (self.high - self.low) + self.low
-        if self.no_data is not None or self.steps:
-            values[np.isnan(pixels)] = self.no_data or 0.0
+        """A valid pixel that would land on the no-data value goes to the nearest other one."""
+        missing = np.isnan(pixels)
+        exact = np.nan_to_num(pixels.astype(np.float64)) * (self.high - self.low) + self.low
         if self.steps:
             limits = np.iinfo(self.dtype)
-            values = np.rint(values).clip(limits.min, np.nextafter(limits.max + 1.0, 0))
-        return values.astype(self.dtype)
+            least, most = float(limits.min), np.floor(np.nextafter(limits.max + 1.0, 0))
+        else:
+            least, most = float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
+        values = (np.rint(exact) if self.steps else exact).clip(least, most).astype(self.dtype)
+        if self.no_data is not None and (clash := is_missing(values, self.no_data) & ~missing).any():
+            goes_up = (self.no_data <= self.low) | (
+                (exact[clash] >= self.no_data) & (self.no_data < self.high)
+            )
+            way = np.where(goes_up, np.inf, -np.inf)
+            near = values[clash]
+            values[clash] = near + np.sign(way) if self.steps else np.nextafter(near, way.astype(self.dtype))
+        usual_mark = 0.0 if self.steps else np.nan
+        values[missing] = np.clip(usual_mark if self.no_data is None else self.no_data, least, most)
+        return values
 
     def __str__(self) -> str:
         return f"{self.dtype} from {self.low:.6g} to {self.high:.6g}"
@@ -73,4 +90,22 @@ class ValueRange(NamedTuple):
 
 def is_missing(values: np.ndarray, no_data: float | None) -> np.ndarray:
     missing = ~np.isfinite(values)
-    return missing if no_data is None else missing | (values == no_data)
+    if no_data is None:
+        return missing
+    if values.dtype.kind == "f" and abs(no_data) > (edge := (1 - 1e-5) * float(np.finfo(values.dtype).max)):
+        return missing | (np.sign(no_data) * values > edge)  # Tags round the type's limit to six digits.
+    return missing | (values == no_data)
+
+
+def usual_range(values: np.ndarray) -> tuple[float, float]:
+    """The least and the largest of these finite values, without padding and a few extreme ones."""
+    low, high = values.min(), values.max()
+    inner = values[(values > low) & (values < high)]
+    if inner.size:
+        first, last = np.quantile(
+            inner[:: 1 + inner.size // MOST_SAMPLES].astype(np.float64), [TAIL, 1 - TAIL]
+        )
+        if (reach := FAR * (last - first)) > 0:
+            usual = values[(values >= first - reach) & (values <= last + reach)]
+            low, high = usual.min(), usual.max()
+    return float(low), float(high)

@@ -44,6 +44,13 @@ def deep_to_srgb(values: np.ndarray, info: Mapping[Any, Any]) -> np.ndarray:
         )
 
 
+def converts(mode: str, info: Mapping[Any, Any]) -> bool:
+    """Whether the two functions above change the values of a picture in this mode."""
+    if mode in ("CMYK", "LAB") or _unusual_gamma(info):
+        return True
+    return _through_profile(Image.new(mode, (1, 1)), info.get("icc_profile")) is not None
+
+
 def _unusual_gamma(info: Mapping[Any, Any]) -> float | None:
     gamma = None if "srgb" in info or info.get("icc_profile") else info.get("gamma")
     return gamma if gamma and not USUAL_GAMMA[0] < gamma < USUAL_GAMMA[1] else None

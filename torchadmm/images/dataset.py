@@ -1,17 +1,34 @@
 """Code files in Python."""
 
 import os
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from ..core.checks import check_count
 from ..files.archive import FileError
-from ..files.codes import MAX_MEGAPIXELS, dictionary_for, find_code_files, read_codes
+from ..files.codes import (
+    MAX_MEGAPIXELS,
+    FlatCodes,
+    Header,
+    dictionary_for,
+    find_code_files,
+    read_codes,
+    read_flat_codes,
+    read_header,
+)
 from ..tensors.devices import cpu_by_default
 from .synthesis import synthesize
+
+# Of unpacked files, in each process that takes crops.
+KEPT_BYTES = 1 << 28
 
 
 class CodedPicture(NamedTuple):
@@ -53,9 +70,16 @@ def load_codes(
 
 
 class CodesDataset(Dataset[Any]):
-    """The code files under a folder, in the order of their names: `transform(load_codes(file))`."""
+    """The code files under a folder, in the order of their names: `transform(load_codes(file))`.
+
+    Args:
+        crop: Give a random square of this side from each picture, so that a `DataLoader` can stack them. Its
+            codes are all those that touch it. A smaller picture is filled with zeros, and in a folder that
+            has colour pictures, a grey one gets three channels.
+    """
 
     max_megapixels = MAX_MEGAPIXELS
+    crop: int | None = None
 
     def __init__(
         self,
@@ -64,17 +88,79 @@ class CodesDataset(Dataset[Any]):
         sparse: bool = False,
         transform: Callable[[CodedPicture], Any] | None = None,
         max_megapixels: float = MAX_MEGAPIXELS,
+        crop: int | None = None,
     ) -> None:
-        self.max_megapixels = max_megapixels
+        if crop is not None:
+            check_count("crop", crop)
+        self.max_megapixels, self.crop = max_megapixels, crop
         self.files, self.sparse, self.transform = find_code_files(Path(folder)), sparse, transform
         if not self.files:
             raise FileError(
                 Path(folder), "it holds no code files; pass the --out folder of `torchadmm encode`"
             )
+        hashes, self._channels = set(), 1
+        for file in self.files:
+            with suppress(FileError):  # It is raised when that file is asked for.
+                header = read_header(file)
+                hashes.add(header.dictionary_sha256)
+                self._channels = max(self._channels, header.channels)
+        if len(hashes) > 1:
+            warnings.warn(
+                f"{folder} holds the codes of {len(hashes)} dictionaries, whose filters are unrelated. "
+                "To code grey and colour pictures with one, run `torchadmm encode --dictionary colour`.",
+                stacklevel=2,
+            )
+        self._dictionaries: dict[str, Tensor] = {}
+        self._kept: dict[Path, tuple[Header, FlatCodes, Tensor]] = {}
+        self._room = KEPT_BYTES
 
     def __len__(self) -> int:
         return len(self.files)
 
     def __getitem__(self, index: int) -> Any:
-        picture = load_codes(self.files[index], sparse=self.sparse, max_megapixels=self.max_megapixels)
+        if self.crop is None:
+            picture = load_codes(self.files[index], sparse=self.sparse, max_megapixels=self.max_megapixels)
+        else:
+            picture = self._random_crop(self.files[index], self.crop)
         return picture if self.transform is None else self.transform(picture)
+
+    def _read(self, path: Path) -> tuple[Header, FlatCodes, Tensor]:
+        """The first files stay in memory. In a random order, no others would be asked for more often."""
+        if path in self._kept:
+            return self._kept[path]
+        header, codes, smooth = found = read_flat_codes(path, self.max_megapixels)
+        known = self._dictionaries.get(header.dictionary_sha256)
+        self._dictionaries[header.dictionary_sha256] = dictionary_for(path, header, codes, known)
+        if (size := codes.indices.nbytes + codes.values.nbytes + smooth.nbytes) <= self._room:
+            self._kept[path], self._room = found, self._room - size
+        return found
+
+    @cpu_by_default()
+    def _random_crop(self, path: Path, side: int) -> CodedPicture:
+        header, codes, smooth = self._read(path)
+        filters = self._dictionaries[header.dictionary_sha256]
+        top, left = (int(torch.randint(max(1, size - side + 1), ())) for size in smooth.shape[1:])
+        window = _window(codes, top, left, *(side + k - 1 for k in filters.shape[2:]))
+        window = window.expand(-(-self._channels // filters.shape[1]), -1, -1, -1).contiguous()
+        part, square = (
+            smooth[:, top : top + side, left : left + side],
+            torch.zeros(self._channels, side, side),
+        )
+        square[:, : part.shape[1], : part.shape[2]] = part
+        window = window.to_sparse() if self.sparse else window
+        return CodedPicture(window, square, filters.clone(), header.lmbda, header.bit_depth, header.source)
+
+
+def _window(codes: FlatCodes, top: int, left: int, height: int, width: int) -> Tensor:
+    """Dense. Each filter's codes in these rows are one run of the indices."""
+    (planes, filters, rows, columns), indices = codes.shape, codes.indices.numpy()
+    origins = np.arange(planes * filters) * rows
+    starts, ends = (
+        np.searchsorted(indices, (origins + min(row, rows)) * columns) for row in (top, top + height)
+    )
+    chosen = np.concatenate([np.arange(start, end) for start, end in zip(starts, ends, strict=True)])
+    chosen = chosen[(indices[chosen] % columns >= left) & (indices[chosen] % columns < left + width)]
+    plane, atom, row, column = np.unravel_index(indices[chosen], codes.shape)
+    window = np.zeros((planes, filters, height, width), np.float32)
+    window[plane, atom, row - top, column - left] = codes.values.numpy()[chosen]
+    return torch.from_numpy(window)

@@ -13,7 +13,10 @@ from .extras import Extras
 
 class Picture(NamedTuple):
     pixels: Tensor
-    """float32 `(1 or 3, H, W)` in [0, 1], and NaN where the file has no value."""
+    """float32 `(1 or 3, H, W)` in [0, 1], and NaN where the file has no value.
+
+    Measurements that are read as stored are in float64, and their extreme values lie outside that range.
+    """
     bit_depth: int
     alpha: Tensor | None = None
     extras: Extras = Extras()
@@ -23,6 +26,8 @@ class Picture(NamedTuple):
     """What 0 and 1 stand for, unless the file holds plain bits, bytes or 16-bit levels."""
     layout: Any = None
     """From a TIFF: what it takes to write the page again."""
+    is_converted: bool = False
+    """Whether its colours went to sRGB, so that the pixels are not the file's own numbers."""
 
     @property
     def bits_in_use(self) -> int:
@@ -37,10 +42,17 @@ class Picture(NamedTuple):
         """The largest value that the bits in use can hold."""
         return (2**self.bits_in_use - 1) / (2**self.bit_depth - 1)
 
+    @property
+    def steps(self) -> float:
+        """From 0 to 1, in the picture's own type. Floats have none."""
+        return 2**self.bit_depth - 1 if self.value_range is None else self.value_range.steps
+
     def rounded(self, pixels: Tensor) -> Tensor:
-        """In place, to what the picture's own type can hold."""
-        steps = 2**self.bit_depth - 1 if self.value_range is None else self.value_range.steps
-        return pixels.clamp_(0, 1).mul_(steps).round_().div_(steps) if steps else pixels.clamp_(0, 1)
+        """In place, to what a file of the picture's own type would hold."""
+        pixels.clamp_(0, 1)
+        if (units := self.value_range) is None:
+            return pixels.mul_(self.steps).round_().div_(self.steps)
+        return pixels.copy_(torch.from_numpy(units.to_pixels(units.to_values(pixels.cpu().numpy()))))
 
 
 def upright(values: np.ndarray, orientation: int) -> np.ndarray:
@@ -58,6 +70,8 @@ def filled(pixels: Tensor) -> Tensor:
         return pixels
     if max(pixels.shape[1:]) == 1:
         return pixels.nan_to_num()
-    sums, counts = (F.avg_pool2d(t, 2, ceil_mode=True) for t in (pixels.nan_to_num(), (~missing).float()))
+    sums, counts = (
+        F.avg_pool2d(t, 2, ceil_mode=True) for t in (pixels.nan_to_num(), (~missing).to(pixels.dtype))
+    )
     coarse = F.interpolate(filled(sums / counts)[None], pixels.shape[1:], mode="bilinear")[0]
     return torch.where(missing, coarse, pixels)

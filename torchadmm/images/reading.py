@@ -13,7 +13,7 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 
 from ..files.archive import FileError, damage_named
 from ..files.codes import MAX_MEGAPIXELS
-from .colour import deep_to_srgb, shallow_to_srgb
+from .colour import converts, deep_to_srgb, shallow_to_srgb
 from .extras import ORIENTATION, Extras, page_count, read_extras
 from .picture import Picture, upright
 from .tiff import Tiff, is_tiff, open_tiff
@@ -22,10 +22,12 @@ from .tiff import Tiff, is_tiff, open_tiff
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF", "TGA")
 SUFFIXES = frozenset(
     {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pbm", ".pgm"}
-    | {".ppm", ".pnm", ".jp2", ".avif", ".tga"}
+    | {".ppm", ".pnm", ".jp2", ".avif", ".tga", ".btf", ".tf2", ".tf8", ".lsm", ".stk"}
 )
 # Pictures all the same, so they are reported and not passed over.
 UNSUPPORTED_SUFFIXES = frozenset({".heic", ".heif", ".jxl", ".dng", ".cr2", ".cr3", ".nef", ".arw"})
+# In megapixels. A tile may be larger than its picture.
+LARGEST_TILE = 17.0
 GREY_MODES = ("1", "L", "LA", "La")
 
 
@@ -71,6 +73,13 @@ class Frames:
     def _from_tiff(self, tiff: Tiff, index: int, as_stored: bool) -> Picture:
         place, (width, height, samples) = tiff.places[index], tiff.sizes[index]
         check_size(self.path, width, height, self.max_megapixels / -(-samples // 4))
+        page = tiff.page(place.page)
+        check_size(
+            self.path,
+            page.tilewidth,
+            page.tilelength * page.tiledepth,
+            max(self.max_megapixels, LARGEST_TILE),
+        )
         if not tiff.serves(place):
             try:
                 with _opened(self.path) as image:
@@ -78,7 +87,7 @@ class Frames:
             except (FileError, OSError, SyntaxError, ValueError):
                 raise FileError(self.path, tiff.refusal(place)) from None
             return tiff.with_own_tags(picture, place)
-        picture = tiff.picture(place)
+        picture = tiff.picture(place, as_stored)
         profile = picture.extras.profile
         if (
             not profile
@@ -99,7 +108,10 @@ class Frames:
                 ),
                 255,
             )
-        return picture._replace(pixels=torch.from_numpy(values).permute(2, 0, 1).contiguous())
+        pixels = torch.from_numpy(values).permute(2, 0, 1).contiguous()
+        return picture._replace(
+            pixels=pixels, is_converted=converts("L" if len(pixels) == 1 else "RGB", info)
+        )
 
     def _from_pillow(self, image: Any, index: int, as_stored: bool) -> Picture:
         if index or image.tell():
@@ -129,7 +141,10 @@ class Frames:
         if as_stored and extras.profile and not keeps:
             extras = _without_profile(extras)
         pixels, alpha = torch.from_numpy(values).permute(2, 0, 1).tensor_split([channels])
-        return Picture(pixels.contiguous(), depth, alpha if len(alpha) else None, extras)
+        is_converted = converts(image.mode if image.mode in ("CMYK", "LAB") else "L" if grey else "RGB", info)
+        return Picture(
+            pixels.contiguous(), depth, alpha if len(alpha) else None, extras, is_converted=is_converted
+        )
 
 
 @contextmanager

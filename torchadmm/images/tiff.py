@@ -1,29 +1,27 @@
-"""TIFF files, read and written frame by frame with tifffile."""
+"""TIFF files, read frame by frame with tifffile."""
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile, TiffPage, TiffWriter
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile, TiffPage
 
 from ..files.archive import FileError
-from ..files.value_range import ValueRange, is_missing
+from ..files.value_range import ValueRange, is_missing, usual_range
 from . import tiff_tags
-from .extras import EXIF_IFD, GPS_IFD
+from .extras import EXIF_IFD, GPS_IFD, Extras
 from .picture import Picture, upright
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
 JPEGS = (COMPRESSION.JPEG, COMPRESSION.JPEG2000)
 OPACITIES = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
-# Past this, offsets of 32 bits do not reach.
-LARGEST_CLASSIC = (1 << 32) - (1 << 26)
 
 
 class Layout(NamedTuple):
@@ -33,8 +31,8 @@ class Layout(NamedTuple):
     """Arguments of `TiffWriter.write`."""
     alpha_place: int
     """Among the samples, if it has an opacity."""
-    infinities: np.ndarray | None
-    """`(H, W, samples)`, with the page's infinite values and zeros elsewhere."""
+    marks: np.ndarray | None
+    """`(H, W, samples)`, with the page's own values where they are missing, and zeros elsewhere."""
     needs_tiff: bool
 
 
@@ -55,7 +53,7 @@ def open_tiff(path: Path) -> Iterator["Tiff"]:
     log = logging.getLogger("tifffile")  # It would print what it finds amiss, and go on.
     was_disabled, log.disabled = log.disabled, True
     try:
-        with TiffFile(path) as file:
+        with TiffFile(path, is_ome=False) as file:
             yield Tiff(path, file)
     finally:
         log.disabled = was_disabled
@@ -68,16 +66,52 @@ class Tiff:
         self.places: list[Place] = []
         self.sizes: list[tuple[int, int, int]] = []
         """The width, height and samples of each frame."""
+        self.masks: list[int] = []
         for index in range(len(file.pages)):
             page = self.page(index)
             if index and (page.is_reduced or page.is_mask):
                 self.has_smaller_copies = True
+                self.masks += [index] * (not page.is_reduced)
                 continue
             count = page.imagedepth * self._frames_after(page)
+            self._check_is_whole(page, len(self.places) + count)
             self.places += [Place(index, number) for number in range(count)]
             self.sizes += [(page.imagewidth, page.imagelength, page.samplesperpixel)] * count
         if not self.places:
             raise FileError(path, "it is damaged: it has no page")
+        file.filehandle.seek(file.pages.next_page_offset or 0)
+        following = int.from_bytes(
+            file.filehandle.read(file.tiff.offsetsize), "little" if file.byteorder == "<" else "big"
+        )
+        if following >= file.filehandle.size and not self.has_one_page_for_all:
+            raise FileError(
+                path, f"it is damaged: it ends after page {len(file.pages)}, though more should follow"
+            )
+
+    def _check_is_whole(self, page: TiffPage, frames: int) -> None:
+        """From the header alone. Some versions of tifffile fill in what is cut off."""
+        size = self.file.filehandle.size
+        if frames > size:
+            raise FileError(self.path, f"it is damaged: it claims {frames} frames in {size} bytes")
+        ends = [start + length for start, length in zip(page.dataoffsets, page.databytecounts, strict=False)]
+        if page.is_contiguous:  # Some programs give the last strip the length of a whole one.
+            ends = [page.dataoffsets[0] + page.nbytes]
+        if max(ends, default=0) > size:
+            raise FileError(self.path, "it is damaged: it ends before its pixels do")
+
+    def _check_no_mask_hides(self, page: TiffPage) -> None:
+        for mask in map(self.page, self.masks):
+            if mask.shaped[1:4] == page.shaped[1:4] and not mask.asarray(maxworkers=1).all():
+                raise FileError(
+                    self.path,
+                    "its mask page marks missing pixels, which could not stay missing; "
+                    "mark them by a no-data value, as `gdalwarp -dstnodata` does",
+                )
+
+    @property
+    def has_one_page_for_all(self) -> bool:
+        """Whether the frames lie end to end, as the description of the only page says."""
+        return len(self.file.pages) == 1 and len(self.places) > self.page(0).imagedepth
 
     def page(self, index: int) -> TiffPage:
         return self.file.pages[index].aspage()
@@ -103,8 +137,8 @@ class Tiff:
         page = self.page(place.page)
         if page.dtype is None or page.dtype.kind not in "biuf" or page.compression not in TIFF.DECOMPRESSORS:
             return False
-        if page.photometric == PHOTOMETRIC.PALETTE:  # ImageJ shows measurements through a colour map.
-            return self.file.is_imagej or page.bitspersample > 8
+        if page.photometric == PHOTOMETRIC.PALETTE:
+            return not tiff_tags.shows_palette(page) or page.samplesperpixel == 1
         is_jpeg = page.photometric == PHOTOMETRIC.YCBCR and page.compression in JPEGS
         return page.photometric in (*GREY, PHOTOMETRIC.RGB) or is_jpeg
 
@@ -153,51 +187,79 @@ class Tiff:
         return not is_plain or tiff_tags.no_data(page) is not None
 
     @cached_property
-    def _extremes(self) -> dict[str, tuple[float, float]]:
-        """For each type of measurement, over all frames, so that a stack has one scale."""
+    def _usual_ranges(self) -> dict[str, tuple[float, float]]:
+        """For each type of measurement, over all frames and bands, so that a stack has one scale."""
         found: dict[str, tuple[float, float]] = {}
         for place in filter(self.serves, self.places):
             if self._is_measured(page := self.page(place.page)):
                 values = np.delete(self._values(place), _alpha_places(page), 2)
-                values = values[~is_missing(values, tiff_tags.no_data(page))]
                 low, high = found.get(values.dtype.name, (math.inf, -math.inf))
-                if values.size:
-                    low, high = min(low, float(values.min())), max(high, float(values.max()))
+                for band in np.moveaxis(values, 2, 0):
+                    if (present := band[~is_missing(band, tiff_tags.no_data(page))]).size:
+                        least, largest = usual_range(present)
+                        low, high = min(low, least), max(high, largest)
                 found[values.dtype.name] = low, high
         return found
 
-    def _value_range(self, page: TiffPage) -> ValueRange | None:
+    def _value_range(self, page: TiffPage, coded: np.ndarray | None) -> ValueRange | None:
+        """That of all the `coded` values, or else the file's usual one."""
         assert page.dtype is not None
         if not self._is_measured(page):
             return None
-        if page.dtype.kind == "u" and np.max(page.bitspersample) < 16:
-            return ValueRange(
-                page.dtype.name, 0.0, 2.0 ** int(np.max(page.bitspersample)) - 1, tiff_tags.no_data(page)
-            )
-        found = ValueRange.spanning(page.dtype, *self._extremes[page.dtype.name], tiff_tags.no_data(page))
+        no_data, bits = tiff_tags.no_data(page), int(np.max(page.bitspersample))
+        if page.dtype.kind == "u" and bits < 16:
+            return ValueRange(page.dtype.name, 0.0, 2.0**bits - 1, no_data)
+        if coded is None:
+            low, high = self._usual_ranges[page.dtype.name]
+        else:
+            coded = coded[~is_missing(coded, no_data)].astype(np.float64)
+            low, high = float(coded.min(initial=math.inf)), float(coded.max(initial=-math.inf))
+        found = ValueRange.spanning(page.dtype, low, high, no_data)
         if not found.is_sound:
             raise FileError(
                 self.path, f"its values, {found}, span more than float64 can hold; scale them down"
             )
+        if found.steps and low <= high and math.ulp(max(-low, high)) > max(1.0, 1e-7 * (high - low)):
+            raise FileError(
+                self.path,
+                f"its values, {found}, have more digits than float64 can hold; subtract their offset",
+            )
         return found
 
-    def picture(self, place: Place) -> Picture:
+    def _in_its_colours(self, page: TiffPage, values: np.ndarray) -> Picture:
+        """Of a palette. Its table should run to 65535, but some programs end it at 255."""
+        table = np.asarray(page.colormap).T
+        others: tuple[str, ...] = ()
+        if table.max() > 255:
+            if ((table % 256 != 0) & (table % 257 != 0)).any():
+                others = ("colour table's precision above 8 bits",)
+            table = table >> 8
+        levels = table[values[..., 0].astype(np.uint8)]
+        levels = levels[..., :1] if (levels == levels[..., :1]).all() else levels
+        pixels = torch.from_numpy(levels.astype(np.float32) / 255).permute(2, 0, 1).contiguous()
+        return Picture(
+            pixels, 8, extras=Extras(profile=tiff_tags.raw(page, tiff_tags.PROFILE), others=others)
+        )
+
+    def picture(self, place: Place, as_stored: bool = True) -> Picture:
         """Upright, in its own colour profile, and with its colours apart from its opacity."""
         page = self.page(place.page)
-        values, value_range = (
-            upright(self._values(place), tiff_tags.orientation(page)),
-            self._value_range(page),
-        )
+        self._check_no_mask_hides(page)
+        values = upright(self._values(place), tiff_tags.orientation(page))
+        if tiff_tags.shows_palette(page):
+            return self.with_own_tags(self._in_its_colours(page, values), place)
         bits, alphas = int(np.max(page.bitspersample)), _alpha_places(page)
         own = np.delete(values, alphas, 2) if alphas else values
+        colours = 1 if page.photometric in (*GREY, PHOTOMETRIC.PALETTE) else 3
+        value_range = self._value_range(page, None if as_stored else own[..., :colours])
         scaled = own.astype(np.float32) / (2**bits - 1) if value_range is None else value_range.to_pixels(own)
         planes, alpha = torch.from_numpy(scaled).permute(2, 0, 1).contiguous(), None
-        colours = 1 if page.photometric in (*GREY, PHOTOMETRIC.PALETTE) else 3
+        planes = planes if as_stored else planes.float()
         if alphas:
-            alpha = torch.from_numpy(values[None, ..., alphas[0]] / _opaque(values.dtype, bits)).float()
+            alpha = torch.from_numpy(values[None, ..., alphas[0]] / opaque_level(values.dtype, bits)).float()
             if EXTRASAMPLE.ASSOCALPHA in page.extrasamples and value_range is None:
                 planes[:colours] = torch.where(alpha > 0, planes[:colours] / alpha, 0.0).clamp_(0, 1)
-        if page.photometric == PHOTOMETRIC.MINISWHITE:
+        if page.photometric == PHOTOMETRIC.MINISWHITE and value_range is None:
             planes = 1 - planes
 
         extras = tiff_tags.read_extras(page, len(self.places))
@@ -225,14 +287,14 @@ class Tiff:
             options |= {"extrasamples": kinds or None, "planarconfig": page.planarconfig}
         if page.compression != COMPRESSION.NONE and not self.file.is_imagej and values.dtype != bool:
             options["compression"] = "zlib"
-        infinite = np.isinf(values)
-        infinities = np.where(infinite, values, 0) if infinite.any() else None
-        return Layout(options, [*_alpha_places(page), 0][0], infinities, tiff_tags.needs_tiff(page))
+        missing = is_missing(values, tiff_tags.no_data(page))
+        marks = np.where(missing, values, 0) if missing.any() else None
+        return Layout(options, [*_alpha_places(page), 0][0], marks, tiff_tags.needs_tiff(page))
 
     def with_own_tags(self, converted: Picture, place: Place) -> Picture:
         """For a page whose colours Pillow has converted."""
         page = self.page(place.page)
-        own, plain = tiff_tags.read_extras(page, len(self.places)), _plain_layout(converted)
+        own, plain = tiff_tags.read_extras(page, len(self.places)), plain_layout(converted)
         tags = tiff_tags.kept_tags(page)
         tags["extratags"] = [tag for tag in tags["extratags"] if tag[0] != tiff_tags.PROFILE]
         layout = plain._replace(options=plain.options | tags, needs_tiff=tiff_tags.needs_tiff(page))
@@ -253,74 +315,18 @@ def _alpha_places(page: TiffPage) -> list[int]:
     return [first + i for i, kind in enumerate(page.extrasamples) if kind in OPACITIES][:1]
 
 
-def _opaque(dtype: np.dtype, bits: int) -> float:
+def opaque_level(dtype: np.dtype, bits: int) -> float:
     return 1.0 if dtype.kind == "f" else 2.0 ** (bits - (dtype.kind == "i")) - 1
 
 
-def write_frames(file: BinaryIO, pictures: Iterable[Picture], source: Tiff | None) -> None:
-    """In the types and with the tags that they were read with.
-
-    ImageJ takes a stack's frames to be contiguous.
-    """
-    is_imagej = source is not None and source.file.is_imagej
-    is_large = source is not None and _bytes_of(source) > LARGEST_CLASSIC
-    order: Any = None if source is None else source.file.byteorder
-    with TiffWriter(
-        file, bigtiff=is_large and not is_imagej, byteorder=order, ome=False, shaped=False
-    ) as writer:
-        for picture, place in zip(pictures, _places(source), strict=False):
-            values, options = _stored(picture)
-            if place.number and not is_imagej:  # The page's description and tags are for all its frames.
-                options |= {"description": None, "extratags": []}
-            writer.write(
-                values, **options, contiguous=is_imagej, truncate=is_imagej and is_large, metadata=None
-            )
-
-
-def _places(source: Tiff | None) -> Iterator[Place]:
-    yield from () if source is None else source.places
-    while True:
-        yield Place(0, 0)
-
-
-def _bytes_of(source: Tiff) -> int:
-    return sum(map(math.prod, source.sizes)) * max(1, int(np.max(source.page(0).bitspersample)) // 8 + 1)
-
-
-def _stored(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
-    layout = picture.layout or _plain_layout(picture)
-    planes = picture.pixels if picture.bands is None else torch.cat([picture.pixels, picture.bands])
-    if layout.options["photometric"] == PHOTOMETRIC.MINISWHITE:
-        planes = 1 - planes
-    scaled, value_range = planes.permute(1, 2, 0).numpy(), picture.value_range
-    if value_range is not None:
-        values = value_range.to_values(scaled)
-    elif picture.bit_depth == 1 and len(planes) == 1 and picture.alpha is None:
-        values = scaled > 0.5
-    else:
-        dtype = np.uint16 if picture.bit_depth == 16 else np.uint8
-        values = np.rint(scaled.clip(0, 1) * np.iinfo(dtype).max).astype(dtype)
-    if picture.alpha is not None:
-        is_short = value_range is not None and values.dtype.kind == "u" and value_range.high < 65535
-        opaque = value_range.high if value_range and is_short else _opaque(values.dtype, 8 * values.itemsize)
-        alpha = picture.alpha[0].double().numpy() * opaque
-        values = np.insert(
-            values, layout.alpha_place, alpha if values.dtype.kind == "f" else np.rint(alpha), 2
-        )
-    if layout.infinities is not None:
-        values = np.where(layout.infinities != 0, layout.infinities, values)
-    if layout.options.get("planarconfig") == 2:
-        return np.moveaxis(values, 2, 0), dict(layout.options)
-    return values[..., 0] if values.shape[2] == 1 else values, dict(layout.options)
-
-
-def _plain_layout(picture: Picture) -> Layout:
+def plain_layout(picture: Picture) -> Layout:
     """For a picture from another kind of file."""
     extras, tags = picture.extras, []
     if extras.xmp:
         tags.append((tiff_tags.XMP, 1, len(extras.xmp), extras.xmp, True))
     if picture.value_range is not None and picture.value_range.no_data is not None:
-        tags.append((tiff_tags.NO_DATA, 2, None, repr(picture.value_range.no_data), True))  # type: ignore[arg-type]
+        text = repr(picture.value_range.no_data).removesuffix(".0")
+        tags.append((tiff_tags.NO_DATA, 2, None, text, True))  # type: ignore[arg-type]
     options = {
         "photometric": PHOTOMETRIC.RGB if len(picture.pixels) == 3 else PHOTOMETRIC.MINISBLACK,
         "extrasamples": None if picture.alpha is None else [EXTRASAMPLE.UNASSALPHA],

@@ -1,11 +1,12 @@
 """A TIFF page's tags. Each describes the layout of its bytes, or is copied, or is named as lost."""
 
 import math
+import re
 from contextlib import suppress
 from typing import Any
 
 from PIL import Image
-from tifffile import TiffPage
+from tifffile import PHOTOMETRIC, TiffPage
 
 from .extras import EXIF_IFD, GPS_IFD, XMP_ORIENTATION, Extras, kept_exif
 
@@ -21,6 +22,8 @@ LAYOUT = frozenset(
 OF_INSTRUMENTS = frozenset({33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844, 50838, 50839})
 # These hold no offsets into their file, so their bytes stay true in another.
 COPIED = OF_INSTRUMENTS | {269, 271, 272, 285, 286, 287, 297, 306, 315, 316, 318, 319, 33432, XMP, PROFILE}
+RATIONALS = (5, 10)
+OME_FILE = re.compile(rb"<(?:\w+:)?UUID\b[^>]*?(?:/>|>[^<]*</(?:\w+:)?UUID>)")
 INCHES = {2: 1.0, 3: 1 / 2.54}
 
 
@@ -56,10 +59,26 @@ def _resolution(page: TiffPage) -> tuple[Any, Any] | None:
     return (down, across) if orientation(page) > 4 else (across, down)
 
 
+def _true_description(page: TiffPage) -> bytes:
+    """Nothing, where it gives a shape that will change, or speaks of other files."""
+    text = raw(page, DESCRIPTION).rstrip(b"\0")
+    if (page.is_shaped or page.is_ome) and (orientation(page) > 4 or shows_palette(page)):
+        return b""
+    if not page.is_ome:
+        return text
+    # A plane that names no file lies in the file itself.
+    return b"" if len(set(OME_FILE.findall(text))) > 1 or b"BinaryOnly" in text else OME_FILE.sub(b"", text)
+
+
+def shows_palette(page: TiffPage) -> bool:
+    """Whether its values only name colours. ImageJ and deep files show measurements through a table."""
+    return page.photometric == PHOTOMETRIC.PALETTE and not page.parent.is_imagej and page.bitspersample <= 8
+
+
 def kept_tags(page: TiffPage) -> dict[str, Any]:
     """As arguments of `TiffWriter.write`."""
     copied = [
-        (tag.code, tag.dtype, tag.count, raw(page, tag.code), True)
+        (tag.code, tag.dtype, tag.count, tag.value if tag.dtype in RATIONALS else raw(page, tag.code), True)
         for tag in page.tags.values()
         if tag.code in COPIED - {XMP}
     ]
@@ -67,7 +86,7 @@ def kept_tags(page: TiffPage) -> dict[str, Any]:
         copied.append((XMP, 1, len(xmp), xmp, True))
     options: dict[str, Any] = {
         "extratags": copied,
-        "description": raw(page, DESCRIPTION).rstrip(b"\0") or None,
+        "description": _true_description(page) or None,
         "software": raw(page, SOFTWARE).rstrip(b"\0") or False,
     }
     if resolution := _resolution(page):
@@ -85,6 +104,10 @@ def read_extras(page: TiffPage, frames: int) -> Extras:
     others = [f"tag {tag.name}" for tag in page.tags.values() if tag.code not in known]
     if SUB_IFDS in page.tags:
         others.append("smaller copies")
+    if page.is_ome and not _true_description(page):
+        others.append("OME description, which would not be true of the result")
+    elif page.is_shaped and not _true_description(page) and page.description.count('":') > 1:
+        others.append("description, which would not be true of the result")
     exif = _exif(page)
     if exif is None:
         others.append("unreadable EXIF data")
@@ -99,5 +122,7 @@ def _exif(page: TiffPage) -> bytes | None:
         tags.load_from_fp(page.parent.filehandle, page.offset)  # type: ignore[arg-type]
         if page.is_shaped or page.is_imagej or page.is_ome:  # That describes the file, and not the picture.
             tags.pop(DESCRIPTION, None)
+        if page.software == "tifffile.py":  # Nobody chose it.
+            tags.pop(SOFTWARE, None)
         return kept_exif(tags, of_tiff=True)
     return None

@@ -17,7 +17,8 @@ from torch import Tensor
 from ..files.atomic import atomic_write, keep_aside
 from .extras import Extras
 from .picture import Picture
-from .tiff import Tiff, write_frames
+from .tiff import Tiff
+from .tiff_writing import write_frames
 
 STAMP = b"tEXttorchadmm\0"
 END_SIZE, STAMP_SIZE = 12, 8 + len(STAMP) + 64

@@ -15,9 +15,12 @@ import torch
 import workloads
 from PIL import Image
 from tables import header, row
+from torch.utils.data import DataLoader
 
+import torchadmm as ta
 from torchadmm.cli import main
 from torchadmm.images.highpass import mirrored
+from torchadmm.images.samples import photograph
 from torchadmm.images.writing import write_png
 
 from .timing import Run
@@ -105,3 +108,24 @@ def compact(run: Run) -> None:
                 ratio = Path(f"{target}/a.png.npz").stat().st_size / _least_jpeg(picture, reached)
                 cells.append(f"{reached:.2f}; {ratio:.2f}; {seconds / plain:.2f}")
         row(name + ", colour" * colour, *cells)
+
+
+def crops(run: Run) -> None:
+    header(
+        "64×64 crops from 512×512",
+        "Samples a second, by hand",
+        "With `crop=`",
+        "Ratio",
+        "Ratio, with no file in memory",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("camera", "moon", "brick", "gravel"):
+            write_png(Path(folder, f"{name}.png"), photograph(name))
+        for name, options in (("Plain files", ()), ("`--psnr 35`", ("--psnr", 35))):
+            _command("encode", folder, "--out", out := Path(folder, name), *options)
+            by_hand = ta.CodesDataset(out, transform=lambda coded: coded.codes[..., 100:171, 100:171].clone())
+            datasets = by_hand, ta.CodesDataset(out, crop=64), ta.CodesDataset(out, crop=64)
+            datasets[2]._room = 0
+            loaders = (DataLoader(dataset, 4, sampler=[0, 1, 2, 3] * 8) for dataset in datasets)
+            whole, kept, read = run.medians(*(partial(list, loader) for loader in loaders), repeats=3)
+            row(name, 32 / whole, 32 / kept, whole / kept, whole / read)

@@ -1,0 +1,75 @@
+"""TIFF files, written frame by frame with tifffile."""
+
+import itertools
+import math
+import os
+from collections.abc import Iterable
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+from tifffile import PHOTOMETRIC, TiffWriter
+
+from .picture import Picture
+from .tiff import Tiff, opaque_level, plain_layout
+
+# Past this, offsets of 32 bits do not reach.
+LARGEST_CLASSIC = (1 << 32) - (1 << 26)
+
+
+def write_frames(file: BinaryIO, pictures: Iterable[Picture], source: Tiff | None) -> None:
+    """In the types and with the tags that they were read with.
+
+    ImageJ takes a stack's frames to be contiguous. A large stack has one page for all of them.
+    """
+    is_imagej = source is not None and source.file.is_imagej
+    is_large = source is not None and _bytes_of(source) > LARGEST_CLASSIC
+    was_truncated = source is not None and source.has_one_page_for_all and source.file.is_shaped
+    has_one_page = (is_imagej and is_large) or was_truncated
+    order: Any = None if source is None else source.file.byteorder
+    frames = map(_stored, pictures)
+    with TiffWriter(
+        file, bigtiff=is_large and not is_imagej, byteorder=order, ome=False, shaped=False
+    ) as writer:
+        for index, (values, options) in enumerate(itertools.islice(frames, 1 if has_one_page else None)):
+            if source is not None and source.places[index].number and not is_imagej:
+                options |= {"description": None, "extratags": []}  # They are for all the page's frames.
+            writer.write(values, **options, contiguous=is_imagej, metadata=None)
+    file.seek(0, os.SEEK_END)
+    for values, _ in frames:
+        file.write(values.astype(values.dtype.newbyteorder(order)).tobytes())
+
+
+def _bytes_of(source: Tiff) -> int:
+    """With a kilobyte for each page's tags."""
+    dtype = source.page(0).dtype
+    return sum(math.prod(size) * (2 if dtype is None else dtype.itemsize) + 1024 for size in source.sizes)
+
+
+def _stored(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
+    layout = picture.layout or plain_layout(picture)
+    planes = picture.pixels if picture.bands is None else torch.cat([picture.pixels, picture.bands])
+    if layout.options["photometric"] == PHOTOMETRIC.MINISWHITE and picture.value_range is None:
+        planes = 1 - planes
+    scaled, value_range = planes.permute(1, 2, 0).numpy(), picture.value_range
+    if value_range is not None:
+        values = value_range.to_values(scaled)
+    elif picture.bit_depth == 1 and len(planes) == 1 and picture.alpha is None:
+        values = scaled > 0.5
+    else:
+        dtype = np.uint16 if picture.bit_depth == 16 else np.uint8
+        values = np.rint(scaled.clip(0, 1) * np.iinfo(dtype).max).astype(dtype)
+    if picture.alpha is not None:
+        is_short = value_range is not None and values.dtype.kind == "u" and value_range.high < 65535
+        opaque = (
+            value_range.high if value_range and is_short else opaque_level(values.dtype, 8 * values.itemsize)
+        )
+        alpha = picture.alpha[0].double().numpy() * opaque
+        values = np.insert(
+            values, layout.alpha_place, alpha if values.dtype.kind == "f" else np.rint(alpha), 2
+        )
+    if layout.marks is not None:
+        values = np.where(layout.marks != 0, layout.marks, values)
+    if layout.options.get("planarconfig") == 2:
+        return np.moveaxis(values, 2, 0), dict(layout.options)
+    return values[..., 0] if values.shape[2] == 1 else values, dict(layout.options)
