@@ -30,7 +30,7 @@ def test_filters_of_any_length_carry_over_and_train():
     )
     layer = ta.CBPDN.from_conv(conv.float())
     layer(signal).square().sum().backward()
-    assert layer.solver == ta.Unrolled(2) and all(p.grad.isfinite().all() for p in layer.parameters())
+    assert layer.solver == ta.Unrolled(2, "auto") and all(p.grad.isfinite().all() for p in layer.parameters())
 
 
 @pytest.mark.parametrize("solver", [ta.Unrolled(4), ta.ADMM()])

@@ -81,8 +81,8 @@ def test_auto_converts_compiles_exports_and_costs_no_more():
 def test_steps_that_give_only_zeros_warn_once_and_the_report_agrees():
     layer, signal = layer_of(ta.default_dictionary(), 0.05, solver=ta.Unrolled(2)), photograph()
     with warnings.catch_warnings(action="error"):
-        assert not layer(signal, 100.0).any()
-    with pytest.warns(UserWarning, match='rho="auto"'):
+        assert not ta.BPDN(8, 8, 100.0, solver=ta.Unrolled(2))(torch.ones(8)).any()
+    with pytest.warns(UserWarning, match='All codes are zero.*rho="auto"'):
         assert not layer(signal).any()
     with warnings.catch_warnings(action="error"):
         report = layer.solve(signal).report()
@@ -147,7 +147,7 @@ def test_lmbda_can_be_set(learned):
     torch.testing.assert_close(layer(signal), torch.tensor([2.75, -0.25, 1.75]))
     layer.lmbda *= 2
     torch.testing.assert_close(layer(signal), torch.tensor([2.5, 0.0, 1.5]))
-    layer.lmbda = nn.Parameter(torch.tensor([torch.inf, 0.1, 1.0]))
+    layer.lmbda = nn.Parameter(torch.tensor([torch.inf, 0.1, 1.0]), requires_grad=learned)
     torch.testing.assert_close(layer(signal), torch.tensor([0.0, -0.4, 1.0]))
     assert all(
         old is new for old, new in zip(before, layer.state_dict(keep_vars=True).values(), strict=False)

@@ -18,7 +18,9 @@ class Tiny(PreTrainedModel):
     def __init__(self, config):
         super().__init__(config)
         self.body = nn.Sequential(nn.Conv2d(2, 4, 3, padding=1), nn.ReLU(), nn.Conv2d(4, 6, 3))
-        if getattr(config, "sparse", True):
+        if getattr(config, "sparse", True) == "default":
+            self.body = ta.sparsify(self.body, 0.01)
+        elif getattr(config, "sparse", True):
             self.body = ta.sparsify(self.body, 0.01, solver=ta.Unrolled(2, "auto", learn=True))
         learned = getattr(config, "head", None) == "learned"
         self.head = ta.BPDN(6, 9, 0.02, learn_lmbda=learned) if hasattr(config, "head") else nn.Identity()
@@ -45,6 +47,14 @@ def test_a_layer_that_the_checkpoint_lacks_is_initialised(tmp_path, head):
     assert model.head.lmbda.item() == pytest.approx(0.02)
     torch.testing.assert_close(model.head.weight.norm(dim=1), torch.ones(9))
     assert model(torch.randn(3, 2, 8, 8)).isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore:Unrolled's default")
+def test_a_default_solver_takes_the_checkpoints_rule(tmp_path):
+    model, pictures = Tiny(Config(sparse="default")), torch.randn(3, 2, 8, 8)
+    model.body[0].solver = ta.Unrolled(2)
+    model.save_pretrained(tmp_path)
+    assert torch.equal(Tiny.from_pretrained(tmp_path)(pictures), model(pictures))
 
 
 def test_a_plain_checkpoint_in_a_converted_model_is_refused_with_the_remedy(tmp_path):

@@ -149,6 +149,8 @@ class CodingParameters(nn.Module):
         if name == "lmbda":  # A module would register a parameter under this name.
             check_can_be_copied(value, self)
             return self._set_lmbda(value)
+        if name == "_extra_state":  # transformers would put empty values there, if a checkpoint lacks it.
+            return None
         super().__setattr__(name, value)
         if name == "solver":
             self._has_default_solver = False
