@@ -60,6 +60,7 @@ def test_back_ends_run_the_same_iterations(seed):
 
 
 @pytest.mark.parametrize("seed", range(200, 230))
+@pytest.mark.slow
 def test_back_ends_give_the_same_unrolled_gradients(seed):
     layer, (signal, lmbda, mask) = random_case(seed)
     layer.gradient, results = "unrolled", []
@@ -158,6 +159,7 @@ def test_numba_works_in_forked_workers():
     assert relative_error(torch.cat(list(loader)), expected) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_torch_back_end_does_not_load_numba():
     program = (
         "import sys, torch, torchadmm as ta; solver = ta.ADMM(backend='torch');"

@@ -68,6 +68,7 @@ def test_every_term_and_solver(term, solver):
 
 @pytest.mark.parametrize("kind", SHAPES)
 @pytest.mark.parametrize("given", ["mask", "weights", "lmbda"])
+@pytest.mark.slow
 def test_masks_weights_and_a_tensor_lmbda(kind, given):
     layer, signal = problem(kind, solver=TORCH, learn_lmbda=given != "lmbda")
     noise = randn(*signal.shape, seed=3).float()
@@ -109,6 +110,7 @@ def test_complex_values():
         ),
     ],
 )
+@pytest.mark.slow
 def test_every_finish_that_an_accelerator_runs(finish, dictionary, size, options):
     layer, signal = layer_of(atoms(*dictionary), 0.8, **options), randn(1, *size)
     with warnings.catch_warnings(action="ignore"):

@@ -61,6 +61,7 @@ def test_two_first_runs_with_different_types_do_not_mix(cache):
     assert (later(0.25), len(later.stats.cache_hits), len(list(cache.rglob("*.kernel")))) == (0.5, 1, 2)
 
 
+@pytest.mark.slow
 def test_with_the_compiler_switched_off_auto_takes_torch_and_numba_says_why():
     program = (
         "import torch, torchadmm as ta; layer = ta.BPDN(8, 4000, 9.0); signal = torch.randn(100, 8);"

@@ -176,6 +176,7 @@ def test_a_fixed_count_misses_no_code(always):
 
 @pytest.mark.parametrize("mode", ["plain", "mps", "deterministic"])
 @pytest.mark.parametrize("name", ["stride and padding", "groups"])
+@pytest.mark.slow
 def test_on_the_pretend_gpu(name, mode, always):
     layer, signal, _ = case(name, torch.float32, solver=TORCH)
     expected = layer.solve(signal)

@@ -33,6 +33,7 @@ assert main(["check"]) == 1
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_auto_warns_once_and_check_fails(fault, tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     program = [sys.executable, "-c", FAULTS[fault] + SOLVES]

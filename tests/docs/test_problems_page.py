@@ -45,6 +45,7 @@ def test_total_variation_on_the_codes_has_sporcos_objective():
 
 
 @pytest.mark.parametrize("rtol", [0, 1e-2])
+@pytest.mark.slow
 def test_gradients_reach_all_that_the_updates_read(rtol):
     solver = ta.ADMM(ta.FixedPenalty(), rtol=rtol, max_iter=200 if rtol else 6)
     pictures = randn(2, 1, 4, 5) * torch.tensor([1.0, 5.0]).view(2, 1, 1, 1)

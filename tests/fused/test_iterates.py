@@ -101,6 +101,7 @@ class Doubling(ta.PenaltyPolicy):
     ],
     ids=["own", "spectral", "joint", "start"],
 )
+@pytest.mark.slow
 def test_any_policy(axes, settings):
     compare(random_case(5, axes), **settings)
 

@@ -53,6 +53,7 @@ def test_dense(regularizer, loss, kind):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.slow
 def test_convolutional_with_a_background(kind, is_complex):
     filters, signal = (
         (complex_randn(2, 1, 3) / 2, complex_randn(2, 1, 9))

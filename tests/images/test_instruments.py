@@ -41,6 +41,7 @@ def round_trip(path, *options):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.slow
 def test_whatever_a_tiff_holds_is_kept_or_named(seed, tmp_path, capsys):
     draw = np.random.default_rng(seed)
     dtype, bands, frames = TYPES[seed % len(TYPES)], draw.choice([1, 1, 2, 3, 4, 5, 7]), draw.choice([1, 2])

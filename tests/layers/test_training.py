@@ -163,6 +163,7 @@ def test_a_layer_in_half_precision_learns(dtype):
     assert layer.weight.dtype == dtype and objectives[-1] < objectives[0]
 
 
+@pytest.mark.slow
 def test_a_few_very_long_rows_do_not_drown_the_others():
     truth = atoms(64, 32).float()
     signals = (torch.randn(20_000, 64) * (torch.rand(20_000, 64) < 0.05)) @ truth

@@ -183,6 +183,7 @@ def test_a_nan_sample_adds_nothing_to_the_gradients_of_unrolled(options):
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_saved_tensor_hooks_do_not_change_a_gradient(options, gradient):
     layer, signal = ta.CBPDN(1, 4, 3, 0.8, gradient=gradient, **options), torch.randn(2, 1, 6, 6)
 

@@ -160,6 +160,7 @@ def banded_optimum(filters, signal, lmbda, nonnegative):
 
 
 @pytest.mark.parametrize("kind", ["baseline", "units", "event"])
+@pytest.mark.slow
 def test_long_traces_converge_as_short_ones_do(kind, backend):
     filters, signal, lmbda, nonnegative = trace(kind)
     optimum = banded_optimum(filters, signal, lmbda, nonnegative)

@@ -142,6 +142,7 @@ def test_a_filter_as_long_as_its_signal_stays_off_the_kernels():
     assert [(stage.method, stage.backend) for stage in solution.route] == [("admm", "torch")]
 
 
+@pytest.mark.slow
 def test_a_long_decay_under_a_noise_bound_is_factorised():
     decay = (-torch.arange(300.0) / 50).exp().view(1, 1, -1)
     layer = layer_of(decay, 1.0, padding=299, loss=ta.NoiseBound(0.1))
@@ -215,6 +216,7 @@ def test_constraints_and_a_lmbda_for_each_sample(family, backend):
 
 
 @pytest.mark.parametrize("seed", range(200, 220))
+@pytest.mark.slow
 def test_a_hook_a_warm_start_or_exact_never_does_worse(seed, backend):
     problem, solver = hard_problem(seed), ta.ADMM(backend=backend, on_failure="ignore")
     layer = layer_of(problem.dictionary, problem.lmbda, solver=solver, **problem.options)
@@ -278,5 +280,6 @@ assert all(map(torch.equal, before, small()))
 """
 
 
+@pytest.mark.slow
 def test_the_same_bits_whatever_ran_before():
     subprocess.run([sys.executable, "-c", SAME_BITS], check=True)
