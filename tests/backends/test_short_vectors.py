@@ -8,7 +8,7 @@ import pytest
 
 SOLVES = """
 import torch, torchadmm as ta
-from torchadmm.backends.numba.machinery.vector_type import VECTOR_BYTES
+from torchadmm.kernels.numba.vector_type import VECTOR_BYTES
 
 assert VECTOR_BYTES == 32
 torch.manual_seed(0)

@@ -83,7 +83,7 @@ def test_two_ranks_learn_the_dictionary_of_one(tmp_path):
         *(ta.load_dictionary(tmp_path / name) for name in ("one.npz", "two.npz")), atol=1e-3
     )
     assert len(list((tmp_path / "logs").glob("*tfevents*"))) == 1
-    assert len(read_events(tmp_path / "logs")[0]["learn/per_call/iterations"]) == 6
+    assert len(read_events(tmp_path / "logs")[0]["learn/per_call/share_converged"]) == 6
 
 
 def two_nodes(*arguments):

@@ -123,16 +123,17 @@ def denoise_picture(
     if sigma is None and len(picture) == 3 and has_unlike_channels(picture, noise, clipped, guessed):
         planes, noises = zip(*map(channel, range(3)), strict=True)
         return torch.cat(planes), max(noises)._replace(grain=max(noise.grain for noise in noises))
-    if noise.sigma < FAINT * (high - low) and (extreme := _extreme(picture)).any():
-        usual = filled(picture.masked_fill(extreme, torch.nan))
-        clean, noise = denoise_picture(
-            usual, sigma, False, extreme if guessed is None else extreme | guessed, steps
-        )
-        return torch.where(extreme, picture, clean), noise
-    if noise.sigma < 3 * photon:  # The zeros of such counts were not clipped.
+    given, extreme = picture, None
+    if 0 < noise.sigma < FAINT * (high - low) and (found := _extreme(picture)).any():
+        picture, extreme = filled(picture.masked_fill(found, torch.nan)), found
+        guessed = found if guessed is None else found | guessed
+    is_counts = noise.sigma < 3 * photon
+    if extreme is not None or is_counts:  # Neither padding nor a count of zero was clipped.
+        clipped = may_be_clipped = False
         noise = estimate_noise(picture, False, guessed) if sigma is None else noise
-        return _with_light_of(picture, _without_noise(picture, noise, False, False), steps), noise
-    return _without_noise(picture, noise, clipped, may_be_clipped and high == 1), noise
+    clean = _without_noise(picture, noise, clipped, may_be_clipped and high == 1)
+    clean = _with_light_of(picture, clean, steps) if is_counts else clean
+    return clean if extreme is None else torch.where(extreme, given, clean), noise
 
 
 def _extreme(picture: Tensor) -> Tensor:

@@ -89,7 +89,8 @@ def photon_size(picture: Tensor) -> float:
     """What one photon adds, if the picture counts only a few of them. Otherwise zero."""
     light = picture - picture.amin()
     least = float(light[light > 0].amin()) if light.any() else 0.0
-    return least if float(light.mean()) <= FEW_PHOTONS * least else 0.0
+    has_two_levels = float(light.amax()) == least
+    return least if float(light.mean()) <= FEW_PHOTONS * least and not has_two_levels else 0.0
 
 
 def _noisy_blocks(picture: Tensor, clipped: bool, guessed: Tensor | None) -> _Blocks | None:

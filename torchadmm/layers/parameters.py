@@ -1,5 +1,6 @@
 """What a sparse coding layer stores: its atoms, its λ and its options."""
 
+import math
 from collections import OrderedDict
 from contextvars import ContextVar
 from dataclasses import replace
@@ -164,6 +165,8 @@ class CodingParameters(nn.Module):
         super().__setstate__({"regularizer": L1(), "loss": SquaredLoss(), "background": None} | state)
         for name in ("support", "gain_lengths", "_extra_state"):
             self._buffers.setdefault(name, None)
+        if not self.__dict__.pop("_looks_for_zeros", True):
+            self._calls_until_rho_check = math.inf
         for name in ("gain", "bias"):
             self._parameters.setdefault(name, None)
         self._memo = Memo()

@@ -40,7 +40,7 @@ def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attem
             codes[rows].scatter_add_(1, support.index, x)
         else:
             codes[rows] = torch.zeros_like(codes[rows]).scatter_add_(1, support.index, x)
-        usable[rows] &= x.sum(1).isfinite()
+        usable[rows] &= x.sum(1).abs() < math.inf  # `isfinite` takes two launches more.
         return running
 
     if goal.backend == "numba":
