@@ -6,7 +6,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
 import torch
 from PIL import Image, ImageOps, UnidentifiedImageError
@@ -131,6 +130,8 @@ class Frames:
         if image.mode.startswith(("I", "F")):
             values, depth = _deep_grey(self.path, image), 16
         elif is_deep_colour and not index:  # Pillow keeps only the high bytes.
+            import imagecodecs  # On first use, so that only a file that needs it fails without it.
+
             levels = imagecodecs.png_decode(self.path.read_bytes())
             values, depth = _scaled(upright(levels, _orientation(image)), 65535), 16
         else:

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import imagecodecs
 import numpy as np
 from PIL import Image
 from torch import Tensor
@@ -32,6 +31,8 @@ def write_png(path: Path, pixels: Tensor, bit_depth: int = 8, extras: Extras = N
     """
     levels = _levels(pixels, bit_depth)
     if bit_depth == 16 and len(pixels) > 1:  # Pillow cannot write these.
+        import imagecodecs  # On first use, so that only a file that needs it fails without it.
+
         content = bytes(imagecodecs.png_encode(np.ascontiguousarray(levels), level=3))
     else:
         Image.fromarray(levels).save(file := io.BytesIO(), "PNG", compress_level=3)
