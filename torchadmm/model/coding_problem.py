@@ -71,8 +71,9 @@ def take_samples(values: Tensor, samples: Tensor | slice) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class CodingProblem:
-    """For each sample, `min loss(signal − Dx − b) + regulariser(x) + (l2/2)‖x‖² + (μ/2)‖∇b‖²`.
+    """For each sample, `min loss(Dx + b − signal) + regulariser(x) + (l2/2)‖x‖² + (μ/2)‖∇b‖²`.
 
+    A residual is `signal − Dx − b` throughout the solver, so `loss`, `overshoot` and `fit` turn its sign.
     Its methods are differentiable. A step has a value per sample, and as many axes as the signal.
     """
 
@@ -323,15 +324,16 @@ class CodingProblem:
     def loss(self, residual: Tensor) -> Tensor:
         if self.is_plain_lasso:
             return sum_per_sample(residual.square()) / 2
-        return self.terms.loss.value(self.terms.joined(residual), self.loss_weights)
+        return self.terms.loss.value(self.terms.joined(-residual), self.loss_weights)
 
     def overshoot(self, residual: Tensor) -> Tensor:
-        return self.terms.loss.overshoot(self.terms.joined(residual), self.loss_weights)
+        return self.terms.loss.overshoot(self.terms.joined(-residual), self.loss_weights)
 
     def fit(self, v: Tensor, step: Tensor) -> Tensor:
         """The prox of the loss."""
-        given, loss = self.terms.joined(v), self.terms.loss
-        return self.terms.parted(_checked(loss.prox(given, step, self.loss_weights), given, loss, "prox"))
+        given = self.terms.joined(-v)
+        loss = self.terms.loss
+        return -self.terms.parted(_checked(loss.prox(given, step, self.loss_weights), given, loss, "prox"))
 
     def slope(self, residual: Tensor) -> Tensor:
         """Of the loss. For a constraint, the way from the nearest point that meets it."""

@@ -209,8 +209,9 @@ class GrowingSupport:
             self.atoms = self.atoms._replace(dictionary=self.atoms.dictionary[rows])
 
     def without_members(self, scores: Tensor) -> Tensor:
-        """In place, they become −∞."""
-        return scores.scatter_add_(1, self.index, torch.where(self.used, -torch.inf, 0.0).to(scores.dtype))
+        """Set the scores of the support's own atoms to −∞, in place."""
+        ceilings = torch.where(self.used, -torch.inf, torch.inf).to(scores.dtype)
+        return scores.scatter_reduce_(1, self.index, ceilings, "amin")
 
     def _times(self, values: Tensor) -> Tensor:
         """Here and below, values are `(width, B)`."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from ....kernels.numba.jit import inlined, kernel
 from ....kernels.numba.simd import at, store
-from ....linalg.numba.cholesky import inner, subtract
+from ....linalg.numba.cholesky import inner, solve_upper, subtract
 from ..dense_lasso import CANCELLING, MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, SINGULAR
 from .support import (
     Lasso,
@@ -32,6 +32,8 @@ from .support import (
 
 # A starting atom is left out if its squared distance from the support's span is below this.
 DEPENDENT = 1e-9
+# An entering atom that is further than this from the span is surely outside it.
+NEAR_SPAN = 0.01
 # A sample may run ahead of its share of the work by this share of that of the whole call.
 CREDIT = 0.3
 
@@ -74,6 +76,24 @@ def _start(lasso: Lasso, room: Room, codes: np.ndarray, sample: int) -> int:
 
 
 @inlined
+def _inherited_error(room: Room, count: int, allowed: float) -> float:
+    """The error in the last appended atom's correlation if that atom lies in the support's span, else zero.
+
+    The atom is then a mixture of the support's atoms, whose correlations may each be off by `allowed`.
+    """
+    distance = 1 / at(room.inverse, count)
+    if distance > NEAR_SPAN:
+        return 0.0
+    for i in range(count):
+        store(room.move, i, at(room.factor, count * room.factor.shape[1] + i))
+    solve_upper(room.factor, room.inverse, room.move, count)
+    mixture = 1.0
+    for i in range(count):
+        mixture += abs(at(room.move, i))
+    return allowed * mixture if distance * distance <= ROUNDING * mixture * mixture else 0.0
+
+
+@inlined
 def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple[int, float, int]:
     """Returns the support's size, the worst violation or infinity for no solution, and the steps."""
     if not len(lasso.gram):
@@ -111,13 +131,17 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
                 if place or not solved
                 else at(room.correlations, atom)
             )
+            barrier = at(room.barrier, atom)
+            excess = max(correlation, lasso.floor - correlation) - barrier
             # One that has lost most of its excess waits for the next pricing.
-            if max(correlation, lasso.floor - correlation) - at(room.barrier, atom) <= max(
-                allowed, at(room.excesses, place) / 2
-            ):
+            if excess <= max(allowed, at(room.excesses, place) / 2):
                 continue
             if count == len(room.x) or not append(lasso, room, atom, count, 0.0):
                 return count, math.inf, steps
+            error = _inherited_error(room, count, ROUNDING * looseness * total_size(room, count, size))
+            if excess <= error:  # A step along such an atom would gain nothing, and could have any length.
+                store(room.barrier, atom, barrier + error)
+                continue
             for i in range(count):
                 store(room.slope, i, 0)
             store(room.x, count, 0)
