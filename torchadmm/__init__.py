@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from . import _moved
+from . import migrations
 from .admm.policies import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
 from .admm.progress import Progress
 from .core.outcome import ConvergenceError, ConvergenceWarning, Stage, Status
@@ -26,9 +26,9 @@ from .monitoring.history import History
 from .monitoring.tensorboard import TensorBoardHook, watch
 from .problem import Problem, ProblemSolution
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
-_moved.keep_released_names()
+migrations.alias_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

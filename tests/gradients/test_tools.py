@@ -81,8 +81,9 @@ def test_export_save_and_load(model):
     assert_close(torch.export.load(io.BytesIO(file.getvalue())).module()(signal), model(signal))
 
 
-def test_a_version_1_description_in_a_graph_still_runs():
-    description = (Path(__file__).parents[1] / "formats" / "graph_v1.json").read_text()
+@pytest.mark.parametrize("version", [1, 4])
+def test_a_stored_description_in_a_graph_runs(version):
+    description = (Path(__file__).parents[1] / "formats" / f"graph_v{version}.json").read_text()
     codes = torch.ops.torchadmm.solve(
         description, torch.tensor([[3.0, -0.5]]), torch.eye(2), torch.ones(1, 1), None
     )

@@ -46,10 +46,9 @@ def test_every_layer_of_a_pretrained_network_is_alive_with_the_defaults():
     assert len(shares) == 20 and min(shares) > 0.01
 
 
-@pytest.mark.filterwarnings("ignore:Unrolled's default")
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_default_solver_takes_the_rule_that_was_saved(version):
-    old, new = ta.sparsify(plain_model(), solver=ta.Unrolled(2)), ta.sparsify(plain_model())
+    old, new = ta.sparsify(plain_model(), solver=ta.Unrolled(2, None)), ta.sparsify(plain_model())
     state, model = old.state_dict(), reloaded(ta.sparsify(plain_model()))
     if version == 2:
         state |= {name: torch.tensor([2, 1]) for name in state if name.endswith("_extra_state")}
@@ -69,7 +68,6 @@ def test_a_default_solver_takes_the_rule_that_was_saved(version):
         assert model[0].solver == FEW
 
 
-@pytest.mark.filterwarnings("ignore:Unrolled's default")
 def test_a_state_dict_of_version_3():
     stored = torch.load(FORMATS / "state_dict_v3.pt", weights_only=True)
     model = ta.sparsify(plain_model())
@@ -78,14 +76,13 @@ def test_a_state_dict_of_version_3():
     torch.testing.assert_close(model(pictures()), stored["output"])
 
 
-def test_a_bare_unrolled_warns_once_its_filters_have_come_to_overlap():
-    layer, signal = ta.CBPDN(32, 32, 3, solver=ta.Unrolled(6)), pictures(channels=32)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        layer(signal)
-        assert not caught
-        layer.weight.data += 0.1
-        assert layer(signal).any() and layer.solve(signal).codes.any()
-    assert len(caught) == 1 and 'rho="auto"' in str(caught[0].message)
+def test_a_bare_unrolled_nears_the_optimum_on_filters_that_overlap():
+    filters, signal = ta.default_dictionary(), ta.highpass(pictures(channels=1))
+    solvers = ta.Unrolled(8), ta.Unrolled(8, "auto"), ta.Unrolled(8, None), ta.ADMM()
+    bare, auto, stored, best = (
+        ta.CBPDN.from_dictionary(filters, 0.3, solver=solver).solve(signal).objective for solver in solvers
+    )
+    assert torch.equal(bare, auto) and (bare - best < 0.7 * (stored - best)).all()
 
 
 def test_lmbda_for_gives_a_few_steps_more_codes_than_the_signal_has_values():
@@ -151,13 +148,12 @@ def mixed_model(**options):
     )
 
 
-@pytest.mark.filterwarnings("ignore:Unrolled's default")
 @pytest.mark.parametrize("include_buffers", [False, True])
 @pytest.mark.parametrize(
     "device_map", [{"": "cpu"}, {"0": "cpu", "1": "disk", "2": "disk"}], ids=["cpu", "disk"]
 )
 def test_accelerate_loads_into_empty_weights(device_map, include_buffers, tmp_path):
-    saved = mixed_model(solver=ta.Unrolled(2))
+    saved = mixed_model(solver=ta.Unrolled(2, None))
     saved[2].weight.data *= 2
     accelerate.Accelerator().save_model(saved, tmp_path / "model")
     with accelerate.init_empty_weights(include_buffers):

@@ -77,7 +77,7 @@ def test_a_state_dict_of_version_two():
         torch.load(Path(__file__).parents[1] / "formats" / "state_dict_v2.pt", weights_only=True)
     )
     assert model[0].lmbda.tolist() == [0.5, torch.inf]
-    model[1].solver = ta.Unrolled(1)
+    model[1].solver = ta.Unrolled(1, model[1].solver.rho)
     torch.testing.assert_close(
         model[1](torch.tensor([1.0, 2.0])), torch.tensor([2.0344, 7.7126]), atol=1e-4, rtol=0
     )

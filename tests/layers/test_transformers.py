@@ -49,10 +49,9 @@ def test_a_layer_that_the_checkpoint_lacks_is_initialised(tmp_path, head):
     assert model(torch.randn(3, 2, 8, 8)).isfinite().all()
 
 
-@pytest.mark.filterwarnings("ignore:Unrolled's default")
 def test_a_default_solver_takes_the_checkpoints_rule(tmp_path):
     model, pictures = Tiny(Config(sparse="default")), torch.randn(3, 2, 8, 8)
-    model.body[0].solver = ta.Unrolled(2)
+    model.body[0].solver = ta.Unrolled(2, None)
     model.save_pretrained(tmp_path)
     assert torch.equal(Tiny.from_pretrained(tmp_path)(pictures), model(pictures))
 

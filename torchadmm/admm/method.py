@@ -178,9 +178,9 @@ def _setup(
 
 
 def _pace(problem: CodingProblem, solver: ADMM) -> dict[str, Any]:
-    """Iterations between updates of ρ, and between stopping tests. Fixed counts depend on the first."""
+    """Iterations between updates of ρ, and between stopping tests."""
     steered, periodic = solver.penalty.policy_traits().steered, problem.kind is Kind.PERIODIC
-    is_default = steered and solver._mode is Mode.OBJECTIVE and solver.per_sample
+    is_default = steered and solver.per_sample
     if problem.kind is Kind.MATRIX or not problem.is_plain_lasso or (periodic and is_default):
         return {"period": PERIOD, "check_every": CHECK_EVERY}
     return {"period": STEERED_PERIOD if steered else 1, "check_every": 1 if periodic else CHECK_EVERY}

@@ -28,9 +28,7 @@ from .steps.linearised.step import Iterate, LinearisedStep
 from .steps.pure import Squares
 
 RELAXATION = 1.7
-# With None, ρ is this times ‖DDᵀ‖^¼, which suits random filters.
-RHO_FACTOR = 0.7
-# With "auto" it is this times ‖DDᵀ‖ over the steps, and at least the next. `benchmark.py few-steps`
+# With "auto", ρ is this times ‖DDᵀ‖ over the steps, and at least the next. `benchmark.py few-steps`
 AUTO_FACTOR = 1.2
 LEAST_AUTO_RHO = 1.0
 # Older compilers cannot follow `is_autocast_available`.
@@ -46,7 +44,7 @@ class StepFactors(NamedTuple):
 
 
 def takes_whole(problem: CodingProblem) -> bool:
-    """Otherwise its dictionaries go one at a time."""
+    """Whether all dictionaries can be solved in one batch."""
     return problem.kind is not Kind.MATRICES or (problem.is_lasso and problem.owners is None)
 
 
@@ -56,7 +54,9 @@ class UnrolledSteps:
     def __init__(
         self, problem: CodingProblem, solver: Unrolled, factors: StepFactors | None, unit_norm: bool
     ) -> None:
-        self.given, self.solver, self.factors = problem, solver, factors
+        self.given = problem
+        self.solver = solver
+        self.factors = factors
         usable = problem.usable_samples(with_dictionary=False)
         self.unusable: Tensor | None = None
         if is_traced() or is_transformed() or not is_on_host(usable) or not usable.all():
@@ -80,7 +80,6 @@ class UnrolledSteps:
             atoms, self.lengths, norm, rho = self._recalled(
                 (unit_norm, self.solver), lambda: self._unit_atoms(unit_norm)
             )
-        self.unit_atoms_norm = norm
         huge = torch.finfo(dtype).max ** 0.5  # An infinite λ would make the gradients of its factors NaN.
         if self.lengths is not None:
             lmbda = lmbda.clamp(max=huge * self.lengths.detach()) / self.lengths
@@ -113,17 +112,9 @@ class UnrolledSteps:
 
     def _rule(self, norm: Tensor) -> Tensor:
         """ρ for unit atoms whose ‖DDᵀ‖ is this."""
-        return RHO_FACTOR * norm**0.25 if self.solver.rho is None else self._auto_rho(norm)
-
-    def _auto_rho(self, norm: Tensor) -> Tensor:
+        if self.solver.rho is None:  # Stored models were trained with this rule.
+            return 0.7 * norm**0.25
         return (norm * (AUTO_FACTOR / self.solver.steps)).clamp(min=LEAST_AUTO_RHO)
-
-    def rho_shortfall(self) -> float:
-        """The ρ of "auto" over this solver's rule. One step is a thresholded convolution under either."""
-        if self.solver.steps == 1 or not self.unit_atoms_norm.numel():
-            return 1.0
-        ratio = self._auto_rho(self.unit_atoms_norm) / self._rule(self.unit_atoms_norm)
-        return float(ratio.amax() if self.factors is None else ratio.amax() / self.factors.rho.amax())
 
     def _for_any(self, problem: CodingProblem) -> tuple[LinearisedStep, Tensor]:
         scale, energy = atom_scale(problem, stepwise=True)
@@ -132,10 +123,9 @@ class UnrolledSteps:
             ("any", problem.terms.regularizer.coupled_atoms), lambda: gram_norm(atoms, problem.geometry)
         )
         norm = torch.maximum(norm.to(energy.dtype), energy) * self.crowding
-        self.unit_atoms_norm = norm / energy
         rho: Tensor | float | str | None = self.solver.rho
         if rho is None or isinstance(rho, str):
-            rho = self._rule(self.unit_atoms_norm) * _curvature(problem)
+            rho = self._rule(norm / energy) * _curvature(problem)
         self.crowding, problem = 1, replace(problem, lmbda=problem.finite_lmbda)
         return LinearisedStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
 

@@ -29,3 +29,12 @@ def check_count(name: str, value: object, low: int = 1) -> None:
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
     if value not in choices:
         raise ValueError(f"{name} is {value!r}; pass one of {', '.join(map(repr, choices))}")
+
+
+def check_version(kind: str, version: int, newest: int) -> None:
+    """Refuse what a later torchadmm has stored."""
+    if version > newest:
+        raise ValueError(
+            f"this {kind} has format version {version}, and this torchadmm reads up to {newest}; "
+            "upgrade torchadmm"
+        )

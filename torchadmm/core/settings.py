@@ -89,19 +89,24 @@ class ADMM:
         return max(1.0, self.rtol / ADMM.rtol)
 
 
+class DefaultRule(str):
+    """The type of `"auto"` where nobody asked for it. A layer then takes the ρ that a state_dict records."""
+
+
 @dataclass(frozen=True)
 class Unrolled:
     """A few steps as plain tensor operations under autograd, with no factorisation and no stopping test.
 
     Args:
         steps: Exactly so many run. The first costs one convolution, and each other one two.
-        rho: The penalty, for atoms scaled to unit norm. `"auto"` follows ‖DDᵀ‖ and the number of steps,
-            and is the one to use. `None` suits random atoms only.
+        rho: The penalty, for atoms scaled to unit norm. `"auto"` follows ‖DDᵀ‖ and the number of steps.
+            If it is left out, loading a state_dict restores the ρ that was saved. That may be `None`, a
+            smaller ρ that serves only the models that were trained with it.
         learn: Train ρ, the relaxation and each atom's threshold, per step. They live in the layer.
     """
 
     steps: int
-    rho: float | Literal["auto"] | None = None
+    rho: float | Literal["auto"] | None = DefaultRule("auto")  # type: ignore[assignment]
     learn: bool = False
 
     def __post_init__(self) -> None:

@@ -41,7 +41,6 @@ class Stage(nn.Module):
         self.coder = CBPDN.from_dictionary(
             atoms, 1.0, freeze=False, unit_norm=True, padding=1, solver=Unrolled(shape.steps, learn=True)
         )
-        self.coder._calls_until_rho_check = math.inf  # Its steps were trained with this ρ.
         self.synthesis = nn.Parameter(atoms.clone())
         self.gather = nn.Conv2d(shape.filters, shape.context, 1)
         self.spread = nn.Conv2d(shape.context, shape.context, 3, padding=1)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..core.checks import check_choice
 from ..layers.parameters import unit_atoms
-from ..layers.stored import UNIT_NORM
+from ..layers.stored import read_extra_state
 from .archive import FileError, Format, check_expansion, damage_named, open_npz
 from .atomic import atomic_write, keep_aside
 
@@ -108,7 +108,7 @@ def _read_tensor(path: Path) -> Tensor:
     if isinstance(content, dict):
         name = _the_dictionary_among(path, content)
         layer_state = content.get(str(name).removesuffix("weight") + "_extra_state")
-        is_normalised = layer_state is not None and round(float(layer_state[1])) & UNIT_NORM
+        is_normalised = layer_state is not None and read_extra_state(layer_state)[0]
         content = unit_atoms(content[name]) if is_normalised else content[name]
     if not isinstance(content, Tensor) or content.is_complex():
         raise FileError(path, "it holds no real tensor; save the filters with torch.save(filters, path)")

@@ -45,13 +45,10 @@ class CodesBlock(NamedTuple):
     shrink: Map
 
 
-def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor, is_fixed_count: bool) -> CodesBlock:
-    """The support, where the regulariser is known to act on it alone. Otherwise all codes.
-
-    After a fixed count the system may be singular, and then only the same arithmetic keeps a released result.
-    """
+def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor) -> CodesBlock:
+    """The support, where the regulariser is known to act on it alone. Otherwise all codes."""
     size, lmbda = group_size(problem), problem.finite_lmbda
-    if size is None or is_fixed_count:
+    if size is None:
         shrink = partial(problem.shrink, step=step, lmbda=lmbda)
         return CodesBlock(
             torch.clone, torch.clone, problem.operator.synthesize, problem.operator.analyze, shrink
@@ -72,7 +69,7 @@ def prox_gradients(
     """`upstream` is for the codes, and for the background if there is one. `dtype` is the user's."""
     z, q, operator = state.codes, state.multiplier, problem.operator
     b = torch.zeros_like(q) if state.background is None else state.background
-    any_means, is_fixed_count = settings.mode is Mode.OBJECTIVE, settings.mode is Mode.COUNT
+    any_means = settings.mode is Mode.OBJECTIVE
     units = choose_units(centred(capped(problem) if any_means else problem)[0], stepwise=not any_means)
     rho = units.rho.clamp(min=least_rho(problem, units.scale))
     rtol = settings.backward_rtol or DEFAULT_RTOL[dtype]
@@ -80,7 +77,7 @@ def prox_gradients(
     sizes = (units.scale, units.gain, units.gain)
     steps = tuple(size.square() / rho for size in sizes)
     t = (z + steps[0] * operator.analyze(q), problem.residual(z, b) + steps[1] * q, b + steps[2] * q)
-    block = _codes_block(problem, t[0], steps[0], is_fixed_count)
+    block = _codes_block(problem, t[0], steps[0])
     scale = block.take(units.scale)
 
     def prox(codes: Tensor, residual: Tensor, background: Tensor) -> Blocks:
@@ -98,10 +95,7 @@ def prox_gradients(
 
     g = (upstream[0], torch.zeros_like(b), upstream[1] if problem.terms.background else torch.zeros_like(b))
     right = derivative((-scale * block.take(g[0]), g[1], -units.gain * g[2]))
-    stall_steps = settings.backward_max_iter if is_fixed_count else STALL_STEPS
-    solution, residual = minimum_residual(
-        apply, (*right, g[1]), rtol, settings.backward_max_iter, stall_steps
-    )
+    solution, residual = minimum_residual(apply, (*right, g[1]), rtol, settings.backward_max_iter)
     report_backward(residual, residual > 10 * rtol, rtol, settings)
     moved, p = derivative(solution[:3]), solution[3] / units.gain
     moved = (block.dense(moved[0]), *moved[1:])
@@ -125,7 +119,7 @@ def prox_gradients(
 
 
 def minimum_residual(
-    apply: Callable[[Blocks], Blocks], right: Blocks, rtol: float, max_iter: int, stall_steps: int
+    apply: Callable[[Blocks], Blocks], right: Blocks, rtol: float, max_iter: int
 ) -> tuple[Blocks, Tensor]:
     """MINRES (Paige and Saunders, 1975), on each sample's own symmetric system."""
     lengths = [part[0].numel() for part in right]
@@ -149,7 +143,7 @@ def minimum_residual(
     beta, sine, last_sine, last_cosine = 0 * size, 0 * size, 0 * size, cosine
     earlier, hopeful = 2 * left, left > 0
     for count in range(max_iter):
-        if count % stall_steps == 0:
+        if count % STALL_STEPS == 0:
             earlier, hopeful = left.abs(), hopeful & (left.abs() < STALLED * earlier)
         running = hopeful & (left.abs() > rtol)
         if count % CHECK_EVERY == 0 and not running.any():

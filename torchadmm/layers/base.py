@@ -1,8 +1,6 @@
 """What both layers do with a signal."""
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +10,6 @@ from torch.utils.hooks import RemovableHandle
 from ..admm.progress import IterationHook
 from ..admm.unrolled import UnrolledSteps, takes_whole
 from ..core.hooks import end_solve, solving
-from ..core.outcome import warn_caller
 from ..core.settings import ADMM, OMP, Mode, Unrolled
 from ..gradients.function import differentiable_solve
 from ..gradients.operator import opaque_solve
@@ -24,15 +21,11 @@ from ..model.coding_problem import CodingProblem
 from ..model.state import State
 from ..solving.lmbda_for import lmbda_for
 from ..solving.lmbda_max import lmbda_max
-from ..tensors.devices import has_values, is_capturing, is_on_host, is_traced, is_transformed
+from ..tensors.devices import is_traced, is_transformed
 from ..tensors.precision import full_precision
-from ..tensors.saved_tensors import outside_selective_checkpoint
-from .diagnosis import rho_warning
 from .parameters import atom_lengths
 from .problem_builder import ProblemBuilder, kind_of
 from .solution import Solution
-
-CALLS_PER_WAIT = 200
 
 
 class SparseCoder(ProblemBuilder):
@@ -54,10 +47,8 @@ class SparseCoder(ProblemBuilder):
         signal = self._broadcast(signal, dictionary)
         is_opaque = is_traced() or is_transformed("Vmap")
         if self._is_watched() or not (isinstance(self.solver, Unrolled) or is_opaque):
-            # Left out at their defaults, for subclasses whose `solve` does not know them.
-            given = {"weights": weights, "dictionary": dictionary}
-            extra: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-            return self._scaled(self.solve(signal, lmbda, mask, **extra).codes, signal, mask, None)
+            solution = self.solve(signal, lmbda, mask, weights=weights, dictionary=dictionary)
+            return self._scaled(solution.codes, signal, mask, None)
         atoms, lengths = (None, None) if self.gain_lengths is None else self._atoms_and_lengths()
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary, atoms)
         if isinstance(self.solver, Unrolled):
@@ -65,21 +56,6 @@ class SparseCoder(ProblemBuilder):
         else:
             codes = opaque_solve(problem, self._descriptions[kind_of(problem)])[0]
         return self._scaled(self._shaped(codes, signal), signal, mask, lengths)
-
-    def _check_rho(self, steps: UnrolledSteps, codes: Tensor) -> None:
-        """It warns once. Filters change in training, but on an accelerator each look is a wait."""
-        if steps.solver.rho is not None or is_traced() or is_transformed():
-            return
-        if not has_values(codes) or is_capturing(codes):
-            return
-        self._calls_until_rho_check -= 1
-        if self._calls_until_rho_check > 0:
-            return
-        with outside_selective_checkpoint(), torch.no_grad():
-            warning = rho_warning(steps, codes)
-        self._calls_until_rho_check = math.inf if warning else 1 if is_on_host(codes) else CALLS_PER_WAIT
-        if warning:
-            warn_caller(warning, UserWarning)
 
     def _scaled(self, codes: Tensor, signal: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Tensor:
         per_atom, gain = (-1,) + (1,) * (self.weight.ndim - 2), self.gain
@@ -241,9 +217,7 @@ class SparseCoder(ProblemBuilder):
                 ),
             )
         prepared = Prepared(problem, replace(problem, memo=None))
-        steps = self._steps(problem, dictionary)
-        state, result = steps.solve(prepared.warm_start(init), hooks)
-        self._check_rho(steps, state.codes)
+        state, result = self._steps(problem, dictionary).solve(prepared.warm_start(init), hooks)
         return Solved(
             state.codes.clone(), state.background, prepared, result, state.codes.to(problem.signal.dtype)
         )
@@ -266,10 +240,7 @@ class SparseCoder(ProblemBuilder):
             groups, parts = problem.by_dictionary()
             codes = torch.cat([self._unrolled_codes(part, dictionary) for part in parts])
             return codes[groups.flatten().argsort()]
-        steps = self._steps(problem, dictionary)
-        codes = steps.codes()
-        self._check_rho(steps, codes)
-        return codes
+        return self._steps(problem, dictionary).codes()
 
     def _steps(self, problem: CodingProblem, dictionary: Tensor | None) -> UnrolledSteps:
         assert isinstance(self.solver, Unrolled)

@@ -63,10 +63,6 @@ class CBPDN(SparseCoder):
         padding_mode: `None` is `"zeros"` if `padding` is given, and else `"circular"`.
     """
 
-    # For layers that earlier releases saved.
-    padding: tuple[int, ...] | str | None = None
-    groups = 1
-
     @_warns_of_a_stride
     def __init__(
         self,
@@ -122,9 +118,6 @@ class CBPDN(SparseCoder):
             self.support = support.to(self.weight.device)
             self.reset_parameters()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"dilation": (1,) * len(state["kernel_size"])} | state)
-
     @classmethod
     def from_dictionary(
         cls,
@@ -157,9 +150,7 @@ class CBPDN(SparseCoder):
         if banks is not None:
             filters, kernel = [len(bank) for bank in banks], [bank.shape[2:] for bank in banks]
         arguments = (channels * groups, filters, kernel, lmbda, stride, padding_mode)
-        # Left out at their defaults, for subclasses that do not know them.
-        given = {"padding": (padding, None), "dilation": (dilation, 1), "groups": (groups, 1)}
-        placing = {name: value for name, (value, default) in given.items() if value != default}
+        placing = {"padding": padding, "dilation": dilation, "groups": groups}
         return cls._holding(dictionary, freeze, *arguments, **placing, **options)
 
     @classmethod
@@ -219,9 +210,6 @@ class CBPDN(SparseCoder):
         return Geometry(
             self.kernel_size, stride, dilation, before, after, self.groups, self.padding_mode == "circular"
         )
-
-    def _is_centred(self) -> bool:
-        return self.padding is None and self.groups == 1 and self._make_geometry().reach == self.kernel_size
 
     def _check_layout(self, name: str, values: Tensor, channels: int) -> None:
         ndim = len(self.kernel_size)

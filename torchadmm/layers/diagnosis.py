@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..admm.unrolled import UnrolledSteps
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
 from ..model.objective import zero_is_optimal
@@ -16,24 +15,7 @@ from ..model.slices import sample_blocks
 DENSE_AMONG_CODES, DENSE_AMONG_VALUES = 0.5, 0.9
 # Any batch has a few blank samples and a few busy ones. This share of them says something about λ.
 MANY = 0.5
-# `Unrolled`'s default ρ is far from right where that of "auto" is this many times as large.
-FAR_RHO = 4.0
-TOO_FEW_STEPS = (
-    "The optimum's are not, so lmbda is not the cause: the steps are too short for these atoms. "
-    'Pass Unrolled(steps, rho="auto"), or more steps.'
-)
-
-
-def rho_warning(steps: UnrolledSteps, codes: Tensor) -> str | None:
-    """For `rho=None`."""
-    if not codes.count_nonzero() and has_codes_at_optimum(steps.given):
-        return f"All codes are zero. {TOO_FEW_STEPS}"
-    if (shortfall := steps.rho_shortfall()) > FAR_RHO:
-        return (
-            f"Unrolled's default ρ is {shortfall:.0f} times too small for these atoms, so its steps fall "
-            'short. Pass Unrolled(steps, rho="auto"), unless the network was already trained without it.'
-        )
-    return None
+TOO_FEW_STEPS = "The true solution is not zero. Increase Unrolled's steps or rho."
 
 
 @torch.no_grad()

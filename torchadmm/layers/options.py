@@ -53,7 +53,7 @@ def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
 
 def check_options(layer: Any) -> None:
     if not isinstance(layer.solver, ADMM | Unrolled | OMP):
-        raise TypeError(f"solver is {layer.solver!r}; pass an instance such as ADMM() or Unrolled(2, 'auto')")
+        raise TypeError(f"solver is {layer.solver!r}; pass an instance such as ADMM() or Unrolled(2)")
     if layer.exact and isinstance(layer.solver, Unrolled):
         raise ValueError("exact=True needs a solve that converges; pass solver=ADMM() with it, not Unrolled")
     check_choice("gradient", layer.gradient, ("implicit", "unrolled"))

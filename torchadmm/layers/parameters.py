@@ -1,6 +1,5 @@
 """What a sparse coding layer stores: its atoms, its λ and its options."""
 
-import math
 from collections import OrderedDict
 from contextvars import ContextVar
 from dataclasses import replace
@@ -10,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from ..admm.progress import IterationHook
-from ..core.checks import check_choice
+from ..core.checks import check_choice, check_version
 from ..core.outcome import warn_caller
-from ..core.settings import ADMM, OMP, Unrolled
+from ..core.settings import ADMM, OMP, DefaultRule, Unrolled
 from ..method.settings import Settings
+from ..migrations import upgrade_layer, upgrade_state_dict
 from ..model.geometry import Geometry
 from ..model.losses import Loss, NoiseBound, SquaredLoss, WeightedBound
 from ..model.regularizers import L1, Regularizer
@@ -32,13 +32,12 @@ from .inputs import (
 from .learned_steps import LearnedSteps
 from .options import check_options, check_terms, has_lasso_terms
 from .stored import (
-    RHO_IS_NONE,
-    STATE_DICT_VERSION,
+    MODEL_VERSION,
     SWITCHED_OFF,
-    UNIT_NORM,
     holds_infinity,
+    read_extra_state,
     stored_lmbda,
-    upgrade,
+    write_extra_state,
 )
 
 FOLLOWED = frozenset(
@@ -87,9 +86,8 @@ class CodingParameters(nn.Module):
     _has_blank_atoms: bool | None = False
     """For a converted layer. None until one that was converted on the meta device has its weights."""
     _switches_off = False
-    _has_default_solver = False
-    """Whether it was converted with no `solver`. It then takes the rule for ρ that a `state_dict` records."""
-    _calls_until_rho_check: float = 0
+    _has_default_rho: bool
+    """Whether its `Unrolled` was given no `rho`. It then takes the one that a `state_dict` records."""
     _awaits_values = False
     """Whether it was made on the meta device, and has been neither reset nor loaded since."""
     _descriptions: dict[str, str]
@@ -154,29 +152,21 @@ class CodingParameters(nn.Module):
             return None
         super().__setattr__(name, value)
         if name == "solver":
-            self._has_default_solver = False
+            self._has_default_rho = isinstance(value, Unrolled) and isinstance(value.rho, DefaultRule)
         if name == "_is_hf_initialized" and value and self._awaits_values:
             self._reset_what_was_not_loaded()
         if name in FOLLOWED and "_memo" in self.__dict__:
             self._follow_options()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Layers that earlier releases saved lack some attributes."""
-        super().__setstate__({"regularizer": L1(), "loss": SquaredLoss(), "background": None} | state)
-        for name in ("support", "gain_lengths", "_extra_state"):
-            self._buffers.setdefault(name, None)
-        if not self.__dict__.pop("_looks_for_zeros", True):
-            self._calls_until_rho_check = math.inf
-        for name in ("gain", "bias"):
-            self._parameters.setdefault(name, None)
+        version = state.get("_model_version", 1)
+        check_version("model", version, MODEL_VERSION)
+        super().__setstate__(state if version == MODEL_VERSION else upgrade_layer(state))
         self._memo = Memo()
         self._follow_options()
 
     def _make_geometry(self) -> Geometry | None:
         return None
-
-    def _is_centred(self) -> bool:
-        return False
 
     def _follow_options(self) -> None:
         self._geometry, solver = self._make_geometry(), self.solver
@@ -212,9 +202,7 @@ class CodingParameters(nn.Module):
             nonzeros, residual = self.solver.nonzeros or len(self.weight), self.solver.residual
             return Settings(ADMM(verify=False), exact=False, nonzeros=nonzeros, residual=residual, **limits)
         assert isinstance(self.solver, ADMM)
-        return Settings(
-            self.solver, self.exact, self.gradient == "unrolled", centred=self._is_centred(), **limits
-        )
+        return Settings(self.solver, self.exact, self.gradient == "unrolled", **limits)
 
     @property
     def _needs_lmbda(self) -> bool:
@@ -370,27 +358,27 @@ class CodingParameters(nn.Module):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         self._awaits_values = False
-        upgrade(self, state, prefix)
+        if (fixed := state.get(f"{prefix}fixed_lmbda")) is not None:
+            self._switches_off = holds_infinity(fixed)
+            state[f"{prefix}fixed_lmbda"] = stored_lmbda(fixed)
+        upgrade_state_dict(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
 
     def get_extra_state(self) -> Tensor:
         self._take_extra_state()
-        rho_is_none = isinstance(self.solver, Unrolled) and self.solver.rho is None
-        flags = UNIT_NORM * self.unit_norm + RHO_IS_NONE * rho_is_none
-        # A tensor, because many tools that handle a state_dict expect nothing else in it.
-        return torch.tensor([STATE_DICT_VERSION, flags], device="cpu")
+        return write_extra_state(self.unit_norm, self.solver)
 
     def set_extra_state(self, state: Tensor) -> None:
-        version, flags = (round(value) for value in state.tolist())
-        if version > STATE_DICT_VERSION:
+        self.unit_norm, rho = read_extra_state(state)
+        if not (self._has_default_rho and isinstance(self.solver, Unrolled)):
+            return
+        if rho != rho:
             raise ValueError(
-                f"this state_dict has format version {version}, and this torchadmm reads up to "
-                f"{STATE_DICT_VERSION}; upgrade torchadmm"
+                f"this state_dict's record of rho was lost when its `_extra_state` became {state.dtype}; "
+                "pass solver=Unrolled(steps, rho) with the rho that it was trained with"
             )
-        self.unit_norm = bool(flags & UNIT_NORM)
-        if self._has_default_solver and isinstance(self.solver, Unrolled):
-            self.solver = replace(self.solver, rho=None if version < 3 or flags & RHO_IS_NONE else "auto")
-            self._has_default_solver = True
+        self.solver = replace(self.solver, rho=rho)
+        self._has_default_rho = True
 
     @property
     def _extra_state(self) -> Tensor:
@@ -409,7 +397,8 @@ class CodingParameters(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies start with no iteration hooks, which often hold open files."""
-        return super().__getstate__() | {"_iteration_hooks": OrderedDict(), "_memo": None}
+        unsaved = {"_iteration_hooks": OrderedDict(), "_memo": None}
+        return super().__getstate__() | unsaved | {"_model_version": MODEL_VERSION}
 
     def extra_repr(self) -> str:
         first = self._initial_lmbda

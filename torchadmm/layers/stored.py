@@ -1,60 +1,57 @@
-"""What a layer's `state_dict` holds, and how earlier versions are read."""
+"""How a layer's `state_dict` holds an infinite λ, and the options that its outputs depend on."""
 
 import math
-from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.optim.optimizer import register_optimizer_step_pre_hook
-from torch.utils.weak import WeakIdKeyDictionary
 
+from ..core.checks import check_version
+from ..core.settings import Unrolled
+from ..migrations import upgrade_extra_state
 from ..tensors.devices import has_values
 
-STATE_DICT_VERSION = 3
-# The bits of the extra state's second value. Before version 3, a default solver always had `rho=None`.
-UNIT_NORM, RHO_IS_NONE = 1, 2
+STATE_DICT_VERSION = 4
+MODEL_VERSION = 2
+# The rules for ρ that are no numbers. A number is recorded as the bits of its float32.
+RULES = {1: "auto", 2: None}
 # Stands for an infinite λ, which an average of models would turn into NaN.
 SWITCHED_OFF = 2.0**100
-OPTIMISERS_SCALARS = ("step", "mu_product", "eta", "mu")
-
-_once_scalar = WeakIdKeyDictionary()
 
 
 def holds_infinity(lmbda: float | Tensor) -> bool:
+    """Whether this λ switches any code off. One whose values cannot be read may do so."""
     if not isinstance(lmbda, Tensor):
         return lmbda == math.inf
     return not has_values(lmbda) or bool((lmbda.real.float() >= SWITCHED_OFF / 2).any())
 
 
 def stored_lmbda(values: Tensor) -> Tensor:
+    """λ or its logarithm, with `SWITCHED_OFF` in place of infinity where the dtype can hold that."""
     fits = values.dtype != torch.float16 and not values.is_complex()
     return values.masked_fill(values == math.inf, SWITCHED_OFF) if fits else values
 
 
-def upgrade(layer: Any, state: dict[str, Any], prefix: str) -> None:
-    """Fit the layer and the loaded values to each other."""
-    if (fixed := state.get(f"{prefix}fixed_lmbda")) is not None:
-        layer._switches_off, state[f"{prefix}fixed_lmbda"] = holds_infinity(fixed), stored_lmbda(fixed)
-    learned = state.get(f"{prefix}log_lmbda")
-    if learned is not None and layer.learn_lmbda and (learned.ndim, layer.log_lmbda.shape) == (0, (1,)):
-        state[f"{prefix}log_lmbda"], _once_scalar[layer.log_lmbda] = learned[None], True
-        _watch_optimisers()
-    if f"{prefix}gain" in state and layer.gain is not None:
-        lengths = state.get(f"{prefix}gain_lengths")  # Without them, the gain is all of the scale.
-        if (lengths is None) != (layer.gain_lengths is None):
-            layer.gain_lengths = None if lengths is None else torch.ones_like(layer.gain)
+def write_extra_state(unit_norm: bool, solver: object) -> Tensor:
+    """The version, and `Unrolled`'s ρ as a whole number whose sign is `unit_norm`.
+
+    Tools that load a state_dict expect only tensors in it, each with the same shape in every version.
+    """
+    rho = solver.rho if isinstance(solver, Unrolled) else "auto"
+    rule = next((rule for rule, name in RULES.items() if name == rho), None)
+    rule = rule or int(np.float32(rho).view(np.int32))
+    return torch.tensor([STATE_DICT_VERSION, rule if unit_norm else -rule], device="cpu")
 
 
-@cache
-def _watch_optimisers() -> None:
-    """An optimiser that was saved beside a scalar λ has scalar moments for it."""
-
-    def reshape_moments(optimiser: torch.optim.Optimizer, *arguments: Any) -> None:
-        for parameter in list(_once_scalar.keys()):
-            moments = optimiser.state.get(parameter, {})
-            for name, value in moments.items():
-                if isinstance(value, Tensor) and not value.ndim and name not in OPTIMISERS_SCALARS:
-                    moments[name] = value[None]
-
-    register_optimizer_step_pre_hook(reshape_moments)
+def read_extra_state(state: Tensor) -> tuple[bool, Any]:
+    """`unit_norm` and `Unrolled`'s ρ. A number comes back as NaN if the state was cast to half precision."""
+    version, value = state.tolist()
+    check_version("state_dict", round(version), STATE_DICT_VERSION)
+    if round(version) < STATE_DICT_VERSION:
+        return upgrade_extra_state(round(version), round(value))
+    if abs(value) < len(RULES) + 1:
+        return value > 0, RULES[round(abs(value))]
+    if state.element_size() < 4:
+        return value > 0, math.nan
+    return value > 0, float(str(np.int32(abs(value)).view(np.float32)))  # The text has the fewest digits.

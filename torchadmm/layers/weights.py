@@ -17,7 +17,7 @@ from .base import SparseCoder
 from .parameters import atom_lengths, unit_atoms
 
 Layer = TypeVar("Layer", bound=SparseCoder)
-DEFAULT_SOLVER = Unrolled(steps=2, rho="auto")
+DEFAULT_SOLVER = Unrolled(steps=2)
 # So many steps stand for a converged solve when the gains are fitted.
 MOST_STEPS = 20
 PROBE_PLACES = 64
@@ -71,7 +71,6 @@ def converted(module: Any, make: Callable[..., Layer], options: Mapping[str, Any
     lengths = atom_lengths(weight)
     # With `unit_norm`, the layer's `weight` is the original's, for parents that read it.
     layer = make(weight if settings["unit_norm"] else unit_atoms(weight, lengths), **settings)
-    layer._has_default_solver = "solver" not in options
     with torch.no_grad():
         lengths = moved_like(lengths.flatten(), layer.weight)
         if layer.unit_norm:

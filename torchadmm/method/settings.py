@@ -15,8 +15,6 @@ class Settings:
     unrolled: bool = False
     backward_rtol: float | None = None
     backward_max_iter: int = 1
-    centred: bool = False
-    """Whether a convolution has none of `padding`, `dilation` and `groups`."""
     nonzeros: int | None = None
     """For `OMP`, which takes ADMM's place."""
     residual: float | None = None

@@ -1,7 +1,4 @@
-"""Whether ADMM factorises a convolution, or takes the linearised step on it as it stands.
-
-Fixed counts of earlier releases depend on this choice, so its prices stay as they are.
-"""
+"""Whether ADMM factorises a convolution, or takes the linearised step on it as it stands."""
 
 import math
 
@@ -26,11 +23,11 @@ def is_factorised(problem: CodingProblem, solver: ADMM) -> bool:
     """The lasso's form was chosen when it was prepared."""
     if problem.kind is not Kind.DIRECT:
         return True
-    return not problem.is_lasso and choose_form(problem, solver, centred=False) is not None
+    return not problem.is_lasso and choose_form(problem, solver) is not None
 
 
-def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> PeriodicForm | None:
-    """None leaves the problem as it stands. A fixed count on a `centred` layer has always been factorised."""
+def choose_form(problem: CodingProblem, solver: ADMM) -> PeriodicForm | None:
+    """The periodic form in which a convolution is factorised, or None to leave the problem as it stands."""
     if problem.kind is not Kind.DIRECT:
         return None
     if not has_periodic_form(problem):
@@ -41,9 +38,9 @@ def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> Periodic
             )
         return None
     form, stops = PeriodicForm.of(problem), solver._mode is not Mode.COUNT
-    if solver.backend == "numba" or (centred and not stops):
+    if solver.backend == "numba":
         return form
-    work = periodic_work(problem, form, by_fft=stops)
+    work = periodic_work(problem, form)
     # The linearised step may hardly converge on a kinked loss, a concave term or a background. And a back end
     # that was asked for by name should run the same iterates as numba.
     terms = problem.terms
@@ -56,16 +53,11 @@ def choose_form(problem: CodingProblem, solver: ADMM, centred: bool) -> Periodic
     return form if reads_atoms and work < direct_work(problem, _crowding(problem)) else None
 
 
-def periodic_work(problem: CodingProblem, form: PeriodicForm, by_fft: bool) -> float:
-    """A whole solve of one sample, so that its codes do not depend on its batch.
-
-    `by_fft` allows for long filters, whose products cost less by FFT than tap by tap.
-    """
+def periodic_work(problem: CodingProblem, form: PeriodicForm) -> float:
+    """The work of a factorised solve. It counts one sample, so that codes do not depend on their batch."""
     channels, places = problem.signal.shape[1] * math.prod(form.folds), math.prod(form.grid)
     taps = math.prod(-(-r // fold) for r, fold in zip(form.geometry.reach, form.folds, strict=True))
-    per_code = 3 + 0.02 * channels * taps
-    if by_fft:
-        per_code = min(per_code, DENSE_PER_CODE / 3 + channels)
+    per_code = min(3 + 0.02 * channels * taps, DENSE_PER_CODE / 3 + channels)  # Tap by tap, or by FFT.
     iterating = places * (0.5 * channels**2 + 8 * channels + len(problem.dictionary) * per_code)
     work = eigensystem_work(channels, places) + TYPICAL_ITERATIONS * iterating
     return 3 * work + TYPICAL_ITERATIONS * 1e5

@@ -6,19 +6,20 @@ Our own classes are written out, so a saved graph runs in any process. A user's 
 import json
 import uuid
 import weakref
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from ..admm.policies import FixedPenalty, ResidualBalancing, SpectralRadius
+from ..core.checks import check_version
 from ..core.settings import ADMM
 from ..method.settings import Settings
+from ..migrations import DROPPED_SETTINGS, upgrade_graph
 from ..model.geometry import Geometry
 from ..model.losses import AbsoluteLoss, HuberLoss, NoiseBound, SquaredLoss, WeightedBound
 from ..model.regularizers import L1, Firm, GroupL1, L1Ball, Simplex
 from ..model.terms import LASSO, Terms
 
-# Version 2 adds `nonzeros` to the settings, and version 3 `residual` and `WeightedBound`.
-VERSION = 3
+VERSION = 4
 SETTINGS = (ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
 TERMS = (Terms, L1, GroupL1, L1Ball, Simplex, Firm, SquaredLoss, AbsoluteLoss, HuberLoss, NoiseBound)
 WRITTEN_OUT: dict[str, type] = {kind.__name__: kind for kind in (*SETTINGS, *TERMS, WeightedBound)} | {
@@ -36,12 +37,10 @@ def describe(settings: Settings, values: dict[str, Any]) -> str:
 
 
 def read(description: str) -> tuple[Settings, dict[str, Any]]:
-    if (version := json.loads(description)[0]) > VERSION:
-        raise ValueError(
-            f"this graph has format version {version}, and this torchadmm reads up to {VERSION}; "
-            "upgrade torchadmm"
-        )
-    _, settings, values = json.loads(description, object_hook=_built)
+    check_version("graph", json.loads(description)[0], VERSION)
+    version, settings, values = json.loads(description, object_hook=_built)
+    if version < VERSION:
+        settings = replace(settings, solver=upgrade_graph(settings.solver, values))
     return settings, values | {"terms": values.get("terms") or LASSO}
 
 
@@ -71,6 +70,5 @@ def _built(values: dict[str, Any]) -> Any:
     if "class" not in values:
         return values
     kind = WRITTEN_OUT[values.pop("class")]
-    return kind(
-        **{name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
-    )
+    kept = {name: value for name, value in values.items() if name not in DROPPED_SETTINGS}
+    return kind(**{name: tuple(value) if isinstance(value, list) else value for name, value in kept.items()})

@@ -17,7 +17,7 @@ def prepare(given: CodingProblem, settings: Settings) -> Prepared:
         given = recognised(given)
     if not given.is_lasso or given.kind is Kind.MATRICES:
         return Prepared(given, given)
-    form = choose_form(given, settings.solver, settings.centred)
+    form = choose_form(given, settings.solver)
     if readable and settings.mode >= Mode.ITERATES:
         given, factor = rescaled(given, most_boost(given, settings, form is not None))
     return Prepared(given, given if form is None else form.problem(given), form, factor)
