@@ -80,10 +80,9 @@ def test_absolute_loss_says_when_its_gradient_is_out_of_reach(monkeypatch):
     monkeypatch.setattr(at_vertex, "LARGEST_SUPPORT", 3)
     signal = randn(1, 1, 40).requires_grad_()
     codes = layer_of(atoms(3, 1, 4), 0.5, loss=ta.AbsoluteLoss())(signal)
-    with pytest.warns(ta.ConvergenceWarning) as caught:
+    with pytest.raises(RuntimeError, match="HuberLoss"):
         codes.sum().backward()
-    assert "AbsoluteLoss serves up to 3 non-zero codes" in str(caught[0].message)
-    assert signal.grad.isfinite().all()
+    assert signal.grad is None
 
 
 def test_a_support_that_is_not_settled_gets_a_warning(monkeypatch):

@@ -186,3 +186,39 @@ def test_the_feature_extractor_reaches_a_layer_by_its_name(make):
     model.layer1[0].conv2.register_forward_hook(lambda _, __, codes: seen.append(codes.clone()))
     model(pictures(channels=3))
     assert torch.equal(extractor(pictures(channels=3))["codes"], seen[0])
+
+
+def test_fx_runs_hooks_and_a_subclasses_forward_once():
+    class Doubled(ta.CBPDN):
+        def forward(self, signal):
+            return 2 * super().forward(signal + 1)
+
+    model = nn.Sequential(Doubled(1, 4, 3, solver=FEW), ta.CBPDN(4, 3, 3, solver=FEW))
+    model[1].register_forward_pre_hook(lambda _, inputs: 3 * inputs[0])
+    model[1].register_forward_hook(lambda _, __, codes: codes + 1)
+    assert torch.equal(torch.fx.symbolic_trace(model)(pictures()), model(pictures()))
+
+
+class Rectifier(ta.Regularizer):
+    def prox(self, v, threshold):
+        return (v - threshold).relu()
+
+
+@pytest.mark.parametrize("steps", [1, 3])
+@pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"regularizer": Rectifier()}])
+def test_the_next_layer_may_work_in_place(options, steps):
+    layer = ta.CBPDN(1, 4, 3, solver=ta.Unrolled(steps), **options)
+    expected = torch.autograd.grad((layer(pictures()) - 0.1).relu().sum(), layer.weight)
+    found = torch.autograd.grad(layer(pictures()).add_(-0.1).relu_().sum(), layer.weight)
+    assert expected[0].any() and torch.equal(*found, *expected)
+
+
+def test_a_dictionary_that_would_lose_its_gradient_is_refused():
+    atoms = nn.Parameter(torch.randn(6, 4))
+    for given in (atoms, 2 * atoms):
+        with pytest.raises(ValueError, match="detach"):
+            ta.BPDN.from_dictionary(given, freeze=False)
+    layer = ta.BPDN.from_dictionary(atoms)
+    layer.weight = atoms
+    layer(torch.randn(3, 4)).sum().backward()
+    assert atoms.grad.any()

@@ -8,6 +8,7 @@ import torch
 from helpers import atoms, layer_of, randn, relative_error
 from pretend_gpu import pretend
 from torch.autograd import gradcheck
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchadmm as ta
 from torchadmm.gradients import function
@@ -174,3 +175,68 @@ def test_on_the_pretend_gpu(name, mps):
         codes = layer.to(gpu.device)(signal.to(gpu.device), dictionary=there)
         assert relative_error(codes.cpu(), expected) < 1e-5
         assert relative_error(torch.autograd.grad(codes.sum(), there)[0].cpu(), slope) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::torchadmm.ConvergenceWarning")
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("name", ["lasso", "unrolled", "groups"])
+def test_a_nan_matrix_leaves_the_shared_lmbda_its_gradient(name, weighted):
+    (layer, dictionary), signal = case(name, 3), randn(2, 3, 9)
+    lmbda, weights = torch.tensor(0.2, requires_grad=True), randn(9).abs() if weighted else None
+    expected = layer(signal[:, ::2], lmbda, None, weights, dictionary=dictionary[::2])
+    dictionary[1, 0, 0] = torch.nan
+    codes = layer(signal, lmbda, None, weights, dictionary=dictionary)
+    assert codes[:, 1].isnan().all()
+    torch.testing.assert_close(*(torch.autograd.grad(c.sum(), lmbda) for c in (codes[:, ::2], expected)))
+
+
+@pytest.mark.parametrize("name", TOGETHER | ONE_BY_ONE)
+def test_an_empty_batch_of_heads(name):
+    layer, dictionary = case(name, 3)
+    codes = layer(randn(0, 3, 9), dictionary=dictionary.requires_grad_())
+    assert codes.shape == layer.solve(randn(0, 3, 9), dictionary=dictionary).codes.shape == (0, 3, 6)
+    assert not torch.autograd.grad(codes.sum(), dictionary)[0].any()
+
+
+@pytest.mark.parametrize("solver", [ta.ADMM(), ta.Unrolled(2)])
+def test_an_empty_batch_with_a_background(solver):
+    layer, signal = ta.CBPDN(1, 4, 3, background=2.0, solver=solver), torch.zeros(0, 1, 8, 8)
+    solution = layer.solve(signal)
+    assert layer(signal).shape == (0, 4, 8, 8) and solution.background.shape == signal.shape
+    assert solution.objective.shape == (0,)
+
+
+class LargestResult(TorchDispatchMode):
+    values = 0
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        result = operation(*arguments, **(options or {}))
+        if isinstance(result, torch.Tensor):
+            self.values = max(self.values, result.untyped_storage().nbytes() // result.element_size())
+        return result
+
+
+@pytest.mark.parametrize("batch", [256, 257, 512, 513])
+@pytest.mark.parametrize("solver", [ta.ADMM(), ta.OMP(2), ta.Unrolled(2)], ids=["lasso", "omp", "unrolled"])
+def test_heads_are_not_copied_for_each_sample(solver, batch):
+    layer, heads, signal = (
+        ta.BPDN(16, 32, 6.0, solver=solver),
+        torch.randn(20, 32, 16),
+        torch.randn(batch, 20, 16),
+    )
+    with LargestResult() as largest:
+        codes = layer(signal, dictionary=heads.requires_grad_())
+        codes.sum().backward()
+    assert largest.values < batch * heads.numel() / 2
+    torch.testing.assert_close(codes[:, 7], layer(signal[:, 7], dictionary=heads[7]), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_sparse_codes_of_heads_are_rebuilt_in_the_memory_of_the_result(dtype):
+    layer, heads = ta.BPDN(16, 32, solver=ta.OMP(8)), torch.randn(3, 32, 16)
+    found = layer.sparse_codes(torch.randn(50, 3, 16), dictionary=heads)
+    layer, heads = ta.BPDN(16, 32, dtype=dtype), heads.to(dtype)
+    with LargestResult() as largest:
+        signal = layer.reconstruct(found, dictionary=heads)
+    assert largest.values <= signal.numel()
+    torch.testing.assert_close(signal, layer.reconstruct(found.to_dense(), dictionary=heads))

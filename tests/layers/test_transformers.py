@@ -7,6 +7,8 @@ from transformers import PretrainedConfig, PreTrainedModel
 
 import torchadmm as ta
 
+GIVEN = {"given": lambda: torch.arange(54.0, device="cpu").view(9, 6), "meta": lambda: torch.ones(9, 6)}
+
 
 class Config(PretrainedConfig):
     model_type = "tiny-sparse"
@@ -24,6 +26,8 @@ class Tiny(PreTrainedModel):
             self.body = ta.sparsify(self.body, 0.01, solver=ta.Unrolled(2, "auto", learn=True))
         learned = getattr(config, "head", None) == "learned"
         self.head = ta.BPDN(6, 9, 0.02, learn_lmbda=learned) if hasattr(config, "head") else nn.Identity()
+        if getattr(config, "head", None) in GIVEN:
+            self.head = ta.BPDN.from_dictionary(GIVEN[config.head](), 0.02)
         self.post_init()
 
     def forward(self, pictures):
@@ -47,6 +51,16 @@ def test_a_layer_that_the_checkpoint_lacks_is_initialised(tmp_path, head):
     assert model.head.lmbda.item() == pytest.approx(0.02)
     torch.testing.assert_close(model.head.weight.norm(dim=1), torch.ones(9))
     assert model(torch.randn(3, 2, 8, 8)).isfinite().all()
+
+
+def test_a_given_dictionary_that_the_checkpoint_lacks_is_kept_or_asked_for(tmp_path):
+    Tiny(Config()).save_pretrained(tmp_path / "plain")
+    model = Tiny.from_pretrained(tmp_path / "plain", config=Config(head="given"))
+    assert torch.equal(model.head.dictionary, GIVEN["given"]()) and model.head.lmbda == 0.02
+    with pytest.raises(ValueError, match="dictionary was made on the meta device"):
+        Tiny.from_pretrained(tmp_path / "plain", config=Config(head="meta"))
+    Tiny(Config(head="meta")).save_pretrained(tmp_path / "whole")
+    assert (Tiny.from_pretrained(tmp_path / "whole").head.dictionary == 1).all()
 
 
 def test_a_default_solver_takes_the_checkpoints_rule(tmp_path):

@@ -127,8 +127,9 @@ def test_the_warning_names_a_bad_rho_and_the_rho_that_it_suggests_helps():
 
 
 def test_an_integer_in_the_place_of_conv2ds_stride():
-    with pytest.warns(UserWarning, match="fourth argument is lmbda, not the stride"):
-        assert ta.CBPDN(1, 8, 3, 2).lmbda == 2
+    for arguments in ((2,), (2, 1), (1, 1)):
+        with pytest.raises(TypeError, match="stride="):
+            ta.CBPDN(64, 128, 3, *arguments)
     with warnings.catch_warnings(action="error"):
         ta.CBPDN(1, 8, 3, 2.0), ta.CBPDN(1, 8, 3, lmbda=2), ta.CBPDN.from_dictionary(atoms(2, 1, 3), 2)
 

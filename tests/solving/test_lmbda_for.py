@@ -97,3 +97,9 @@ def test_the_count_is_never_exceeded(kind, backend):
     correlations = (signal.double() - codes.double() @ dictionary.double()) @ dictionary.double().T
     assert (correlations.abs() <= lmbda.double() * 1.001).all()
     assert "ties" in kind or (counts(codes) == 3).float().mean() > 0.95
+
+
+def test_large_signals_with_a_mask_and_l2():
+    layer, signal, mask = ta.BPDN(64, 256, l2=0.05), 255 * torch.randn(500, 64), torch.rand(500, 64) < 0.7
+    lmbda = layer.lmbda_for(signal, 10, mask)
+    assert (layer(signal, lmbda, mask).count_nonzero(1) == 10).all()

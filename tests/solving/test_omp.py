@@ -179,3 +179,36 @@ def test_the_scikit_learn_classes(options):
         module.SparseCoder(dictionary, **options).transform(X) for module in (ours, decomposition)
     )
     np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("masked", [False, True], ids=["compiled", "torch"])
+def test_an_infinite_lmbda_keeps_a_point_from_coding_itself(masked, nonnegative):
+    points, mask = randn(9, 6), (torch.arange(6) > 0) if masked else None
+    off = torch.ones(9, 9, dtype=torch.float64).fill_diagonal_(torch.inf)
+    options = {"solver": ta.OMP(3), "nonnegative": nonnegative}
+    layer = layer_of(points, 1.0, freeze=False, **options)
+    codes = layer(points, off, mask)
+    for own, point in enumerate(points):
+        others = torch.arange(9) != own
+        torch.testing.assert_close(
+            codes[own, others], layer_of(points[others], 1.0, **options)(point, None, mask)
+        )
+    assert not codes.diagonal().any()
+    codes.sum().backward()
+    assert layer.weight.grad.isfinite().all()
+    torch.testing.assert_close(torch.vmap(layer, (0, 0, None))(points, off, mask), codes)
+    torch.testing.assert_close(layer.sparse_codes(points, off, mask).to_dense(), codes)
+    torch.testing.assert_close(layer_of(points, off[0], **options)(points[0], None, mask), codes[0])
+    assert not layer(points, torch.inf).any()
+
+
+@pytest.mark.parametrize("term", [{"regularizer": ta.Simplex()}, {"loss": ta.NoiseBound(0.1)}])
+def test_an_infinite_lmbda_is_refused_where_no_lmbda_is_used(term):
+    off = torch.tensor([torch.inf, 1, 1, 1])
+    for call in (
+        lambda: ta.BPDN(3, 4, **term)(torch.ones(3), off),
+        lambda: ta.BPDN(3, 4, off, **term)(torch.ones(3)),
+    ):
+        with pytest.raises(ValueError, match="uses no lmbda"):
+            call()

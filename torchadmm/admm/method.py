@@ -158,7 +158,7 @@ def _setup(
             units.rho.flatten().clamp(min=limits["least_rho"]), one, one * math.nan, one, 0 * one
         )
         zero = zero_is_optimal(problem, units.rho)
-    if problem.is_nnls or not problem.terms.regularizer.uses_lmbda:
+    if problem.is_unpriced or not problem.terms.regularizer.uses_lmbda:
         limits["least_dual"] = IDLE_DUAL * first_correlation(problem).flatten(1).norm(dim=1)
     zero &= solver._mode is not Mode.COUNT
     status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)

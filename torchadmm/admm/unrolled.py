@@ -31,6 +31,8 @@ RELAXATION = 1.7
 # With "auto", ρ is this times ‖DDᵀ‖ over the steps, and at least the next. `benchmark.py few-steps`
 AUTO_FACTOR = 1.2
 LEAST_AUTO_RHO = 1.0
+# With more codes than this for each shared dictionary, those are quicker one at a time.
+MANY_CODES = 1 << 13
 # Older compilers cannot follow `is_autocast_available`.
 AUTOCASTING = ("cpu", "cuda", "mps", "xpu")
 
@@ -45,7 +47,10 @@ class StepFactors(NamedTuple):
 
 def takes_whole(problem: CodingProblem) -> bool:
     """Whether all dictionaries can be solved in one batch."""
-    return problem.kind is not Kind.MATRICES or (problem.is_lasso and problem.owners is None)
+    if problem.kind is not Kind.MATRICES:
+        return True
+    samples = 0 if problem.owners is None else len(problem.owners) // len(problem.dictionary)
+    return problem.is_lasso and samples * problem.n_atoms <= MANY_CODES
 
 
 class UnrolledSteps:
@@ -98,7 +103,8 @@ class UnrolledSteps:
             lengths = torch.threshold(atoms.square().sum(2), limits.tiny / limits.eps, 1.0).sqrt()
             atoms = atoms / lengths[..., None]
             norm = torch.vmap(partial(gram_norm, geometry=None, unit=True))(atoms)[:, None]
-            return atoms, lengths, norm, self._first_rho(norm)
+            norm = self.given.for_samples(norm)
+            return atoms, self.given.for_samples(lengths), norm, self._first_rho(norm)
         if not are_unit:
             energy = atoms.square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
             lengths = torch.threshold(energy, limits.tiny / limits.eps, 1.0).sqrt()

@@ -8,8 +8,6 @@ It is that of `on_support.py` with an infinite curvature on Z. So v and the sign
 import torch
 from torch import Tensor
 
-from ..core.outcome import complain
-from ..core.settings import ADMM
 from ..linalg.sparse.listed import ListedDictionary
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.operators import per_sample
@@ -27,18 +25,14 @@ DAMPING = 1e-10
 REFINEMENTS = 3
 
 
-def is_out_of_reach(problem: CodingProblem, codes: Tensor, solver: ADMM) -> bool:
-    """It warns if so. Iterations never get near enough to a vertex, so none are worth spending then."""
-    support = widest_support(problem, codes)
-    if support <= LARGEST_SUPPORT:
-        return False
-    complain(
-        f"The implicit gradient under AbsoluteLoss serves up to {LARGEST_SUPPORT} non-zero codes. "
-        f"A sample has {support}, so the gradients may be far off. Use HuberLoss with a small delta, "
-        "gradient='unrolled', smaller signals or a larger lmbda.",
-        solver,
-    )
-    return True
+def check_in_reach(problem: CodingProblem, codes: Tensor) -> None:
+    """Refuse supports whose system is too large. No iterative method gets near enough to their gradient."""
+    if (support := widest_support(problem, codes)) > LARGEST_SUPPORT:
+        raise RuntimeError(
+            f"AbsoluteLoss has no implicit gradient above {LARGEST_SUPPORT} non-zero codes in a sample, and "
+            f"one has {support}. Use HuberLoss with a small delta, gradient='unrolled', smaller signals or "
+            "a larger lmbda."
+        )
 
 
 def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol: float) -> Gradients | None:

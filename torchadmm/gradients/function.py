@@ -17,7 +17,6 @@ from ..admm.progress import IterationHook
 from ..admm.replay import Recording, replayed_gradients
 from ..core.outcome import Outcome, Status
 from ..method.attempt import Attempt, Observers
-from ..method.costs import TYPICAL_ITERATIONS
 from ..method.settings import Settings
 from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Kind, Needs
 from ..model.curvature import has_vertex, is_smooth_on_support
@@ -32,7 +31,7 @@ from ..solving.run import solve
 from ..tensors.devices import plain, precise_dtype
 from ..tensors.precision import full_precision
 from ..tensors.saved_tensors import outside_saved_tensor_hooks
-from .at_vertex import is_out_of_reach, vertex_gradients
+from .at_vertex import check_in_reach, vertex_gradients
 from .first_only import FORWARD_MODE, Pullback, row_by_row
 from .on_support import DEFAULT_RTOL, support_gradients
 from .solved import Solved, one_dictionary_at_a_time
@@ -226,12 +225,8 @@ def _gradients(
         make_step = differentiable_step(problem, settings)
         return replayed_gradients(record, problem, settings, make_step, outcome.n_iter, upstream), codes
     state = State(*record).fitted_to(problem)
-    if (
-        settings.polishes_for_gradient
-        and has_vertex(problem)
-        and is_out_of_reach(problem, codes, settings.solver)
-    ):
-        settings = replace(settings, exact=False, backward_max_iter=TYPICAL_ITERATIONS)
+    if has_vertex(problem):
+        check_in_reach(problem, codes)
     state = polished_state(problem, settings, state, outcome)
     if settings.polishes_for_gradient and is_smooth_on_support(problem):
         return support_gradients(given, settings, state, upstream, memory.needs), state.codes

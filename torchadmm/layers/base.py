@@ -1,6 +1,7 @@
 """What both layers do with a signal."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,6 +32,14 @@ from .solution import Solution
 class SparseCoder(ProblemBuilder):
     """For each sample, `min loss(reconstruct(x) − signal) + regularizer(x, λ) + (l2/2)‖x‖²`."""
 
+    def _call_impl(self, *arguments: Any, **options: Any) -> Any:
+        """Under `torch.fx`, stay one node like `nn.Conv2d`. That node runs the hooks and `forward`."""
+        for value in (*arguments, *options.values()):
+            if isinstance(value, Proxy):
+                path = value.tracer.path_of_module(self)
+                return value.tracer.create_proxy("call_module", path, arguments, options)
+        return super()._call_impl(*arguments, **options)
+
     def forward(
         self,
         signal: Tensor,
@@ -41,9 +50,6 @@ class SparseCoder(ProblemBuilder):
         dictionary: Tensor | None = None,
     ) -> Tensor:
         """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
-        if isinstance(signal, Proxy) and signal.tracer.root is not self:  # It stays whole, like `nn.Conv2d`.
-            path, arguments = signal.tracer.path_of_module(self), (signal, lmbda, mask, weights)
-            return signal.tracer.create_proxy("call_module", path, arguments, {"dictionary": dictionary})
         signal = self._broadcast(signal, dictionary)
         is_opaque = is_traced() or is_transformed("Vmap")
         if self._is_watched() or not (isinstance(self.solver, Unrolled) or is_opaque):
@@ -240,7 +246,9 @@ class SparseCoder(ProblemBuilder):
             groups, parts = problem.by_dictionary()
             codes = torch.cat([self._unrolled_codes(part, dictionary) for part in parts])
             return codes[groups.flatten().argsort()]
-        return self._steps(problem, dictionary).codes()
+        codes = self._steps(problem, dictionary).codes()
+        # A term's prox may keep its result for the backward pass, and the next layer may work in place.
+        return codes if problem.is_lasso else codes.clone()
 
     def _steps(self, problem: CodingProblem, dictionary: Tensor | None) -> UnrolledSteps:
         assert isinstance(self.solver, Unrolled)

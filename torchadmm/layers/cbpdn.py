@@ -1,6 +1,5 @@
 """The convolutional lasso as a layer."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any, Literal, ParamSpec, Self, Unpack
@@ -35,16 +34,17 @@ def _sizes(name: str, value: Any, ndim: int | None = None, low: int = 1) -> tupl
     return tuple(map(int, sizes))
 
 
-def _warns_of_a_stride(init: Callable[Arguments, None]) -> Callable[Arguments, None]:
+def _refuses_a_stride(init: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Make a constructor refuse an integer in the fourth place, where `nn.Conv2d` has its stride."""
+
     @wraps(init)
     def checked(*given: Arguments.args, **named: Arguments.kwargs) -> None:
-        init(*given, **named)
         if len(given) > 4 and type(fourth := given[4]) is int and fourth > 0 and not ATOMS_FOLLOW.get():
-            warnings.warn(
-                f"CBPDN's fourth argument is lmbda, not the stride as in Conv2d, so lmbda is {fourth}. "
-                f"Pass stride={fourth} for a stride, or lmbda={fourth} to keep it.",
-                stacklevel=2,
+            raise TypeError(
+                "CBPDN's fourth argument is lmbda, not the stride as in Conv2d. "
+                f"Pass stride={fourth} and padding= by name, or lmbda={fourth} if that is meant"
             )
+        init(*given, **named)
 
     return checked
 
@@ -63,7 +63,7 @@ class CBPDN(SparseCoder):
         padding_mode: `None` is `"zeros"` if `padding` is given, and else `"circular"`.
     """
 
-    @_warns_of_a_stride
+    @_refuses_a_stride
     def __init__(
         self,
         in_channels: int,

@@ -35,7 +35,7 @@ def code_findings(
     codes: Tensor, counted: Tensor, problem: CodingProblem, values: int, lmbda: Tensor, unrolled: bool
 ) -> list[str]:
     """`codes` is `(samples, atoms, places)`, and a sample has so many `values`. Only some are `counted`."""
-    if problem.is_nnls or problem.terms.total is not None:
+    if problem.is_unpriced or problem.terms.total is not None:
         return []  # There is no λ to change, nor any aim to be sparse.
     size, finite = codes[0].numel(), codes[:, 0, 0].isfinite()[counted].cpu()
     counts = [

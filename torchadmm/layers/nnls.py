@@ -3,8 +3,19 @@
 import torch
 from torch import Tensor
 
-from .bpdn import BPDN
+from ..core.settings import ADMM
+from ..gradients.function import differentiable_solve
+from ..gradients.operator import opaque_solve
+from ..method.settings import Settings
+from ..model.coding_problem import CodingProblem
+from ..model.terms import LASSO
+from ..solving.description import describe
+from ..tensors.devices import is_traced, is_transformed
 from .inputs import check_real_tensor
+from .problem_builder import stacked_dictionaries
+
+SETTINGS = Settings(ADMM(), backward_max_iter=5000)
+DESCRIPTION = describe(SETTINGS, {"nonnegative": True, "geometry": None})
 
 
 def nnls(A: Tensor, b: Tensor) -> Tensor:
@@ -19,14 +30,26 @@ def nnls(A: Tensor, b: Tensor) -> Tensor:
     check_real_tensor("A", A)
     check_real_tensor("b", b)
     leading = zip(reversed(A.shape[:-2]), reversed(b.shape[:-1]), strict=False)
-    if A.ndim < 2 or b.shape[-1:] != A.shape[-2:-1] or any(p != q and 1 not in (p, q) for p, q in leading):
+    is_matrix = A.ndim >= 2 and 0 not in A.shape[-2:]
+    if not is_matrix or b.shape[-1:] != A.shape[-2:-1] or any(p != q and 1 not in (p, q) for p, q in leading):
         raise ValueError(
             f"A has shape {tuple(A.shape)} and b has {tuple(b.shape)}; "
-            "pass (..., m, n) and (..., m), with leading dimensions that broadcast"
+            "pass (..., m, n) and (..., m), with m, n ≥ 1 and leading dimensions that broadcast"
         )
     if (A.dtype, A.device) != (b.dtype, b.device):
         raise TypeError(
             f"A is {A.dtype} on {A.device}, and b is {b.dtype} on {b.device}; convert one of them"
         )
-    unused = torch.zeros(A.shape[-1], A.shape[-2], dtype=A.dtype, device=A.device)
-    return BPDN.from_dictionary(unused, 0.0, nonnegative=True)(b, dictionary=A.mT)
+    batch = torch.broadcast_shapes(A.shape[:-2], b.shape[:-1])
+    dtype = torch.promote_types(A.dtype, torch.float32)
+    signal = b.to(dtype).expand(*batch, -1).reshape(-1, b.shape[-1]).contiguous()
+    atoms, owners = stacked_dictionaries(A.mT.to(dtype), batch)
+    lmbda = signal.new_zeros(1, 1)
+    problem = CodingProblem(signal, atoms.contiguous(), lmbda, terms=LASSO, nonnegative=True, owners=owners)
+    if is_traced() or is_transformed("Vmap"):
+        x = opaque_solve(problem, DESCRIPTION)[0]
+    else:
+        solved = differentiable_solve(problem, SETTINGS)
+        solved.result.report(SETTINGS)
+        x = solved.codes
+    return x.reshape(*batch, A.shape[-1]).to(A.dtype)

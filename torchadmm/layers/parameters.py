@@ -10,13 +10,12 @@ from torch import Tensor, nn
 
 from ..admm.progress import IterationHook
 from ..core.checks import check_choice, check_version
-from ..core.outcome import warn_caller
 from ..core.settings import ADMM, OMP, DefaultRule, Unrolled
 from ..method.settings import Settings
 from ..migrations import upgrade_layer, upgrade_state_dict
 from ..model.geometry import Geometry
 from ..model.losses import Loss, NoiseBound, SquaredLoss, WeightedBound
-from ..model.regularizers import L1, Regularizer
+from ..model.regularizers import L1, Firm, GroupL1, Regularizer
 from ..model.terms import LASSO, Terms
 from ..solving.description import describe
 from ..tensors.devices import has_values, is_on_host, is_traced, is_transformed, precise_dtype
@@ -30,7 +29,7 @@ from .inputs import (
     check_tensor,
 )
 from .learned_steps import LearnedSteps
-from .options import check_options, check_terms, has_lasso_terms
+from .options import check_options, check_terms
 from .stored import (
     MODEL_VERSION,
     SWITCHED_OFF,
@@ -89,7 +88,9 @@ class CodingParameters(nn.Module):
     _has_default_rho: bool
     """Whether its `Unrolled` was given no `rho`. It then takes the one that a `state_dict` records."""
     _awaits_values = False
-    """Whether it was made on the meta device, and has been neither reset nor loaded since."""
+    """Whether it was made on or under the meta device, and has been neither reset nor loaded since."""
+    _initial_atoms: Tensor | None = None
+    """What `from_dictionary` was given then, for a checkpoint that lacks the layer."""
     _descriptions: dict[str, str]
     """The options as text, for each kind of `_terms`. Kept, so that a compiler need not make it."""
 
@@ -189,9 +190,15 @@ class CodingParameters(nn.Module):
 
     @property
     def _sigmas(self) -> Tensor | None:
-        """Those of a `NoiseBound` with a deviation for each sample."""
+        """Those of a `NoiseBound` whose bound differs between samples, as one of zero does."""
         sigma = self.loss.sigma if isinstance(self.loss, NoiseBound) else None
-        return sigma if isinstance(sigma, Tensor) else None
+        if isinstance(sigma, Tensor):
+            return sigma
+        return torch.zeros((), device="cpu") if sigma == 0 else None
+
+    @property
+    def _uses_lmbda(self) -> bool:
+        return self.regularizer.uses_lmbda and self.loss.uses_lmbda and not isinstance(self.solver, OMP)
 
     def _settings(self) -> Settings:
         limits: dict[str, Any] = {
@@ -206,10 +213,9 @@ class CodingParameters(nn.Module):
 
     @property
     def _needs_lmbda(self) -> bool:
-        """Whether a solve has nothing to stop by at λ = 0."""
-        if self.nonnegative and has_lasso_terms(self):
-            return False
-        return isinstance(self.solver, ADMM) and self.regularizer.uses_lmbda and self.loss.uses_lmbda
+        """Whether λ = 0 would leave plain least squares, which is refused."""
+        is_shrinkage = type(self.regularizer) in (L1, GroupL1, Firm) and not self.nonnegative
+        return isinstance(self.solver, ADMM) and is_shrinkage and type(self.loss) is SquaredLoss
 
     def _checked_lmbda(self, lmbda: float | Tensor) -> float | Tensor:
         if isinstance(lmbda, Tensor):
@@ -227,23 +233,22 @@ class CodingParameters(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw random unit-norm atoms, and put λ back to its first value."""
-        self._awaits_values = self.weight.is_meta
-        if not ATOMS_FOLLOW.get():
+        self._awaits_values = self.weight.is_meta or torch.get_default_device().type == "meta"
+        for name, first in (("lmbda", self._initial_lmbda), ("dictionary", self._initial_atoms)):
+            if isinstance(first, Tensor) and first.is_meta and not self.weight.is_meta:
+                raise ValueError(
+                    f"{name} was made on the meta device, so it has no values to start from; "
+                    "make it with device='cpu', or load a state_dict that has this layer"
+                )
+        if self._initial_atoms is not None:
+            self.weight.copy_(self._initial_atoms)
+        elif not ATOMS_FOLLOW.get():
             self.weight.copy_(unit_atoms(self._supported(self.weight.normal_())))
         for parameter, value in ((self.gain, 1.0), (self.gain_lengths, 1.0), (self.bias, 0.0)):
             if parameter is not None:
                 parameter.fill_(value)
         if hasattr(self, "learned_steps"):
             self.learned_steps.reset_parameters()
-        if (
-            isinstance(self._initial_lmbda, Tensor)
-            and self._initial_lmbda.is_meta
-            and not self.weight.is_meta
-        ):
-            raise ValueError(
-                "lmbda was made on the meta device, so it has no values to start from; "
-                "make it with device='cpu', or load a state_dict in place of reset_parameters()"
-            )
         storage = self.log_lmbda if self.learn_lmbda else self.fixed_lmbda
         first = torch.as_tensor(self._initial_lmbda, dtype=self.weight.real.dtype, device=storage.device)
         self._switches_off = holds_infinity(self._initial_lmbda)
@@ -266,10 +271,13 @@ class CodingParameters(nn.Module):
                 raise ValueError(
                     "the checkpoint lacks a layer with filters of several sizes; add it after loading"
                 )
+            if any(t is self.weight for t, _ in loaded):
+                self._initial_atoms = None
             self.reset_parameters()
             for tensor, values in loaded:
                 tensor.copy_(values)
         self._awaits_values = False
+        self._initial_atoms = None
         if not self.learn_lmbda:
             self._switches_off = holds_infinity(self.fixed_lmbda)
 
@@ -287,12 +295,11 @@ class CodingParameters(nn.Module):
     def _holding(cls, dictionary: Tensor, freeze: bool, *arguments: Any, **options: Any) -> Self:
         if is_on_host(dictionary) and not dictionary.sum().isfinite() and not dictionary.isfinite().all():
             raise ValueError("dictionary holds NaN or infinity; pass finite atoms")
-        if dictionary.grad_fn is not None and not freeze:
-            warn_caller(
-                "dictionary was computed from tensors that need gradients, and they will get none: the layer "
-                "trains a copy. To train those tensors, call layer(signal, dictionary=...). To train the "
-                "copy, pass dictionary.detach().",
-                UserWarning,
+        if dictionary.requires_grad and torch.is_grad_enabled() and not freeze:
+            raise ValueError(
+                "dictionary needs gradients, and would get none, as the layer trains a copy. To train the "
+                "copy, pass dictionary.detach(). To train what it comes from, call "
+                "layer(signal, dictionary=...), or assign a Parameter to layer.weight"
             )
         options = {"unit_norm": False, "device": dictionary.device, "dtype": dictionary.dtype, **options}
         following = ATOMS_FOLLOW.set(True)
@@ -303,6 +310,8 @@ class CodingParameters(nn.Module):
         with torch.no_grad():
             layer.weight.copy_(dictionary)
         layer.weight.requires_grad_(not freeze)
+        if layer._awaits_values:
+            layer._initial_atoms = dictionary.detach()
         return layer
 
     @property
@@ -358,6 +367,7 @@ class CodingParameters(nn.Module):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         self._awaits_values = False
+        self._initial_atoms = None
         if (fixed := state.get(f"{prefix}fixed_lmbda")) is not None:
             self._switches_off = holds_infinity(fixed)
             state[f"{prefix}fixed_lmbda"] = stored_lmbda(fixed)

@@ -5,13 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.settings import OMP, Unrolled
+from ..core.settings import ADMM, OMP, Unrolled
 from ..model.coding_problem import CodingProblem
 from ..model.losses import WeightedBound
 from ..model.operators import per_sample
-from ..model.recognition import check_nonnegative
+from ..model.recognition import check_no_trainable_terms, check_nonnegative
 from ..model.terms import as_pairs, from_pairs, paired_atoms
-from ..route.table import SMALL_DICTIONARY
 from ..tensors.devices import (
     has_values,
     holds_values,
@@ -24,6 +23,7 @@ from ..tensors.devices import (
 from . import inputs
 from .options import check_options, check_terms, has_lasso_terms
 from .parameters import CodingParameters
+from .stored import holds_infinity
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 REAL_DTYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64} | dict.fromkeys(
@@ -33,6 +33,19 @@ REAL_DTYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64} 
 
 def kind_of(problem: CodingProblem) -> str:
     return "lasso" if problem.is_lasso else "complex" if problem.terms.paired else "real"
+
+
+def stacked_dictionaries(dictionary: Tensor, batch: torch.Size) -> tuple[Tensor, Tensor | None]:
+    """BPDN's dictionaries on one axis, and the index of each sample's where samples share them."""
+    leading, shape = dictionary.shape[:-2], dictionary.shape[-2:]
+    if not leading or (not is_traced() and leading.numel() == 1):
+        return dictionary.reshape(shape), None
+    if not is_traced() and not batch.numel():  # Any one will do, and the sum gives each a gradient.
+        return dictionary.flatten(0, -3).sum(0), None
+    if is_traced() or is_transformed() or batch.numel() == leading.numel():
+        return dictionary.expand(*batch, *shape).reshape(-1, *shape), None
+    owners = torch.arange(leading.numel(), device=dictionary.device).view(leading)
+    return dictionary.flatten(0, -3), owners.expand(batch).flatten()
 
 
 class ProblemBuilder(CodingParameters):
@@ -100,16 +113,16 @@ class ProblemBuilder(CodingParameters):
             weights = self._as_batch(
                 torch.ones_like(signal.real, dtype=dtype) if weights is None else weights
             )
-            weights = WeightedBound.weights_for(weights, self._sigmas_for(sigmas, signal, weights)).view(
-                signal.shape
-            )
+            sigmas = self._sigmas_for(sigmas, signal, weights)
+            weights = WeightedBound.weights_for(weights, sigmas, self._as_batch(signal)).view(signal.shape)
 
         dictionary = own if given is None and own is not None else self._dictionary_for(given)
-        dictionary, owners = self._for_samples(dictionary, signal)
+        owners = None
+        if dictionary.ndim > self.weight.ndim:
+            dictionary, owners = stacked_dictionaries(dictionary, signal.shape[:-1])
         batch, frozen = self._as_batch(signal), eager and not is_differentiated(dictionary)
         is_copy = (self.unit_norm and given is None) or not is_kept
         has_memo = frozen and is_kept and dictionary.ndim == self.weight.ndim and not is_transformed()
-        uses_lmbda = terms.uses_lmbda and not isinstance(self.solver, OMP)
         if is_complex:
             pair = paired_atoms if dictionary.ndim == self.weight.ndim else torch.vmap(paired_atoms)
             dictionary, batch = pair(dictionary.resolve_conj()), as_pairs(batch.resolve_conj())
@@ -120,7 +133,9 @@ class ProblemBuilder(CodingParameters):
         problem = CodingProblem(
             batch if isinstance(self.solver, Unrolled) else batch.contiguous(),
             dictionary.to(dtype, copy=not is_copy),
-            self._lmbda_for(lmbda if uses_lmbda else float(not terms.uses_lmbda), signal, batch),
+            self._lmbda_for(lmbda, signal, batch)
+            if self._uses_lmbda
+            else self._switches(lmbda, signal, batch),
             None if mask is None else self._as_batch(mask).contiguous(),
             weights=None if weights is None else self._as_batch(weights).contiguous(),
             terms=terms,
@@ -132,6 +147,8 @@ class ProblemBuilder(CodingParameters):
         )
         if eager and self.nonnegative and not is_transformed() and has_values(batch):
             check_nonnegative(problem)
+        if isinstance(self.solver, ADMM) and torch.is_grad_enabled():
+            check_no_trainable_terms(problem)
         return problem
 
     def _broadcast(self, signal: Tensor, dictionary: Tensor | None) -> Tensor:
@@ -141,19 +158,6 @@ class ProblemBuilder(CodingParameters):
         inputs.check_tensor("signal", signal)
         inputs.check_leading("signal", signal, dictionary)
         return signal.expand(*torch.broadcast_shapes(signal.shape[:-1], dictionary.shape[:-2]), -1)
-
-    def _for_samples(self, dictionary: Tensor, signal: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Several dictionaries on one axis, and each sample's unless every sample has its own."""
-        if dictionary.ndim == self.weight.ndim:
-            return dictionary, None
-        leading, batch, shape = dictionary.shape[:-2], signal.shape[:-1], self.weight.shape
-        if not is_traced() and leading.numel() == 1:
-            return dictionary.reshape(shape), None
-        copies = 1 if is_traced() or is_transformed() else batch.numel() // max(1, leading.numel())
-        if copies <= 1 or copies * shape.numel() <= SMALL_DICTIONARY:
-            return dictionary.expand(*batch, *shape).reshape(-1, *shape), None
-        owners = torch.arange(leading.numel(), device=signal.device).view(leading)
-        return dictionary.flatten(0, -3), owners.expand(batch).flatten()
 
     def _sigmas_for(self, sigmas: Tensor, signal: Tensor, batch: Tensor) -> Tensor:
         """With the axes of the batch. They may come with the signal's axes too, as `lmbda_max` gives them."""
@@ -209,6 +213,26 @@ class ProblemBuilder(CodingParameters):
                 f"pass signal.to({for_signal}), or call layer.to({for_layer})"
             )
         return own
+
+    def _switches(self, given: float | Tensor | None, signal: Tensor, batch: Tensor) -> Tensor:
+        """What stands in for an unused λ. Under `OMP` it stays infinite where it switches atoms off."""
+        is_pursuit = isinstance(self.solver, OMP)
+        if given is None:
+            may_switch_off = self._switches_off
+        elif isinstance(given, Tensor) and (is_traced() or is_transformed()):
+            may_switch_off = given.ndim > 0
+        else:
+            may_switch_off = holds_infinity(given)
+        if not may_switch_off:
+            return batch.new_full((1,) * batch.ndim, float(not is_pursuit))
+        if not is_pursuit:
+            unused = self.regularizer if self.loss.uses_lmbda else self.loss
+            raise ValueError(
+                f"{unused!r} uses no lmbda, so an infinite one cannot switch atoms off. Leave lmbda out, "
+                "and pass a dictionary= without those atoms; BPDN takes one for each sample"
+            )
+        lmbda = self._lmbda_for(given, signal, batch).detach().expand(-1, self.weight.shape[0])
+        return lmbda.where(lmbda == math.inf, 0.0)
 
     def _lmbda_for(self, given: float | Tensor | None, signal: Tensor, batch: Tensor) -> Tensor:
         """With the axes of the batch's codes."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NoReturn
 
 import torch
@@ -133,16 +134,13 @@ def _largest(codes: Tensor, broken: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def rebuilt(codes: SparseCodes, atoms: Tensor) -> Tensor:
-    """Differentiable in the atoms and the values."""
-    indices, values = codes.indices, codes.values
-    if (
-        atoms.ndim == 2
-        and not (atoms.is_complex() or values.is_complex())
-        and has_embedding_bag(atoms.device)
-    ):
-        rows, weights = (part.reshape(-1, part.shape[-1]) for part in (indices, values.to(atoms.dtype)))
-        signals = F.embedding_bag(rows, atoms, mode="sum", per_sample_weights=weights)
-        return signals.view(*indices.shape[:-1], atoms.shape[1])
-    leading = atoms.shape[:-2]
-    owners = torch.arange(leading.numel(), device=atoms.device).view(*leading, 1)
-    return (values[..., None] * atoms.flatten(0, -2)[indices + owners * codes.n_atoms]).sum(-2)
+    """The signals that the codes describe, with gradients for the atoms and the values."""
+    leading, table = atoms.shape[:-2], atoms.flatten(0, -2)
+    offsets = codes.n_atoms * torch.arange(leading.numel(), device=atoms.device).view(*leading, 1)
+    indices, values = torch.broadcast_tensors(codes.indices + offsets, codes.values)
+    if atoms.is_complex() or values.is_complex() or not has_embedding_bag(atoms.device):
+        slots = zip(indices.unbind(-1), values.unbind(-1), strict=True)
+        return reduce(torch.add, (value[..., None] * table[index] for index, value in slots))
+    rows, weights = (part.reshape(-1, part.shape[-1]) for part in (indices, values.to(atoms.dtype)))
+    signals = F.embedding_bag(rows, table, mode="sum", per_sample_weights=weights)
+    return signals.view(*indices.shape[:-1], atoms.shape[-1])

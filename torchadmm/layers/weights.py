@@ -71,6 +71,7 @@ def converted(module: Any, make: Callable[..., Layer], options: Mapping[str, Any
     lengths = atom_lengths(weight)
     # With `unit_norm`, the layer's `weight` is the original's, for parents that read it.
     layer = make(weight if settings["unit_norm"] else unit_atoms(weight, lengths), **settings)
+    layer._initial_atoms = None  # A reset draws new weights, as the module's own would.
     with torch.no_grad():
         lengths = moved_like(lengths.flatten(), layer.weight)
         if layer.unit_norm:

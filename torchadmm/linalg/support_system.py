@@ -119,7 +119,8 @@ class TorchSupportSystem:
             if shared is not None:
                 gram = shared.take(index[:, :, None] * len(shared) + index[:, None])
             else:
-                own = for_linear_algebra(atoms[index] if atoms.ndim == 2 else atoms[samples[:, None], index])
+                owners = () if atoms.ndim == 2 else (self.problem.owners_of(samples[:, None]),)
+                own = for_linear_algebra(atoms[*owners, index])
                 weighted = own if curvature is None else own * for_linear_algebra(curvature[samples, None])
                 gram = weighted @ own.mT
             gram.mul_(present[:, :, None]).mul_(present[:, None])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..core.settings import ADMM
-from ..model.coding_problem import SMALLEST_SHARE, CodingProblem
+from ..model.coding_problem import CodingProblem
 
 # Shares of the largest correlation that a signal could have. The first is well below what rounding the codes
 # to float32 leaves. The last is for devices that have no float64.
@@ -31,6 +31,6 @@ def allowed_violation(problem: CodingProblem, dtype: torch.dtype, rtol: float = 
 
 def share_of_objective(problem: CodingProblem, added: Tensor, value: Tensor) -> Tensor:
     """Of what rounding the codes adds. Codes with no price may fit exactly, and leave no objective at all."""
-    if problem.is_nnls:
-        value = value.maximum(SMALLEST_SHARE * problem.loss(problem.signal))
+    if problem.is_unpriced:
+        value = value.maximum(problem.least_objective())
     return (added / value).nan_to_num(0.0, torch.inf)

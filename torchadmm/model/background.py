@@ -31,6 +31,8 @@ def stiffness(problem: CodingProblem, b: Tensor) -> Tensor:
 
 def smooth(problem: CodingProblem, v: Tensor, step: Tensor | float) -> Tensor:
     """The prox of the price. Edges that do not wrap round are mirrored."""
+    if not v.numel():  # The FFT refuses an empty batch.
+        return v
     size, axes = v.shape[2:], tuple(range(2, v.ndim))
     for axis in () if _wraps(problem) else axes:
         v = torch.cat([v, v.flip(axis)], axis)

@@ -131,12 +131,17 @@ class CodingProblem:
         return self.is_lasso or self.is_mixture
 
     @cached_property
+    def is_unpriced(self) -> bool:
+        """Whether every code that may move is free. The dual variable and the optimum may then vanish."""
+        # The lasso with signed codes and no price is plain least squares, which the layers refuse.
+        if self.l2 or (self.is_lasso and not self.nonnegative) or not has_values(self.lmbda):
+            return False
+        return not (self.lmbda.nan_to_num(posinf=0.0) > 0).any() and bool((self.lmbda == 0).any())
+
+    @property
     def is_nnls(self) -> bool:
-        """Non-negative least squares. Its dual variable may vanish, and so may its optimum."""
-        possible = self.is_lasso and self.nonnegative and not self.l2 and has_values(self.lmbda)
-        return (
-            possible and not (self.lmbda.nan_to_num(posinf=0.0) > 0).any() and bool((self.lmbda == 0).any())
-        )
+        """Whether this is non-negative least squares."""
+        return self.is_lasso and self.is_unpriced
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -303,8 +308,10 @@ class CodingProblem:
         if self.l2:
             kept = 1 / (1 + self.ridge * step)
             v, step = v * kept, step * kept
+        if self.is_lasso and self.nonnegative:  # Autograd would keep the result of `relu` from edits.
+            return torch.threshold(v - lmbda * step, 0.0, 0.0)
         if self.is_lasso:
-            return (v - lmbda * step).relu() if self.nonnegative else shrink(v, lmbda * step)
+            return shrink(v, lmbda * step)
         step = step[:, ::2] if terms.paired and step.shape[1] > 1 else step
         given = terms.joined(v.relu() if self.nonnegative and terms.total is None else v)
         z = terms.regularizer.prox_with_step(given, lmbda, step)
@@ -325,6 +332,10 @@ class CodingProblem:
         if self.is_plain_lasso:
             return sum_per_sample(residual.square()) / 2
         return self.terms.loss.value(self.terms.joined(-residual), self.loss_weights)
+
+    def least_objective(self) -> Tensor:
+        """What the optimum of free codes counts as at least: the loss of a thousandth of the signal."""
+        return self.loss(SMALLEST_SHARE**0.5 * self.signal)
 
     def overshoot(self, residual: Tensor) -> Tensor:
         return self.terms.loss.overshoot(self.terms.joined(-residual), self.loss_weights)
@@ -348,8 +359,7 @@ class CodingProblem:
         """On an accelerator a tensor λ is not checked beforehand, so a negative one is caught here."""
         total, lmbda = self.signal.detach().sum(tuple(range(1, self.signal.ndim))), self.lmbda.flatten(1)
         if self.kind is Kind.MATRICES:
-            sums = self.dictionary.detach().sum((1, 2))
-            total = total + (sums if self.owners is None else sums[self.owners])
+            total = total + self.for_samples(self.dictionary.detach().sum((1, 2)))
         elif with_dictionary:
             total = total + self.dictionary.sum()
         if self.weights is not None:
@@ -357,6 +367,14 @@ class CodingProblem:
         least = lmbda[:, 0] if lmbda.shape[1] == 1 else lmbda.amin(1)
         zero_or_nan = 0 * total  # One launch, where `isfinite` takes four.
         return least >= zero_or_nan
+
+    def owners_of(self, samples: Tensor | slice) -> Tensor | slice:
+        """The index of these samples' dictionaries, where there are several."""
+        return samples if self.owners is None else self.owners[samples]
+
+    def for_samples(self, values: Tensor) -> Tensor:
+        """From a row for each dictionary to a row for each sample."""
+        return values[self.owners_of(slice(None))]
 
     def select(self, samples: Tensor | slice) -> "CodingProblem":
         part = replace(
@@ -367,8 +385,7 @@ class CodingProblem:
             weights=None if self.weights is None else self.weights[samples],
         )
         if self.kind is Kind.MATRICES:
-            own = self.dictionary[samples if self.owners is None else self.owners[samples]]
-            return replace(part, dictionary=own, owners=None)
+            return replace(part, dictionary=self.dictionary[self.owners_of(samples)], owners=None)
         part.__dict__["operator"] = self.operator  # Shares the factorisation.
         return part
 
@@ -379,8 +396,14 @@ class CodingProblem:
             if self.owners is None
             else self.owners.argsort(stable=True)
         )
-        groups, dictionaries = order.view(len(self.dictionary), -1), self.dictionary.unbind()
-        shared = (replace(self, dictionary=atoms.contiguous(), owners=None) for atoms in dictionaries)
+        groups = order.view(len(self.dictionary), -1)
+        # A dictionary's NaN moves into its samples' signals, where every solver keeps it from gradients.
+        is_broken = ~self.for_samples(self.dictionary.detach().sum((1, 2))).isfinite()
+        signal = self.signal.masked_fill(is_broken[:, None], math.nan)
+        shared = (
+            replace(self, signal=signal, dictionary=atoms.contiguous(), owners=None)
+            for atoms in self.dictionary.nan_to_num(0.0, 0.0, 0.0).unbind()
+        )
         return groups, (problem.select(rows) for problem, rows in zip(shared, groups, strict=True))
 
     def with_atoms(self, index: Tensor) -> "CodingProblem":

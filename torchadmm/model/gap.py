@@ -115,8 +115,10 @@ class GapEstimate:
             runaway = sum_per_sample(loose.square_() / flattest) / 2
             # The root makes the term fall in step with the residuals, as the others do.
             gap = torch.maximum(gap, (runaway * self.rtol * objective).sqrt())
-        if self.problem.is_nnls:  # No optimum is below zero.
-            return gap.minimum(objective), objective.maximum(SMALLEST_SHARE * part.loss(part.signal))
+        if not part.is_lasso:  # A user's terms may be negative.
+            objective = objective.abs()
+        if self.problem.is_unpriced:  # No optimum is below zero.
+            return gap.minimum(objective), objective.maximum(part.least_objective())
         return gap if overshoot is None else torch.maximum(gap, overshoot * objective), objective
 
     def _of_signals(self, snapshot: Snapshot, step: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:

@@ -6,11 +6,18 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
+from ..tensors.devices import is_on_host, is_traced, is_transformed
 from .regularizers import NEWTON_STEPS, kept_share
+
+# A σ of zero counts as this times the signal's size and the root of the precision. Rounded codes can meet it.
+EXACT_FIT = 0.3
 
 
 class Loss:
-    """Subclass this and write `prox` and `value`, in differentiable tensor operations. It must be convex."""
+    """Subclass this and write `prox` and `value`, in differentiable tensor operations.
+
+    The residual r is the fit minus the signal. The loss must be convex in r.
+    """
 
     uses_lmbda = True
     has_kink = False
@@ -87,6 +94,7 @@ class NoiseBound(Loss):
 
     With weights the mean is `Σ w·r² / Σ w`, so a mask leaves the mean over what it shows. `sigma` may be a
     tensor with a value for each sample, which broadcasts against the signal's leading dimensions.
+    Zero is basis pursuit: the fit is exact to 1e-4 of the signal's size in float32, and 5e-9 in float64.
     """
 
     sigma: float | Tensor
@@ -94,10 +102,10 @@ class NoiseBound(Loss):
 
     def __post_init__(self) -> None:
         if not isinstance(self.sigma, Tensor):
-            check_number("sigma", self.sigma, strict=True)
+            check_number("sigma", self.sigma)
         elif self.sigma.numel():
-            check_number("sigma", float(self.sigma.detach().amin()), strict=True)
-            check_number("sigma", float(self.sigma.detach().amax()), strict=True)
+            check_number("sigma", float(self.sigma.detach().amin()))
+            check_number("sigma", float(self.sigma.detach().amax()))
 
     def _allowed(self, weights: Tensor) -> Tensor:
         """The most that `Σ w·r²` may be."""
@@ -120,7 +128,8 @@ class NoiseBound(Loss):
             return (multiplier + size * (size.sqrt() - 1) / slope).relu()
 
         multiplier = torch.zeros_like(_total(shares))
-        for _ in range(NEWTON_STEPS):
+        may_read = not is_traced() and not is_transformed() and is_on_host(v)
+        for _ in range(1 if may_read and (weights == weights.square()).all() else NEWTON_STEPS):
             multiplier = newton(multiplier, shares.detach(), weights.detach())
         # One more step from the root has the root's gradient.
         return v / (1 + newton(multiplier, shares, weights) * weights)
@@ -139,8 +148,13 @@ class WeightedBound(NoiseBound):
     sigma: float = 1.0
 
     @staticmethod
-    def weights_for(weights: Tensor, sigma: Tensor) -> Tensor:
-        return weights / _total(weights).clamp(min=torch.finfo(weights.dtype).tiny) / sigma.square()
+    def weights_for(weights: Tensor, sigma: Tensor, signal: Tensor) -> Tensor:
+        """The weights that bound each sample's residual by its `sigma`, or nearly fit it for one of zero."""
+        limits = torch.finfo(weights.dtype)
+        shares = weights / _total(weights).clamp(min=limits.tiny)
+        size = _total(shares * _energy(signal)).detach().sqrt()
+        least = torch.where(size > 0, EXACT_FIT * limits.eps**0.5 * size, 1.0)
+        return shares / torch.where(sigma > 0, sigma, least).square()
 
     def _allowed(self, weights: Tensor) -> Tensor:
         return torch.ones_like(_total(weights))

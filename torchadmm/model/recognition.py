@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..tensors.devices import moved_like
 from .coding_problem import CodingProblem
+from .losses import Loss
 from .regularizers import L1, GroupL1, Regularizer, UnevenGroupL1
 from .terms import LASSO
 
@@ -57,8 +58,26 @@ def check_nonnegative(problem: CodingProblem) -> None:
             )
 
 
-def _is_users(regularizer: Regularizer) -> bool:
-    return type(regularizer).__module__ != L1.__module__
+def check_no_trainable_terms(problem: CodingProblem) -> None:
+    """Refuse a user's term whose prox reads a tensor that needs a gradient, as a solve gives it none."""
+    terms = problem.terms
+    for term in (terms.regularizer, terms.loss):
+        if not _is_users(term):
+            continue
+        is_loss = term is terms.loss
+        shape = problem.signal.shape if is_loss else problem.codes_shape
+        v = torch.zeros(1, *shape[1:], dtype=problem.signal.dtype, device=problem.signal.device)
+        one = v.new_ones((1,) * v.ndim)
+        probe = CodingProblem(v, v, one, terms=terms)
+        if (probe.fit(v, one) if is_loss else probe.shrink(v, one, one)).requires_grad:
+            raise ValueError(
+                f"{type(term).__name__} uses a tensor that needs a gradient, and would get none under ADMM. "
+                "Train it with solver=Unrolled(steps), or detach it"
+            )
+
+
+def _is_users(term: Regularizer | Loss) -> bool:
+    return type(term).__module__ not in (L1.__module__, Loss.__module__)
 
 
 def _has_shape(result: object, like: Tensor) -> bool:

@@ -36,8 +36,11 @@ class Point(NamedTuple):
 
 
 class InteriorPoint:
-    def __init__(self, atoms: Tensor, signal: Tensor, ridge: Tensor, nonnegative: bool) -> None:
-        """`atoms` is `(B, codes, values)`."""
+    def __init__(
+        self, atoms: Tensor, signal: Tensor, ridge: Tensor, nonnegative: bool, units: Tensor
+    ) -> None:
+        """`atoms` is `(B, codes, values)`. A code over its `units` is comparable to a residual."""
+        self.units = torch.cat([torch.ones_like(signal), units], 1)[:, None]
         self.atoms, self.signal, self.ridge, self.values = atoms, signal, ridge, signal.shape[1]
         self.signs = torch.tensor([[1.0], [-1.0]], dtype=atoms.dtype, device=atoms.device)
         self.present = atoms.new_ones(2, self.values + atoms.shape[1])
@@ -49,20 +52,24 @@ class InteriorPoint:
         t = self._values(x)
         size = t.abs().mean(1, keepdim=True).clamp(min=1e-100)
         y = (1 - INSIDE) * y.clamp(-1, 1)
-        slacks = 1 - self.signs * y[:, None]
+        # A slope with no lower bound starts inside by a share of its own units.
+        y = y - INSIDE * (1 - self.present[1]) * (1 / self.units[:, 0] - 1)
+        slacks = 1 - self.signs * y[:, None] * self.present
         parts = ((self.signs * t[:, None]).relu() + INSIDE * size[..., None] / slacks) * self.present
         point, running = Point(x, y, parts, slacks), torch.ones_like(size, dtype=torch.bool)
         steps = 0
         while steps < MOST_STEPS and running.any():
             point, running = self._step(point, running)
             steps += 1
-            undecided = (point.parts / size[..., None]).minimum(point.slacks).amax((1, 2))[:, None]
+            shares = point.parts / (size[..., None] * self.units)
+            slacks = point.slacks * self.units
+            undecided = shares.minimum(slacks).amax((1, 2))[:, None]
             running &= (undecided > SEPARATED) & (self._mu(point) > SMALLEST_MU * size)
 
-        is_nonzero = point.parts / size[..., None] > point.slacks
+        is_nonzero = shares > slacks
         signs = (self.signs * is_nonzero).sum(1)
         slopes = torch.where(signs == 0, point.y, signs)
-        return point.x * signs[:, self.values :].abs(), slopes[:, : self.values], steps
+        return point.x * is_nonzero.any(1)[:, self.values :], slopes[:, : self.values], steps
 
     def _values(self, x: Tensor) -> Tensor:
         return torch.cat([self.signal - self._synthesize(x), x], 1)

@@ -6,6 +6,7 @@ keep their signs, so they add up to one (Portnoy and Koenker, 1997). If a correl
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from ..core.budget import CALL, PASS, PRODUCT, Budget, Cost
 from ..linalg.sparse.listed import ListedDictionary, by_place
 from ..method.attempt import Attempt, Certificate, Goal, Start
 from ..method.costs import iteration_work
+from ..method.exactness import share_of_objective
 from ..model.coding_problem import CodingProblem, sum_per_sample
 from ..model.curvature import has_vertex
 from ..model.objective import objective
@@ -30,12 +32,14 @@ FEWEST_SPARE = 16
 SMALL_RESIDUALS = 0.03
 # The duality gap that rounding leaves at a vertex, over the objective.
 ROUNDING_GAP = 1e-8
+# A code with no λ gets this times its atom's length and the largest weight, which moves no vertex.
+TOKEN_PRICE = 1e-11
 # Values of the listed atoms that are held at once.
 BATCH_SIZE = 1 << 21
 
 
 def supports(problem: CodingProblem) -> bool:
-    return has_vertex(problem) and bool((problem.lmbda > 0).all())
+    return has_vertex(problem)
 
 
 def cost(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
@@ -54,7 +58,8 @@ def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Att
         state, gap[samples] = state.with_rows(samples, search.state), search.gap
 
     codes = state.codes.to(given.signal.dtype)
-    loss = (objective(problem, codes.double()) / objective(problem, state.codes) - 1).nan_to_num(0.0)
+    value = objective(problem, state.codes)
+    loss = share_of_objective(problem, objective(problem, codes.double()) - value, value)
     certificate = Certificate(gap <= min(goal.rtol, ROUNDING_GAP), gap, loss)
     return Attempt.certified(given, codes, certificate, goal, most).with_state(state)
 
@@ -90,7 +95,17 @@ class _Search:
     """For some samples. `state` and `gap` are those of the last round, whether or not it found the vertex."""
 
     def __init__(self, problem: CodingProblem, start: State) -> None:
-        self.problem, self.start, self.state = problem, start, State(start.codes, start.multiplier)
+        self.given = problem
+        self.is_free = problem.lmbda == 0
+        if self.is_free.any():
+            weight = per_sample(problem.loss_weights.flatten(1).amax(1), problem.signal)
+            token = TOKEN_PRICE * weight * problem.per_atom(problem.atom_lengths)
+            problem = replace(
+                problem, lmbda=torch.where(self.is_free, token.clamp(min=1e-100), problem.lmbda)
+            )
+        self.problem = problem
+        self.start = start
+        self.state = State(start.codes, start.multiplier)
         self.gap = problem.signal.new_full((len(problem.signal),), math.inf)
 
     def run(self, budget: Budget) -> int:
@@ -144,7 +159,8 @@ class _Search:
         own_slopes = (start.multiplier.flatten(1).gather(1, kept) / own_weights).nan_to_num(0.0, 0.0, 0.0)
         slopes = own_slopes, torch.ones_like(lmbda[:, :1]), listed.analyze(start.multiplier) / lmbda
 
-        method = InteriorPoint(atoms, target, problem.l2 / lmbda.square(), problem.nonnegative)
+        units = torch.ones_like(lmbda).masked_fill_(listed.take(self.is_free), TOKEN_PRICE)
+        method = InteriorPoint(atoms, target, problem.l2 / lmbda.square(), problem.nonnegative, units)
         x, slope, steps = method.solve(lmbda * listed.take(start.codes), torch.cat(slopes, 1))
         multiplier = (others * slope[:, -1:]).scatter_(1, kept, own_weights * slope[:, :-1])
         self.state = State(listed.dense(x / lmbda), multiplier.view_as(problem.signal))
@@ -163,6 +179,8 @@ class _Search:
         if problem.l2:
             lmbda = by_place(problem.finite_lmbda.expand(problem.codes_shape), 1).flatten(1)
             dual = dual - ((correlations - 1).relu() * lmbda).square().sum(1) / (2 * problem.l2)
-        else:
-            dual = dual / correlations.amax(1).clamp(min=1)
-        return (1 - dual / objective(problem, self.state.codes)).abs()
+        else:  # Rounding alone takes a free code's correlation past its token price.
+            is_free = by_place(self.is_free.expand(problem.codes_shape), 1).flatten(1)
+            dual = dual / (correlations / (1 + is_free)).amax(1).clamp(min=1)
+        value = objective(problem, self.state.codes)
+        return share_of_objective(self.given, (value - dual).abs(), value)

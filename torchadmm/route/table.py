@@ -214,11 +214,14 @@ def choose_route(problem: CodingProblem, settings: Settings, has_hooks: bool, ne
     )
 
 
+def has_small_dictionaries(problem: CodingProblem) -> bool:
+    """Whether reading a dictionary anew for each of its samples costs less than a solve of its own."""
+    return len(problem.signal) // len(problem.dictionary) * problem.dictionary[0].numel() <= SMALL_DICTIONARY
+
+
 def takes_dictionaries_together(problem: CodingProblem, settings: Settings, has_hooks: bool) -> bool:
     """Otherwise each dictionary is a solve of its own. The active set and matching pursuit can take many."""
-    if not len(problem.signal):
-        return True
-    if problem.owners is not None or problem.dictionary[0].numel() > SMALL_DICTIONARY:
+    if not has_small_dictionaries(problem):
         return False
     if settings.nonzeros is not None:
         return True

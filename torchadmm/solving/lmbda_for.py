@@ -16,6 +16,7 @@ from ..model.recognition import recognised
 from ..model.slices import sample_blocks
 from ..route.backends import has_kernels, switch_off_or_raise
 from ..route.stages import pursuit_backend
+from ..route.table import has_small_dictionaries
 from ..tensors.devices import for_linear_algebra, moved_like
 from .lmbda_max import lmbda_max
 
@@ -37,19 +38,20 @@ def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converged: ADM
     _check_possible(problem, nonzeros, converged is not None)
     if not len(problem.signal):
         return lmbda_max(problem)
-    if problem.owners is not None:
-        groups, parts = problem.by_dictionary()
-        return torch.cat([lmbda_for(part, nonzeros, code, converged) for part in parts])[
-            groups.flatten().argsort()
-        ]
     problem = (
         recognised(problem)
         if converged and (problem.kind is not Kind.MATRICES or problem.terms.is_l1)
         else problem
     )
     on_path = converged if problem.is_lasso and not problem.grid else None
+    if problem.owners is not None and not (on_path and has_small_dictionaries(problem)):
+        groups, parts = problem.by_dictionary()
+        found = torch.cat([lmbda_for(part, nonzeros, code, converged) for part in parts])
+        return found[groups.flatten().argsort()]
     # The path keeps no dense codes, so it can take more samples at once, and share a Gram matrix among them.
     size = problem.signal.shape[1] + 4 * nonzeros if on_path else problem.codes_per_sample
+    if problem.owners is not None:  # A block has a copy of each sample's dictionary.
+        size += problem.dictionary[0].numel()
     blocks = sample_blocks(len(problem.signal), size)
     return torch.cat([_of_block(problem.select(rows), nonzeros, code, on_path) for rows in blocks])
 

@@ -74,7 +74,9 @@ def in_blocks(
         full = []
         for block in atoms.blocks(batch, slots):
             rows = block if left is None else left[block]
-            own = atoms if atoms.dictionary.ndim == 2 else atoms._replace(dictionary=atoms.dictionary[rows])
+            own = atoms
+            if atoms.dictionary.ndim == 3:
+                own = atoms._replace(dictionary=atoms.dictionary[problem.owners_of(rows)])
             support = GrowingSupport(
                 own, None if weights is None else convert(weights[rows]), len(range(batch)[block]), slots
             )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.budget import Budget
+from ...core.outcome import Status
 from ...method.attempt import Attempt, Certificate, Goal, Start
 from ...model.coding_problem import CodingProblem, Kind
 from ...model.gap import GapEstimate, Snapshot
@@ -22,12 +23,22 @@ CLOSE = {torch.float32: 1e-6, torch.float64: 1e-9}
 MOST_SECANTS = 40
 # A step divides λ² by at most this, so that no solve is far harder than the last one.
 LARGEST_FALL = 16.0
+# A residual with no larger cosine with any atom is the least that codes can leave.
+ORTHOGONAL = 1e-10
 
 
 def supports(problem: CodingProblem) -> bool:
+    """Whether the path solves the problem, or can at least show that too few atoms leave its bound unmet."""
+    terms = problem.terms
+    if not isinstance(terms.loss, NoiseBound) or problem.kind is not Kind.MATRIX or terms.paired:
+        return False
+    may_be_unmet = problem.n_atoms < problem.signal.shape[1]
+    return (_is_on_path(problem) or may_be_unmet) and has_float64(problem.signal.device)
+
+
+def _is_on_path(problem: CodingProblem) -> bool:
     """With l2, the lasso's ridge would have to change along with λ."""
-    is_bound = isinstance(problem.terms.loss, NoiseBound) and problem.terms.is_l1 and not problem.l2
-    return is_bound and problem.kind is Kind.MATRIX and has_float64(problem.signal.device)
+    return problem.terms.is_l1 and not problem.l2
 
 
 def by_path(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
@@ -43,24 +54,31 @@ def by_secants(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -
 
 
 def _solve(given: CodingProblem, goal: Goal, find: Callable[[CodingProblem, Tensor], Ends]) -> Attempt:
-    """A bound that cannot be met is left to ADMM."""
+    """`find` gets the lasso, and the length that each sample's residual may have."""
     problem, loss = replace(given.to(torch.float64), memo=None), given.terms.loss
     assert isinstance(loss, NoiseBound)
     weights = problem.loss_weights
     unit = weights.amax(1, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
     shares, errors = weights / unit, (loss._allowed(weights) / unit)[:, 0].sqrt()
-    lasso = replace(problem, terms=LASSO, weights=None if (shares == 1).all() else shares)
+    lasso = replace(problem, terms=LASSO, l2=0.0, weights=None if (shares == 1).all() else shares)
     lmbda, steps, codes = find(lasso, errors)
     assert codes is not None
 
-    multiplier = lasso.weighted(lasso.residual(codes)) / lmbda[:, None]
-    state = State(codes, torch.where(codes.any(1, keepdim=True), multiplier, 0.0))
+    residual = lasso.residual(codes)
+    slope = lasso.weighted(residual)
+    state = State(codes, torch.where(codes.any(1, keepdim=True), slope / lmbda[:, None], 0.0))
     near = GapEstimate(problem, goal.rtol).tolerances(Snapshot.of(problem, state)) <= 1
     rounded = codes.to(given.signal.dtype)
     spoiled = problem.overshoot(problem.residual(rounded.double()))
     certified = near & (lmbda > 0) | (problem.overshoot(problem.signal) == 0)
-    certificate = Certificate(certified, 0 * spoiled, spoiled)
-    return Attempt.certified(given, rounded, certificate, goal, int(steps.amax())).with_state(state)
+    certificate = Certificate(certified & _is_on_path(given), 0 * spoiled, spoiled)
+    attempt = Attempt.certified(given, rounded, certificate, goal, int(steps.amax()))
+
+    if (is_unmet := problem.overshoot(residual) > goal.rtol).any():
+        correlation = lasso.magnitude(lasso.operator.analyze(slope)) / lasso.atom_lengths.clamp(min=1e-100)
+        is_best_fit = correlation.amax(1) <= ORTHOGONAL * slope.norm(dim=1)
+        attempt.outcome.status.masked_fill_(is_unmet & is_best_fit, Status.INFEASIBLE)
+    return attempt.with_state(state)
 
 
 def _jump(lasso: CodingProblem, bound: Tensor, close: float, goal: Goal, budget: Budget) -> Ends:

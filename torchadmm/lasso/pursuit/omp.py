@@ -1,6 +1,7 @@
 """Orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad, 1993), on a block of samples at a time.
 
 A step adds the atom that correlates best with the residual for its length, and fits all chosen atoms anew.
+λ is zero, or infinite for atoms that are switched off.
 Non-negative codes then drop atoms until the fit is positive, as in Lawson and Hanson's method.
 """
 
@@ -15,6 +16,7 @@ from ...core.outcome import Outcome, Status
 from ...method.attempt import Attempt, Goal, Start
 from ...model.coding_problem import CodingProblem
 from ...model.operators import per_sample
+from ...model.slices import cut
 from ...tensors.devices import is_on_host
 from .growing_support import GrowingSupport, in_blocks, largest
 
@@ -44,9 +46,12 @@ def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attem
         return running
 
     if goal.backend == "numba":
-        indices, values, steps = _on_kernels(problem, slots, share)
-        codes.scatter_add_(1, indices, values)
-        usable &= values.sum(1).isfinite()
+        # Samples with dictionaries of their own get copies of those, a block at a time.
+        copied = problem.dictionary[0].numel() if problem.dictionary.ndim == 3 else 0
+        for rows in cut(problem, batch, copied) if copied else [slice(None)]:
+            indices, values, steps[rows] = _on_kernels(problem.select(rows), slots, share)
+            codes[rows].scatter_add_(1, indices, values)
+            usable[rows] &= values.sum(1).isfinite()
     else:
         in_blocks(
             problem,
@@ -91,6 +96,8 @@ def _pursue(
         whole.sqrt().expand(len(problem.signal), -1),
         whole.rsqrt().masked_fill_(energy == 0, 0.0),
     )
+    if problem.lmbda.numel() > 1:
+        per_length = per_length.where(problem.lmbda < math.inf, 0.0)
     # In units of each signal's peak, so that no square overflows.
     peak = problem.signal.abs().amax(1, keepdim=True).clamp(min=torch.finfo(lengths.dtype).tiny)
     signal = problem.signal / peak

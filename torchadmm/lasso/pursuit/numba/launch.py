@@ -26,7 +26,8 @@ def pursue(
     tolerances: tuple[float, float] = (0.0, 0.0),
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The columns of `Found`. With `floors` it follows the path. `errors` are lengths of the residual."""
-    problem = replace(problem, lmbda=problem.signal.new_full((1, 1), floors is not None))
+    if floors is not None:
+        problem = replace(problem, lmbda=problem.signal.new_ones(1, 1))
     lasso = DenseLasso.of_each(problem, None) if problem.kind is Kind.MATRICES else DenseLasso.of(problem)
     # In units of each signal's peak, so that no square overflows.
     peak = lasso.signal.abs().amax(1).double().clamp(min=torch.finfo(torch.float64).tiny)
