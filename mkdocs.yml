@@ -23,4 +23,4 @@ nav:
   - Pictures: [command-line.md, denoising.md, formats.md]
   - Convergence: [monitoring.md, curves.md, troubleshooting.md]
   - Results: [examples.md, benchmarks.md, paper.md]
-  - Reference: [glossary.md, api.md, internals.md]
+  - Reference: [glossary.md, api.md, internals.md, changelog.md]

@@ -52,7 +52,7 @@ def main() -> None:
     training, testing = ((F.interpolate(images, 64, mode="bilinear"), labels) for images, labels in parts)
     plain = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10, in_chans=1).eval()
 
-    same = ta.sparsify(plain, lmbda=1e-9, solver=ta.Unrolled(steps=1, rho="auto"))
+    same = ta.sparsify(plain, lmbda=1e-9, solver=ta.Unrolled(steps=1))
     with torch.no_grad():
         difference = (same(testing[0][:20]) - plain(testing[0][:20])).abs().max()
     print(f"With one step and λ near zero, the logits differ by at most {difference:.1e}")

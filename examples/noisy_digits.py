@@ -23,7 +23,7 @@ def noise_level(images: Tensor) -> Tensor:
 class SparseFirstLayer(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.coder = ta.CBPDN(1, 32, 5, padding=2, nonnegative=True, solver=ta.Unrolled(steps=4, rho="auto"))
+        self.coder = ta.CBPDN(1, 32, 5, padding=2, nonnegative=True, solver=ta.Unrolled(steps=4))
         self.slope = 0.0
 
     def forward(self, images: Tensor) -> Tensor:

@@ -151,7 +151,7 @@ def _pursuit(run: Run) -> Result:
 
 def _resnet(compiled: bool, run: Run) -> Result:
     plain = resnet18().to(run.device)
-    models = [ta.sparsify(plain, solver=ta.Unrolled(2, "auto")), plain]
+    models = [ta.sparsify(plain, solver=ta.Unrolled(2)), plain]
     if compiled:
         models = [torch.compile(model, backend="aot_eager" if run.quick else "inductor") for model in models]
     images = torch.randn((2, 3, 32, 32) if run.quick else (32, 3, 224, 224), device=run.device)

@@ -49,7 +49,7 @@ def logging(run: Run) -> None:
         row(f"λ = {lmbda}", *map(median, zip(*pairs, strict=True)), median(b / a for a, b in pairs))
 
     header("1000 training steps", "Milliseconds a step", "Watched", "Ratio")
-    for name, solver, batch in (("converged", ta.ADMM(), 2), ("`Unrolled(2)`", ta.Unrolled(2, "auto"), 2)):
+    for name, solver, batch in (("converged", ta.ADMM(), 2), ("`Unrolled(2)`", ta.Unrolled(2), 2)):
         crops = workloads.conv_pair()[1].unfold(2, 48, 48).unfold(3, 48, 48).reshape(-1, 1, 48, 48)[:batch]
         options = {"solver": solver, "freeze": False, "unit_norm": True, "device": run.device}
         layers = [ta.CBPDN.from_dictionary(ta.default_dictionary(), 0.1, **options) for _ in range(2)]

@@ -103,7 +103,7 @@ def _training_step(task: Wide, steps: int, ours: bool) -> None:
     """Gradients to the filters and the signal."""
     signal = task.signal.clone().requires_grad_()
     if ours:
-        codes = task.layer(ta.Unrolled(steps, "auto"), freeze=False)(signal)
+        codes = task.layer(ta.Unrolled(steps), freeze=False)(signal)
     else:
         codes = replace(task, filters=task.filters.clone().requires_grad_(), signal=signal).after_fista(steps)
     codes.square().sum().backward()
@@ -127,7 +127,7 @@ def _few_steps(run: Run, tasks: list[Wide]) -> None:
     for task in tasks:
         good = 1.05 * task.optimum
         ours = next(
-            n for n in count(1) if task.objective(task.layer(ta.Unrolled(n, "auto"))(task.signal)) < good
+            n for n in count(1) if task.objective(task.layer(ta.Unrolled(n))(task.signal)) < good
         )
         theirs = next(n for n, codes in enumerate(task.fista(), 1) if task.objective(codes) < good)
         cases = ((ours, True), (theirs, False))
@@ -181,7 +181,7 @@ def _converged(run: Run, tasks: list[Wide]) -> None:
 def _resnet(run: Run) -> None:
     header("ResNet-18, a training step", "Plain seconds", "Every convolution swapped, 2 steps", "Ratio")
     plain = resnet18().to(run.device)
-    models = (plain, ta.sparsify(plain, solver=ta.Unrolled(2, "auto")))
+    models = (plain, ta.sparsify(plain, solver=ta.Unrolled(2)))
     optimisers = [torch.optim.SGD(model.parameters(), 1e-3, 0.9) for model in models]
 
     def step(which: int, images: Tensor) -> None:
