@@ -145,14 +145,6 @@ def test_a_second_run_does_only_what_is_missing_or_changed(coded):
         assert redone(*options) == {"a.png.npz", "b.png.npz"}
 
 
-def test_the_codes_of_another_folder_are_not_overwritten(coded, tmp_path):
-    before = stamps(coded[1])
-    save(tmp_path / "other" / "a.png", pixels(seed=20))
-    assert run("encode", tmp_path / "other", "--out", coded[1]) == 1
-    assert "holds the codes of" in report(coded[1])["a.png"]["error"]
-    assert stamps(coded[1]) == before
-
-
 @pytest.mark.parametrize(
     ("given", "names"),
     [

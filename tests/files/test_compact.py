@@ -99,15 +99,6 @@ def test_resuming_and_what_cannot_be_met(tmp_path, capsys):
     assert "lower --psnr" in capsys.readouterr().err
 
 
-def test_a_report_with_the_first_columns_alone_is_replaced(tmp_path):
-    save(tmp_path / "in" / "a.png")
-    round_trip(tmp_path, "--psnr", 30)
-    first = (tmp_path / "codes" / "report.csv").read_bytes().split(b',"bytes"')[0]
-    (tmp_path / "codes" / "report.csv").write_bytes(first + b"\r\n")
-    round_trip(tmp_path, "--psnr", 30)
-    assert not list(tmp_path.rglob("*.backup"))
-
-
 def test_the_kept_file_still_gives_its_picture():
     coded = ta.load_codes(KEPT / "rings.png.npz")
     assert coded.codes.any()

@@ -1,6 +1,5 @@
 """No command loses a file that it did not write."""
 
-import numpy as np
 import pytest
 from pictures import pixels, run, save
 from PIL import Image, PngImagePlugin
@@ -38,14 +37,6 @@ def test_decode_keeps_a_users_file_and_redoes_its_own(tmp_path, codes, capsys):
     edited = target.read_bytes()
     assert run("decode", codes, "--out", target.parent) == 0
     assert backups(target.parent) == {"a.png.png.backup": mine, "a.png.png.backup2": edited}
-
-
-def test_decode_redoes_the_same_picture_without_a_stamp(tmp_path, codes):
-    assert run("decode", codes, "--out", tmp_path) == 0
-    with Image.open(tmp_path / "a.png.png") as image:
-        save(tmp_path / "a.png.png", np.asarray(image), compress_level=3)
-    assert run("decode", codes, "--out", tmp_path) == 0
-    assert not backups(tmp_path)
 
 
 def test_encode_keeps_every_file_in_its_way(tmp_path, codes):

@@ -7,18 +7,22 @@ import os
 import shlex
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
 from tqdm import tqdm
 
 from ..admm.policies import FixedPenalty, ResidualBalancing, SpectralRadius
+from ..files.archive import FileError, lack_of_memory_named
 from ..files.atomic import require_writable
 from ..files.codes import MAX_MEGAPIXELS
 from ..monitoring.event_log import is_url
 
 DEFAULT_LMBDA = 0.05
+# These meet one file alone. Any other, such as a full disk, would meet every file.
+ERRORS_OF_ONE_FILE = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL)
 # TensorBoard would keep a random 1000 points of each curve, and 10 of each picture.
 ALL_POINTS = "--samples_per_plugin=scalars=1000000,images=1000"
 POLICIES = {
@@ -47,11 +51,20 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def cause_for_one_file(error: OSError) -> str:
-    """Why this file alone cannot be written. An error that would meet every file is raised again."""
-    if error.errno not in (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL):
-        raise error
-    return f"cannot write {error.filename}: {error.strerror}"
+@contextmanager
+def failing_alone(path: Path, name: str, failures: dict[str, str]) -> Iterator[None]:
+    """Report a failure of this one file and note its cause under `name`, so that the command goes on."""
+    try:
+        with lack_of_memory_named(path):
+            yield
+        return
+    except FileError as error:
+        failures[name] = error.cause
+    except OSError as error:
+        if error.errno not in ERRORS_OF_ONE_FILE:
+            raise
+        failures[name] = f"cannot write its result: {error.strerror}"
+    complain(f"{path}: {failures[name]}")
 
 
 def number(kind: type, above: float = 0, below: float = math.inf) -> Callable[[str], float]:

@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..files.archive import FileError, lack_of_memory_named
 from ..files.codes import dictionary_for, find_code_files, read_codes, read_header, read_units
 from ..files.dictionary import load_dictionary
+from ..files.stamp import Provenance
 from ..images.picture import Picture
 from ..images.reading import check_size
 from ..images.synthesis import synthesize
-from ..images.writing import write_png, write_tiff
+from ..images.tiff_writing import write_tiff
+from ..images.writing import write_png
 from . import common
-from .common import CommandError, complain, counted
+from .common import CommandError, counted
+from .outputs import Outputs, origin_hash, text_hash
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,27 +41,29 @@ def run(arguments: argparse.Namespace) -> int:
         raise CommandError(f"there are no code files in {given}; pass the --out folder of `torchadmm encode`")
     dictionary = None if arguments.dictionary is None else load_dictionary(arguments.dictionary)
     common.prepare_folders(arguments.out)
-    failed = 0
+    outputs = Outputs(arguments.out)
+    failures: dict[str, str] = {}
     for path in tqdm(files, "decoding", unit="picture"):
         # The name comes from where the file lies, never from what it says.
-        target = arguments.out / path.relative_to(root).with_suffix(".png")
-        try:
-            with lack_of_memory_named(path):
-                _decode(path, target, dictionary, arguments.max_megapixels)
-        except (FileError, OSError) as error:
-            complain(str(error) if isinstance(error, FileError) else common.cause_for_one_file(error))
-            failed += 1
-    print(f"Wrote {counted(len(files) - failed, 'picture')} to {arguments.out}; {failed} failed.")
-    return 1 if failed else 0
+        name = path.relative_to(root).with_suffix("").as_posix()
+        with common.failing_alone(path, name, failures):
+            _decode(path, name, outputs, dictionary, arguments.max_megapixels)
+    print(
+        f"Wrote {counted(len(files) - len(failures), 'picture')} to {arguments.out}; {len(failures)} failed."
+    )
+    return 1 if failures else 0
 
 
-def _decode(path: Path, target: Path, dictionary: Tensor | None, max_megapixels: float) -> None:
+def _decode(
+    path: Path, name: str, outputs: Outputs, dictionary: Tensor | None, max_megapixels: float
+) -> None:
     header = read_header(path)
     check_size(path, header.width, header.height, max_megapixels)
     header, codes, smooth = read_codes(path, max_megapixels)
     pixels = synthesize(codes, dictionary_for(path, header, codes, dictionary), smooth)
-    if (units := read_units(path, header)) is not None:
-        pixels.clamp_(0, 1)[torch.from_numpy(units.missing)] = torch.nan
-        picture = Picture(pixels, header.bit_depth, value_range=units.value_range)
-        common.note_kept(write_tiff(target.with_suffix(".tif"), [picture]))
-    common.note_kept(write_png(target, pixels, header.bit_depth))
+    ours = Provenance("decode", text_hash(header.source_sha256), origin_hash(path, outputs.folder))
+    with outputs.writing(outputs.claim(name, ours), ours) as files:
+        if (units := read_units(path, header)) is not None:
+            pixels.clamp_(0, 1)[torch.from_numpy(units.missing)] = torch.nan
+            write_tiff(files[".tif"], [Picture(pixels, header.bit_depth, value_range=units.value_range)])
+        write_png(files[".png"], pixels, header.bit_depth)

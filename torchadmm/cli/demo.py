@@ -14,12 +14,12 @@ from ..core.settings import ADMM
 from ..files.dictionary import default_dictionary
 from ..images.highpass import highpass
 from ..images.samples import photograph, psnr
-from ..images.writing import store_png
 from ..layers.cbpdn import CBPDN
 from ..monitoring.history import History
 from ..monitoring.tensorboard import TensorBoardHook
 from . import common
 from .common import CommandError, counted
+from .outputs import write_view
 
 PHOTOGRAPHS = {"camera": False, "astronaut": True, "coins": False}
 """Each name, and whether it is coded in colour. The dictionaries were learned from others."""
@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     from matplotlib.figure import Figure
     from torch.utils.tensorboard import SummaryWriter
 
-    picture, logs = arguments.out / "demo.png", arguments.out / "logs"
+    logs = arguments.out / "logs"
     common.prepare_folders(arguments.out)
     for earlier in logs.rglob(f"*tfevents*{LOG_SUFFIX}"):
         earlier.unlink()
@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
     for writer in writers:
         writer.close()
     figure.savefig(drawn := io.BytesIO(), format="png", dpi=90)
-    common.note_kept(store_png(picture, drawn.getvalue()))
+    picture = write_view(arguments.out / "demo", "demo", "photographs", drawn.getvalue())
     print(CLASSIC_IN_WORDS)
     print(f"Wrote {picture}")
     common.print_tensorboard_command(logs)

@@ -1,6 +1,7 @@
 """Remove noise from pictures, writing a PNG for each, and a TIFF for what a PNG cannot hold."""
 
 import argparse
+import os
 import time
 from itertools import chain
 from pathlib import Path
@@ -14,14 +15,17 @@ from .. import ranks
 from ..denoising.denoise import NOT_WHITE, denoise_picture
 from ..denoising.network import TRAINED_NOISE
 from ..denoising.noise import Noise
-from ..files.archive import FileError, lack_of_memory_named
+from ..files.archive import FileError
 from ..files.atomic import remove_unfinished
+from ..files.stamp import Provenance, read_stamp
 from ..images.picture import Picture, filled
 from ..images.reading import Frames, open_frames
-from ..images.writing import write_png, write_tiff
+from ..images.tiff_writing import write_tiff
+from ..images.writing import write_png
 from ..tensors.devices import has_float64
 from . import common
 from .common import complain, counted, number
+from .outputs import Outputs, file_hash, origin_hash
 from .sources import Source, find_pictures
 
 
@@ -39,9 +43,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    sources = find_pictures(arguments.paths, leave_out=arguments.out)[0][ranks.rank() :: ranks.world_size()]
+    found = find_pictures(arguments.paths, leave_out=arguments.out)[0]
+    found = [source for source in found if not _is_own_result(source, arguments.out)]
+    sources = found[ranks.rank() :: ranks.world_size()]
     device, noises = common.usable_device(arguments.device), []
     common.prepare_folders(arguments.out)
+    outputs = Outputs(arguments.out, inputs=[source.path for source in found])
     began = time.time()
     if arguments.sigma is not None and arguments.sigma < 1:
         complain(
@@ -49,11 +56,8 @@ def run(arguments: argparse.Namespace) -> int:
             f"{255 * arguments.sigma:g} may be meant"
         )
     for source in tqdm(sources, "denoising", unit="picture"):
-        try:
-            with lack_of_memory_named(source.path):
-                noises.append(max(_denoise(source, arguments, device)))
-        except (FileError, OSError) as error:
-            complain(str(error) if isinstance(error, FileError) else common.cause_for_one_file(error))
+        with common.failing_alone(source.path, source.name, {}):
+            noises.append(max(_denoise(source, outputs, arguments, device)))
     if ranks.world_size() == 1:  # Another rank may be in the middle of a long stack.
         remove_unfinished(arguments.out, before=began)
     levels = [255 * noise.sigma for noise in noises]
@@ -73,24 +77,34 @@ def run(arguments: argparse.Namespace) -> int:
     return 1 if len(levels) < len(sources) else 0
 
 
-def _denoise(source: Source, arguments: argparse.Namespace, device: torch.device) -> list[Noise]:
-    """Frame by frame. The PNG is written last, so that a failure leaves neither file."""
+def _is_own_result(source: Source, out: Path) -> bool:
+    """Whether `denoise` wrote this picture into the folder that it now reads and writes."""
+    if source.problem or os.path.realpath(out / source.name) != os.path.realpath(source.path):
+        return False
+    made = read_stamp(source.path)
+    return made is not None and made.command in ("denoise", "")
+
+
+def _denoise(
+    source: Source, outputs: Outputs, arguments: argparse.Namespace, device: torch.device
+) -> list[Noise]:
+    """Denoise a file frame by frame. Returns the noise that was found in each."""
     if source.problem:
         raise FileError(source.path, source.problem)
-    with open_frames(source.path, arguments.max_megapixels) as frames:
+    ours = Provenance("denoise", file_hash(source.path), origin_hash(source.path, outputs.folder))
+    name = outputs.claim(source.name, ours)
+    with open_frames(source.path, arguments.max_megapixels) as frames, outputs.writing(name, ours) as files:
         frames.check_total_size()
         cleaner = Cleaner(frames, None if arguments.sigma is None else arguments.sigma / 255, device)
         first = cleaner.cleaned(0)
         if reason := _beyond_png(first, len(frames)):
             others = map(cleaner.cleaned, range(1, len(frames)))
-            common.note_kept(
-                write_tiff(arguments.out / f"{source.name}.tif", chain([first], others), frames.tiff)
-            )
-            complain(f"{source.path}: {source.name}.tif has {reason}, and {source.name}.png is only a view")
+            write_tiff(files[".tif"], chain([first], others), frames.tiff)
+            complain(f"{source.path}: {name}.tif has {reason}, and {name}.png is only a view")
             if frames.tiff.has_exif if frames.tiff else first.extras.exif:
                 cleaner.lost["EXIF data in the TIFF"] = None
-    pixels = first.pixels if first.alpha is None else torch.cat([first.pixels, first.alpha])
-    common.note_kept(write_png(arguments.out / f"{source.name}.png", pixels, first.bit_depth, first.extras))
+        pixels = first.pixels if first.alpha is None else torch.cat([first.pixels, first.alpha])
+        write_png(files[".png"], pixels, first.bit_depth, first.extras)
     if grain := max(noise.grain for noise in cleaner.noises):
         complain(f"{source.path}: {NOT_WHITE}; try --sigma {255 * grain:.0f}")
     if cleaner.lost:

@@ -1,10 +1,10 @@
 """Code pictures, writing one .npz file for each."""
 
 import argparse
-import hashlib
 import json
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,10 +17,11 @@ from tqdm import tqdm
 
 from .. import ranks
 from ..core.settings import ADMM
-from ..files.archive import FileError, NewerFormat, damage_named, lack_of_memory_named
+from ..files.archive import FileError, NewerFormat
 from ..files.atomic import remove_unfinished
 from ..files.codes import Header, Units, read_header, store_dictionary, write_codes, write_compact
 from ..files.dictionary import default_dictionary, dictionary_hash, load_dictionary
+from ..files.stamp import Provenance
 from ..files.value_range import usual_range
 from ..images import quality
 from ..images.picture import Picture, filled
@@ -32,7 +33,8 @@ from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook, logged_in_full
 from . import common, dashboard
 from .common import CommandError, complain, number
-from .report import REPORT, note_in_journal, read_journals, write_report
+from .outputs import Outputs, file_hash, origin_hash
+from .report import REPORT, note_in_journal, read_journals, retire_report, upgrade_journals, write_report
 from .sources import Source, find_pictures
 from .summary import Tally, print_summary
 
@@ -44,7 +46,7 @@ LARGEST_LOGGED_SIDE = 1024
 # A picture whose λmax is below this is flat but for rounding, and needs no codes.
 BLANK = 1e-3
 
-Writer = Callable[..., Path | None]
+Writer = Callable[..., None]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -136,30 +138,32 @@ class Encoder:
             dashboard.speak_of_flags(arguments.logdir, to_quality=not plain)
             for layer in self.layers.values():
                 layer.register_iteration_hook(self.hook)
-        self.journal, self.stored = read_journals(self.out), set[int]()
+        self.stored = set[int]()
+        self.outputs = Outputs(self.out, (".npz",), self._provenance)
+        if ranks.rank() == 0:
+            retire_report(self.out)
+            upgrade_journals(self.out)
+        ranks.gather(None)  # No rank writes before all have looked at the folder.
+        self.journal = read_journals(self.out)
 
     def encode(self, source: Source) -> None:
-        """A failure of this picture alone goes into the tally."""
-        try:
-            with lack_of_memory_named(source.path):
-                self._encode(source)
-            return
-        except FileError as error:
-            cause = error.cause
-        except OSError as error:
-            cause = common.cause_for_one_file(error)
-        self.tally.failures[source.name] = cause
-        complain(f"{source.path}: {cause}")
-
-    def _encode(self, source: Source) -> None:
+        """Code a picture, unless its code file is whole and up to date."""
         if source.problem:
             raise FileError(source.path, source.problem)
-        started, target = time.perf_counter(), self.out / f"{source.name}.npz"
-        digest = _file_hash(source.path)
-        if (earlier := self._earlier(source, digest, target)) is not None:
-            self._store_dictionary(earlier.channels)
-            self.tally.current += 1
-            return
+        started = time.perf_counter()
+        digest = file_hash(source.path)
+        ours = Provenance("encode", digest, origin_hash(source.path, self.out))
+        name = self.outputs.claim(source.name, ours)
+        self.tally.names.append(name)
+        with suppress(FileError):
+            earlier = read_header(self.out / f"{name}.npz", verify=True)
+            if (earlier.settings, earlier.dictionary_sha256) == (
+                self.settings,
+                self.hashes.get(earlier.channels),
+            ):
+                self._store_dictionary(earlier.channels)
+                self.tally.current += 1
+                return
         picture = read_picture(source.path, self.arguments.max_megapixels)
         units = None
         present: Tensor | slice = slice(None)
@@ -191,13 +195,10 @@ class Encoder:
         code = self._code_plainly if self.arguments.psnr is None else self._code_to_quality
         coding, header, write = code(source, picture, header, present)
         self._store_dictionary(channels)
-        note_in_journal(
-            self.out, ranks.rank(), source.name, source.path, round(time.perf_counter() - started, 3)
-        )
+        note_in_journal(self.out, ranks.rank(), name, source.path, round(time.perf_counter() - started, 3))
         status = "converged" if coding.converged else "max_iter"
-        common.note_kept(
-            write(target, replace(header, iterations=coding.iterations, status=status), units=units)
-        )
+        with self.outputs.writing(name, ours) as files:
+            write(files[".npz"], replace(header, iterations=coding.iterations, status=status), units=units)
         if self.logs and logged_in_full(self.tally.coded):
             self._log_pictures(original=pixels / white, reconstruction=coding.reconstruction / white)
         self.tally.coded += 1
@@ -267,27 +268,16 @@ class Encoder:
         )
         return coding, header, partial(write_compact, parts=parts, shape=tuple(coding.codes.shape))
 
-    def _earlier(self, source: Source, digest: str, target: Path) -> Header | None:
-        """The header of a code file that is whole and up to date."""
+    def _provenance(self, path: Path) -> Provenance | None:
+        """What a code file was made from, or None for any other file."""
         try:
-            header = read_header(target, verify=True)
+            header = read_header(path)
         except NewerFormat as error:
-            raise FileError(source.path, f"{target} is left alone, as {error.cause}") from error
+            raise FileError(path, f"{path.name} is left alone, as {error.cause}") from error
         except FileError:
             return None
-        if header.source_sha256 == digest:
-            same = (header.settings, header.dictionary_sha256) == (
-                self.settings,
-                self.hashes.get(header.channels),
-            )
-            return header if same else None
-        origin = Path(self.journal.get(source.name, {}).get("origin", source.path))
-        if origin.is_file() and _file_hash(origin) == header.source_sha256:
-            raise FileError(
-                source.path,
-                f"{target} holds the codes of {origin}; choose another --out, or delete that file",
-            )
-        return None
+        entry = self.journal.get(path.relative_to(self.out).with_suffix("").as_posix(), {})
+        return Provenance("encode", header.source_sha256, entry.get("origin", ""))
 
     def _store_dictionary(self, channels: int) -> None:
         if channels not in self.stored:
@@ -311,11 +301,6 @@ def _warn_of_narrow_channels(source: Source, picture: Picture) -> None:
         )
 
 
-def _file_hash(path: Path) -> str:
-    with damage_named(path), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def run(arguments: argparse.Namespace) -> int:
     began, started = time.time(), time.perf_counter()
     sources, others = find_pictures(arguments.paths, leave_out=arguments.out)
@@ -328,12 +313,13 @@ def run(arguments: argparse.Namespace) -> int:
             unit="picture",
             disable=not leads,
         ):
-            encoder.encode(source)
+            with common.failing_alone(source.path, source.name, encoder.tally.failures):
+                encoder.encode(source)
         tallies = [Tally(**values) for values in ranks.gather(vars(encoder.tally))]
         failures = {name: cause for tally in tallies for name, cause in tally.failures.items()}
         if leads:
             remove_unfinished(arguments.out, before=began)
-            names = {source.name for source in sources} - set(failures)
+            names = {name for tally in tallies for name in tally.names} - set(failures)
             rows = [row for row in write_report(arguments.out, failures) if row["file"] in names]
             print_summary(tallies, rows, others, time.perf_counter() - started, arguments.psnr is not None)
             print(f"Report: {arguments.out / REPORT}")

@@ -12,16 +12,17 @@ from tqdm import tqdm
 
 from .. import ranks
 from ..files.archive import FileError, lack_of_memory_named
-from ..files.dictionary import LARGEST_FILTER, save_dictionary
+from ..files.dictionary import LARGEST_FILTER, dictionary_hash, save_dictionary
 from ..images.highpass import highpass, mirrored
 from ..images.picture import filled
 from ..images.reading import read_picture
-from ..images.writing import write_png
+from ..images.writing import as_png
 from ..layers.cbpdn import CBPDN
 from ..learning.learn import learn_dictionary
 from ..monitoring.atom_grid import dictionary_picture
 from . import common, dashboard
 from .common import CommandError, complain, counted, number
+from .outputs import write_view
 from .sources import Source, find_pictures
 
 # Learning draws its crops from pieces of the pictures, which hold at most this many pixels in all.
@@ -95,7 +96,8 @@ def run(arguments: argparse.Namespace) -> int:
         )  # fmt: skip
         if ranks.rank() == 0:
             common.note_kept(save_dictionary(out, layer.dictionary))
-            common.note_kept(write_png(picture, dictionary_picture(layer.dictionary)))
+            shown = as_png(dictionary_picture(layer.dictionary))
+            picture = write_view(out, "learn", dictionary_hash(layer.dictionary), shown)
             checkpoint.unlink(missing_ok=True)
             print(f"The mean objective per crop in the last steps was {fmean(objectives[-50:]):.4g}.")
             print(f"Wrote {counted(arguments.filters, 'filter')} to {out}, and a picture to {picture}")

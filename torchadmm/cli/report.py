@@ -4,7 +4,9 @@ import csv
 import io
 import json
 import time
+from collections.abc import Iterator
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from ..files.archive import FileError
 from ..files.atomic import atomic_write, keep_aside
 from ..files.codes import find_code_files, read_header
 from .common import note_kept
+from .outputs import origin_hash
 
 REPORT = "report.csv"
 COLUMNS = (
@@ -29,17 +32,15 @@ COLUMNS = (
     "bits_per_pixel",
     "source_bytes",
 )
-FIRST_COLUMNS = COLUMNS[:10]
-"""Reports that have only these are ours too."""
 JOURNAL = ".journal-{}.jsonl"
 
 
 def note_in_journal(folder: Path, rank: int, name: str, origin: Path, seconds: float) -> None:
-    """Times and local paths stay out of the code files, so that those are the same wherever they are made."""
+    """Record a picture's time and origin, which stay out of its code file so that it is reproducible."""
     entry = {
-        "version": 1,
+        "version": 2,
         "name": name,
-        "origin": str(origin.resolve()),
+        "origin": origin_hash(origin, folder),
         "seconds": seconds,
         "source_bytes": origin.stat().st_size,
         "at": time.time(),
@@ -48,16 +49,42 @@ def note_in_journal(folder: Path, rank: int, name: str, origin: Path, seconds: f
         file.write("\n" + json.dumps(entry))  # The break comes first, to end a line that a kill cut short.
 
 
+def _entries(journal: Path) -> Iterator[dict[str, Any]]:
+    """The lines that are whole."""
+    for line in journal.read_bytes().splitlines():
+        with suppress(ValueError, KeyError, TypeError):
+            entry = json.loads(line)
+            if isinstance(entry["at"], float) and all(
+                isinstance(entry[key], str) for key in ("name", "origin")
+            ):
+                yield entry
+
+
+def upgrade_journals(folder: Path) -> None:
+    """Rewrite journals of version 1, which hold each picture's full path."""
+    for path in folder.glob(JOURNAL.format("*")):
+        entries = list(_entries(path))
+        if old := [entry for entry in entries if entry.get("version") == 1]:
+            for entry in old:
+                entry.update(version=2, origin=origin_hash(entry["origin"], folder))
+            with atomic_write(path) as file:
+                file.write("\n".join(map(json.dumps, entries)).encode())
+
+
 def read_journals(folder: Path) -> dict[str, dict[str, Any]]:
     """The latest entry for each name."""
-    latest: dict[str, dict[str, Any]] = {}
-    for path in folder.glob(JOURNAL.format("*")):
-        for line in path.read_bytes().splitlines():
-            with suppress(ValueError, KeyError, TypeError):
-                entry = json.loads(line)
-                if entry["at"] >= latest.get(entry["name"], entry)["at"]:
-                    latest[entry["name"]] = entry
-    return latest
+    entries = [entry for path in folder.glob(JOURNAL.format("*")) for entry in _entries(path)]
+    return {entry["name"]: entry for entry in sorted(entries, key=itemgetter("at"))}
+
+
+def retire_report(folder: Path) -> None:
+    """Remove the report, which a run is about to make untrue. One that a spreadsheet saved is kept aside."""
+    report = folder / REPORT
+    heading = ",".join(f'"{column}"' for column in COLUMNS) + "\r\n"
+    with suppress(OSError):
+        if report.read_bytes().startswith(heading.encode("utf-8-sig")):
+            report.unlink()
+    note_kept(keep_aside(report))
 
 
 def write_report(folder: Path, failures: dict[str, str]) -> list[dict[str, Any]]:
@@ -81,20 +108,11 @@ def write_report(folder: Path, failures: dict[str, str]) -> list[dict[str, Any]]
     writer = csv.DictWriter(text, COLUMNS, quoting=csv.QUOTE_NONNUMERIC)
     writer.writeheader()
     writer.writerows({"file": _as_text(name), **rows[name]} for name in sorted(rows))
-    if not _is_ours(folder / REPORT):
-        note_kept(keep_aside(folder / REPORT))
+    retire_report(folder)
     with atomic_write(folder / REPORT) as file:
         # The byte order mark tells Excel that the accents are UTF-8.
         file.write(text.getvalue().encode("utf-8-sig", "backslashreplace"))
     return [{"file": name, **row} for name, row in rows.items()]
-
-
-def _is_ours(report: Path) -> bool:
-    """A report that a spreadsheet has saved, perhaps with notes in it, is the user's."""
-    lines = [",".join(f'"{column}"' for column in columns) + "\r\n" for columns in (COLUMNS, FIRST_COLUMNS)]
-    with suppress(OSError), report.open("rb") as file:
-        return file.readline(1000) in [line.encode("utf-8-sig") for line in lines]
-    return False
 
 
 def _as_text(name: str) -> str:

@@ -31,7 +31,7 @@ def find_pictures(paths: Sequence[Path], leave_out: Path | None = None) -> tuple
     """The pictures in the order of their names, and the number of other files in the folders."""
     present = [path for path in paths if os.path.exists(path)]
     sources = {
-        str(path): Source(str(path), path, "it does not exist") for path in paths if path not in present
+        str(path): Source(path.name, path, "it does not exist") for path in paths if path not in present
     }
     if not present:
         raise CommandError(f"{paths[0]} does not exist")

@@ -13,6 +13,8 @@ class Tally:
     coded: int = 0
     current: int = 0
     solve_seconds: float = 0.0
+    names: list[str] = field(default_factory=list)
+    """Of the pictures' code files."""
     failures: dict[str, str] = field(default_factory=dict)
     not_kept: dict[str, int] = field(default_factory=dict)
     """How many pictures had each kind of metadata."""

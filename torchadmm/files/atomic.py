@@ -12,20 +12,27 @@ UNFINISHED = ".torchadmm-{}.partial"
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[BinaryIO]:
+def unfinished(path: Path) -> Iterator[Path]:
+    """Give a hidden temporary path beside `path`, and remove what is left of it. Errors name `path`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(UNFINISHED.format(uuid.uuid4().hex))
     try:
-        with temporary.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        yield temporary
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    with unfinished(path) as temporary:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
 
 
 def keep_aside(path: Path) -> Path | None:
@@ -38,11 +45,9 @@ def keep_aside(path: Path) -> Path | None:
 
 def require_writable(folder: Path) -> None:
     """Fail before the work, not after it."""
-    probe = folder / UNFINISHED.format(uuid.uuid4().hex)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        probe.touch()
-        probe.unlink(missing_ok=True)
+        with unfinished(folder / "probe") as probe:
+            probe.touch()
     except FileExistsError as error:
         raise OSError(error.errno, "it is a file, not a folder", str(folder)) from error
     except OSError as error:

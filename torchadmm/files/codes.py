@@ -14,7 +14,7 @@ from torch import Tensor
 
 from . import compact
 from .archive import FileError, Format, check_expansion, damage_named
-from .atomic import keep_aside
+from .dictionary import FORMAT as DICTIONARY
 from .dictionary import dictionary_hash, load_dictionary, save_dictionary
 from .value_range import ValueRange
 
@@ -59,15 +59,11 @@ class Units(NamedTuple):
 
 
 def _write(path: Path, usual: Format, units: Units | None, **arrays: Any) -> None:
-    if units is None:
-        return usual.write(path, **arrays)
-    text, missing = (
-        json.dumps(units.value_range._asdict()),
-        zlib.compress(np.packbits(units.missing).tobytes()),
-    )
-    FORMAT.write(
-        path, **arrays, units=np.frombuffer(text.encode(), np.uint8), missing=np.frombuffer(missing, np.uint8)
-    )
+    if units is not None:
+        arrays["units"] = np.frombuffer(json.dumps(units.value_range._asdict()).encode(), np.uint8)
+        arrays["missing"] = np.frombuffer(zlib.compress(np.packbits(units.missing).tobytes()), np.uint8)
+    with path.open("wb") as file:
+        (usual if units is None else FORMAT).pack(file, **arrays)
 
 
 def read_units(path: Path, header: Header) -> Units | None:
@@ -88,12 +84,8 @@ def read_units(path: Path, header: Header) -> Units | None:
 
 def write_codes(
     path: Path, header: Header, codes: Tensor, smooth: Tensor, units: Units | None = None
-) -> Path | None:
-    """`codes` is sparse and coalesced, and `smooth` holds multiples of 1/65535.
-
-    Returns where another program's file of that name was kept aside.
-    """
-    kept = None if FORMAT.wrote(path) else keep_aside(path)
+) -> None:
+    """Write the plain layout. `codes` is sparse and coalesced, and `smooth` holds multiples of 1/65535."""
     indices = np.ravel_multi_index(tuple(codes.indices().numpy()), codes.shape)
     _write(
         path,
@@ -105,14 +97,12 @@ def write_codes(
         values=codes.values().numpy(),
         smooth=(smooth * SMOOTH_LEVELS).round_().numpy().astype(np.uint16),
     )
-    return kept
 
 
 def write_compact(
     path: Path, header: Header, parts: compact.Parts, shape: tuple[int, ...], units: Units | None = None
-) -> Path | None:
-    """Version 2. Returns what `write_codes` does."""
-    kept = None if FORMAT.wrote(path) else keep_aside(path)
+) -> None:
+    """Write the compact layout."""
     payload, widths = compact.pack(parts)
     layout = {"shape": shape, "widths": widths, "counts": [len(part.levels) for part in parts]}
     text = json.dumps(asdict(header) | layout, separators=(",", ":"))
@@ -123,7 +113,6 @@ def write_compact(
         header=np.frombuffer(text.encode(), np.uint8),
         payload=np.frombuffer(payload, np.uint8),
     )
-    return kept
 
 
 def _compact_fields(path: Path, arrays: Any) -> dict[str, Any]:
@@ -273,5 +262,6 @@ def find_code_files(folder: Path) -> list[Path]:
     return sorted(
         path
         for path in folder.rglob("*.npz")
-        if not path.name.startswith(".") and not DICTIONARY_NAME.fullmatch(path.name) and path.is_file()
+        if path.is_file()
+        and not (path.name.startswith(".") or DICTIONARY_NAME.fullmatch(path.name) or DICTIONARY.wrote(path))
     )

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-import os
 from collections.abc import Iterable
-from typing import Any, BinaryIO
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,8 +17,8 @@ from .tiff import Tiff, opaque_level, plain_layout
 LARGEST_CLASSIC = (1 << 32) - (1 << 26)
 
 
-def write_frames(file: BinaryIO, pictures: Iterable[Picture], source: Tiff | None) -> None:
-    """In the types and with the tags that they were read with.
+def write_tiff(path: Path, pictures: Iterable[Picture], source: Tiff | None = None) -> None:
+    """Write frames in the types and with the tags that they were read with.
 
     ImageJ takes a stack's frames to be contiguous. A large stack has one page for all of them.
     """
@@ -29,15 +29,15 @@ def write_frames(file: BinaryIO, pictures: Iterable[Picture], source: Tiff | Non
     order: Any = None if source is None else source.file.byteorder
     frames = map(_stored, pictures)
     with TiffWriter(
-        file, bigtiff=is_large and not is_imagej, byteorder=order, ome=False, shaped=False
+        path, bigtiff=is_large and not is_imagej, byteorder=order, ome=False, shaped=False
     ) as writer:
         for index, (values, options) in enumerate(itertools.islice(frames, 1 if has_one_page else None)):
             if source is not None and source.places[index].number and not is_imagej:
                 options |= {"description": None, "extratags": []}  # They are for all the page's frames.
             writer.write(values, **options, contiguous=is_imagej, metadata=None)
-    file.seek(0, os.SEEK_END)
-    for values, _ in frames:
-        file.write(values.astype(values.dtype.newbyteorder(order)).tobytes())
+    with path.open("ab") as file:
+        for values, _ in frames:
+            file.write(values.astype(values.dtype.newbyteorder(order)).tobytes())
 
 
 def _bytes_of(source: Tiff) -> int:
