@@ -14,11 +14,26 @@ import torchadmm as ta
 def test_every_form_of_a_picture_gives_the_layers_codes(colour):
     picture = Image.fromarray(pixels(16, 20, colour))
     image = v2.functional.to_image(picture)
-    layer = ta.CBPDN.from_dictionary(ta.default_dictionary(len(image)), 0.1)
-    expected = layer(ta.highpass(image.as_subclass(torch.Tensor) / 255))
+    layer = ta.CBPDN.from_dictionary(ta.default_dictionary(3), 0.1)
+    expected = layer(ta.highpass(image.as_subclass(torch.Tensor).expand(3, -1, -1) / 255))
     assert expected.any()
     for form in (picture, image, image / 255):
         torch.testing.assert_close(ta.transforms.SparseCode(lmbda=0.1)(form), expected, atol=2e-3, rtol=0)
+
+
+def test_a_grey_picture_has_the_codes_of_the_same_in_rgb():
+    grey = Image.fromarray(pixels(16, 20))
+    codes = ta.transforms.SparseCode()(grey)
+    assert codes.any() and codes.equal(ta.transforms.SparseCode()(grey.convert("RGB")))
+
+
+def test_a_stored_transform_with_both_shipped_dictionaries_keeps_its_codes():
+    layers = [ta.CBPDN.from_dictionary(ta.default_dictionary(channels), 0.05) for channels in (1, 3)]
+    transform = ta.transforms.SparseCode(highpass=False)
+    transform.load_state_dict(torch.nn.ModuleList(layers).state_dict(prefix="layers."))
+    for layer in layers:
+        image = torch.rand(layer.in_channels, 12, 12) / 10
+        assert transform(image).equal(layer(image))
 
 
 def test_the_rest_of_a_sample_passes_through():

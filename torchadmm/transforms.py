@@ -13,13 +13,18 @@ from .images.highpass import highpass as remove_smooth_part
 from .layers.cbpdn import CBPDN
 
 
+def _shipped(channels: int) -> CBPDN:
+    return CBPDN.from_dictionary(default_dictionary(channels), 0.05)
+
+
 class SparseCode(v2.Transform):
     """Replace each picture by its codes, `(..., filters, H, W)`. Labels, boxes and masks pass through.
 
     It takes PIL pictures, integer tensors, and float tensors in [0, 1].
 
     Args:
-        layer: The coder. `None` is the shipped grey or colour filters, to suit each picture.
+        layer: The coder. `None` is the shipped colour filters. Colour filters code a grey picture as three
+            equal channels, so that its codes are comparable with a colour picture's.
         lmbda: `None` is the layer's own, or 0.05 for the shipped filters.
         highpass: Code `ta.highpass(picture)`.
     """
@@ -30,9 +35,15 @@ class SparseCode(v2.Transform):
         super().__init__()
         if layer is not None and not isinstance(layer, CBPDN):
             raise TypeError(f"layer is {layer!r}; pass a ta.CBPDN, or lmbda= for the shipped filters")
-        shipped = (CBPDN.from_dictionary(default_dictionary(channels), 0.05) for channels in (1, 3))
-        self.layers = torch.nn.ModuleList(shipped if layer is None else [layer])
-        self.lmbda, self.highpass = lmbda, highpass
+        self.layers = torch.nn.ModuleList([_shipped(3) if layer is None else layer])
+        self.lmbda = lmbda
+        self.highpass = highpass
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Open a stored model that has grey filters for grey pictures, before its colour ones."""
+        if f"{prefix}layers.1.weight" in state_dict and len(self.layers) == 1:
+            self.layers.insert(0, _shipped(1).to(next(self.parameters()).device))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @torch.no_grad()
     def transform(self, inpt: Any, params: dict[str, Any]) -> Tensor:
@@ -45,5 +56,6 @@ class SparseCode(v2.Transform):
             (each for each in self.layers if each.in_channels == pixels.shape[-3]), self.layers[0]
         )
         batch = pixels.reshape(-1, *pixels.shape[-3:]).to(layer.weight.device)
+        batch = batch.expand(-1, 3, -1, -1) if (batch.shape[1], layer.in_channels) == (1, 3) else batch
         codes = layer(remove_smooth_part(batch) if self.highpass else batch, self.lmbda)
         return codes.reshape(*pixels.shape[:-3], *codes.shape[1:])
