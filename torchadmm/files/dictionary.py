@@ -23,6 +23,7 @@ SHIPPED = {1: "grey.npz", 3: "colour.npz"}
 LARGEST_FILE = 256 << 20
 LARGEST_FILTER = 64
 EXPECTED = "expected (filters, channels, height, width) with 1 or 3 channels"
+LOAD = "import numpy as np; D = np.load({!r})"
 
 
 def default_dictionary(channels: int = 1) -> Tensor:
@@ -64,12 +65,12 @@ def load_dictionary(path: str | os.PathLike[str]) -> Tensor:
     with damage_named(path):
         if path.stat().st_size > LARGEST_FILE:
             raise FileError(path, f"it is past the limit of {LARGEST_FILE >> 20} MiB for a dictionary")
-        values, ours = _read(path)
+        values, loader = _read(path)
     if values.dtype.kind not in "fiu":
         raise FileError(path, f"it holds {values.dtype} values; expected real numbers")
     dictionary = torch.from_numpy(values.astype(np.float32, order="C"))
-    if not (ours and dictionary.ndim == 4):
-        dictionary = _as_filters(path, dictionary)
+    if loader or dictionary.ndim != 4:
+        dictionary = _as_filters(path, dictionary, loader)
     if not dictionary.isfinite().all() or not dictionary.any():
         raise FileError(path, "its filters hold NaN or infinity, or are all zero")
     if max(dictionary.shape[2:]) > LARGEST_FILTER:
@@ -79,26 +80,33 @@ def load_dictionary(path: str | os.PathLike[str]) -> Tensor:
     return dictionary
 
 
-def _read(path: Path) -> tuple[np.ndarray, bool]:
-    """The array, and whether the file is in our format. The content decides, not the suffix."""
+def _read(path: Path) -> tuple[np.ndarray, str]:
+    """Read a file by its content. Returns the array and, unless the format is ours, Python that loads it."""
     with path.open("rb") as file:
         start = file.read(6)
     if start == b"\x93NUMPY":
-        return np.array(np.load(path, mmap_mode="r", allow_pickle=False)), False
+        return np.array(np.load(path, mmap_mode="r", allow_pickle=False)), LOAD.format(str(path))
+    if start == b"MATLAB":
+        loader = (
+            f"import numpy as np, scipy.io; D = max(scipy.io.loadmat({str(path)!r}).values(), key=np.ndim)"
+        )
+        raise FileError(path, f"it is a MATLAB file, which SciPy reads up to -v7{_conversion(path, loader)}")
     if not start.startswith(b"PK"):
         raise FileError(path, "it is not an .npy, .npz or tensor file")
     with zipfile.ZipFile(path) as archive:
         check_expansion(path, archive, LARGEST_FILE)
         if any(name.endswith("data.pkl") for name in archive.namelist()):
-            return _read_tensor(path).double().numpy(), False
+            return _read_tensor(path)
     with open_npz(path) as arrays:
         if "format" in arrays and str(arrays["format"]).startswith("torchadmm"):
             FORMAT.check(path, arrays)
-            return arrays["dictionary"], True
-        return arrays[_the_dictionary_among(path, dict(arrays))], False
+            return arrays["dictionary"], ""
+        name, loader = _the_dictionary_among(path, dict(arrays), LOAD.format(str(path)))
+        return arrays[name], loader
 
 
-def _read_tensor(path: Path) -> Tensor:
+def _read_tensor(path: Path) -> tuple[np.ndarray, str]:
+    loader = f"import numpy as np, torch; D = torch.load({str(path)!r}, 'cpu', weights_only=True)"
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
@@ -106,36 +114,47 @@ def _read_tensor(path: Path) -> Tensor:
             path, "it holds Python objects, which are never loaded; save the tensor alone"
         ) from None
     if isinstance(content, dict):
-        name = _the_dictionary_among(path, content)
+        name, loader = _the_dictionary_among(path, content, loader)
         layer_state = content.get(str(name).removesuffix("weight") + "_extra_state")
         is_normalised = layer_state is not None and round(float(layer_state[1])) & UNIT_NORM
         content = unit_atoms(content[name]) if is_normalised else content[name]
     if not isinstance(content, Tensor) or content.is_complex():
         raise FileError(path, "it holds no real tensor; save the filters with torch.save(filters, path)")
-    return content.detach()
+    return content.detach().double().numpy(), f"{loader}.detach().numpy()"
 
 
-def _the_dictionary_among(path: Path, arrays: dict[str, Any]) -> str:
-    if "dictionary" in arrays:
-        return "dictionary"
+def _the_dictionary_among(path: Path, arrays: dict[str, Any], loader: str) -> tuple[str, str]:
+    """The dictionary's name, and the loader of that array."""
     names = [name for name, value in arrays.items() if getattr(value, "ndim", 0) >= 2 and "lmbda" not in name]
-    if len(names) != 1:
+    names = ["dictionary"] if "dictionary" in arrays else names
+    if not names:
+        raise FileError(path, "it holds no array of filters")
+    loader += f"[{names[0]!r}]"
+    if len(names) > 1:
         raise FileError(
-            path, f"it holds the arrays {list(arrays)[:8]}; expected one, or one named 'dictionary'"
+            path,
+            f"it holds the arrays {names}; expected one, or a 'dictionary'{_conversion(path, loader)}",
         )
-    return names[0]
+    return names[0], loader
 
 
-def _as_filters(path: Path, values: Tensor) -> Tensor:
-    """A layout is taken only where no other common one fits as well."""
-    shape, hint = tuple(values.shape), ""
-    if values.ndim == 3:
-        if shape[0] != shape[1] == shape[2]:
-            return values[:, None]
-        hint = ". From (height, width, filters), as in SPORCO, save D.transpose(2, 0, 1)[:, None]"
-    elif values.ndim == 4:
+def _as_filters(path: Path, values: Tensor, loader: str) -> Tensor:
+    """Give the array our layout. A layout is taken only where no other common one fits as well."""
+    shape = tuple(values.shape)
+    if values.ndim == 3 and shape[0] != shape[1] == shape[2]:
+        return values[:, None]
+    if values.ndim == 4:
         filters_last = shape[0] == shape[1] and shape[2] in (1, 3) and shape[2] != shape[3]
         if shape[1] in (1, 3) and not filters_last:
             return values
-        hint = ". From (height, width, channels, filters), as in SPORCO, save D.transpose(3, 2, 0, 1)"
+    hint = _conversion(path, loader) if values.ndim > 2 else ""
     raise FileError(path, f"the layout of its shape {shape} is wrong or ambiguous; {EXPECTED}{hint}")
+
+
+def _conversion(path: Path, loader: str) -> str:
+    """The end of a message: two lines of Python that convert an array in SPORCO's layout."""
+    converted = f"{path.stem}-converted.npy"
+    return (
+        f". If its filters come last, as in SPORCO, run this Python and pass {converted}:\n  {loader}\n"
+        f"  np.save({converted!r}, np.transpose(D.reshape(*D.shape[:2], -1, D.shape[-1]), (3, 2, 0, 1)))"
+    )
