@@ -59,7 +59,7 @@ def test_a_mixed_folder_comes_back(folders):
     assert run("decode", codes, "--out", back) == 0
     rows = report(codes)
     assert set(rows) == set(pictures)
-    assert len(list(codes.glob("dictionary-*.npz"))) == 2
+    assert len(list(codes.glob("dictionary-*.npz"))) == 1
     for name, row in rows.items():
         with Image.open(source / name) as original, Image.open(back / f"{name}.png") as decoded:
             assert (decoded.mode, decoded.size) == (original.mode, (int(row["width"]), int(row["height"])))
@@ -203,7 +203,7 @@ def test_an_unconverged_picture_is_called_so(folders, capsys):
         (lambda path: path.write_bytes(path.read_bytes()[:999]), "damaged"),
         (lambda path: path.write_bytes(b"plain text"), "not an .npz"),
         (lambda path: np.savez(path, other=1), "not a torchadmm code file"),
-        (lambda path: rewrite(path, version=4), "newer format version 4"),
+        (lambda path: rewrite(path, version=5), "newer format version 5"),
         (lambda path: rewrite(path, values=np.array([print])), "damaged"),
         (lambda path: rewrite(path, shape=[1, 64, 99, 99]), "damaged"),
         (lambda path: rewrite(path, width=10**9), "limit"),
@@ -225,9 +225,9 @@ def test_the_wrong_dictionary_is_noticed(coded, capsys):
 
 
 def test_a_newer_file_is_not_overwritten(coded):
-    rewrite(coded[1] / "a.png.npz", version=4)
+    rewrite(coded[1] / "a.png.npz", version=5)
     assert run("encode", coded[0], "--out", coded[1]) == 1
-    assert np.load(coded[1] / "a.png.npz")["version"] == 4
+    assert np.load(coded[1] / "a.png.npz")["version"] == 5
 
 
 def test_the_documented_numpy_reader(coded, monkeypatch):

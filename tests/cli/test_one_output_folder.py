@@ -32,7 +32,7 @@ def files(folder):
 
 def shows(path, values):
     if str(path).endswith(".png"):
-        return decibels(np.array(Image.open(path)), values) > 27
+        return np.abs(np.array(Image.open(path), float) - values).mean() < 8
     return decibels(255 * ta.load_codes(path).reconstruct()[0], values) > 27
 
 

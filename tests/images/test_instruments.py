@@ -146,8 +146,8 @@ def test_an_ome_stack_keeps_its_axes_and_calibration(tmp_path):
 
 
 def test_signed_bytes_are_read_as_signed(tmp_path):
-    tifffile.imwrite(path := tmp_path / "a.tif", np.array([[-128, -1], [0, 127]], np.int8))
-    assert (255 * read_picture(path).pixels).round().flatten().tolist() == [0, 127, 128, 255]
+    tifffile.imwrite(path := tmp_path / "a.tif", np.array([[-128, -60, -1], [0, 60, 127]], np.int8))
+    assert (255 * read_picture(path).pixels).round().flatten().tolist() == [0, 68, 127, 128, 188, 255]
 
 
 def test_twelve_bit_colour_counts_against_twelve_bits(tmp_path):
@@ -244,3 +244,24 @@ def test_each_slice_of_a_volume_is_read_as_it_was_written(tmp_path, planes, stor
     with open_tiff(path) as tiff:
         slices = [tiff.picture(place).pixels.permute(1, 2, 0).numpy() for place in tiff.places]
     assert np.array_equal(np.rint(255 * np.stack(slices)), volume)
+
+
+@pytest.mark.parametrize("metadata", [{}, None], ids=["described", "bare"])
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((3, 5, 20, 18), {"photometric": "rgb", "planarconfig": "separate"}),
+        ((2, 3, 2, 20, 18), {"photometric": "rgb", "planarconfig": "separate", "tile": (16, 16)}),
+        ((2, 20, 18, 3), {"photometric": "rgb", "compression": "zlib"}),
+        ((2, 2, 20, 18), {"photometric": "minisblack", "planarconfig": "separate"}),
+        ((2, 20, 18), {"photometric": "minisblack"}),
+    ],
+    ids=str,
+)
+def test_a_denoised_volume_keeps_its_shape(shape, options, metadata, tmp_path):
+    sizes = [1 if size in (20, 18) else size for size in shape]
+    volume = np.linspace(20, 230, np.prod(sizes)).reshape(sizes) + np.zeros(shape)
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, volume.astype(np.uint8), volumetric=True, metadata=metadata, **options)
+    found = tifffile.imread(denoised(path, "--sigma", 5))
+    assert found.shape == shape and np.abs(found - volume).max() < 4

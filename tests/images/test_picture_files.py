@@ -18,7 +18,11 @@ DEEP = np.array([[0, 1], [32768, 65535]], np.uint16)
 
 
 def levels(path, white=255):
-    return (read_picture(path).pixels * white).round().permute(1, 2, 0).squeeze(2).numpy()
+    picture = read_picture(path)
+    values = (picture.pixels * white).round()
+    if picture.units is not None and picture.units.fits_png:
+        values = torch.from_numpy(picture.units.to_values(picture.pixels.numpy()))
+    return values.permute(1, 2, 0).squeeze(2).numpy()
 
 
 def png(width, height, depth, colour_type, rows):
@@ -185,7 +189,7 @@ def test_tiff_byte_orders(tmp_path, dtype, order, compression):
     if picture.value_range is None:
         assert np.array_equal(levels(tmp_path / "a.tif", 65535), values)
     else:
-        assert np.array_equal(picture.value_range.to_values(picture.pixels[0].numpy()), stored)
+        assert np.array_equal(picture.units.to_values(picture.pixels.numpy())[0], stored)
 
 
 @pytest.mark.parametrize("suffix", ["avif", "webp", "jp2", "tga", "pgm"])

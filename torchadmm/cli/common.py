@@ -15,7 +15,7 @@ import torch
 from tqdm import tqdm
 
 from ..admm.policies import FixedPenalty, ResidualBalancing, SpectralRadius
-from ..files.archive import FileError, lack_of_memory_named
+from ..files.archive import NO_CODECS, FileError, lack_of_memory_named
 from ..files.atomic import require_writable
 from ..files.codes import MAX_MEGAPIXELS
 from ..monitoring.event_log import is_url
@@ -60,6 +60,10 @@ def failing_alone(path: Path, name: str, failures: dict[str, str]) -> Iterator[N
         return
     except FileError as error:
         failures[name] = error.cause
+    except ImportError as error:
+        if error.name != "imagecodecs":
+            raise
+        failures[name] = NO_CODECS
     except OSError as error:
         if error.errno not in ERRORS_OF_ONE_FILE:
             raise

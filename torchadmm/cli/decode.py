@@ -64,6 +64,11 @@ def _decode(
     ours = Provenance("decode", text_hash(header.source_sha256), origin_hash(path, outputs.folder))
     with outputs.writing(outputs.claim(name, ours), ours) as files:
         if (units := read_units(path, header)) is not None:
-            pixels.clamp_(0, 1)[torch.from_numpy(units.missing)] = torch.nan
-            write_tiff(files[".tif"], [Picture(pixels, header.bit_depth, value_range=units.value_range)])
+            values = units.to_values(pixels.numpy())
+            if units.fits_png:
+                pixels = torch.from_numpy(values / 65535)
+            else:
+                picture = Picture(pixels, header.bit_depth, value_range=units.ranges[0], units=units)
+                write_tiff(files[".tif"], [picture])
+                pixels = torch.from_numpy(units.view(values))
         write_png(files[".png"], pixels, header.bit_depth)

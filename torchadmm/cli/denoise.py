@@ -18,7 +18,8 @@ from ..denoising.noise import Noise
 from ..files.archive import FileError
 from ..files.atomic import remove_unfinished
 from ..files.stamp import Provenance, read_stamp
-from ..images.picture import Picture, filled
+from ..files.value_range import usual_range
+from ..images.picture import Picture, bits_for, filled
 from ..images.reading import Frames, open_frames
 from ..images.tiff_writing import write_tiff
 from ..images.writing import write_png
@@ -156,14 +157,19 @@ class Cleaner:
             return 1.0
         if not self.bits_in_use:
             others = map(self.frames.read, range(len(self.frames)) if len(self.frames) > 1 else ())
-            self.bits_in_use = max(frame.bits_in_use for frame in chain([picture], others))
+            self.bits_in_use = bits_for(round(65535 * max(map(self._peak, chain([picture], others)))))
             if self.bits_in_use < 16:
                 self._say(f"it uses {self.bits_in_use} of its 16 bits, so the noise counts against those")
         return (2**self.bits_in_use - 1) / 65535
 
+    def _peak(self, picture: Picture) -> float:
+        """The largest value. A given sigma counts against the range without extreme pixels."""
+        planes = [part.nan_to_num().numpy() for part in (picture.pixels, picture.bands) if part is not None]
+        return max(float(part.max()) if self.sigma is None else usual_range(part)[1] for part in planes)
+
     def _planes(self, planes: Tensor, white: float, picture: Picture) -> Tensor:
         """Missing pixels, and extreme ones outside the picture's range, stay as they are."""
-        missing = ~((planes >= 0) & (planes <= 1))
+        missing = ~((planes >= 0) & (planes <= white))
         whole = filled(planes.masked_fill(missing, torch.nan)) / white
         whole = (whole if has_float64(self.device) else whole.float()).to(self.device)
         try:

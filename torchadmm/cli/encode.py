@@ -9,8 +9,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 from tqdm import tqdm
@@ -19,14 +17,21 @@ from .. import ranks
 from ..core.settings import ADMM
 from ..files.archive import FileError, NewerFormat
 from ..files.atomic import remove_unfinished
-from ..files.codes import Header, Units, read_header, store_dictionary, write_codes, write_compact
+from ..files.codes import (
+    DICTIONARY_NAME,
+    Header,
+    dictionary_name,
+    read_header,
+    read_headers,
+    store_dictionary,
+    write_codes,
+    write_compact,
+)
 from ..files.dictionary import default_dictionary, dictionary_hash, load_dictionary
 from ..files.stamp import Provenance
-from ..files.value_range import usual_range
 from ..images import quality
 from ..images.picture import Picture, filled
-from ..images.reading import read_picture
-from ..images.samples import psnr
+from ..images.reading import is_colour, read_picture
 from ..images.windowed import Coding, code_picture
 from ..layers.cbpdn import CBPDN
 from ..monitoring.event_log import event_log
@@ -40,8 +45,6 @@ from .summary import Tally, print_summary
 
 SETTINGS: tuple[str, ...] = ("lmbda", "rtol", "max_iter", "penalty", "rho")
 SHIPPED = {"grey": 1, "gray": 1, "colour": 3, "color": 3}
-# A channel is all but lost if its usual values span less than this share of the picture's range.
-NARROW = 0.02
 LARGEST_LOGGED_SIDE = 1024
 # A picture whose λmax is below this is flat but for rounding, and needs no codes.
 BLANK = 1e-3
@@ -57,8 +60,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--dictionary",
         type=Path,
         metavar="FILE",
-        help=".npz, .npy or .pt; or `colour` or `grey`, for that shipped one on all pictures "
-        "(default: each picture's own kind)",
+        help=".npz, .npy or .pt; or `colour` or `grey`, for that shipped one "
+        "(default: that of DIR's codes, or else colour if any picture is)",
     )
     common.add_picture_arguments(parser, common.DEFAULT_LMBDA)
     parser.set_defaults(lmbda=None)
@@ -104,46 +107,54 @@ def _settle(arguments: argparse.Namespace) -> str:
     return json.dumps({name: getattr(arguments, name) for name in names})
 
 
-def _given_dictionary(path: Path | None) -> Tensor | None:
-    if path is not None and str(path) in SHIPPED and not path.is_file():
-        return default_dictionary(SHIPPED[str(path)])
-    return None if path is None else load_dictionary(path)
+def _dictionary(arguments: argparse.Namespace, sources: list[Source]) -> Tensor:
+    """The given dictionary, or else the output folder's, or else the shipped one that suits the pictures."""
+    if (given := arguments.dictionary) is not None:
+        is_shipped = str(given) in SHIPPED and not given.is_file()
+        return default_dictionary(SHIPPED[str(given)]) if is_shipped else load_dictionary(given)
+    stored = {path.name for path in arguments.out.glob("*.npz") if DICTIONARY_NAME.fullmatch(path.name)}
+    if len(stored) > 1:
+        stored = {
+            dictionary_name(header.dictionary_sha256) for header in read_headers(arguments.out).values()
+        }
+    if len(stored) == 1:
+        with suppress(FileError):
+            return load_dictionary(arguments.out / stored.pop())
+    has_colour = any(
+        is_colour(source.path, arguments.max_megapixels) for source in sources if not source.problem
+    )
+    return default_dictionary(3 if has_colour else 1)
 
 
 class Encoder:
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments, self.out, self.tally = arguments, arguments.out, Tally()
-        self.settings, plain = _settle(arguments), arguments.psnr is None
+    def __init__(self, arguments: argparse.Namespace, sources: list[Source]) -> None:
+        self.arguments = arguments
+        self.out = arguments.out
+        self.tally = Tally()
+        self.settings = _settle(arguments)
+        plain = arguments.psnr is None
         device = common.usable_device(arguments.device)
-        given = _given_dictionary(arguments.dictionary)
-        self.dictionaries = {
-            channels: default_dictionary(channels) if given is None else given for channels in (1, 3)
-        }
-        self.hashes = {channels: dictionary_hash(filters) for channels, filters in self.dictionaries.items()}
+        self.dictionary = _dictionary(arguments, sources)
+        self.hash = dictionary_hash(self.dictionary)
         common.prepare_folders(self.out, arguments.logdir)
 
         policy = common.POLICIES[arguments.penalty]
         solver = ADMM(
             policy, arguments.rho, arguments.max_iter, arguments.rtol, on_failure="ignore", verify=plain
         )
-        self.layers = {
-            channels: CBPDN.from_dictionary(
-                (filters if plain else quality.even_atoms(filters)[0]).to(device), solver=solver
-            )
-            for channels, filters in self.dictionaries.items()
-        }
+        filters = self.dictionary if plain else quality.even_atoms(self.dictionary)[0]
+        self.layer = CBPDN.from_dictionary(filters.to(device), solver=solver)
         self.logs = arguments.logdir is not None and ranks.rank() == 0
         self.hook = TensorBoardHook(arguments.logdir, "encode") if self.logs else None
         if self.hook is not None:
             dashboard.speak_of_flags(arguments.logdir, to_quality=not plain)
-            for layer in self.layers.values():
-                layer.register_iteration_hook(self.hook)
-        self.stored = set[int]()
+            self.layer.register_iteration_hook(self.hook)
         self.outputs = Outputs(self.out, (".npz",), self._provenance)
         if ranks.rank() == 0:
             retire_report(self.out)
             upgrade_journals(self.out)
-        ranks.gather(None)  # No rank writes before all have looked at the folder.
+        ranks.gather(None)  # No rank writes before all have chosen the dictionary.
+        self.has_stored_dictionary = False
         self.journal = read_journals(self.out)
 
     def encode(self, source: Source) -> None:
@@ -157,48 +168,35 @@ class Encoder:
         self.tally.names.append(name)
         with suppress(FileError):
             earlier = read_header(self.out / f"{name}.npz", verify=True)
-            if (earlier.settings, earlier.dictionary_sha256) == (
-                self.settings,
-                self.hashes.get(earlier.channels),
-            ):
-                self._store_dictionary(earlier.channels)
+            if (earlier.settings, earlier.dictionary_sha256) == (self.settings, self.hash):
+                self._store_dictionary()
                 self.tally.current += 1
                 return
         picture = read_picture(source.path, self.arguments.max_megapixels)
-        units = None
-        present: Tensor | slice = slice(None)
-        if picture.value_range is not None:
-            complain(
-                f"{source.path}: its values are {picture.value_range}, "
-                "so λ and the PSNR count against that range"
-            )
-            _warn_of_narrow_channels(source, picture)
-            units = Units(picture.value_range, picture.pixels.isnan().numpy())
-            present = (
-                torch.from_numpy(~units.missing) if 0 < units.missing.sum() < units.missing.size else present
-            )
-            picture = picture._replace(pixels=filled(picture.pixels))
+        picture = picture._replace(pixels=filled(picture.pixels))
         pixels, white = picture.pixels, picture.white
         channels, height, width = pixels.shape
         header = Header(
-            source.name, digest, self.hashes[channels], self.settings, 0.0, channels, height, width,
+            source.name, digest, self.hash, self.settings, 0.0, channels, height, width,
             picture.bit_depth, 0, "", 0, 0.0,
         )  # fmt: skip
         if white < 1:
-            complain(
-                f"{source.path}: it uses {picture.bits_in_use} of its 16 bits, "
-                "so λ and the PSNR count against those"
-            )
+            bits = round(white * 65535).bit_length()
+            complain(f"{source.path}: it uses {bits} of its 16 bits, so λ and the PSNR count against those")
+        elif picture.units is not None:
+            ranges = "; ".join(map(str, dict.fromkeys(picture.units.ranges)))
+            complain(f"{source.path}: its usual values are {ranges}, so λ and the PSNR count against that")
         if self.hook is not None:
             self.hook._subject = source.name
         self._name_what_is_lost(source, picture)
         code = self._code_plainly if self.arguments.psnr is None else self._code_to_quality
-        coding, header, write = code(source, picture, header, present)
-        self._store_dictionary(channels)
+        coding, header, write = code(source, picture, header)
+        self._store_dictionary()
         note_in_journal(self.out, ranks.rank(), name, source.path, round(time.perf_counter() - started, 3))
         status = "converged" if coding.converged else "max_iter"
+        header = replace(header, iterations=coding.iterations, status=status)
         with self.outputs.writing(name, ours) as files:
-            write(files[".npz"], replace(header, iterations=coding.iterations, status=status), units=units)
+            write(files[".npz"], header, units=picture.units)
         if self.logs and logged_in_full(self.tally.coded):
             self._log_pictures(original=pixels / white, reconstruction=coding.reconstruction / white)
         self.tally.coded += 1
@@ -215,8 +213,6 @@ class Encoder:
         if picture.is_converted:
             complain(f"{source.path}: its colours are converted to sRGB, and the PSNR counts against those")
         names, layout = picture.extras.names(), picture.layout
-        if layout is not None and layout.marks is not None and np.isinf(layout.marks).any():
-            complain(f"{source.path}: its infinite values are left out, and will be decoded as NaN")
         if layout is not None and "colormap" in layout.options:
             names.append("colour table")
         if layout is not None and layout.needs_tiff:
@@ -225,11 +221,11 @@ class Encoder:
             self.tally.not_kept[name] = self.tally.not_kept.get(name, 0) + 1
 
     def _code_plainly(
-        self, source: Source, picture: Picture, header: Header, present: Tensor | slice
+        self, source: Source, picture: Picture, header: Header
     ) -> tuple[Coding, Header, Writer]:
-        pixels, white = picture.pixels, picture.white
+        white = picture.white
         lmbda = self.arguments.lmbda * white
-        coding = code_picture(self.layers[len(pixels)], pixels, lmbda)
+        coding = code_picture(self.layer, picture.pixels, lmbda)
         count = len(coding.codes.values())
         if not coding.codes.values().isfinite().all():
             raise FileError(source.path, "the solve overflowed; scale the dictionary down")
@@ -238,23 +234,14 @@ class Encoder:
                 f"{source.path}: all its codes are zero at --lmbda {self.arguments.lmbda:g}, which leaves "
                 f"only its smooth part; pass a value below {largest:.3g}"
             )
-        header = replace(
-            header,
-            lmbda=lmbda,
-            nonzeros=count,
-            psnr=psnr(
-                picture.rounded(coding.reconstruction.clone())[present] / white, pixels[present] / white
-            ),
-        )
+        header = replace(header, lmbda=lmbda, nonzeros=count, psnr=picture.psnr(coding.reconstruction))
         return coding, header, partial(write_codes, codes=coding.codes, smooth=coding.smooth)
 
     def _code_to_quality(
-        self, source: Source, picture: Picture, header: Header, present: Tensor | slice
+        self, source: Source, picture: Picture, header: Header
     ) -> tuple[Coding, Header, Writer]:
-        target, channels = self.arguments.psnr, len(picture.pixels)
-        coding, (reached, parts) = quality.code_to_quality(
-            self.layers[channels], self.dictionaries[channels], picture, target, present
-        )
+        target = self.arguments.psnr
+        coding, (reached, parts) = quality.code_to_quality(self.layer, self.dictionary, picture, target)
         if not reached >= target:
             raise FileError(
                 source.path, f"its {picture.bit_depth} bits hold only {reached:.1f} dB of it; lower --psnr"
@@ -279,10 +266,10 @@ class Encoder:
         entry = self.journal.get(path.relative_to(self.out).with_suffix("").as_posix(), {})
         return Provenance("encode", header.source_sha256, entry.get("origin", ""))
 
-    def _store_dictionary(self, channels: int) -> None:
-        if channels not in self.stored:
-            common.note_kept(store_dictionary(self.out, self.dictionaries[channels]))
-            self.stored.add(channels)
+    def _store_dictionary(self) -> None:
+        if not self.has_stored_dictionary:
+            common.note_kept(store_dictionary(self.out, self.dictionary))
+            self.has_stored_dictionary = True
 
     def _log_pictures(self, **pictures: Tensor) -> None:
         log = event_log(self.arguments.logdir)
@@ -292,20 +279,11 @@ class Encoder:
         log.writer.flush()
 
 
-def _warn_of_narrow_channels(source: Source, picture: Picture) -> None:
-    present = [plane[~plane.isnan()].numpy() for plane in picture.pixels if not plane.isnan().all()]
-    if (width := min((high - low for low, high in map(usual_range, present)), default=1.0)) < NARROW:
-        complain(
-            f"{source.path}: most of its values, or one channel's, span only {width:.2g} of that range, so "
-            "little of them is kept; mark extreme pixels as missing, or code unlike channels apart"
-        )
-
-
 def run(arguments: argparse.Namespace) -> int:
     began, started = time.time(), time.perf_counter()
     sources, others = find_pictures(arguments.paths, leave_out=arguments.out)
     with ranks.joined():
-        encoder, leads = Encoder(arguments), ranks.rank() == 0
+        encoder, leads = Encoder(arguments, sources), ranks.rank() == 0
         own = sources[ranks.rank() :: ranks.world_size()]
         for source in tqdm(
             own,

@@ -10,9 +10,8 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-from ..files.archive import FileError
 from ..files.atomic import atomic_write, keep_aside
-from ..files.codes import find_code_files, read_header
+from ..files.codes import read_headers
 from .common import note_kept
 from .outputs import origin_hash
 
@@ -90,18 +89,16 @@ def retire_report(folder: Path) -> None:
 def write_report(folder: Path, failures: dict[str, str]) -> list[dict[str, Any]]:
     """A row for every code file in the folder, whichever run made it, and for this run's failures."""
     journal, rows = read_journals(folder), {}
-    for path in find_code_files(folder):
+    for path, header in read_headers(folder).items():
         name = path.relative_to(folder).as_posix().removesuffix(".npz")
-        with suppress(FileError):
-            header = read_header(path)
-            rows[name] = {column: getattr(header, column) for column in COLUMNS if hasattr(header, column)}
-            rows[name] |= {key: journal.get(name, {}).get(key, "") for key in ("seconds", "source_bytes")}
-            size, pixels = path.stat().st_size, max(1, header.width * header.height)
-            rows[name] |= {
-                "psnr": round(header.psnr, 2),
-                "bytes": size,
-                "bits_per_pixel": round(8 * size / pixels, 3),
-            }
+        rows[name] = {column: getattr(header, column) for column in COLUMNS if hasattr(header, column)}
+        rows[name] |= {key: journal.get(name, {}).get(key, "") for key in ("seconds", "source_bytes")}
+        size, pixels = path.stat().st_size, max(1, header.width * header.height)
+        rows[name] |= {
+            "psnr": round(header.psnr, 2),
+            "bytes": size,
+            "bits_per_pixel": round(8 * size / pixels, 3),
+        }
     rows |= {name: {"status": "failed", "error": cause} for name, cause in failures.items()}
 
     text = io.StringIO()

@@ -13,6 +13,7 @@ from .atomic import atomic_write
 
 LARGEST_EXPANSION, LARGEST_LABEL = 1 << 32, 1 << 12
 NO_MEMORY = "there is not enough memory for it"
+NO_CODECS = "it needs the imagecodecs package; run `pip install imagecodecs`"
 
 
 class FileError(ValueError):
@@ -86,6 +87,9 @@ def damage_named(path: Path) -> Iterator[None]:
     except Exception as error:
         if is_out_of_memory(error):
             raise FileError(path, NO_MEMORY) from error
+        # Without imagecodecs, tifffile says so, or fails to import a substitute.
+        if isinstance(error, ImportError) or "'imagecodecs' package" in str(error):
+            raise FileError(path, NO_CODECS) from error
         if isinstance(error, OSError) and error.strerror:
             raise FileError(path, f"it cannot be read: {error.strerror}") from error
         # A library's own message is seldom in a user's words, and may quote the bytes.

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import zlib
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,10 +17,11 @@ from . import compact
 from .archive import FileError, Format, check_expansion, damage_named
 from .dictionary import FORMAT as DICTIONARY
 from .dictionary import dictionary_hash, load_dictionary, save_dictionary
+from .units import Units
 from .value_range import ValueRange
 
-FORMAT = Format("torchadmm-codes", 3, "code file")
-# A file gets the earliest version that can hold it. The third is either of these, with a picture's own units.
+FORMAT = Format("torchadmm-codes", 4, "code file")
+# A file with a picture's own units has the latest version, and the arrays of either of these.
 PLAIN = FORMAT._replace(version=1)
 COMPACT = FORMAT._replace(version=2)
 MAX_MEGAPIXELS = 50.0
@@ -52,34 +54,40 @@ class FlatCodes(NamedTuple):
     shape: tuple[int, ...]
 
 
-class Units(NamedTuple):
-    value_range: ValueRange
-    missing: np.ndarray
-    """Boolean, and shaped like the picture."""
-
-
 def _write(path: Path, usual: Format, units: Units | None, **arrays: Any) -> None:
     if units is not None:
-        arrays["units"] = np.frombuffer(json.dumps(units.value_range._asdict()).encode(), np.uint8)
-        arrays["missing"] = np.frombuffer(zlib.compress(np.packbits(units.missing).tobytes()), np.uint8)
+        described = {"ranges": [each._asdict() for each in units.ranges], "fits_png": units.fits_png}
+        arrays["units"] = json.dumps(described).encode()
+        arrays["missing"] = zlib.compress(np.packbits(units.left_out).tobytes())
+        arrays["exact"] = zlib.compress(units.exact.astype(units.exact.dtype.newbyteorder("<")).tobytes())
+    arrays |= {name: np.frombuffer(value, np.uint8) for name, value in arrays.items() if type(value) is bytes}
     with path.open("wb") as file:
         (usual if units is None else FORMAT).pack(file, **arrays)
 
 
 def read_units(path: Path, header: Header) -> Units | None:
-    """Check the picture's size first, as the mask can be tiny."""
+    """The picture's own units, if it has any. Check its size first, as the stored mask can be tiny."""
     with FORMAT.open(path) as arrays:
-        if int(arrays["version"]) < FORMAT.version:
+        if "units" not in arrays:
             return None
-        value_range, shape = (
-            ValueRange(**json.loads(arrays["units"].tobytes())),
-            (header.channels, header.height, header.width),
-        )
-        if not value_range.is_sound:
+        shape = (header.channels, header.height, header.width)
+        bits = _inflated(arrays["missing"], np.dtype(np.uint8), -(-math.prod(shape) // 8))
+        left_out = np.unpackbits(bits, count=math.prod(shape)).reshape(shape).view(bool)
+        described = json.loads(arrays["units"].tobytes())
+        # Version 3 has one range for all channels, and leaves out missing pixels alone.
+        ranges = tuple(ValueRange(**each) for each in described.get("ranges", [described] * header.channels))
+        if len(ranges) != header.channels or not all(each.is_sound for each in ranges):
             raise FileError(path, "it is damaged: its units make no sense")
-        bits = zlib.decompressobj().decompress(arrays["missing"].tobytes(), math.prod(shape) // 8 + 1)
-        missing = np.unpackbits(np.frombuffer(bits, np.uint8))[: math.prod(shape)].reshape(shape)
-        return Units(value_range, missing.view(bool))
+        exact = ranges[0].to_values(np.full(left_out.sum(), np.nan))
+        if "exact" in arrays:
+            exact = _inflated(arrays["exact"], exact.dtype, len(exact))
+        return Units(ranges, left_out, exact, described.get("fits_png") is True)
+
+
+def _inflated(packed: np.ndarray, dtype: np.dtype, count: int) -> np.ndarray:
+    """Unpack this many little-endian numbers from a zlib stream, and no more."""
+    content = zlib.decompressobj().decompress(packed.tobytes(), count * dtype.itemsize + 1)
+    return np.frombuffer(content, dtype.newbyteorder("<"), count)
 
 
 def write_codes(
@@ -106,13 +114,7 @@ def write_compact(
     payload, widths = compact.pack(parts)
     layout = {"shape": shape, "widths": widths, "counts": [len(part.levels) for part in parts]}
     text = json.dumps(asdict(header) | layout, separators=(",", ":"))
-    _write(
-        path,
-        COMPACT,
-        units,
-        header=np.frombuffer(text.encode(), np.uint8),
-        payload=np.frombuffer(payload, np.uint8),
-    )
+    _write(path, COMPACT, units, header=text.encode(), payload=payload)
 
 
 def _compact_fields(path: Path, arrays: Any) -> dict[str, Any]:
@@ -138,13 +140,8 @@ def _compact_fields(path: Path, arrays: Any) -> dict[str, Any]:
     return given
 
 
-def _is_compact(arrays: Any) -> bool:
-    version = int(arrays["version"])
-    return version == COMPACT.version or (version == FORMAT.version and "payload" in arrays)
-
-
 def _header(path: Path, arrays: Any) -> Header:
-    if _is_compact(arrays):
+    if "payload" in arrays:
         given = _compact_fields(path, arrays)
         return Header(**{field.name: given[field.name] for field in fields(Header)})
     return Header(**{field.name: field.type(arrays[field.name].item()) for field in fields(Header)})  # type: ignore[operator]
@@ -169,7 +166,7 @@ def read_codes(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[Head
 def read_flat_codes(path: Path, max_megapixels: float) -> tuple[Header, FlatCodes, Tensor]:
     with FORMAT.open(path) as arrays:
         header = _header(path, arrays)
-        if _is_compact(arrays):
+        if "payload" in arrays:
             return header, *_read_compact(path, header, arrays, max_megapixels)
         return header, *_read_plain(path, header, arrays)
 
@@ -265,3 +262,12 @@ def find_code_files(folder: Path) -> list[Path]:
         if path.is_file()
         and not (path.name.startswith(".") or DICTIONARY_NAME.fullmatch(path.name) or DICTIONARY.wrote(path))
     )
+
+
+def read_headers(folder: Path) -> dict[Path, Header]:
+    """The header of each code file under a folder that can be read."""
+    headers = {}
+    for path in find_code_files(folder):
+        with suppress(FileError):
+            headers[path] = read_header(path)
+    return headers

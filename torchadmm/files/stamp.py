@@ -6,8 +6,9 @@ import re
 import struct
 import zlib
 from contextlib import suppress
+from io import BufferedRandom
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 # A PNG text chunk, before a PNG's last chunk or after a TIFF's end. Version 1 has the hash alone.
 STAMP = re.compile(rb"(?s).{4}tEXttorchadmm\0(?:2 (\w+) (\w+) (\w+) )?(\w{64}).{4}(\0{4}IEND.{4})?\Z")
@@ -30,9 +31,9 @@ def png_chunk(content: bytes) -> bytes:
     return struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))
 
 
-def add_stamp(file: BinaryIO, provenance: Provenance, end: bytes) -> None:
+def add_stamp(file: BufferedRandom, provenance: Provenance, end: bytes) -> None:
     """Stamp a file that was just opened. The stamp goes before `end`, the file's last bytes."""
-    digest = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+    digest = hashlib.file_digest(file, "sha256").hexdigest()
     file.seek(-len(end), os.SEEK_END)
     file.write(png_chunk(f"tEXttorchadmm\0{' '.join(['2', *provenance, digest])}".encode()) + end)
 

@@ -1,11 +1,9 @@
 """Code files in Python."""
 
 import os
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -22,7 +20,7 @@ from ..files.codes import (
     find_code_files,
     read_codes,
     read_flat_codes,
-    read_header,
+    read_headers,
 )
 from ..tensors.devices import cpu_by_default
 from .synthesis import synthesize
@@ -72,14 +70,13 @@ def load_codes(
 class CodesDataset(Dataset[Any]):
     """The code files under a folder, in the order of their names: `transform(load_codes(file))`.
 
+    A folder with the codes of several dictionaries is refused.
+
     Args:
         crop: Give a random square of this side from each picture, so that a `DataLoader` can stack them. Its
             codes are all those that touch it. A smaller picture is filled with zeros, and in a folder that
             has colour pictures, a grey one gets three channels.
     """
-
-    max_megapixels = MAX_MEGAPIXELS
-    crop: int | None = None
 
     def __init__(
         self,
@@ -98,19 +95,15 @@ class CodesDataset(Dataset[Any]):
             raise FileError(
                 Path(folder), "it holds no code files; pass the --out folder of `torchadmm encode`"
             )
-        hashes, self._channels = set(), 1
-        for file in self.files:
-            with suppress(FileError):  # It is raised when that file is asked for.
-                header = read_header(file)
-                hashes.add(header.dictionary_sha256)
-                self._channels = max(self._channels, header.channels)
-        if len(hashes) > 1:
-            warnings.warn(
-                f"{folder} holds the codes of {len(hashes)} dictionaries, whose filters are unrelated. "
-                "To code grey and colour pictures with one, run `torchadmm encode --dictionary colour`.",
-                stacklevel=2,
+        headers = read_headers(Path(folder)).values()  # A damaged file fails when it is asked for.
+        self._channels = max((header.channels for header in headers), default=1)
+        if (count := len({header.dictionary_sha256 for header in headers})) > 1:
+            raise FileError(
+                Path(folder),
+                f"it holds the codes of {count} dictionaries, whose filters are unrelated; "
+                "run `torchadmm encode` on all its pictures again, which gives them one",
             )
-        self._dictionaries: dict[str, Tensor] = {}
+        self._dictionary: Tensor | None = None
         self._kept: dict[Path, tuple[Header, FlatCodes, Tensor]] = {}
         self._room = KEPT_BYTES
 
@@ -129,8 +122,7 @@ class CodesDataset(Dataset[Any]):
         if path in self._kept:
             return self._kept[path]
         header, codes, smooth = found = read_flat_codes(path, self.max_megapixels)
-        known = self._dictionaries.get(header.dictionary_sha256)
-        self._dictionaries[header.dictionary_sha256] = dictionary_for(path, header, codes, known)
+        self._dictionary = dictionary_for(path, header, codes, self._dictionary)
         if (size := codes.indices.nbytes + codes.values.nbytes + smooth.nbytes) <= self._room:
             self._kept[path], self._room = found, self._room - size
         return found
@@ -138,7 +130,7 @@ class CodesDataset(Dataset[Any]):
     @cpu_by_default()
     def _random_crop(self, path: Path, side: int) -> CodedPicture:
         header, codes, smooth = self._read(path)
-        filters = self._dictionaries[header.dictionary_sha256]
+        filters = cast(Tensor, self._dictionary)
         top, left = (int(torch.randint(max(1, size - side + 1), ())) for size in smooth.shape[1:])
         window = _window(codes, top, left, *(side + k - 1 for k in filters.shape[2:]))
         window = window.expand(-(-self._channels // filters.shape[1]), -1, -1, -1).contiguous()

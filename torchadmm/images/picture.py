@@ -1,5 +1,6 @@
 """A picture in memory, whatever file it came from."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,13 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..files.units import Units
 from ..files.value_range import ValueRange
 from .extras import Extras
 
 
 class Picture(NamedTuple):
     pixels: Tensor
-    """float32 `(1 or 3, H, W)` in [0, 1], and NaN where the file has no value.
+    """float32 `(1 or 3, H, W)` in [0, 1], and NaN where the file has no value, or `units` leaves it out.
 
     Measurements that are read as stored are in float64, and their extreme values lie outside that range.
     """
@@ -28,31 +30,35 @@ class Picture(NamedTuple):
     """From a TIFF: what it takes to write the page again."""
     is_converted: bool = False
     """Whether its colours went to sRGB, so that the pixels are not the file's own numbers."""
-
-    @property
-    def bits_in_use(self) -> int:
-        """Cameras and microscopes put 8 to 14 bits into 16-bit files."""
-        if self.bit_depth < 16 or self.value_range is not None:
-            return self.bit_depth
-        peak = max(float(part.nan_to_num().max()) for part in (self.pixels, self.bands) if part is not None)
-        return next(bits for bits in (8, 10, 12, 14, 16) if bits >= round(peak * 65535).bit_length())
-
-    @property
-    def white(self) -> float:
-        """The largest value that the bits in use can hold."""
-        return (2**self.bits_in_use - 1) / (2**self.bit_depth - 1)
+    units: Units | None = None
+    """For coding: how to get the file's values from the pixels, unless those are its plain levels."""
+    white: float = 1.0
+    """For coding: the largest pixel that the bits in use can hold."""
 
     @property
     def steps(self) -> float:
         """From 0 to 1, in the picture's own type. Floats have none."""
         return 2**self.bit_depth - 1 if self.value_range is None else self.value_range.steps
 
-    def rounded(self, pixels: Tensor) -> Tensor:
-        """In place, to what a file of the picture's own type would hold."""
-        pixels.clamp_(0, 1)
-        if (units := self.value_range) is None:
-            return pixels.mul_(self.steps).round_().div_(self.steps)
-        return pixels.copy_(torch.from_numpy(units.to_pixels(units.to_values(pixels.cpu().numpy()))))
+    def psnr(self, decoded: Tensor) -> float:
+        """The quality of `decoded` once it has the picture's own type, over the pixels that are coded.
+
+        Where the channels have ranges of their own, it is that of the worst channel.
+        """
+        if (units := self.units) is None:
+            errors = (decoded.clamp(0, 1).mul_(self.steps).round_().div_(self.steps) - self.pixels).square_()
+            error = float(errors.mean())
+        else:
+            misfit = units.to_pixels(units.to_values(decoded.numpy())) - self.pixels.numpy()
+            axes = (1, 2) if len(set(units.ranges)) > 1 else None
+            sums = np.nansum(np.square(misfit), axes)
+            error = float(np.max(sums / np.maximum((~units.left_out).sum(axes), 1)))
+        return -10 * math.log10(max(error / self.white**2, 1e-14))
+
+
+def bits_for(level: int) -> int:
+    """The bits that a 16-bit picture with this largest level uses. Cameras put 8 to 14 into such files."""
+    return next(bits for bits in (8, 10, 12, 14, 16) if level < 2**bits)
 
 
 def upright(values: np.ndarray, orientation: int) -> np.ndarray:

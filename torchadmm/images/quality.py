@@ -20,7 +20,6 @@ from ..files.cosine_blocks import SHRINK, SIDE, enlarged, rounded, to_blocks
 from ..layers.cbpdn import CBPDN
 from .highpass import highpass
 from .picture import Picture
-from .samples import psnr
 from .synthesis import as_planes, synthesize
 from .thinning import Thinning
 from .windowed import Coding, code_picture
@@ -51,16 +50,13 @@ def lmbda_for(target: float, picture: Picture) -> float:
 
 
 def code_to_quality(
-    layer: CBPDN, dictionary: Tensor, picture: Picture, target: float, present: Tensor | slice
+    layer: CBPDN, dictionary: Tensor, picture: Picture, target: float
 ) -> tuple[Coding, Attempt]:
-    """`layer` has the `even_atoms` of the dictionary. The attempt is below the target only if all were.
-
-    Only the pixels that `present` indexes count towards the quality.
-    """
+    """`layer` has the `even_atoms` of the dictionary. The attempt is below the target only if all were."""
     pixels, lmbda = picture.pixels, lmbda_for(target, picture)
     small = _shrunk(torch.stack([plane - highpass(plane) for plane in pixels]))
     coding = code_picture(layer, pixels, lmbda, enlarged(small, *pixels.shape[1:]))
-    packer = _Packer(picture, dictionary, coding, small, present)
+    packer = _Packer(picture, dictionary, coding, small)
     error = lmbda / LMBDA
     best = _search(packer.quantised, target, FIRST_STEP * error, FINEST_STEP * error)
     if not target < best.psnr <= target + MOST:
@@ -79,12 +75,9 @@ def _shrunk(smooth: Tensor) -> Tensor:
 
 
 class _Packer:
-    def __init__(
-        self, picture: Picture, dictionary: Tensor, coding: Coding, small: Tensor, present: Tensor | slice
-    ) -> None:
-        self.present = present
+    def __init__(self, picture: Picture, dictionary: Tensor, coding: Coding, small: Tensor) -> None:
         self.picture, self.dictionary, self.small = picture, dictionary, to_blocks(small)
-        self.white, self.shape = picture.white, tuple(coding.codes.shape)
+        self.shape = tuple(coding.codes.shape)
         self.size = cast(tuple[int, int, int], tuple(picture.pixels.shape))
         atoms, self.lengths = even_atoms(dictionary)
         self.thinning = Thinning(atoms, coding.codes.indices(), coding.codes.values())
@@ -108,10 +101,7 @@ class _Packer:
         return synthesize(sparse_codes(indices, values, self.shape), self.dictionary, rest)
 
     def _judged(self, parts: Parts) -> Attempt:
-        shown = self.picture.rounded(self.decoded(parts))
-        return Attempt(
-            psnr(shown[self.present], self.picture.pixels[self.present]) + 20 * math.log10(self.white), parts
-        )
+        return Attempt(self.picture.psnr(self.decoded(parts)), parts)
 
 
 def _levels(blocks: Tensor, step: float) -> Levels:

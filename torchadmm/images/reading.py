@@ -12,10 +12,12 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 
 from ..files.archive import FileError, damage_named
 from ..files.codes import MAX_MEGAPIXELS
+from ..files.units import channel_spans, fit_units
+from ..files.value_range import ValueRange
 from .colour import converts, deep_to_srgb, shallow_to_srgb
 from .extras import ORIENTATION, Extras, page_count, read_extras
-from .picture import Picture, upright
-from .tiff import Tiff, is_tiff, open_tiff
+from .picture import Picture, bits_for, upright
+from .tiff import GREY, Tiff, is_tiff, open_tiff
 
 # Only these decoders see users' files. Some of Pillow's others start outside programs.
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF", "TGA")
@@ -28,6 +30,7 @@ UNSUPPORTED_SUFFIXES = frozenset({".heic", ".heif", ".jxl", ".dng", ".cr2", ".cr
 # In megapixels. A tile may be larger than its picture.
 LARGEST_TILE = 17.0
 GREY_MODES = ("1", "L", "LA", "La")
+DEEP = ValueRange("uint16", 0.0, 65535.0)
 
 
 class Frames:
@@ -80,6 +83,7 @@ class Frames:
             max(self.max_megapixels, LARGEST_TILE),
         )
         if not tiff.serves(place):
+            tiff.check_pillow_keeps(place)
             try:
                 with _opened(self.path) as image:
                     picture = self._from_pillow(image, place.page, as_stored)
@@ -121,10 +125,8 @@ class Frames:
         )
         if image.format != "TIFF":  # A PNG may have text and EXIF data after its pixels.
             image.load()
-        extras, grey = (
-            read_extras(image, self.path),
-            image.mode in GREY_MODES or image.mode.startswith(("I", "F")),
-        )
+        extras = read_extras(image, self.path)
+        grey = _is_grey(image)
         keeps = as_stored and extras.profile_fits(1 if grey else 3) and image.mode not in ("CMYK", "LAB")
         info = {} if keeps else image.info
         if image.mode.startswith(("I", "F")):
@@ -167,11 +169,36 @@ def open_frames(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Iterator[
 
 
 def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
-    """Of a file with several frames, the first."""
+    """Read a file's first frame for coding."""
     with open_frames(path, max_megapixels) as frames:
         picture = frames.read(0, as_stored=False)
-    pixels, alpha = picture.pixels, picture.alpha
-    return picture if alpha is None else picture._replace(pixels=pixels * alpha + (1 - alpha))
+    if (alpha := picture.alpha) is not None:
+        picture = picture._replace(pixels=picture.pixels * alpha + (1 - alpha))
+    return _with_bits_in_use(picture) if picture.bit_depth == 16 and picture.units is None else picture
+
+
+def _with_bits_in_use(picture: Picture) -> Picture:
+    """Give an ordinary 16-bit picture its white, and units if it has extreme pixels or unlike channels."""
+    levels = (picture.pixels.clamp(0, 1) * 65535).round_().numpy().astype(np.uint16)
+    spans = channel_spans(levels, None)
+    top = 2 ** bits_for(spans.max()) - 1
+    units = fit_units(levels, spans, DEEP, top)._replace(fits_png=True)
+    picture = picture._replace(white=top / 65535 if units.ranges[0] is DEEP else 1.0)
+    if units.ranges[0] is DEEP and not units.exact.size:
+        return picture
+    return picture._replace(pixels=torch.from_numpy(units.to_pixels(levels)), units=units)
+
+
+def is_colour(path: Path, max_megapixels: float) -> bool:
+    """Whether a file is readable and has three channels. A header that says grey spares the reading."""
+    with suppress(FileError), open_frames(path, max_megapixels) as frames:
+        is_grey = frames.tiff.page(0).photometric in GREY if frames.tiff else _is_grey(frames.image)
+        return not is_grey and len(frames.read(0, as_stored=False).pixels) == 3
+    return False
+
+
+def _is_grey(image: Any) -> bool:
+    return image.mode in GREY_MODES or image.mode.startswith(("I", "F"))
 
 
 def _without_profile(extras: Extras) -> Extras:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ import numpy as np
 import torch
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF, TiffFile, TiffPage
 
-from ..files.archive import FileError
+from ..files.archive import NO_CODECS, FileError
+from ..files.units import channel_spans, fit_units
 from ..files.value_range import ValueRange, is_missing, usual_range
 from . import tiff_tags
 from .extras import EXIF_IFD, GPS_IFD, Extras
@@ -142,11 +144,20 @@ class Tiff:
         is_jpeg = page.photometric == PHOTOMETRIC.YCBCR and page.compression in JPEGS
         return page.photometric in (*GREY, PHOTOMETRIC.RGB) or is_jpeg
 
+    def check_pillow_keeps(self, place: Place) -> None:
+        """Refuse a page that tifffile cannot unpack, and of which Pillow would lose bits, bands or units."""
+        page = self.page(place.page)
+        if page.compression not in TIFF.DECOMPRESSORS and (
+            page.dtype is None or self._is_measured(page) or page.dtype.itemsize * page.samplesperpixel > 4
+        ):
+            raise FileError(self.path, self.refusal(place))
+
     def refusal(self, place: Place) -> str:
         """Why a page that is not served cannot be read."""
         page = self.page(place.page)
         if page.compression not in TIFF.DECOMPRESSORS:
-            return f"its compression, {getattr(page.compression, 'name', page.compression)}, is not supported"
+            name = getattr(page.compression, "name", page.compression)
+            return f"its compression, {name}, is not supported" if find_spec("imagecodecs") else NO_CODECS
         if page.dtype is None or page.dtype.kind not in "biuf":
             return f"its values, {page.dtype or f'of {page.bitspersample} bits'}, are not supported"
         colours = getattr(page.photometric, "name", page.photometric)
@@ -201,19 +212,12 @@ class Tiff:
                 found[values.dtype.name] = low, high
         return found
 
-    def _value_range(self, page: TiffPage, coded: np.ndarray | None) -> ValueRange | None:
-        """That of all the `coded` values, or else the file's usual one."""
+    def _value_range(self, page: TiffPage, low: float, high: float) -> ValueRange:
+        """The range of measurements whose usual values lie from `low` to `high`."""
         assert page.dtype is not None
-        if not self._is_measured(page):
-            return None
         no_data, bits = tiff_tags.no_data(page), int(np.max(page.bitspersample))
         if page.dtype.kind == "u" and bits < 16:
             return ValueRange(page.dtype.name, 0.0, 2.0**bits - 1, no_data)
-        if coded is None:
-            low, high = self._usual_ranges[page.dtype.name]
-        else:
-            coded = coded[~is_missing(coded, no_data)].astype(np.float64)
-            low, high = float(coded.min(initial=math.inf)), float(coded.max(initial=-math.inf))
         found = ValueRange.spanning(page.dtype, low, high, no_data)
         if not found.is_sound:
             raise FileError(
@@ -251,8 +255,18 @@ class Tiff:
         bits, alphas = int(np.max(page.bitspersample)), _alpha_places(page)
         own = np.delete(values, alphas, 2) if alphas else values
         colours = 1 if page.photometric in (*GREY, PHOTOMETRIC.PALETTE) else 3
-        value_range = self._value_range(page, None if as_stored else own[..., :colours])
-        scaled = own.astype(np.float32) / (2**bits - 1) if value_range is None else value_range.to_pixels(own)
+        value_range = units = None
+        if not self._is_measured(page):
+            scaled = own.astype(np.float32) / (2**bits - 1)
+        elif as_stored:
+            value_range = self._value_range(page, *self._usual_ranges[own.dtype.name])
+            scaled = value_range.to_pixels(own)
+        else:
+            coded = np.moveaxis(own[..., :colours], 2, 0)
+            spans = channel_spans(coded, tiff_tags.no_data(page))
+            value_range = self._value_range(page, float(spans[:, 0].min()), float(spans[:, 1].max()))
+            units = fit_units(coded, spans, value_range, value_range.high)
+            scaled = np.dstack([*units.to_pixels(coded), value_range.to_pixels(own[..., colours:])])
         planes, alpha = torch.from_numpy(scaled).permute(2, 0, 1).contiguous(), None
         planes = planes if as_stored else planes.float()
         if alphas:
@@ -268,7 +282,7 @@ class Tiff:
         depth = 16 if value_range is not None or bits > 8 else 1 if bits == 1 else 8
         bands = planes[colours:] if len(planes) > colours else None
         layout = self._layout(page, values, colours, value_range)
-        return Picture(planes[:colours], depth, alpha, extras, bands, value_range, layout)
+        return Picture(planes[:colours], depth, alpha, extras, bands, value_range, layout, units=units)
 
     def _layout(
         self, page: TiffPage, values: np.ndarray, colours: int, value_range: ValueRange | None

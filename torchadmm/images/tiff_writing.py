@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,9 @@ from .tiff import Tiff, opaque_level, plain_layout
 # Past this, offsets of 32 bits do not reach.
 LARGEST_CLASSIC = (1 << 32) - (1 << 26)
 
+Stored = tuple[np.ndarray, dict[str, Any]]
+"""Values, and the arguments of `TiffWriter.write` for them."""
+
 
 def write_tiff(path: Path, pictures: Iterable[Picture], source: Tiff | None = None) -> None:
     """Write frames in the types and with the tags that they were read with.
@@ -27,17 +30,32 @@ def write_tiff(path: Path, pictures: Iterable[Picture], source: Tiff | None = No
     was_truncated = source is not None and source.has_one_page_for_all and source.file.is_shaped
     has_one_page = (is_imagej and is_large) or was_truncated
     order: Any = None if source is None else source.file.byteorder
-    frames = map(_stored, pictures)
+    frames = _pages(map(_stored, pictures), source)
     with TiffWriter(
         path, bigtiff=is_large and not is_imagej, byteorder=order, ome=False, shaped=False
     ) as writer:
-        for index, (values, options) in enumerate(itertools.islice(frames, 1 if has_one_page else None)):
-            if source is not None and source.places[index].number and not is_imagej:
-                options |= {"description": None, "extratags": []}  # They are for all the page's frames.
+        for values, options in itertools.islice(frames, 1 if has_one_page else None):
             writer.write(values, **options, contiguous=is_imagej, metadata=None)
     with path.open("ab") as file:
         for values, _ in frames:
             file.write(values.astype(values.dtype.newbyteorder(order)).tobytes())
+
+
+def _pages(frames: Iterator[Stored], source: Tiff | None) -> Iterator[Stored]:
+    """Join the slices of each volume again, and give a page's tags to its first frame alone."""
+    index = 0
+    for values, options in frames:
+        if source is not None:
+            place = source.places[index]
+            depth = source.page(place.page).imagedepth
+            index += depth
+            if depth > 1:
+                slices = [values, *(later for later, _ in itertools.islice(frames, depth - 1))]
+                values = np.stack(slices, int(options.get("planarconfig") == 2))
+                options["volumetric"] = True
+            if place.number and not source.file.is_imagej:
+                options |= {"description": None, "extratags": []}
+        yield values, options
 
 
 def _bytes_of(source: Tiff) -> int:
@@ -46,13 +64,15 @@ def _bytes_of(source: Tiff) -> int:
     return sum(math.prod(size) * (2 if dtype is None else dtype.itemsize) + 1024 for size in source.sizes)
 
 
-def _stored(picture: Picture) -> tuple[np.ndarray, dict[str, Any]]:
+def _stored(picture: Picture) -> Stored:
     layout = picture.layout or plain_layout(picture)
     planes = picture.pixels if picture.bands is None else torch.cat([picture.pixels, picture.bands])
     if layout.options["photometric"] == PHOTOMETRIC.MINISWHITE and picture.value_range is None:
         planes = 1 - planes
     scaled, value_range = planes.permute(1, 2, 0).numpy(), picture.value_range
-    if value_range is not None:
+    if picture.units is not None:
+        values = np.moveaxis(picture.units.to_values(planes.numpy()), 0, 2)
+    elif value_range is not None:
         values = value_range.to_values(scaled)
     elif picture.bit_depth == 1 and len(planes) == 1 and picture.alpha is None:
         values = scaled > 0.5

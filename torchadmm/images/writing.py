@@ -17,6 +17,7 @@ HEADER_SIZE, METRES_PER_INCH, NO_EXTRAS = 33, 0.0254, Extras()
 
 
 def write_png(path: Path, pixels: Tensor, bit_depth: int = 8, extras: Extras = NO_EXTRAS) -> None:
+    """Write `as_png` to a file, with no stamp."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(as_png(pixels, bit_depth, extras))
 
