@@ -1,50 +1,55 @@
 """Code pictures, writing one .npz file for each."""
 
 import argparse
-import hashlib
 import json
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 from tqdm import tqdm
 
 from .. import ranks
 from ..core.settings import ADMM
-from ..files.archive import FileError, NewerFormat, damage_named, lack_of_memory_named
+from ..files.archive import FileError, NewerFormat
 from ..files.atomic import remove_unfinished
-from ..files.codes import Header, Units, read_header, store_dictionary, write_codes, write_compact
+from ..files.codes import (
+    DICTIONARY_NAME,
+    Header,
+    dictionary_name,
+    read_header,
+    read_headers,
+    store_dictionary,
+    write_codes,
+    write_compact,
+)
 from ..files.dictionary import default_dictionary, dictionary_hash, load_dictionary
-from ..files.value_range import usual_range
+from ..files.stamp import Provenance
 from ..images import quality
 from ..images.picture import Picture, filled
-from ..images.reading import read_picture
-from ..images.samples import psnr
+from ..images.reading import is_colour, read_picture
 from ..images.windowed import Coding, code_picture
 from ..layers.cbpdn import CBPDN
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook, logged_in_full
 from . import common, dashboard
 from .common import CommandError, complain, number
-from .report import REPORT, note_in_journal, read_journals, write_report
+from .outputs import Outputs, file_hash, origin_hash
+from .report import REPORT, note_in_journal, read_journals, retire_report, upgrade_journals, write_report
 from .sources import Source, find_pictures
 from .summary import Tally, print_summary
 
 SETTINGS: tuple[str, ...] = ("lmbda", "rtol", "max_iter", "penalty", "rho")
 SHIPPED = {"grey": 1, "gray": 1, "colour": 3, "color": 3}
-# A channel is all but lost if its usual values span less than this share of the picture's range.
-NARROW = 0.02
 LARGEST_LOGGED_SIDE = 1024
 # A picture whose λmax is below this is flat but for rounding, and needs no codes.
 BLANK = 1e-3
 
-Writer = Callable[..., Path | None]
+Writer = Callable[..., None]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,8 +60,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--dictionary",
         type=Path,
         metavar="FILE",
-        help=".npz, .npy or .pt; or `colour` or `grey`, for that shipped one on all pictures "
-        "(default: each picture's own kind)",
+        help=".npz, .npy or .pt; or `colour` or `grey`, for that shipped one "
+        "(default: that of DIR's codes, or else colour if any picture is)",
     )
     common.add_picture_arguments(parser, common.DEFAULT_LMBDA)
     parser.set_defaults(lmbda=None)
@@ -102,102 +107,96 @@ def _settle(arguments: argparse.Namespace) -> str:
     return json.dumps({name: getattr(arguments, name) for name in names})
 
 
-def _given_dictionary(path: Path | None) -> Tensor | None:
-    if path is not None and str(path) in SHIPPED and not path.is_file():
-        return default_dictionary(SHIPPED[str(path)])
-    return None if path is None else load_dictionary(path)
+def _dictionary(arguments: argparse.Namespace, sources: list[Source]) -> Tensor:
+    """The given dictionary, or else the output folder's, or else the shipped one that suits the pictures."""
+    if (given := arguments.dictionary) is not None:
+        is_shipped = str(given) in SHIPPED and not given.is_file()
+        return default_dictionary(SHIPPED[str(given)]) if is_shipped else load_dictionary(given)
+    stored = {path.name for path in arguments.out.glob("*.npz") if DICTIONARY_NAME.fullmatch(path.name)}
+    if len(stored) > 1:
+        stored = {
+            dictionary_name(header.dictionary_sha256) for header in read_headers(arguments.out).values()
+        }
+    if len(stored) == 1:
+        with suppress(FileError):
+            return load_dictionary(arguments.out / stored.pop())
+    has_colour = any(
+        is_colour(source.path, arguments.max_megapixels) for source in sources if not source.problem
+    )
+    return default_dictionary(3 if has_colour else 1)
 
 
 class Encoder:
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments, self.out, self.tally = arguments, arguments.out, Tally()
-        self.settings, plain = _settle(arguments), arguments.psnr is None
+    def __init__(self, arguments: argparse.Namespace, sources: list[Source]) -> None:
+        self.arguments = arguments
+        self.out = arguments.out
+        self.tally = Tally()
+        self.settings = _settle(arguments)
+        plain = arguments.psnr is None
         device = common.usable_device(arguments.device)
-        given = _given_dictionary(arguments.dictionary)
-        self.dictionaries = {
-            channels: default_dictionary(channels) if given is None else given for channels in (1, 3)
-        }
-        self.hashes = {channels: dictionary_hash(filters) for channels, filters in self.dictionaries.items()}
+        self.dictionary = _dictionary(arguments, sources)
+        self.hash = dictionary_hash(self.dictionary)
         common.prepare_folders(self.out, arguments.logdir)
 
         policy = common.POLICIES[arguments.penalty]
         solver = ADMM(
             policy, arguments.rho, arguments.max_iter, arguments.rtol, on_failure="ignore", verify=plain
         )
-        self.layers = {
-            channels: CBPDN.from_dictionary(
-                (filters if plain else quality.even_atoms(filters)[0]).to(device), solver=solver
-            )
-            for channels, filters in self.dictionaries.items()
-        }
+        filters = self.dictionary if plain else quality.even_atoms(self.dictionary)[0]
+        self.layer = CBPDN.from_dictionary(filters.to(device), solver=solver)
         self.logs = arguments.logdir is not None and ranks.rank() == 0
         self.hook = TensorBoardHook(arguments.logdir, "encode") if self.logs else None
         if self.hook is not None:
             dashboard.speak_of_flags(arguments.logdir, to_quality=not plain)
-            for layer in self.layers.values():
-                layer.register_iteration_hook(self.hook)
-        self.journal, self.stored = read_journals(self.out), set[int]()
+            self.layer.register_iteration_hook(self.hook)
+        self.outputs = Outputs(self.out, (".npz",), self._provenance)
+        if ranks.rank() == 0:
+            retire_report(self.out)
+            upgrade_journals(self.out)
+        ranks.gather(None)  # No rank writes before all have chosen the dictionary.
+        self.has_stored_dictionary = False
+        self.journal = read_journals(self.out)
 
     def encode(self, source: Source) -> None:
-        """A failure of this picture alone goes into the tally."""
-        try:
-            with lack_of_memory_named(source.path):
-                self._encode(source)
-            return
-        except FileError as error:
-            cause = error.cause
-        except OSError as error:
-            cause = common.cause_for_one_file(error)
-        self.tally.failures[source.name] = cause
-        complain(f"{source.path}: {cause}")
-
-    def _encode(self, source: Source) -> None:
+        """Code a picture, unless its code file is whole and up to date."""
         if source.problem:
             raise FileError(source.path, source.problem)
-        started, target = time.perf_counter(), self.out / f"{source.name}.npz"
-        digest = _file_hash(source.path)
-        if (earlier := self._earlier(source, digest, target)) is not None:
-            self._store_dictionary(earlier.channels)
-            self.tally.current += 1
-            return
+        started = time.perf_counter()
+        digest = file_hash(source.path)
+        ours = Provenance("encode", digest, origin_hash(source.path, self.out))
+        name = self.outputs.claim(source.name, ours)
+        self.tally.names.append(name)
+        with suppress(FileError):
+            earlier = read_header(self.out / f"{name}.npz", verify=True)
+            if (earlier.settings, earlier.dictionary_sha256) == (self.settings, self.hash):
+                self._store_dictionary()
+                self.tally.current += 1
+                return
         picture = read_picture(source.path, self.arguments.max_megapixels)
-        units = None
-        present: Tensor | slice = slice(None)
-        if picture.value_range is not None:
-            complain(
-                f"{source.path}: its values are {picture.value_range}, "
-                "so λ and the PSNR count against that range"
-            )
-            _warn_of_narrow_channels(source, picture)
-            units = Units(picture.value_range, picture.pixels.isnan().numpy())
-            present = (
-                torch.from_numpy(~units.missing) if 0 < units.missing.sum() < units.missing.size else present
-            )
-            picture = picture._replace(pixels=filled(picture.pixels))
+        picture = picture._replace(pixels=filled(picture.pixels))
         pixels, white = picture.pixels, picture.white
         channels, height, width = pixels.shape
         header = Header(
-            source.name, digest, self.hashes[channels], self.settings, 0.0, channels, height, width,
+            source.name, digest, self.hash, self.settings, 0.0, channels, height, width,
             picture.bit_depth, 0, "", 0, 0.0,
         )  # fmt: skip
         if white < 1:
-            complain(
-                f"{source.path}: it uses {picture.bits_in_use} of its 16 bits, "
-                "so λ and the PSNR count against those"
-            )
+            bits = round(white * 65535).bit_length()
+            complain(f"{source.path}: it uses {bits} of its 16 bits, so λ and the PSNR count against those")
+        elif picture.units is not None:
+            ranges = "; ".join(map(str, dict.fromkeys(picture.units.ranges)))
+            complain(f"{source.path}: its usual values are {ranges}, so λ and the PSNR count against that")
         if self.hook is not None:
             self.hook._subject = source.name
         self._name_what_is_lost(source, picture)
         code = self._code_plainly if self.arguments.psnr is None else self._code_to_quality
-        coding, header, write = code(source, picture, header, present)
-        self._store_dictionary(channels)
-        note_in_journal(
-            self.out, ranks.rank(), source.name, source.path, round(time.perf_counter() - started, 3)
-        )
+        coding, header, write = code(source, picture, header)
+        self._store_dictionary()
+        note_in_journal(self.out, ranks.rank(), name, source.path, round(time.perf_counter() - started, 3))
         status = "converged" if coding.converged else "max_iter"
-        common.note_kept(
-            write(target, replace(header, iterations=coding.iterations, status=status), units=units)
-        )
+        header = replace(header, iterations=coding.iterations, status=status)
+        with self.outputs.writing(name, ours) as files:
+            write(files[".npz"], header, units=picture.units)
         if self.logs and logged_in_full(self.tally.coded):
             self._log_pictures(original=pixels / white, reconstruction=coding.reconstruction / white)
         self.tally.coded += 1
@@ -214,8 +213,6 @@ class Encoder:
         if picture.is_converted:
             complain(f"{source.path}: its colours are converted to sRGB, and the PSNR counts against those")
         names, layout = picture.extras.names(), picture.layout
-        if layout is not None and layout.marks is not None and np.isinf(layout.marks).any():
-            complain(f"{source.path}: its infinite values are left out, and will be decoded as NaN")
         if layout is not None and "colormap" in layout.options:
             names.append("colour table")
         if layout is not None and layout.needs_tiff:
@@ -224,11 +221,11 @@ class Encoder:
             self.tally.not_kept[name] = self.tally.not_kept.get(name, 0) + 1
 
     def _code_plainly(
-        self, source: Source, picture: Picture, header: Header, present: Tensor | slice
+        self, source: Source, picture: Picture, header: Header
     ) -> tuple[Coding, Header, Writer]:
-        pixels, white = picture.pixels, picture.white
+        white = picture.white
         lmbda = self.arguments.lmbda * white
-        coding = code_picture(self.layers[len(pixels)], pixels, lmbda)
+        coding = code_picture(self.layer, picture.pixels, lmbda)
         count = len(coding.codes.values())
         if not coding.codes.values().isfinite().all():
             raise FileError(source.path, "the solve overflowed; scale the dictionary down")
@@ -237,23 +234,14 @@ class Encoder:
                 f"{source.path}: all its codes are zero at --lmbda {self.arguments.lmbda:g}, which leaves "
                 f"only its smooth part; pass a value below {largest:.3g}"
             )
-        header = replace(
-            header,
-            lmbda=lmbda,
-            nonzeros=count,
-            psnr=psnr(
-                picture.rounded(coding.reconstruction.clone())[present] / white, pixels[present] / white
-            ),
-        )
+        header = replace(header, lmbda=lmbda, nonzeros=count, psnr=picture.psnr(coding.reconstruction))
         return coding, header, partial(write_codes, codes=coding.codes, smooth=coding.smooth)
 
     def _code_to_quality(
-        self, source: Source, picture: Picture, header: Header, present: Tensor | slice
+        self, source: Source, picture: Picture, header: Header
     ) -> tuple[Coding, Header, Writer]:
-        target, channels = self.arguments.psnr, len(picture.pixels)
-        coding, (reached, parts) = quality.code_to_quality(
-            self.layers[channels], self.dictionaries[channels], picture, target, present
-        )
+        target = self.arguments.psnr
+        coding, (reached, parts) = quality.code_to_quality(self.layer, self.dictionary, picture, target)
         if not reached >= target:
             raise FileError(
                 source.path, f"its {picture.bit_depth} bits hold only {reached:.1f} dB of it; lower --psnr"
@@ -267,32 +255,21 @@ class Encoder:
         )
         return coding, header, partial(write_compact, parts=parts, shape=tuple(coding.codes.shape))
 
-    def _earlier(self, source: Source, digest: str, target: Path) -> Header | None:
-        """The header of a code file that is whole and up to date."""
+    def _provenance(self, path: Path) -> Provenance | None:
+        """What a code file was made from, or None for any other file."""
         try:
-            header = read_header(target, verify=True)
+            header = read_header(path)
         except NewerFormat as error:
-            raise FileError(source.path, f"{target} is left alone, as {error.cause}") from error
+            raise FileError(path, f"{path.name} is left alone, as {error.cause}") from error
         except FileError:
             return None
-        if header.source_sha256 == digest:
-            same = (header.settings, header.dictionary_sha256) == (
-                self.settings,
-                self.hashes.get(header.channels),
-            )
-            return header if same else None
-        origin = Path(self.journal.get(source.name, {}).get("origin", source.path))
-        if origin.is_file() and _file_hash(origin) == header.source_sha256:
-            raise FileError(
-                source.path,
-                f"{target} holds the codes of {origin}; choose another --out, or delete that file",
-            )
-        return None
+        entry = self.journal.get(path.relative_to(self.out).with_suffix("").as_posix(), {})
+        return Provenance("encode", header.source_sha256, entry.get("origin", ""))
 
-    def _store_dictionary(self, channels: int) -> None:
-        if channels not in self.stored:
-            common.note_kept(store_dictionary(self.out, self.dictionaries[channels]))
-            self.stored.add(channels)
+    def _store_dictionary(self) -> None:
+        if not self.has_stored_dictionary:
+            common.note_kept(store_dictionary(self.out, self.dictionary))
+            self.has_stored_dictionary = True
 
     def _log_pictures(self, **pictures: Tensor) -> None:
         log = event_log(self.arguments.logdir)
@@ -302,25 +279,11 @@ class Encoder:
         log.writer.flush()
 
 
-def _warn_of_narrow_channels(source: Source, picture: Picture) -> None:
-    present = [plane[~plane.isnan()].numpy() for plane in picture.pixels if not plane.isnan().all()]
-    if (width := min((high - low for low, high in map(usual_range, present)), default=1.0)) < NARROW:
-        complain(
-            f"{source.path}: most of its values, or one channel's, span only {width:.2g} of that range, so "
-            "little of them is kept; mark extreme pixels as missing, or code unlike channels apart"
-        )
-
-
-def _file_hash(path: Path) -> str:
-    with damage_named(path), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def run(arguments: argparse.Namespace) -> int:
     began, started = time.time(), time.perf_counter()
     sources, others = find_pictures(arguments.paths, leave_out=arguments.out)
     with ranks.joined():
-        encoder, leads = Encoder(arguments), ranks.rank() == 0
+        encoder, leads = Encoder(arguments, sources), ranks.rank() == 0
         own = sources[ranks.rank() :: ranks.world_size()]
         for source in tqdm(
             own,
@@ -328,12 +291,13 @@ def run(arguments: argparse.Namespace) -> int:
             unit="picture",
             disable=not leads,
         ):
-            encoder.encode(source)
+            with common.failing_alone(source.path, source.name, encoder.tally.failures):
+                encoder.encode(source)
         tallies = [Tally(**values) for values in ranks.gather(vars(encoder.tally))]
         failures = {name: cause for tally in tallies for name, cause in tally.failures.items()}
         if leads:
             remove_unfinished(arguments.out, before=began)
-            names = {source.name for source in sources} - set(failures)
+            names = {name for tally in tallies for name in tally.names} - set(failures)
             rows = [row for row in write_report(arguments.out, failures) if row["file"] in names]
             print_summary(tallies, rows, others, time.perf_counter() - started, arguments.psnr is not None)
             print(f"Report: {arguments.out / REPORT}")
