@@ -1,11 +1,9 @@
 """scikit-learn's `SparseCoder` and `DictionaryLearning`, on `BPDN`. Change the import, and keep the rest.
 
-By default both solve the lasso, `min ½‖x − code·dictionary‖² + alpha·‖code‖₁`, exactly. So `"lasso_lars"` and
-`"lasso_cd"` are the same here, and `transform_max_iter` has no effect. `"omp"` and `"threshold"` are served
-too. torch's threads stand for `n_jobs`.
+`"lasso_lars"` and `"lasso_cd"` are the same exact solve of `min ½‖x − code·dictionary‖² + alpha·‖code‖₁`, and
+`"omp"` is the solver `OMP`. What `BPDN` has no method for goes to scikit-learn's own `sparse_encode`.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -14,6 +12,7 @@ import torch
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.decomposition import sparse_encode
     from sklearn.utils import check_array, check_random_state
     from sklearn.utils.extmath import svd_flip
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -32,10 +31,12 @@ LASSO = ("lasso_lars", "lasso_cd")
 FLOATS = [np.float64, np.float32]
 # An atom with less than this share of the largest usage is drawn anew.
 UNUSED = 1e-12
+# Atoms whose lengths differ by less than this share were normalised, perhaps in float32.
+SAME_LENGTH = 1e-5
 
 
 def _tensor(values: np.ndarray, dtype: np.dtype) -> torch.Tensor:
-    """NumPy calls a single row contiguous whatever its stride, and torch takes no negative one."""
+    """The values as a tensor. NumPy calls a reversed single row contiguous, but torch refuses its stride."""
     is_plain = min(values.strides, default=0) >= 0
     return torch.from_numpy(np.require(values, dtype, ["C", "W"]) if is_plain else np.array(values, dtype))
 
@@ -51,64 +52,51 @@ def _lasso(X: np.ndarray, dictionary: np.ndarray, alpha: float, positive: bool) 
 def _pursuit(X: np.ndarray, dictionary: np.ndarray, nonzeros: int | None) -> np.ndarray:
     if nonzeros is None:
         nonzeros = min(max(X.shape[1] // 10, 1), len(dictionary))
+    lengths = np.linalg.norm(dictionary, axis=1)
+    if np.ptp(lengths) > SAME_LENGTH * lengths.max():
+        # scikit-learn's pursuit prefers long atoms, and `OMP` does not.
+        return sparse_encode(X, dictionary, algorithm="omp", n_nonzero_coefs=nonzeros)
     layer = BPDN.from_dictionary(_tensor(dictionary, X.dtype), solver=OMP(int(nonzeros)))
     return layer(_tensor(X, X.dtype)).numpy()
 
 
-def _threshold(X: np.ndarray, dictionary: np.ndarray, alpha: float, positive: bool) -> np.ndarray:
-    correlation = X @ dictionary.astype(X.dtype).T
-    code = correlation - correlation.clip(-alpha, alpha)
-    return code.clip(min=0) if positive else code
-
-
 class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def _check_options(self) -> None:
-        algorithm, nonzeros = self.transform_algorithm, self.transform_n_nonzero_coefs
-        if algorithm == "lars":
-            raise ValueError(
-                "transform_algorithm is 'lars', which is not served; pass 'omp' for a chosen number of "
-                "non-zeros, or use sklearn.decomposition for it"
-            )
-        check_choice("transform_algorithm", algorithm, (*LASSO, "omp", "threshold"))
-        if algorithm == "omp" and self.positive_code:
-            raise ValueError(
-                "Positive constraint not supported for 'omp' coding method. scikit-learn refuses it too; "
-                "torchadmm.BPDN takes nonnegative=True with solver=OMP(nonzeros)"
-            )
+        check_choice("transform_algorithm", self.transform_algorithm, (*LASSO, "lars", "omp", "threshold"))
         if self.transform_alpha is not None:
             check_number("transform_alpha", self.transform_alpha)
-        if nonzeros is not None and algorithm == "omp":
-            check_count("transform_n_nonzero_coefs", nonzeros)
-        if nonzeros is not None and algorithm in LASSO and self.transform_alpha is None:
-            warnings.warn(
-                "transform_n_nonzero_coefs is for 'omp', and the lasso ignores it. Pass "
-                "transform_algorithm='omp', or transform_alpha.",
-                stacklevel=4,
-            )
+        if self.transform_n_nonzero_coefs is not None:
+            check_count("transform_n_nonzero_coefs", self.transform_n_nonzero_coefs)
 
     def _encode(self, X: Any, dictionary: np.ndarray, usual_alpha: float) -> np.ndarray:
         self._check_options()
         X = validate_data(self, X, reset=False, dtype=FLOATS)
         _check_features(self, X, dictionary)
-        if self.transform_algorithm == "omp":
-            return self._split(_pursuit(X, dictionary, self.transform_n_nonzero_coefs))
+        algorithm = self.transform_algorithm
+        nonzeros = self.transform_n_nonzero_coefs
+        positive = bool(self.positive_code)
         alpha = usual_alpha if self.transform_alpha is None else self.transform_alpha
-        if self.transform_algorithm == "threshold":
-            return self._split(_threshold(X, dictionary, alpha, self.positive_code))
-        code = _lasso(X, dictionary, alpha, self.positive_code)
-        if self.transform_alpha is None and X.any() and not code.any():
-            warnings.warn(
-                f"Every code is zero. The default here is the lasso, with alpha={alpha:g}, where "
-                "scikit-learn's is OMP. Pass transform_algorithm='omp', or a smaller transform_alpha.",
-                stacklevel=4,
+        if algorithm in LASSO:
+            code = _lasso(X, dictionary, alpha, positive)
+        elif algorithm != "omp":
+            code = sparse_encode(
+                X, dictionary, algorithm=algorithm, n_nonzero_coefs=nonzeros, alpha=alpha, positive=positive
             )
-        return self._split(code)
+        elif positive or (self.transform_alpha is not None and nonzeros is None):
+            raise ValueError(
+                f"{'positive_code' if positive else 'transform_alpha'} is given, but transform_algorithm is "
+                "'omp', which cannot use it; pass transform_algorithm='lasso_lars', or leave it out"
+            )
+        else:
+            code = _pursuit(X, dictionary, nonzeros)
+        return self._split(code.astype(X.dtype, copy=False))
 
     def _split(self, code: np.ndarray) -> np.ndarray:
         return np.hstack([code.clip(min=0), (-code).clip(min=0)]) if self.split_sign else code
 
     def _decode(self, code: Any, dictionary: np.ndarray) -> np.ndarray:
-        code, count = check_array(code, dtype=FLOATS), len(dictionary)
+        code = check_array(code, dtype=FLOATS)
+        count = len(dictionary)
         if code.shape[1] != (wanted := count * (1 + bool(self.split_sign))):
             raise ValueError(f"the code has {code.shape[1]} components, and this dictionary needs {wanted}")
         return (code[:, :count] - code[:, count:] if self.split_sign else code) @ dictionary
@@ -128,13 +116,17 @@ def _check_features(estimator: _Coder, X: np.ndarray, dictionary: np.ndarray) ->
 
 
 class SparseCoder(_Coder):
-    """Codes for a `dictionary` of shape `(n_components, n_features)`. `transform_alpha` defaults to 1."""
+    """Codes for a `dictionary` of shape `(n_components, n_features)`.
+
+    By default they are matching pursuit's, with `n_features // 10` non-zeros. The lasso's `transform_alpha`
+    defaults to 1.
+    """
 
     def __init__(
         self,
         dictionary: Any,
         *,
-        transform_algorithm: str = "lasso_lars",
+        transform_algorithm: str = "omp",
         transform_n_nonzero_coefs: int | None = None,
         transform_alpha: float | None = None,
         split_sign: bool = False,
@@ -142,10 +134,14 @@ class SparseCoder(_Coder):
         positive_code: bool = False,
         transform_max_iter: int = 1000,
     ) -> None:
-        self.dictionary, self.transform_algorithm = dictionary, transform_algorithm
-        self.transform_n_nonzero_coefs, self.transform_alpha = transform_n_nonzero_coefs, transform_alpha
-        self.split_sign, self.n_jobs = split_sign, n_jobs
-        self.positive_code, self.transform_max_iter = positive_code, transform_max_iter
+        self.dictionary = dictionary
+        self.transform_algorithm = transform_algorithm
+        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
+        self.transform_alpha = transform_alpha
+        self.split_sign = split_sign
+        self.n_jobs = n_jobs
+        self.positive_code = positive_code
+        self.transform_max_iter = transform_max_iter
 
     def _atoms(self) -> np.ndarray:
         return check_array(self.dictionary, dtype=FLOATS, input_name="dictionary")
@@ -187,7 +183,7 @@ class DictionaryLearning(_Coder):
         max_iter: int = 1000,
         tol: float = 1e-8,
         fit_algorithm: str = "lars",
-        transform_algorithm: str = "lasso_lars",
+        transform_algorithm: str = "omp",
         transform_n_nonzero_coefs: int | None = None,
         transform_alpha: float | None = None,
         n_jobs: int | None = None,
@@ -201,12 +197,23 @@ class DictionaryLearning(_Coder):
         positive_dict: bool = False,
         transform_max_iter: int = 1000,
     ) -> None:
-        self.n_components, self.alpha, self.max_iter, self.tol = n_components, alpha, max_iter, tol
-        self.fit_algorithm, self.transform_algorithm = fit_algorithm, transform_algorithm
-        self.transform_n_nonzero_coefs, self.transform_alpha = transform_n_nonzero_coefs, transform_alpha
-        self.n_jobs, self.code_init, self.dict_init, self.callback = n_jobs, code_init, dict_init, callback
-        self.verbose, self.split_sign, self.random_state = verbose, split_sign, random_state
-        self.positive_code, self.positive_dict = positive_code, positive_dict
+        self.n_components = n_components
+        self.alpha = alpha
+        self.max_iter = max_iter
+        self.tol = tol
+        self.fit_algorithm = fit_algorithm
+        self.transform_algorithm = transform_algorithm
+        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
+        self.transform_alpha = transform_alpha
+        self.n_jobs = n_jobs
+        self.code_init = code_init
+        self.dict_init = dict_init
+        self.callback = callback
+        self.verbose = verbose
+        self.split_sign = split_sign
+        self.random_state = random_state
+        self.positive_code = positive_code
+        self.positive_dict = positive_dict
         self.transform_max_iter = transform_max_iter
 
     def _check_options(self) -> None:
@@ -219,24 +226,32 @@ class DictionaryLearning(_Coder):
             check_count("n_components", self.n_components)
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """Learn the atoms, and return the last iteration's codes. These are the lasso's, at `alpha`."""
         self._check_options()
-        X, random = validate_data(self, X, dtype=FLOATS), check_random_state(self.random_state)
-        atoms, self.error_ = self._first_atoms(X), list[float]()
-        for _ in range(self.max_iter):
-            code = _lasso(X, atoms, self.alpha, self.positive_code)
+        X = validate_data(self, X, dtype=FLOATS)
+        random = check_random_state(self.random_state)
+        atoms = self._first_atoms(X)
+        code = _lasso(X, atoms, self.alpha, self.positive_code)
+        self.error_: list[float] = []
+        for done in range(self.max_iter):
+            if done:
+                code = _lasso(X, atoms, self.alpha, self.positive_code)
             self._update(atoms, code, X, random)
             misfit = np.square(X - code @ atoms).sum(dtype=np.float64) / 2
             self.error_.append(float(misfit + self.alpha * np.abs(code).sum(dtype=np.float64)))
             if self.verbose:
-                print(f"Iteration {len(self.error_)}: objective {self.error_[-1]:.6g}")
-            if len(self.error_) > 1 and self.error_[-2] - self.error_[-1] <= self.tol * self.error_[-1]:
+                print(f"Iteration {done + 1}: objective {self.error_[-1]:.6g}")
+            if done and self.error_[-2] - self.error_[-1] < self.tol * self.error_[-1]:
                 break
-            if self.callback is not None and len(self.error_) % 5 == 1:
-                self.callback(
-                    {"ii": len(self.error_) - 1, "dictionary": atoms, "code": code, "errors": self.error_}
-                )
-        self.components_, self.n_iter_ = atoms, len(self.error_)
-        return self
+            if self.callback is not None and done % 5 == 0:
+                self.callback({"ii": done, "dictionary": atoms, "code": code, "errors": self.error_})
+        self.components_ = atoms
+        self.n_iter_ = len(self.error_)
+        return self._split(code)
 
     def _first_atoms(self, X: np.ndarray) -> np.ndarray:
         """`dict_init`, or the scaled singular vectors. Exact codes have no use for `code_init`."""
@@ -251,19 +266,21 @@ class DictionaryLearning(_Coder):
 
     def _update(self, atoms: np.ndarray, code: np.ndarray, X: np.ndarray, random: Any) -> None:
         """Each atom in turn becomes the best for these codes (Mairal et al., 2010)."""
-        gram, targets = code.T @ code, code.T @ X
+        gram = code.T @ code
+        targets = code.T @ X
         for k, usage in enumerate(gram.diagonal()):
             if usage > UNUSED * gram.diagonal().max():
                 atom = atoms[k] + (targets[k] - gram[k] @ atoms) / usage
             else:
-                atom, code[:, k] = X[random.choice(len(X))], 0
+                code[:, k] = 0
+                atom = X[random.choice(len(X))]
                 atom = atom + random.normal(0, 0.01 * (atom.std() or 1), len(atom))
                 atom /= np.linalg.norm(atom)
             atom = atom.clip(min=0) if self.positive_dict else atom
             atoms[k] = atom / max(np.linalg.norm(atom), 1)
 
     def transform(self, X: Any) -> np.ndarray:
-        """`transform_alpha` defaults to `alpha`."""
+        """The codes of `transform_algorithm` on the learned atoms. `transform_alpha` defaults to `alpha`."""
         check_is_fitted(self)
         return self._encode(X, self.components_, self.alpha)
 
