@@ -4,15 +4,14 @@
 `"omp"` is the solver `OMP`. What `BPDN` has no method for goes to scikit-learn's own `sparse_encode`.
 """
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 
 try:
-    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-    from sklearn.decomposition import sparse_encode
+    from sklearn import decomposition
+    from sklearn.base import BaseEstimator
     from sklearn.utils import check_array, check_random_state
     from sklearn.utils.extmath import svd_flip
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -55,12 +54,14 @@ def _pursuit(X: np.ndarray, dictionary: np.ndarray, nonzeros: int | None) -> np.
     lengths = np.linalg.norm(dictionary, axis=1)
     if np.ptp(lengths) > SAME_LENGTH * lengths.max():
         # scikit-learn's pursuit prefers long atoms, and `OMP` does not.
-        return sparse_encode(X, dictionary, algorithm="omp", n_nonzero_coefs=nonzeros)
+        return decomposition.sparse_encode(X, dictionary, algorithm="omp", n_nonzero_coefs=nonzeros)
     layer = BPDN.from_dictionary(_tensor(dictionary, X.dtype), solver=OMP(int(nonzeros)))
     return layer(_tensor(X, X.dtype)).numpy()
 
 
-class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class _Coder(BaseEstimator):
+    """What both estimators do with their atoms. Each inherits its arguments from scikit-learn's class."""
+
     def _check_options(self) -> None:
         check_choice("transform_algorithm", self.transform_algorithm, (*LASSO, "lars", "omp", "threshold"))
         if self.transform_alpha is not None:
@@ -79,7 +80,7 @@ class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if algorithm in LASSO:
             code = _lasso(X, dictionary, alpha, positive)
         elif algorithm != "omp":
-            code = sparse_encode(
+            code = decomposition.sparse_encode(
                 X, dictionary, algorithm=algorithm, n_nonzero_coefs=nonzeros, alpha=alpha, positive=positive
             )
         elif positive or (self.transform_alpha is not None and nonzeros is None):
@@ -101,11 +102,6 @@ class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             raise ValueError(f"the code has {code.shape[1]} components, and this dictionary needs {wanted}")
         return (code[:, :count] - code[:, count:] if self.split_sign else code) @ dictionary
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
-
 
 def _check_features(estimator: _Coder, X: np.ndarray, dictionary: np.ndarray) -> None:
     if X.shape[1] != dictionary.shape[1]:
@@ -115,43 +111,15 @@ def _check_features(estimator: _Coder, X: np.ndarray, dictionary: np.ndarray) ->
         )
 
 
-class SparseCoder(_Coder):
+class SparseCoder(_Coder, decomposition.SparseCoder):
     """Codes for a `dictionary` of shape `(n_components, n_features)`.
 
     By default they are matching pursuit's, with `n_features // 10` non-zeros. The lasso's `transform_alpha`
     defaults to 1.
     """
 
-    def __init__(
-        self,
-        dictionary: Any,
-        *,
-        transform_algorithm: str = "omp",
-        transform_n_nonzero_coefs: int | None = None,
-        transform_alpha: float | None = None,
-        split_sign: bool = False,
-        n_jobs: int | None = None,
-        positive_code: bool = False,
-        transform_max_iter: int = 1000,
-    ) -> None:
-        self.dictionary = dictionary
-        self.transform_algorithm = transform_algorithm
-        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
-        self.transform_alpha = transform_alpha
-        self.split_sign = split_sign
-        self.n_jobs = n_jobs
-        self.positive_code = positive_code
-        self.transform_max_iter = transform_max_iter
-
     def _atoms(self) -> np.ndarray:
         return check_array(self.dictionary, dtype=FLOATS, input_name="dictionary")
-
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Checks the input. Nothing is learned."""
-        self._check_options()
-        _check_features(self, validate_data(self, X), self._atoms())
-        self.n_components_ = len(self.dictionary)
-        return self
 
     def transform(self, X: Any, y: Any = None) -> np.ndarray:
         return self._encode(X, self._atoms(), 1.0)
@@ -163,58 +131,12 @@ class SparseCoder(_Coder):
     def _n_features_out(self) -> int:
         return len(self.dictionary) * (1 + bool(self.split_sign))
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.requires_fit = False
-        return tags
 
-
-class DictionaryLearning(_Coder):
+class DictionaryLearning(_Coder, decomposition.DictionaryLearning):
     """Minimises the lasso's objective over atoms of at most unit norm too, by turns on the whole data.
 
     After `fit` it has `components_`, `error_` with each iteration's objective, and `n_iter_`.
     """
-
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        alpha: float = 1,
-        max_iter: int = 1000,
-        tol: float = 1e-8,
-        fit_algorithm: str = "lars",
-        transform_algorithm: str = "omp",
-        transform_n_nonzero_coefs: int | None = None,
-        transform_alpha: float | None = None,
-        n_jobs: int | None = None,
-        code_init: Any = None,
-        dict_init: Any = None,
-        callback: Callable[[dict[str, Any]], Any] | None = None,
-        verbose: bool = False,
-        split_sign: bool = False,
-        random_state: Any = None,
-        positive_code: bool = False,
-        positive_dict: bool = False,
-        transform_max_iter: int = 1000,
-    ) -> None:
-        self.n_components = n_components
-        self.alpha = alpha
-        self.max_iter = max_iter
-        self.tol = tol
-        self.fit_algorithm = fit_algorithm
-        self.transform_algorithm = transform_algorithm
-        self.transform_n_nonzero_coefs = transform_n_nonzero_coefs
-        self.transform_alpha = transform_alpha
-        self.n_jobs = n_jobs
-        self.code_init = code_init
-        self.dict_init = dict_init
-        self.callback = callback
-        self.verbose = verbose
-        self.split_sign = split_sign
-        self.random_state = random_state
-        self.positive_code = positive_code
-        self.positive_dict = positive_dict
-        self.transform_max_iter = transform_max_iter
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -224,10 +146,6 @@ class DictionaryLearning(_Coder):
         check_count("max_iter", self.max_iter, low=0)
         if self.n_components is not None:
             check_count("n_components", self.n_components)
-
-    def fit(self, X: Any, y: Any = None) -> Self:
-        self.fit_transform(X)
-        return self
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
         """Learn the atoms, and return the last iteration's codes. These are the lasso's, at `alpha`."""
