@@ -215,21 +215,6 @@ def test_calls_that_log_no_curves_take_the_unwatched_route_and_still_count(tmp_p
     assert (trends.calls, trends.figures["final_penalty"].count) == (4, 2)
 
 
-def test_only_the_logs_of_earlier_releases_are_read(tmp_path, monkeypatch):
-    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader as Loader
-
-    layer, load, reads = layer_a(), Loader.Load, []
-    monkeypatch.setattr(Loader, "Load", lambda self: reads.append(self) or load(self))
-    for run in range(3):
-        assert not reads
-        if run == 2:
-            (tmp_path / event_log.STEPS_FILE).unlink()
-        with SummaryWriter(tmp_path, filename_suffix=str(run)) as writer, ta.watch(layer, writer):
-            writer.add_scalar("loss", 1.0, run)
-            layer(torch.tensor(SIGNAL_A))
-    assert sorted(read_events(tmp_path)[0]["BPDN/per_call/iterations"]) == [1, 2, 3]
-
-
 def test_a_url_is_refused(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(ValueError, match="is a URL"):

@@ -9,12 +9,20 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 # The room in a card of TensorBoard's grid, which scales pictures coarsely. Drawing larger smooths the lines.
-WIDTH, HEIGHT, ZOOM = 372, 216, 2
-LEFT, RIGHT, MARGIN = 52, WIDTH - 12, 8
-INK, FAINT, GRID = "#202124", "#5f6368", "#e3e5e8"
-GOOD, BAD = "#137333", "#c5221f"
+WIDTH = 372
+HEIGHT = 216
+ZOOM = 2
+LEFT = 52
+RIGHT = WIDTH - 12
+MARGIN = 8
+INK = "#202124"
+FAINT = "#5f6368"
+GRID = "#e3e5e8"
+GOOD = "#137333"
+BAD = "#c5221f"
 # Pillow's own font has no Greek and no accents. This one is wide, so it is drawn a little smaller.
-FONT, FONT_SCALE = "matplotlib/mpl-data/fonts/ttf/DejaVuSans.ttf", 0.9
+FONT = "matplotlib/mpl-data/fonts/ttf/DejaVuSans.ttf"
+FONT_SCALE = 0.9
 
 
 class Line(NamedTuple):
@@ -34,7 +42,8 @@ class Canvas:
 
     def __init__(self) -> None:
         self.image = Image.new("RGB", (ZOOM * WIDTH, ZOOM * HEIGHT), "white")
-        self.draw, self.top = ImageDraw.Draw(self.image, "RGBA"), 0
+        self.draw = ImageDraw.Draw(self.image, "RGBA")
+        self.top = 0
 
     def pixels(self) -> np.ndarray:
         return np.array(self.image.reduce(ZOOM))
@@ -49,7 +58,8 @@ class Canvas:
 
     def shortened(self, text: str, width: float, size: int) -> str:
         """Both its ends, which tell layers and files apart."""
-        short, kept = text, len(text) // 2
+        short = text
+        kept = len(text) // 2
         while _font(size).getlength(short) > ZOOM * width:
             kept -= 1
             short = f"{text[: kept + 1]}…{text[len(text) - kept :]}"
@@ -78,7 +88,8 @@ class Canvas:
         for line in reversed([line for line in lines if line.name]):
             self.text(x, self.top, line.name, line.colour, "ra")
             x -= _font(12).getlength(line.name) / ZOOM + 9
-        top, count = self.top + 21, len(lines[0].values)
+        top = self.top + 21
+        count = len(lines[0].values)
         every = np.concatenate([values for line in lines for values in (line.values, *(line.band or ()))])
         levels, labels = (_decades if logarithmic else _counts)(every[np.isfinite(every)])
         across = np.linspace(LEFT, RIGHT, count) if count > 1 else np.array([(LEFT + RIGHT) / 2])
@@ -93,7 +104,8 @@ class Canvas:
         for line in lines:
             if not (seen := np.isfinite(line.values)).any():
                 continue
-            xs, ys = across[seen], height(line.values[seen])
+            xs = across[seen]
+            ys = height(line.values[seen])
             if line.band is not None and len(xs) > 1:
                 low, high = (np.where(np.isfinite(edge), edge, line.values)[seen] for edge in line.band)
                 outline = np.column_stack(

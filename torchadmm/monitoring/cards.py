@@ -6,7 +6,9 @@ from ..core.outcome import Outcome
 from .canvas import BAD, FAINT, GOOD, HEIGHT, INK, Canvas, Line
 from .curves import Curves
 
-PRIMAL, DUAL, RHO = "#1a73e8", "#e8710a", "#9334e6"
+PRIMAL = "#1a73e8"
+DUAL = "#e8710a"
+RHO = "#9334e6"
 AXIS_BOTTOM = HEIGHT - 19
 WATCHED = "Watching makes ADMM run to its tolerance. Unwatched, a quicker method may take its place."
 
@@ -16,7 +18,8 @@ def solve_cards(
 ) -> dict[str, np.ndarray]:
     """`(H, W, 3)` bytes, by the last part of their tags."""
     methods = [stage.method for stage in getattr(solution, "route", ())]
-    axis, cards = "step" if methods == ["unrolled"] else "iteration of ADMM", {}
+    axis = "step" if methods == ["unrolled"] else "iteration of ADMM"
+    cards = {}
     for name, draw in (("1 outcome", _outcome), ("2 rho", _penalty)):
         canvas = Canvas()
         canvas.paragraph(title, FAINT, 11)
@@ -46,7 +49,7 @@ def _ranged(name: str, colour: str, curves: Curves, quantity: str, middle: str) 
 
 
 def _outcome(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
-    """Each of these returns whether it drew a chart."""
+    """Draw the verdict and the residuals. Like `_penalty`, it returns whether it drew a chart."""
     colour = INK if solution._ran_a_fixed_count else GOOD if solution.converged.all() else BAD
     canvas.paragraph(solution._summary(), colour, 13)
     if curves:
@@ -61,12 +64,14 @@ def _outcome(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
 
 def _penalty(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
     if not curves:
-        is_pursuit = [stage.method for stage in getattr(solution, "route", ())] == ["omp"]
+        is_pursuit = getattr(solution, "_is_pursuit", False)
         canvas.paragraph("Matching pursuit has no ρ." if is_pursuit else "No iteration was needed.", size=13)
         return False
-    rho, running = curves["rho/batch"], curves["samples/running"]
+    rho = curves["rho/batch"]
+    running = curves["samples/running"]
     policy = "" if solution._log is None else f" under {solution._log.policy}"
-    first, last = f"{rho[0]:.3g}", f"{rho[-1]:.3g}"
+    first = f"{rho[0]:.3g}"
+    last = f"{rho[-1]:.3g}"
     canvas.paragraph(
         f"ρ {f'stayed at {first}' if np.ptp(rho) == 0 else f'went from {first} to {last}'}{policy}.",
         size=13,

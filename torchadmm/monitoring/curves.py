@@ -30,14 +30,17 @@ class CurveRecorder(SolveHook):
     def __init__(self, samples: Sequence[int], objective: bool) -> None:
         for sample in samples:
             check_count("samples", sample, low=0)
-        self.samples, self.objective = tuple(samples), objective
+        self.samples = tuple(samples)
+        self.objective = objective
         self.takes_stacks = not objective
         self._waiting: list[tuple[Progress, dict[str, Tensor]]] = []
         self._parts: list[Curves] = []
         self._times: list[float] = []
 
     def begin(self, source: Any) -> bool:
-        self._waiting, self._parts, self._times = [], [], []
+        self._waiting = []
+        self._parts = []
+        self._times = []
         return True
 
     def __call__(self, progress: Progress) -> None:
@@ -48,7 +51,9 @@ class CurveRecorder(SolveHook):
 
     def _take_curves(self) -> Curves:
         self._reduce()
-        parts, self._parts, self._times = self._parts, [], []
+        parts = self._parts
+        self._parts = []
+        self._times = []
         return joined(parts)
 
     def _reduce(self) -> None:
@@ -62,7 +67,8 @@ class CurveRecorder(SolveHook):
 
         # Zeros, NaN and idle samples are all expected here.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            ranged, plain = {"rho": table("rho")}, {}
+            ranged = {"rho": table("rho")}
+            plain = {}
             for name, absolute in zip(("primal", "dual"), steps[0].absolute_tolerances, strict=True):
                 scale = table(f"{name}_scale")
                 scale[scale == 0] = 1
@@ -101,7 +107,8 @@ def _spread(values: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndar
     """The minimum, median and maximum of each row's finite, active values."""
     counted = active & np.isfinite(values)
     ordered = np.sort(np.where(counted, values, np.nan), axis=1)
-    rows, last = np.arange(len(values)), np.maximum(counted.sum(1) - 1, 0)
+    rows = np.arange(len(values))
+    last = np.maximum(counted.sum(1) - 1, 0)
     return ordered[:, 0], (ordered[rows, last // 2] + ordered[rows, (last + 1) // 2]) / 2, ordered[rows, last]
 
 

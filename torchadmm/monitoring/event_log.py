@@ -1,13 +1,12 @@
-"""One TensorBoard writer per folder, with the step that each series has reached."""
+"""One log for each folder or writer, with the step that each series has reached."""
 
-import json
 import os
 import re
-import threading
+import sys
+import time
 import weakref
 from collections import Counter
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,39 +18,47 @@ from .trends import LayerTrends
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
+    from .event_files import EventWriter
+
     Destination = str | os.PathLike[str] | SummaryWriter
 
-# A deep queue lets a whole solve be handed over without waiting for the writer's thread.
-QUEUE = 2000
 # TensorBoard sorts its groups and cards by name, and only these come before a layer that is named 0.
-OVERVIEW, AT_A_GLANCE = "00/0 overview", "00/at_a_glance"
-# Beside the event files, so that a later run need not read those, which may be mostly the user's own.
-STEPS_FILE, STEPS_VERSION = ".torchadmm-steps.json", 1
+OVERVIEW = "00/0 overview"
+AT_A_GLANCE = "00/at_a_glance"
+# The start of a tag that names its group. The tags of a group share their steps.
+GROUP = re.compile(r".*/(log10|per_call|steps)(?=/)")
 
-_by_folder: dict[tuple[int, Path], "SummaryWriter"] = {}
+_by_folder: "dict[tuple[int, Path], EventLog]" = {}
 _by_writer: "weakref.WeakKeyDictionary[SummaryWriter, EventLog]" = weakref.WeakKeyDictionary()
 
 
 class EventLog:
-    def __init__(self, writer: "SummaryWriter") -> None:
-        self.writer = weakref.proxy(writer)
+    """What all hooks that log to one place share. Each series goes on from those in the folder's files."""
+
+    def __init__(self, writer: "EventWriter") -> None:
+        self.writer = writer
         self.steps: Counter[str] = Counter()
-        """The last step of each group of tags, which is the tag up to its second-last slash."""
+        """The last step of each group of tags."""
+        for tag, step, _ in writer.stored_points():
+            if group := GROUP.match(tag):
+                self.steps[group[0]] = max(self.steps[group[0]], step)
+        self.repeats: Counter[str] = Counter()
+        """How many of each group's coming steps are in the files already, and so are left out."""
         self.layout: dict[str, Any] = {}
         self.layers: dict[str, LayerTrends] = {}
         self.reword: Callable[[str], str] = str
         """Puts advice into its reader's language."""
         self.shows_layers = True
         self._calls_in_overview: list[int] = []
-        self._folder = Path(writer._get_file_writer().get_logdir())
-        self._continue_after(self._folder)
 
-    def flush(self) -> None:
-        self.writer.flush()
-        if self._folder.is_dir():
-            partial = self._folder / f"{STEPS_FILE}.{os.getpid()}.{threading.get_ident()}"
-            partial.write_text(json.dumps({"version": STEPS_VERSION, "steps": self.steps}))
-            partial.replace(self._folder / STEPS_FILE)
+    def resume_learning(self, objectives: list[float]) -> None:
+        """Leave out the steps that were logged after the checkpoint with these objectives, if any."""
+        checkpoint = sys.maxsize
+        for tag, step, value in self.writer.stored_points() if objectives else ():
+            if tag == "learn/steps/objective" and value == np.float32(objectives[-1]):
+                checkpoint = step
+        for group in ("learn/steps", "learn/per_call"):
+            self.repeats[group] = max(self.steps[group] - checkpoint, 0)
 
     def draw_overview(self) -> None:
         calls = [self.steps[f"{name}/per_call"] for name in self.layers]
@@ -62,65 +69,24 @@ class EventLog:
                 self.writer.add_image(tag, card, max(calls), dataformats="HWC")
 
     def append(self, group: str, series: dict[str, np.ndarray], times: Sequence[float] = ()) -> None:
-        """Write series of one length after those that the group already has. NaN leaves no point."""
-        tagged = {f"{group}/{name}": values for name, values in series.items()}
-        self.steps[group] += _write(self.writer._get_file_writer(), tagged, self.steps[group] + 1, times)
-
-    def write(self, tag: str, values: np.ndarray, first: int, times: Sequence[float]) -> None:
-        _write(self.writer._get_file_writer(), {tag: values}, first, times)
-
-    def append_to_run(
-        self, run: str, tag: str, values: np.ndarray, first: int, times: Sequence[float]
-    ) -> None:
-        """In a folder within the writer's. As with `add_scalars`, the writer then flushes and closes it."""
-        from torch.utils.tensorboard import FileWriter
-
-        writer, folder = self.writer, os.path.join(self.writer._get_file_writer().get_logdir(), run)
-        if folder not in writer.all_writers:
-            writer.all_writers[folder] = FileWriter(
-                folder, QUEUE, filename_suffix=getattr(writer, "filename_suffix", "")
-            )
-        _write(writer.all_writers[folder], {tag: values}, first, times)
-
-    def _continue_after(self, folder: Path) -> None:
-        """Start each series after those of earlier runs, which would otherwise be drawn over."""
-        from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
-
-        if (folder / STEPS_FILE).exists():
-            self.steps.update(json.loads((folder / STEPS_FILE).read_text())["steps"])
+        """Write series after those that the group already has. With no `times`, each has one value."""
+        if self.repeats[group]:
+            self.repeats[group] -= 1
             return
-        # Earlier releases left no such file, but runs of this name.
-        for file in folder.glob("*tfevents*") if (folder / "primal").is_dir() else ():
-            for event in LegacyEventFileLoader(str(file)).Load():
-                for value in event.summary.value:
-                    parts = value.tag.split("/")
-                    for group in ("/".join(parts[:-1]), "/".join(parts[:-2])):
-                        self.steps[group] = max(self.steps[group], event.step)
-
-
-def _write(events: Any, series: dict[str, np.ndarray], first: int, times: Sequence[float]) -> int:
-    """One event a step: `add_scalar` would write one for every number, at several times the cost."""
-    # tensorboardX has copies of TensorBoard's messages, and takes no others.
-    package = "tensorboardX" if type(events).__module__.startswith("tensorboardX") else "tensorboard.compat"
-    new_summary = import_module(f"{package}.proto.summary_pb2").Summary
-    rows = list(zip(*(values.tolist() for values in series.values()), strict=True))
-    for index, row in enumerate(rows):
-        summary = new_summary()
-        for tag, value in zip(series, row, strict=True):
-            if value == value:
-                summary.value.add(tag=tag, simple_value=value)
-        events.add_summary(summary, first + index, times[index] if times else None)
-    return len(rows)
+        times = times or [time.time()]
+        tagged = {f"{group}/{name}": values for name, values in series.items()}
+        self.writer.add_series(tagged, self.steps[group] + 1, times)
+        self.steps[group] += len(times)
 
 
 def as_plain_text(text: str) -> str:
-    """The Text tab reads Markdown and HTML."""
+    """Escape the text for the Text tab, which reads Markdown and HTML."""
     printable = text.encode(errors="backslashreplace").decode()
     return re.sub(r"[^A-Za-z0-9 ./]", lambda found: f"&#{ord(found[0])};", printable)
 
 
 def is_url(folder: "str | os.PathLike[str]") -> bool:
-    """A `Path` keeps one of the two slashes."""
+    """Whether the name starts with a scheme. A `Path` keeps only one of the two slashes."""
     return bool(re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", os.fspath(folder)))
 
 
@@ -133,15 +99,15 @@ def check_destination(destination: "Destination") -> None:
 
 
 def event_log(destination: "Destination") -> EventLog:
-    from torch.utils.tensorboard import SummaryWriter
+    """The destination's log. A folder whose files were deleted gets a new one."""
+    from .event_files import BorrowedWriter, FolderWriter  # TensorBoard is slow to import.
 
-    check_destination(destination)
-    if isinstance(destination, str | os.PathLike):
-        folder = Path(destination).resolve()
-        key = (os.getpid(), folder)
-        if key not in _by_folder or not any(folder.glob("*tfevents*")):
-            _by_folder[key] = SummaryWriter(str(folder), max_queue=QUEUE)
-        destination = _by_folder[key]
-    if destination not in _by_writer:
-        _by_writer[destination] = EventLog(destination)
-    return _by_writer[destination]
+    if not isinstance(destination, str | os.PathLike):
+        if destination not in _by_writer:
+            _by_writer[destination] = EventLog(BorrowedWriter(destination))
+        return _by_writer[destination]
+    folder = Path(destination).resolve()
+    key = (os.getpid(), folder)
+    if key not in _by_folder or _by_folder[key].writer.was_deleted():
+        _by_folder[key] = EventLog(FolderWriter(folder))
+    return _by_folder[key]

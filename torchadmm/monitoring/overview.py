@@ -34,10 +34,12 @@ def worst_first(layers: dict[str, LayerTrends]) -> list[str]:
 
 
 def overview_cards(layers: dict[str, LayerTrends]) -> list[np.ndarray]:
-    names, cards = worst_first(layers), []
+    names = worst_first(layers)
+    cards = []
     calls = max(layer.calls for layer in layers.values())
     for first in range(0, len(names), ROWS_PER_CARD):
-        canvas, shown = Canvas(), names[first : first + ROWS_PER_CARD]
+        canvas = Canvas()
+        shown = names[first : first + ROWS_PER_CARD]
         which = "Layers" if len(shown) == len(names) else f"Layers {first + 1} to {first + len(shown)}"
         canvas.paragraph(
             f"{which}, the worst first, with trends over {calls} call{'s' * (calls > 1)}", size=11
@@ -56,14 +58,16 @@ def _left(column: int) -> int:
 
 
 def _row(canvas: Canvas, name: str, layer: LayerTrends) -> None:
-    top, converged = canvas.top, layer.share_converged
+    top = canvas.top
+    converged = layer.share_converged
     canvas.line([MARGIN, WIDTH - MARGIN], [top, top], GRID, 2)
     failed = converged is not None and converged < 1
     canvas.text(MARGIN, top + 2, canvas.shortened(name, NAME_WIDTH - 4, 10), BAD if failed else INK, size=10)
     if layer.has_advice:
         canvas.text(MARGIN, top + 15, "has advice", BAD, size=9)
     for column, (figure, (_, form)) in enumerate(COLUMNS.items()):
-        trend, left = layer.figures.get(figure), _left(column)
+        trend = layer.figures.get(figure)
+        left = _left(column)
         if trend is None:
             canvas.text(left, top + 2, "fixed" if figure == "share_converged" else "–", size=11)
             continue

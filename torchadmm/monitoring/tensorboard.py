@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor, nn
+from torch import nn
 
 from .. import ranks
 from ..admm.progress import Progress
@@ -25,7 +25,8 @@ from .trends import LayerTrends
 if TYPE_CHECKING:
     from .event_log import Destination
 
-FIRST_CALLS, LATER_EVERY = 10, 100
+FIRST_CALLS = 10
+LATER_EVERY = 100
 # TensorBoard gives colours to runs, not to tags.
 RUNS = {"primal": "primal/batch", "dual": "dual/batch", "tolerance": "primal/tolerance"}
 
@@ -65,11 +66,13 @@ class TensorBoardHook(CurveRecorder):
         check_destination(log_dir_or_writer)
         if every is not None:
             check_count("every", every)
-        self.destination, self.name, self.every = log_dir_or_writer, name, every
-        self._in_full, self._subject = False, ""
+        self.destination = log_dir_or_writer
+        self.name = name
+        self.every = every
+        self._in_full = False
+        self._subject = ""
         self._draws_overview = True
         self._written: list[Curves] = []
-        self._drawn: Tensor | None = None
 
     def _log(self) -> EventLog:
         return event_log(self.destination)
@@ -79,7 +82,9 @@ class TensorBoardHook(CurveRecorder):
         self._written = []
         if not ranks.leads():
             return False
-        self._in_full = logged_in_full(self._log().steps[f"{self.name}/per_call"], self.every)
+        log = self._log()
+        calls = f"{self.name}/per_call"
+        self._in_full = not log.repeats[calls] and logged_in_full(log.steps[calls], self.every)
         return self._in_full
 
     def __call__(self, progress: Progress) -> None:
@@ -88,33 +93,32 @@ class TensorBoardHook(CurveRecorder):
             self.flush()
 
     def flush(self) -> None:
-        if self._times:
-            self._write_curves()
-            self._log().flush()
+        log = self._log()
+        self._write_curves(log)
+        log.writer.flush()
 
-    def _write_curves(self) -> None:
-        log, times = self._log(), self._times
+    def _write_curves(self, log: EventLog) -> None:
         if self.name not in log.layout:
             log.layout[self.name] = self._charts()
-            log.writer.add_custom_scalars(log.layout)
-        if not times:
+            log.writer.add_layout(log.layout)
+        if not (times := self._times):
             return
         self._written.append(taken := self._take_curves())
         curves = {name: _decades(values) for name, values in taken.items() if np.isfinite(values).any()}
-        first, own = log.steps[f"{self.name}/log10"] + 1, (*RUNS.values(), "rho/batch", "samples/running")
+        first = log.steps[f"{self.name}/log10"] + 1
+        own = (*RUNS.values(), "rho/batch", "samples/running")
         series = {name: values for name, values in curves.items() if name not in own or "tolerance" in name}
         log.append(f"{self.name}/log10", series, times)
-        log.write(f"{self.name}/samples_running", taken["samples/running"], first, times)
-        for run, curve in (pair for pair in RUNS.items() if pair[1] in curves):
-            log.append_to_run(run, f"{self.name}/convergence", curves[curve], first, times)
+        log.writer.add_series({f"{self.name}/samples_running": taken["samples/running"]}, first, times)
+        for run, curve in RUNS.items():
+            if curve in curves:
+                log.writer.add_series({f"{self.name}/convergence": curves[curve]}, first, times, run)
 
     def end(self, source: Any, solution: Outcome) -> None:
-        if not ranks.leads():
+        if not ranks.leads() or not (summary := summarise(solution)):
             return
-        log, summary = self._log(), summarise(solution)
-        if not summary:
-            return
-        self._write_curves()
+        log = self._log()
+        self._write_curves(log)
         if solution._ran_a_fixed_count:
             del summary["share_converged"]
         elif isinstance(solution, Solution) and not self._in_full:  # It took the unwatched route.
@@ -130,11 +134,13 @@ class TensorBoardHook(CurveRecorder):
             self._describe(log, source, solution)
             if self._draws_overview:
                 log.draw_overview()
-        log.flush()
+        log.writer.flush()
 
     def _describe(self, log: EventLog, source: Any, solution: Outcome) -> None:
-        call, trends = log.steps[f"{self.name}/per_call"], log.layers[self.name]
-        is_layer, subject = isinstance(source, SparseCoder), [self._subject] * bool(self._subject)
+        call = log.steps[f"{self.name}/per_call"]
+        trends = log.layers[self.name]
+        is_layer = isinstance(source, SparseCoder)
+        subject = [self._subject] * bool(self._subject)
         dead = trends.dead_atoms(source.unit_norm) if is_layer else []
         report = log.reword("\n- ".join([solution.report(), *dead]))
         text = [*map(as_plain_text, subject), re.sub(r"([*_])", r"\\\1", report)]
@@ -154,14 +160,10 @@ class TensorBoardHook(CurveRecorder):
         for card, pixels in cards.items():
             log.writer.add_image(f"{AT_A_GLANCE}/{self.name}/{card}", pixels, call, dataformats="HWC")
         if is_layer:
-            self._draw(log, source.dictionary.detach().cpu())
-
-    def _draw(self, log: EventLog, dictionary: Tensor) -> None:
-        if self._drawn is None or not self._drawn.equal(dictionary):
-            self._drawn, calls = dictionary.clone(), f"{self.name}/per_call"
-            log.writer.add_image(
-                f"{calls}/dictionary", dictionary_picture(dictionary, zoom=1), log.steps[calls]
-            )
+            picture = dictionary_picture(source.dictionary, zoom=1)
+            if (drawn := hash(picture.numpy().tobytes())) != trends.drawn:
+                trends.drawn = drawn
+                log.writer.add_image(f"{self.name}/per_call/dictionary", picture, call)
 
     def _charts(self) -> dict[str, list[Any]]:
         prefix = f"{self.name}/log10"
@@ -185,7 +187,7 @@ def _decades(values: np.ndarray) -> np.ndarray:
 
 
 def _draw_last_overview(destination: "Destination") -> None:
-    """With the calls since the last one that was logged in full."""
+    """Draw the overview again, with the calls since the last one that was logged in full."""
     if ranks.leads():
         log = event_log(destination)
         log.draw_overview()
@@ -211,8 +213,8 @@ def watch(
         )
     with ExitStack() as handles:
         for name, layer in layers:
-            options: dict[str, Any] = {"every": every, "samples": samples, "objective": objective}
-            hook = TensorBoardHook(log_dir_or_writer, name or type(layer).__name__, **options)
+            name = name or type(layer).__name__
+            hook = TensorBoardHook(log_dir_or_writer, name, every=every, samples=samples, objective=objective)
             hook._draws_overview = layer is layers[-1][1]  # Once in a pass is enough.
             handles.enter_context(layer.register_iteration_hook(hook))
         handles.callback(_draw_last_overview, log_dir_or_writer)

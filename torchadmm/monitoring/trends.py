@@ -44,6 +44,8 @@ class LayerTrends:
         self.calls = 0
         self.has_advice = False
         self.had_advice = False
+        self.drawn: int | None = None
+        """The hash of the last picture of the dictionary."""
         # For each atom, since its last use.
         self._silent_calls = torch.zeros(0, device="cpu")
         self._silent_codes = torch.zeros(0, device="cpu")
