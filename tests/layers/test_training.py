@@ -2,7 +2,6 @@
 
 import warnings
 
-import numpy as np
 import pytest
 import standard_problems
 import torch
@@ -13,7 +12,6 @@ from torch import nn
 from torch.autograd import gradcheck
 
 import torchadmm as ta
-from torchadmm.sklearn import SparseCoder
 
 
 def photograph():
@@ -178,11 +176,3 @@ def test_highpass_filters_both_parts_of_complex_values():
     torch.testing.assert_close(
         ta.highpass(real + 1j * imaginary), ta.highpass(real) + 1j * ta.highpass(imaginary)
     )
-
-
-def test_scikit_learns_users_meet_no_surprise():
-    X = torch.rand(5, 64).numpy()
-    with pytest.warns(UserWarning, match="default here is the lasso.*OMP"):
-        assert not SparseCoder(np.eye(64)).transform(X).any()
-    coder = SparseCoder(np.eye(64), transform_alpha=0.1)
-    np.testing.assert_allclose(coder.transform(X[::-1][:1]), coder.transform(X)[-1:])

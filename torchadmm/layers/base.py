@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,7 +27,7 @@ from ..solving.lmbda_for import lmbda_for
 from ..solving.lmbda_max import lmbda_max
 from ..tensors.devices import has_values, is_capturing, is_on_host, is_traced, is_transformed
 from ..tensors.precision import full_precision
-from ..tensors.saved_tensors import outside_selective_checkpoint
+from ..tensors.saved_tensors import is_checkpointed, is_in_backward, outside_selective_checkpoint
 from .diagnosis import rho_warning
 from .parameters import atom_lengths
 from .problem_builder import ProblemBuilder, kind_of
@@ -37,6 +38,9 @@ CALLS_PER_WAIT = 200
 
 class SparseCoder(ProblemBuilder):
     """For each sample, `min loss(reconstruct(x) − signal) + regularizer(x, λ) + (l2/2)‖x‖²`."""
+
+    _was_watched = False
+    """In the last checkpointed call. Its recomputation must go the same way, though the hooks be gone."""
 
     def forward(
         self,
@@ -53,7 +57,12 @@ class SparseCoder(ProblemBuilder):
             return signal.tracer.create_proxy("call_module", path, arguments, {"dictionary": dictionary})
         signal = self._broadcast(signal, dictionary)
         is_opaque = is_traced() or is_transformed("Vmap")
-        if self._is_watched() or not (isinstance(self.solver, Unrolled) or is_opaque):
+        is_watched = self._is_watched()
+        if is_checkpointed():
+            if not is_in_backward():
+                self._was_watched = is_watched
+            is_watched = self._was_watched
+        if is_watched or not (isinstance(self.solver, Unrolled) or is_opaque):
             # Left out at their defaults, for subclasses whose `solve` does not know them.
             given = {"weights": weights, "dictionary": dictionary}
             extra: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
@@ -131,21 +140,40 @@ class SparseCoder(ProblemBuilder):
             raise ValueError("init is given, but OMP always starts with no codes; leave it out")
         signal = self._broadcast(signal, dictionary)
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary)
-        hooks = list(self._iteration_hooks.values()) if self._is_watched() else []
-        opaque = is_traced() or is_transformed("Vmap")
+        solution_with = partial(self._solution, problem, signal, dictionary, init)
+        # A checkpoint's recomputation is no call of the user's.
+        hooks = list(self._iteration_hooks.values()) if self._is_watched() and not is_in_backward() else []
+        with solving(hooks, self) as watchers:
+            # Hooks change the operations, so under a checkpoint they get a solve of their own.
+            are_apart = bool(watchers) and is_checkpointed()
+            solution = solution_with([] if are_apart else watchers)
+            if hooks:
+                with torch.no_grad(), outside_selective_checkpoint():
+                    end_solve(hooks, self, solution_with(watchers) if are_apart else solution)
+        if not (is_traced() or is_transformed("Vmap") or isinstance(self.solver, Unrolled)):
+            solution._solved.result.report(self._settings())
+        return solution
+
+    def _solution(
+        self,
+        problem: CodingProblem,
+        signal: Tensor,
+        dictionary: Tensor | None,
+        init: State | None,
+        hooks: list[IterationHook],
+    ) -> Solution:
         if isinstance(self.solver, Unrolled):
-            with solving(hooks, self) as watchers:
-                solved = self._solve_in_steps(problem, dictionary, init, watchers)
-        elif opaque:
+            solved = self._solve_in_steps(problem, dictionary, init, hooks)
+        elif is_traced() or is_transformed("Vmap"):
             solved = self._solve_opaquely(problem, init)
         else:
-            with solving(hooks, self) as watchers:
-                solved = differentiable_solve(problem, self._settings(), init, watchers or None)
+            solved = differentiable_solve(problem, self._settings(), init, hooks or None)
 
         batch_shape, background = self._batch_shape(signal), solved.background
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
         if (route := solved.result.route) and route[0].method not in ("admm", "unrolled"):
-            rho = torch.where(rho.isnan(), problem.atom_lengths.square().nanmean(), rho)
+            with outside_selective_checkpoint():  # `nanmean` works in place.
+                rho = torch.where(rho.isnan(), problem.atom_lengths.square().nanmean(), rho)
         solution = Solution(
             status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal),
             None if background is None else self._shaped(background, signal),
@@ -153,9 +181,6 @@ class SparseCoder(ProblemBuilder):
             _log=solved.result.outcome._log,
         )  # fmt: skip
         remember(solution.codes, self, dictionary, solved)
-        end_solve(hooks, self, solution)
-        if not opaque and not isinstance(self.solver, Unrolled):
-            solved.result.report(self._settings())
         return solution
 
     def lmbda_max(

@@ -137,6 +137,8 @@ def learn_dictionary(
         if log_dir is None
         else coder.register_iteration_hook(TensorBoardHook(log_dir, "learn", every=50))
     )
+    if leads and log_dir is not None:
+        event_log(log_dir).resume_learning(state.objectives)
     with bar, hook:
         for step in bar:
             random = np.random.default_rng([seed, step + 1])

@@ -22,6 +22,21 @@ def outside_saved_tensor_hooks() -> Iterator[None]:
         yield
 
 
+def is_checkpointed() -> bool:
+    """Whether the backward pass may run this call again, and expect the same operations."""
+    if is_traced() or torch.is_inference_mode_enabled():
+        return False
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
+    # A reentrant checkpoint is an autograd function, whose forward pass turns forward mode off.
+    return not torch._C._is_fwd_grad_enabled() or (
+        hooks is not None and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"
+    )
+
+
+def is_in_backward() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
 def _is_checkpointed_selectively() -> bool:
     return not is_traced() and type(modes._get_current_dispatch_mode()).__module__ == "torch.utils.checkpoint"
 
