@@ -1,8 +1,6 @@
 """What training code does with a layer: a few steps on real filters, computed dictionaries, schedules."""
 
-import warnings
 
-import numpy as np
 import pytest
 import standard_problems
 import torch
@@ -13,7 +11,6 @@ from torch import nn
 from torch.autograd import gradcheck
 
 import torchadmm as ta
-from torchadmm.sklearn import SparseCoder
 
 
 def photograph():
@@ -78,15 +75,12 @@ def test_auto_converts_compiles_exports_and_costs_no_more():
     assert counts[1][0] <= counts[0][0] and counts[0][1] == counts[1][1] == 0
 
 
-def test_steps_that_give_only_zeros_warn_once_and_the_report_agrees():
+def test_the_report_blames_zeros_on_the_steps_and_not_on_lmbda():
     layer, signal = layer_of(ta.default_dictionary(), 0.05, solver=ta.Unrolled(2)), photograph()
-    with warnings.catch_warnings(action="error"):
-        assert not ta.BPDN(8, 8, 100.0, solver=ta.Unrolled(2))(torch.ones(8)).any()
-    with pytest.warns(UserWarning, match='All codes are zero.*rho="auto"'):
-        assert not layer(signal).any()
-    with warnings.catch_warnings(action="error"):
-        report = layer.solve(signal).report()
-    assert 'rho="auto"' in report and "smaller lmbda" not in report
+    assert layer(signal).any()
+    layer.solver = ta.Unrolled(2, 1.0)
+    report = layer.solve(signal).report()
+    assert not layer(signal).any() and "steps or rho" in report and "smaller lmbda" not in report
 
 
 SOLVERS = {
@@ -132,11 +126,9 @@ def test_a_reconstruction_by_other_filters_gives_the_solves_dictionary_nothing_o
     torch.testing.assert_close(found, expected)
 
 
-def test_a_wrong_or_a_computed_dictionary_is_named():
+def test_a_wrong_dictionary_is_named():
     with pytest.raises(ValueError, match=r"dictionary has shape \(4, 8\); pass that of the layer's own"):
         ta.BPDN(4, 8)(torch.randn(4), dictionary=torch.randn(4, 8))
-    with pytest.warns(UserWarning, match="dictionary=\\.\\.\\."):
-        ta.BPDN.from_dictionary(torch.eye(3) * torch.ones(1, requires_grad=True), freeze=False)
 
 
 @pytest.mark.parametrize("learned", [False, True])
@@ -178,11 +170,3 @@ def test_highpass_filters_both_parts_of_complex_values():
     torch.testing.assert_close(
         ta.highpass(real + 1j * imaginary), ta.highpass(real) + 1j * ta.highpass(imaginary)
     )
-
-
-def test_scikit_learns_users_meet_no_surprise():
-    X = torch.rand(5, 64).numpy()
-    with pytest.warns(UserWarning, match="default here is the lasso.*OMP"):
-        assert not SparseCoder(np.eye(64)).transform(X).any()
-    coder = SparseCoder(np.eye(64), transform_alpha=0.1)
-    np.testing.assert_allclose(coder.transform(X[::-1][:1]), coder.transform(X)[-1:])

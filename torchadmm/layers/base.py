@@ -1,6 +1,7 @@
 """What both layers do with a signal."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,6 +25,7 @@ from ..solving.lmbda_for import lmbda_for
 from ..solving.lmbda_max import lmbda_max
 from ..tensors.devices import is_traced, is_transformed
 from ..tensors.precision import full_precision
+from ..tensors.saved_tensors import is_checkpointed, is_in_backward, outside_selective_checkpoint
 from .parameters import atom_lengths
 from .problem_builder import ProblemBuilder, kind_of
 from .solution import Solution
@@ -31,6 +33,9 @@ from .solution import Solution
 
 class SparseCoder(ProblemBuilder):
     """For each sample, `min loss(reconstruct(x) − signal) + regularizer(x, λ) + (l2/2)‖x‖²`."""
+
+    _was_watched = False
+    """In the last checkpointed call. Its recomputation must go the same way, though the hooks be gone."""
 
     def _call_impl(self, *arguments: Any, **options: Any) -> Any:
         """Under `torch.fx`, stay one node like `nn.Conv2d`. That node runs the hooks and `forward`."""
@@ -52,7 +57,12 @@ class SparseCoder(ProblemBuilder):
         """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
         signal = self._broadcast(signal, dictionary)
         is_opaque = is_traced() or is_transformed("Vmap")
-        if self._is_watched() or not (isinstance(self.solver, Unrolled) or is_opaque):
+        is_watched = self._is_watched()
+        if is_checkpointed():
+            if not is_in_backward():
+                self._was_watched = is_watched
+            is_watched = self._was_watched
+        if is_watched or not (isinstance(self.solver, Unrolled) or is_opaque):
             solution = self.solve(signal, lmbda, mask, weights=weights, dictionary=dictionary)
             return self._scaled(solution.codes, signal, mask, None)
         atoms, lengths = (None, None) if self.gain_lengths is None else self._atoms_and_lengths()
@@ -113,21 +123,40 @@ class SparseCoder(ProblemBuilder):
             raise ValueError("init is given, but OMP always starts with no codes; leave it out")
         signal = self._broadcast(signal, dictionary)
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary)
-        hooks = list(self._iteration_hooks.values()) if self._is_watched() else []
-        opaque = is_traced() or is_transformed("Vmap")
+        solution_with = partial(self._solution, problem, signal, dictionary, init)
+        # A checkpoint's recomputation is no call of the user's.
+        hooks = list(self._iteration_hooks.values()) if self._is_watched() and not is_in_backward() else []
+        with solving(hooks, self) as watchers:
+            # Hooks change the operations, so under a checkpoint they get a solve of their own.
+            are_apart = bool(watchers) and is_checkpointed()
+            solution = solution_with([] if are_apart else watchers)
+            if hooks:
+                with torch.no_grad(), outside_selective_checkpoint():
+                    end_solve(hooks, self, solution_with(watchers) if are_apart else solution)
+        if not (is_traced() or is_transformed("Vmap") or isinstance(self.solver, Unrolled)):
+            solution._solved.result.report(self._settings())
+        return solution
+
+    def _solution(
+        self,
+        problem: CodingProblem,
+        signal: Tensor,
+        dictionary: Tensor | None,
+        init: State | None,
+        hooks: list[IterationHook],
+    ) -> Solution:
         if isinstance(self.solver, Unrolled):
-            with solving(hooks, self) as watchers:
-                solved = self._solve_in_steps(problem, dictionary, init, watchers)
-        elif opaque:
+            solved = self._solve_in_steps(problem, dictionary, init, hooks)
+        elif is_traced() or is_transformed("Vmap"):
             solved = self._solve_opaquely(problem, init)
         else:
-            with solving(hooks, self) as watchers:
-                solved = differentiable_solve(problem, self._settings(), init, watchers or None)
+            solved = differentiable_solve(problem, self._settings(), init, hooks or None)
 
         batch_shape, background = self._batch_shape(signal), solved.background
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
         if (route := solved.result.route) and route[0].method not in ("admm", "unrolled"):
-            rho = torch.where(rho.isnan(), problem.atom_lengths.square().nanmean(), rho)
+            with outside_selective_checkpoint():  # `nanmean` works in place.
+                rho = torch.where(rho.isnan(), problem.atom_lengths.square().nanmean(), rho)
         solution = Solution(
             status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal),
             None if background is None else self._shaped(background, signal),
@@ -135,9 +164,6 @@ class SparseCoder(ProblemBuilder):
             _log=solved.result.outcome._log,
         )  # fmt: skip
         remember(solution.codes, self, dictionary, solved)
-        end_solve(hooks, self, solution)
-        if not opaque and not isinstance(self.solver, Unrolled):
-            solved.result.report(self._settings())
         return solution
 
     def lmbda_max(

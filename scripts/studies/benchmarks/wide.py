@@ -126,9 +126,7 @@ def _few_steps(run: Run, tasks: list[Wide]) -> None:
     ratios = []
     for task in tasks:
         good = 1.05 * task.optimum
-        ours = next(
-            n for n in count(1) if task.objective(task.layer(ta.Unrolled(n))(task.signal)) < good
-        )
+        ours = next(n for n in count(1) if task.objective(task.layer(ta.Unrolled(n))(task.signal)) < good)
         theirs = next(n for n, codes in enumerate(task.fista(), 1) if task.objective(codes) < good)
         cases = ((ours, True), (theirs, False))
         times = run.medians(*(partial(_training_step, task, *case) for case in cases))
