@@ -42,7 +42,7 @@ def alias_moved_modules() -> None:
 
 def upgrade_layer(saved: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a layer from a whole saved model of version 1."""
-    state = {"regularizer": L1(), "loss": SquaredLoss(), "background": None} | saved
+    state: dict[str, Any] = {"regularizer": L1(), "loss": SquaredLoss(), "background": None} | saved
     for name in ("support", "gain_lengths", "_extra_state"):
         state["_buffers"].setdefault(name, None)
     for name in ("gain", "bias"):

@@ -41,8 +41,8 @@ class SparseCoder(ProblemBuilder):
         """Under `torch.fx`, stay one node like `nn.Conv2d`. That node runs the hooks and `forward`."""
         for value in (*arguments, *options.values()):
             if isinstance(value, Proxy):
-                path = value.tracer.path_of_module(self)
-                return value.tracer.create_proxy("call_module", path, arguments, options)
+                tracer: Any = value.tracer
+                return tracer.create_proxy("call_module", tracer.path_of_module(self), arguments, options)
         return super()._call_impl(*arguments, **options)
 
     def forward(

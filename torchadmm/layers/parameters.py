@@ -407,7 +407,7 @@ class CodingParameters(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies start with no iteration hooks, which often hold open files."""
-        unsaved = {"_iteration_hooks": OrderedDict(), "_memo": None}
+        unsaved: dict[str, Any] = {"_iteration_hooks": OrderedDict(), "_memo": None}
         return super().__getstate__() | unsaved | {"_model_version": MODEL_VERSION}
 
     def extra_repr(self) -> str:
