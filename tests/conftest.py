@@ -13,7 +13,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # Triton chooses its interpreter as each kernel is defined. `tests/fused` sets the variable again to use them.
 if DEVICES == ["cpu"] and importlib.util.find_spec("triton"):
     with patch.dict(os.environ, TRITON_INTERPRET="1"):
-        importlib.import_module("torchadmm.route.triton_trial")
+        importlib.import_module("torchadmm.solve.triton_trial")
 
 
 @pytest.fixture(autouse=True)

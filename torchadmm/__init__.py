@@ -4,10 +4,6 @@ import importlib
 from typing import Any
 
 from . import migrations
-from .admm.policies import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
-from .admm.progress import Progress
-from .core.outcome import ConvergenceError, ConvergenceWarning, Stage, Status
-from .core.settings import ADMM, OMP, Unrolled
 from .denoising.denoise import denoise
 from .denoising.module import Denoiser
 from .files.dictionary import default_dictionary, load_dictionary
@@ -21,10 +17,14 @@ from .layers.sparse_codes import SparseCodes
 from .layers.sparsify import sparsify
 from .learning.learn import learn_dictionary
 from .model.losses import AbsoluteLoss, HuberLoss, Loss, NoiseBound, SquaredLoss
+from .model.outcome import ConvergenceError, ConvergenceWarning, Stage, Status
 from .model.regularizers import L1, Firm, GroupL1, L1Ball, Regularizer, Simplex
+from .model.solvers import ADMM, OMP, Unrolled
 from .monitoring.history import History
 from .monitoring.tensorboard import TensorBoardHook, watch
+from .policies import FixedPenalty, PenaltyPolicy, PolicyTraits, ResidualBalancing, SpectralRadius
 from .problem import Problem, ProblemSolution
+from .progress import Progress
 
 __version__ = "0.5.0"
 

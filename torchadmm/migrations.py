@@ -11,18 +11,21 @@ from torch import Tensor
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .admm.policies import ResidualBalancing
-from .core.settings import ADMM, Mode, Unrolled
 from .model.losses import SquaredLoss
 from .model.regularizers import L1
+from .model.solvers import ADMM, Mode, Unrolled
 from .model.terms import LASSO, Terms
+from .policies import ResidualBalancing
 
 # A whole saved model names the module of each class in it.
 MOVED_MODULES = {
     "coding": "model",
     "coding.state": "model.state",
-    "core.penalty": "admm.policies",
-    "core.progress": "admm.progress",
+    "core.settings": "model.solvers",
+    "core.penalty": "policies",
+    "admm.policies": "policies",
+    "core.progress": "progress",
+    "admm.progress": "progress",
 }
 # Graphs up to version 3 have these settings too.
 DROPPED_SETTINGS = ("centred",)

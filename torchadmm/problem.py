@@ -10,12 +10,12 @@ from torch import Tensor
 
 from .admm.interface import Norms, Setup
 from .admm.loop import Loop
-from .admm.progress import Iterates, IterationHook, Suggestion
 from .core.checks import check_choice
-from .core.hooks import end_solve, solving
-from .core.outcome import Outcome, Status, report_failures
-from .core.settings import ADMM, Mode
-from .tensors.devices import is_transformed
+from .core.devices import is_transformed
+from .model.hooks import end_solve, solving
+from .model.outcome import Outcome, Status, report_failures
+from .model.solvers import ADMM, Mode
+from .progress import Iterates, IterationHook, Suggestion
 
 VANISHING_DUAL = (
     "Aᵀy vanishes in this problem, as it does when f = 0, so it cannot scale the dual residual. "

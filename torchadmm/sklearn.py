@@ -21,8 +21,8 @@ except ImportError as error:
     ) from error
 
 from .core.checks import check_choice, check_count, check_number
-from .core.settings import OMP
 from .layers.bpdn import BPDN
+from .model.solvers import OMP
 
 __all__ = ["DictionaryLearning", "SparseCoder"]
 

@@ -9,7 +9,7 @@ from helpers import atoms, layer_of, randn, record
 import torchadmm as ta
 from torchadmm.admm.interface import Norms, Setup
 from torchadmm.admm.loop import Loop
-from torchadmm.admm.progress import Suggestion
+from torchadmm.progress import Suggestion
 
 PROBLEMS = [((20, 10), (10,)), ((6, 1, 4, 4), (1, 14, 11))]
 

@@ -12,7 +12,7 @@ import torchadmm as ta
 from torchadmm.admm import reference
 from torchadmm.admm.steps.working_set import lasso as working_set
 from torchadmm.linalg.sparse import listed
-from torchadmm.route import steps
+from torchadmm.solve import steps
 
 LMBDA, RHO, COUNT = 0.3, 2.0, 9
 

@@ -16,7 +16,7 @@ import torchadmm as ta
 from torchadmm.admm.steps.working_set.numba import conv_state
 from torchadmm.admm.steps.working_set.numba.step import CompiledSetStep
 from torchadmm.model import slices
-from torchadmm.route import steps
+from torchadmm.solve import steps
 
 NORMS = ("rho", "primal", "dual", "primal_scale", "dual_scale", "y_step", "z_step")
 

@@ -9,12 +9,11 @@ from helpers import atoms, layer_of, randn, relative_error
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchadmm as ta
-from torchadmm import ranks
+from torchadmm.core import devices, ranks
 from torchadmm.gradients import function
 from torchadmm.kernels.numba.threads import run_tasks
 from torchadmm.linalg.numba import compiled_system
 from torchadmm.model import operators
-from torchadmm.tensors import devices
 
 PROBLEMS = pytest.mark.parametrize(("shape", "size"), [((20, 10), (10,)), ((6, 3, 3, 3), (3, 9, 10))])
 

@@ -15,7 +15,7 @@ from torchadmm.gradients import function
 from torchadmm.linalg import krylov
 from torchadmm.linalg.sparse import listed
 from torchadmm.linalg.support_system import TorchSupportSystem
-from torchadmm.route import steps
+from torchadmm.solve import steps
 
 TORCH = ta.ADMM(backend="torch")
 
@@ -156,7 +156,7 @@ def test_losses_with_a_kink(loss, always, monkeypatch):
         atoms(6, 1, 3, 3), 2.0, loss=loss, l2=0.3, solver=ta.ADMM(backend="torch", max_iter=5000)
     )
     expected = layer.solve(signal := randn(2, 1, 12, 13))
-    monkeypatch.setattr("torchadmm.route.steps.FEW_KINKED_CODES", 0)
+    monkeypatch.setattr("torchadmm.solve.steps.FEW_KINKED_CODES", 0)
     found = layer.solve(signal)
     assert "on a working set" in found.route[0].reason
     torch.testing.assert_close(found.objective, expected.objective, rtol=2e-3, atol=0)

@@ -8,8 +8,8 @@ from helpers import randn, record, relative_error
 from triton_cases import DEVICE, as_on_a_gpu, launches, random_case, seeds
 
 import torchadmm as ta
-from torchadmm.admm.progress import Suggestion
 from torchadmm.admm.steps.factorised.triton.balancing import FusedBalancing
+from torchadmm.progress import Suggestion
 
 
 def assert_same(found, expected, tolerance=1e-4):

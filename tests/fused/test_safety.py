@@ -10,7 +10,7 @@ from triton_cases import DEVICE
 
 import torchadmm as ta
 from torchadmm.admm.steps.factorised.triton.code_kernels import update_tiles
-from torchadmm.route import triton_backend
+from torchadmm.solve import triton_backend
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def test_a_missing_compiler(new_card, monkeypatch):
 
 
 def test_a_missing_triton(new_card, monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchadmm.route.triton_trial", None)
+    monkeypatch.setitem(sys.modules, "torchadmm.solve.triton_trial", None)
     assert_falls_back("ModuleNotFoundError")
 
 

@@ -8,7 +8,7 @@ from helpers import atoms, layer_of, randn, relative_error
 
 import torchadmm as ta
 from torchadmm.gradients import at_vertex
-from torchadmm.solving import polish
+from torchadmm.solve import polish
 
 CASES = {
     "colour": ((10, 3, 3, 3), (3, 14, 14), {}),

@@ -1,6 +1,5 @@
 """What training code does with a layer: a few steps on real filters, computed dictionaries, schedules."""
 
-
 import pytest
 import standard_problems
 import torch

@@ -12,7 +12,7 @@ from torch.func import functional_call
 
 import torchadmm as ta
 from torchadmm.model import operators
-from torchadmm.route import form as choice_of_form
+from torchadmm.solve import form as choice_of_form
 
 
 def twin(conv, lmbda, **options):

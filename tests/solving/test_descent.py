@@ -11,8 +11,8 @@ from helpers import atoms, layer_of, randn
 from large_problems import LargeProblem
 
 import torchadmm as ta
-from torchadmm.lasso.descent.numba import descent
 from torchadmm.linalg.numba.layout.tiling import Tiling
+from torchadmm.methods.descent.numba import descent
 
 KERNELS = ta.ADMM(backend="numba")
 

@@ -8,9 +8,8 @@ from helpers import atoms, layer_of, randn, record
 from rerouting import switch_off, wrap_methods
 
 import torchadmm as ta
-from torchadmm.method.attempt import Attempt
-from torchadmm.route import backends, budgets, stages, table
-from torchadmm.solving import run
+from torchadmm.model.attempt import Attempt
+from torchadmm.solve import backends, budgets, run, stages, table
 
 IMPATIENT = ta.ADMM(max_iter=100, rtol=1e-11, on_failure="ignore")
 

@@ -15,7 +15,7 @@ from rerouting import wrap_methods
 
 import torchadmm as ta
 from torchadmm.kernels.numba import threads
-from torchadmm.lasso.active_set.numba import launch as active_set
+from torchadmm.methods.active_set.numba import launch as active_set
 from torchadmm.model import operators
 
 TORCH = ta.ADMM(backend="torch")

@@ -11,8 +11,8 @@ from sklearn.linear_model import orthogonal_mp
 from torch.autograd import gradcheck
 
 import torchadmm as ta
-from torchadmm.lasso.pursuit import growing_support
-from torchadmm.route import stages
+from torchadmm.methods.pursuit import growing_support
+from torchadmm.solve import stages
 
 
 @pytest.fixture(params=["numba", "torch"])

@@ -9,7 +9,7 @@ from torch.autograd import gradcheck
 from torch.func import functional_call
 
 import torchadmm as ta
-from torchadmm.lasso.active_set.numba import launch as active_set
+from torchadmm.methods.active_set.numba import launch as active_set
 
 INF = torch.inf
 SMALL_CASES = {

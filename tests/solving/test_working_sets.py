@@ -6,7 +6,7 @@ from helpers import atoms, layer_of, optimality_violation, randn, record, relati
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.route import budgets, stages
+from torchadmm.solve import budgets, stages
 
 DICTIONARY = atoms(2501, 107)
 

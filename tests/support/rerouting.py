@@ -1,6 +1,6 @@
 """Putting other functions in the place of the router's methods."""
 
-from torchadmm.route.table import Route
+from torchadmm.solve.table import Route
 
 
 def wrap_methods(monkeypatch, wrap, families=None):

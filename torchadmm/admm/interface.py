@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .progress import Iterates, Residuals, Suggestion
+from ..progress import Iterates, Residuals, Suggestion
 
 
 class Norms(NamedTuple):

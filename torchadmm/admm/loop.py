@@ -9,13 +9,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..core.hooks import FLUSH_SECONDS, SolveHook, flush
-from ..core.outcome import Outcome, Status
-from ..core.settings import ADMM, Mode
-from ..core.solve_log import SolveLog
-from ..tensors.devices import has_values, is_on_host
+from ..core.devices import has_values, is_on_host
+from ..model.hooks import FLUSH_SECONDS, SolveHook, flush
+from ..model.outcome import Outcome, Status
+from ..model.solve_log import SolveLog
+from ..model.solvers import ADMM, Mode
+from ..progress import Iterates, IterationHook, Progress, Residuals, Suggestion, normalised
 from .interface import Iterating, Norms, Setup
-from .progress import Iterates, IterationHook, Progress, Residuals, Suggestion, normalised
 
 # A stopping test makes the host wait for an accelerator. In a long solve, every other one is left out.
 ACCELERATOR_CHECK_EVERY, RARER_CHECKS_AFTER = 10, 40

@@ -10,21 +10,21 @@ import torch
 from torch import Tensor
 
 from ..core.budget import Budget
-from ..core.outcome import Outcome, Stage, Status
-from ..core.settings import ADMM, Mode
-from ..method.attempt import Accuracy, Attempt, Goal, Start
-from ..method.exactness import share_of_objective
+from ..core.devices import is_on_host, precise_dtype
+from ..model.attempt import Accuracy, Attempt, Goal, Start
 from ..model.background import centred, first_correlation
 from ..model.coding_problem import CodingProblem, Kind
+from ..model.exactness import share_of_objective
 from ..model.gap import GapEstimate, Snapshot
 from ..model.objective import evaluate, objective, zero_is_optimal
 from ..model.operators import per_sample
+from ..model.outcome import Outcome, Stage, Status
+from ..model.solvers import ADMM, Mode
 from ..model.state import State
 from ..model.units import least_rho
-from ..tensors.devices import is_on_host, precise_dtype
+from ..progress import Iterates, Residuals, Suggestion
 from .interface import Setup, padded, planned_batch
 from .iteration import Iteration, TooDense
-from .progress import Iterates, Residuals, Suggestion
 from .steps.protocol import Step, WorkingSet
 from .suggest import suggest
 

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from ..core.settings import Mode
-from ..method.settings import Settings
 from ..model.background import centred
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.operators import per_sample
+from ..model.settings import Settings
+from ..model.solvers import Mode
 from ..model.state import State
 from .loop import Schedule
 

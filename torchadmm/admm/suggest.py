@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..model.coding_problem import CodingProblem, Kind
-from .progress import Suggestion
+from ..progress import Suggestion
 
 # The terms are held within the range that the fit has seen.
 FITTED_FRACTIONS, FITTED_EVENNESS = (0.001, 0.5), (0.4, 1.0)

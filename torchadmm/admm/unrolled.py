@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.outcome import Outcome, Stage, Status
-from ..core.settings import Unrolled
-from ..method.attempt import Attempt
+from ..core.devices import is_on_host, is_traced, is_transformed
+from ..core.saved_tensors import outside_selective_checkpoint
+from ..model.attempt import Attempt
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem, Kind, sum_per_sample
 from ..model.losses import HuberLoss, SquaredLoss
 from ..model.norm import gram_norm, overlap
 from ..model.objective import evaluate
 from ..model.operators import per_sample
+from ..model.outcome import Outcome, Stage, Status
 from ..model.scaling import atom_scale
+from ..model.solvers import Unrolled
 from ..model.state import State
 from ..model.units import least_rho
-from ..tensors.devices import is_on_host, is_traced, is_transformed
-from ..tensors.saved_tensors import outside_selective_checkpoint
-from .progress import IterationHook, Progress, Suggestion
+from ..progress import IterationHook, Progress, Suggestion
 from .steps.linearised.step import Iterate, LinearisedStep
 from .steps.pure import Squares
 

@@ -6,8 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
+from ..core.ranks import RankLost
 from ..files.archive import FileError
-from ..ranks import RankLost
 from . import check, decode, demo, denoise, encode, learn
 from .common import CommandError, complain
 

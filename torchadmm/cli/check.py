@@ -17,14 +17,14 @@ import torch
 from torch import Tensor
 
 from .. import __version__
-from ..core.outcome import Stage
-from ..core.settings import ADMM, OMP, Unrolled
 from ..layers.base import SparseCoder
 from ..layers.bpdn import BPDN
 from ..layers.cbpdn import CBPDN
 from ..model.losses import AbsoluteLoss, HuberLoss
+from ..model.outcome import Stage
 from ..model.regularizers import GroupL1
-from ..route.triton_backend import can_launch
+from ..model.solvers import ADMM, OMP, Unrolled
+from ..solve.triton_backend import can_launch
 from . import common
 
 ROW = "{:<26}{:>7}{:>11}{:>7}{:>8}  {:<10}{}"

@@ -14,11 +14,11 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from ..admm.policies import FixedPenalty, ResidualBalancing, SpectralRadius
 from ..files.archive import NO_CODECS, FileError, lack_of_memory_named
 from ..files.atomic import require_writable
 from ..files.codes import MAX_MEGAPIXELS
 from ..monitoring.event_log import is_url
+from ..policies import FixedPenalty, ResidualBalancing, SpectralRadius
 
 DEFAULT_LMBDA = 0.05
 # These meet one file alone. Any other, such as a full disk, would meet every file.

@@ -10,11 +10,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.settings import ADMM
 from ..files.dictionary import default_dictionary
 from ..images.highpass import highpass
 from ..images.samples import photograph, psnr
 from ..layers.cbpdn import CBPDN
+from ..model.solvers import ADMM
 from ..monitoring.history import History
 from ..monitoring.tensorboard import TensorBoardHook
 from . import common

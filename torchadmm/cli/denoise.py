@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import ranks
+from ..core import ranks
+from ..core.devices import has_float64
 from ..denoising.denoise import NOT_WHITE, denoise_picture
 from ..denoising.network import TRAINED_NOISE
 from ..denoising.noise import Noise
@@ -23,7 +24,6 @@ from ..images.picture import Picture, bits_for, filled
 from ..images.reading import Frames, open_frames
 from ..images.tiff_writing import write_tiff
 from ..images.writing import write_png
-from ..tensors.devices import has_float64
 from . import common
 from .common import complain, counted, number
 from .outputs import Outputs, file_hash, origin_hash

@@ -13,8 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import ranks
-from ..core.settings import ADMM
+from ..core import ranks
 from ..files.archive import FileError, NewerFormat
 from ..files.atomic import remove_unfinished
 from ..files.codes import (
@@ -34,6 +33,7 @@ from ..images.picture import Picture, filled
 from ..images.reading import is_colour, read_picture
 from ..images.windowed import Coding, code_picture
 from ..layers.cbpdn import CBPDN
+from ..model.solvers import ADMM
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook, logged_in_full
 from . import common, dashboard

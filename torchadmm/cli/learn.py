@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import ranks
+from ..core import ranks
 from ..files.archive import FileError, lack_of_memory_named
 from ..files.dictionary import LARGEST_FILTER, dictionary_hash, save_dictionary
 from ..images.highpass import highpass, mirrored

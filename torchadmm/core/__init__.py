@@ -1,1 +1,1 @@
-"""The settings, results and prices that every method shares."""
+"""Argument checks, the prices of work, and what devices and PyTorch's tools allow. It knows no problem."""

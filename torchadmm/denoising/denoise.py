@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
+from ..core.devices import cpu_by_default
 from ..files.value_range import usual_range
 from ..images.picture import filled
-from ..tensors.devices import cpu_by_default
 from .network import FAINT, MULTIPLE, TRAINED_NOISE
 from .noise import (
     Noise,

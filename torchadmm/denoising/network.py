@@ -11,10 +11,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..core.settings import Unrolled
 from ..files.cosine_blocks import opponent_colours
 from ..images.highpass import mirrored
 from ..layers.cbpdn import CBPDN
+from ..model.solvers import Unrolled
 
 BLOCK, KERNEL, MULTIPLE = 2, 3, 8
 # Quarter turns and shifts. The network's errors differ among them, so their mean is better than any one.

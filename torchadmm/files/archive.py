@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from ..tensors.devices import is_out_of_memory
+from ..core.devices import is_out_of_memory
 from .atomic import atomic_write
 
 LARGEST_EXPANSION, LARGEST_LABEL = 1 << 32, 1 << 12

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..linalg.sparse.listed import ListedDictionary
+from ..methods.newton.vertex import widest_support
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.operators import per_sample
 from ..model.state import State
-from ..refine.vertex import widest_support
 from .on_support import lmbda_gradient
 
 # Values of the systems that are held at once.

@@ -13,24 +13,24 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
-from ..admm.progress import IterationHook
 from ..admm.replay import Recording, replayed_gradients
-from ..core.outcome import Outcome, Status
-from ..method.attempt import Attempt, Observers
-from ..method.settings import Settings
+from ..core.devices import plain, precise_dtype
+from ..core.precision import full_precision
+from ..core.saved_tensors import outside_saved_tensor_hooks
+from ..model.attempt import Attempt, Observers
 from ..model.coding_problem import TENSORS, CodingProblem, Gradients, Kind, Needs
 from ..model.curvature import has_vertex, is_smooth_on_support
 from ..model.operators import per_sample
+from ..model.outcome import Outcome, Status
+from ..model.settings import Settings
 from ..model.state import State
-from ..route.backends import switch_off_or_raise
-from ..route.steps import differentiable_step
-from ..route.table import choose_route, takes_dictionaries_together
-from ..solving.polish import polished_codes, polished_state
-from ..solving.prepare import prepare
-from ..solving.run import solve
-from ..tensors.devices import plain, precise_dtype
-from ..tensors.precision import full_precision
-from ..tensors.saved_tensors import outside_saved_tensor_hooks
+from ..progress import IterationHook
+from ..solve.backends import switch_off_or_raise
+from ..solve.polish import polished_codes, polished_state
+from ..solve.prepare import prepare
+from ..solve.run import solve
+from ..solve.steps import differentiable_step
+from ..solve.table import choose_route, takes_dictionaries_together
 from .at_vertex import check_in_reach, vertex_gradients
 from .first_only import FORWARD_MODE, Pullback, row_by_row
 from .on_support import DEFAULT_RTOL, support_gradients

@@ -13,9 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.outcome import complain
-from ..core.settings import ADMM
-from ..method.settings import Settings
+from ..core.devices import is_on_host, precise_dtype
 from ..model.coding_problem import CodingProblem, Gradients, Needs
 from ..model.curvature import (
     GroupCurvature,
@@ -27,9 +25,11 @@ from ..model.curvature import (
     unweighted_slope,
 )
 from ..model.operators import per_sample
+from ..model.outcome import complain
+from ..model.settings import Settings
+from ..model.solvers import ADMM
 from ..model.state import State
-from ..route.backends import make_support_system
-from ..tensors.devices import is_on_host, precise_dtype
+from ..solve.backends import make_support_system
 
 DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
 # On the true support the solve is the only error, and sums such as λ's gradient magnify it.

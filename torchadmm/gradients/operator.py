@@ -13,14 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.outcome import Outcome
+from ..core.devices import is_traced
+from ..core.memo import Memo
+from ..core.saved_tensors import outside_saved_tensor_hooks
 from ..model.coding_problem import TENSORS, CodingProblem
+from ..model.outcome import Outcome
 from ..model.terms import LASSO
-from ..route.table import SMALL_DICTIONARY
-from ..solving.description import read
-from ..tensors.devices import is_traced
-from ..tensors.memo import Memo
-from ..tensors.saved_tensors import outside_saved_tensor_hooks
+from ..solve.description import read
+from ..solve.table import SMALL_DICTIONARY
 from .first_only import FORWARD_MODE, Pullback, row_by_row
 from .function import differentiable_solve
 

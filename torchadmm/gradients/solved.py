@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.outcome import Outcome, Stage
-from ..method.attempt import Attempt
-from ..method.prepared import Prepared
+from ..model.attempt import Attempt
 from ..model.coding_problem import CodingProblem
+from ..model.outcome import Outcome, Stage
+from ..model.prepared import Prepared
 from ..model.state import State
 
 

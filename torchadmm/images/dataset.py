@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from ..core.checks import check_count
+from ..core.devices import cpu_by_default
 from ..files.archive import FileError
 from ..files.codes import (
     MAX_MEGAPIXELS,
@@ -22,7 +23,6 @@ from ..files.codes import (
     read_flat_codes,
     read_headers,
 )
-from ..tensors.devices import cpu_by_default
 from .synthesis import synthesize
 
 # Of unpacked files, in each process that takes crops.

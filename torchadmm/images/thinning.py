@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..route.backends import numba_failure
+from ..solve.backends import numba_failure
 
 THINNING_SWEEPS, ROUNDING_SWEEPS = 16, 3
 # In steps of the quantiser. They gave the smallest files on photographs other than the benchmark's.
@@ -34,7 +34,7 @@ class Thinning:
             raise ValueError(f"--psnr needs the CPU's kernels, but {failure}") from error
 
     def _levels(self, residual: Tensor, step: float) -> tuple[Tensor, Tensor]:
-        from ..lasso.descent.numba.thinning import sweep
+        from ..methods.descent.numba.thinning import sweep
 
         channels, height, width = self.dictionary.shape[1:]
         canvas = torch.nn.functional.pad(

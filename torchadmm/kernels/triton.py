@@ -13,7 +13,7 @@ import torch
 import triton
 import triton.language as tl
 
-from ..tensors.devices import is_out_of_memory
+from ..core.devices import is_out_of_memory
 from .failure import LaunchError
 
 if TYPE_CHECKING:

@@ -9,23 +9,23 @@ from torch import Tensor
 from torch.fx import Proxy
 from torch.utils.hooks import RemovableHandle
 
-from ..admm.progress import IterationHook
 from ..admm.unrolled import UnrolledSteps, takes_whole
-from ..core.hooks import end_solve, solving
-from ..core.settings import ADMM, OMP, Mode, Unrolled
+from ..core.devices import is_traced, is_transformed
+from ..core.precision import full_precision
+from ..core.saved_tensors import is_checkpointed, is_in_backward, outside_selective_checkpoint
 from ..gradients.function import differentiable_solve
 from ..gradients.operator import opaque_solve
 from ..gradients.reconstruction import remember
 from ..gradients.solved import Solved, one_dictionary_at_a_time
-from ..method.attempt import Attempt
-from ..method.prepared import Prepared
+from ..model.attempt import Attempt
 from ..model.coding_problem import CodingProblem
+from ..model.hooks import end_solve, solving
+from ..model.prepared import Prepared
+from ..model.solvers import ADMM, OMP, Mode, Unrolled
 from ..model.state import State
-from ..solving.lmbda_for import lmbda_for
-from ..solving.lmbda_max import lmbda_max
-from ..tensors.devices import is_traced, is_transformed
-from ..tensors.precision import full_precision
-from ..tensors.saved_tensors import is_checkpointed, is_in_backward, outside_selective_checkpoint
+from ..progress import IterationHook
+from ..solve.lmbda_for import lmbda_for
+from ..solve.lmbda_max import lmbda_max
 from .parameters import atom_lengths
 from .problem_builder import ProblemBuilder, kind_of
 from .solution import Solution

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_count
-from ..core.settings import Unrolled
+from ..core.devices import is_traced
 from ..gradients.function import differentiable_solve
 from ..gradients.reconstruction import tapped
-from ..method.attempt import Attempt
-from ..tensors.devices import is_traced
+from ..model.attempt import Attempt
+from ..model.solvers import Unrolled
 from .base import SparseCoder
 from .inputs import check_broadcasts, check_leading, check_mask, check_tensor, check_weights
 from .options import AllOptions, Options, check_keywords

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_choice, check_count
+from ..core.devices import is_traced
 from ..gradients.reconstruction import tapped
 from ..model.geometry import Geometry
 from ..model.terms import as_pairs, from_pairs, paired_atoms
-from ..tensors.devices import is_traced
 from .base import SparseCoder
 from .filter_banks import banks_support, joined_banks
 from .inputs import check_tensor

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
-from ..tensors.devices import is_on_host
+from ..core.devices import is_on_host
 
 
 def check_real_tensor(name: str, value: Any) -> None:

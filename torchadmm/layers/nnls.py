@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from ..core.settings import ADMM
+from ..core.devices import is_traced, is_transformed
 from ..gradients.function import differentiable_solve
 from ..gradients.operator import opaque_solve
-from ..method.settings import Settings
 from ..model.coding_problem import CodingProblem
+from ..model.settings import Settings
+from ..model.solvers import ADMM
 from ..model.terms import LASSO
-from ..solving.description import describe
-from ..tensors.devices import is_traced, is_transformed
+from ..solve.description import describe
 from .inputs import check_real_tensor
 from .problem_builder import stacked_dictionaries
 

@@ -9,9 +9,9 @@ from typing import Any, Literal, TypedDict
 import torch
 
 from ..core.checks import check_choice, check_count, check_number
-from ..core.settings import ADMM, OMP, Unrolled
 from ..model.losses import Loss, NoiseBound, SquaredLoss
 from ..model.regularizers import L1, Regularizer, Simplex
+from ..model.solvers import ADMM, OMP, Unrolled
 
 
 class Options(TypedDict, total=False):

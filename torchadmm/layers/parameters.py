@@ -8,18 +8,18 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from ..admm.progress import IterationHook
 from ..core.checks import check_choice, check_version
-from ..core.settings import ADMM, OMP, DefaultRule, Unrolled
-from ..method.settings import Settings
+from ..core.devices import has_values, is_on_host, is_traced, is_transformed, precise_dtype
+from ..core.memo import Memo
 from ..migrations import upgrade_layer, upgrade_state_dict
 from ..model.geometry import Geometry
 from ..model.losses import Loss, NoiseBound, SquaredLoss, WeightedBound
 from ..model.regularizers import L1, Firm, GroupL1, Regularizer
+from ..model.settings import Settings
+from ..model.solvers import ADMM, OMP, DefaultRule, Unrolled
 from ..model.terms import LASSO, Terms
-from ..solving.description import describe
-from ..tensors.devices import has_values, is_on_host, is_traced, is_transformed, precise_dtype
-from ..tensors.memo import Memo
+from ..progress import IterationHook
+from ..solve.description import describe
 from .inputs import (
     check_broadcasts,
     check_can_be_copied,

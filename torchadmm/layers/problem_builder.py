@@ -5,13 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..core.settings import ADMM, OMP, Unrolled
-from ..model.coding_problem import CodingProblem
-from ..model.losses import WeightedBound
-from ..model.operators import per_sample
-from ..model.recognition import check_no_trainable_terms, check_nonnegative
-from ..model.terms import as_pairs, from_pairs, paired_atoms
-from ..tensors.devices import (
+from ..core.devices import (
     has_values,
     holds_values,
     is_differentiated,
@@ -20,6 +14,12 @@ from ..tensors.devices import (
     is_transformed,
     moved_like,
 )
+from ..model.coding_problem import CodingProblem
+from ..model.losses import WeightedBound
+from ..model.operators import per_sample
+from ..model.recognition import check_no_trainable_terms, check_nonnegative
+from ..model.solvers import ADMM, OMP, Unrolled
+from ..model.terms import as_pairs, from_pairs, paired_atoms
 from . import inputs
 from .options import check_options, check_terms, has_lasso_terms
 from .parameters import CodingParameters

@@ -7,15 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.outcome import Outcome, Stage, Status
+from ..core.devices import precise_dtype
+from ..core.precision import full_precision
 from ..gradients.first_only import first_derivative_only
 from ..gradients.solved import Solved
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
+from ..model.outcome import Outcome, Stage, Status
 from ..model.slices import sample_blocks
 from ..model.state import State
-from ..tensors.devices import precise_dtype
-from ..tensors.precision import full_precision
 from .diagnosis import code_findings
 
 PRECISE_CODES = 1 << 16

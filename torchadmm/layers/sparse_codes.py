@@ -10,11 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..core.outcome import Outcome, Stage, Status
-from ..method.attempt import Attempt
+from ..core.devices import has_embedding_bag
+from ..model.attempt import Attempt
+from ..model.outcome import Outcome, Stage, Status
 from ..model.slices import sample_blocks
-from ..route.table import SMALL_DICTIONARY
-from ..tensors.devices import has_embedding_bag
+from ..solve.table import SMALL_DICTIONARY
 
 # A bar that nobody asked for appears once the work has taken so many seconds.
 BAR_DELAY = 2.0

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_version
-from ..core.settings import Unrolled
+from ..core.devices import has_values
 from ..migrations import upgrade_extra_state
-from ..tensors.devices import has_values
+from ..model.solvers import Unrolled
 
 STATE_DICT_VERSION = 4
 MODEL_VERSION = 2

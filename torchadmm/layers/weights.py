@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch.nn.utils.weight_norm import WeightNorm
 
 from ..admm.unrolled import UnrolledSteps
-from ..core.settings import Unrolled
+from ..core.devices import moved_like
+from ..core.precision import full_precision
 from ..model.coding_problem import CodingProblem
-from ..tensors.devices import moved_like
-from ..tensors.precision import full_precision
+from ..model.solvers import Unrolled
 from .base import SparseCoder
 from .parameters import atom_lengths, unit_atoms
 

@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.data import DataLoader, RandomSampler, SequentialSampler, default_collate
 
+from ..core.devices import moved_like
 from ..layers.inputs import check_tensor
 from ..model.scaling import power_of_two
-from ..tensors.devices import moved_like
 
 # Of a dataset, so many signals say how large a crop can be.
 SIZES_SEEN = 32

@@ -15,16 +15,16 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import ranks
+from ..core import ranks
 from ..core.checks import check_count, check_number
-from ..core.settings import ADMM, OMP
+from ..core.devices import cpu_by_default
 from ..layers.base import SparseCoder
 from ..layers.parameters import unit_atoms
 from ..layers.problem_builder import HALF_PRECISION
 from ..model.operators import per_sample
+from ..model.solvers import ADMM, OMP
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook
-from ..tensors.devices import cpu_by_default
 from .batches import Sampler
 from .optimiser import Learning
 from .statistics import Statistics, by_autograd, by_pursuit, quickest_way

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.devices import moved_like
 from ..files.archive import FileError, Format
 from ..layers.parameters import unit_atoms
 from ..model.coding_problem import sum_per_sample
 from ..model.operators import per_sample
-from ..tensors.devices import moved_like
 
 FORMAT = Format("torchadmm-checkpoint", 1, "checkpoint")
 MOMENTUM, MEMORY = 0.7, 0.9

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.settings import ADMM
+from ..core.precision import full_precision
 from ..layers.base import SparseCoder
-from ..method.settings import Settings
 from ..model.coding_problem import CodingProblem
-from ..route.table import Route, choose_route
-from ..solving.run import solve
-from ..tensors.precision import full_precision
+from ..model.settings import Settings
+from ..model.solvers import ADMM
+from ..solve.run import solve
+from ..solve.table import Route, choose_route
 
 DEFAULT_ROUTE = Settings(ADMM())
 

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..core.budget import PASS, PRODUCT, call_price
+from ..core.devices import cholesky_solve, for_linear_algebra, moved_like
 from ..model.background import smooth, stiffness
 from ..model.coding_problem import CodingProblem, Kind
 from ..model.curvature import GroupCurvature, concave_part, group_lmbda, group_size
 from ..model.operators import diagonalise, per_sample
-from ..tensors.devices import cholesky_solve, for_linear_algebra, moved_like
 from .krylov import Search, conjugate_residuals
 from .sparse.listed import ListedDictionary
 
@@ -130,14 +130,6 @@ class TorchSupportSystem:
             residual[samples] = moved_like(misfit, target)
             first += len(samples)
         return [solution], residual
-
-
-def support_system_class(backend: str) -> type[TorchSupportSystem]:
-    if backend != "triton":
-        return TorchSupportSystem
-    from .triton.support_system import FusedSupportSystem
-
-    return FusedSupportSystem
 
 
 class SupportEquations:

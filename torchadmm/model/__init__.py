@@ -1,1 +1,1 @@
-"""The coding problem: its operators, its objective and its iterate. Nothing here solves it."""
+"""The coding problem, what a method is asked and what it returns. Nothing here solves a problem."""

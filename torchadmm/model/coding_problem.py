@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors.devices import has_values, plain
-from ..tensors.memo import Memo
-from ..tensors.saved_tensors import outside_saved_tensor_hooks
+from ..core.devices import has_values, plain
+from ..core.memo import Memo
+from ..core.saved_tensors import outside_saved_tensor_hooks
 from .geometry import Geometry
 from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, OwnMatrices, per_sample
 from .regularizers import shrink

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..tensors.devices import has_float64
+from ..core.devices import has_float64
 from .coding_problem import CodingProblem
 from .losses import AbsoluteLoss, HuberLoss
 from .regularizers import L1, Firm, GroupL1, L1Ball, UnevenGroupL1

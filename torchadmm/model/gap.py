@@ -16,7 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..tensors.devices import is_on_host
+from ..core.devices import is_on_host
 from .background import roughness, smooth
 from .coding_problem import SMALLEST_SHARE, CodingProblem, Kind, sum_per_sample
 from .operators import per_sample

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
-from ..tensors.devices import is_on_host, is_traced, is_transformed
+from ..core.devices import is_on_host, is_traced, is_transformed
 from .regularizers import NEWTON_STEPS, kept_share
 
 # A σ of zero counts as this times the signal's size and the root of the precision. Rounded codes can meet it.

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..tensors.devices import has_values, is_capturing, is_traced, is_transformed
+from ..core.devices import has_values, is_capturing, is_traced, is_transformed
 from .geometry import Geometry
 
 CONV_ITERATIONS, MATRIX_ITERATIONS = 8, 16

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..tensors.devices import precise_dtype
+from ..core.devices import precise_dtype
 from .background import roughness
 from .coding_problem import CodingProblem, sum_per_sample
 from .operators import per_sample

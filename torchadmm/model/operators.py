@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn import grad
 
-from ..tensors.devices import for_linear_algebra, has_values, moved_like
+from ..core.devices import for_linear_algebra, has_values, moved_like
 from .geometry import Geometry
 from .norm import gram_norm, overlap
 

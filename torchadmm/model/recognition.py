@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..tensors.devices import moved_like
+from ..core.devices import moved_like
 from .coding_problem import CodingProblem
 from .losses import Loss
 from .regularizers import L1, GroupL1, Regularizer, UnevenGroupL1

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_count, check_number
-from ..tensors.devices import is_on_host, is_traced, is_transformed
-from ..tensors.saved_tensors import arithmetic
+from ..core.devices import is_on_host, is_traced, is_transformed
+from ..core.saved_tensors import arithmetic
 
 BISECTIONS, NEWTON_STEPS = 60, 12
 # Beyond this many codes a sample, sorting them all costs more than a search.

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..tensors.devices import precise_dtype
+from ..core.devices import precise_dtype
 from .coding_problem import CodingProblem, Rescaling
 
 # Scales within this factor of one are not worth having.

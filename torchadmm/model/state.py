@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors.devices import moved_like
+from ..core.devices import moved_like
 from .coding_problem import CodingProblem
 from .operators import per_sample
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..tensors.devices import cpu_by_default
+from ..core.devices import cpu_by_default
 
 MOST_ATOMS = 256
 

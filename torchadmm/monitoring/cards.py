@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.outcome import Outcome
+from ..model.outcome import Outcome
 from .canvas import BAD, FAINT, GOOD, HEIGHT, INK, Canvas, Line
 from .curves import Curves
 

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..admm.progress import Progress
 from ..core.checks import check_count
-from ..core.hooks import SolveHook
-from ..core.outcome import Outcome
 from ..layers.solution import Solution
+from ..model.hooks import SolveHook
+from ..model.outcome import Outcome
+from ..progress import Progress
 
 # Progress is reduced in bulk, which is cheap, once this many samples times iterations are waiting.
 WAITING_LIMIT = 200_000

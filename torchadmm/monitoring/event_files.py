@@ -16,7 +16,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import FileWriter, SummaryWriter, summary
 
-from ..core.outcome import warn_caller
+from ..model.outcome import warn_caller
 
 # A deep queue lets a whole solve be handed over without waiting for a `FileWriter`'s thread.
 QUEUE = 2000

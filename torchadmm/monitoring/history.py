@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.outcome import Outcome
+from ..model.outcome import Outcome
 from .curves import CurveRecorder, Curves, summarise
 
 

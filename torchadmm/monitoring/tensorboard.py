@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import nn
 
-from .. import ranks
-from ..admm.progress import Progress
+from ..core import ranks
 from ..core.checks import check_count
-from ..core.hooks import FLUSH_SECONDS
-from ..core.outcome import Outcome
 from ..layers.base import SparseCoder
 from ..layers.solution import Solution
+from ..model.hooks import FLUSH_SECONDS
+from ..model.outcome import Outcome
+from ..progress import Progress
 from .atom_grid import dictionary_picture
 from .cards import advice_card, solve_cards
 from .curves import CurveRecorder, Curves, joined, summarise

@@ -12,13 +12,13 @@ from threadpoolctl import threadpool_limits
 from torchadmm.admm.steps.factorised.numba.matrix import MatrixStep
 from torchadmm.admm.steps.working_set.numba.signal_update import form_target, update_multiplier
 from torchadmm.admm.steps.working_set.numba.step import CompiledSetStep
-from torchadmm.core.settings import ADMM
 from torchadmm.kernels.numba.correlate import correlate
 from torchadmm.kernels.numba.jit import kernel
 from torchadmm.linalg.numba.layout.screen import SCAN_BATCH
 from torchadmm.linalg.numba.support_operator import SupportOperator
-from torchadmm.method.settings import Settings
 from torchadmm.model.coding_problem import CodingProblem
+from torchadmm.model.settings import Settings
+from torchadmm.model.solvers import ADMM
 
 from .task import Task
 from .timing import Run

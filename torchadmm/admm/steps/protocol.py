@@ -10,9 +10,9 @@ from typing import Any, Generic, NamedTuple, TypeVar, cast
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
-from ...core.settings import ADMM
 from ...model.coding_problem import CodingProblem
 from ...model.gap import Snapshot
+from ...model.solvers import ADMM
 from ...model.state import State
 from ...model.units import Units
 from ..interface import Iterating, Norms, Setup

@@ -5,13 +5,13 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...core.settings import Mode
-from ...method.settings import Settings
+from ...core.devices import is_on_host
 from ...model.coding_problem import CodingProblem
 from ...model.operators import per_sample
+from ...model.settings import Settings
+from ...model.solvers import Mode
 from ...model.state import State
 from ...model.units import Units, choose_units
-from ...tensors.devices import is_on_host
 from ..interface import Norms
 from .halpern import Anchor
 from .protocol import Step

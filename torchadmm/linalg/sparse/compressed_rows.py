@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...tensors.devices import has_embedding_bag, is_on_host
+from ...core.devices import has_embedding_bag, is_on_host
 
 
 class CompressedRows(NamedTuple):

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...core.budget import PASS, PRODUCT, TRANSFORM, call_price
+from ...core.budget import PASS, TRANSFORM, call_price
 from ...model.coding_problem import CodingProblem, Kind, take_samples
+from ...model.costs import direct_work_per_code
 from ...model.fft_products import PeriodicProducts, WrappedProducts
-from ...model.operators import LANES
 from ...model.periodic import PeriodicForm, has_periodic_form
 from ...model.slices import cut, sample_slices
 from .runs import Runs, run_and_cuts
@@ -39,12 +39,6 @@ def windows_pay(problem: CodingProblem, width: int) -> bool:
     else:
         per_code = min(direct_work_per_code(problem), _periodic_work(problem))
     return windows_work(problem, width) < per_code * math.prod(problem.codes_shape)
-
-
-def direct_work_per_code(problem: CodingProblem) -> float:
-    """Of a convolution as it stands, like the next."""
-    idle_lanes = max(1.0, LANES / len(problem.dictionary))
-    return 4 * PASS + 2 * PRODUCT * problem.dictionary[0].numel() * idle_lanes
 
 
 def _periodic_work(problem: CodingProblem) -> float:

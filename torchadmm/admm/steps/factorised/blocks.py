@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ....core.devices import is_on_host
 from ....model.operators import per_sample
-from ....tensors.devices import is_on_host
 
 
 class Iterate(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
+from ....core.devices import is_out_of_memory
 from ....kernels.failure import StartAgain, first_line
-from ....tensors.devices import is_out_of_memory
 from .blocks import iterate
 
 

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....core.settings import Mode
-from ....method.settings import Settings
+from ....core.devices import holds_values
 from ....model.coding_problem import CodingProblem, take_samples
 from ....model.gap import Snapshot
 from ....model.operators import ConvOperator, ImpulseOperator, per_sample
+from ....model.settings import Settings
 from ....model.slices import atom_slices, keep_freed_blocks, sample_slices
+from ....model.solvers import Mode
 from ....model.state import State
-from ....tensors.devices import holds_values
 from ...interface import Norms
 from ..protocol import Step, rows_of
 from .blocks import Block, Iterate, iterate

@@ -18,13 +18,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ....method.settings import Settings
+from ....core.memo import Memo
 from ....model.background import first_background, smooth
 from ....model.coding_problem import CodingProblem, Kind
 from ....model.periodic import PeriodicForm
+from ....model.settings import Settings
 from ....model.state import State
 from ....model.terms import LASSO
-from ....tensors.memo import Memo
 from ..pure import Carry, PureStep, Squares, scale_of, scaled_shrink, squared_norm, units_for
 
 

@@ -18,13 +18,13 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from ....core.settings import Mode
-from ....method.settings import Settings
+from ....core.saved_tensors import Arithmetic, arithmetic
 from ....model.background import first_background, smooth
 from ....model.coding_problem import CodingProblem
 from ....model.operators import per_sample
+from ....model.settings import Settings
+from ....model.solvers import Mode
 from ....model.state import State
-from ....tensors.saved_tensors import Arithmetic, arithmetic
 from ...interface import Norms
 from ..pure import Carry, PureStep, Squares, scale_of, scaled_shrink, squared_norm, units_for
 from .divergence import Growth

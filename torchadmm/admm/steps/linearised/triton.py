@@ -7,10 +7,10 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from ....core.settings import ADMM
+from ....core.saved_tensors import IN_PLACE
 from ....kernels.triton import Floats, kernel, row_and_block
 from ....model.coding_problem import CodingProblem
-from ....tensors.saved_tensors import IN_PLACE
+from ....model.solvers import ADMM
 from ...interface import Iterating, Setup
 from ...loop import Loop
 from ..factorised.triton.balancing import with_fused_policy

@@ -19,11 +19,11 @@ import torch
 from torch import Tensor
 
 from ....linalg.sparse.listed import ListedDictionary, likely_codes, scan, windows_work
-from ....method.settings import Settings
 from ....model.coding_problem import CodingProblem, sum_per_sample
 from ....model.gap import Snapshot
 from ....model.operators import per_sample
 from ....model.regularizers import GroupL1
+from ....model.settings import Settings
 from ....model.slices import keep_freed_blocks
 from ....model.state import State
 from ...interface import Norms

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ....method.settings import Settings
 from ....model.background import first_correlation
 from ....model.coding_problem import CodingProblem
 from ....model.gap import Snapshot
 from ....model.operators import per_sample
 from ....model.regularizers import L1, L1Ball
+from ....model.settings import Settings
 from ....model.state import State
 from ...interface import Norms
 from ..factorised.terms import Iterate, Pair, TermsStep, squared_norms

@@ -11,9 +11,9 @@ from torch import Tensor
 from .....kernels.numba.correlate import pack_panels
 from .....kernels.numba.simd import aligned_zeros, lanes_of, round_up
 from .....kernels.numba.threads import WORK_PER_CALL, new_queue, run_team
-from .....method.settings import Settings
 from .....model.coding_problem import CodingProblem
 from .....model.operators import MatrixOperator
+from .....model.settings import Settings
 from .....model.state import State
 from ....interface import Norms
 from ...norm_table import ROWS, as_norms

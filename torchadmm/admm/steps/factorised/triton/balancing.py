@@ -7,11 +7,11 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .....core.settings import ADMM
+from ..... import policies as penalty
 from .....kernels.triton import Floats, kernel
-from .... import policies as penalty
-from ....policies import PolicyTraits, ResidualBalancing
-from ....progress import Progress
+from .....model.solvers import ADMM
+from .....policies import PolicyTraits, ResidualBalancing
+from .....progress import Progress
 
 MU = tl.constexpr(ResidualBalancing.mu)
 SUGGESTION_RANGE = tl.constexpr(penalty.SUGGESTION_RANGE)

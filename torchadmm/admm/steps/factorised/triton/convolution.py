@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .....kernels.triton import window_sizes
-from .....method.settings import Settings
 from .....model.coding_problem import CodingProblem
 from .....model.gap import Snapshot
+from .....model.settings import Settings
 from .....model.state import State
 from ....interface import planned_batch
 from ..eigenbasis import SpectralOperator, project, restore

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .....core.outcome import Outcome
-from .....core.settings import ADMM
+from .....model.outcome import Outcome
+from .....model.solvers import ADMM
 from .....model.state import State
+from .....policies import ResidualBalancing
+from .....progress import IterationHook
 from ....interface import Iterating, Norms, Setup
 from ....loop import Loop, Schedule
-from ....policies import ResidualBalancing
-from ....progress import IterationHook
 from .matrix_kernel import RANKS, TILE_ATOMS, solve_rows
 from .signal_kernels import update_signal
 from .step import Carry, Codes, KernelStep, Penalties, impulse_start

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .....core.settings import ADMM
-from .....method.settings import Settings
 from .....model.coding_problem import CodingProblem
 from .....model.operators import per_sample
+from .....model.settings import Settings
+from .....model.solvers import ADMM
 from .....model.state import State
 from ....interface import Iterating, Norms, Setup
 from ....loop import Loop

@@ -13,10 +13,10 @@ from .....kernels.numba.simd import aligned_zeros, lanes_of
 from .....kernels.numba.threads import new_queue, run_tasks, run_team, share
 from .....linalg.numba.layout.screen import SCAN_BATCH
 from .....linalg.numba.layout.tiling import Tiling
-from .....method.settings import Settings
 from .....model.coding_problem import CodingProblem
 from .....model.gap import Snapshot
 from .....model.operators import ConvOperator
+from .....model.settings import Settings
 from .....model.state import State
 from ....interface import Norms
 from ...norm_table import ROWS, as_norms

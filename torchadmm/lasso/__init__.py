@@ -1,1 +1,0 @@
-"""Methods for the lasso other than ADMM."""

@@ -1,0 +1,177 @@
+"""A problem with explicit atoms of unit norm in float64, as the active-set methods want it."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.devices import for_linear_algebra, precise_dtype
+from ...model.coding_problem import SMALLEST_SHARE, CodingProblem, take_samples
+
+# A code's condition holds if it is off by at most these shares of ‖s‖ + ‖x‖₁, which is rounding, and of its
+# λ.
+ROUNDING, SHARE_OF_LMBDA = 2e-15, 1e-10
+# Where rounding keeps a method from getting on, the first tolerance doubles, up to this factor.
+MOST_LOOSENESS = 300.0
+# Codes that sum to more than the first times ‖s‖ cancel. An atom at the edge of its tolerance may then
+# matter, and past the second so may the support's own tolerance.
+CANCELLING, SINGULAR = 10.0, 1e6
+HIDDEN_ENERGY = 1e-3
+
+
+class DenseLasso(NamedTuple):
+    atoms: Tensor
+    """`(M, N)`, with `‖atom‖² + ridge` equal to one or zero.
+
+    Where each sample has atoms of its own, this and the next two have a first axis of samples.
+    """
+    lengths: Tensor
+    """`(M,)`: the problem's codes and λ are these atoms' codes over it, and their λ times it."""
+    ridge: Tensor
+    signal: Tensor
+    observed: Tensor | None
+    """The weights of the signal's values, from zero to one."""
+    lmbda: Tensor
+    """The problem's, with one row or a row per sample."""
+    nonnegative: bool
+    noise: float
+    """A part of an atom that is shorter than this is the rounding error of an FFT."""
+    has_ridge: bool
+    least: float = 0.0
+    """The objective counts as at least this share of ‖s‖²/2."""
+    is_subset: bool = False
+    """Whether these are some atoms of many. Then the codes may be far off, and the residuals are wanted."""
+
+    @classmethod
+    def of(cls, problem: CodingProblem) -> "DenseLasso":
+        """A convolution becomes a matrix, with an atom for each code."""
+        atoms, lmbda, ridge = problem.dictionary, problem.thresholds, problem.ridge_per_atom
+        if problem.grid:
+            atoms = _as_matrix(problem.to(precise_dtype(atoms)))
+            lmbda = lmbda.expand(-1, *problem.codes_shape[1:]).flatten(1)
+            ridge = ridge.repeat_interleave(math.prod(problem.grid))
+        atoms, ridge = for_linear_algebra(atoms), for_linear_algebra(ridge)
+        signal = problem.signal.flatten(1).to(atoms.device)
+        observed = problem.observed if problem.weights is None else problem.weights
+        observed = None if observed is None else for_linear_algebra(observed.flatten(1))
+        if (
+            problem.weights is not None
+            and observed is not None
+            and (most := observed.nan_to_num().amax()) > 0
+        ):
+            atoms = atoms * most.sqrt()
+            signal = signal * (observed > 0) * most.sqrt()
+            observed = observed / most
+        lengths = (torch.linalg.vector_norm(atoms, dim=1).square() + ridge).sqrt()
+        # An FFT leaves rounding error where an atom lies wholly outside the signal.
+        noise = 1e-13 if problem.grid else 0.0
+        live = lengths > (noise * lengths.view(len(problem.dictionary), -1).amax(1)).repeat_interleave(
+            math.prod(problem.grid)
+        )
+        lengths = torch.where(live, lengths, 1.0)
+        lmbda = lmbda.to(atoms.device)
+        scaled = (atoms * (live / lengths)[:, None]).contiguous()
+        given = signal, observed, lmbda, problem.nonnegative, noise, problem.l2 > 0
+        return cls(scaled, lengths, ridge / lengths**2, *given, SMALLEST_SHARE * problem.is_nnls)
+
+    @classmethod
+    def of_each(cls, problem: CodingProblem, chosen: Tensor | None) -> "DenseLasso":
+        """Each sample of a BPDN with the atoms that its row of `chosen` names, and its weights in them.
+
+        With no `chosen`, each has a whole dictionary of its own.
+
+        On the simplex, `‖Dx − s‖ = ‖Ax‖` with atoms `d − s/total`. The non-negative u that minimises
+        `‖Au‖² + γ²(Σu − 1)²` is a multiple of the best x, for any γ (Lawson and Hanson, 1974).
+        """
+        lmbda, ridge, total = problem.lmbda, problem.ridge_per_atom, problem.terms.total
+        if chosen is None:
+            atoms = for_linear_algebra(problem.dictionary.clone(memory_format=torch.contiguous_format))
+        else:
+            atoms = for_linear_algebra(
+                problem.dictionary.index_select(0, chosen.flatten()).unflatten(0, chosen.shape)
+            )
+            lmbda, ridge = lmbda.expand(problem.codes_shape).gather(1, chosen), ridge[chosen]
+        signal, ridge, lmbda = (
+            for_linear_algebra(problem.signal),
+            for_linear_algebra(ridge),
+            lmbda.to(atoms.device),
+        )
+        if total is not None:
+            atoms -= signal[:, None] / total
+        if problem.weights is not None or problem.observed is not None:
+            roots = for_linear_algebra(problem.weighted(torch.ones_like(problem.signal))).sqrt()
+            atoms, signal = atoms.mul_(roots[:, None]), signal * roots
+        energy = torch.linalg.vector_norm(atoms, dim=2).square_().add_(ridge)
+        if total is not None:
+            gamma = energy.amin(1, keepdim=True).maximum(1e-12 * energy.amax(1, keepdim=True)).sqrt()
+            gamma = torch.threshold(gamma, 0.0, 1.0)
+            atoms = torch.cat([atoms, gamma.expand_as(energy)[..., None]], 2)
+            signal, energy = torch.cat([torch.zeros_like(signal), gamma], 1), energy + gamma**2
+            lmbda = torch.zeros_like(lmbda)
+        lengths, nonnegative = torch.threshold(energy, 0.0, 1.0).sqrt(), problem.nonnegative or bool(total)
+        atoms *= lengths.reciprocal()[..., None]
+        return cls(atoms, lengths, ridge / lengths**2, signal, None, lmbda, nonnegative, 0.0, problem.l2 > 0)
+
+    def select(self, rows: Tensor) -> "DenseLasso":
+        observed = None if self.observed is None else self.observed[rows]
+        part = self._replace(
+            signal=self.signal[rows], observed=observed, lmbda=take_samples(self.lmbda, rows)
+        )
+        if self.atoms.ndim == 2:
+            return part
+        return part._replace(atoms=self.atoms[rows], lengths=self.lengths[rows], ridge=self.ridge[rows])
+
+    def synthesize(self, codes: Tensor) -> Tensor:
+        return codes @ self.atoms if self.atoms.ndim == 2 else (codes[:, None] @ self.atoms)[:, 0]
+
+    def analyze(self, signal: Tensor) -> Tensor:
+        return signal @ self.atoms.T if self.atoms.ndim == 2 else (signal[:, None] @ self.atoms.mT)[:, 0]
+
+    def masked(self, signal: Tensor) -> Tensor:
+        return signal if self.observed is None else signal * self.observed
+
+    def residual(self, codes: Tensor) -> Tensor:
+        return self.masked(self.signal - self.synthesize(codes))
+
+    def nearly_hides_an_atom(self, samples: Tensor) -> Tensor:
+        if self.observed is None:
+            return torch.zeros_like(samples, dtype=torch.bool)
+        seen = self.observed[samples.to(self.atoms.device)] @ self.atoms.square().T + self.ridge
+        return ((seen > 0) & (seen < HIDDEN_ENERGY)).any(1).to(samples.device)
+
+    def as_seen_by(self, sample: int) -> "DenseLasso":
+        """One sample's problem, with its mask in the atoms."""
+        assert self.observed is not None
+        atoms, own = self.atoms * self.observed[sample].sqrt(), slice(sample, sample + 1)
+        seen = (atoms.square().sum(1) + self.ridge).sqrt()
+        seen = torch.where(seen > self.noise, seen, torch.inf)
+        lengths = self.lengths * seen.nan_to_num(posinf=1.0)
+        signal = self.signal[own] * self.observed[own].sqrt()
+        return self._replace(
+            atoms=atoms / seen[:, None],
+            lengths=lengths,
+            ridge=self.ridge / seen**2,
+            signal=signal,
+            observed=None,
+            lmbda=take_samples(self.lmbda, own),
+        )
+
+    @property
+    def largest_support(self) -> int:
+        """With room for the dependent atoms that a swap holds for a moment."""
+        count, size = self.atoms.shape[-2:]
+        return count if self.has_ridge else min(count, size + 8)
+
+
+def _as_matrix(problem: CodingProblem) -> Tensor:
+    """From impulses among the codes or in the signal, whichever are fewer."""
+    signal, operator = problem.signal, problem.operator
+    by_code = problem.codes_per_sample < signal[0].numel()
+    shape = problem.codes_shape[1:] if by_code else signal.shape[1:]
+    index = torch.arange(math.prod(shape), device=signal.device)
+    impulses = ((part[:, None] == index).to(signal.dtype).view(-1, *shape) for part in index.split(64))
+    matrix = torch.cat(
+        [(operator.synthesize if by_code else operator.analyze)(part).flatten(1) for part in impulses]
+    )
+    return matrix if by_code else matrix.T

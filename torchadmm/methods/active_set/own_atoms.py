@@ -1,0 +1,63 @@
+"""The active set where each sample has atoms of its own: a dictionary, or the likeliest of a large one."""
+
+import torch
+from torch import Tensor
+
+from ...core.budget import CALL, PASS, Budget
+from ...core.devices import for_linear_algebra
+from ...model.attempt import Attempt, Certificate, Goal, Start
+from ...model.coding_problem import SMALLEST_SHARE, CodingProblem, Kind
+from .dense_lasso import DenseLasso
+from .rounds import first_codes, solve_dense
+
+# Values of atoms that are held at once. On a CPU they stay in cache.
+GATHER_SIZE = 1 << 20
+ACCELERATOR_GATHER_SIZE = 1 << 24
+
+
+def supports(problem: CodingProblem) -> bool:
+    return problem.kind is Kind.MATRICES
+
+
+def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    codes = first_codes(problem, start)
+    certificate = solve_each(problem, None, codes, goal, budget)
+    assert certificate.steps is not None
+    return Attempt.certified(problem, codes, certificate, goal, int(certificate.steps.max()))
+
+
+def solve_each(
+    problem: CodingProblem, index: Tensor | None, values: Tensor, goal: Goal, budget: Budget
+) -> Certificate:
+    """On the atoms in each row of `index`, or on all. Their `values` are replaced by the solution.
+
+    The certificate's residual is the slope of the loss.
+    """
+    width, total = values.shape[1], problem.terms.total
+    room = GATHER_SIZE if values.is_cpu else ACCELERATOR_GATHER_SIZE
+    step, parts = max(2, room // (width * max(width, problem.signal.shape[1]))), []
+    values /= total or 1.0
+    for rows in (slice(first, first + step) for first in range(0, len(values), step)):
+        lasso = DenseLasso.of_each(problem.select(rows), None if index is None else index[rows])
+        parts.append(solve_subset(problem, lasso, values[rows], goal, budget))
+    certificate = Certificate(*map(torch.cat, zip(*parts, strict=True)))
+    slope = certificate.residual
+    assert slope is not None
+    if total is not None:
+        sums = values.sum(1, keepdim=True).clamp(min=1e-30)
+        slope = slope[:, :-1] * total / for_linear_algebra(sums)
+        values.div_(sums).mul_(total)
+    if problem.weights is not None or problem.observed is not None:
+        slope = slope * for_linear_algebra(problem.weighted(torch.ones_like(problem.signal))).sqrt()
+    return certificate._replace(residual=slope)
+
+
+def solve_subset(
+    problem: CodingProblem, lasso: DenseLasso, values: Tensor, goal: Goal, budget: Budget
+) -> Certificate:
+    budget.spend(50 * CALL + 3 * PASS * lasso.atoms.numel())
+    least = SMALLEST_SHARE if problem.is_nnls or problem.is_mixture else 0.0
+    # In one precision whether the atoms are shared or not, so that one kernel is compiled.
+    return solve_dense(
+        lasso._replace(signal=lasso.signal.double(), least=least, is_subset=True), values, goal, budget
+    )

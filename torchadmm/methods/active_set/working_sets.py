@@ -1,0 +1,158 @@
+"""The active set on each sample's likeliest atoms: for a large dictionary, and on the simplex.
+
+A round correlates the residuals with every atom, adds each sample's worst violators to its support, and
+solves those small problems exactly. The scan may be in float32: whatever it cannot clear joins the set.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...core.budget import CALL, LOOP, PASS, PRODUCT, Budget
+from ...core.devices import for_linear_algebra, moved_like
+from ...model.attempt import Attempt, Certificate, Goal, Start
+from ...model.coding_problem import CodingProblem, take_samples
+from .dense_lasso import ROUNDING, DenseLasso
+from .own_atoms import solve_each, solve_subset
+from .rounds import FEWEST_ROUNDS
+
+# A round adds so many atoms, or this share of the largest support if that is more.
+ENTERING = 32
+GROWTH = 0.75
+# Values of correlations that are held at once.
+SCAN_SIZE = 1 << 22
+
+
+def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    sets = WorkingSets(problem, start.own_codes(problem), goal, budget)
+    while sets.improve() and not budget.is_spent:
+        pass
+    return Attempt.certified(problem, *sets.result(), goal, sets.steps)
+
+
+def gram_work(problem: CodingProblem, start: Start) -> float:
+    """That of the sets' Gram matrices in all rounds, for each value of an atom."""
+    if start.codes is None:
+        return 0.0
+    return FEWEST_ROUNDS * LOOP * float(((1 + GROWTH) * start.codes.count_nonzero(1)).square().sum()) / 2
+
+
+class WorkingSets:
+    """For each running sample: some atoms in `index`, their `values`, and the slope of the loss at those."""
+
+    def __init__(self, problem: CodingProblem, codes: Tensor, goal: Goal, budget: Budget) -> None:
+        self.goal = goal
+        self.part, self.codes, self.budget, self.steps = problem, codes, budget, 0
+        self.longest = float(problem.atom_lengths.amax())
+        self.running = torch.arange(len(codes), device=codes.device)
+        nothing = for_linear_algebra(codes.new_zeros(len(codes)))
+        self.ended = Certificate(nothing.bool(), nothing.clone(), nothing.clone())
+        self.last: Certificate | None = None
+        # Counting along an axis is many times as slow, so a cold start is spared it.
+        widest = int(codes.count_nonzero(1).amax()) if codes.count_nonzero() else 0
+        self.index = codes.abs().topk(widest).indices if widest else self.running.new_zeros(len(codes), 0)
+        self.values = codes.gather(1, self.index)
+        residual = problem.residual(codes) if self.index.numel() else problem.signal
+        self.slope, self.kept = for_linear_algebra(problem.weighted(residual)), self.values != 0
+        self.entering, _ = self._scan()
+
+    def improve(self) -> bool:
+        """One round. False once every sample has ended."""
+        self._take_in(self.entering)
+        self.last = self._solve_shared() or solve_each(
+            self.part, self.index, self.values, self.goal, self.budget
+        )
+        assert self.last.residual is not None
+        self.slope = self.last.residual
+        self.steps += 1
+        self.entering, clear = self._scan()
+        solved = self.last.certified.to(clear.device)
+        self._end(~solved | clear, solved & clear)
+        return bool(len(self.running))
+
+    def result(self) -> tuple[Tensor, Certificate]:
+        if len(self.running):
+            self._write(self.running, self.index, self.values)
+        return self.codes, self.ended
+
+    def _end(self, ending: Tensor, certified: Tensor) -> None:
+        assert self.last is not None
+        if not len(rows := ending.nonzero()[:, 0]):
+            return
+        samples = self.running[rows]
+        self._write(samples, self.index[rows], self.values[rows])
+        found = certified, self.last.violation, self.last.rounding_loss
+        for column, values in zip(self.ended[:3], found, strict=True):
+            assert column is not None
+            column[samples.to(column.device)] = values.to(column.device)[rows.to(column.device)]
+        rows = (~ending).nonzero()[:, 0]
+        self.part, self.running = self.part.select(rows), self.running[rows]
+        self.index, self.values = self.index[rows], self.values[rows]
+        self.kept, self.entering = self.kept[rows], self.entering[rows]
+
+    def _write(self, samples: Tensor, index: Tensor, values: Tensor) -> None:
+        self.codes[samples] = 0.0
+        self.codes[samples[:, None], index] = values
+
+    def _scan(self) -> tuple[Tensor, Tensor]:
+        """The worst violators outside each set, and whether there is none."""
+        part, (batch, atoms) = self.part, self.part.codes_shape
+        self.kept = self.values != 0
+        count = min(atoms - self.index.shape[1], max(ENTERING, int(GROWTH * self.kept.sum(1).amax())))
+        if not count or (count == atoms and self.last is None):
+            every = torch.arange(count, device=self.index.device).expand(batch, -1)
+            return every, torch.ones(batch, dtype=torch.bool, device=every.device)
+        products = part.dictionary.numel() * (PRODUCT * batch + PASS / 4)
+        self.budget.spend(200 * CALL + products + 4 * PASS * batch * atoms)
+        size = self.slope.norm(dim=1, keepdim=True).clamp(min=1e-300)
+        signal = for_linear_algebra(part.weighted(part.signal)).norm(dim=1, keepdim=True)
+        blur = 8 * math.sqrt(part.signal.shape[1]) * torch.finfo(part.signal.dtype).eps
+        slack = moved_like(self.longest * (blur - 10 * ROUNDING * signal / size), part.signal)
+        slope, size = moved_like(self.slope / size, part.signal), moved_like(size, part.signal)
+        step = max(1, SCAN_SIZE // atoms)
+        parts = [
+            self._scan_rows(slice(i, i + step), slope, size, slack, count) for i in range(0, batch, step)
+        ]
+        excess, entering = map(torch.cat, zip(*parts, strict=True))
+        needed = count if self.last is None else int((excess > 0).sum(1).amax())
+        return entering[:, : needed + ENTERING // 4], ~(excess[:, 0] > 0)
+
+    def _scan_rows(
+        self, rows: slice, slope: Tensor, size: Tensor, slack: Tensor, count: int
+    ) -> tuple[Tensor, Tensor]:
+        part, index, values = self.part, self.index[rows], self.values[rows]
+        correlation, bar, limits = part.operator.analyze(slope[rows]), -slack[rows], torch.finfo(size.dtype)
+        if part.terms.total is None:
+            correlation = correlation if part.nonnegative else correlation.abs_()
+            lmbda = take_samples(part.lmbda, rows) / size[rows].clamp(min=limits.tiny)
+            if lmbda.shape[1] == 1:
+                bar = bar + lmbda
+            else:  # Only the set's members may tie at −∞, or one of them could enter again.
+                correlation = correlation.sub_(lmbda).clamp_(min=limits.min)
+        elif index.shape[1]:  # On the support, all correlations are equal.
+            largest, place = values.max(1, keepdim=True)
+            ridge = part.l2 * largest / size[rows] * (1 + 1e-6) if part.l2 else 0.0
+            bar = bar + correlation.gather(1, index.gather(1, place)) - ridge
+        self.kept[rows] |= correlation.gather(1, index) > bar
+        worst, entering = correlation.scatter_(1, index, -math.inf).topk(count, dim=1)
+        return worst - bar, entering
+
+    def _take_in(self, entering: Tensor) -> None:
+        """The new set is what a sample keeps, and the entering atoms."""
+        kept = self.kept
+        order = (~kept).to(torch.uint8).argsort(dim=1, stable=True)[:, : int(kept.sum(1).amax())]
+        self.index = torch.cat([self.index.gather(1, order), entering], 1)
+        self.values = torch.cat([self.values.gather(1, order), self.values.new_zeros(entering.shape)], 1)
+
+    def _solve_shared(self) -> Certificate | None:
+        """On the union of the sets, if its Gram matrix is smaller than all of theirs."""
+        part, (batch, width) = self.part, self.index.shape
+        if not part.is_plain_lasso or part.observed is not None:
+            return None
+        union, places = self.index.unique(return_inverse=True)
+        if len(union) ** 2 > batch * width**2 or not self.budget.affords(0, 128 * len(union) ** 2):
+            return None
+        self.index = union.expand(batch, -1)
+        self.values = self.values.new_zeros(self.index.shape).scatter_(1, places, self.values)
+        return solve_subset(part, DenseLasso.of(part.with_atoms(union)), self.values, self.goal, self.budget)

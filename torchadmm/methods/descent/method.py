@@ -1,0 +1,156 @@
+"""Coordinate descent with momentum on a working set, for a convolution on the kernels.
+
+A sample ends when its gap estimate is within `rtol` or, for the optimum, when all its conditions hold.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.budget import CALL, Budget, Cost
+from ...core.devices import precise_dtype
+from ...model.attempt import Accuracy, Attempt, Certificate, Goal, Start
+from ...model.coding_problem import CodingProblem, Kind
+from ...model.exactness import allowed_violation, share_of_objective
+from ...model.gap import GapEstimate
+from ...model.periodic import has_periodic_form
+from ...model.prepared import Prepared
+
+if TYPE_CHECKING:
+    from .numba.descent import Costs, Descent
+
+SWEEPS_PER_SCAN = 6
+SCANS_PER_REFRESH = 16
+FEWEST_SCANS = 8
+# On the same codes, a sweep costs less than an iteration of the kernels' ADMM by about this factor.
+SWEEPS_PER_ITERATION = 5
+# The momentum is age/(age + 3). An overshoot takes the age down by this factor.
+OVERSHOOT = 0.4
+# Its gap estimate must be this share of `rtol`. A loss sees these codes, and their error enters its gradient.
+MARGIN = 0.25
+# A sweep meets the codes where the momentum has left them, so they are nearer than it says by this factor.
+NEARER = 1.7
+# The kernel comes back to Python, where Ctrl-C is seen, after about this much work.
+WORK_PER_CALL = 5e8
+
+
+def supports(problem: CodingProblem) -> bool:
+    return problem.kind is Kind.PERIODIC or has_periodic_form(problem)
+
+
+def cost(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
+    """Where the codes are dense, a sweep costs more than an iteration of ADMM."""
+    costs, batch = _posed(given, goal)[2], len(given.signal)
+    scans = FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0]
+    return Cost(max(scans, budget.iterations * batch * _sweep_work(given, costs)), batch * costs.memory)
+
+
+def _posed(given: CodingProblem, goal: Goal) -> tuple[Prepared, CodingProblem, "Costs"]:
+    from .numba.descent import Costs
+
+    prepared = Prepared.periodic(given)
+    problem = replace(prepared.problem, memo=None)
+    if goal.precise or goal.accuracy is Accuracy.OPTIMUM:
+        problem = problem.to(precise_dtype(problem.signal))
+    return prepared, problem, Costs.of(problem)
+
+
+def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    from .numba.descent import Descent
+
+    (prepared, problem, costs), exact = _posed(given, goal), goal.accuracy is Accuracy.OPTIMUM
+    codes = prepared.own_codes(start.own_codes(given))
+    kernels = Descent(problem, codes)
+    allowed = allowed_violation(problem, given.signal.dtype).numpy()
+    estimate = None if exact else GapEstimate(problem, MARGIN * goal.rtol)
+    with np.errstate(all="ignore"):
+        violation, sweeps = _descend(kernels, estimate, allowed, costs, budget)
+    index, values = kernels.nonzeros()
+    codes.flatten(1)[index] = values.to(codes.dtype)
+    worst = torch.from_numpy(violation) / problem.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
+    added = _added_by_rounding(problem, index, values, codes.dtype)
+    loss = share_of_objective(problem, added, torch.from_numpy(kernels.objective()))
+    certificate, codes = Certificate(worst.isfinite(), worst, loss), prepared.given_codes(codes).contiguous()
+    attempt = Attempt.certified(given, codes, certificate, goal, sweeps)
+    attempt.exact = attempt.exact & torch.from_numpy(violation <= allowed)
+    return attempt
+
+
+def _added_by_rounding(
+    problem: CodingProblem, index: tuple[Tensor, Tensor], values: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """To each sample's objective, as if the filters did not overlap."""
+    atoms = index[1] * len(problem.dictionary) // problem.codes_per_sample
+    each = problem.atom_lengths[atoms].square() * (values.to(dtype) - values).square()
+    added = values.new_zeros(len(problem.signal)).index_add_(0, index[0], each)
+    return added if problem.weights is None else added * problem.weights.flatten(1).amax(1)
+
+
+def _sweep_work(problem: CodingProblem, costs: "Costs") -> float:
+    """For a typical sample, taking its correlations to be Gaussian."""
+    correlation = problem.signal.flatten(1).square().mean(1).sqrt() * problem.atom_energy.sqrt()
+    share = (
+        torch.erfc(problem.lmbda.flatten(1).median(1).values / (2**0.5 * correlation)).nan_to_num(0.0).mean()
+    )
+    listed = float(share) * problem.codes_per_sample / (1 + problem.nonnegative)
+    if not problem.l2:  # Without it, no support outgrows the signal.
+        listed = min(listed, problem.signal[0].numel())
+    return costs.sweep + costs.code * listed
+
+
+def _round_work(costs: "Costs", listed: np.ndarray) -> np.ndarray:
+    return costs.scan + SWEEPS_PER_SCAN * (costs.sweep + costs.code * listed)
+
+
+def _descend(
+    kernels: "Descent", estimate: GapEstimate | None, allowed: np.ndarray, costs: "Costs", budget: Budget
+) -> tuple[np.ndarray, int]:
+    """Each sample's worst violation, which is infinite if it was given up, and the most sweeps."""
+    progress = _Progress(kernels, estimate, allowed)
+    running, scans = np.arange(len(allowed)), 0
+    most_scans = budget.iterations * SWEEPS_PER_ITERATION / SWEEPS_PER_SCAN
+    while len(running) and scans < most_scans and not budget.is_spent:
+        work = _round_work(costs, kernels.listed_counts(running)).sum()
+        parts = np.array_split(running, min(len(running), 1 + int(work / WORK_PER_CALL)))
+        scans += 1
+        running = np.concatenate([progress.advance(part, scans % SCANS_PER_REFRESH == 0) for part in parts])
+        budget.spend(work + 50 * CALL)
+    return progress.violation, scans * SWEEPS_PER_SCAN
+
+
+class _Progress:
+    """Each sample's momentum, and when its next test is due."""
+
+    def __init__(self, kernels: "Descent", estimate: GapEstimate | None, allowed: np.ndarray) -> None:
+        self.kernels, self.estimate, self.allowed = kernels, estimate, allowed
+        self.age, self.violation = np.zeros(len(allowed)), np.full(len(allowed), np.inf)
+        self.due = np.full(len(allowed), np.inf if estimate is None else estimate.rtol / estimate.travel)
+
+    def advance(self, samples: np.ndarray, refresh: bool) -> np.ndarray:
+        """A scan and its sweeps. Returns the samples that go on."""
+        kernels, ages = self.kernels, self.age[samples] + np.arange(SWEEPS_PER_SCAN)[:, None]
+        last = kernels.descend(samples, ages / (ages + 3))
+        self.age[samples] = (ages[-1] + 1) * np.where(last.overshot, OVERSHOOT, 1)
+        if refresh:
+            kernels.refresh(samples)
+        if self.estimate is None:
+            near = last.worst <= self.allowed[samples]
+        else:
+            near = last.slope <= NEARER * self.due[samples]
+        if near.any():
+            self._test(samples[near], last.slope[near])
+        hopeless = kernels.is_full(samples) | np.isnan(last.worst + last.slope * (last.worst > 0))
+        return samples[np.isinf(self.violation[samples]) & ~hopeless]
+
+    def _test(self, samples: np.ndarray, slope: np.ndarray) -> None:
+        worst = self.kernels.measure(samples)
+        if self.estimate is None:
+            passed = worst <= self.allowed[samples]
+        else:
+            tolerances = self.estimate.tolerances(self.kernels.snapshot(samples)).numpy()
+            passed = (tolerances <= 1) & np.isfinite(worst)
+            self.due[samples] = slope / NEARER / tolerances.clip(1, 1.5)
+        self.violation[samples[passed]] = worst[passed]

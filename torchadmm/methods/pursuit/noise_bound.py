@@ -1,0 +1,116 @@
+"""The least ‖x‖₁ within a bound on the residual: the lasso's solution at the λ where it meets that bound."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...core.budget import Budget
+from ...core.devices import has_float64
+from ...model.attempt import Attempt, Certificate, Goal, Start
+from ...model.coding_problem import CodingProblem, Kind
+from ...model.gap import GapEstimate, Snapshot
+from ...model.losses import NoiseBound
+from ...model.outcome import Status
+from ...model.state import State
+from ...model.terms import LASSO
+from ..active_set import working_sets
+from .homotopy import Ends, follow
+
+# Secant steps end when the squared residual is within this share of its bound.
+CLOSE = {torch.float32: 1e-6, torch.float64: 1e-9}
+MOST_SECANTS = 40
+# A step divides λ² by at most this, so that no solve is far harder than the last one.
+LARGEST_FALL = 16.0
+# A residual with no larger cosine with any atom is the least that codes can leave.
+ORTHOGONAL = 1e-10
+
+
+def supports(problem: CodingProblem) -> bool:
+    """Whether the path solves the problem, or can at least show that too few atoms leave its bound unmet."""
+    terms = problem.terms
+    if not isinstance(terms.loss, NoiseBound) or problem.kind is not Kind.MATRIX or terms.paired:
+        return False
+    may_be_unmet = problem.n_atoms < problem.signal.shape[1]
+    return (_is_on_path(problem) or may_be_unmet) and has_float64(problem.signal.device)
+
+
+def _is_on_path(problem: CodingProblem) -> bool:
+    """With l2, the lasso's ridge would have to change along with λ."""
+    return problem.terms.is_l1 and not problem.l2
+
+
+def by_path(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    """Its steps are limited by the signal's length."""
+    most = min(given.dictionary.shape)
+    return _solve(given, goal, lambda lasso, errors: follow(lasso, most, 0 * errors, errors, goal.backend))
+
+
+def by_secants(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    """For so many atoms that correlating with all of them at each of the path's corners costs too much."""
+    close = CLOSE[given.signal.dtype]
+    return _solve(given, goal, lambda lasso, errors: _jump(lasso, errors.square(), close, goal, budget))
+
+
+def _solve(given: CodingProblem, goal: Goal, find: Callable[[CodingProblem, Tensor], Ends]) -> Attempt:
+    """`find` gets the lasso, and the length that each sample's residual may have."""
+    problem, loss = replace(given.to(torch.float64), memo=None), given.terms.loss
+    assert isinstance(loss, NoiseBound)
+    weights = problem.loss_weights
+    unit = weights.amax(1, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
+    shares, errors = weights / unit, (loss._allowed(weights) / unit)[:, 0].sqrt()
+    lasso = replace(problem, terms=LASSO, l2=0.0, weights=None if (shares == 1).all() else shares)
+    lmbda, steps, codes = find(lasso, errors)
+    assert codes is not None
+
+    residual = lasso.residual(codes)
+    slope = lasso.weighted(residual)
+    state = State(codes, torch.where(codes.any(1, keepdim=True), slope / lmbda[:, None], 0.0))
+    near = GapEstimate(problem, goal.rtol).tolerances(Snapshot.of(problem, state)) <= 1
+    rounded = codes.to(given.signal.dtype)
+    spoiled = problem.overshoot(problem.residual(rounded.double()))
+    certified = near & (lmbda > 0) | (problem.overshoot(problem.signal) == 0)
+    certificate = Certificate(certified & _is_on_path(given), 0 * spoiled, spoiled)
+    attempt = Attempt.certified(given, rounded, certificate, goal, int(steps.amax()))
+
+    if (is_unmet := problem.overshoot(residual) > goal.rtol).any():
+        correlation = lasso.magnitude(lasso.operator.analyze(slope)) / lasso.atom_lengths.clamp(min=1e-100)
+        is_best_fit = correlation.amax(1) <= ORTHOGONAL * slope.norm(dim=1)
+        attempt.outcome.status.masked_fill_(is_unmet & is_best_fit, Status.INFEASIBLE)
+    return attempt.with_state(state)
+
+
+def _jump(lasso: CodingProblem, bound: Tensor, close: float, goal: Goal, budget: Budget) -> Ends:
+    """‖r‖² rises with λ², and linearly for a fixed support. So the last secant step is exact.
+
+    λ is zero where the steps did not end.
+    """
+    signal = lasso.weighted(lasso.signal)
+    ends = Ends(torch.zeros_like(bound), torch.zeros_like(bound).long(), bound.new_zeros(lasso.codes_shape))
+    assert ends.codes is not None
+    last = lasso.magnitude(lasso.operator.analyze(signal)).amax(1).square()
+    last_error = (signal * lasso.signal).sum(1)
+    low, high, trial = torch.zeros_like(last), last.clone(), last / LARGEST_FALL
+    rows = ((last_error > bound) & (last > 0)).nonzero()[:, 0]
+    for _ in range(MOST_SECANTS):
+        if not len(rows) or budget.is_spent:
+            break
+        now = trial[rows]
+        part = replace(lasso.select(rows), lmbda=now.sqrt()[:, None])
+        found = working_sets.solve(part, Start(ends.codes[rows]), goal, budget)
+        residual = part.signal - found.codes.to_sparse() @ part.dictionary
+        error = (part.weighted(residual) * residual).sum(1)
+        excess = error - bound[rows]
+        is_met = (excess.abs() <= close * bound[rows]) & found.exact
+        ends.codes[rows], ends.lmbda[rows] = found.codes, now.sqrt() * is_met
+        ends.steps[rows] += 1
+
+        low[rows], high[rows] = now.where(excess < 0, low[rows]), now.where(excess > 0, high[rows])
+        guess = now - excess * (now - last[rows]) / (error - last_error[rows])
+        guess = guess.maximum(now / LARGEST_FALL)
+        is_inside = (guess > low[rows]) & (guess < high[rows])
+        trial[rows] = guess.where(is_inside, (low[rows] + high[rows]) / 2)
+        last[rows], last_error[rows] = now, error
+        rows = rows[found.exact & ~is_met]
+    return ends

@@ -1,0 +1,149 @@
+"""Orthogonal matching pursuit (Pati, Rezaiifar and Krishnaprasad, 1993), on a block of samples at a time.
+
+A step adds the atom that correlates best with the residual for its length, and fits all chosen atoms anew.
+λ is zero, or infinite for atoms that are switched off.
+Non-negative codes then drop atoms until the fit is positive, as in Lawson and Hanson's method.
+"""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...core.budget import Budget
+from ...core.devices import is_on_host
+from ...model.attempt import Attempt, Goal, Start
+from ...model.coding_problem import CodingProblem
+from ...model.operators import per_sample
+from ...model.outcome import Outcome, Status
+from ...model.slices import cut
+from .growing_support import GrowingSupport, in_blocks, largest
+
+# In units of the precision: a correlation below this share of the fit's size is rounding error, and an atom
+# whose squared sine with the support's span is below the next lies in that span.
+ROUNDING = 8.0
+DEPENDENT = 20.0
+# Non-negative codes get this many steps for each non-zero, as atoms may leave again.
+STEPS_PER_CODE = 3
+
+
+def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+    """Its own budget is the number of non-zeros."""
+    nonzeros, usable = goal.settings.nonzeros, given.usable_samples()
+    assert nonzeros is not None
+    problem, batch, share = given.without_unusable(usable), len(usable), goal.settings.residual
+    slots = nonzeros if problem.l2 else min(nonzeros, problem.signal.shape[1])
+    codes, steps = problem.signal.new_zeros(problem.codes_shape), torch.zeros_like(usable, dtype=torch.long)
+
+    def work(rows: Tensor | slice, support: GrowingSupport) -> Tensor:
+        x, steps[rows], running = _pursue(problem.select(rows), support, problem.atom_lengths, share)
+        if isinstance(rows, slice):
+            codes[rows].scatter_add_(1, support.index, x)
+        else:
+            codes[rows] = torch.zeros_like(codes[rows]).scatter_add_(1, support.index, x)
+        usable[rows] &= x.sum(1).abs() < math.inf  # `isfinite` takes two launches more.
+        return running
+
+    if goal.backend == "numba":
+        # Samples with dictionaries of their own get copies of those, a block at a time.
+        copied = problem.dictionary[0].numel() if problem.dictionary.ndim == 3 else 0
+        for rows in cut(problem, batch, copied) if copied else [slice(None)]:
+            indices, values, steps[rows] = _on_kernels(problem.select(rows), slots, share)
+            codes[rows].scatter_add_(1, indices, values)
+            usable[rows] &= values.sum(1).isfinite()
+    else:
+        in_blocks(
+            problem,
+            lambda values: values.to(codes.dtype),
+            slots,
+            share is not None and not codes.is_meta,
+            work,
+        )
+
+    if not (is_on_host(usable) and usable.all()):
+        codes.masked_fill_(per_sample(~usable, codes), math.nan)
+    zeros = codes.new_zeros(batch).masked_fill_(~usable, math.nan)
+    status = torch.where(usable, Status.CONVERGED, Status.NON_FINITE)
+    outcome = Outcome(status, steps, zeros + math.nan, zeros, zeros.clone())
+    most = slots if codes.is_meta else int(steps.amax())
+    return Attempt.at(given, codes, outcome, usable, goal.stage(problem, most))
+
+
+def _on_kernels(problem: CodingProblem, slots: int, share: float | None) -> tuple[Tensor, Tensor, Tensor]:
+    from .numba.launch import pursue
+
+    dtype, errors = problem.signal.dtype, None
+    if share is not None:
+        signal, weights = problem.signal.double(), problem.weighted(torch.ones_like(problem.signal))
+        errors = share * (weights.sqrt() * signal).norm(dim=1)
+    tolerances = ROUNDING * torch.finfo(dtype).eps, DEPENDENT * torch.finfo(dtype).eps
+    indices, values, steps, _ = pursue(problem, slots, STEPS_PER_CODE * slots, errors, None, tolerances)
+    return indices, values.to(dtype), steps
+
+
+def _pursue(
+    problem: CodingProblem, support: GrowingSupport, lengths: Tensor, share: float | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The codes on the support, how many atoms each sample took in, and which would take more."""
+    eps, weights = torch.finfo(lengths.dtype).eps, support.weights
+    if weights is not None:
+        energy = problem.operator_for(problem.dictionary.square()).analyze(weights)
+    else:
+        energy = lengths.square()[None] if lengths.ndim == 1 else problem.atom_lengths.square()
+    whole = energy + problem.l2
+    lengths, per_length = (
+        whole.sqrt().expand(len(problem.signal), -1),
+        whole.rsqrt().masked_fill_(energy == 0, 0.0),
+    )
+    if problem.lmbda.numel() > 1:
+        per_length = per_length.where(problem.lmbda < math.inf, 0.0)
+    # In units of each signal's peak, so that no square overflows.
+    peak = problem.signal.abs().amax(1, keepdim=True).clamp(min=torch.finfo(lengths.dtype).tiny)
+    signal = problem.signal / peak
+    first = support.analyze(signal)
+    size = (problem.weighted(signal) * signal).sum(1, keepdim=True).sqrt()
+
+    x, first_scores, noise = first[:, :0], first * per_length, ROUNDING * eps * size
+    running, taken = torch.ones_like(size, dtype=torch.bool), []
+    for step in range(support.slots * (STEPS_PER_CODE if problem.nonnegative else 1)):
+        scores = support.correlate(x) if step else torch.zeros_like(first)
+        torch.addcmul(first_scores, scores, per_length, value=-1, out=scores)
+        if problem.nonnegative:
+            support.without_members(scores)
+        else:
+            scores.abs_().scatter_(1, support.index, 0.0)
+        best, atom = largest(scores)
+        mass = torch.linalg.vector_norm(x * lengths.gather(1, support.index), 1, 1, keepdim=True)
+        wanted = running & (best.sub_(mass, alpha=ROUNDING * eps) > noise)
+        if share is not None:
+            wanted &= support.squared_error(signal, x) > (share * size) ** 2
+        if problem.nonnegative:
+            support.widen()
+            running = support.add(atom, wanted, DEPENDENT * eps)[0]
+            x = _stay_positive(support, support.fitted(x), partial(_fit, support, first))
+        else:  # The fit is RᵀR·Dᵀs, to which the new row of R adds a term.
+            running, row = support.append(atom, wanted, DEPENDENT * eps)
+            x = support.fitted(x).addcmul_(row.T, (row * first.gather(1, support.index).T).sum(0)[:, None])
+        taken.append(running)
+        # A device would have to wait to be asked, which only the open count of non-negative steps is worth.
+        if (is_on_host(x) or (problem.nonnegative and not x.is_meta)) and not running.any():
+            break
+    steps = torch.cat(taken, 1).sum(1)
+    return x * peak, steps, running[:, 0] if share is None else steps >= support.slots
+
+
+def _fit(support: GrowingSupport, first: Tensor) -> Tensor:
+    return support.solve(first.gather(1, support.index))
+
+
+def _stay_positive(support: GrowingSupport, x: Tensor, fit: partial[Tensor]) -> Tensor:
+    """Go from x towards the fit, and drop each atom whose code reaches zero on the way."""
+    while True:
+        target = fit()
+        room, slot = torch.where(target < 0, x / (x - target), torch.inf).min(1, keepdim=True)
+        blocked = room.isfinite()
+        if x.is_meta or not blocked.any():
+            return target
+        support.remove(slot, blocked)
+        x = torch.lerp(x, target, room.clamp(max=1)).clamp(min=0) * support.used

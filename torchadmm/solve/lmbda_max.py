@@ -1,0 +1,58 @@
+"""The smallest λ that leaves every code at zero."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ..core.devices import is_traced, is_transformed
+from ..model.background import first_background
+from ..model.coding_problem import CodingProblem
+from ..model.operators import per_sample
+from ..model.settings import Settings
+from ..model.slices import sample_blocks
+from ..model.solvers import ADMM
+from .run import solve
+
+BACKGROUND_ALONE = Settings(ADMM(rtol=1e-5, verify=False), exact=False)
+
+
+def lmbda_max(problem: CodingProblem) -> Tensor:
+    """With as many axes as the codes."""
+    terms = problem.terms
+    if not terms.uses_lmbda:
+        unused = terms.regularizer if terms.loss.uses_lmbda else terms.loss
+        raise ValueError(f"there is no largest lmbda, as {unused!r} uses none")
+    blocks = (
+        [slice(None)]
+        if is_traced() or is_transformed()
+        else sample_blocks(len(problem.signal), problem.codes_per_sample)
+    )
+    if len(blocks) == 1 or problem.owners is not None:
+        return _of_block(problem)
+    problem = replace(problem, memo=None)
+    # A gradient would otherwise keep every block's correlations.
+    of_block = partial(checkpoint, _of_block, use_reentrant=False) if torch.is_grad_enabled() else _of_block
+    return torch.cat([of_block(problem.select(rows)) for rows in blocks])
+
+
+def _of_block(problem: CodingProblem) -> Tensor:
+    unusable = per_sample(~problem.usable_samples(with_dictionary=False), problem.signal)
+    problem = problem.blanked(unusable, with_lmbda=False)  # Its NaN would spoil the atoms' gradient.
+    correlation = problem.operator_for(problem.dictionary).analyze(_slope_with_no_codes(problem))
+    one_sided = correlation.relu() if problem.nonnegative else correlation
+    return problem.terms.regularizer.lmbda_max(problem.terms.joined(one_sided)).masked_fill(
+        unusable, math.nan
+    )
+
+
+def _slope_with_no_codes(problem: CodingProblem) -> Tensor:
+    if not problem.terms.background or (problem.terms.is_squared and problem.weights is None):
+        return problem.slope(problem.signal - first_background(problem))
+    plain = CodingProblem.put_together(*problem.taken_apart())
+    with torch.no_grad():
+        uncoded = replace(plain, lmbda=torch.full_like(plain.lmbda, math.inf))
+        return solve(uncoded, BACKGROUND_ALONE).make_state().multiplier

@@ -1,0 +1,164 @@
+"""Which step ADMM takes. The first row of `STEPS` that fits the back end and the problem is the one."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from pkgutil import resolve_name
+from typing import NamedTuple
+
+import torch
+
+from ..admm.method import ChosenStep
+from ..admm.steps.protocol import Step, WorkingSet
+from ..core.budget import call_price
+from ..core.devices import has_values
+from ..linalg.sparse.listed import windows_pay
+from ..model.coding_problem import CodingProblem, Kind
+from ..model.costs import DENSE_PER_CODE
+from ..model.regularizers import L1, GroupL1, L1Ball
+from ..model.settings import Settings
+from ..model.solvers import Mode
+from .form import is_factorised
+from .triton_backend import obstacle
+
+# The thresholds, each with the study in `scripts/studies/` that set it.
+
+# Up to so many codes, Halpern's restarts on a kinked loss gain more than a working set. `trust_study.py`
+FEW_KINKED_CODES = 300_000
+# From so many values in a filter on, the FFT's products beat numba's. `survey.py`
+LONG_FILTER = 1024
+# Triton's kernels multiply by themselves up to these sizes. They follow from registers and from a model of a
+# card's arithmetic beside its memory, and have not been timed.
+TILED_CHANNELS = 16
+TILED_FILTER = 512
+ONE_LAUNCH_RANK = 128
+ONE_LAUNCH_ATOMS = 1024
+
+# A working set gives way once it has lost as much time as this many dense iterations take.
+MOST_LOST_ITERATIONS = 3.0
+# The set is at its largest in the first iterations. A long solve makes up for so much extra cost there.
+EARLY_STEPS = 30
+EARLY_ALLOWANCE = 1.7
+DENSE_CALLS = 20
+
+
+def _is_matrix(problem: CodingProblem, settings: Settings) -> bool:
+    return problem.kind is Kind.MATRIX and problem.is_plain_lasso
+
+
+def _is_lasso(problem: CodingProblem, settings: Settings) -> bool:
+    return problem.is_plain_lasso and problem.kind is not Kind.DIRECT
+
+
+def _is_factorised(problem: CodingProblem, settings: Settings) -> bool:
+    return is_factorised(problem, settings.solver)
+
+
+def fits_one_launch(problem: CodingProblem, settings: Settings) -> bool:
+    """A mask adds an atom for each value."""
+    if problem.kind is not Kind.MATRIX:
+        return False
+    atoms, values = problem.dictionary.shape
+    atoms += 0 if problem.observed is None else values
+    return min(atoms, values) <= ONE_LAUNCH_RANK and atoms <= ONE_LAUNCH_ATOMS
+
+
+def _fits_tiles(problem: CodingProblem, settings: Settings) -> bool:
+    """Tiles overlap, so they add atomically."""
+    is_short = problem.signal.shape[1] <= TILED_CHANNELS and problem.dictionary[0].numel() <= TILED_FILTER
+    return problem.kind is Kind.PERIODIC and is_short and not torch.are_deterministic_algorithms_enabled()
+
+
+def _needs_halpern(problem: CodingProblem) -> bool:
+    return problem.terms.loss.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
+
+
+def _fits_compiled_set(problem: CodingProblem, settings: Settings) -> bool:
+    """It misses no code, so it serves fixed counts too."""
+    terms, solver = problem.terms, settings.solver
+    if problem.kind is Kind.MATRIX or not is_factorised(problem, solver):
+        return False
+    if solver.backend == "auto" and (_needs_halpern(problem) or problem.dictionary[0].numel() >= LONG_FILTER):
+        return False
+    if problem.is_plain_lasso:
+        return True
+    # The ball's iterates differ from the plain ones, so only the same optimum is promised.
+    served = (L1, GroupL1, L1Ball) if settings.mode is Mode.OBJECTIVE and not terms.paired else (L1, GroupL1)
+    if settings.unrolled or type(terms.regularizer) not in served:
+        return False
+    from ..admm.steps.working_set.numba.step import takes_groups
+
+    return takes_groups(problem)
+
+
+def _fits_plain_set(problem: CodingProblem, settings: Settings) -> bool:
+    """A code moves only once a scan has found it, so the iterates must not be the result."""
+    solver = settings.solver
+    if settings.mode is not Mode.OBJECTIVE or not solver.per_sample or solver.compile:
+        return False
+    if type(problem.terms.regularizer) not in (L1, GroupL1) or _needs_halpern(problem):
+        return False
+    return has_values(problem.signal) and windows_pay(problem, 0) and is_factorised(problem, solver)
+
+
+class Row(NamedTuple):
+    name: str
+    backend: str
+    fits: Callable[[CodingProblem, Settings], bool]
+    step: str
+    """Its module under `admm.steps`, which is imported on first use, and what makes it there."""
+
+    def maker(self) -> Callable[..., Step]:
+        return resolve_name(f"torchadmm.admm.steps.{self.step}")
+
+
+ON_ALL_CODES = (
+    Row("factorised ADMM", "torch", _is_lasso, "factorised.lasso:LassoStep"),
+    Row("factorised ADMM", "torch", _is_factorised, "factorised.terms:TermsStep"),
+    Row("linearised ADMM", "torch", lambda *_: True, "linearised.step:LinearisedStep.of"),
+)
+STEPS = (
+    Row("factorised ADMM in one launch", "triton", fits_one_launch, "factorised.triton.matrix:SmallMatrix"),
+    Row("factorised ADMM", "triton", _is_matrix, "factorised.triton.matrix:LargeMatrix"),
+    Row("factorised ADMM on tiles", "triton", _fits_tiles, "factorised.triton.convolution:Tiled"),
+    Row("factorised ADMM", "triton", _is_lasso, "factorised.triton.convolution:Transformed"),
+    Row("linearised ADMM", "triton", lambda *_: True, "linearised.triton:FusedStep.of"),
+    Row("factorised ADMM", "numba", _is_matrix, "factorised.numba.matrix:MatrixStep"),
+    Row("ADMM on a working set", "numba", _fits_compiled_set, "working_set.numba.step:step_for"),
+    Row("ADMM on a working set", "torch", _fits_plain_set, "working_set.lasso:step_for"),
+    *ON_ALL_CODES,
+)
+
+
+def row_for(problem: CodingProblem, settings: Settings, backend: str, rows: tuple[Row, ...] = STEPS) -> Row:
+    return next(row for row in rows if row.backend in (backend, "torch") and row.fits(problem, settings))
+
+
+def choose_step(problem: CodingProblem, settings: Settings, backend: str) -> ChosenStep:
+    hindrance = obstacle(problem, settings.solver) if backend == "triton" else None
+    row = row_for(problem, settings, "torch" if hindrance else backend)
+    step, fallback = row.maker()(problem, settings), None
+    if isinstance(step, WorkingSet) and not (row.backend == settings.solver.backend == "numba"):
+        dense = row_for(problem, settings, "torch", ON_ALL_CODES)
+        fallback = _LostTime(problem, settings), partial(dense.maker(), problem, settings)
+    return ChosenStep(row.name, step, fallback, hindrance)
+
+
+def differentiable_step(problem: CodingProblem, settings: Settings) -> Callable[..., Step]:
+    """It runs the same iterates as the step that was chosen, as pure tensor operations."""
+    return row_for(problem, settings, "torch", ON_ALL_CODES[1:]).maker()
+
+
+class _LostTime:
+    """Counts what a working set has lost beside dense iterations. No clock is read, so every run is alike."""
+
+    def __init__(self, problem: CodingProblem, settings: Settings) -> None:
+        self.max_iter, self.count, self.lost = settings.solver.max_iter, 0, 0.0
+        self.dense_cost = problem.codes_per_sample * DENSE_PER_CODE * problem.signal.element_size() / 4
+        self.overhead = DENSE_CALLS * call_price(problem.signal.device)
+
+    def __call__(self, cost: float, samples: int) -> bool:
+        self.count += 1
+        allowed = EARLY_ALLOWANCE if self.count <= EARLY_STEPS < self.max_iter / 2 else 1.0
+        self.lost = max(0.0, self.lost + cost / (samples * self.dense_cost + self.overhead) - allowed)
+        return self.lost > MOST_LOST_ITERATIONS and self.count + MOST_LOST_ITERATIONS < self.max_iter

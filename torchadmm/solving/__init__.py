@@ -1,1 +1,0 @@
-"""Prepares a problem, and runs the route that was chosen for it."""

@@ -1,1 +1,0 @@
-"""What devices, precisions and PyTorch's tools allow. It knows no problem."""
