@@ -150,7 +150,8 @@ class ResidualBalancing(PenaltyPolicy):
 
 def _plausible_start(progress: Progress) -> Tensor:
     """Balancing would take many updates to undo a start that is far off."""
-    suggested, trust = progress.suggestion.rho, progress.suggestion.trust
+    suggested = progress.suggestion.rho
+    trust = progress.suggestion.trust
     far_off = (progress.rho / suggested).log().abs() > math.log(SUGGESTION_RANGE**2)
     return torch.where(far_off & (trust > 0), suggested, progress.rho)
 
@@ -185,7 +186,8 @@ class SpectralRadius(PenaltyPolicy):
         return PolicyTraits(samplewise=type(self) is SpectralRadius)
 
     def update(self, progress: Progress) -> Tensor:
-        y_moved, z_moved = progress.y_step > 0, progress.z_step > 0
+        y_moved = progress.y_step > 0
+        z_moved = progress.z_step > 0
         direction = y_moved.to(progress.rho.dtype) - z_moved.to(progress.rho.dtype)
         return torch.where(
             y_moved & z_moved, progress.y_step / progress.z_step, progress.rho * self.tau**direction

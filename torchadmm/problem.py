@@ -151,7 +151,8 @@ class _ProblemIteration:
 
     def __init__(self, problem: Problem, solver: ADMM, init: ProblemSolution | None) -> None:
         self.problem = self.part = problem
-        self.alpha, self.is_followed = solver.relaxation, torch.is_grad_enabled()
+        self.alpha = solver.relaxation
+        self.is_followed = torch.is_grad_enabled()
         self.stops = solver._mode is not Mode.COUNT
         z = problem.initial_z() if init is None else init.z
         if not isinstance(z, Tensor) or not z.ndim or not (z.is_floating_point() or z.is_complex()):
@@ -165,15 +166,19 @@ class _ProblemIteration:
         self.running = self.computed = torch.arange(len(z), device=z.device)
 
     def advance(self, rho: Tensor, steps: int) -> Norms:
-        part, alpha = self.part, self.alpha
+        part = self.part
+        alpha = self.alpha
         self.rho = self.rho.index_copy(0, self.running, rho)
         rho = self.rho[self.computed]
         wide_rho = rho.view(-1, *(1,) * (self.y.ndim - 1))
         with torch.set_grad_enabled(self.is_followed):
-            z, y = self.z[self.computed], self.y[self.computed]
+            z = self.z[self.computed]
+            y = self.y[self.computed]
             bz = part.B(z)
             for _ in range(steps):
-                last_bz, last_y, u = bz, y, y / wide_rho
+                last_bz = bz
+                last_y = y
+                u = y / wide_rho
                 x = _checked(part.update_x(part.c - bz - u, wide_rho), "update_x", self.x, len(rho))
                 ax = _checked(part.A(x), "A", y, len(rho))
                 relaxed = alpha * ax - (1 - alpha) * (bz - part.c)
@@ -181,7 +186,8 @@ class _ProblemIteration:
                 bz = part.B(z)
                 y = y + wide_rho * (relaxed + bz - part.c)
 
-        own_scale, gradient = part.dual_scale(x, z, y), part.gradient_f(x)
+        own_scale = part.dual_scale(x, z, y)
+        gradient = part.gradient_f(x)
         norms = Norms(
             primal=_norm(ax + bz - part.c),
             dual=rho * _norm(part.At(bz - last_bz)),
@@ -213,7 +219,8 @@ class _ProblemIteration:
         with torch.set_grad_enabled(self.is_followed):
             part = self.problem.select(self.running) if len(positions) else None
         if part is not None:
-            self.part, self.computed = part, self.running
+            self.part = part
+            self.computed = self.running
 
     def evaluate(self) -> dict[str, Tensor]:
         value = self.problem.objective(self.x, self.z)
@@ -222,7 +229,9 @@ class _ProblemIteration:
     def dual_vanishes(self, solution: ProblemSolution) -> bool:
         """Aᵀy is the dual residual minus ∇f. Where ∇f tends to zero, the two stay alike in size."""
         stuck = (solution.status == Status.MAX_ITER) & (solution.dual_residual > 0.01)
-        problem, x, y = self.problem, self.x, self.y
+        problem = self.problem
+        x = self.x
+        y = self.y
         if not stuck.any() or problem.dual_scale(x, self.z, y) is not None:
             return False
         # The x-update's optimality condition gives ∇f at the next x.

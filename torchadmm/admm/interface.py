@@ -29,7 +29,8 @@ class Norms(NamedTuple):
     @classmethod
     def of_scaled(cls, table: Tensor, rho: Tensor) -> "Norms":
         """From rows for x, x − z, z, Δz, u and Δu."""
-        (x, primal, z, z_step), (dual, y, y_step) = table[:4], rho * table[3:]
+        x, primal, z, z_step = table[:4]
+        dual, y, y_step = rho * table[3:]
         return cls(primal, dual, ax=x, bz=z, dual_scale=y, y_step=y_step, z_step=z_step)
 
     def pooled(self) -> "Norms":
@@ -41,7 +42,8 @@ class Norms(NamedTuple):
         return Norms(**dict(zip(given, torch.where(finite, joint, torch.nan), strict=True)))
 
     def with_scales(self) -> Residuals:
-        primal_scale, dual_scale = torch.maximum(self.ax, self.bz), self.dual_scale
+        primal_scale = torch.maximum(self.ax, self.bz)
+        dual_scale = self.dual_scale
         if self.c is not None:
             primal_scale = torch.maximum(primal_scale, self.c)
         if self.gradient_f is not None:

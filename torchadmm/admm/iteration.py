@@ -26,7 +26,8 @@ class Iteration:
         self, step: Step, init: State | None, fallback: tuple[TooDense, Callable[[], Step]] | None
     ) -> None:
         """A step on a working set may have a `fallback` on all codes."""
-        self.fallback, self.must_change = fallback, False
+        self.fallback = fallback
+        self.must_change = False
         self.previous: tuple[Tensor, Tensor] | None = None
         """z and y before the last iteration, if `remembers`."""
         self.remembers = False
@@ -34,8 +35,11 @@ class Iteration:
 
     def _begin(self, step: Step, carry: Any) -> None:
         signal = step.problem.signal
-        self.whole, self.step, self.carry = step, step, carry
-        self.running, self.rows = torch.arange(len(signal), device=signal.device), len(signal)
+        self.whole = step
+        self.step = step
+        self.carry = carry
+        self.running = torch.arange(len(signal), device=signal.device)
+        self.rows = len(signal)
         self.pads = bool(step.problem.grid) and not signal.is_cpu and not isinstance(step, InPlaceStep)
         self.finished: list[tuple[Tensor, Any]] = []
 
@@ -56,8 +60,10 @@ class Iteration:
 
     def _leave_working_set(self) -> None:
         assert self.fallback and isinstance(self.whole, WorkingSet)
-        dense, running = self.fallback[1](), self.running
-        self.fallback, self.must_change = None, False
+        dense = self.fallback[1]()
+        running = self.running
+        self.fallback = None
+        self.must_change = False
         self._begin(dense, self.whole.hand_over(self._carry_of_all(), dense))
         if len(running) < self.rows:
             self.keep(running)
@@ -74,7 +80,8 @@ class Iteration:
             planned_batch(len(positions), len(self.whole.problem.signal)) if self.pads else len(positions)
         )
         positions = padded(positions, self.rows)
-        self.step, self.carry = self.step.select(positions), rows_of(self.carry, positions)
+        self.step = self.step.select(positions)
+        self.carry = rows_of(self.carry, positions)
 
     def _carry_of_all(self) -> Any:
         if not self.finished:
@@ -99,6 +106,8 @@ class Iteration:
     def iterates(self, rho: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """x, z and y of all samples. No step keeps x, but `y⁺ = y + ρ(αx + (1 − α)z − z⁺)` gives it."""
         assert self.previous is not None
-        (last_z, last_y), (z, y), step = self.previous, self._codes_and_dual(), self.whole
+        last_z, last_y = self.previous
+        z, y = self._codes_and_dual()
+        step = self.whole
         move = (y - last_y) / per_sample(rho, y) * (1 if step.scale is None else step.scale**2)
         return (move + z - (1 - step.alpha) * last_z) / step.alpha, z, y

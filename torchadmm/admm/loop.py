@@ -18,11 +18,13 @@ from ..progress import Iterates, IterationHook, Progress, Residuals, Suggestion,
 from .interface import Iterating, Norms, Setup
 
 # A stopping test makes the host wait for an accelerator. In a long solve, every other one is left out.
-ACCELERATOR_CHECK_EVERY, RARER_CHECKS_AFTER = 10, 40
+ACCELERATOR_CHECK_EVERY = 10
+RARER_CHECKS_AFTER = 40
 # Iterations times samples that may wait for the hooks that take stacks.
 STACK_LIMIT = 100_000
 # The gap estimate is for iterates that have had some time to settle.
-LAST_CHANCE_AFTER, NEVER = 100, 1 << 62
+LAST_CHANCE_AFTER = 100
+NEVER = 1 << 62
 
 Schedule = list[tuple[int, Tensor]]
 """The penalties that were used: (number of iterations, ρ of every sample)."""
@@ -32,7 +34,9 @@ class Loop:
     """One solve. `rho`, `residuals`, `suggestion` and `memory` hold the running samples alone."""
 
     def __init__(self, iteration: Iterating, setup: Setup, solver: ADMM) -> None:
-        self.iteration, self.setup, self.solver = iteration, setup, solver
+        self.iteration = iteration
+        self.setup = setup
+        self.solver = solver
         self.joint = not solver.per_sample
         self.suggestion = setup.suggestion
         if self.joint:
@@ -56,7 +60,8 @@ class Loop:
         self.stack: list[tuple[Tensor, Residuals, float]] = []
         """ρ, the residuals and the times of the iterations that `stack_hooks` have yet to see."""
         self.stack_hooks: list[SolveHook] = []
-        self.flushed, self.log = time.time(), SolveLog(solver, self.suggestion.rho, setup.if_stalled)
+        self.flushed = time.time()
+        self.log = SolveLog(solver, self.suggestion.rho, setup.if_stalled)
 
         self.status = setup.status.clone()
         self.n_iter = torch.zeros_like(self.running)
@@ -195,7 +200,8 @@ class Loop:
     ) -> tuple[Tensor, Tensor, Tensor] | None:
         """Returns the positions that were estimated, which of them are sound, and the estimates."""
         if self.on_cpu:  # Elsewhere, a needless estimate costs less than a wait.
-            passed, sound = passed[sound], sound[sound]
+            passed = passed[sound]
+            sound = sound[sound]
         if not len(passed):
             return None
         factor = gap(passed).to(self.rho.dtype)
@@ -225,8 +231,10 @@ class Loop:
             self.running = positions
             return
         self.running = self.running.index_select(0, positions)
-        self.rho, self.rtol = self.rho.index_select(0, positions), self.rtol.index_select(0, positions)
-        self.residuals, self.retry = self.residuals.select(positions), self.retry.index_select(0, positions)
+        self.rho = self.rho.index_select(0, positions)
+        self.rtol = self.rtol.index_select(0, positions)
+        self.residuals = self.residuals.select(positions)
+        self.retry = self.retry.index_select(0, positions)
         self.suggestion = Suggestion(*(value.index_select(0, positions) for value in self.suggestion))
         if self.traits.samplewise:
             self.memory = {name: value.index_select(0, positions) for name, value in self.memory.items()}
@@ -318,7 +326,8 @@ class Loop:
 
 def _parted(flags: Tensor) -> tuple[Tensor, Tensor]:
     """The positions that are false and those that are true, for one wait on an accelerator."""
-    order, count = flags.to(torch.uint8).argsort(stable=True), len(flags) - int(flags.sum())
+    order = flags.to(torch.uint8).argsort(stable=True)
+    count = len(flags) - int(flags.sum())
     return order[:count], order[count:]
 
 

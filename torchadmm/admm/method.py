@@ -55,10 +55,13 @@ class ChosenStep(NamedTuple):
 
 def admm(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
     """Its own budget is `max_iter`."""
-    settings, observers, usable = goal.settings, goal.observers, given.usable_samples()
+    settings = goal.settings
+    observers = goal.observers
+    usable = given.usable_samples()
     if given.signal.is_meta and settings.mode is not Mode.COUNT:  # Only the shapes are wanted.
         settings = replace(settings, solver=replace(settings.solver, rtol=0.0, atol=0.0, max_iter=1))
-    solver, stops = settings.solver, settings.mode is not Mode.COUNT
+    solver = settings.solver
+    stops = settings.mode is not Mode.COUNT
     may_read = is_on_host(given.signal) and (stops or goal.backend == "numba")
     problem = given if may_read and usable.all() else given.without_unusable(usable)
     problem, level = centred(problem.to(precise_dtype(given.signal)) if goal.precise else problem)
@@ -83,7 +86,9 @@ def admm(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Atte
     loop = chosen.step.loop(iteration, setup, solver, is_observed)
     outcome = loop.run(observers.hooks or (), observers.schedule)
 
-    codes, rho, broken = iteration.codes(), outcome.rho, outcome.status == Status.NON_FINITE
+    codes = iteration.codes()
+    rho = outcome.rho
+    broken = outcome.status == Status.NON_FINITE
     if init is not None or not solver.per_sample:
         codes.masked_fill_(per_sample(zero, codes), 0.0)
     if not may_read or broken.any():
@@ -113,7 +118,8 @@ def admm(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Atte
 
 
 def _stage(given: CodingProblem, goal: Goal, chosen: ChosenStep, last: Step, count: int) -> Stage:
-    name, remarks = chosen.name, [goal.reason]
+    name = chosen.name
+    remarks = [goal.reason]
     if goal.settings.mode is Mode.COUNT:
         remarks = ["a fixed count", *goal.reason.split("; ")[1:]]
     if last.problem.signal.dtype != given.signal.dtype:
@@ -150,7 +156,8 @@ def _setup(
     limits: dict[str, Any] = {}
     if (units := iteration.step.units) is None:
         lmbda_max, excess = iteration.step.correlation_peaks()
-        suggestion, zero = suggest(problem, lmbda_max, solver._mode is Mode.OBJECTIVE), excess <= 0
+        suggestion = suggest(problem, lmbda_max, solver._mode is Mode.OBJECTIVE)
+        zero = excess <= 0
     else:
         one = torch.ones_like(units.rho.flatten())
         limits = {"least_rho": least_rho(problem, units.scale), "most_rho": MOST_RHO}
@@ -179,7 +186,8 @@ def _setup(
 
 def _pace(problem: CodingProblem, solver: ADMM) -> dict[str, Any]:
     """Iterations between updates of ρ, and between stopping tests."""
-    steered, periodic = solver.penalty.policy_traits().steered, problem.kind is Kind.PERIODIC
+    steered = solver.penalty.policy_traits().steered
+    periodic = problem.kind is Kind.PERIODIC
     is_default = steered and solver.per_sample
     if problem.kind is Kind.MATRIX or not problem.is_plain_lasso or (periodic and is_default):
         return {"period": PERIOD, "check_every": CHECK_EVERY}
@@ -187,7 +195,8 @@ def _pace(problem: CodingProblem, solver: ADMM) -> dict[str, Any]:
 
 
 def _gap(estimate: GapEstimate, iteration: Iteration, positions: Tensor) -> Tensor:
-    count, size = len(positions), SNAPSHOT_SIZE if positions.is_cpu else ACCELERATOR_SNAPSHOT_SIZE
+    count = len(positions)
+    size = SNAPSHOT_SIZE if positions.is_cpu else ACCELERATOR_SNAPSHOT_SIZE
     if estimate.problem.grid and not positions.is_cpu:
         positions = padded(positions, planned_batch(count, len(estimate.problem.signal)))
     parts = positions.split(max(1, size // estimate.problem.codes_per_sample))

@@ -46,11 +46,13 @@ def replayed_gradients(
     ]
     start = None if recording.start is None else State(*recording.start).fitted_to(problem)
     ends = {len(penalties)} if settings.mode is Mode.COUNT else set(n_iter.tolist())
-    plain, length = make_step(centred(problem)[0], settings), math.isqrt(max(ends)) + 1
+    plain = make_step(centred(problem)[0], settings)
+    length = math.isqrt(max(ends)) + 1
 
     def stretch(first: int, inputs: tuple[Tensor, ...], iterate: Any) -> tuple[Any, Tensor]:
         """The iterate at its end, and the loss of the samples that stopped in it."""
-        step, loss = make_step(problem.with_inputs(*inputs), settings, plain), 0 * inputs[0].sum()
+        step = make_step(problem.with_inputs(*inputs), settings, plain)
+        loss = 0 * inputs[0].sum()
         iterate = iterate if first else step.initial(start)
         for count in range(first + 1, min(first + length, max(ends)) + 1):
             iterate = step.once(iterate, penalties[count - 1], step.alpha, False)[0]
@@ -60,10 +62,13 @@ def replayed_gradients(
                     loss = loss + (slope * per_sample(n_iter == count, slope) * values).sum()
         return iterate, loss
 
-    inputs, firsts, checkpoints = problem.inputs(), range(0, max(ends), length), list[Any]([()])
+    inputs = problem.inputs()
+    firsts = range(0, max(ends), length)
+    checkpoints = list[Any]([()])
     for first in firsts[:-1]:
         checkpoints.append(stretch(first, inputs, checkpoints[-1])[0])
-    gradients, slope = [torch.zeros_like(values) for values in inputs], None
+    gradients = [torch.zeros_like(values) for values in inputs]
+    slope = None
     for first in reversed(firsts):
         (iterate, loss), pull_back, *_ = torch.func.vjp(partial(stretch, first), inputs, checkpoints.pop())
         slope = tree_map(torch.zeros_like, iterate) if slope is None else slope

@@ -17,8 +17,10 @@ from ..model.coding_problem import CodingProblem, Kind
 from ..progress import Suggestion
 
 # The terms are held within the range that the fit has seen.
-FITTED_FRACTIONS, FITTED_EVENNESS = (0.001, 0.5), (0.4, 1.0)
-BOOST_THAT_MISLEADS, GUESSED_FRACTION = 4.0, 0.01
+FITTED_FRACTIONS = (0.001, 0.5)
+FITTED_EVENNESS = (0.4, 1.0)
+BOOST_THAT_MISLEADS = 4.0
+GUESSED_FRACTION = 0.01
 
 
 class Fit(NamedTuple):
@@ -30,7 +32,10 @@ class Fit(NamedTuple):
 CONVOLUTIONAL = Fit(rho=(0.3, 0.45, -0.15, -1.0, 0.3), xi=(-0.35, 0.8, 0.45, -0.6, 0.0), trust=1.3)
 MATRIX = Fit(rho=(0.79, 0.23, -0.07, 1.88, -1.12), xi=(-2.24, 0.89, 0.41, -0.74, 0.74), trust=1.85)
 # Without a factorisation, ρ grows slowly with ‖DDᵀ‖. These were fitted on random filters and smooth noise.
-DIRECT_RHO, DIRECT_POWER, DIRECT_XI, DIRECT_TRUST = 3.2, 0.15, 0.3, 1.3
+DIRECT_RHO = 3.2
+DIRECT_POWER = 0.15
+DIRECT_XI = 0.3
+DIRECT_TRUST = 1.3
 
 
 def _evenness(problem: CodingProblem) -> Tensor:
@@ -62,7 +67,8 @@ def suggest(problem: CodingProblem, lmbda_max: Tensor, robust: bool) -> Suggesti
             DIRECT_RHO * energy * (problem.operator.norm / energy) ** DIRECT_POWER * fraction.sqrt()
             + problem.l2
         )
-        xi, trust = torch.full_like(rho, DIRECT_XI), torch.full_like(rho, DIRECT_TRUST)
+        xi = torch.full_like(rho, DIRECT_XI)
+        trust = torch.full_like(rho, DIRECT_TRUST)
         return Suggestion(rho, xi, lmbda, xi, trust)
     level = fraction.clamp(*FITTED_FRACTIONS).log10() + 1.5
     even = _evenness(problem).clamp(*FITTED_EVENNESS).log()

@@ -75,11 +75,14 @@ class UnrolledSteps:
         self.step, self.rho = (
             self._for_lasso(problem, unit_norm) if problem.is_lasso else self._for_any(problem)
         )
-        self.norm, self.lmbda = self.step.norm, self.step.lmbda
+        self.norm = self.step.norm
+        self.lmbda = self.step.lmbda
 
     def _for_lasso(self, problem: CodingProblem, unit_norm: bool) -> tuple[LinearisedStep, Tensor]:
         """It takes any scale into its atoms, so they get unit norm exactly."""
-        kind, dtype, lmbda = problem.dictionary.device.type, problem.dictionary.dtype, problem.lmbda
+        kind = problem.dictionary.device.type
+        dtype = problem.dictionary.dtype
+        lmbda = problem.lmbda
         autocast = kind in AUTOCASTING and torch.is_autocast_enabled(kind)
         with torch.autocast(kind, enabled=False) if autocast else nullcontext():
             atoms, self.lengths, norm, rho = self._recalled(
@@ -97,7 +100,9 @@ class UnrolledSteps:
 
     def _unit_atoms(self, are_unit: bool) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
         """With their former lengths, their ‖DDᵀ‖, and ρ."""
-        atoms, lengths, limits = self.given.dictionary, None, torch.finfo(self.given.dictionary.dtype)
+        atoms = self.given.dictionary
+        lengths = None
+        limits = torch.finfo(self.given.dictionary.dtype)
         if self.given.kind is Kind.MATRICES:
             atoms = atoms.nan_to_num(0.0, 0.0, 0.0)
             lengths = torch.threshold(atoms.square().sum(2), limits.tiny / limits.eps, 1.0).sqrt()
@@ -108,7 +113,8 @@ class UnrolledSteps:
         if not are_unit:
             energy = atoms.square().sum(tuple(range(1, atoms.ndim)), keepdim=True)
             lengths = torch.threshold(energy, limits.tiny / limits.eps, 1.0).sqrt()
-            atoms, lengths = atoms / lengths, lengths.transpose(0, 1)
+            atoms = atoms / lengths
+            lengths = lengths.transpose(0, 1)
         norm = gram_norm(atoms, self.given.geometry, unit=True)
         return atoms, lengths, norm, self._first_rho(norm)
 
@@ -124,7 +130,8 @@ class UnrolledSteps:
 
     def _for_any(self, problem: CodingProblem) -> tuple[LinearisedStep, Tensor]:
         scale, energy = atom_scale(problem, stepwise=True)
-        atoms, self.least_rho = problem.scaled(scale), least_rho(problem, scale)
+        atoms = problem.scaled(scale)
+        self.least_rho = least_rho(problem, scale)
         norm = self._recalled(
             ("any", problem.terms.regularizer.coupled_atoms), lambda: gram_norm(atoms, problem.geometry)
         )
@@ -132,7 +139,8 @@ class UnrolledSteps:
         rho: Tensor | float | str | None = self.solver.rho
         if rho is None or isinstance(rho, str):
             rho = self._rule(norm / energy) * _curvature(problem)
-        self.crowding, problem = 1, replace(problem, lmbda=problem.finite_lmbda)
+        self.crowding = 1
+        problem = replace(problem, lmbda=problem.finite_lmbda)
         return LinearisedStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
 
     def _recalled(self, purpose: Hashable, make: Callable[[], Any]) -> Any:
@@ -158,7 +166,10 @@ class UnrolledSteps:
     def _step(
         self, index: int, iterate: Iterate | None, measures: bool
     ) -> tuple[Iterate, Squares | None, Tensor]:
-        step, rho, factors, dtype = self.step, self.rho, self.factors, self.lmbda.dtype
+        step = self.step
+        rho = self.rho
+        factors = self.factors
+        dtype = self.lmbda.dtype
         alpha: Tensor | float | None = self.alpha
         if factors is not None:
             rho = rho * factors.rho[index]
@@ -187,7 +198,9 @@ class UnrolledSteps:
 
     def solve(self, init: State | None, hooks: Sequence[IterationHook]) -> tuple[State, Attempt]:
         """The last state, with its gradients, and what else a `Solution` tells."""
-        iterate, steps, dtype = self._start(init), self.solver.steps, self.given.signal.dtype
+        iterate = self._start(init)
+        steps = self.solver.steps
+        dtype = self.given.signal.dtype
         for index in range(steps):
             iterate, squared, rho = self._step(index, iterate, bool(hooks) or index == steps - 1)
             if squared is not None:

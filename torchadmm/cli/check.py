@@ -107,7 +107,8 @@ def _cases(device: torch.device) -> list[Case]:
     """Between them they run every method that a device can take."""
     impatient = replace(SOLVER, max_iter=100, rtol=3e-6)
     stalling = partial(_layer, 12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.01, solver=impatient)
-    strided, mask = _layer(4, 1, 4, 4, stride=2), _noise(2, 1, 16, 17)[..., 1:] > -1
+    strided = _layer(4, 1, 4, 4, stride=2)
+    mask = _noise(2, 1, 16, 17)[..., 1:] > -1
     unrolled = _layer(16, 16, 3, 3, solver=Unrolled(2), padding=1)
     # On an accelerator, only millions of codes take a working set.
     large = _noise(1, 1, 400, 400) if device.type != "cpu" else _noise(1, 1, 64, 64)
@@ -140,7 +141,8 @@ def _wide(solver: ADMM) -> SparseCoder:
 
 def _triton_cases() -> list[Case]:
     """Between them they launch every kernel."""
-    layer, mask = partial(_layer, solver=TRITON), _noise(1, 3, 8, 9)[..., 1:] > -1
+    layer = partial(_layer, solver=TRITON)
+    mask = _noise(1, 3, 8, 9)[..., 1:] > -1
     cases = [
         Case("BPDN, one launch", layer(64, 32), _noise(48, 32)),
         Case("BPDN, large", layer(200, 140), _noise(8, 140)),
@@ -162,7 +164,8 @@ def _kernel_cases() -> list[Case]:
 
 
 def _passes(case: Case, *where: Any) -> Passes:
-    layer, signal = copy.deepcopy(case.layer).to(*where), case.signal.to(*where).detach().requires_grad_()
+    layer = copy.deepcopy(case.layer).to(*where)
+    signal = case.signal.to(*where).detach().requires_grad_()
     started = time.perf_counter()
     solution = layer.solve(signal, mask=None if case.mask is None else case.mask.to(signal.device))
     gradients = torch.autograd.grad(solution.codes.square().sum(), (signal, layer.weight))

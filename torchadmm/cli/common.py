@@ -136,7 +136,8 @@ def usable_device(name: str) -> torch.device:
 
 
 def print_tensorboard_command(folder: Path) -> None:
-    beside, found = Path(sys.executable).with_name("tensorboard"), shutil.which("tensorboard")
+    beside = Path(sys.executable).with_name("tensorboard")
+    found = shutil.which("tensorboard")
     # With another environment's packages on its path, this Python has the module but not the program.
     program = [str(beside)] if beside.exists() else [sys.executable, "-m", "tensorboard.main"]
     program = ["tensorboard"] if found and Path(found) == beside else program

@@ -75,7 +75,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _show(name: str, image: Tensor, writers: list[Any], axes: Any) -> None:
     layer = CBPDN.from_dictionary(default_dictionary(len(image)), common.DEFAULT_LMBDA, solver=SOLVER)
-    detail, history = highpass(image), History()
+    detail = highpass(image)
+    history = History()
     with (
         layer.register_iteration_hook(history),
         layer.register_iteration_hook(TensorBoardHook(writers[0], name)),
@@ -88,7 +89,8 @@ def _show(name: str, image: Tensor, writers: list[Any], axes: Any) -> None:
         classic = layer.solve(detail)
 
     reconstruction = image - detail + layer.reconstruct(solution.codes)
-    quality, share = psnr(reconstruction, image), history.summaries[0]["share_nonzero"]
+    quality = psnr(reconstruction, image)
+    share = history.summaries[0]["share_nonzero"]
     size = "x".join(map(str, image.permute(2, 1, 0).squeeze(2).shape))
     needed = ("" if classic.converged else "over ") + counted(int(classic.n_iter), "iteration")
     cells = (int(solution.n_iter), f"{seconds:.2f} s", f"{share:.2%}", f"{quality:.1f} dB", needed)

@@ -99,9 +99,11 @@ def _settle(arguments: argparse.Namespace) -> str:
     """Fill in the defaults that depend on `--psnr`. Returns every option that changes the codes, as JSON."""
     names = SETTINGS
     if arguments.psnr is None:
-        arguments.lmbda, arguments.rtol = arguments.lmbda or common.DEFAULT_LMBDA, arguments.rtol or ADMM.rtol
+        arguments.lmbda = arguments.lmbda or common.DEFAULT_LMBDA
+        arguments.rtol = arguments.rtol or ADMM.rtol
     elif arguments.lmbda is None:
-        names, arguments.rtol = ("psnr", *SETTINGS[1:]), arguments.rtol or quality.RTOL
+        names = ("psnr", *SETTINGS[1:])
+        arguments.rtol = arguments.rtol or quality.RTOL
     else:
         raise CommandError("--psnr chooses λ for itself; leave out --lmbda or --psnr")
     return json.dumps({name: getattr(arguments, name) for name in names})
@@ -174,7 +176,8 @@ class Encoder:
                 return
         picture = read_picture(source.path, self.arguments.max_megapixels)
         picture = picture._replace(pixels=filled(picture.pixels))
-        pixels, white = picture.pixels, picture.white
+        pixels = picture.pixels
+        white = picture.white
         channels, height, width = pixels.shape
         header = Header(
             source.name, digest, self.hash, self.settings, 0.0, channels, height, width,
@@ -208,11 +211,13 @@ class Encoder:
         if picture.alpha is not None:
             complain(f"{source.path}: its transparency is not kept; it is coded as it looks on white")
         if picture.bands is not None:
-            coded, total = len(picture.pixels), len(picture.pixels) + len(picture.bands)
+            coded = len(picture.pixels)
+            total = len(picture.pixels) + len(picture.bands)
             complain(f"{source.path}: {coded} of its {total} bands are coded; the later ones are left out")
         if picture.is_converted:
             complain(f"{source.path}: its colours are converted to sRGB, and the PSNR counts against those")
-        names, layout = picture.extras.names(), picture.layout
+        names = picture.extras.names()
+        layout = picture.layout
         if layout is not None and "colormap" in layout.options:
             names.append("colour table")
         if layout is not None and layout.needs_tiff:
@@ -280,10 +285,12 @@ class Encoder:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    began, started = time.time(), time.perf_counter()
+    began = time.time()
+    started = time.perf_counter()
     sources, others = find_pictures(arguments.paths, leave_out=arguments.out)
     with ranks.joined():
-        encoder, leads = Encoder(arguments, sources), ranks.rank() == 0
+        encoder = Encoder(arguments, sources)
+        leads = ranks.rank() == 0
         own = sources[ranks.rank() :: ranks.world_size()]
         for source in tqdm(
             own,

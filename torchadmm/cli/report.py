@@ -88,12 +88,14 @@ def retire_report(folder: Path) -> None:
 
 def write_report(folder: Path, failures: dict[str, str]) -> list[dict[str, Any]]:
     """A row for every code file in the folder, whichever run made it, and for this run's failures."""
-    journal, rows = read_journals(folder), {}
+    journal = read_journals(folder)
+    rows = {}
     for path, header in read_headers(folder).items():
         name = path.relative_to(folder).as_posix().removesuffix(".npz")
         rows[name] = {column: getattr(header, column) for column in COLUMNS if hasattr(header, column)}
         rows[name] |= {key: journal.get(name, {}).get(key, "") for key in ("seconds", "source_bytes")}
-        size, pixels = path.stat().st_size, max(1, header.width * header.height)
+        size = path.stat().st_size
+        pixels = max(1, header.width * header.height)
         rows[name] |= {
             "psnr": round(header.psnr, 2),
             "bytes": size,

@@ -35,7 +35,8 @@ def find_pictures(paths: Sequence[Path], leave_out: Path | None = None) -> tuple
     }
     if not present:
         raise CommandError(f"{paths[0]} does not exist")
-    root, others = naming_root(present), 0
+    root = naming_root(present)
+    others = 0
     for given in present:
         seen = set() if leave_out is None else {leave_out.resolve()}
         for path, problem in _walk(given, seen) if given.is_dir() else [(given, "")]:

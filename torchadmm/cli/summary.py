@@ -23,7 +23,8 @@ class Tally:
 def print_summary(
     tallies: list[Tally], rows: list[dict[str, Any]], others: int, seconds: float, to_quality: bool
 ) -> None:
-    coded, current = sum(tally.coded for tally in tallies), sum(tally.current for tally in tallies)
+    coded = sum(tally.coded for tally in tallies)
+    current = sum(tally.current for tally in tallies)
     failed = sum(len(tally.failures) for tally in tallies)
     solving = fmean(tally.solve_seconds for tally in tallies)
     print(

@@ -11,7 +11,8 @@ from .devices import cpu_by_default
 from .saved_tensors import outside_selective_checkpoint
 
 # Since torch 2.9 each setting inherits from those before it, until it is set itself.
-ROOT, FAMILIES = ("generic", "all"), (("cuda", "all"), ("mkldnn", "all"))
+ROOT = ("generic", "all")
+FAMILIES = (("cuda", "all"), ("mkldnn", "all"))
 PRODUCTS = (("cuda", "matmul"), ("mkldnn", "matmul"))
 CONVOLUTIONS = (("cuda", "conv"), ("mkldnn", "conv"))
 
@@ -20,7 +21,9 @@ class _ExactProducts:
     """The settings belong to the process, so the first solve changes them and the last restores them."""
 
     def __init__(self) -> None:
-        self.lock, self.users, self.undo = threading.Lock(), 0, ExitStack()
+        self.lock = threading.Lock()
+        self.users = 0
+        self.undo = ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:
@@ -40,7 +43,8 @@ class _ExactProducts:
             self.undo.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)
             torch.backends.cudnn.allow_tf32 = False
             return
-        read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+        read = torch._C._get_fp32_precision_getter
+        write = torch._C._set_fp32_precision_setter
         # What follows its parent is never written, as no value would make it follow again.
         for setting in (ROOT, *FAMILIES, *CONVOLUTIONS):
             if read(*setting) != "ieee":

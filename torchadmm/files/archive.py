@@ -11,7 +11,8 @@ import numpy as np
 from ..core.devices import is_out_of_memory
 from .atomic import atomic_write
 
-LARGEST_EXPANSION, LARGEST_LABEL = 1 << 32, 1 << 12
+LARGEST_EXPANSION = 1 << 32
+LARGEST_LABEL = 1 << 12
 NO_MEMORY = "there is not enough memory for it"
 NO_CODECS = "it needs the imagecodecs package; run `pip install imagecodecs`"
 

@@ -25,7 +25,9 @@ FORMAT = Format("torchadmm-codes", 4, "code file")
 PLAIN = FORMAT._replace(version=1)
 COMPACT = FORMAT._replace(version=2)
 MAX_MEGAPIXELS = 50.0
-LARGEST_HEADER, LARGEST_FILTER, MOST_FILTERS = 1 << 16, 64, 1 << 26
+LARGEST_HEADER = 1 << 16
+LARGEST_FILTER = 64
+MOST_FILTERS = 1 << 26
 SMOOTH_LEVELS = 65535
 DICTIONARY_NAME = re.compile(r"dictionary-[0-9a-f]{12}\.npz")
 
@@ -172,7 +174,8 @@ def read_flat_codes(path: Path, max_megapixels: float) -> tuple[Header, FlatCode
 
 
 def _read_compact(path: Path, header: Header, arrays: Any, max_megapixels: float) -> tuple[FlatCodes, Tensor]:
-    given, size = _compact_fields(path, arrays), (header.channels, header.height, header.width)
+    given = _compact_fields(path, arrays)
+    size = (header.channels, header.height, header.width)
     shape = tuple(given["shape"])
     # A thin picture costs what its codes' grid and its blocks do.
     thin = max(*shape[2:]) * max(min(*shape[2:]), 32) > 2 * max(max_megapixels * 1e6, 1 << 16)
@@ -191,7 +194,9 @@ def _read_compact(path: Path, header: Header, arrays: Any, max_megapixels: float
 
 def _read_plain(path: Path, header: Header, arrays: Any) -> tuple[FlatCodes, Tensor]:
     shape = tuple(arrays["shape"].tolist())
-    indices, values, smooth = arrays["indices"].astype(np.int64), arrays["values"], arrays["smooth"]
+    indices = arrays["indices"].astype(np.int64)
+    values = arrays["values"]
+    smooth = arrays["smooth"]
     sound = (
         len(shape) == 4
         and smooth.shape == (header.channels, header.height, header.width)

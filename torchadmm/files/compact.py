@@ -81,7 +81,8 @@ def pack(parts: Parts) -> tuple[bytes, list[int]]:
 
 def _lists(part: Levels) -> list[np.ndarray]:
     places, atoms = np.divmod(part.indices.numpy(), len(part.steps))
-    moves, levels = np.diff(places, prepend=0), part.levels.numpy()
+    moves = np.diff(places, prepend=0)
+    levels = part.levels.numpy()
     atoms = np.where(moves == 0, np.diff(atoms, prepend=0), atoms)
     return [part.steps.numpy().view(np.uint32), moves, atoms, 2 * np.abs(levels) - 1 - (levels > 0)]
 

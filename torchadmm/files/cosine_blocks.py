@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-SIDE, SHRINK = 8, 4
+SIDE = 8
+SHRINK = 4
 # A value is rounded up only from here, as zeros cost nothing to store.
 ROUND_UP_FROM = 0.6
 

@@ -43,7 +43,9 @@ def save_dictionary(path: Path, dictionary: Tensor) -> Path | None:
 
     Any other content at that path is kept aside, as even our own took time to learn. Returns where it went.
     """
-    values, suffix, content = dictionary.detach().cpu().float(), path.suffix.lower(), io.BytesIO()
+    values = dictionary.detach().cpu().float()
+    suffix = path.suffix.lower()
+    content = io.BytesIO()
     if suffix == ".npy":
         np.save(content, values.numpy())
     elif suffix in (".pt", ".pth"):

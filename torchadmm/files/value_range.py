@@ -21,7 +21,8 @@ DTYPES = (
 # Floats in [0, 1] that reach this are taken for an ordinary picture, whose white is 1.
 LEAST_WHITE = 0.1
 # Values are extreme if they lie this many times the bulk's width from it. The bulk lacks each tail.
-FAR, TAIL = 5, 0.005
+FAR = 5
+TAIL = 0.005
 MOST_SAMPLES = 1 << 18
 
 
@@ -38,7 +39,8 @@ class ValueRange(NamedTuple):
     def spanning(cls, dtype: np.dtype, low: float, high: float, no_data: float | None) -> "ValueRange":
         """Without any values, `low` is above `high`."""
         if low > high or (dtype.kind == "f" and low >= 0 and LEAST_WHITE <= high <= 1):
-            low, high = 0.0, 1.0
+            low = 0.0
+            high = 1.0
         return cls(dtype.name, low, high if high > low else low + max(1.0, abs(low)), no_data)
 
     @property
@@ -69,9 +71,11 @@ class ValueRange(NamedTuple):
         exact = np.nan_to_num(pixels.astype(np.float64)) * (self.high - self.low) + self.low
         if self.steps:
             limits = np.iinfo(self.dtype)
-            least, most = float(limits.min), np.floor(np.nextafter(limits.max + 1.0, 0))
+            least = float(limits.min)
+            most = np.floor(np.nextafter(limits.max + 1.0, 0))
         else:
-            least, most = float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
+            least = float(np.finfo(self.dtype).min)
+            most = float(np.finfo(self.dtype).max)
         values = (np.rint(exact) if self.steps else exact).clip(least, most).astype(self.dtype)
         if self.no_data is not None and (clash := is_missing(values, self.no_data) & ~missing).any():
             goes_up = (self.no_data <= self.low) | (
@@ -99,7 +103,8 @@ def is_missing(values: np.ndarray, no_data: float | None) -> np.ndarray:
 
 def usual_range(values: np.ndarray) -> tuple[float, float]:
     """The least and the largest of these finite values, without padding and a few extreme ones."""
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     inner = values[(values > low) & (values < high)]
     if inner.size:
         first, last = np.quantile(
@@ -107,5 +112,6 @@ def usual_range(values: np.ndarray) -> tuple[float, float]:
         )
         if (reach := FAR * (last - first)) > 0:
             usual = values[(values >= first - reach) & (values <= last + reach)]
-            low, high = usual.min(), usual.max()
+            low = usual.min()
+            high = usual.max()
     return float(low), float(high)

@@ -37,12 +37,16 @@ def check_in_reach(problem: CodingProblem, codes: Tensor) -> None:
 
 def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol: float) -> Gradients | None:
     """None if a system is too large, or has no solution, as when the state is not at the vertex."""
-    problem, state = given.to(torch.float64), state.mapped(Tensor.double)
-    q, weights, residual = state.multiplier, problem.loss_weights, problem.residual(state.codes)
+    problem = given.to(torch.float64)
+    state = state.mapped(Tensor.double)
+    q = state.multiplier
+    weights = problem.loss_weights
+    residual = problem.residual(state.codes)
     usual = per_sample(residual.flatten(1).abs().mean(1) + 1e-3 * given.signal.flatten(1).abs().mean(1), q)
     has_codes = per_sample(state.codes.flatten(1).any(1), q)
     fitted = (((q + weights * residual / usual).abs() < weights) & has_codes).flatten(1)
-    listed, height = ListedDictionary.on_support(problem, state.codes, 1), max(1, int(fitted.sum(1).amax()))
+    listed = ListedDictionary.on_support(problem, state.codes, 1)
+    height = max(1, int(fitted.sum(1).amax()))
     width = listed.keys.shape[1]
     size = (width + height) ** 2 + width * problem.dictionary[0].numel()
     if size > LARGEST_SYSTEM:
@@ -50,7 +54,8 @@ def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol:
 
     is_kept, kept = fitted.to(q.dtype).topk(height)
     lengths = listed.take(problem.per_atom(problem.atom_lengths)).clamp(min=1e-100)
-    target, ridge = listed.take(upstream).to(q.dtype) / lengths, listed.ridge / lengths.square()
+    target = listed.take(upstream).to(q.dtype) / lengths
+    ridge = listed.ridge / lengths.square()
     parts = []
     for samples in torch.arange(len(q), device=q.device).split(max(1, BATCH_SIZE // size)):
         atoms = listed.select(samples).as_matrix(kept[samples]) * is_kept[samples, None]
@@ -59,7 +64,8 @@ def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol:
             return None
         parts.append(found)
     v, m = torch.cat(parts).split([width, height], 1)
-    v, m = v / lengths * listed.present, torch.zeros_like(q).flatten(1).scatter_(1, kept, m).view_as(q)
+    v = v / lengths * listed.present
+    m = torch.zeros_like(q).flatten(1).scatter_(1, kept, m).view_as(q)
 
     x = listed.take(state.codes)
     gradients = m, listed.outer(v, q) - listed.outer(x, m), lmbda_gradient(problem, listed.take, x, v)
@@ -79,7 +85,8 @@ def _solve(atoms: Tensor, ridge: Tensor, target: Tensor) -> tuple[Tensor, Tensor
     diagonal += damping
     factor, pivots, _ = torch.linalg.lu_factor_ex(system)
     right = torch.cat([target, target.new_zeros(batch, height)], 1)
-    solution, left = torch.zeros_like(right), right
+    solution = torch.zeros_like(right)
+    left = right
     for _ in range(REFINEMENTS):
         solution += torch.linalg.lu_solve(factor, pivots, left[..., None])[..., 0]
         left = right - (solution[:, None] @ system)[:, 0] + damping * solution

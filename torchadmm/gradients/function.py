@@ -121,7 +121,9 @@ class _Solve(torch.autograd.Function):
     def forward(
         order: _Order, known_codes: Tensor | None, *tensors: Any
     ) -> tuple[Tensor, Tensor, Tensor, _Report]:
-        problem, init, record = CodingProblem.put_together(order.values, tensors), order.init, None
+        problem = CodingProblem.put_together(order.values, tensors)
+        init = order.init
+        record = None
         if order.needs_gradient and order.settings.unrolled:
             record = Recording([], None if init is None else init.mapped(plain).tensors())
         if known_codes is None or order.known is None:
@@ -146,7 +148,8 @@ class _Solve(torch.autograd.Function):
     def setup_context(
         ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor, Tensor, _Report]
     ) -> None:
-        (order, _, *tensors), (codes, _, _, report) = inputs, output
+        order, _, *tensors = inputs
+        codes, _, _, report = output
         leaves, layout = tree_flatten(report.record)
         needs = Needs(*(tensor.requires_grad for tensor in tensors[1:3]))
         ctx.memory = _Memory(
@@ -173,7 +176,8 @@ class _Pullback(Pullback):
     ) -> tuple[Tensor, ...]:
         problem = CodingProblem.put_together(memory.values, saved[: len(TENSORS)])
         leaves = [tensor if tensor is None else plain(tensor) for tensor in saved[len(TENSORS) :]]
-        inputs, codes = problem.inputs(), plain(codes)
+        inputs = problem.inputs()
+        codes = plain(codes)
         if not len(codes):
             return tuple(map(torch.zeros_like, inputs))
         upstream = [plain(to_codes), plain(to_background)][: 1 + bool(problem.terms.background)]
@@ -207,7 +211,8 @@ def _gradients(
     problem: CodingProblem, memory: _Memory, record: Any, codes: Tensor, upstream: list[Tensor]
 ) -> tuple[Gradients, Tensor]:
     """With the codes at which they were taken."""
-    settings, outcome = memory.settings, memory.outcome
+    settings = memory.settings
+    outcome = memory.outcome
     if record is None:
         codes = polished_codes(problem, settings, codes, outcome, memory.exact)
         return support_gradients(

@@ -40,16 +40,16 @@ def support_gradients(
     given: CodingProblem, settings: Settings, state: State, upstream: list[Tensor], needs: Needs
 ) -> Gradients:
     """`upstream` is for the codes, and for the background if there is one. The state may be more precise."""
-    codes, own_dtype = state.codes, given.signal.dtype
+    codes = state.codes
+    own_dtype = given.signal.dtype
     # BPDN's systems are solved in float64 anyway, and its large codes would spoil a float32 residual.
     problem = given.to(precise_dtype(codes)) if settings.exact or not given.grid else given
-    dtype, system = problem.signal.dtype, make_support_system(problem, codes, settings.solver)
+    dtype = problem.signal.dtype
+    system = make_support_system(problem, codes, settings.solver)
     usual = DEFAULT_RTOL[precise_dtype(codes) if settings.exact else own_dtype]
     rtol = settings.backward_rtol or _default_rtol(usual, settings, problem)
-    x, targets = (
-        system.take(codes).to(dtype),
-        [t.to(dtype) for t in (system.take(upstream[0]), *upstream[1:])],
-    )
+    x = system.take(codes).to(dtype)
+    targets = [t.to(dtype) for t in (system.take(upstream[0]), *upstream[1:])]
     detail = problem.signal if state.background is None else (problem.signal - state.background).to(dtype)
     misfit = detail - system.synthesize(x)
     curvature = loss_curvature(problem, misfit)
@@ -65,7 +65,8 @@ def support_gradients(
         v.masked_fill_(system.take(per_sample(overflowed, codes)), torch.nan)
     report_backward(residual, (residual > rtol) & ~overflowed, rtol, settings)
 
-    moved, slope = sum(backgrounds, system.synthesize(v)), unweighted_slope(problem, misfit)
+    moved = sum(backgrounds, system.synthesize(v))
+    slope = unweighted_slope(problem, misfit)
     signal_gradient = moved if curvature is None else curvature * moved
     dictionary_gradient = None
     if needs.dictionary:
@@ -82,7 +83,8 @@ def support_gradients(
 
 def lmbda_gradient(problem: CodingProblem, take: Callable[[Tensor], Tensor], x: Tensor, v: Tensor) -> Tensor:
     """`take` gives the values on the support, where x and v lie."""
-    lmbda, size = problem.lmbda, group_size(problem)
+    lmbda = problem.lmbda
+    size = group_size(problem)
     if size is None:  # The simplex has no use for it.
         return torch.zeros_like(lmbda)
     if problem.terms.regularizer.concavity:  # Large codes do not feel λ.
@@ -107,7 +109,8 @@ def _summing_to_zero(
     """A constant value joins every atom. That changes nothing for such a v, and makes the system regular."""
     weight = 1.0 if problem.weights is None else problem.weights.amax(1, keepdim=True).clamp(min=1e-30)
     ones = torch.ones_like(problem.signal[:, :1])
-    atoms, usual = problem.dictionary, problem.atom_lengths.square().mean(-1, keepdim=True).sqrt()[..., None]
+    atoms = problem.dictionary
+    usual = problem.atom_lengths.square().mean(-1, keepdim=True).sqrt()[..., None]
     usual = torch.where(usual > 0, usual, 1.0)
     extended = replace(
         problem,

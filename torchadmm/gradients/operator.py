@@ -35,7 +35,8 @@ RESTORED_KEYS = (
 )
 INPUTS = "Tensor signal, Tensor dictionary, Tensor lmbda, Tensor? observed"
 WAITS_ON_HOST = (torch.Tag.cudagraph_unsafe,)
-N_INPUTS, N_RESULTS = 3, 6
+N_INPUTS = 3
+N_RESULTS = 6
 """The tensors that gradients reach; the codes and the columns of the outcome."""
 
 
@@ -138,7 +139,8 @@ _pull_back_op = torch.library.custom_op(
 
 @_solve_op.register_fake
 def _solve_shapes(description: str, signal: Tensor, dictionary: Tensor, *others: Any) -> list[Tensor]:
-    geometry, batch = read(description)[1]["geometry"], signal.shape[0]
+    geometry = read(description)[1]["geometry"]
+    batch = signal.shape[0]
     grid = () if geometry is None else geometry.output(signal.shape[2:])
     dtypes = (torch.long, torch.long, signal.dtype, signal.dtype, signal.dtype)
     return [
@@ -183,11 +185,13 @@ def _joined(count: int, in_dims: Sequence[int | None], arguments: Sequence[Any])
         for t, dim in zip(arguments, in_dims, strict=True)
     ]
     signal, dictionary = stacks[-4:-2]
-    batch, has_own = signal.shape[1], dictionary.ndim > signal.ndim
+    batch = signal.shape[1]
+    has_own = dictionary.ndim > signal.ndim
     if in_dims[-3] is not None and not has_own:
         if signal.ndim > 3 or batch * dictionary[0].numel() > SMALL_DICTIONARY:
             return None
-        stacks[-3], has_own = dictionary[:, None], True
+        stacks[-3] = dictionary[:, None]
+        has_own = True
     if not read(arguments[0])[0].solver.per_sample:
         return None
     joined = list(arguments)
@@ -246,10 +250,8 @@ class _BatchablePullback(Pullback):
         for gradient, given, dim in zip(
             _BatchablePullback.apply(*joined), arguments[-4:], in_dims[-4:], strict=False
         ):
-            shape, stack = (
-                (given if dim is None else given.select(dim, 0)).shape,
-                gradient.unflatten(0, (info.batch_size, -1)),
-            )
+            shape = (given if dim is None else given.select(dim, 0)).shape
+            stack = gradient.unflatten(0, (info.batch_size, -1))
             gradients.append(
                 stack.sum(1) if stack.ndim > 1 + len(shape) else stack.sum_to_size(len(stack), *shape)
             )

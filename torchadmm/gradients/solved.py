@@ -34,7 +34,8 @@ def one_dictionary_at_a_time(
     """`solve` gets the problem of one dictionary, and its samples' places in the batch."""
     groups, problems = problem.by_dictionary()
     parts = [solve(part, rows) for rows, part in zip(groups, problems, strict=True)]
-    order, results = groups.flatten().argsort(), [part.result for part in parts]
+    order = groups.flatten().argsort()
+    results = [part.result for part in parts]
 
     def joined(*pieces: Tensor) -> Tensor:
         return torch.cat(pieces)[order]

@@ -44,7 +44,8 @@ class CodesBlock(NamedTuple):
 
 def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor) -> CodesBlock:
     """The support, where the regulariser is known to act on it alone. Otherwise all codes."""
-    size, lmbda = group_size(problem), problem.finite_lmbda
+    size = group_size(problem)
+    lmbda = problem.finite_lmbda
     if size is None:
         shrink = partial(problem.shrink, step=step, lmbda=lmbda)
         return CodesBlock(
@@ -64,7 +65,9 @@ def prox_gradients(
     problem: CodingProblem, settings: Settings, state: State, upstream: list[Tensor], dtype: torch.dtype
 ) -> Gradients:
     """`upstream` is for the codes, and for the background if there is one. `dtype` is the user's."""
-    z, q, operator = state.codes, state.multiplier, problem.operator
+    z = state.codes
+    q = state.multiplier
+    operator = problem.operator
     b = torch.zeros_like(q) if state.background is None else state.background
     any_means = settings.mode is Mode.OBJECTIVE
     units = choose_units(centred(capped(problem) if any_means else problem)[0], stepwise=not any_means)
@@ -83,7 +86,8 @@ def prox_gradients(
     derivative = partial(torch.func.vjp(prox, block.take(t[0]), *t[1:])[1], create_graph=False)
 
     def apply(vector: Blocks) -> Blocks:
-        moved, p = derivative(vector[:3]), vector[3]
+        moved = derivative(vector[:3])
+        p = vector[3]
         correlations = scale * block.analyze(p / units.gain), p, p
         rest = tuple(
             y - jy + correlation for y, jy, correlation in zip(vector[:3], moved, correlations, strict=True)
@@ -94,7 +98,8 @@ def prox_gradients(
     right = derivative((-scale * block.take(g[0]), g[1], -units.gain * g[2]))
     solution, residual = minimum_residual(apply, (*right, g[1]), rtol, settings.backward_max_iter)
     report_backward(residual, residual > 10 * rtol, rtol, settings)
-    moved, p = derivative(solution[:3]), solution[3] / units.gain
+    moved = derivative(solution[:3])
+    p = solution[3] / units.gain
     moved = (block.dense(moved[0]), *moved[1:])
     correlations = (operator.analyze(p), p, p)
     slopes = [

@@ -63,13 +63,15 @@ def _through_profile(image: Image.Image, profile: bytes | None) -> Image.Image |
     with suppress(Exception):  # Viewers ignore a profile that is broken or does not fit.
         from PIL import ImageCms
 
-        own, srgb = ImageCms.ImageCmsProfile(io.BytesIO(profile)), ImageCms.createProfile("sRGB")
+        own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        srgb = ImageCms.createProfile("sRGB")
         if image.mode in ("L", "RGB"):
             mode = "L" if own.profile.xcolor_space == "GRAY" else "RGB"
             if mode == "L" and image.mode == "RGB":
                 return None
             cube = np.indices((6, 6, 6), np.uint8).reshape(3, 6, 36).transpose(1, 2, 0) * np.uint8(51)
-            image, probe = image.convert(mode), Image.fromarray(cube).convert(mode)
+            image = image.convert(mode)
+            probe = Image.fromarray(cube).convert(mode)
             shown = np.asarray(ImageCms.profileToProfile(probe, own, srgb, outputMode="RGB"), int)
             if np.abs(shown - np.asarray(probe.convert("RGB"))).max() <= 3:
                 return None

@@ -89,8 +89,11 @@ class CodesDataset(Dataset[Any]):
     ) -> None:
         if crop is not None:
             check_count("crop", crop)
-        self.max_megapixels, self.crop = max_megapixels, crop
-        self.files, self.sparse, self.transform = find_code_files(Path(folder)), sparse, transform
+        self.max_megapixels = max_megapixels
+        self.crop = crop
+        self.files = find_code_files(Path(folder))
+        self.sparse = sparse
+        self.transform = transform
         if not self.files:
             raise FileError(
                 Path(folder), "it holds no code files; pass the --out folder of `torchadmm encode`"
@@ -134,10 +137,8 @@ class CodesDataset(Dataset[Any]):
         top, left = (int(torch.randint(max(1, size - side + 1), ())) for size in smooth.shape[1:])
         window = _window(codes, top, left, *(side + k - 1 for k in filters.shape[2:]))
         window = window.expand(-(-self._channels // filters.shape[1]), -1, -1, -1).contiguous()
-        part, square = (
-            smooth[:, top : top + side, left : left + side],
-            torch.zeros(self._channels, side, side),
-        )
+        part = smooth[:, top : top + side, left : left + side]
+        square = torch.zeros(self._channels, side, side)
         square[:, : part.shape[1], : part.shape[2]] = part
         window = window.to_sparse() if self.sparse else window
         return CodedPicture(window, square, filters.clone(), header.lmbda, header.bit_depth, header.source)
@@ -145,7 +146,8 @@ class CodesDataset(Dataset[Any]):
 
 def _window(codes: FlatCodes, top: int, left: int, height: int, width: int) -> Tensor:
     """Dense. Each filter's codes in these rows are one run of the indices."""
-    (planes, filters, rows, columns), indices = codes.shape, codes.indices.numpy()
+    planes, filters, rows, columns = codes.shape
+    indices = codes.indices.numpy()
     origins = np.arange(planes * filters) * rows
     starts, ends = (
         np.searchsorted(indices, (origins + min(row, rows)) * columns) for row in (top, top + height)

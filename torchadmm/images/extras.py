@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 
 from PIL import Image
 
-ORIENTATION, EXIF_IFD, GPS_IFD, INTEROP_IFD = 274, 34665, 34853, 40965
+ORIENTATION = 274
+EXIF_IFD = 34665
+GPS_IFD = 34853
+INTEROP_IFD = 40965
 # A TIFF's other tags describe the layout of its bytes.
 DESCRIPTIVE_TAGS = frozenset({269, 270, 271, 272, 285, 305, 306, 315, 316, 33432})
 XMP_ORIENTATION = re.compile(rb'tiff:Orientation="\d"|<tiff:Orientation>\d</tiff:Orientation>')
@@ -52,11 +55,17 @@ def page_count(image: Any) -> int:
 
 def read_extras(image: Any, path: Path) -> Extras:
     """Of a file that Pillow reads. `tiff_tags.py` has those of a TIFF."""
-    info, exif, dpi, turned, unreadable = image.info, b"", None, False, True
+    info = image.info
+    exif = b""
+    dpi = None
+    turned = False
+    unreadable = True
     with suppress(Exception):  # A viewer shows a picture whose metadata is broken.
         tags = Image.Exif()
         tags.load(info.get("exif", b""))
-        turned, exif, unreadable = tags.get(ORIENTATION, 1) > 4, kept_exif(tags, of_tiff=False), False
+        turned = tags.get(ORIENTATION, 1) > 4
+        exif = kept_exif(tags, of_tiff=False)
+        unreadable = False
     if "dpi" in info:
         across, down = (float(value) for value in info["dpi"])
         dpi = ((down, across) if turned else (across, down)) if 0 < across < 1e8 and 0 < down < 1e8 else None

@@ -34,7 +34,8 @@ def highpass(images: Tensor, weight: float = 5.0, padding: int = 16, *, ndim: in
         raise TypeError(f"images must be a floating-point tensor of shape (..., {sizes}), as ndim is {ndim}")
     check_number("weight", weight)
     check_count("padding", padding, low=0)
-    size, axes = images.shape[-ndim:], tuple(range(-ndim, 0))
+    size = images.shape[-ndim:]
+    axes = tuple(range(-ndim, 0))
     # No device transforms half precision at every size.
     precise = images.to(torch.promote_types(images.dtype, torch.float32))
     padded = mirrored(precise, *(range(-padding, n + padding) for n in size))

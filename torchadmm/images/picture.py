@@ -65,7 +65,8 @@ def upright(values: np.ndarray, orientation: int) -> np.ndarray:
     """`(H, W, C)` as the orientation tag of TIFF and EXIF asks."""
     if orientation in (5, 6, 7, 8):
         values = values.swapaxes(0, 1)
-    down, across = -1 if orientation in (3, 4, 7, 8) else 1, -1 if orientation in (2, 3, 6, 7) else 1
+    down = -1 if orientation in (3, 4, 7, 8) else 1
+    across = -1 if orientation in (2, 3, 6, 7) else 1
     return np.ascontiguousarray(values[::down, ::across])
 
 

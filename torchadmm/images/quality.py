@@ -25,10 +25,16 @@ from .thinning import Thinning
 from .windowed import Coding, code_picture
 
 # In decibels above the target: room for another machine's rounding, where the search aims, and the promise.
-LEAST, NEAR, MOST = 0.002, 0.12, 0.5
-TRIES_FOR_NEAR, TRIES, DECIBELS_PER_OCTAVE = 4, 30, 4.0
+LEAST = 0.002
+NEAR = 0.12
+MOST = 0.5
+TRIES_FOR_NEAR = 4
+TRIES = 30
+DECIBELS_PER_OCTAVE = 4.0
 # In root mean square errors of the target.
-LMBDA, FIRST_STEP, FINEST_STEP = 2.5, 7.0, 2.0
+LMBDA = 2.5
+FIRST_STEP = 7.0
+FINEST_STEP = 2.0
 SMOOTH_STEP = 0.22
 RTOL = 0.03
 
@@ -53,7 +59,8 @@ def code_to_quality(
     layer: CBPDN, dictionary: Tensor, picture: Picture, target: float
 ) -> tuple[Coding, Attempt]:
     """`layer` has the `even_atoms` of the dictionary. The attempt is below the target only if all were."""
-    pixels, lmbda = picture.pixels, lmbda_for(target, picture)
+    pixels = picture.pixels
+    lmbda = lmbda_for(target, picture)
     small = _shrunk(torch.stack([plane - highpass(plane) for plane in pixels]))
     coding = code_picture(layer, pixels, lmbda, enlarged(small, *pixels.shape[1:]))
     packer = _Packer(picture, dictionary, coding, small)
@@ -76,7 +83,9 @@ def _shrunk(smooth: Tensor) -> Tensor:
 
 class _Packer:
     def __init__(self, picture: Picture, dictionary: Tensor, coding: Coding, small: Tensor) -> None:
-        self.picture, self.dictionary, self.small = picture, dictionary, to_blocks(small)
+        self.picture = picture
+        self.dictionary = dictionary
+        self.small = to_blocks(small)
         self.shape = tuple(coding.codes.shape)
         self.size = cast(tuple[int, int, int], tuple(picture.pixels.shape))
         atoms, self.lengths = even_atoms(dictionary)
@@ -110,12 +119,15 @@ def _levels(blocks: Tensor, step: float) -> Levels:
 
 def _search(attempt: Callable[[float], Attempt], target: float, step: float, finest: float) -> Attempt:
     """The attempt that exceeds the target least, or else the last. Quality falls, roughly, as steps grow."""
-    best, fine, coarse = None, 0.0, math.inf
+    best = None
+    fine = 0.0
+    coarse = math.inf
     for tries in range(1, TRIES + 1):
         now = attempt(step)
         excess = now.psnr - target
         if excess >= LEAST:
-            best, fine = now if best is None or now.psnr < best.psnr else best, step
+            best = now if best is None or now.psnr < best.psnr else best
+            fine = step
         else:
             coarse = step
         if best is not None and best.psnr - target <= (NEAR if tries < TRIES_FOR_NEAR else MOST - LEAST):

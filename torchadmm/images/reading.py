@@ -39,7 +39,10 @@ class Frames:
     def __init__(
         self, path: Path, max_megapixels: float, tiff: Tiff | None, image: Image.Image | None
     ) -> None:
-        self.path, self.max_megapixels, self.tiff, self.image = path, max_megapixels, tiff, image
+        self.path = path
+        self.max_megapixels = max_megapixels
+        self.tiff = tiff
+        self.image = image
 
     def __len__(self) -> int:
         return page_count(self.image) if self.tiff is None else len(self.tiff.places)
@@ -65,7 +68,8 @@ class Frames:
                 if self.tiff is None
                 else self._from_tiff(self.tiff, index, as_stored)
             )
-        extras, alpha = picture.extras, picture.alpha
+        extras = picture.extras
+        alpha = picture.alpha
         if as_stored and extras.profile and not extras.profile_fits(len(picture.pixels)):
             extras = _without_profile(extras)
         if alpha is not None and not as_stored and alpha.min() >= 1:
@@ -73,7 +77,8 @@ class Frames:
         return picture._replace(extras=extras, alpha=alpha)
 
     def _from_tiff(self, tiff: Tiff, index: int, as_stored: bool) -> Picture:
-        place, (width, height, samples) = tiff.places[index], tiff.sizes[index]
+        place = tiff.places[index]
+        width, height, samples = tiff.sizes[index]
         check_size(self.path, width, height, self.max_megapixels / -(-samples // 4))
         page = tiff.page(place.page)
         check_size(
@@ -98,7 +103,8 @@ class Frames:
             or (as_stored and picture.extras.profile_fits(len(picture.pixels)))
         ):
             return picture
-        values, info = picture.pixels.permute(1, 2, 0).numpy(), {"icc_profile": profile}
+        values = picture.pixels.permute(1, 2, 0).numpy()
+        info = {"icc_profile": profile}
         if picture.bit_depth == 16:
             values = deep_to_srgb(values, info)
         else:
@@ -130,14 +136,17 @@ class Frames:
         keeps = as_stored and extras.profile_fits(1 if grey else 3) and image.mode not in ("CMYK", "LAB")
         info = {} if keeps else image.info
         if image.mode.startswith(("I", "F")):
-            values, depth = _deep_grey(self.path, image), 16
+            values = _deep_grey(self.path, image)
+            depth = 16
         elif is_deep_colour and not index:  # Pillow keeps only the high bytes.
             import imagecodecs  # On first use, so that only a file that needs it fails without it.
 
             levels = imagecodecs.png_decode(self.path.read_bytes())
-            values, depth = _scaled(upright(levels, _orientation(image)), 65535), 16
+            values = _scaled(upright(levels, _orientation(image)), 65535)
+            depth = 16
         else:
-            values, depth = _shallow(image, info), 1 if image.mode == "1" else 8
+            values = _shallow(image, info)
+            depth = 1 if image.mode == "1" else 8
         channels = 1 if values.shape[2] < 3 else 3
         if depth == 16:
             values[..., :channels] = deep_to_srgb(values[..., :channels], info)
@@ -209,7 +218,8 @@ def _without_profile(extras: Extras) -> Extras:
 def _opened(path: Path) -> Iterator[Image.Image]:
     Image.init()
     # Our own limit takes the place of Pillow's.
-    pillows_limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    pillows_limit = Image.MAX_IMAGE_PIXELS
+    Image.MAX_IMAGE_PIXELS = None
     try:
         with (
             path.open("rb") as file,
@@ -271,7 +281,8 @@ def _shallow(image: Image.Image, info: dict[Any, Any]) -> np.ndarray:
 
 
 def _deep_grey(path: Path, image: Image.Image) -> np.ndarray:
-    clear, white = image.info.get("transparency"), 1 if image.mode == "F" else 65535
+    clear = image.info.get("transparency")
+    white = 1 if image.mode == "F" else 65535
     levels = np.asarray(_upright(image))
     if not 0 <= levels.min() <= levels.max() <= white:
         raise FileError(path, f"its values run from {levels.min():g} to {levels.max():g}; save it as a TIFF")

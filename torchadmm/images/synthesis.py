@@ -16,7 +16,8 @@ def add_filters(canvas: Tensor, dictionary: Tensor, coordinates: Tensor, values:
     starts = planes * canvas.stride(0) + rows * canvas.stride(2) + columns
     channel, row, column = torch.meshgrid(*map(torch.arange, dictionary.shape[1:]), indexing="ij")
     offsets = (channel * canvas.stride(1) + row * canvas.stride(2) + column).flatten()
-    step, atoms = max(1, BATCH_VALUES // len(offsets)), dictionary.flatten(1)
+    step = max(1, BATCH_VALUES // len(offsets))
+    atoms = dictionary.flatten(1)
     for start, atom, value in zip(starts.split(step), filters.split(step), values.split(step), strict=True):
         scaled = atoms.index_select(0, atom).mul_(value[:, None])
         canvas.view(-1).scatter_add_(0, (start[:, None] + offsets).flatten(), scaled.flatten())
@@ -34,7 +35,8 @@ def from_planes(planes: Tensor, channels: int) -> Tensor:
 
 def synthesize(codes: Tensor, dictionary: Tensor, smooth: Tensor) -> Tensor:
     """`smooth + conv_transpose2d(codes, dictionary, padding=kernel − 1)`, for sparse codes."""
-    (channels, height, width), (top, left) = smooth.shape, (k - 1 for k in dictionary.shape[2:])
+    channels, height, width = smooth.shape
+    top, left = (k - 1 for k in dictionary.shape[2:])
     canvas = smooth.new_zeros(len(codes), dictionary.shape[1], height + 2 * top, width + 2 * left)
     add_filters(canvas, dictionary, codes.indices(), codes.values())
     return smooth + from_planes(canvas[..., top : top + height, left : left + width], channels)

@@ -6,9 +6,12 @@ from torch import Tensor
 
 from ..solve.backends import numba_failure
 
-THINNING_SWEEPS, ROUNDING_SWEEPS = 16, 3
+THINNING_SWEEPS = 16
+ROUNDING_SWEEPS = 3
 # In steps of the quantiser. They gave the smallest files on photographs other than the benchmark's.
-PRICE, KNEE, LEAST_GAIN = 0.6, 1.0, 0.7
+PRICE = 0.6
+KNEE = 1.0
+LEAST_GAIN = 0.7
 CODES_PER_CALL = 1 << 18
 
 
@@ -19,7 +22,9 @@ class Thinning:
         planes, _, rows, columns = coordinates
         # Neighbours in turn keep the residual in the cache.
         order = (((planes << 21) + rows << 21) + columns).argsort(stable=True)
-        self.dictionary, self.coordinates, self.values = dictionary, coordinates[:, order], values[order]
+        self.dictionary = dictionary
+        self.coordinates = coordinates[:, order]
+        self.values = values[order]
 
     def levels(self, residual: Tensor, step: float) -> tuple[Tensor, Tensor]:
         """The coordinates that stay, and their codes in steps.

@@ -53,7 +53,8 @@ def is_tiff(path: Path) -> bool:
 @contextmanager
 def open_tiff(path: Path) -> Iterator["Tiff"]:
     log = logging.getLogger("tifffile")  # It would print what it finds amiss, and go on.
-    was_disabled, log.disabled = log.disabled, True
+    was_disabled = log.disabled
+    log.disabled = True
     try:
         with TiffFile(path, is_ome=False) as file:
             yield Tiff(path, file)
@@ -63,8 +64,11 @@ def open_tiff(path: Path) -> Iterator["Tiff"]:
 
 class Tiff:
     def __init__(self, path: Path, file: TiffFile) -> None:
-        self.path, self.file, self.has_smaller_copies = path, file, False
-        file.pages.cache, file.pages.useframes = False, False
+        self.path = path
+        self.file = file
+        self.has_smaller_copies = False
+        file.pages.cache = False
+        file.pages.useframes = False
         self.places: list[Place] = []
         self.sizes: list[tuple[int, int, int]] = []
         """The width, height and samples of each frame."""
@@ -208,14 +212,16 @@ class Tiff:
                 for band in np.moveaxis(values, 2, 0):
                     if (present := band[~is_missing(band, tiff_tags.no_data(page))]).size:
                         least, largest = usual_range(present)
-                        low, high = min(low, least), max(high, largest)
+                        low = min(low, least)
+                        high = max(high, largest)
                 found[values.dtype.name] = low, high
         return found
 
     def _value_range(self, page: TiffPage, low: float, high: float) -> ValueRange:
         """The range of measurements whose usual values lie from `low` to `high`."""
         assert page.dtype is not None
-        no_data, bits = tiff_tags.no_data(page), int(np.max(page.bitspersample))
+        no_data = tiff_tags.no_data(page)
+        bits = int(np.max(page.bitspersample))
         if page.dtype.kind == "u" and bits < 16:
             return ValueRange(page.dtype.name, 0.0, 2.0**bits - 1, no_data)
         found = ValueRange.spanning(page.dtype, low, high, no_data)
@@ -252,7 +258,8 @@ class Tiff:
         values = upright(self._values(place), tiff_tags.orientation(page))
         if tiff_tags.shows_palette(page):
             return self.with_own_tags(self._in_its_colours(page, values), place)
-        bits, alphas = int(np.max(page.bitspersample)), _alpha_places(page)
+        bits = int(np.max(page.bitspersample))
+        alphas = _alpha_places(page)
         own = np.delete(values, alphas, 2) if alphas else values
         colours = 1 if page.photometric in (*GREY, PHOTOMETRIC.PALETTE) else 3
         value_range = units = None
@@ -267,7 +274,8 @@ class Tiff:
             value_range = self._value_range(page, float(spans[:, 0].min()), float(spans[:, 1].max()))
             units = fit_units(coded, spans, value_range, value_range.high)
             scaled = np.dstack([*units.to_pixels(coded), value_range.to_pixels(own[..., colours:])])
-        planes, alpha = torch.from_numpy(scaled).permute(2, 0, 1).contiguous(), None
+        planes = torch.from_numpy(scaled).permute(2, 0, 1).contiguous()
+        alpha = None
         planes = planes if as_stored else planes.float()
         if alphas:
             alpha = torch.from_numpy(values[None, ..., alphas[0]] / opaque_level(values.dtype, bits)).float()
@@ -308,7 +316,8 @@ class Tiff:
     def with_own_tags(self, converted: Picture, place: Place) -> Picture:
         """For a page whose colours Pillow has converted."""
         page = self.page(place.page)
-        own, plain = tiff_tags.read_extras(page, len(self.places)), plain_layout(converted)
+        own = tiff_tags.read_extras(page, len(self.places))
+        plain = plain_layout(converted)
         tags = tiff_tags.kept_tags(page)
         tags["extratags"] = [tag for tag in tags["extratags"] if tag[0] != tiff_tags.PROFILE]
         layout = plain._replace(options=plain.options | tags, needs_tiff=tiff_tags.needs_tiff(page))
@@ -335,7 +344,8 @@ def opaque_level(dtype: np.dtype, bits: int) -> float:
 
 def plain_layout(picture: Picture) -> Layout:
     """For a picture from another kind of file."""
-    extras, tags = picture.extras, []
+    extras = picture.extras
+    tags = []
     if extras.xmp:
         tags.append((tiff_tags.XMP, 1, len(extras.xmp), extras.xmp, True))
     if picture.value_range is not None and picture.value_range.no_data is not None:

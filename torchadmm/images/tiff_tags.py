@@ -10,8 +10,15 @@ from tifffile import PHOTOMETRIC, TiffPage
 
 from .extras import EXIF_IFD, GPS_IFD, XMP_ORIENTATION, Extras, kept_exif
 
-ORIENTATION, SUB_IFDS, XMP, PROFILE, NO_DATA = 274, 330, 700, 34675, 42113
-DESCRIPTION, SOFTWARE, X_RESOLUTION, Y_RESOLUTION = 270, 305, 282, 283
+ORIENTATION = 274
+SUB_IFDS = 330
+XMP = 700
+PROFILE = 34675
+NO_DATA = 42113
+DESCRIPTION = 270
+SOFTWARE = 305
+X_RESOLUTION = 282
+Y_RESOLUTION = 283
 # These say how the page's bytes are laid out, and are written anew.
 LAYOUT = frozenset(
     {254, 255, 256, 257, 258, 259, 262, 263, 266, 273, 274, 292, 293, 296, 317, 320, 332, 347, 50674}
@@ -95,7 +102,8 @@ def kept_tags(page: TiffPage) -> dict[str, Any]:
 
 
 def read_extras(page: TiffPage, frames: int) -> Extras:
-    resolution, inches = _resolution(page), INCHES.get(page.resolutionunit)
+    resolution = _resolution(page)
+    inches = INCHES.get(page.resolutionunit)
     dpi = None
     if resolution and inches and max(count / length for count, length in resolution) < 1e7:
         (across, per_across), (down, per_down) = resolution
@@ -118,7 +126,8 @@ def read_extras(page: TiffPage, frames: int) -> Extras:
 def _exif(page: TiffPage) -> bytes | None:
     with suppress(Exception):  # A viewer shows a picture whose metadata is broken.
         tags = Image.Exif()
-        tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+        tags.endian = page.parent.byteorder
+        tags.bigtiff = page.parent.is_bigtiff
         tags.load_from_fp(page.parent.filehandle, page.offset)  # type: ignore[arg-type]
         if page.is_shaped or page.is_imagej or page.is_ome:  # That describes the file, and not the picture.
             tags.pop(DESCRIPTION, None)

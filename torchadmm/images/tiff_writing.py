@@ -69,7 +69,8 @@ def _stored(picture: Picture) -> Stored:
     planes = picture.pixels if picture.bands is None else torch.cat([picture.pixels, picture.bands])
     if layout.options["photometric"] == PHOTOMETRIC.MINISWHITE and picture.value_range is None:
         planes = 1 - planes
-    scaled, value_range = planes.permute(1, 2, 0).numpy(), picture.value_range
+    scaled = planes.permute(1, 2, 0).numpy()
+    value_range = picture.value_range
     if picture.units is not None:
         values = np.moveaxis(picture.units.to_values(planes.numpy()), 0, 2)
     elif value_range is not None:

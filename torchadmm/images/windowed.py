@@ -64,7 +64,9 @@ def code_picture(
     layer: CBPDN, pixels: Tensor, lmbda: float | None = None, smooth: Tensor | None = None
 ) -> Coding:
     """`pixels` is `(1 or 3, H, W)` in [0, 1] and on the CPU, as the results are. The layer is circular."""
-    dictionary, kernel, size = layer.dictionary.detach().cpu(), layer.kernel_size, pixels.shape[1:]
+    dictionary = layer.dictionary.detach().cpu()
+    kernel = layer.kernel_size
+    size = pixels.shape[1:]
     if smooth is None:
         smooth = torch.stack([plane - highpass(plane) for plane in pixels])
         smooth.clamp_(0, 1).mul_(SMOOTH_LEVELS).round_().div_(SMOOTH_LEVELS)
@@ -82,7 +84,10 @@ def code_picture(
 
     indices: list[np.ndarray] = []
     values: list[np.ndarray] = []
-    iterations, converged, seconds, lmbda_max = 0, True, 0.0, 0.0
+    iterations = 0
+    converged = True
+    seconds = 0.0
+    lmbda_max = 0.0
     for row, column in itertools.product(rows, columns):
         started = time.perf_counter()
         with torch.no_grad():
@@ -112,7 +117,8 @@ def _kept_codes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Coordinates in the mirrored picture, and values."""
     flat = np.flatnonzero(codes != 0)
-    coordinates, inside = np.stack(np.unravel_index(flat, codes.shape)), np.ones(len(flat), bool)
+    coordinates = np.stack(np.unravel_index(flat, codes.shape))
+    inside = np.ones(len(flat), bool)
     for along, span, k in zip(coordinates[2:], spans, kernel, strict=True):
         along += span.window.start - (k - 1) // 2
         inside &= (span.kept.start <= along) & (along < span.kept.stop)

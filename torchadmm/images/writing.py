@@ -13,7 +13,9 @@ from torch import Tensor
 from ..files.stamp import png_chunk
 from .extras import Extras
 
-HEADER_SIZE, METRES_PER_INCH, NO_EXTRAS = 33, 0.0254, Extras()
+HEADER_SIZE = 33
+METRES_PER_INCH = 0.0254
+NO_EXTRAS = Extras()
 
 
 def write_png(path: Path, pixels: Tensor, bit_depth: int = 8, extras: Extras = NO_EXTRAS) -> None:

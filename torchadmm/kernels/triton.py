@@ -36,7 +36,9 @@ class Kernel:
         parameters = inspect.signature(function).parameters.values()
         values = [parameter.name for parameter in parameters if parameter.annotation is not tl.constexpr]
         self.function = triton.jit(function, do_not_specialize=values)
-        self.name, self.block, self.variants = function.__name__, block, variants
+        self.name = function.__name__
+        self.block = block
+        self.variants = variants
         self.options = {"num_warps": warps, "num_stages": 1}
         self.is_interpreted = not isinstance(self.function, triton.JITFunction)
 

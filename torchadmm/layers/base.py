@@ -74,7 +74,8 @@ class SparseCoder(ProblemBuilder):
         return self._scaled(self._shaped(codes, signal), signal, mask, lengths)
 
     def _scaled(self, codes: Tensor, signal: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Tensor:
-        per_atom, gain = (-1,) + (1,) * (self.weight.ndim - 2), self.gain
+        per_atom = (-1,) + (1,) * (self.weight.ndim - 2)
+        gain = self.gain
         plain = None
         if gain is not None and self.gain_lengths is not None:
             lengths = atom_lengths(self.weight) if lengths is None else lengths
@@ -83,7 +84,8 @@ class SparseCoder(ProblemBuilder):
                 # A filter of zeros has no direction to learn, so it starts as the plain product would.
                 blank = self.weight * (lengths == 0) * gain.view_as(lengths)
                 seen = signal.masked_fill(~mask, 0.0) if mask is not None else signal
-                geometry, seen = self._geometry, seen.nan_to_num(0.0, 0.0, 0.0).to(blank.dtype)
+                geometry = self._geometry
+                seen = seen.nan_to_num(0.0, 0.0, 0.0).to(blank.dtype)
                 plain = seen @ blank.T if geometry is None else geometry.analyze(seen, blank)
             gain = gain * lengths.flatten()
         gain, bias = (t if t is None else t.to(codes.dtype).view(per_atom) for t in (gain, self.bias))
@@ -152,7 +154,8 @@ class SparseCoder(ProblemBuilder):
         else:
             solved = differentiable_solve(problem, self._settings(), init, hooks or None)
 
-        batch_shape, background = self._batch_shape(signal), solved.background
+        batch_shape = self._batch_shape(signal)
+        background = solved.background
         status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
         if (route := solved.result.route) and route[0].method not in ("admm", "unrolled"):
             with outside_selective_checkpoint():  # `nanmean` works in place.

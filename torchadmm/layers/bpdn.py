@@ -44,7 +44,8 @@ class BPDN(SparseCoder):
         check_count("n_atoms", n_atoms)
         check_keywords(BPDN, options)
         super().__init__((n_atoms, in_features), lmbda, device=device, dtype=dtype, **options)
-        self.in_features, self.n_atoms = in_features, n_atoms
+        self.in_features = in_features
+        self.n_atoms = n_atoms
         self.out_features = n_atoms
         self.register_forward_pre_hook(_keep_forward)
 
@@ -114,8 +115,10 @@ class BPDN(SparseCoder):
         check_tensor("signal", signal)
         self._check_signal(signal)
         signal = self._broadcast(signal, dictionary)
-        atoms, batch = self._dictionary_for(dictionary), signal.shape[:-1]
-        lmbda, sigmas = self.lmbda if lmbda is None else lmbda, self._sigmas
+        atoms = self._dictionary_for(dictionary)
+        batch = signal.shape[:-1]
+        lmbda = self.lmbda if lmbda is None else lmbda
+        sigmas = self._sigmas
         if mask is not None:
             check_mask(mask, signal)
         if weights is not None:
@@ -161,7 +164,8 @@ class BPDN(SparseCoder):
         if codes.shape[-1:] != (self.n_atoms,):
             raise ValueError(f"codes has shape {tuple(codes.shape)}; pass (..., {self.n_atoms})")
         if codes.is_complex() != atoms.is_complex():
-            codes, atoms = codes + 0j, atoms + 0j
+            codes = codes + 0j
+            atoms = atoms + 0j
         if atoms.ndim > 2:
             check_leading("codes", codes, atoms)
             return torch.einsum("...m,...mn->...n", codes, atoms)

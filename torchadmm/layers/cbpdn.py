@@ -87,7 +87,8 @@ class CBPDN(SparseCoder):
                     f"kernel_size is {kernel_size!r}; pass one for each of out_channels, {out_channels}"
                 )
             support = banks_support(out_channels, [_sizes("kernel_size", size) for size in kernel_size])
-            out_channels, kernel_size = len(support), support.shape[2:]
+            out_channels = len(support)
+            kernel_size = support.shape[2:]
         for name, count in (("in_channels", in_channels), ("out_channels", out_channels), ("groups", groups)):
             check_count(name, count)
         if in_channels % groups or out_channels % groups:
@@ -98,7 +99,9 @@ class CBPDN(SparseCoder):
         check_choice("padding_mode", padding_mode, ("circular", "zeros"))
         check_keywords(CBPDN, options)
         kernel = _sizes("kernel_size", kernel_size)
-        self.in_channels, self.out_channels, self.kernel_size = in_channels, out_channels, kernel
+        self.in_channels = in_channels
+        self.out_channels = out_channels
+        self.kernel_size = kernel
         self.stride = _sizes("stride", stride, len(kernel))
         self.dilation = _sizes("dilation", dilation, len(kernel))
         if isinstance(padding, str):
@@ -110,7 +113,8 @@ class CBPDN(SparseCoder):
             if padding is None or isinstance(padding, str)
             else _sizes("padding", padding, len(kernel), 0)
         )
-        self.padding_mode, self.groups = padding_mode, groups
+        self.padding_mode = padding_mode
+        self.groups = groups
         super().__init__(
             (out_channels, in_channels // groups, *kernel), lmbda, device=device, dtype=dtype, **options
         )
@@ -138,7 +142,8 @@ class CBPDN(SparseCoder):
         """
         banks = None
         if isinstance(dictionary, list | tuple) and dictionary and isinstance(dictionary[0], Tensor):
-            banks, dictionary = dictionary, joined_banks(dictionary)
+            banks = dictionary
+            dictionary = joined_banks(dictionary)
         check_tensor("dictionary", dictionary)
         check_count("groups", groups)
         if not 3 <= dictionary.ndim <= 5 or not dictionary.numel():
@@ -148,7 +153,8 @@ class CBPDN(SparseCoder):
             )
         filters, channels, *kernel = dictionary.shape
         if banks is not None:
-            filters, kernel = [len(bank) for bank in banks], [bank.shape[2:] for bank in banks]
+            filters = [len(bank) for bank in banks]
+            kernel = [bank.shape[2:] for bank in banks]
         arguments = (channels * groups, filters, kernel, lmbda, stride, padding_mode)
         placing = {"padding": padding, "dilation": dilation, "groups": groups}
         return cls._holding(dictionary, freeze, *arguments, **placing, **options)
@@ -181,7 +187,8 @@ class CBPDN(SparseCoder):
         """
         check_tensor("codes", codes)
         self._check_layout("codes", codes, self.out_channels)
-        geometry, ndim = self._geometry, len(self.kernel_size)
+        geometry = self._geometry
+        ndim = len(self.kernel_size)
         assert geometry is not None
         output = tuple(codes.shape[-ndim:])
         if size is None:
@@ -201,10 +208,12 @@ class CBPDN(SparseCoder):
 
     def _make_geometry(self) -> Geometry:
         ndim = len(self.kernel_size)
-        stride, dilation = _sizes("stride", self.stride, ndim), _sizes("dilation", self.dilation, ndim)
+        stride = _sizes("stride", self.stride, ndim)
+        dilation = _sizes("dilation", self.dilation, ndim)
         if self.padding is None or self.padding == "same":
             total = [d * (k - 1) for k, d in zip(self.kernel_size, dilation, strict=True)]
-            before, after = tuple(n // 2 for n in total), tuple(n - n // 2 for n in total)
+            before = tuple(n // 2 for n in total)
+            after = tuple(n - n // 2 for n in total)
         else:
             before = after = _sizes("padding", 0 if isinstance(self.padding, str) else self.padding, ndim, 0)
         return Geometry(
@@ -229,14 +238,16 @@ class CBPDN(SparseCoder):
 
     def _other_dimensions(self, values: Tensor, channels: int) -> str:
         """An integer `kernel_size` means two dimensions, which a user of `Conv1d` does not expect."""
-        side, ndim = self.kernel_size[0], 3 if values.ndim == 5 else 1
+        side = self.kernel_size[0]
+        ndim = 3 if values.ndim == 5 else 1
         fits = values.ndim in (2, 3, 5) and values.shape[-1 - ndim] == channels
         hint = f"An integer kernel_size means 2-D; for {ndim}-D signals pass kernel_size={(side,) * ndim}"
         return hint if fits and self.kernel_size == (side, side) else ""
 
     def _check_signal(self, signal: Tensor) -> None:
         self._check_layout("signal", signal, self.in_channels)
-        geometry, size = self._geometry, tuple(signal.shape[-len(self.kernel_size) :])
+        geometry = self._geometry
+        size = tuple(signal.shape[-len(self.kernel_size) :])
         assert geometry is not None
         least = geometry.smallest_signal([1] * len(size))
         if geometry.circular:

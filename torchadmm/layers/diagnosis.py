@@ -12,7 +12,8 @@ from ..model.objective import zero_is_optimal
 from ..model.slices import sample_blocks
 
 # Codes are dense past this share of themselves, or of the values that they describe.
-DENSE_AMONG_CODES, DENSE_AMONG_VALUES = 0.5, 0.9
+DENSE_AMONG_CODES = 0.5
+DENSE_AMONG_VALUES = 0.9
 # Any batch has a few blank samples and a few busy ones. This share of them says something about λ.
 MANY = 0.5
 TOO_FEW_STEPS = "The true solution is not zero. Increase Unrolled's steps or rho."
@@ -37,12 +38,14 @@ def code_findings(
     """`codes` is `(samples, atoms, places)`, and a sample has so many `values`. Only some are `counted`."""
     if problem.is_unpriced or problem.terms.total is not None:
         return []  # There is no λ to change, nor any aim to be sparse.
-    size, finite = codes[0].numel(), codes[:, 0, 0].isfinite()[counted].cpu()
+    size = codes[0].numel()
+    finite = codes[:, 0, 0].isfinite()[counted].cpu()
     counts = [
         codes[rows].flatten(1).bool().sum(1, dtype=torch.int32) for rows in sample_blocks(len(codes), size)
     ]
     by_sample = torch.cat(counts)[counted].cpu() * finite
-    findings, total = [], len(by_sample)
+    findings = []
+    total = len(by_sample)
     if (empty := int(((by_sample == 0) & finite).sum())) >= MANY * total:
         too_short = unrolled and has_codes_at_optimum(problem.select((by_sample == 0).nonzero()[:, 0]))
         remedy = TOO_FEW_STEPS if too_short else _remedy_for_zeros(problem, lmbda)

@@ -102,7 +102,9 @@ def check_can_be_copied(lmbda: object, layer: torch.nn.Module) -> None:
         return
     if lmbda.is_leaf and layer.learn_lmbda:  # The copy is trained.
         return
-    own, nodes, seen = set(layer.parameters()), [torch.autograd.graph.get_gradient_edge(lmbda).node], set()
+    own = set(layer.parameters())
+    nodes = [torch.autograd.graph.get_gradient_edge(lmbda).node]
+    seen = set()
     while nodes:
         seen.add(node := nodes.pop())
         if hasattr(node, "variable") and node.variable not in own:

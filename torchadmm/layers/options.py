@@ -95,7 +95,8 @@ def _check_pursuit(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None
 
 
 def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
-    regularizer, loss = layer.regularizer, layer.loss
+    regularizer = layer.regularizer
+    loss = layer.loss
     if not isinstance(regularizer, Regularizer):
         raise TypeError(f"regularizer is {regularizer!r}; pass an instance such as L1() or GroupL1(4)")
     if not isinstance(loss, Loss):

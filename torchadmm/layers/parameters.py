@@ -116,10 +116,18 @@ class CodingParameters(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.solver, self.gradient, self.l2, self.nonnegative = solver, gradient, l2, nonnegative
-        self.learn_lmbda, self.unit_norm, self.exact = learn_lmbda, unit_norm, exact
-        self.backward_rtol, self.backward_max_iter = backward_rtol, backward_max_iter
-        self.regularizer, self.loss, self.background = regularizer, loss, background
+        self.solver = solver
+        self.gradient = gradient
+        self.l2 = l2
+        self.nonnegative = nonnegative
+        self.learn_lmbda = learn_lmbda
+        self.unit_norm = unit_norm
+        self.exact = exact
+        self.backward_rtol = backward_rtol
+        self.backward_max_iter = backward_max_iter
+        self.regularizer = regularizer
+        self.loss = loss
+        self.background = background
         check_options(self)
         check_choice("bias", bias, (True, False))
         self._iteration_hooks: OrderedDict[int, IterationHook] = OrderedDict()
@@ -170,7 +178,8 @@ class CodingParameters(nn.Module):
         return None
 
     def _follow_options(self) -> None:
-        self._geometry, solver = self._make_geometry(), self.solver
+        self._geometry = self._make_geometry()
+        solver = self.solver
         terms = (self.regularizer, self.loss if self._sigmas is None else WeightedBound(), self.background)
         self._terms = {
             "lasso": LASSO,
@@ -206,7 +215,8 @@ class CodingParameters(nn.Module):
             "backward_max_iter": self.backward_max_iter,
         }
         if isinstance(self.solver, OMP):
-            nonzeros, residual = self.solver.nonzeros or len(self.weight), self.solver.residual
+            nonzeros = self.solver.nonzeros or len(self.weight)
+            residual = self.solver.residual
             return Settings(ADMM(verify=False), exact=False, nonzeros=nonzeros, residual=residual, **limits)
         assert isinstance(self.solver, ADMM)
         return Settings(self.solver, self.exact, self.gradient == "unrolled", **limits)
@@ -333,7 +343,8 @@ class CodingParameters(nn.Module):
     def lmbda(self) -> Tensor:
         """Assign a number or a tensor to change it, also when it is learned."""
         if self.learn_lmbda:
-            log_lmbda, first = real_part(self.log_lmbda), self._initial_lmbda
+            log_lmbda = real_part(self.log_lmbda)
+            first = self._initial_lmbda
             off = log_lmbda > 1e3  # Its exponential would have a NaN gradient.
             lmbda = log_lmbda.masked_fill(off, 0.0).exp().masked_fill(off, torch.inf)
             lmbda = lmbda if isinstance(first, Tensor) and first.ndim else lmbda.reshape(())
@@ -348,10 +359,8 @@ class CodingParameters(nn.Module):
     @torch.no_grad()
     def _set_lmbda(self, value: float | Tensor) -> None:
         """In place if the shape allows, so that optimisers and compiled graphs follow."""
-        checked, storage = (
-            self._checked_lmbda(value),
-            self.log_lmbda if self.learn_lmbda else self.fixed_lmbda,
-        )
+        checked = self._checked_lmbda(value)
+        storage = self.log_lmbda if self.learn_lmbda else self.fixed_lmbda
         self._switches_off = holds_infinity(checked)
         lmbda = torch.as_tensor(checked, dtype=storage.real.dtype, device=storage.device)
         stored = stored_lmbda(lmbda.log() if self.learn_lmbda else lmbda)
@@ -363,7 +372,8 @@ class CodingParameters(nn.Module):
             check_broadcasts("lmbda", lmbda, "learned values", storage.shape)
             storage.copy_(stored)
         else:
-            self.fixed_lmbda, self._initial_lmbda = stored.clone(), checked
+            self.fixed_lmbda = stored.clone()
+            self._initial_lmbda = checked
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         self._awaits_values = False
@@ -397,7 +407,8 @@ class CodingParameters(nn.Module):
     def _take_extra_state(self) -> None:
         """accelerate loads a checkpoint straight into parameters and buffers, so it has a buffer to fill."""
         if (state := self._buffers["_extra_state"]) is not None and not state.is_meta:
-            self._buffers["_extra_state"], self._awaits_values = None, False
+            self._buffers["_extra_state"] = None
+            self._awaits_values = False
             self.set_extra_state(state)
             self._switches_off = not self.learn_lmbda and holds_infinity(self.fixed_lmbda)
 

@@ -37,7 +37,8 @@ def kind_of(problem: CodingProblem) -> str:
 
 def stacked_dictionaries(dictionary: Tensor, batch: torch.Size) -> tuple[Tensor, Tensor | None]:
     """BPDN's dictionaries on one axis, and the index of each sample's where samples share them."""
-    leading, shape = dictionary.shape[:-2], dictionary.shape[-2:]
+    leading = dictionary.shape[:-2]
+    shape = dictionary.shape[-2:]
     if not leading or (not is_traced() and leading.numel() == 1):
         return dictionary.reshape(shape), None
     if not is_traced() and not batch.numel():  # Any one will do, and the sum gives each a gradient.
@@ -90,7 +91,8 @@ class ProblemBuilder(CodingParameters):
         `sigmas` stand in for the layer's. A problem that `is_kept` after the call needs copies.
         """
         self._take_extra_state()
-        dtype, eager = self._working_dtype(signal), not is_traced()
+        dtype = self._working_dtype(signal)
+        eager = not is_traced()
         is_complex = signal.is_complex() or self.weight.is_complex()
         if eager:
             check_options(self)
@@ -107,7 +109,8 @@ class ProblemBuilder(CodingParameters):
             weights = self._weights_for(weights, signal, dtype)
             signal = torch.where((weights > 0) | signal.isfinite(), signal, 0.0)
         if not is_lasso and mask is not None:
-            weights, mask = mask.to(dtype) if weights is None else weights * mask, None
+            weights = mask.to(dtype) if weights is None else weights * mask
+            mask = None
 
         if (sigmas := self._sigmas if sigmas is None else sigmas) is not None:
             weights = self._as_batch(
@@ -120,15 +123,18 @@ class ProblemBuilder(CodingParameters):
         owners = None
         if dictionary.ndim > self.weight.ndim:
             dictionary, owners = stacked_dictionaries(dictionary, signal.shape[:-1])
-        batch, frozen = self._as_batch(signal), eager and not is_differentiated(dictionary)
+        batch = self._as_batch(signal)
+        frozen = eager and not is_differentiated(dictionary)
         is_copy = (self.unit_norm and given is None) or not is_kept
         has_memo = frozen and is_kept and dictionary.ndim == self.weight.ndim and not is_transformed()
         if is_complex:
             pair = paired_atoms if dictionary.ndim == self.weight.ndim else torch.vmap(paired_atoms)
-            dictionary, batch = pair(dictionary.resolve_conj()), as_pairs(batch.resolve_conj())
+            dictionary = pair(dictionary.resolve_conj())
+            batch = as_pairs(batch.resolve_conj())
         batch = batch.to(dtype)
         if dictionary.ndim > self.weight.ndim and not dictionary.is_contiguous():
-            dictionary, is_copy = dictionary.contiguous(), True
+            dictionary = dictionary.contiguous()
+            is_copy = True
         # Parameters are copied, so that a Solution stays right after an optimiser step.
         problem = CodingProblem(
             batch if isinstance(self.solver, Unrolled) else batch.contiguous(),
@@ -236,7 +242,8 @@ class ProblemBuilder(CodingParameters):
 
     def _lmbda_for(self, given: float | Tensor | None, signal: Tensor, batch: Tensor) -> Tensor:
         """With the axes of the batch's codes."""
-        lmbda, ndim = self.lmbda.clone() if given is None else given, self.weight.ndim
+        lmbda = self.lmbda.clone() if given is None else given
+        ndim = self.weight.ndim
         must_stop = self._needs_lmbda
         if not isinstance(lmbda, Tensor):
             if not is_traced():

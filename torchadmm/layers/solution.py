@@ -137,10 +137,12 @@ class Solution(Outcome):
         """Differentiable with no linear solve: at the optimum, the codes' own change does not count."""
         _, background, prepared, result, codes, _ = self._solved
         problem = prepared.problem
-        usable, at_optimum = result.outcome.status != Status.NON_FINITE, codes is None
+        usable = result.outcome.status != Status.NON_FINITE
+        at_optimum = codes is None
         with torch.set_grad_enabled(self._grad_enabled), full_precision(self.codes.device):
             if codes is None:
-                codes, background = result.codes, None if background is None else background.detach()
+                codes = result.codes
+                background = None if background is None else background.detach()
                 problem = problem.with_inputs(*map(first_derivative_only, problem.inputs()))
             # Large codes that cancel would leave a float32 residual all rounding error.
             precise = not problem.grid or problem.codes_per_sample <= PRECISE_CODES
@@ -162,7 +164,8 @@ class Solution(Outcome):
 
         For other terms than the lasso's, and for `OMP`, it is infinite.
         """
-        problem, result = self._solved.prepared.problem, self._solved.result
+        problem = self._solved.prepared.problem
+        result = self._solved.result
         if not problem.is_lasso or self._is_pursuit:
             return torch.full_like(self.rho, torch.inf)
         with torch.no_grad(), full_precision(self.codes.device):

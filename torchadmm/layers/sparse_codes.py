@@ -48,7 +48,9 @@ def blocks_of(atoms: Tensor, batch: torch.Size) -> list[Tensor]:
 
     Samples that share a large dictionary stay together. Small dictionaries are copied for each sample.
     """
-    leading, size, total = atoms.shape[:-2], atoms.shape[-2:], batch.numel()
+    leading = atoms.shape[:-2]
+    size = atoms.shape[-2:]
+    total = batch.numel()
     samples = torch.arange(total, device=atoms.device)
     if atoms.ndim > 2 and (
         total <= leading.numel() or total // leading.numel() * size.numel() <= SMALL_DICTIONARY
@@ -92,7 +94,8 @@ def gather_blocks(
     solve: Callable[[Tensor], tuple[Tensor, Attempt]], blocks: list[Tensor], progress: bool | None
 ) -> tuple[Tensor, Tensor, Attempt]:
     """All samples' indices and values, and how their solves ended. `solve` gives a block's dense codes."""
-    total, delay = sum(map(len, blocks)), 0 if progress else BAR_DELAY
+    total = sum(map(len, blocks))
+    delay = 0 if progress else BAR_DELAY
     # Results that were kept block by block would lie between the freed blocks, and keep those from reuse.
     columns: list[Tensor] = []
     route: tuple[Stage, ...] = ()
@@ -135,7 +138,8 @@ def _largest(codes: Tensor, broken: Tensor) -> tuple[Tensor, Tensor]:
 
 def rebuilt(codes: SparseCodes, atoms: Tensor) -> Tensor:
     """The signals that the codes describe, with gradients for the atoms and the values."""
-    leading, table = atoms.shape[:-2], atoms.flatten(0, -2)
+    leading = atoms.shape[:-2]
+    table = atoms.flatten(0, -2)
     offsets = codes.n_atoms * torch.arange(leading.numel(), device=atoms.device).view(*leading, 1)
     indices, values = torch.broadcast_tensors(codes.indices + offsets, codes.values)
     if atoms.is_complex() or values.is_complex() or not has_embedding_bag(atoms.device):

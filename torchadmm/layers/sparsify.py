@@ -56,7 +56,8 @@ def sparsify(
 
 def _share_parameters(conv: nn.Module, layer: CBPDN, copies: dict[int, Any]) -> None:
     for name in ("weight", "bias"):
-        old, new = conv._parameters.get(name), layer._parameters.get(name)
+        old = conv._parameters.get(name)
+        new = layer._parameters.get(name)
         if old is not None and new is not None and (layer.unit_norm or name == "bias"):
             setattr(layer, name, copies.setdefault(id(old), new))
 

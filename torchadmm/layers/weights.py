@@ -27,7 +27,8 @@ SHORTEST = 0.1
 
 def check_convertible(module: nn.Module, kinds: tuple[type, ...]) -> None:
     """The result must compute what the module did, so anything that changes that is refused."""
-    kind, name = next((kind for kind in kinds if isinstance(module, kind)), None), type(module).__name__
+    kind = next((kind for kind in kinds if isinstance(module, kind)), None)
+    name = type(module).__name__
     if kind is None:
         raise TypeError(f"it is a {name}; pass an {' or '.join(f'nn.{kind.__name__}' for kind in kinds)}")
     if isinstance(module, nn.modules.lazy.LazyModuleMixin):
@@ -67,7 +68,8 @@ def _trains(module: nn.Module) -> bool:
 def converted(module: Any, make: Callable[..., Layer], options: Mapping[str, Any]) -> Layer:
     """`make` takes atoms and the options of `from_dictionary`."""
     defaults = {"solver": DEFAULT_SOLVER, "unit_norm": True, "bias": module.bias is not None}
-    settings, weight = {"freeze": not _trains(module), **defaults, **options}, _original_weight(module)
+    settings = {"freeze": not _trains(module), **defaults, **options}
+    weight = _original_weight(module)
     lengths = atom_lengths(weight)
     # With `unit_norm`, the layer's `weight` is the original's, for parents that read it.
     layer = make(weight if settings["unit_norm"] else unit_atoms(weight, lengths), **settings)
@@ -89,7 +91,8 @@ def converted(module: Any, make: Callable[..., Layer], options: Mapping[str, Any
 def _gains_on_noise(layer: SparseCoder) -> Tensor:
     """What brings each atom's codes nearest to its correlations at λ = 0. One step makes them equal."""
     atoms = layer.dictionary.to(torch.promote_types(layer.weight.dtype, torch.float32))
-    geometry, solver = layer._geometry, layer.solver
+    geometry = layer._geometry
+    solver = layer.solver
     size = (
         ()
         if geometry is None

@@ -34,21 +34,25 @@ def conjugate_residuals(
     """Returns the solution, each row's relative residual, and the number of steps."""
     scale = target.abs().amax(1, keepdim=True).clamp(min=torch.finfo(target.dtype).tiny)
     search = kind(equations, (target / scale).contiguous(), rtol)
-    solution, initial = torch.zeros_like(target), search.size.clone()
+    solution = torch.zeros_like(target)
+    initial = search.size.clone()
     size = torch.empty_like(initial)
-    rows, steps = torch.arange(len(target), device=target.device), 0
+    rows = torch.arange(len(target), device=target.device)
+    steps = 0
     every = CHECK_EVERY if target.device.type == "cpu" else ACCELERATOR_CHECK_EVERY
     while steps < max_iter:
         if steps % every == 0:
             if not len(running := search.running_rows()):
                 break
             if steps % DROP_EVERY == 0 and len(running) <= RUNNING_SHARE * len(rows):
-                solution[rows], size[rows] = search.solution, search.size
+                solution[rows] = search.solution
+                size[rows] = search.size
                 search.keep(running)
                 rows = rows[running]
         search.step()
         steps += 1
-    solution[rows], size[rows] = search.solution, search.size
+    solution[rows] = search.solution
+    size[rows] = search.size
     return solution * scale, (size / initial).nan_to_num(0.0, math.inf).sqrt()[:, 0], steps
 
 
@@ -56,20 +60,25 @@ class Search:
     """`eased` is the preconditioned residual, `mapped` the direction's product, and `size` is ‖residual‖²."""
 
     def __init__(self, equations: Equations, target: Tensor, rtol: Tensor | float) -> None:
-        self.equations, self.residual, self.eased = equations, target, equations.precondition(target)
+        self.equations = equations
+        self.residual = target
+        self.eased = equations.precondition(target)
         self.solution, self.direction, self.mapped = (torch.zeros_like(target) for _ in range(3))
         self.size = _inner(target, target)
         self.wanted = self.size * (rtol[:, None] if isinstance(rtol, Tensor) else rtol) ** 2
-        self.energy, self.running = torch.ones_like(self.size), self.size > self.wanted
+        self.energy = torch.ones_like(self.size)
+        self.running = self.size > self.wanted
 
     def step(self) -> None:
-        equations, eased = self.equations, self.eased
+        equations = self.equations
+        eased = self.eased
         product = equations.apply(eased)
         energy = _inner(eased, product)
         length = _inner(eased, eased) if equations.is_preconditioned else self.size
         running = self.running & (energy > equations.flat * length)
         beta = torch.where(running, energy / self.energy, 0.0)
-        self.direction, self.mapped = eased.addcmul(self.direction, beta), product.addcmul_(self.mapped, beta)
+        self.direction = eased.addcmul(self.direction, beta)
+        self.mapped = product.addcmul_(self.mapped, beta)
 
         eased_move = equations.precondition(self.mapped)
         alpha = torch.where(running, energy / _inner(self.mapped, eased_move), 0.0)
@@ -77,7 +86,8 @@ class Search:
         self.residual.addcmul_(alpha, self.mapped, value=-1)
         if equations.is_preconditioned:
             eased.addcmul_(alpha, eased_move, value=-1)
-        self.energy, self.size = energy, _inner(self.residual, self.residual)
+        self.energy = energy
+        self.size = _inner(self.residual, self.residual)
         self.running = running & (self.size > self.wanted)
 
     def running_rows(self) -> Tensor:

@@ -34,9 +34,14 @@ def minimum_residual(
     size = v.norm(dim=1, keepdim=True)
     v = v * inverse(size)
     x, last_v, w, last_w = (torch.zeros_like(v) for _ in range(4))
-    left, cosine = size.sign(), torch.ones_like(size)
-    beta, sine, last_sine, last_cosine = 0 * size, 0 * size, 0 * size, cosine
-    earlier, hopeful = 2 * left, left > 0
+    left = size.sign()
+    cosine = torch.ones_like(size)
+    beta = 0 * size
+    sine = 0 * size
+    last_sine = 0 * size
+    last_cosine = cosine
+    earlier = 2 * left
+    hopeful = left > 0
     for count in range(max_iter):
         if count % STALL_STEPS == 0:
             earlier, hopeful = left.abs(), hopeful & (left.abs() < STALLED * earlier)
@@ -49,10 +54,17 @@ def minimum_residual(
         diagonal = cosine * alpha - last_cosine * sine * beta
         pivot = inverse(diagonal.hypot(next_beta)) * running
         next_w = (v - (sine * alpha + last_cosine * cosine * beta) * w - last_sine * beta * last_w) * pivot
-        last_cosine, last_sine, cosine, sine = cosine, sine, diagonal * pivot, next_beta * pivot
+        last_cosine = cosine
+        last_sine = sine
+        cosine = diagonal * pivot
+        sine = next_beta * pivot
         x.addcmul_(next_w, cosine * left)
         left = torch.where(pivot > 0, -sine * left, left)
-        last_v, v, last_w, w, beta = v, u * (inverse(next_beta) * running), w, next_w, next_beta
+        last_v = v
+        v = u * (inverse(next_beta) * running)
+        last_w = w
+        w = next_w
+        beta = next_beta
     # The recurrence's own residual goes on falling after the true one has stopped.
     true = (joined(apply(parted(x))) - joined(right) * inverse(size)).norm(dim=1)
     return parted(x * size), true

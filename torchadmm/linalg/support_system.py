@@ -34,13 +34,21 @@ class TorchSupportSystem:
 
     def __init__(self, listed: ListedDictionary, x: Tensor) -> None:
         """The list may hold more than the support of its codes `x`."""
-        self.listed, self.problem, self.x = listed, listed.problem, x
-        self.take, self.synthesize, self.outer = listed.take, listed.synthesize, listed.outer
-        problem, size, dtype = self.problem, group_size(self.problem) or 1, self.problem.signal.dtype
+        self.listed = listed
+        self.problem = listed.problem
+        self.x = x
+        self.take = listed.take
+        self.synthesize = listed.synthesize
+        self.outer = listed.outer
+        problem = self.problem
+        size = group_size(self.problem) or 1
+        dtype = self.problem.signal.dtype
         free = x != 0
         if size > 1 and not problem.nonnegative:
             free = free.unflatten(1, (-1, size)).any(2).repeat_interleave(size, 1)
-        self.free, self.ridge, self.groups = free.to(dtype), listed.ridge, None
+        self.free = free.to(dtype)
+        self.ridge = listed.ridge
+        self.groups = None
         if size > 1:
             self.groups = GroupCurvature(x.to(dtype), listed.take(group_lmbda(problem)), size)
         if concavity := problem.terms.regularizer.concavity:
@@ -88,12 +96,14 @@ class TorchSupportSystem:
 
     def _shares_gram(self, curvature: Tensor | None) -> bool:
         """Whether the Gram matrix of all atoms serves every sample, and is cheaper than their own."""
-        entries, sizes = len(self.problem.dictionary) ** 2, self._by_size[0]
+        entries = len(self.problem.dictionary) ** 2
+        sizes = self._by_size[0]
         is_shared = curvature is None and self.problem.kind is Kind.MATRIX
         return is_shared and entries <= min(16 * DIRECT_BATCH_SIZE, int(sizes.square().sum()))
 
     def _steps_worth_factorising(self, curvature: Tensor | None) -> int:
-        (atoms, values), sizes = self.problem.dictionary.shape, self._by_size[0].float()
+        atoms, values = self.problem.dictionary.shape
+        sizes = self._by_size[0].float()
         shared = self._shares_gram(curvature)
         gathering = 5 * PASS * sizes if shared else values * (3 * PASS + 3 * PRODUCT * sizes)
         step = len(sizes) * atoms * (4 * PRODUCT * values + 12 * PASS) + PASS * atoms * values
@@ -102,14 +112,17 @@ class TorchSupportSystem:
 
     def _by_factorising(self, curvature: Tensor | None, target: Tensor) -> tuple[list[Tensor], Tensor]:
         """In batches of like supports. The solution is finite even if the system is singular."""
-        solution, residual = torch.zeros_like(target), target.new_zeros(len(target))
-        atoms, shared = self.problem.dictionary, None
+        solution = torch.zeros_like(target)
+        residual = target.new_zeros(len(target))
+        atoms = self.problem.dictionary
+        shared = None
         if self._shares_gram(curvature):
             atoms = for_linear_algebra(atoms)
             shared = atoms @ atoms.T
         sizes, order = self._by_size
         diagonal = torch.where(self.free > 0, self.ridge, self.problem.atom_energy)
-        counts, first = sizes.tolist(), 0
+        counts = sizes.tolist()
+        first = 0
         while first < len(counts) and counts[first]:
             size = counts[first]
             width = size if shared is not None else max(size, atoms.shape[-1])
@@ -136,7 +149,9 @@ class SupportEquations:
     """For `conjugate_residuals`. A row holds the listed codes, and then any background."""
 
     def __init__(self, system: TorchSupportSystem, curvature: Tensor | None) -> None:
-        self.system, self.curvature, self.problem = system, curvature, system.problem
+        self.system = system
+        self.curvature = curvature
+        self.problem = system.problem
         # The lasso's atoms are rescaled already, and only plain steps find the solution of least norm.
         self.is_preconditioned = not self.problem.is_least_squares
         if not self.is_preconditioned:
@@ -162,7 +177,9 @@ class SupportEquations:
         return [vector[:, :width], vector[:, width:].view_as(self.problem.signal)]
 
     def apply(self, vector: Tensor) -> Tensor:
-        problem, system, listed = self.problem, self.system, self.system.listed
+        problem = self.problem
+        system = self.system
+        listed = self.system.listed
         v, *backgrounds = self.parted(vector)
         if self.curvature is None and not backgrounds:
             product = listed.normal(v)
@@ -179,7 +196,8 @@ class SupportEquations:
     def precondition(self, vector: Tensor) -> Tensor:
         if not self.is_preconditioned:
             return vector
-        (v, *backgrounds), groups = self.parted(vector), self.system.groups
+        v, *backgrounds = self.parted(vector)
+        groups = self.system.groups
         v = v / self.diagonal if groups is None else groups.solve(self.diagonal, v) * self.system.free
         softness = per_sample(1 / self.usual, self.problem.signal)
         return _joined([v, *(smooth(self.problem, softness * b, softness) for b in backgrounds)])

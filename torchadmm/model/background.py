@@ -33,7 +33,8 @@ def smooth(problem: CodingProblem, v: Tensor, step: Tensor | float) -> Tensor:
     """The prox of the price. Edges that do not wrap round are mirrored."""
     if not v.numel():  # The FFT refuses an empty batch.
         return v
-    size, axes = v.shape[2:], tuple(range(2, v.ndim))
+    size = v.shape[2:]
+    axes = tuple(range(2, v.ndim))
     for axis in () if _wraps(problem) else axes:
         v = torch.cat([v, v.flip(axis)], axis)
     gains = v.new_zeros(())
@@ -52,7 +53,8 @@ def first_background(problem: CodingProblem) -> Tensor:
         return torch.zeros_like(signal)
     if problem.weights is None:
         return smooth(problem, signal, 1.0)
-    weights, axes = problem.value_weights, tuple(range(2, signal.ndim))
+    weights = problem.value_weights
+    axes = tuple(range(2, signal.ndim))
     weights = weights / weights.mean((1, *axes), keepdim=True).clamp(min=1e-30)
     mean = (weights * signal).mean(axes, keepdim=True) / weights.mean(axes, keepdim=True).clamp(min=1e-30)
     return mean + smooth(problem, weights * (signal - mean), 1.0) / (smooth(problem, weights, 1.0) + 1e-3)

@@ -307,7 +307,8 @@ class CodingProblem:
         terms = self.terms
         if self.l2:
             kept = 1 / (1 + self.ridge * step)
-            v, step = v * kept, step * kept
+            v = v * kept
+            step = step * kept
         if self.is_lasso and self.nonnegative:  # Autograd would keep the result of `relu` from edits.
             return torch.threshold(v - lmbda * step, 0.0, 0.0)
         if self.is_lasso:
@@ -357,7 +358,8 @@ class CodingProblem:
 
     def usable_samples(self, with_dictionary: bool = True) -> Tensor:
         """On an accelerator a tensor λ is not checked beforehand, so a negative one is caught here."""
-        total, lmbda = self.signal.detach().sum(tuple(range(1, self.signal.ndim))), self.lmbda.flatten(1)
+        total = self.signal.detach().sum(tuple(range(1, self.signal.ndim)))
+        lmbda = self.lmbda.flatten(1)
         if self.kind is Kind.MATRICES:
             total = total + self.for_samples(self.dictionary.detach().sum((1, 2)))
         elif with_dictionary:

@@ -14,7 +14,8 @@ from .outcome import Outcome, Status
 
 def commit(problem: CodingProblem, held: Attempt, samples: Tensor, attempt: Attempt) -> Attempt:
     """`attempt` is for these samples of the problem."""
-    old, new = held.outcome, attempt.outcome
+    old = held.outcome
+    new = attempt.outcome
     if not held.route and len(samples) == len(held.codes) and attempt.is_exact:
         # The first method has solved them all, which for a million small samples is quicker than merging.
         outcome = replace(
@@ -68,7 +69,8 @@ def _residual(before: Tensor, after: Tensor, measured: Tensor) -> Tensor:
 
 def _objective(problem: CodingProblem, codes: Tensor) -> Tensor:
     """Infinite for codes that are not finite, or that lie off their simplex."""
-    dtype, total = precise_dtype(codes), problem.terms.total
+    dtype = precise_dtype(codes)
+    total = problem.terms.total
     value = objective(problem.to(dtype), codes.to(dtype)).nan_to_num(torch.inf, torch.inf)
     if total is None:
         return value

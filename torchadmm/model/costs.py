@@ -13,8 +13,10 @@ DENSE_PER_CODE = TRANSFORM + 9 * PASS
 
 def iteration_work(problem: CodingProblem, nonzeros: float | None = None) -> float:
     """For one sample, and on numba's working set if it has so many `nonzeros`."""
-    codes, values = problem.codes_per_sample, math.prod(problem.signal.shape[1:])
-    taps, channels = math.prod(problem.dictionary.shape[1:]), problem.signal.shape[1]
+    codes = problem.codes_per_sample
+    values = math.prod(problem.signal.shape[1:])
+    taps = math.prod(problem.dictionary.shape[1:])
+    channels = problem.signal.shape[1]
     width = problem.signal.element_size() / 4
     if problem.kind is Kind.MATRIX:
         if problem.is_plain_lasso and problem.observed is None:

@@ -11,7 +11,8 @@ from .regularizers import L1, Firm, GroupL1, L1Ball, UnevenGroupL1
 
 def group_size(problem: CodingProblem) -> int | None:
     """How many consecutive codes are zero together. None for a regulariser of which that is not known."""
-    regularizer, halves = problem.terms.regularizer, 1 + problem.terms.paired
+    regularizer = problem.terms.regularizer
+    halves = 1 + problem.terms.paired
     if type(regularizer) in (L1, L1Ball, Firm):
         return halves
     if isinstance(regularizer, GroupL1) and type(regularizer) in (GroupL1, UnevenGroupL1):
@@ -61,7 +62,8 @@ def code_lmbda(problem: CodingProblem, lmbda: Tensor) -> Tensor:
 
 def group_lmbda(problem: CodingProblem) -> Tensor:
     """Finite, and the same for all codes of a group."""
-    lmbda, size = code_lmbda(problem, problem.finite_lmbda), group_size(problem) or 1
+    lmbda = code_lmbda(problem, problem.finite_lmbda)
+    size = group_size(problem) or 1
     if size == 1 or lmbda.shape[1] == 1:
         return lmbda
     return lmbda.unflatten(1, (-1, size)).mean(2).repeat_interleave(size, 1)
@@ -77,7 +79,8 @@ class GroupCurvature:
     """That of λ‖x‖, which is λ/‖x‖ across x and zero along it. Groups are consecutive on the last axis."""
 
     def __init__(self, codes: Tensor, lmbda: Tensor, size: int) -> None:
-        self.size, groups = size, codes.unflatten(-1, (-1, size))
+        self.size = size
+        groups = codes.unflatten(-1, (-1, size))
         lengths = groups.norm(dim=-1, keepdim=True)
         lengths = torch.where(lengths > 0, lengths, torch.inf)
         self.direction = groups / lengths

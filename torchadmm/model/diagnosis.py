@@ -8,11 +8,15 @@ from torch import Tensor
 from .solve_log import SolveLog
 
 # Residuals have stalled if they fell by less than this while the count doubled, once they have had time.
-LEAST_FALL, LEAST_COUNT = 1.5, 16
-SMALL_RESIDUAL, ROUNDING_RESIDUAL = 1e-3, 1e-5
+LEAST_FALL = 1.5
+LEAST_COUNT = 16
+SMALL_RESIDUAL = 1e-3
+ROUNDING_RESIDUAL = 1e-5
 # ρ is far off if one residual is the first times the other and ρ is the second times its suggestion, or if
 # the residuals alone differ by the third.
-UNBALANCED, FAR_FROM_SUGGESTION, LOPSIDED = 2.0, 10.0, 300.0
+UNBALANCED = 2.0
+FAR_FROM_SUGGESTION = 10.0
+LOPSIDED = 300.0
 DEFAULT_POLICY = "Use the default policy, by leaving out penalty= and rho="
 
 
@@ -28,7 +32,9 @@ class Ending(NamedTuple):
 
 def penalty_findings(ending: Ending, log: SolveLog | None) -> tuple[list[str], Tensor]:
     """With the samples that they explain."""
-    findings, explained, total = list[str](), ending.unfinished & False, len(ending.rho)
+    findings = list[str]()
+    explained = ending.unfinished & False
+    total = len(ending.rho)
     if log is None or not log.marks:
         return findings, explained
     if (swinging := log.oscillates()).any() and not log.steered:
@@ -39,7 +45,8 @@ def penalty_findings(ending: Ending, log: SolveLog | None) -> tuple[list[str], T
         return findings, swinging
     suggested = log.suggested_rho.detach().cpu()
     for word, power in (("large", 1), ("small", -1)) if not log.steered else ():
-        imbalance, excess = (ending.dual / ending.primal) ** power, (ending.rho / suggested) ** power
+        imbalance = (ending.dual / ending.primal) ** power
+        excess = (ending.rho / suggested) ** power
         off = ((imbalance > UNBALANCED) & (excess > FAR_FROM_SUGGESTION)) | (
             (imbalance > LOPSIDED) & (excess > 1)
         )
@@ -55,15 +62,14 @@ def penalty_findings(ending: Ending, log: SolveLog | None) -> tuple[list[str], T
 
 def convergence_findings(ending: Ending, log: SolveLog | None) -> list[str]:
     findings, explained = penalty_findings(ending, log)
-    unfinished, n_iter, residual = (
-        ending.unfinished & ~explained,
-        ending.n_iter,
-        ending.primal.maximum(ending.dual),
-    )
+    unfinished = ending.unfinished & ~explained
+    n_iter = ending.n_iter
+    residual = ending.primal.maximum(ending.dual)
     # A fixed count is no fault, unless it went badly.
     if not unfinished.any() or log is None or not log.marks:
         return findings
-    (then, before), wanted = log.earlier_residuals(), log.rtol or SMALL_RESIDUAL
+    then, before = log.earlier_residuals()
+    wanted = log.rtol or SMALL_RESIDUAL
     stalled = unfinished & (n_iter >= LEAST_COUNT) & (before < LEAST_FALL * residual) & (residual > wanted)
     if stalled.any():
         level = float(residual[stalled].max())

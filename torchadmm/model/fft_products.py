@@ -18,7 +18,8 @@ class WrappedProducts:
     """A periodic convolution, on a grid that repeats its ends until its sides suit the FFT."""
 
     def __init__(self, given: ConvOperator) -> None:
-        self.grid, grown = given.grid, _quickest_grid(given.dictionary, given.grid)
+        self.grid = given.grid
+        grown = _quickest_grid(given.dictionary, given.grid)
         self.operator = given if grown == given.grid else ConvOperator(given.dictionary, grown, given.direct)
         self.wrapped_axes = [axis for axis, n in enumerate(given.grid) if grown[axis] != n]
 
@@ -33,7 +34,8 @@ class WrappedProducts:
 
     def _wrapped(self, values: Tensor) -> Tensor:
         for axis in self.wrapped_axes:
-            n, margin = self.grid[axis], self.operator.kernel[axis] - 1
+            n = self.grid[axis]
+            margin = self.operator.kernel[axis] - 1
             pieces = [values.narrow(2 + axis, n - margin, margin)]
             for first in range(margin, self.operator.grid[axis], n):
                 pieces.append(values.narrow(2 + axis, 0, min(n, self.operator.grid[axis] - first)))

@@ -28,15 +28,20 @@ from .units import choose_units
 
 # Over many codes of distinct filters, errors are local and mostly undo themselves. With few codes, or with
 # filters that are nearly alike, whole codes may have to move to another atom.
-SHORT_TRAVEL, LONG_TRAVEL = 0.35, 2.0
-MANY_CODES, ALIKE = 1 << 14, 0.98
+SHORT_TRAVEL = 0.35
+LONG_TRAVEL = 2.0
+MANY_CODES = 1 << 14
+ALIKE = 0.98
 NEW_CODES = 3.0
 # λ restrains a code whose correlation exceeds it by at most this many times rtol.
 RESTRAINED = 50.0
 FLATTEST = 1e-14
-SHIFTS, LARGEST_CROSS_CORRELATION = 2, 1e8
+SHIFTS = 2
+LARGEST_CROSS_CORRELATION = 1e8
 # Steps, over the curvature, whose prox finds nearly all of a term's gap. A background is nearly free.
-LOSS_STEP, BACKGROUND_STEP, SHORTFALL = 4.0, 100.0, 1.05
+LOSS_STEP = 4.0
+BACKGROUND_STEP = 100.0
+SHORTFALL = 1.05
 
 
 class Snapshot(NamedTuple):
@@ -61,15 +66,20 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(cls, problem: CodingProblem, state: State, curvature: Tensor | None = None) -> "Snapshot":
-        operator, z, q = problem.operator, state.codes, state.multiplier
+        operator = problem.operator
+        z = state.codes
+        q = state.multiplier
         atoms = torch.arange(z.shape[1], device=z.device).view(1, -1, *[1] * len(problem.grid))
-        rebuilt, lmbda = operator.synthesize(z), problem.finite_lmbda
+        rebuilt = operator.synthesize(z)
+        lmbda = problem.finite_lmbda
         return cls(z, operator.analyze(q), lmbda, atoms, rebuilt, q, problem, state.background, curvature)
 
 
 class GapEstimate:
     def __init__(self, problem: CodingProblem, rtol: float) -> None:
-        self.problem, self.rtol, self.ridge = problem, rtol, problem.ridge_per_atom
+        self.problem = problem
+        self.rtol = rtol
+        self.ridge = problem.ridge_per_atom
         energy = problem.dictionary.flatten(1).square().sum(1)
         self.flattest = (FLATTEST * energy).clamp(min=torch.finfo(energy.dtype).tiny)
         scale, self.energy = atom_scale(problem, stepwise=False)
@@ -84,13 +94,16 @@ class GapEstimate:
 
     def estimate(self, snapshot: Snapshot) -> tuple[Tensor, Tensor]:
         """How far each sample's objective may be above the optimum, and the objective that it is held to."""
-        part, atoms, curvature = snapshot.problem, snapshot.atoms, snapshot.curvature
+        part = snapshot.problem
+        atoms = snapshot.atoms
+        curvature = snapshot.curvature
         if curvature is None and not part.is_plain_lasso:
             curvature = choose_units(part).curvature
         softness = snapshot.codes.new_ones(1) if curvature is None else 1 / curvature.flatten()
         gap, objective, overshoot = self._of_signals(snapshot, per_sample(softness, part.signal))
 
-        size, lmbda = snapshot.codes.abs(), snapshot.lmbda.clamp(max=torch.finfo(gap.dtype).max ** 0.7)
+        size = snapshot.codes.abs()
+        lmbda = snapshot.lmbda.clamp(max=torch.finfo(gap.dtype).max ** 0.7)
         if part.terms.is_l1:
             violation, excess, price = self._l1_conditions(snapshot, size, lmbda)
         else:
@@ -123,7 +136,9 @@ class GapEstimate:
 
     def _of_signals(self, snapshot: Snapshot, step: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The gap and the value of the loss and the background, and how far a bound is exceeded."""
-        part, q, b = snapshot.problem, snapshot.multiplier, snapshot.background
+        part = snapshot.problem
+        q = snapshot.multiplier
+        b = snapshot.background
         fit = snapshot.rebuilt if b is None else snapshot.rebuilt + b
         residual = part.masked(part.signal - fit)
         value = part.loss(residual)
@@ -150,7 +165,9 @@ class GapEstimate:
         self, snapshot: Snapshot, size: Tensor, lmbda: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Each code's violation, the part of it that points away from zero, and the codes' price."""
-        z, correlation, price = snapshot.codes, snapshot.correlation, sum_per_sample(lmbda * size)
+        z = snapshot.codes
+        correlation = snapshot.correlation
+        price = sum_per_sample(lmbda * size)
         if self.problem.l2:
             correlation = correlation - self.ridge[snapshot.atoms] * z
             price += sum_per_sample(self.ridge[snapshot.atoms] * z.square()) / 2
@@ -161,13 +178,16 @@ class GapEstimate:
     def _prox_conditions(self, snapshot: Snapshot, softness: Tensor) -> tuple[Tensor, Tensor]:
         """For any regulariser, a violation is how fast a proximal step moves the code."""
         assert self.scale is not None
-        z, part, lmbda = snapshot.codes, snapshot.problem, snapshot.lmbda
+        z = snapshot.codes
+        part = snapshot.problem
+        lmbda = snapshot.lmbda
         step = self.scale[snapshot.atoms].square() * softness / self.energy
         step = step.clamp(max=0.5 / c) if (c := part.terms.regularizer.concavity) else step
         ahead = torch.addcmul(z, snapshot.correlation, step)
         if snapshot.group is None:
             return (part.shrink(ahead, step, lmbda) - z).abs_().div_(step), part.price(z)
-        groups, ridge = GroupL1(snapshot.group), self.ridge[snapshot.atoms]
+        groups = GroupL1(snapshot.group)
+        ridge = self.ridge[snapshot.atoms]
         ahead = groups.prox(ahead.relu() if part.nonnegative else ahead, lmbda * step) / (1 + ridge * step)
         return (ahead - z).abs_().div_(step), groups.value(z, lmbda) + sum_per_sample(ridge * z.square()) / 2
 

@@ -124,7 +124,8 @@ class NoiseBound(Loss):
             """On the inverse of the size, which is linear in the multiplier for equal weights."""
             kept = 1 / (1 + multiplier * weights)
             used = shares * kept.square()
-            size, slope = _total(used).clamp(min=1e-30), _total(used * kept * weights).clamp(min=1e-30)
+            size = _total(used).clamp(min=1e-30)
+            slope = _total(used * kept * weights).clamp(min=1e-30)
             return (multiplier + size * (size.sqrt() - 1) / slope).relu()
 
         multiplier = torch.zeros_like(_total(shares))

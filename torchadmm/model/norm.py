@@ -15,7 +15,8 @@ from torch import Tensor
 from ..core.devices import has_values, is_capturing, is_traced, is_transformed
 from .geometry import Geometry
 
-CONV_ITERATIONS, MATRIX_ITERATIONS = 8, 16
+CONV_ITERATIONS = 8
+MATRIX_ITERATIONS = 16
 # Float32 holds so many powers of any norm that atoms of about unit length have.
 UNSCALED_STEPS = 5
 # So few iterations fall about a tenth short.

@@ -39,7 +39,9 @@ def duality_gap(problem: CodingProblem, codes: Tensor, multiplier: Tensor) -> Te
     if not len(codes):
         return codes.new_zeros(0)
     dtype = precise_dtype(codes)
-    precise, x, q = problem.to(dtype), codes.to(dtype), multiplier.to(dtype)
+    precise = problem.to(dtype)
+    x = codes.to(dtype)
+    q = multiplier.to(dtype)
     residual = precise.residual(x)
     q = q if precise.weights is None else torch.where(precise.weights > 0, q / precise.weights, 0.0)
     best = torch.maximum(_dual_objective(precise, residual), _dual_objective(precise, q))

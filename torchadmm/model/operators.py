@@ -137,7 +137,8 @@ class ConvOperator:
     """
 
     def __init__(self, dictionary: Tensor, grid: tuple[int, ...], may_be_direct: bool = True) -> None:
-        self.dictionary, self.grid = dictionary, grid
+        self.dictionary = dictionary
+        self.grid = grid
         self.kernel = tuple(dictionary.shape[2:])
         self.axes = tuple(range(-len(grid), 0))
         self.direct = (
@@ -289,7 +290,9 @@ class DirectOperator:
     """Any convolution as it stands, for solvers that factorise nothing."""
 
     def __init__(self, dictionary: Tensor, geometry: Geometry, size: tuple[int, ...]) -> None:
-        self.dictionary, self.geometry, self.size = dictionary, geometry, size
+        self.dictionary = dictionary
+        self.geometry = geometry
+        self.size = size
 
     def synthesize(self, codes: Tensor) -> Tensor:
         return self.geometry.synthesize(codes, self.dictionary, self.size)
@@ -298,7 +301,8 @@ class DirectOperator:
         return self.geometry.analyze(signal, self.dictionary)
 
     def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
-        form, shape = self.geometry, self.dictionary.shape
+        form = self.geometry
+        shape = self.dictionary.shape
         weight_gradient = (grad.conv1d_weight, grad.conv2d_weight, grad.conv3d_weight)[len(self.size) - 1]
         return weight_gradient(form.padded(signal), shape, codes, form.stride, 0, form.dilation, form.groups)
 

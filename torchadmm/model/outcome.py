@@ -127,7 +127,8 @@ class Outcome:
         return f"{int(self.converged.sum())} of {total} samples converged, in {self._effort()}."
 
     def _advice(self) -> list[str]:
-        findings, total = convergence_findings(self._ending(), self._log), self.status.numel()
+        findings = convergence_findings(self._ending(), self._log)
+        total = self.status.numel()
         for kind, finding in FINDINGS.items():
             if count := int((self.status == kind).sum()):
                 findings.append(f"{count} of {total} samples {finding}")
@@ -183,7 +184,9 @@ def warn_caller(message: str, category: type[Warning]) -> None:
 def _depth_of_caller() -> int:
     """The stack level of the user's code, so that the warning points there."""
     libraries = (f"{Path(__file__).parents[1]}{os.sep}", f"{Path(torch.__file__).parent}{os.sep}")
-    frame, depth = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return depth

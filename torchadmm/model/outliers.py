@@ -11,7 +11,8 @@ from .operators import per_sample
 from .scaling import lower_median
 
 # A reading is an outlier past these multiples of the ninth decile, or the median, of all readings' sizes.
-OVER_DECILE, OVER_MEDIAN = 10.0, 300.0
+OVER_DECILE = 10.0
+OVER_MEDIAN = 300.0
 
 
 def is_robust(problem: CodingProblem) -> bool:

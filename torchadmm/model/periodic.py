@@ -19,7 +19,8 @@ def fast_fft_size(size: int) -> int:
 
 def has_periodic_form(problem: CodingProblem) -> bool:
     """Circular padding that makes codes or filters longer than the signal counts some places twice."""
-    geometry, size = problem.placing, problem.signal.shape[2:]
+    geometry = problem.placing
+    size = problem.signal.shape[2:]
     fits = all(reach <= n for reach, n in zip(geometry.reach, size, strict=True))
     return not geometry.circular or (fits and max(geometry.growth) <= 0)
 
@@ -34,9 +35,13 @@ class PeriodicForm:
     """
 
     def __init__(self, geometry: Geometry, size: tuple[int, ...]) -> None:
-        self.geometry, self.size, self.output = geometry, size, geometry.output(size)
+        self.geometry = geometry
+        self.size = size
+        self.output = geometry.output(size)
         self.axes = tuple(range(-len(size), 0))
-        self.folds, self.steps, self.grid = [], [], []
+        self.folds = []
+        self.steps = []
+        self.grid = []
         for axis, (n, reach, s) in enumerate(zip(size, geometry.reach, geometry.stride, strict=True)):
             fold = 1 if geometry.circular and n % s else s
             self.folds.append(fold)
@@ -96,7 +101,8 @@ class PeriodicForm:
         return values.contiguous()
 
     def dictionary(self, atoms: Tensor) -> Tensor:
-        geometry, groups = self.geometry, self.geometry.groups
+        geometry = self.geometry
+        groups = self.geometry.groups
         if groups > 1:
             own = torch.eye(groups, dtype=atoms.dtype, device=atoms.device)
             own = own.view(groups, 1, groups, *[1] * (atoms.ndim - 1))

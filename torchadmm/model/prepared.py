@@ -50,7 +50,9 @@ class Prepared(NamedTuple):
         """A state of the other form, or of atoms that were scaled by another factor, carries its codes."""
         if init is None:
             return None
-        given, old, new = replace(self.given, memo=None), init.scale, self.factor
+        given = replace(self.given, memo=None)
+        old = init.scale
+        new = self.factor
         has_two_forms = given.kind is Kind.DIRECT
         same_form = not has_two_forms or init.direct == (self.form is None)
         same_scale = old is new or (old is not None and new is not None and torch.equal(old.to(new), new))

@@ -20,7 +20,8 @@ UNEVEN = 32.0
 
 def recognised(problem: CodingProblem) -> CodingProblem:
     """For a solve to the optimum. Its gradients are those of the given problem."""
-    terms, regularizer = problem.terms, problem.terms.regularizer
+    terms = problem.terms
+    regularizer = problem.terms.regularizer
     if type(regularizer) is GroupL1:
         groups = problem.dictionary.detach().unflatten(0, (-1, regularizer.size * (1 + terms.paired)))
         lengths = groups.flatten(2).norm(dim=2)
@@ -42,7 +43,8 @@ def with_mask(problem: CodingProblem) -> CodingProblem:
     ones, zeros = torch.stack([(given == 1).sum(), (given == 0).sum()]).tolist()
     if ones + zeros < given.numel() or (zeros and problem.weights is None):
         return problem
-    signal, observed = torch.where(given == 1, problem.signal, 0.0), given == 1 if zeros else None
+    signal = torch.where(given == 1, problem.signal, 0.0)
+    observed = given == 1 if zeros else None
     return replace(problem, signal=signal, observed=observed, weights=None)
 
 
@@ -85,7 +87,8 @@ def _has_shape(result: object, like: Tensor) -> bool:
 
 
 def _probes(problem: CodingProblem) -> Iterator[tuple[Tensor, Tensor]]:
-    shape, generator = (1, *problem.codes_shape[1:]), torch.Generator().manual_seed(0)
+    shape = (1, *problem.codes_shape[1:])
+    generator = torch.Generator().manual_seed(0)
     noise = moved_like(torch.randn(shape, generator=generator, device="cpu"), problem.signal)
     for size in PROBE_SIZES:
         for sign, share in ((1, 0.7), (-1, 0.02)):
@@ -93,7 +96,8 @@ def _probes(problem: CodingProblem) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def _acts_as_l1(regularizer: Regularizer, v: Tensor, lmbda: Tensor) -> bool:
-    step, plain = torch.full_like(lmbda, 0.5), L1()
+    step = torch.full_like(lmbda, 0.5)
+    plain = L1()
     found = regularizer.prox_with_step(v, lmbda, step), regularizer.value(v, lmbda)
     pairs = zip(found, (plain.prox_with_step(v, lmbda, step), plain.value(v, lmbda)), strict=True)
     return all(

@@ -9,9 +9,11 @@ from ..core.checks import check_count, check_number
 from ..core.devices import is_on_host, is_traced, is_transformed
 from ..core.saved_tensors import arithmetic
 
-BISECTIONS, NEWTON_STEPS = 60, 12
+BISECTIONS = 60
+NEWTON_STEPS = 12
 # Beyond this many codes a sample, sorting them all costs more than a search.
-MOST_SORTED, POOL = 1 << 15, 64
+MOST_SORTED = 1 << 15
+POOL = 64
 
 
 class Regularizer:
@@ -43,7 +45,8 @@ class Regularizer:
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
             moved = self.prox(correlation, middle).abs().amax(axes, keepdim=True) > 0
-            low, high = torch.where(moved, middle, low), torch.where(moved, high, middle)
+            low = torch.where(moved, middle, low)
+            high = torch.where(moved, high, middle)
         return high
 
 
@@ -54,7 +57,9 @@ def shrink(values: Tensor, threshold: Tensor) -> Tensor:
     """
     if values.device.type != "cpu" or not (is_traced() or values.requires_grad or threshold.requires_grad):
         return values - values.clamp(-threshold, threshold)
-    plain, bound, ops = values.detach(), threshold.detach(), arithmetic()
+    plain = values.detach()
+    bound = threshold.detach()
+    ops = arithmetic()
     inward = ops.sign(ops.sub(plain.clamp(-bound, bound), plain))
     return ops.mul(ops.add(values * inward, threshold), inward)
 
@@ -131,7 +136,8 @@ class UnevenGroupL1(GroupL1):
 
     def prox_with_step(self, v: Tensor, lmbda: Tensor, step: Tensor) -> Tensor:
         """`x = v·t/(t + λ·step)`, where the group's length t has `Σ |v|²/(t + λ·step)² = 1`."""
-        sizes, tiny = v.abs().unflatten(1, (-1, self.size)), torch.finfo(step.dtype).tiny ** 0.25
+        sizes = v.abs().unflatten(1, (-1, self.size))
+        tiny = torch.finfo(step.dtype).tiny ** 0.25
         cut = (self._per_group(lmbda) * step.expand_as(v).unflatten(1, (-1, self.size))).clamp(min=tiny)
 
         def newton(t: Tensor, sizes: Tensor, cut: Tensor) -> Tensor:

@@ -15,7 +15,8 @@ from .coding_problem import CodingProblem, Rescaling
 # Scales within this factor of one are not worth having.
 TIDY = 2.0
 # The most by which an atom with little or no λ is made longer, in float64 and in float32.
-PRECISE_BOOST, COARSE_BOOST = 4096.0, 32.0
+PRECISE_BOOST = 4096.0
+COARSE_BOOST = 32.0
 
 
 def power_of_two(values: Tensor) -> Tensor:
@@ -33,7 +34,8 @@ def atom_scale(problem: CodingProblem, stepwise: bool) -> tuple[Tensor, Tensor]:
 
     `stepwise` is for iterations that are differentiated or counted, whose constants must have no slope.
     """
-    regularizer, per_atom = problem.terms.regularizer, (1, -1, *[1] * (problem.signal.ndim - 2))
+    regularizer = problem.terms.regularizer
+    per_atom = (1, -1, *[1] * (problem.signal.ndim - 2))
     energy = problem.dictionary.detach().flatten(1).square().sum(1)
     if problem.is_lasso:  # `rescaled` has seen to it.
         return torch.ones_like(energy).view(per_atom), problem.atom_energy
@@ -60,7 +62,8 @@ def rescaled(problem: CodingProblem, most_boost: float) -> tuple[CodingProblem, 
 @torch.no_grad()
 def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | None:
     """One factor per atom. It is zero for an atom whose λ is too large for any sample to use it."""
-    atoms, lmbda = problem.dictionary.flatten(1), problem.lmbda
+    atoms = problem.dictionary.flatten(1)
+    lmbda = problem.lmbda
     if lmbda.shape[1] == 1 and problem.atom_lengths.amax() < TIDY * problem.atom_lengths.amin():
         return None
     lengths = (torch.linalg.vector_norm(atoms, dim=1, dtype=precise_dtype(atoms)) ** 2 + problem.l2).sqrt()
@@ -71,7 +74,8 @@ def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | N
         problem.signal if problem.weights is None else problem.signal * problem.weights.nan_to_num().amax()
     )
     off = lmbda.amin(1) > lengths * largest.flatten(1).norm(dim=1).nan_to_num(0.0, 0.0).amax()
-    live, weights = (lengths > 0) & ~off, lower_median(lmbda) / lengths
+    live = (lengths > 0) & ~off
+    weights = lower_median(lmbda) / lengths
     weighted = live & (weights > 0) & weights.isfinite()
     usual_weight, usual = lower_median(
         torch.stack([weights.where(weighted, torch.nan), lengths.where(live, torch.nan)])

@@ -8,14 +8,18 @@ from torch import Tensor
 from ..progress import Residuals, normalised
 from .solvers import ADMM, Mode
 
-PENALTIES_KEPT, LARGE_MOVE = 9, 1.3
+PENALTIES_KEPT = 9
+LARGE_MOVE = 1.3
 
 
 class SolveLog:
     def __init__(self, solver: ADMM, suggested_rho: Tensor, if_stalled: str) -> None:
-        self.batch, self.rtol, self.if_stalled = len(suggested_rho), solver.rtol, if_stalled
+        self.batch = len(suggested_rho)
+        self.rtol = solver.rtol
+        self.if_stalled = if_stalled
         self.stops_early = solver._mode is not Mode.COUNT
-        self.suggested_rho, self.policy = suggested_rho, type(solver.penalty).__name__
+        self.suggested_rho = suggested_rho
+        self.policy = type(solver.penalty).__name__
         self.steered = solver.penalty.policy_traits().steered
         self.penalties: deque[tuple[Tensor, Tensor]] = deque(maxlen=PENALTIES_KEPT)
         self.marks: deque[tuple[int, Tensor, Residuals]] = deque(maxlen=2)
@@ -36,10 +40,12 @@ class SolveLog:
     def oscillates(self) -> Tensor:
         """Whose ρ turned round sharply in three or more of the last updates."""
         moves = torch.stack([self._of_all(*entry) for entry in self.penalties]).log().diff(dim=0)
-        turns, last = torch.zeros(self.batch, device="cpu"), torch.zeros(self.batch, device="cpu")
+        turns = torch.zeros(self.batch, device="cpu")
+        last = torch.zeros(self.batch, device="cpu")
         for move in moves:
             way = torch.where(move.abs().exp() > LARGE_MOVE, move.sign(), 0.0).float()
-            turns, last = turns + (way * last < 0), torch.where(way != 0, way, last)
+            turns = turns + (way * last < 0)
+            last = torch.where(way != 0, way, last)
         return turns >= 3
 
     def _of_all(self, running: Tensor, values: Tensor) -> Tensor:

@@ -37,7 +37,8 @@ class State:
     @classmethod
     def at(cls, problem: CodingProblem, codes: Tensor, rho: Tensor | None = None) -> "State":
         """The iterate that these codes would have if they were the solution."""
-        slope, fill = problem.slope(problem.residual(codes)), None
+        slope = problem.slope(problem.residual(codes))
+        fill = None
         if problem.observed is not None:
             gain = problem.impulse_gain
             fill = torch.where(problem.observed, gain * slope, -problem.operator.synthesize(codes) / gain)
@@ -48,7 +49,8 @@ class State:
         cls, problem: CodingProblem, z: Tensor, y: Tensor, fill: Tensor | None, rho: Tensor
     ) -> "State":
         """Split a dense y, with ρw of the next x-update as the multiplier."""
-        gain, operator = problem.impulse_gain, problem.operator
+        gain = problem.impulse_gain
+        operator = problem.operator
         target = problem.signal - operator.synthesize(z - y / per_sample(rho, y))
         if problem.observed is not None and fill is not None:
             target -= gain * torch.where(problem.observed, -fill / per_sample(rho, fill), fill)

@@ -12,10 +12,12 @@ from .operators import per_sample
 from .scaling import atom_scale, lower_median, power_of_two
 
 # The squared gains of the residual's block and of the background's, over ρ/curvature.
-RESIDUAL_GAIN, BACKGROUND_GAIN = 4.0, 2.0
+RESIDUAL_GAIN = 4.0
+BACKGROUND_GAIN = 2.0
 # A loss's curvature is taken where the residual is this many times smaller than with no codes.
 CLOSE_FIT = 8.0
-RHO_FACTOR, UNKNOWN_FRACTION = 1.3, 0.05
+RHO_FACTOR = 1.3
+UNKNOWN_FRACTION = 0.05
 # ADMM needs ρ to outweigh a regulariser's concavity by this factor.
 CONCAVITY_MARGIN = 2.5
 
@@ -42,7 +44,8 @@ def least_rho(problem: CodingProblem, scale: Tensor) -> Tensor:
 @torch.no_grad()
 def choose_units(problem: CodingProblem, stepwise: bool = False) -> Units:
     """With `stepwise` they are powers of two, so that they have no gradient."""
-    terms, rounded = problem.terms, power_of_two if stepwise else torch.clone
+    terms = problem.terms
+    rounded = power_of_two if stepwise else torch.clone
     scale, energy = atom_scale(problem, stepwise)
     detail = problem.signal - first_background(problem)
     peak = problem.operator.analyze(problem.slope(detail)).abs_().mul_(scale).flatten(1).amax(1)

@@ -32,7 +32,8 @@ def stage_budget(
     """What ADMM would need is taken to be the usual, unless it has already run longer."""
     if problem.kind is Kind.MATRICES:  # No other method could take over.
         return Budget(math.inf, ENDLESS_WORK, LEAST_MEMORY)
-    max_iter, spent = settings.solver.max_iter, float(n_iter.float().mean())
+    max_iter = settings.solver.max_iter
+    spent = float(n_iter.float().mean())
     has_failed = spent >= max_iter and not (route.needs_optimum and problem.is_least_squares)
     # ADMM is slow where only a constraint keeps the codes sparse.
     is_needed = (route.needs_optimum and not has_failed) or problem.is_nnls or problem.is_mixture
@@ -58,9 +59,11 @@ def stage_budget(
 
 def _admm_work(problem: CodingProblem, iterations: float, nonzeros: float | None) -> float:
     """On numba's working set, that rests on each sample's `nonzeros`."""
-    overhead, factorising = 40 * CALL, 0.0
+    overhead = 40 * CALL
+    factorising = 0.0
     if problem.kind is Kind.MATRIX:
-        rank, entries = min(problem.dictionary.shape), problem.dictionary.numel()
+        rank = min(problem.dictionary.shape)
+        entries = problem.dictionary.numel()
         # Two products read the whole matrix, however few the samples are.
         overhead = (8 * CALL if problem.is_plain_lasso else overhead) + entries * PASS / 2
         factorising = 2 * PRODUCT * entries * rank + 2 * LOOP * rank**3

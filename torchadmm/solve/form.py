@@ -37,7 +37,8 @@ def choose_form(problem: CodingProblem, solver: ADMM) -> PeriodicForm | None:
                 "longer than the signal; pass backend='auto', or less padding"
             )
         return None
-    form, stops = PeriodicForm.of(problem), solver._mode is not Mode.COUNT
+    form = PeriodicForm.of(problem)
+    stops = solver._mode is not Mode.COUNT
     if solver.backend == "numba":
         return form
     work = periodic_work(problem, form)
@@ -55,7 +56,8 @@ def choose_form(problem: CodingProblem, solver: ADMM) -> PeriodicForm | None:
 
 def periodic_work(problem: CodingProblem, form: PeriodicForm) -> float:
     """The work of a factorised solve. It counts one sample, so that codes do not depend on their batch."""
-    channels, places = problem.signal.shape[1] * math.prod(form.folds), math.prod(form.grid)
+    channels = problem.signal.shape[1] * math.prod(form.folds)
+    places = math.prod(form.grid)
     taps = math.prod(-(-r // fold) for r, fold in zip(form.geometry.reach, form.folds, strict=True))
     per_code = min(3 + 0.02 * channels * taps, DENSE_PER_CODE / 3 + channels)  # Tap by tap, or by FFT.
     iterating = places * (0.5 * channels**2 + 8 * channels + len(problem.dictionary) * per_code)
@@ -68,7 +70,8 @@ def direct_work(problem: CodingProblem, crowding: float | None = None) -> float:
 
     Without it the estimate is a lower one, from the shapes alone.
     """
-    codes, taps = problem.codes_per_sample, math.prod(problem.dictionary.shape[1:])
+    codes = problem.codes_per_sample
+    taps = math.prod(problem.dictionary.shape[1:])
     redundancy = codes / math.prod(problem.signal.shape[1:])
     factor = min(max(redundancy, 1.0), MOST_EXTRA_ITERATIONS)
     if crowding is None:

@@ -24,11 +24,13 @@ from .table import has_small_dictionaries
 SMALLEST_SHARE = 1e-6
 # Above the point where the next code enters, so that rounding does not let it in.
 MARGINS = {torch.float32: 1e-5, torch.float64: 1e-7}
-LEAST_SHARE_OF_COUNT, MOST_SOLVES = 0.95, 25
+LEAST_SHARE_OF_COUNT = 0.95
+MOST_SOLVES = 25
 # Filters overlap, so at a first guess this many correlations exceed λ for each code.
 CORRELATIONS_PER_CODE = 40
 # About how the count's logarithm changes with λ's, and the range in which a measured slope is believed.
-USUAL_SLOPE, SLOPES = -0.9, (-6.0, -0.15)
+USUAL_SLOPE = -0.9
+SLOPES = (-6.0, -0.15)
 
 Coder = Callable[[CodingProblem], Tensor]
 
@@ -58,7 +60,8 @@ def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converged: ADM
 
 def _of_block(problem: CodingProblem, nonzeros: int, code: Coder, on_path: ADMM | None) -> Tensor:
     largest = lmbda_max(problem)
-    usable, tiny = replace(problem, lmbda=largest).usable_samples(), torch.finfo(largest.dtype).tiny
+    usable = replace(problem, lmbda=largest).usable_samples()
+    tiny = torch.finfo(largest.dtype).tiny
     problem = problem.without_unusable(usable)
     largest = torch.where(per_sample(usable, largest) & (largest > 0), largest, tiny**0.5)
     if on_path is None:
@@ -80,31 +83,37 @@ def _end_of_path(problem: CodingProblem, nonzeros: int, floor: Tensor, solver: A
 
 def _check_possible(problem: CodingProblem, nonzeros: int, converges: bool) -> None:
     check_count("nonzeros", nonzeros)
-    halves, values = 1 + problem.terms.paired, math.prod(problem.signal.shape[1:])
-    most, why = problem.codes_per_sample // halves, "codes"
+    halves = 1 + problem.terms.paired
+    values = math.prod(problem.signal.shape[1:])
+    most = problem.codes_per_sample // halves
+    why = "codes"
     if converges and problem.terms.is_l1 and not problem.l2 and values < most:
-        most, why = values, "values, and without l2 no more codes than that are non-zero"
+        most = values
+        why = "values, and without l2 no more codes than that are non-zero"
     if nonzeros > most:
         raise ValueError(f"nonzeros is {nonzeros}, but a sample has {most} {why}; pass at most {most}")
 
 
 def _search(problem: CodingProblem, nonzeros: int, largest: Tensor, code: Coder) -> Tensor:
     """Secant steps on logarithms, inside a bracket. Solves are cold, as the user's own will be."""
-    aim, floor = math.log((1 + LEAST_SHARE_OF_COUNT) / 2 * nonzeros), (SMALLEST_SHARE * largest).log()
-    best, best_count = largest * (1 + MARGINS[torch.float32]), torch.zeros_like(largest)
-    low, high, trial = (
-        torch.full_like(floor, -math.inf),
-        largest.log(),
-        _first_guess(problem, nonzeros, largest),
-    )
-    last, last_level = torch.full_like(trial, math.nan), torch.full_like(trial, math.nan)
+    aim = math.log((1 + LEAST_SHARE_OF_COUNT) / 2 * nonzeros)
+    floor = (SMALLEST_SHARE * largest).log()
+    best = largest * (1 + MARGINS[torch.float32])
+    best_count = torch.zeros_like(largest)
+    low = torch.full_like(floor, -math.inf)
+    high = largest.log()
+    trial = _first_guess(problem, nonzeros, largest)
+    last = torch.full_like(trial, math.nan)
+    last_level = torch.full_like(trial, math.nan)
     running = torch.ones_like(trial, dtype=torch.bool)
     for _ in range(MOST_SOLVES):
         count = _counts(problem, trial.exp(), running, code)
         fits = running & (count <= nonzeros)
         better = fits & (count >= best_count)
-        best, best_count = torch.where(better, trial.exp(), best), torch.where(better, count, best_count)
-        low, high = torch.where(running & ~fits, trial, low), torch.where(fits, trial, high)
+        best = torch.where(better, trial.exp(), best)
+        best_count = torch.where(better, count, best_count)
+        low = torch.where(running & ~fits, trial, low)
+        high = torch.where(fits, trial, high)
         running &= (best_count < LEAST_SHARE_OF_COUNT * nonzeros) & (high > floor) & (high - low > 1e-5)
         if not running.any():
             break
@@ -113,7 +122,8 @@ def _search(problem: CodingProblem, nonzeros: int, largest: Tensor, code: Coder)
         guess = (trial + ((aim - level) / slope).clamp(min=-2.5)).maximum(floor)
         rim = ((high - low) / 20).nan_to_num(posinf=0.0)
         inside = (guess > low + rim) & (guess < high - rim)
-        last, last_level = trial, level
+        last = trial
+        last_level = level
         trial = torch.where(
             running, torch.where(inside, guess, (low.maximum(high - 2) + high) / 2), best.log()
         )

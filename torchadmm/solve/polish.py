@@ -53,7 +53,8 @@ def polished_state(problem: CodingProblem, settings: Settings, state: State, out
     """For other terms."""
     if not len(samples := _unpolished(settings, outcome, outcome.n_iter == 0)):
         return state
-    part, solver = problem.select(samples).to(precise_dtype(problem.signal)), settings.solver
+    part = problem.select(samples).to(precise_dtype(problem.signal))
+    solver = settings.solver
     needed = FURTHER_RTOL if part.signal.dtype == torch.float64 else 10 * FURTHER_RTOL
     few = part.codes_per_sample < MANY_CODES and part.signal.dtype == torch.float64
     rtol = min(solver.rtol or 1, FOR_FEW_CODES if few else needed)

@@ -12,7 +12,8 @@ from .form import choose_form, most_boost
 
 def prepare(given: CodingProblem, settings: Settings) -> Prepared:
     """The lasso is rescaled and made periodic here. Other terms need their codes as given, so stay so."""
-    readable, factor = has_values(given.signal), None
+    readable = has_values(given.signal)
+    factor = None
     if readable and (settings.mode is Mode.OBJECTIVE or settings.exact or settings.nonzeros):
         given = recognised(given)
     if not given.is_lasso or given.kind is Kind.MATRICES:

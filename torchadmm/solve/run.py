@@ -45,10 +45,8 @@ def solve(
         )
     start = Start() if init is None else Start(init.codes, lambda: init)
     may_change = (settings.mode is Mode.OBJECTIVE or settings.exact) and has_values(problem.signal)
-    problem, needs_optimum = (
-        with_mask(problem) if may_change else problem,
-        needs_optimum or bool(settings.exact),
-    )
+    problem = with_mask(problem) if may_change else problem
+    needs_optimum = needs_optimum or bool(settings.exact)
     widening = problem.signal.new_ones(1) if may_change else None
     earlier: tuple[Stage, ...] = ()
     while True:
@@ -67,7 +65,8 @@ def solve(
         reached = reaches_cap(problem, posed, posed.residual(attempt.codes, attempt.background))
         if not reached.any():
             return attempt
-        widening, earlier = torch.where(reached, WIDER_CAP * widening, widening), attempt.route
+        widening = torch.where(reached, WIDER_CAP * widening, widening)
+        earlier = attempt.route
 
 
 def run(
@@ -79,26 +78,27 @@ def run(
     observers: Observers = UNOBSERVED,
 ) -> Attempt:
     """Go on from what is held. Methods begin at `start` until one of them has done better."""
-    plans, skipped = list(route.plans), list[Stage]()
+    plans = list(route.plans)
+    skipped = list[Stage]()
     if held is None and plans[0].family in ("admm", "omp"):  # Those two take every sample, usable or not.
         first = plans.pop(0)
         goal = route.goal(first, first.methods[0], problem, settings)._replace(observers=observers)
         held = goal.method.solve(problem, start, goal, UNLIMITED)
         start = held.as_start()
     elif held is None:
-        init, dtype = (
-            start.make_state(),
-            precise_dtype(problem.signal) if route.precise and problem.grid else problem.signal.dtype,
-        )
+        init = start.make_state()
+        dtype = precise_dtype(problem.signal) if route.precise and problem.grid else problem.signal.dtype
         held = _unsolved(problem, None if init is None else init.fitted_to(problem).codes, dtype)
     for plan in plans:
         if is_on_host(held.exact) and held.is_exact:
             break
         if not len(samples := _entering(problem, held, plan, route)):
             continue
-        part, own_start = problem, start
+        part = problem
+        own_start = start
         if len(samples) < len(problem.signal):
-            part, own_start = problem.select(samples), start.select(samples)
+            part = problem.select(samples)
+            own_start = start.select(samples)
         budget = stage_budget(part, own_start, held.outcome.n_iter[samples], plan, settings, route)
         chosen = route.choose_method(plan, part, own_start, settings, budget)
         if isinstance(chosen, Stage):

@@ -42,10 +42,8 @@ def has_working_sets(problem: CodingProblem) -> bool:
     """Whether the active set runs on each sample's likeliest atoms, and not on all."""
     if problem.kind is not Kind.MATRIX:
         return False
-    many_atoms, is_large = (
-        len(problem.dictionary) >= MANY_ATOMS,
-        problem.dictionary.numel() >= LARGE_DICTIONARY,
-    )
+    many_atoms = len(problem.dictionary) >= MANY_ATOMS
+    is_large = problem.dictionary.numel() >= LARGE_DICTIONARY
     return problem.is_mixture or (is_large and (many_atoms or has_few_samples(problem)))
 
 
@@ -53,7 +51,8 @@ def pursuit_backend(problem: CodingProblem, backend: str) -> str:
     """With no shared Gram matrix, torch's products on a whole block beat the kernel's on one."""
     if backend != "numba" or problem.kind is Kind.MATRICES:
         return backend if backend == "numba" else "torch"
-    (atoms, values), weights = problem.dictionary.shape, problem.weights
+    atoms, values = problem.dictionary.shape
+    weights = problem.weights
     is_even = problem.observed is None and (
         weights is None or (not problem.is_lasso and bool((weights == weights[:, :1]).all()))
     )
@@ -69,13 +68,15 @@ def _follows_path(problem: CodingProblem) -> bool:
 
 def _working_sets_cost(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
     """They multiply each support's atoms anew in each round, so large supports share one Gram matrix."""
-    gram, can_share = all_codes.gram_cost(problem), problem.is_plain_lasso and problem.observed is None
+    gram = all_codes.gram_cost(problem)
+    can_share = problem.is_plain_lasso and problem.observed is None
     if can_share and gram.work < working_sets.gram_work(problem, start) and budget.affords(0, gram.memory):
         return Cost(math.inf)
     return all_codes.cost(problem, start, goal, budget)
 
 
-NUMBA, BOTH = ("numba",), ("numba", "triton")
+NUMBA = ("numba",)
+BOTH = ("numba", "triton")
 PLAIN_ADMM = (Method("admm", "ADMM", admm, backends=BOTH),)
 PURSUIT = (Method("omp", "orthogonal matching pursuit", omp, backends=NUMBA),)
 HOMOTOPY = (

@@ -75,7 +75,8 @@ def _needs_halpern(problem: CodingProblem) -> bool:
 
 def _fits_compiled_set(problem: CodingProblem, settings: Settings) -> bool:
     """It misses no code, so it serves fixed counts too."""
-    terms, solver = problem.terms, settings.solver
+    terms = problem.terms
+    solver = settings.solver
     if problem.kind is Kind.MATRIX or not is_factorised(problem, solver):
         return False
     if solver.backend == "auto" and (_needs_halpern(problem) or problem.dictionary[0].numel() >= LONG_FILTER):
@@ -137,7 +138,8 @@ def row_for(problem: CodingProblem, settings: Settings, backend: str, rows: tupl
 def choose_step(problem: CodingProblem, settings: Settings, backend: str) -> ChosenStep:
     hindrance = obstacle(problem, settings.solver) if backend == "triton" else None
     row = row_for(problem, settings, "torch" if hindrance else backend)
-    step, fallback = row.maker()(problem, settings), None
+    step = row.maker()(problem, settings)
+    fallback = None
     if isinstance(step, WorkingSet) and not (row.backend == settings.solver.backend == "numba"):
         dense = row_for(problem, settings, "torch", ON_ALL_CODES)
         fallback = _LostTime(problem, settings), partial(dense.maker(), problem, settings)
@@ -153,7 +155,9 @@ class _LostTime:
     """Counts what a working set has lost beside dense iterations. No clock is read, so every run is alike."""
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
-        self.max_iter, self.count, self.lost = settings.solver.max_iter, 0, 0.0
+        self.max_iter = settings.solver.max_iter
+        self.count = 0
+        self.lost = 0.0
         self.dense_cost = problem.codes_per_sample * DENSE_PER_CODE * problem.signal.element_size() / 4
         self.overhead = DENSE_CALLS * call_price(problem.signal.device)
 

@@ -53,7 +53,8 @@ class Case(NamedTuple):
 
 
 def _asks_for_admm_alone(case: Case) -> bool:
-    exact, needs_iterates = case.settings.exact, case.settings.mode is not Mode.OBJECTIVE
+    exact = case.settings.exact
+    needs_iterates = case.settings.mode is not Mode.OBJECTIVE
     return exact is False or (needs_iterates and not exact) or not has_values(case.problem.signal)
 
 
@@ -186,13 +187,12 @@ class Route(NamedTuple):
         self, plan: Plan, problem: CodingProblem, start: Start, settings: Settings, budget: Budget
     ) -> Goal | Stage:
         """The goal of the first method that can run, or else the stage that is skipped."""
-        goal, reason = self.goal(plan, plan.methods[0], problem, settings), "it does not serve this problem"
+        goal = self.goal(plan, plan.methods[0], problem, settings)
+        reason = "it does not serve this problem"
         for method in plan.methods:
             if method.supports(problem):
-                goal, reason = (
-                    self.goal(plan, method, problem, settings),
-                    "its estimated cost exceeds its budget",
-                )
+                goal = self.goal(plan, method, problem, settings)
+                reason = "its estimated cost exceeds its budget"
                 if method.cost is None or budget.affords(*method.cost(problem, start, goal, budget)):
                     return goal
         return goal._replace(reason=reason).stage(problem, 0)

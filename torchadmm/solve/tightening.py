@@ -37,7 +37,8 @@ def _tighten(
     tighter = ADMM(rtol=rtols[0], max_iter=most, backend=given.backend, compile=given.compile)
     further = goal._replace(accuracy=Accuracy.START, settings=replace(goal.settings, solver=tighter))
     attempt = admm(problem, start, further, budget)
-    state, status = attempt.make_state(), attempt.outcome.status
+    state = attempt.make_state()
+    status = attempt.outcome.status
     status.masked_fill_(~attempt.exact, Status.MAX_ITER)
     if problem.is_lasso:  # On the simplex, the active set takes the last steps.
         every = torch.arange(len(status), device=status.device)
@@ -45,7 +46,8 @@ def _tighten(
     left = (~attempt.exact).nonzero()[:, 0]
     if not len(left):
         return attempt
-    part, state = problem.select(left), state.select(left)
+    part = problem.select(left)
+    state = state.select(left)
     own = part.to(state.codes.dtype)
     near = GapEstimate(own, goal.rtol).tolerances(Snapshot.of(own, state)) <= 1
     attempt.outcome.status[left] = torch.where(near, Status.CONVERGED, Status.MAX_ITER)

@@ -42,10 +42,8 @@ class Anchor(NamedTuple):
         stalled = (step <= STALLED * self.first_step) & (step > self.last_step)
         is_old = self.age >= AGED * self.iterations
         moves = (step <= SHRUNK * self.first_step) | stalled | is_old | (rho != self.rho)
-        anchored, first = (
-            self._towards(iterate, (~moves).to(rho.dtype)),
-            torch.where(moves, step, self.first_step),
-        )
+        anchored = self._towards(iterate, (~moves).to(rho.dtype))
+        first = torch.where(moves, step, self.first_step)
         return Anchor(anchored, self.age * ~moves, rho, first, step, self.iterations)
 
     def _towards(self, iterate: Any, share: Tensor) -> Any:

@@ -59,7 +59,8 @@ class PureStep(Step[Carry], Generic[Iterate]):
         raise NotImplementedError
 
     def follow(self, problem: CodingProblem, settings: Settings, units: Units | None) -> None:
-        relaxation, self.units = settings.solver.relaxation, units
+        relaxation = settings.solver.relaxation
+        self.units = units
         # Over-relaxation can diverge on a term that is not convex.
         self.alpha = float(min(relaxation, 1) if problem.terms.regularizer.concavity else relaxation)
         self.restarts = (
@@ -75,7 +76,9 @@ class PureStep(Step[Carry], Generic[Iterate]):
         )
 
     def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
-        iterate, anchor, wide = carry.iterate, carry.anchor, per_sample(rho, self.problem.signal)
+        iterate = carry.iterate
+        anchor = carry.anchor
+        wide = per_sample(rho, self.problem.signal)
         for taken in range(1, count + 1):
             if anchor is not None:
                 anchor, iterate = anchor.attract(iterate)

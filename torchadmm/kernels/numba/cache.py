@@ -41,7 +41,8 @@ class KernelCache(FunctionCache):
         target_context.refresh()
         with suppress(Exception):
             content = self._path(sig, target_context.codegen()).read_bytes()
-            checksum, payload = content[:CHECKSUM_SIZE], content[CHECKSUM_SIZE:]
+            checksum = content[:CHECKSUM_SIZE]
+            payload = content[CHECKSUM_SIZE:]
             if hashlib.sha256(payload).digest() == checksum:
                 return self._impl.rebuild(target_context, pickle.loads(payload))
         LOG.info("compiling %s", self._name)
@@ -51,7 +52,8 @@ class KernelCache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         if not self._impl.check_cachable(data):
             return
-        path, payload = self._path(sig, data.codegen), dumps(self._impl.reduce(data))
+        path = self._path(sig, data.codegen)
+        payload = dumps(self._impl.reduce(data))
         temporary = path.with_name(f"{uuid.uuid4().hex}.partial")
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -33,12 +33,16 @@ def correlate(
         store(starts, i, at(starts, 0))
     for panel in range(n_panels):
         for i in range(0, count, GROUP):
-            a, b, c, d = at(starts, i), at(starts, i + 1), at(starts, i + 2), at(starts, i + 3)
+            a = at(starts, i)
+            b = at(starts, i + 1)
+            c = at(starts, i + 2)
+            d = at(starts, i + 3)
             a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(panels, 0)
             for k in range(n_taps):
                 tap = at(taps, k)
                 first = 2 * width * (panel * n_taps + k)
-                low, high = load(panels, first), load(panels, first + width)
+                low = load(panels, first)
+                high = load(panels, first + width)
                 value = at(source, a + tap)
                 a0 = multiply_add(a0, low, value)
                 a1 = multiply_add(a1, high, value)

@@ -97,7 +97,8 @@ def less_bits(emit: Emitter) -> Any:
 
 @primitive(lambda value: value)
 def square_root(emit: Emitter) -> Any:
-    (value,), kind = emit.values, emit.result
+    (value,) = emit.values
+    kind = emit.result
     name = f"llvm.sqrt.v{kind.count}f{kind.dtype.bitwidth}"
     function = cgutils.get_or_insert_function(
         emit.builder.module, ir.FunctionType(value.type, [value.type]), name
@@ -108,7 +109,9 @@ def square_root(emit: Emitter) -> Any:
 @primitive(lambda a, b, sign: a)
 def complex_product(emit: Emitter) -> Any:
     """complex_product(a, b, sign): of vectors of (real, imaginary) pairs. A sign of −1 conjugates `a`."""
-    build, (a, b, _), each = emit.builder, emit.values, range(emit.result.count)
+    build = emit.builder
+    a, b, _ = emit.values
+    each = range(emit.result.count)
     real, imaginary = (emit.shuffle(a, [lane // 2 * 2 + part for lane in each]) for part in (0, 1))
     signs = build.fmul(emit.vector(2, emit.result), a.type([lane % 2 * 2.0 - 1 for lane in each]))
     crossed = build.fmul(imaginary, emit.shuffle(b, [lane ^ 1 for lane in each]))
@@ -145,8 +148,11 @@ def claim(emit: Emitter) -> Any:
 @primitive(lambda sums, vector, value: sums)
 def multiply_add(emit: Emitter) -> Any:
     """sums + vector·value. An int32 stands for a pair of int16, and the product is that of two pairs."""
-    build, kind = emit.builder, emit.result
-    sums, left, right = emit.values[0], emit.values[1], emit.vector(2, kind)
+    build = emit.builder
+    kind = emit.result
+    sums = emit.values[0]
+    left = emit.values[1]
+    right = emit.vector(2, kind)
     if isinstance(kind.dtype, types.Float):
         return build.fadd(sums, build.fmul(left, right, flags=("contract",)), flags=("contract",))
     count = 2 * kind.count
@@ -159,7 +165,8 @@ def multiply_add(emit: Emitter) -> Any:
 @primitive(lambda pairs, index, first, second: types.none)
 def store_pairs(emit: Emitter) -> Any:
     """store_pairs(pairs, index, first, second): two vectors of floats, cut to int16, into int32 lanes."""
-    build, kind = emit.builder, emit.kinds[2]
+    build = emit.builder
+    kind = emit.kinds[2]
     limit = emit.context.get_value_type(kind)([-32767.0] * kind.count)
     halves = ir.VectorType(ir.IntType(16), kind.count)
     # The comparison replaces NaN, whose conversion is undefined.

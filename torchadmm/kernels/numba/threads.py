@@ -43,7 +43,9 @@ class _Job:
 
     def __init__(self, work: Callable[[int], object], member: int) -> None:
         self.work: Callable[[int], object] | None = work
-        self.member, self.lock, self.done = member, threading.Lock(), np.zeros(1, np.int64)
+        self.member = member
+        self.lock = threading.Lock()
+        self.done = np.zeros(1, np.int64)
         self.error: BaseException | None = None
 
     def run(self) -> None:

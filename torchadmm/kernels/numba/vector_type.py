@@ -28,7 +28,8 @@ VECTOR_BYTES = _vector_bytes()
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, count: int | None = None) -> None:
-        self.dtype, self.count = dtype, count or VECTOR_BYTES * 8 // dtype.bitwidth
+        self.dtype = dtype
+        self.count = count or VECTOR_BYTES * 8 // dtype.bitwidth
         super().__init__(name=f"Vector({dtype}, {self.count})")
 
 
@@ -44,8 +45,11 @@ class Emitter:
     """The LLVM instructions of one call to a primitive."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
-        self.context, self.builder, self.values = context, builder, values
-        self.kinds, self.result = signature.args, signature.return_type
+        self.context = context
+        self.builder = builder
+        self.values = values
+        self.kinds = signature.args
+        self.result = signature.return_type
 
     def scalar(self, argument: int, kind: Any) -> Any:
         return self.context.cast(self.builder, self.values[argument], self.kinds[argument], kind)
@@ -83,10 +87,12 @@ class Emitter:
         return self.builder.select(self.builder.fcmp_ordered(comparison, a, b), a, b)
 
     def reduce(self, combine: Callable[[Any, Any], Any]) -> Any:
-        value, count = self.values[0], self.kinds[0].count
+        value = self.values[0]
+        count = self.kinds[0].count
         while count > 1:
             count //= 2
-            low, high = list(range(count)), list(range(count, 2 * count))
+            low = list(range(count))
+            high = list(range(count, 2 * count))
             value = combine(self.shuffle(value, low), self.shuffle(value, high))
         return self.builder.extract_element(value, ir.IntType(32)(0))
 

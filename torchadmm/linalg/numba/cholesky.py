@@ -39,23 +39,39 @@ def _four_lower(
     factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, row: int, first: int, last: int
 ) -> None:
     """Four rows at a time share their loads, and do not wait for each other's sums."""
-    pitch, width = factor.shape[1], lanes(factor)
+    pitch = factor.shape[1]
+    width = lanes(factor)
     for i in range(first, last, 4):
-        ra, rb, rc, rd = i * pitch, (i + 1) * pitch, (i + 2) * pitch, (i + 3) * pitch
+        ra = i * pitch
+        rb = (i + 1) * pitch
+        rc = (i + 2) * pitch
+        rd = (i + 3) * pitch
         sa = sb = sc = sd = splat(factor, 0)
         whole = i - (i - first) % width
         for j in range(first, whole, width):
             known = load(values, row + j)
-            sa, sb = sa + load(factor, ra + j) * known, sb + load(factor, rb + j) * known
-            sc, sd = sc + load(factor, rc + j) * known, sd + load(factor, rd + j) * known
-        a, b, c, d = total(sa), total(sb), total(sc), total(sd)
+            sa = sa + load(factor, ra + j) * known
+            sb = sb + load(factor, rb + j) * known
+            sc = sc + load(factor, rc + j) * known
+            sd = sd + load(factor, rd + j) * known
+        a = total(sa)
+        b = total(sb)
+        c = total(sc)
+        d = total(sd)
         for j in range(whole, i + 4):
             if j >= i:
                 store(values, row + j, (at(values, row + j) - a) * at(inverse, j))
-                a, b, c, ra, rb, rc = b, c, d, rb, rc, rd
+                a = b
+                b = c
+                c = d
+                ra = rb
+                rb = rc
+                rc = rd
             x = at(values, row + j)
-            a, b = a + at(factor, ra + j) * x, b + at(factor, rb + j) * x
-            c, d = c + at(factor, rc + j) * x, d + at(factor, rd + j) * x
+            a = a + at(factor, ra + j) * x
+            b = b + at(factor, rb + j) * x
+            c = c + at(factor, rc + j) * x
+            d = d + at(factor, rd + j) * x
 
 
 @inlined
@@ -63,7 +79,8 @@ def solve_lower(
     factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, row: int, first: int, count: int
 ) -> None:
     """Apply L⁻¹ to the values from `row` on, zero before `first`. `inverse` is 1 over L's diagonal."""
-    pitch, rest = factor.shape[1], first
+    pitch = factor.shape[1]
+    rest = first
     if count - first >= MANY_ROWS:
         rest = count - (count - first) % 4
         _four_lower(factor, inverse, values, row, first, rest)
@@ -74,14 +91,21 @@ def solve_lower(
 
 @helper
 def _four_upper(factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, count: int) -> None:
-    pitch, width = factor.shape[1], lanes(factor)
+    pitch = factor.shape[1]
+    width = lanes(factor)
     for i in range(count - 4, -1, -4):
-        ra, rb, rc, rd = i * pitch, (i + 1) * pitch, (i + 2) * pitch, (i + 3) * pitch
+        ra = i * pitch
+        rb = (i + 1) * pitch
+        rc = (i + 2) * pitch
+        rd = (i + 3) * pitch
         for k in range(i + 3, i - 1, -1):
             store(values, k, at(values, k) * at(inverse, k))
             for j in range(i - i % width, k):
                 store(values, j, at(values, j) - at(factor, k * pitch + j) * at(values, k))
-        a, b, c, d = at(values, i), at(values, i + 1), at(values, i + 2), at(values, i + 3)
+        a = at(values, i)
+        b = at(values, i + 1)
+        c = at(values, i + 2)
+        d = at(values, i + 3)
         for j in range(0, i - i % width, width):
             early = load(values, j) - load(factor, ra + j) * a - load(factor, rb + j) * b
             store(values, j, early - load(factor, rc + j) * c - load(factor, rd + j) * d)
@@ -104,12 +128,15 @@ def remove_row(factor: np.ndarray, inverse: np.ndarray, turns: np.ndarray, leavi
     """Move the later rows up, and turn each pair of columns so that they form a triangle again."""
     pitch = factor.shape[1]
     for row in range(leaving, count - 1):
-        old, new = (row + 1) * pitch, row * pitch
+        old = (row + 1) * pitch
+        new = row * pitch
         for j in range(0, leaving, lanes(factor)):
             store(factor, new + j, load(factor, old + j))
         carried = at(factor, old + leaving)
         for j in range(leaving, row):
-            cosine, sine, following = at(turns, 2 * j), at(turns, 2 * j + 1), at(factor, old + j + 1)
+            cosine = at(turns, 2 * j)
+            sine = at(turns, 2 * j + 1)
+            following = at(factor, old + j + 1)
             store(factor, new + j, cosine * carried + sine * following)
             carried = cosine * following - sine * carried
         last = at(factor, old + row + 1)

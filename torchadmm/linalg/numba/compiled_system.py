@@ -42,16 +42,21 @@ class CompiledSupportSystem:
     def solve(
         self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
     ) -> tuple[list[Tensor], Tensor]:
-        problem, tiling, support = self.problem, self.tiling, self.operator.support
-        values, residuals = targets[0].numpy().copy(), np.zeros(len(problem.signal), tiling.dtype)
+        problem = self.problem
+        tiling = self.tiling
+        support = self.operator.support
+        values = targets[0].numpy().copy()
+        residuals = np.zeros(len(problem.signal), tiling.dtype)
         ridge = problem.ridge_per_atom.numpy()
         observed = None if curvature is None else tiling.to_planes(curvature.numpy())
-        flat, energy = float(problem.flatness), float(problem.atom_energy)
+        flat = float(problem.flatness)
+        energy = float(problem.atom_energy)
         plain = has_twins(problem.dictionary)
 
         def solve_sample(sample: int) -> Iterator[None]:
             bounds = support.bounds[sample * tiling.n_tiles : (sample + 1) * tiling.n_tiles + 1]
-            own, count = slice(bounds[0], bounds[-1]), bounds[-1] - bounds[0]
+            own = slice(bounds[0], bounds[-1])
+            count = bounds[-1] - bounds[0]
             scale = np.abs(values[own]).max(initial=0)
             if scale == 0:
                 return
@@ -62,7 +67,8 @@ class CompiledSupportSystem:
             room = (tiling.new_windows(1, tiling.n_tiles), tiling.new_planes(1), tiling.new_windows())
             blocks = inverse_blocks(own_support, tiling, energy, vectors[6], plain)
             system = (own_support, tiling.tiles, tiling.filters, mask, *room, blocks, vectors)
-            limits, carried = (float(rtol), flat), np.zeros(3)
+            limits = (float(rtol), flat)
+            carried = np.zeros(3)
             steps = max(1, WORK_PER_CALL // int(count * tiling.filters.chunks[0].size + room[1].size))
             for done in range(0, max_iter, steps):
                 if conjugate_residuals(*system, *limits, min(steps, max_iter - done), carried):

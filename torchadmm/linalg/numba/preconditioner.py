@@ -24,7 +24,10 @@ def _fill_blocks(
     support: Support, filters: Filters, channels: int, window: np.ndarray, blocks: np.ndarray
 ) -> None:
     """Codes in different tiles count as unrelated."""
-    chunks, offsets, places, atoms = filters.chunks, filters.chunk_offsets, support.places, support.atoms
+    chunks = filters.chunks
+    offsets = filters.chunk_offsets
+    places = support.places
+    atoms = support.atoms
     one = window.dtype.type(1)
     for task in range(len(support.bounds) - 1):
         for i in range(support.bounds[task], support.bounds[task + 1]):

@@ -29,7 +29,8 @@ def scatter_codes(
     last: int,
 ) -> None:
     """Fill the windows of tasks `first` to `last` with their share of D·values."""
-    size, channels = windows.shape[2], tiles.shape[9]
+    size = windows.shape[2]
+    channels = tiles.shape[9]
     for task in range(first, last):
         clear(windows, task * size, (task + 1) * size)
         for j in range(support.bounds[task], support.bounds[task + 1]):
@@ -80,7 +81,8 @@ def gather_filters(
         sample, tile = divmod(task, len(tiles.origins))
         fill_window(planes, sample, tiles, tile, window)
         for j in range(support.bounds[task], support.bounds[task + 1]):
-            start, first = at(support.places, j) * tiles.shape[9], at(support.atoms, j) * len(offsets) * SHORT
+            start = at(support.places, j) * tiles.shape[9]
+            first = at(support.atoms, j) * len(offsets) * SHORT
             for k in range(len(offsets)):
                 patch = load_short(window, start + at(offsets, k))
                 store(

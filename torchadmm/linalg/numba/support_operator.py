@@ -13,7 +13,8 @@ class SupportOperator:
     """Values come one per entry, in the order of `index`: flat indices into the codes `(B, M, *grid)`."""
 
     def __init__(self, tiling: Tiling, selected: np.ndarray) -> None:
-        self.tiling, self.batch = tiling, len(selected)
+        self.tiling = tiling
+        self.batch = len(selected)
         index = np.flatnonzero(selected)
         samples, atoms, positions = np.unravel_index(
             index, (self.batch, tiling.n_atoms, math.prod(tiling.grid))
@@ -25,7 +26,9 @@ class SupportOperator:
         order = np.argsort(
             tasks * tiling.places + np.ravel_multi_index((i0 // 4, i1 // 4, i2), tiling.window), kind="stable"
         )
-        self.index, self.tasks, self.positions = index[order], tasks[order], positions[order]
+        self.index = index[order]
+        self.tasks = tasks[order]
+        self.positions = positions[order]
         self.n_tasks = self.batch * tiling.n_tiles
         bounds = np.searchsorted(self.tasks, np.arange(self.n_tasks + 1))
         self.support = Support(bounds, places[order].astype(np.int32), atoms[order].astype(np.int32))
@@ -45,7 +48,8 @@ class SupportOperator:
 
     def analyze(self, planes: np.ndarray) -> np.ndarray:
         """Dᵀ·planes on the support."""
-        tiling, values = self.tiling, np.empty(len(self.index), self.tiling.dtype)
+        tiling = self.tiling
+        values = np.empty(len(self.index), self.tiling.dtype)
         gather_codes(
             self.support, tiling.tiles, tiling.filters, planes, tiling.new_windows(), values, 0, self.n_tasks
         )

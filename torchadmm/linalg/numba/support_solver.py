@@ -43,8 +43,15 @@ def conjugate_residuals(
 
     `carried` starts as zeros, and takes ‖r‖², ‖b‖² and ⟨z, Az⟩ from one call to the next.
     """
-    v, r, z, az, p, ap = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4], vectors[5]
-    width, first, n_tiles = lanes(v), np.int64(0), len(tiles.origins)
+    v = vectors[0]
+    r = vectors[1]
+    z = vectors[2]
+    az = vectors[3]
+    p = vectors[4]
+    ap = vectors[5]
+    width = lanes(v)
+    first = np.int64(0)
+    n_tiles = len(tiles.origins)
     if carried[INITIAL] == 0:
         carried[SIZE] = carried[INITIAL] = _inner(r, r)
         carried[ENERGY] = 1.0
@@ -60,7 +67,8 @@ def conjugate_residuals(
         for i in range(0, len(v), width):
             store(az, i, load(az, i) + load(vectors[6], i) * load(z, i))
 
-        last_energy, energy = carried[ENERGY], np.float64(_inner(z, az))
+        last_energy = carried[ENERGY]
+        energy = np.float64(_inner(z, az))
         if not energy > flat * _inner(z, z):
             return True
         for i in range(0, len(v), width):

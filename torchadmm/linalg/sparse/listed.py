@@ -44,14 +44,16 @@ def windows_pay(problem: CodingProblem, width: int) -> bool:
 def _periodic_work(problem: CodingProblem) -> float:
     if not has_periodic_form(problem):
         return math.inf
-    form, atoms = PeriodicForm.of(problem), len(problem.dictionary)
+    form = PeriodicForm.of(problem)
+    atoms = len(problem.dictionary)
     channels = problem.signal.shape[1] * math.prod(form.folds)
     per_place = (2 * TRANSFORM + 4 * PASS) * (atoms + channels) + 4 * PASS * atoms * channels
     return per_place * math.prod(form.grid) / problem.codes_per_sample
 
 
 def windows_work(problem: CodingProblem, width: int) -> float:
-    (run, cuts), kernel = run_and_cuts(problem), problem.placing.kernel
+    run, cuts = run_and_cuts(problem)
+    kernel = problem.placing.kernel
     per_value = PER_VALUE if problem.signal.device.type == "cpu" else PER_COPIED_VALUE
     per_code = PER_PIECE * math.prod(kernel[:-1]) * cuts + per_value * problem.dictionary[0].numel()
     copies = problem.signal.numel() * (4 + math.prod(kernel[1:]) / 2) + run * problem.dictionary.numel() / 2
@@ -67,10 +69,13 @@ class ListedDictionary:
     @classmethod
     def of(cls, problem: CodingProblem, chosen: Tensor, group: int = 1) -> "ListedDictionary":
         """`chosen` is boolean, with an axis for samples, one for places, and one for groups of atoms."""
-        batch, size, device = len(chosen), chosen[0].numel(), chosen.device
+        batch = len(chosen)
+        size = chosen[0].numel()
+        device = chosen.device
         found = chosen.flatten().nonzero()[:, 0]
         bounds = torch.searchsorted(found, size * torch.arange(batch + 1, device=device))
-        width, samples = max(1, int(bounds.diff().amax())), found // size
+        width = max(1, int(bounds.diff().amax()))
+        samples = found // size
         slots = samples * width + torch.arange(len(found), device=device) - bounds[samples]
         keys = found.new_full((batch * width,), size).index_copy_(0, slots, found % size)
         keys = group * keys.view(batch, width, 1) + torch.arange(group, device=device)
@@ -129,7 +134,8 @@ class ListedDictionary:
     def marked(self, chosen: Tensor, staying: Tensor) -> Tensor:
         """`chosen`, to which the groups of these listed codes are added in place."""
         group = self.problem.codes_per_sample // chosen[0].numel()
-        staying, keys = staying.unflatten(1, (-1, group)).any(2), self.keys[:, ::group] // group
+        staying = staying.unflatten(1, (-1, group)).any(2)
+        keys = self.keys[:, ::group] // group
         # The sum of booleans is their "or". Padding adds false to the last group.
         chosen.flatten(1).scatter_add_(1, keys.clamp(max=chosen[0].numel() - 1), staying)
         return chosen
@@ -172,7 +178,9 @@ class ListedDictionary:
 
     def as_matrix(self, kept: Tensor) -> Tensor:
         """`(B, width, kept)`: the listed atoms at these places of the flattened signal."""
-        problem, (batch, width), height = self.problem, self.keys.shape, kept.shape[1]
+        problem = self.problem
+        batch, width = self.keys.shape
+        height = kept.shape[1]
         if not problem.grid:
             return problem.dictionary[self.atoms[..., None], kept[:, None]] * self.present[..., None]
         # Column zero takes all that is not kept.
@@ -195,8 +203,10 @@ class ListedDictionary:
     @cached_property
     def _located(self) -> tuple[Tensor, Tensor, Tensor]:
         """Atoms, places and planes. Padding gets a zero atom, and is spread so that no run sums it all."""
-        (batch, width), device = self.keys.shape, self.keys.device
-        count, groups = self.problem.n_atoms, self.problem.placing.groups
+        batch, width = self.keys.shape
+        device = self.keys.device
+        count = self.problem.n_atoms
+        groups = self.problem.placing.groups
         anywhere = torch.arange(width, device=device) % math.prod(self.problem.grid)
         planes = groups * torch.arange(batch, device=device)[:, None] + self.atoms // (count // groups)
         return self.atoms.masked_fill(~self.present, count), self.places.where(self.present, anywhere), planes
@@ -234,7 +244,9 @@ def scan(problem: CodingProblem, signal: Tensor) -> Iterator[tuple[slice, slice,
 
     Yields a part's samples, its places, its correlations' magnitudes, and their λ.
     """
-    operator, grid, thresholds = problem.operator, problem.grid, problem.thresholds
+    operator = problem.operator
+    grid = problem.grid
+    thresholds = problem.thresholds
     in_strips = problem.kind is Kind.PERIODIC and operator.direct
     for samples in sample_slices(problem):
         lmbda = take_samples(thresholds, samples)
@@ -262,10 +274,8 @@ def likely_codes(
     shape = len(multiplier), math.prod(problem.grid), len(problem.dictionary) // group
     chosen = multiplier.new_empty(shape, dtype=torch.bool)
     for samples, places, correlation, lmbda in scan(problem, multiplier):
-        lmbda, own_least = (
-            lmbda.clamp(min=torch.finfo(correlation.dtype).tiny ** 0.4),
-            correlation.new_full((), least),
-        )
+        lmbda = lmbda.clamp(min=torch.finfo(correlation.dtype).tiny ** 0.4)
+        own_least = correlation.new_full((), least)
         if lmbda[0].numel() == 1:  # Spares a pass over the codes.
             own_least = least * lmbda.view(-1, 1, 1)
         else:

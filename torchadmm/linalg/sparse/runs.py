@@ -31,7 +31,9 @@ class Runs:
 
     def __init__(self, problem: CodingProblem, atoms: Tensor, places: Tensor, planes: Tensor) -> None:
         """Each code's plane counts the samples before it, and the groups of channels."""
-        self.geometry, self.shape, device = problem.placing, problem.signal.shape, atoms.device
+        self.geometry = problem.placing
+        self.shape = problem.signal.shape
+        device = atoms.device
         self.run, self.cuts = run_and_cuts(problem)
         geometry = self.geometry
 
@@ -46,7 +48,8 @@ class Runs:
         gaps = [stride * gap // self.run for stride, gap in zip(strides, geometry.dilation, strict=True)]
         starts = (_offsets(problem.grid, steps, device)[places] + padded[0].numel() * planes).flatten()
         covered = _offsets((*geometry.kernel[:-1], self.cuts), [*gaps[:-1], 1], device)
-        self.n_pieces, n_runs = len(covered), len(atoms) * geometry.groups * padded[0].numel() // self.run
+        self.n_pieces = len(covered)
+        n_runs = len(atoms) * geometry.groups * padded[0].numel() // self.run
         n_columns = self.n_pieces * self.run * (len(problem.dictionary) + 1)
         is_small = max(n_runs, n_columns, self.n_pieces * len(starts)) < 1 << 31
         dtype = torch.int32 if is_small else torch.int64

@@ -20,8 +20,11 @@ class Windows:
 
     def __init__(self, problem: CodingProblem, atoms: Tensor, places: Tensor, planes: Tensor) -> None:
         """Each code's plane counts the samples before it, and the groups of channels."""
-        self.geometry, self.atoms, self.shape = problem.placing, atoms.flatten(), atoms.shape
-        self.filters_shape, across = problem.dictionary.shape, math.prod(problem.grid[1:])
+        self.geometry = problem.placing
+        self.atoms = atoms.flatten()
+        self.shape = atoms.shape
+        self.filters_shape = problem.dictionary.shape
+        across = math.prod(problem.grid[1:])
         height = problem.signal.shape[2] + self.geometry.before[0] + self.geometry.after[0]
         along = places // across * self.geometry.stride[0]
         self.starts = ((planes * across + places % across) * height + along).flatten()
@@ -54,7 +57,8 @@ class Windows:
 
     def _all(self, signal: Tensor) -> Tensor:
         """A row for each start."""
-        geometry, axes = self.geometry, len(self.geometry.kernel)
+        geometry = self.geometry
+        axes = len(self.geometry.kernel)
         values = geometry.padded(signal).unflatten(1, (geometry.groups, -1)).flatten(0, 1)
         values = values.movedim(1, -1).contiguous()
         for axis in range(1, axes):

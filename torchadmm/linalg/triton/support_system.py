@@ -110,7 +110,9 @@ def analyze_listed(
 class _FusedEquations(SupportEquations):
     def __init__(self, system: TorchSupportSystem, curvature: Tensor | None) -> None:
         super().__init__(system, curvature)
-        problem, keys, filters = self.problem, system.listed.keys, self.problem.dictionary
+        problem = self.problem
+        keys = system.listed.keys
+        filters = self.problem.dictionary
         self.fit, self.next_fit = problem.signal.new_zeros(2, *problem.signal.shape)
         weights = self.fit if curvature is None else curvature.contiguous()
         self.weights = (
@@ -123,7 +125,8 @@ class _FusedEquations(SupportEquations):
         self.list = keys.contiguous(), keys.shape[1], filters.contiguous(), *sizes
 
     def apply(self, vector: Tensor) -> Tensor:
-        (samples, listed), product = vector.shape, torch.empty_like(vector)
+        samples, listed = vector.shape
+        product = torch.empty_like(vector)
         synthesize_listed.launch(listed, samples, vector, self.fit, self.next_fit, *self.list)
         analyze_listed.launch(listed, samples, vector, self.fit, product, *self.weights, *self.list)
         self.fit, self.next_fit = self.next_fit, self.fit

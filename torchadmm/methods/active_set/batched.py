@@ -14,8 +14,10 @@ from ...model.attempt import Certificate
 from .dense_lasso import CANCELLING, MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, SINGULAR, DenseLasso
 
 # Values of gathered atoms that are held at once.
-BATCH_SIZE, ACCELERATOR_BATCH_SIZE = 1 << 22, 1 << 25
-DAMPING, PRIMING_STEPS = 2e-15, 100
+BATCH_SIZE = 1 << 22
+ACCELERATOR_BATCH_SIZE = 1 << 25
+DAMPING = 2e-15
+PRIMING_STEPS = 100
 # Of the starting support, an atom is dropped if its squared distance from the larger ones' span is below
 # this.
 DEPENDENT = 1e-9
@@ -25,14 +27,16 @@ REGULAR = 1e-5
 
 def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, budget: Budget) -> Certificate:
     """Replace these rows of the codes by the solution, or by the way towards it."""
-    device, (count, size) = lasso.atoms.device, lasso.atoms.shape[-2:]
+    device = lasso.atoms.device
+    count, size = lasso.atoms.shape[-2:]
     start = codes[samples].to(device).double().nan_to_num(0.0, 0.0, 0.0) * lasso.lengths
     start = _primed(lasso, start, budget) if lasso.is_subset else start
     sizes, order = start.bool().sum(1).clamp(max=lasso.largest_support).sort(descending=True)
     result = [torch.zeros_like(sizes, dtype=dtype) for dtype in (torch.bool, *[torch.float64] * 3)]
     columns = size if lasso.is_subset else 0
     result.append(start.new_zeros(len(start), columns))
-    counts, first = sizes.tolist(), 0
+    counts = sizes.tolist()
+    first = 0
     room = BATCH_SIZE if device.type == "cpu" else ACCELERATOR_BATCH_SIZE
     while first < len(counts):
         most = counts[first]
@@ -72,11 +76,13 @@ def _primed(lasso: DenseLasso, x: Tensor, budget: Budget) -> Tensor:
     budget.spend(work)
     gram = lasso.atoms @ lasso.atoms.mT + torch.diag_embed(lasso.ridge)
     step = 1 / torch.linalg.matrix_norm(gram @ gram, keepdim=True)[..., 0].sqrt().clamp(min=1)
-    first, bound = lasso.analyze(lasso.signal.double()), step * lasso.lmbda / lasso.lengths
+    first = lasso.analyze(lasso.signal.double())
+    bound = step * lasso.lmbda / lasso.lengths
     ahead = x
     for age in range(PRIMING_STEPS):
         v = ahead + step * (first - (ahead[:, None] @ gram)[:, 0])
-        last, x = x, (v - bound).relu() if lasso.nonnegative else v - v.clamp(-bound, bound)
+        last = x
+        x = (v - bound).relu() if lasso.nonnegative else v - v.clamp(-bound, bound)
         ahead = torch.lerp(x, last, -age / (age + 3))
     return x
 
@@ -107,16 +113,20 @@ class _Batch:
 
     def __init__(self, lasso: DenseLasso, x: Tensor) -> None:
         self.lasso = self.part = lasso._replace(signal=lasso.signal.double())
-        self.x, self.lmbda = x, (lasso.lmbda / lasso.lengths).clamp(max=1e300).expand_as(x)
-        self.size, self.sign = self.lasso.signal.norm(dim=1, keepdim=True), x.sign()
+        self.x = x
+        self.lmbda = (lasso.lmbda / lasso.lengths).clamp(max=1e300).expand_as(x)
+        self.size = self.lasso.signal.norm(dim=1, keepdim=True)
+        self.sign = x.sign()
         self.steps = torch.zeros_like(self.size[:, 0])
         self.is_regular = lasso.has_ridge and bool((lasso.ridge > REGULAR).all())
 
     def _support(self, priority: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Its indices, whether each is more than padding, its atoms and their l2."""
-        part, (present, index) = self.part, priority.topk(max(1, most), dim=1)
+        part = self.part
+        present, index = priority.topk(max(1, most), dim=1)
         owner = () if part.atoms.ndim == 2 else (torch.arange(len(index), device=index.device)[:, None],)
-        atoms, present = part.atoms[*owner, index], present > 0
+        atoms = part.atoms[*owner, index]
+        present = present > 0
         atoms *= present[..., None] * (1 if part.observed is None else part.observed[:, None].sqrt())
         return index, present, atoms, torch.where(present, part.ridge[*owner, index], 1.0)
 
@@ -129,13 +139,18 @@ class _Batch:
         self.sign = self.x.sign()
 
     def run(self, most: int, budget: Budget) -> tuple[Tensor, Tensor]:
-        lasso, rows = self.lasso, torch.arange(len(self.x), device=self.x.device)
-        certified, violation = torch.zeros_like(rows, dtype=torch.bool), torch.zeros_like(self.size[:, 0])
+        lasso = self.lasso
+        rows = torch.arange(len(self.x), device=self.x.device)
+        certified = torch.zeros_like(rows, dtype=torch.bool)
+        violation = torch.zeros_like(self.size[:, 0])
         if not self.is_regular:
             self._drop_dependent(most)
-        settled, looseness = torch.zeros_like(certified), torch.ones_like(violation)
+        settled = torch.zeros_like(certified)
+        looseness = torch.ones_like(violation)
         for _ in range(20 * lasso.largest_support + 100):
-            x, sign, lmbda = self.x[rows], self.sign[rows], self.lmbda[rows]
+            x = self.x[rows]
+            sign = self.sign[rows]
+            lmbda = self.lmbda[rows]
             correlation = self.part.analyze(self.part.residual(x)) - self.part.ridge * x
             error = torch.where(
                 sign != 0,
@@ -144,7 +159,8 @@ class _Batch:
             )
             allowed = ROUNDING * looseness[:, None] * (self.size[rows] + x.abs().sum(1, keepdim=True))
             over = error - allowed - SHARE_OF_LMBDA * lmbda
-            certified[rows], violation[rows] = over.amax(1) <= 0, error.amax(1).clamp(min=0)
+            certified[rows] = over.amax(1) <= 0
+            violation[rows] = error.amax(1).clamp(min=0)
             worst, entering = over.masked_fill(sign != 0, 0.0).max(1, keepdim=True)
             enters = (worst > 0) & settled[:, None]
             sign.scatter_(
@@ -170,7 +186,8 @@ class _Batch:
                 rows, x, sign, correlation - lmbda * sign, (lmbda > 0) | lasso.nonnegative, most
             )
             self.steps[rows] += 1
-            settled, looseness = length == 1, looseness[going_on] * (1 + (stuck | (length == 0)))
+            settled = length == 1
+            looseness = looseness[going_on] * (1 + (stuck | (length == 0)))
         return certified, (violation / self.size[:, 0]).nan_to_num(0.0)
 
     def _step(
@@ -198,7 +215,8 @@ class _Batch:
         )
         price = (2 * self.lmbda + lasso.ridge * self.x.abs()) * self.x.abs()
         twice = residual.square().sum(1) + price.sum(1) + lasso.least * self.size[:, 0].square()
-        mass, correlation = self.x.abs().sum(1, keepdim=True), lasso.analyze(residual)
+        mass = self.x.abs().sum(1, keepdim=True)
+        correlation = lasso.analyze(residual)
         near = ((correlation if lasso.nonnegative else correlation.abs()) + ROUNDING * mass > self.lmbda) & (
             self.x == 0
         )

@@ -11,12 +11,14 @@ from ...model.coding_problem import SMALLEST_SHARE, CodingProblem, take_samples
 
 # A code's condition holds if it is off by at most these shares of ‖s‖ + ‖x‖₁, which is rounding, and of its
 # λ.
-ROUNDING, SHARE_OF_LMBDA = 2e-15, 1e-10
+ROUNDING = 2e-15
+SHARE_OF_LMBDA = 1e-10
 # Where rounding keeps a method from getting on, the first tolerance doubles, up to this factor.
 MOST_LOOSENESS = 300.0
 # Codes that sum to more than the first times ‖s‖ cancel. An atom at the edge of its tolerance may then
 # matter, and past the second so may the support's own tolerance.
-CANCELLING, SINGULAR = 10.0, 1e6
+CANCELLING = 10.0
+SINGULAR = 1e6
 HIDDEN_ENERGY = 1e-3
 
 
@@ -46,12 +48,15 @@ class DenseLasso(NamedTuple):
     @classmethod
     def of(cls, problem: CodingProblem) -> "DenseLasso":
         """A convolution becomes a matrix, with an atom for each code."""
-        atoms, lmbda, ridge = problem.dictionary, problem.thresholds, problem.ridge_per_atom
+        atoms = problem.dictionary
+        lmbda = problem.thresholds
+        ridge = problem.ridge_per_atom
         if problem.grid:
             atoms = _as_matrix(problem.to(precise_dtype(atoms)))
             lmbda = lmbda.expand(-1, *problem.codes_shape[1:]).flatten(1)
             ridge = ridge.repeat_interleave(math.prod(problem.grid))
-        atoms, ridge = for_linear_algebra(atoms), for_linear_algebra(ridge)
+        atoms = for_linear_algebra(atoms)
+        ridge = for_linear_algebra(ridge)
         signal = problem.signal.flatten(1).to(atoms.device)
         observed = problem.observed if problem.weights is None else problem.weights
         observed = None if observed is None else for_linear_algebra(observed.flatten(1))
@@ -84,32 +89,36 @@ class DenseLasso(NamedTuple):
         On the simplex, `‖Dx − s‖ = ‖Ax‖` with atoms `d − s/total`. The non-negative u that minimises
         `‖Au‖² + γ²(Σu − 1)²` is a multiple of the best x, for any γ (Lawson and Hanson, 1974).
         """
-        lmbda, ridge, total = problem.lmbda, problem.ridge_per_atom, problem.terms.total
+        lmbda = problem.lmbda
+        ridge = problem.ridge_per_atom
+        total = problem.terms.total
         if chosen is None:
             atoms = for_linear_algebra(problem.dictionary.clone(memory_format=torch.contiguous_format))
         else:
             atoms = for_linear_algebra(
                 problem.dictionary.index_select(0, chosen.flatten()).unflatten(0, chosen.shape)
             )
-            lmbda, ridge = lmbda.expand(problem.codes_shape).gather(1, chosen), ridge[chosen]
-        signal, ridge, lmbda = (
-            for_linear_algebra(problem.signal),
-            for_linear_algebra(ridge),
-            lmbda.to(atoms.device),
-        )
+            lmbda = lmbda.expand(problem.codes_shape).gather(1, chosen)
+            ridge = ridge[chosen]
+        signal = for_linear_algebra(problem.signal)
+        ridge = for_linear_algebra(ridge)
+        lmbda = lmbda.to(atoms.device)
         if total is not None:
             atoms -= signal[:, None] / total
         if problem.weights is not None or problem.observed is not None:
             roots = for_linear_algebra(problem.weighted(torch.ones_like(problem.signal))).sqrt()
-            atoms, signal = atoms.mul_(roots[:, None]), signal * roots
+            atoms = atoms.mul_(roots[:, None])
+            signal = signal * roots
         energy = torch.linalg.vector_norm(atoms, dim=2).square_().add_(ridge)
         if total is not None:
             gamma = energy.amin(1, keepdim=True).maximum(1e-12 * energy.amax(1, keepdim=True)).sqrt()
             gamma = torch.threshold(gamma, 0.0, 1.0)
             atoms = torch.cat([atoms, gamma.expand_as(energy)[..., None]], 2)
-            signal, energy = torch.cat([torch.zeros_like(signal), gamma], 1), energy + gamma**2
+            signal = torch.cat([torch.zeros_like(signal), gamma], 1)
+            energy = energy + gamma**2
             lmbda = torch.zeros_like(lmbda)
-        lengths, nonnegative = torch.threshold(energy, 0.0, 1.0).sqrt(), problem.nonnegative or bool(total)
+        lengths = torch.threshold(energy, 0.0, 1.0).sqrt()
+        nonnegative = problem.nonnegative or bool(total)
         atoms *= lengths.reciprocal()[..., None]
         return cls(atoms, lengths, ridge / lengths**2, signal, None, lmbda, nonnegative, 0.0, problem.l2 > 0)
 
@@ -143,7 +152,8 @@ class DenseLasso(NamedTuple):
     def as_seen_by(self, sample: int) -> "DenseLasso":
         """One sample's problem, with its mask in the atoms."""
         assert self.observed is not None
-        atoms, own = self.atoms * self.observed[sample].sqrt(), slice(sample, sample + 1)
+        atoms = self.atoms * self.observed[sample].sqrt()
+        own = slice(sample, sample + 1)
         seen = (atoms.square().sum(1) + self.ridge).sqrt()
         seen = torch.where(seen > self.noise, seen, torch.inf)
         lengths = self.lengths * seen.nan_to_num(posinf=1.0)
@@ -166,7 +176,8 @@ class DenseLasso(NamedTuple):
 
 def _as_matrix(problem: CodingProblem) -> Tensor:
     """From impulses among the codes or in the signal, whichever are fewer."""
-    signal, operator = problem.signal, problem.operator
+    signal = problem.signal
+    operator = problem.operator
     by_code = problem.codes_per_sample < signal[0].numel()
     shape = problem.codes_shape[1:] if by_code else signal.shape[1:]
     index = torch.arange(math.prod(shape), device=signal.device)

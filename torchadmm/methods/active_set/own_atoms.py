@@ -33,9 +33,11 @@ def solve_each(
 
     The certificate's residual is the slope of the loss.
     """
-    width, total = values.shape[1], problem.terms.total
+    width = values.shape[1]
+    total = problem.terms.total
     room = GATHER_SIZE if values.is_cpu else ACCELERATOR_GATHER_SIZE
-    step, parts = max(2, room // (width * max(width, problem.signal.shape[1]))), []
+    step = max(2, room // (width * max(width, problem.signal.shape[1])))
+    parts = []
     values /= total or 1.0
     for rows in (slice(first, first + step) for first in range(0, len(values), step)):
         lasso = DenseLasso.of_each(problem.select(rows), None if index is None else index[rows])

@@ -43,7 +43,10 @@ class WorkingSets:
 
     def __init__(self, problem: CodingProblem, codes: Tensor, goal: Goal, budget: Budget) -> None:
         self.goal = goal
-        self.part, self.codes, self.budget, self.steps = problem, codes, budget, 0
+        self.part = problem
+        self.codes = codes
+        self.budget = budget
+        self.steps = 0
         self.longest = float(problem.atom_lengths.amax())
         self.running = torch.arange(len(codes), device=codes.device)
         nothing = for_linear_algebra(codes.new_zeros(len(codes)))
@@ -54,7 +57,8 @@ class WorkingSets:
         self.index = codes.abs().topk(widest).indices if widest else self.running.new_zeros(len(codes), 0)
         self.values = codes.gather(1, self.index)
         residual = problem.residual(codes) if self.index.numel() else problem.signal
-        self.slope, self.kept = for_linear_algebra(problem.weighted(residual)), self.values != 0
+        self.slope = for_linear_algebra(problem.weighted(residual))
+        self.kept = self.values != 0
         self.entering, _ = self._scan()
 
     def improve(self) -> bool:
@@ -87,9 +91,12 @@ class WorkingSets:
             assert column is not None
             column[samples.to(column.device)] = values.to(column.device)[rows.to(column.device)]
         rows = (~ending).nonzero()[:, 0]
-        self.part, self.running = self.part.select(rows), self.running[rows]
-        self.index, self.values = self.index[rows], self.values[rows]
-        self.kept, self.entering = self.kept[rows], self.entering[rows]
+        self.part = self.part.select(rows)
+        self.running = self.running[rows]
+        self.index = self.index[rows]
+        self.values = self.values[rows]
+        self.kept = self.kept[rows]
+        self.entering = self.entering[rows]
 
     def _write(self, samples: Tensor, index: Tensor, values: Tensor) -> None:
         self.codes[samples] = 0.0
@@ -97,7 +104,8 @@ class WorkingSets:
 
     def _scan(self) -> tuple[Tensor, Tensor]:
         """The worst violators outside each set, and whether there is none."""
-        part, (batch, atoms) = self.part, self.part.codes_shape
+        part = self.part
+        batch, atoms = self.part.codes_shape
         self.kept = self.values != 0
         count = min(atoms - self.index.shape[1], max(ENTERING, int(GROWTH * self.kept.sum(1).amax())))
         if not count or (count == atoms and self.last is None):
@@ -109,7 +117,8 @@ class WorkingSets:
         signal = for_linear_algebra(part.weighted(part.signal)).norm(dim=1, keepdim=True)
         blur = 8 * math.sqrt(part.signal.shape[1]) * torch.finfo(part.signal.dtype).eps
         slack = moved_like(self.longest * (blur - 10 * ROUNDING * signal / size), part.signal)
-        slope, size = moved_like(self.slope / size, part.signal), moved_like(size, part.signal)
+        slope = moved_like(self.slope / size, part.signal)
+        size = moved_like(size, part.signal)
         step = max(1, SCAN_SIZE // atoms)
         parts = [
             self._scan_rows(slice(i, i + step), slope, size, slack, count) for i in range(0, batch, step)
@@ -121,8 +130,12 @@ class WorkingSets:
     def _scan_rows(
         self, rows: slice, slope: Tensor, size: Tensor, slack: Tensor, count: int
     ) -> tuple[Tensor, Tensor]:
-        part, index, values = self.part, self.index[rows], self.values[rows]
-        correlation, bar, limits = part.operator.analyze(slope[rows]), -slack[rows], torch.finfo(size.dtype)
+        part = self.part
+        index = self.index[rows]
+        values = self.values[rows]
+        correlation = part.operator.analyze(slope[rows])
+        bar = -slack[rows]
+        limits = torch.finfo(size.dtype)
         if part.terms.total is None:
             correlation = correlation if part.nonnegative else correlation.abs_()
             lmbda = take_samples(part.lmbda, rows) / size[rows].clamp(min=limits.tiny)
@@ -147,7 +160,8 @@ class WorkingSets:
 
     def _solve_shared(self) -> Certificate | None:
         """On the union of the sets, if its Gram matrix is smaller than all of theirs."""
-        part, (batch, width) = self.part, self.index.shape
+        part = self.part
+        batch, width = self.index.shape
         if not part.is_plain_lasso or part.observed is not None:
             return None
         union, places = self.index.unique(return_inverse=True)

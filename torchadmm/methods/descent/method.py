@@ -43,7 +43,8 @@ def supports(problem: CodingProblem) -> bool:
 
 def cost(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
     """Where the codes are dense, a sweep costs more than an iteration of ADMM."""
-    costs, batch = _posed(given, goal)[2], len(given.signal)
+    costs = _posed(given, goal)[2]
+    batch = len(given.signal)
     scans = FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0]
     return Cost(max(scans, budget.iterations * batch * _sweep_work(given, costs)), batch * costs.memory)
 
@@ -61,7 +62,8 @@ def _posed(given: CodingProblem, goal: Goal) -> tuple[Prepared, CodingProblem, "
 def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
     from .numba.descent import Descent
 
-    (prepared, problem, costs), exact = _posed(given, goal), goal.accuracy is Accuracy.OPTIMUM
+    prepared, problem, costs = _posed(given, goal)
+    exact = goal.accuracy is Accuracy.OPTIMUM
     codes = prepared.own_codes(start.own_codes(given))
     kernels = Descent(problem, codes)
     allowed = allowed_violation(problem, given.signal.dtype).numpy()
@@ -73,7 +75,8 @@ def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Att
     worst = torch.from_numpy(violation) / problem.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
     added = _added_by_rounding(problem, index, values, codes.dtype)
     loss = share_of_objective(problem, added, torch.from_numpy(kernels.objective()))
-    certificate, codes = Certificate(worst.isfinite(), worst, loss), prepared.given_codes(codes).contiguous()
+    certificate = Certificate(worst.isfinite(), worst, loss)
+    codes = prepared.given_codes(codes).contiguous()
     attempt = Attempt.certified(given, codes, certificate, goal, sweeps)
     attempt.exact = attempt.exact & torch.from_numpy(violation <= allowed)
     return attempt
@@ -110,7 +113,8 @@ def _descend(
 ) -> tuple[np.ndarray, int]:
     """Each sample's worst violation, which is infinite if it was given up, and the most sweeps."""
     progress = _Progress(kernels, estimate, allowed)
-    running, scans = np.arange(len(allowed)), 0
+    running = np.arange(len(allowed))
+    scans = 0
     most_scans = budget.iterations * SWEEPS_PER_ITERATION / SWEEPS_PER_SCAN
     while len(running) and scans < most_scans and not budget.is_spent:
         work = _round_work(costs, kernels.listed_counts(running)).sum()
@@ -125,13 +129,17 @@ class _Progress:
     """Each sample's momentum, and when its next test is due."""
 
     def __init__(self, kernels: "Descent", estimate: GapEstimate | None, allowed: np.ndarray) -> None:
-        self.kernels, self.estimate, self.allowed = kernels, estimate, allowed
-        self.age, self.violation = np.zeros(len(allowed)), np.full(len(allowed), np.inf)
+        self.kernels = kernels
+        self.estimate = estimate
+        self.allowed = allowed
+        self.age = np.zeros(len(allowed))
+        self.violation = np.full(len(allowed), np.inf)
         self.due = np.full(len(allowed), np.inf if estimate is None else estimate.rtol / estimate.travel)
 
     def advance(self, samples: np.ndarray, refresh: bool) -> np.ndarray:
         """A scan and its sweeps. Returns the samples that go on."""
-        kernels, ages = self.kernels, self.age[samples] + np.arange(SWEEPS_PER_SCAN)[:, None]
+        kernels = self.kernels
+        ages = self.age[samples] + np.arange(SWEEPS_PER_SCAN)[:, None]
         last = kernels.descend(samples, ages / (ages + 3))
         self.age[samples] = (ages[-1] + 1) * np.where(last.overshot, OVERSHOOT, 1)
         if refresh:

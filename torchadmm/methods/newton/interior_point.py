@@ -41,7 +41,10 @@ class InteriorPoint:
     ) -> None:
         """`atoms` is `(B, codes, values)`. A code over its `units` is comparable to a residual."""
         self.units = torch.cat([torch.ones_like(signal), units], 1)[:, None]
-        self.atoms, self.signal, self.ridge, self.values = atoms, signal, ridge, signal.shape[1]
+        self.atoms = atoms
+        self.signal = signal
+        self.ridge = ridge
+        self.values = signal.shape[1]
         self.signs = torch.tensor([[1.0], [-1.0]], dtype=atoms.dtype, device=atoms.device)
         self.present = atoms.new_ones(2, self.values + atoms.shape[1])
         if nonnegative:
@@ -56,7 +59,8 @@ class InteriorPoint:
         y = y - INSIDE * (1 - self.present[1]) * (1 / self.units[:, 0] - 1)
         slacks = 1 - self.signs * y[:, None] * self.present
         parts = ((self.signs * t[:, None]).relu() + INSIDE * size[..., None] / slacks) * self.present
-        point, running = Point(x, y, parts, slacks), torch.ones_like(size, dtype=torch.bool)
+        point = Point(x, y, parts, slacks)
+        running = torch.ones_like(size, dtype=torch.bool)
         steps = 0
         while steps < MOST_STEPS and running.any():
             point, running = self._step(point, running)
@@ -89,7 +93,8 @@ class InteriorPoint:
         gram = self._lower_gram(stiffness[:, None, : self.values])
         gram.diagonal(dim1=1, dim2=2).add_(stiffness[:, self.values :] + self.ridge).mul_(1 + DAMPING)
         factor, failed = torch.linalg.cholesky_ex(gram)
-        products, mu = point.parts * point.slacks, self._mu(point)
+        products = point.parts * point.slacks
+        mu = self._mu(point)
 
         trial = self._move(point, stiffness, factor, -products)
         reached = self._mu(_moved(point, trial, self._room(point, trial).clamp(max=1)))

@@ -29,7 +29,8 @@ from ...model.units import choose_units
 POINTS = 18
 GROWTH = 4.0
 NEWTON_STEPS = 25
-HALVINGS, HALVINGS_AT_ONCE = 24, 6
+HALVINGS = 24
+HALVINGS_AT_ONCE = 6
 FEWEST_STEPS = 10
 # A point is good enough once its misfit has fallen by this factor.
 INNER_RTOL = 1e-5
@@ -56,13 +57,16 @@ def _jacobian_size(problem: CodingProblem) -> int:
 def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
     precise, level = centred(problem.to(precise_dtype(problem.signal)))
     state = start.state().fitted_to(precise)
-    state, samples = state.shifted(-level), torch.arange(len(problem.signal), device=level.device)
-    certified, most = torch.zeros_like(samples, dtype=torch.bool), 0
+    state = state.shifted(-level)
+    samples = torch.arange(len(problem.signal), device=level.device)
+    certified = torch.zeros_like(samples, dtype=torch.bool)
+    most = 0
     for rows in samples.split(max(1, BATCH_SIZE // _jacobian_size(problem))):
         if budget.is_spent:
             break
         found, certified[rows], steps = _solve(precise.select(rows), state.select(rows), goal.rtol, budget)
-        state, most = state.with_rows(rows, found), max(most, steps)
+        state = state.with_rows(rows, found)
+        most = max(most, steps)
 
     codes = state.codes.to(problem.signal.dtype)
     exact, rounded = (objective(precise, x.to(level.dtype), state.background) for x in (state.codes, codes))
@@ -79,18 +83,23 @@ def _step_work(problem: CodingProblem, samples: int) -> float:
 
 def _solve(problem: CodingProblem, state: State, rtol: float, budget: Budget) -> tuple[State, Tensor, int]:
     """The best states, which of them are within `rtol`, and the number of Newton steps."""
-    units, estimate, q = choose_units(problem), GapEstimate(problem, rtol), state.multiplier
+    units = choose_units(problem)
+    estimate = GapEstimate(problem, rtol)
+    q = state.multiplier
     background = torch.zeros_like(q) if state.background is None else state.background
     point: Blocks = (state.codes, problem.residual(state.codes, background), background)
     softness = 1 / units.curvature
     steps: Blocks = (units.scale.square() * softness / estimate.energy, softness, softness)
-    good, count = torch.zeros_like(softness.flatten(), dtype=torch.bool), 0
+    good = torch.zeros_like(softness.flatten(), dtype=torch.bool)
+    count = 0
     for _ in range(POINTS):
         steps = tuple(GROWTH * step for step in steps)
         point, q, taken = _next_point(problem, point, steps, q, DAMPING * softness.flatten(), budget)
-        reached, count = State(point[0], q, point[2] if problem.terms.background else None), count + taken
+        reached = State(point[0], q, point[2] if problem.terms.background else None)
+        count = count + taken
         arrived = (estimate.tolerances(Snapshot.of(problem, reached, units.curvature)) <= 1) & ~good
-        state, good = state.with_rows(arrived.nonzero()[:, 0], reached.select(arrived)), good | arrived
+        state = state.with_rows(arrived.nonzero()[:, 0], reached.select(arrived))
+        good = good | arrived
         if good.all() or budget.is_spent:
             break
     return state, good, count
@@ -99,11 +108,13 @@ def _solve(problem: CodingProblem, state: State, rtol: float, budget: Budget) ->
 def _next_point(
     problem: CodingProblem, point: Blocks, steps: Blocks, q: Tensor, damping: Tensor, budget: Budget
 ) -> tuple[Blocks, Tensor, int]:
-    batch, size = len(q), q[0].numel()
+    batch = len(q)
+    size = q[0].numel()
 
     def moved(q: Tensor, rows: Tensor) -> tuple[Tensor, Blocks]:
         """The misfit and the point, for a q for each of these samples."""
-        part, own = problem.select(rows), [step[rows] for step in steps]
+        part = problem.select(rows)
+        own = [step[rows] for step in steps]
         correlations = (part.operator.analyze(q), q, q)
         x, r, b = block_prox(
             part,
@@ -117,7 +128,8 @@ def _next_point(
 
     every = torch.arange(batch, device=q.device)
     by_value = every.repeat_interleave(size)
-    identity, (misfit, new) = torch.eye(size, dtype=q.dtype, device=q.device), moved(q, every)
+    identity = torch.eye(size, dtype=q.dtype, device=q.device)
+    misfit, new = moved(q, every)
     wanted = INNER_RTOL * misfit.flatten(1).norm(dim=1)
     for count in range(1, NEWTON_STEPS + 1):  # noqa: B007 (it is returned)
         with outside_saved_tensor_hooks():
@@ -142,7 +154,8 @@ def _step_length(
     misfit_at: Callable[[Tensor, Tensor], Tensor], q: Tensor, way: Tensor, misfit: Tensor
 ) -> Tensor:
     """The longest that has not passed the lowest point of its line by much. Zero if there is none."""
-    steepest, found = -0.1 * (misfit.flatten(1) * way).sum(1, keepdim=True), q.new_zeros(len(q))
+    steepest = -0.1 * (misfit.flatten(1) * way).sum(1, keepdim=True)
+    found = q.new_zeros(len(q))
     for lengths in (0.5 ** torch.arange(HALVINGS, dtype=q.dtype, device=q.device)).split(HALVINGS_AT_ONCE):
         if not len(rows := (found == 0).nonzero()[:, 0]):
             break

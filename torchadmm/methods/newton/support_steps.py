@@ -64,13 +64,16 @@ def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> A
 
 def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps: int) -> Attempt:
     """On a list of the support and the codes that may join it. A new list must find nothing left to do."""
-    dtype, precise = problem.signal.dtype, problem.to(precise_dtype(start.codes))
+    dtype = problem.signal.dtype
+    precise = problem.to(precise_dtype(start.codes))
     # Float32 is enough for the lasso's scans and linear solves, as its atoms are rescaled.
     working = problem if problem.is_lasso else precise
     scanned = precise if goal.precise or problem.is_nnls else working
     scanned = scanned if problem.is_lasso else replace(scanned, lmbda=group_lmbda(scanned))
     allowed = allowed_violation(precise, dtype, goal.rtol)[:, None]
-    point, steps, kind = _Point(precise, start), 0, support_system_class(goal.backend)
+    point = _Point(precise, start)
+    steps = 0
+    kind = support_system_class(goal.backend)
     for scan in range(SCANS + 1):
         point.renew_list(scanned)
         worst = point.conditions().worst
@@ -78,7 +81,8 @@ def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps
             break
         steps += point.take_steps(working.signal.dtype, kind, allowed, most_steps - steps)
 
-    certified, codes = (worst <= allowed)[:, 0], point.listed.dense(point.x.to(dtype))
+    certified = (worst <= allowed)[:, 0]
+    codes = point.listed.dense(point.x.to(dtype))
     relative = worst[:, 0] / precise.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
     if problem.is_lasso:
         certificate = Certificate(certified, relative, point.rounding_loss(dtype))
@@ -96,7 +100,9 @@ class _Point:
     """The codes `x` on a list, and the background if there is one."""
 
     def __init__(self, problem: CodingProblem, start: State) -> None:
-        self.problem, self.size, dtype = problem, group_size(problem) or 1, problem.signal.dtype
+        self.problem = problem
+        self.size = group_size(problem) or 1
+        dtype = problem.signal.dtype
         codes = start.codes.nan_to_num(0.0, 0.0, 0.0)
         self.listed = ListedDictionary.on_support(problem, codes, self.size)
         self.x = self.listed.take(codes).to(dtype)
@@ -104,13 +110,16 @@ class _Point:
 
     def renew_list(self, scanned: CodingProblem) -> None:
         slope = loss_slope(self.problem, self._misfit()).to(scanned.signal.dtype)
-        chosen, last = likely_codes(scanned, slope, JOINING_SHARE, 0.0, self.size), self.listed
+        chosen = likely_codes(scanned, slope, JOINING_SHARE, 0.0, self.size)
+        last = self.listed
         self.listed = ListedDictionary.of(self.problem, last.marked(chosen, self.x != 0), self.size)
         (self.x,) = self.listed.carried(last, self.x)
         self.lmbda = self.listed.take(group_lmbda(self.problem))
 
     def conditions(self) -> Conditions:
-        problem, x, misfit = self.problem, self.x, self._misfit()
+        problem = self.problem
+        x = self.x
+        misfit = self._misfit()
         q = loss_slope(problem, misfit)
         correlation = self.listed.analyze(q) - self.listed.ridge * x
         if problem.terms.regularizer.concavity:
@@ -126,8 +135,11 @@ class _Point:
         self, dtype: torch.dtype, kind: type[TorchSupportSystem], allowed: Tensor, most_steps: int
     ) -> int:
         """With linear solves in `dtype`. Returns their steps."""
-        problem, coarse, steps = self.problem, self.listed.to(dtype), 0
-        kinked, steady = (self.lmbda > 0) | problem.nonnegative, torch.zeros_like(allowed, dtype=torch.bool)
+        problem = self.problem
+        coarse = self.listed.to(dtype)
+        steps = 0
+        kinked = (self.lmbda > 0) | problem.nonnegative
+        steady = torch.zeros_like(allowed, dtype=torch.bool)
         for _ in range(ROUNDS):
             misfit, slopes, worst = self.conditions()
             going_on = worst > allowed
@@ -140,7 +152,8 @@ class _Point:
             rtol = torch.where(steady & ~entering.any(1, keepdim=True), wanted, ROUGHEST)[:, 0]
             scale = torch.where(going_on, 1 / worst, 0.0)
             targets = [(values.flatten(1) * scale).view_as(values).to(dtype) for values in slopes]
-            curvature, system = loss_curvature(problem, misfit), kind(coarse, self.x)
+            curvature = loss_curvature(problem, misfit)
+            system = kind(coarse, self.x)
             curvature = None if curvature is None else curvature.to(dtype)
             moves, _, taken = system.iterate(curvature, targets, rtol.to(dtype), most_steps - steps)
 
@@ -149,7 +162,8 @@ class _Point:
                 values += (move.flatten(1) * worst).view_as(values)
             leaving = (self._summed(self.x * direction) < 0) & kinked
             self.x.masked_fill_(leaving, 0.0)
-            steady, steps = ~leaving.any(1, keepdim=True), steps + taken
+            steady = ~leaving.any(1, keepdim=True)
+            steps = steps + taken
         return steps
 
     def state(self) -> State:
@@ -158,7 +172,9 @@ class _Point:
 
     def rounding_loss(self, dtype: torch.dtype) -> Tensor:
         """The lasso's, from the list alone."""
-        problem, listed, x = self.problem, self.listed, self.x
+        problem = self.problem
+        listed = self.listed
+        x = self.x
         added = problem.loss(problem.masked(listed.synthesize(x.to(dtype) - x)))
         price = (self.lmbda * x.abs() + listed.ridge * x.square() / 2).sum(1)
         return share_of_objective(problem, added, problem.loss(problem.masked(self._misfit())) + price)

@@ -49,13 +49,16 @@ def cost(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Co
 def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
     problem = given.to(torch.float64)
     state = start.state().fitted_to(problem)
-    batch, (width, height) = len(problem.signal), _first_sizes(problem, state)
-    gap, most = problem.signal.new_full((batch,), math.inf), 0
+    batch = len(problem.signal)
+    width, height = _first_sizes(problem, state)
+    gap = problem.signal.new_full((batch,), math.inf)
+    most = 0
     size = width * (width + height + problem.dictionary[0].numel())
     for samples in torch.arange(batch, device=gap.device).split(max(1, BATCH_SIZE // size)):
         search = _Search(problem.select(samples), state.select(samples))
         most = max(most, search.run(budget))
-        state, gap[samples] = state.with_rows(samples, search.state), search.gap
+        state = state.with_rows(samples, search.state)
+        gap[samples] = search.gap
 
     codes = state.codes.to(given.signal.dtype)
     value = objective(problem, state.codes)
@@ -110,9 +113,12 @@ class _Search:
 
     def run(self, budget: Budget) -> int:
         """Returns the number of steps."""
-        problem, start, steps = self.problem, self.start, 0
+        problem = self.problem
+        start = self.start
+        steps = 0
         width, height = _first_sizes(problem, start)
-        residual, seen = problem.residual(start.codes), problem.loss_weights > 0
+        residual = problem.residual(start.codes)
+        seen = problem.loss_weights > 0
         signs = residual.sign()
         # A residual's slope leaves its bound only where that residual is zero.
         code_ranks = self._correlations(start.multiplier) + by_place(start.codes != 0, 1).flatten(1)
@@ -122,16 +128,15 @@ class _Search:
         for _ in range(ROUNDS):
             if not budget.affords(*_cost(problem, width, height)):
                 break
-            keys, kept = code_ranks.topk(width).indices.sort().values, value_ranks.topk(height).indices
+            keys = code_ranks.topk(width).indices.sort().values
+            kept = value_ranks.topk(height).indices
             taken = self._solve_on(ListedDictionary(problem, keys), kept, signs)
             scans = 4 * len(keys) * iteration_work(problem)
             budget.spend(taken * _step_work(len(keys), width, height) + scans)
             steps += taken
 
-            correlations, residual = (
-                self._correlations(self.state.multiplier),
-                problem.residual(self.state.codes),
-            )
+            correlations = self._correlations(self.state.multiplier)
+            residual = problem.residual(self.state.codes)
             self.gap = self._duality_gap(correlations)
             entering = (correlations > 1).scatter_(1, keys, False)
             turned = ((residual.sign() != signs) & seen).flatten(1).scatter_(1, kept, False)
@@ -148,9 +153,12 @@ class _Search:
 
     def _solve_on(self, listed: ListedDictionary, kept: Tensor, signs: Tensor) -> int:
         """In units in which every weight and every λ is one."""
-        problem, start = self.problem, self.start
-        weights, signal = problem.loss_weights.flatten(1), problem.signal.flatten(1)
-        own_weights, others = weights.gather(1, kept), (weights * signs.flatten(1)).scatter_(1, kept, 0.0)
+        problem = self.problem
+        start = self.start
+        weights = problem.loss_weights.flatten(1)
+        signal = problem.signal.flatten(1)
+        own_weights = weights.gather(1, kept)
+        others = (weights * signs.flatten(1)).scatter_(1, kept, 0.0)
         lmbda = listed.take(problem.finite_lmbda)
         summed = listed.analyze(others.view_as(problem.signal))[..., None]
         atoms = torch.cat([listed.as_matrix(kept).mul_(own_weights[:, None]), summed], 2)

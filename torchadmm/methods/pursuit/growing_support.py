@@ -67,9 +67,11 @@ def in_blocks(
 
     It returns which of them ran out of slots.
     """
-    weights, batch = problem.observed if problem.weights is None else problem.weights, len(problem.signal)
+    weights = problem.observed if problem.weights is None else problem.weights
+    batch = len(problem.signal)
     atoms = Atoms.of(convert(problem.dictionary), problem.l2, batch, weights is not None)
-    slots, left = min(most, FIRST_SLOTS) if may_stop_early else most, None
+    slots = min(most, FIRST_SLOTS) if may_stop_early else most
+    left = None
     while True:
         full = []
         for block in atoms.blocks(batch, slots):
@@ -84,11 +86,9 @@ def in_blocks(
         if slots == most:
             return
         places = torch.cat(full).nonzero()[:, 0]
-        slots, batch, left = (
-            min(most, MORE_SLOTS * slots),
-            len(places),
-            places if left is None else left[places],
-        )
+        slots = min(most, MORE_SLOTS * slots)
+        batch = len(places)
+        left = places if left is None else left[places]
         if not batch:
             return
 
@@ -97,7 +97,9 @@ class GrowingSupport:
     """Values on it are `(B, width)`, where `width` is the number of slots that any sample has used."""
 
     def __init__(self, atoms: Atoms, weights: Tensor | None, batch: int, slots: int) -> None:
-        self.atoms, self.weights, self.slots = atoms, weights, slots
+        self.atoms = atoms
+        self.weights = weights
+        self.slots = slots
         like = atoms.dictionary
         self.index = like.new_zeros(batch, 0, dtype=torch.long)
         self.used = like.new_zeros(batch, 0, dtype=torch.bool)
@@ -118,7 +120,8 @@ class GrowingSupport:
     def widen(self) -> None:
         """By an empty slot, if there may be one more."""
         if self.width < self.slots:
-            self.index, self.used = F.pad(self.index, (0, 1)), F.pad(self.used, (0, 1))
+            self.index = F.pad(self.index, (0, 1))
+            self.used = F.pad(self.used, (0, 1))
 
     def fitted(self, values: Tensor) -> Tensor:
         """With zeros for the slots that have been added since."""
@@ -137,7 +140,8 @@ class GrowingSupport:
 
     def analyze(self, signal: Tensor) -> Tensor:
         """DᵀW·signal"""
-        atoms, weighted = self.atoms.dictionary, self._weighted(signal)
+        atoms = self.atoms.dictionary
+        weighted = self._weighted(signal)
         return weighted @ atoms.T if atoms.ndim == 2 else (weighted[:, None] @ atoms.mT)[:, 0]
 
     def squared_error(self, signal: Tensor, values: Tensor) -> Tensor:
@@ -204,7 +208,9 @@ class GrowingSupport:
         self.factor.mul_(used[:, None]).mul_(used)
 
     def keep(self, rows: Tensor) -> None:
-        self.index, self.used, self._factors = self.index[rows], self.used[rows], self._factors[..., rows]
+        self.index = self.index[rows]
+        self.used = self.used[rows]
+        self._factors = self._factors[..., rows]
         self.weights = None if self.weights is None else self.weights[rows]
         self.chosen = None if self.chosen is None else self.chosen[rows]
         if self.atoms.dictionary.ndim == 3:

@@ -40,10 +40,8 @@ def follow(problem: CodingProblem, most: int, floor: Tensor, errors: Tensor | No
 
     def work(rows: Tensor | slice, support: GrowingSupport) -> Tensor:
         samples = torch.arange(len(floor), device=floor.device)[rows]
-        signal, limit = (
-            for_linear_algebra(problem.signal[rows]),
-            None if errors is None else errors[rows, None] ** 2,
-        )
+        signal = for_linear_algebra(problem.signal[rows])
+        limit = None if errors is None else errors[rows, None] ** 2
         return _follow(problem, support, signal, floor[rows, None], limit, samples, ends)
 
     in_blocks(problem, for_linear_algebra, most, errors is not None, work)
@@ -66,25 +64,31 @@ def _follow(
     """Writes these samples' rows of `ends`. Returns which of them ran out of slots."""
     correlation = support.analyze(signal)
     lmbda = problem.magnitude(correlation).amax(1, keepdim=True).maximum(floor)
-    rounding, rows = ROUNDING * lmbda, torch.arange(len(signal), device=signal.device)
+    rounding = ROUNDING * lmbda
+    rows = torch.arange(len(signal), device=signal.device)
     x = sign = correlation[:, :0]
-    running, is_full = torch.ones_like(lmbda, dtype=torch.bool), torch.zeros_like(rows, dtype=torch.bool)
+    running = torch.ones_like(lmbda, dtype=torch.bool)
+    is_full = torch.zeros_like(rows, dtype=torch.bool)
     for _ in range(_most_steps(support.slots)):
         support.widen()
-        x, sign = support.fitted(x), support.fitted(sign)
+        x = support.fitted(x)
+        sign = support.fitted(sign)
         way = support.solve(sign)
         pace = support.correlate(way)
         meeting, atom = largest(
             support.without_members(_meetings(problem, lmbda, correlation, pace, rounding))
         )
-        to_enter, to_end = (lmbda - meeting).clamp(min=0), lmbda - floor
+        to_enter = (lmbda - meeting).clamp(min=0)
+        to_end = lmbda - floor
         to_leave, leaving = torch.where(way * sign < 0, (x / way).abs(), torch.inf).min(1, keepdim=True)
         if limit is not None:  # ‖r‖² falls with λ², at a rate that is fixed for a support.
             excess = support.squared_error(signal, x) - limit
             rest = (lmbda.square() - excess / (way * sign).sum(1, keepdim=True)).clamp(min=0).sqrt()
             to_end = torch.where(excess > 0, lmbda - rest.maximum(floor), 0.0)
-        enters, length = to_enter < to_leave, to_enter.minimum(to_leave).minimum(to_end) * running
-        lmbda, x = lmbda - length, x + length * way
+        enters = to_enter < to_leave
+        length = to_enter.minimum(to_leave).minimum(to_end) * running
+        lmbda = lmbda - length
+        x = x + length * way
         correlation.addcmul_(pace, length, value=-1)
         ends.steps[samples[rows]] += running[:, 0]
 
@@ -95,7 +99,8 @@ def _follow(
         count, leavers = torch.stack([running.sum(), (running & ~enters).sum()]).tolist()
         if leavers:
             support.remove(leaving, running & ~enters)
-            x, sign = x * support.used, sign * support.used
+            x = x * support.used
+            sign = sign * support.used
         added, slot = support.add(atom, running & enters, 0.0)
         sign = sign.scatter_add(1, slot, correlation.gather(1, atom).sign() * added)
         # An atom that rounding puts in the span cannot enter, and must not be tried again.

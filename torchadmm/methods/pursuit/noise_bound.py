@@ -55,11 +55,13 @@ def by_secants(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -
 
 def _solve(given: CodingProblem, goal: Goal, find: Callable[[CodingProblem, Tensor], Ends]) -> Attempt:
     """`find` gets the lasso, and the length that each sample's residual may have."""
-    problem, loss = replace(given.to(torch.float64), memo=None), given.terms.loss
+    problem = replace(given.to(torch.float64), memo=None)
+    loss = given.terms.loss
     assert isinstance(loss, NoiseBound)
     weights = problem.loss_weights
     unit = weights.amax(1, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
-    shares, errors = weights / unit, (loss._allowed(weights) / unit)[:, 0].sqrt()
+    shares = weights / unit
+    errors = (loss._allowed(weights) / unit)[:, 0].sqrt()
     lasso = replace(problem, terms=LASSO, l2=0.0, weights=None if (shares == 1).all() else shares)
     lmbda, steps, codes = find(lasso, errors)
     assert codes is not None
@@ -91,7 +93,9 @@ def _jump(lasso: CodingProblem, bound: Tensor, close: float, goal: Goal, budget:
     assert ends.codes is not None
     last = lasso.magnitude(lasso.operator.analyze(signal)).amax(1).square()
     last_error = (signal * lasso.signal).sum(1)
-    low, high, trial = torch.zeros_like(last), last.clone(), last / LARGEST_FALL
+    low = torch.zeros_like(last)
+    high = last.clone()
+    trial = last / LARGEST_FALL
     rows = ((last_error > bound) & (last > 0)).nonzero()[:, 0]
     for _ in range(MOST_SECANTS):
         if not len(rows) or budget.is_spent:
@@ -106,11 +110,13 @@ def _jump(lasso: CodingProblem, bound: Tensor, close: float, goal: Goal, budget:
         ends.codes[rows], ends.lmbda[rows] = found.codes, now.sqrt() * is_met
         ends.steps[rows] += 1
 
-        low[rows], high[rows] = now.where(excess < 0, low[rows]), now.where(excess > 0, high[rows])
+        low[rows] = now.where(excess < 0, low[rows])
+        high[rows] = now.where(excess > 0, high[rows])
         guess = now - excess * (now - last[rows]) / (error - last_error[rows])
         guess = guess.maximum(now / LARGEST_FALL)
         is_inside = (guess > low[rows]) & (guess < high[rows])
         trial[rows] = guess.where(is_inside, (low[rows] + high[rows]) / 2)
-        last[rows], last_error[rows] = now, error
+        last[rows] = now
+        last_error[rows] = error
         rows = rows[found.exact & ~is_met]
     return ends

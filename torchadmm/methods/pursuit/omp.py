@@ -30,11 +30,15 @@ STEPS_PER_CODE = 3
 
 def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
     """Its own budget is the number of non-zeros."""
-    nonzeros, usable = goal.settings.nonzeros, given.usable_samples()
+    nonzeros = goal.settings.nonzeros
+    usable = given.usable_samples()
     assert nonzeros is not None
-    problem, batch, share = given.without_unusable(usable), len(usable), goal.settings.residual
+    problem = given.without_unusable(usable)
+    batch = len(usable)
+    share = goal.settings.residual
     slots = nonzeros if problem.l2 else min(nonzeros, problem.signal.shape[1])
-    codes, steps = problem.signal.new_zeros(problem.codes_shape), torch.zeros_like(usable, dtype=torch.long)
+    codes = problem.signal.new_zeros(problem.codes_shape)
+    steps = torch.zeros_like(usable, dtype=torch.long)
 
     def work(rows: Tensor | slice, support: GrowingSupport) -> Tensor:
         x, steps[rows], running = _pursue(problem.select(rows), support, problem.atom_lengths, share)
@@ -73,9 +77,11 @@ def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attem
 def _on_kernels(problem: CodingProblem, slots: int, share: float | None) -> tuple[Tensor, Tensor, Tensor]:
     from .numba.launch import pursue
 
-    dtype, errors = problem.signal.dtype, None
+    dtype = problem.signal.dtype
+    errors = None
     if share is not None:
-        signal, weights = problem.signal.double(), problem.weighted(torch.ones_like(problem.signal))
+        signal = problem.signal.double()
+        weights = problem.weighted(torch.ones_like(problem.signal))
         errors = share * (weights.sqrt() * signal).norm(dim=1)
     tolerances = ROUNDING * torch.finfo(dtype).eps, DEPENDENT * torch.finfo(dtype).eps
     indices, values, steps, _ = pursue(problem, slots, STEPS_PER_CODE * slots, errors, None, tolerances)
@@ -86,16 +92,15 @@ def _pursue(
     problem: CodingProblem, support: GrowingSupport, lengths: Tensor, share: float | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The codes on the support, how many atoms each sample took in, and which would take more."""
-    eps, weights = torch.finfo(lengths.dtype).eps, support.weights
+    eps = torch.finfo(lengths.dtype).eps
+    weights = support.weights
     if weights is not None:
         energy = problem.operator_for(problem.dictionary.square()).analyze(weights)
     else:
         energy = lengths.square()[None] if lengths.ndim == 1 else problem.atom_lengths.square()
     whole = energy + problem.l2
-    lengths, per_length = (
-        whole.sqrt().expand(len(problem.signal), -1),
-        whole.rsqrt().masked_fill_(energy == 0, 0.0),
-    )
+    lengths = whole.sqrt().expand(len(problem.signal), -1)
+    per_length = whole.rsqrt().masked_fill_(energy == 0, 0.0)
     if problem.lmbda.numel() > 1:
         per_length = per_length.where(problem.lmbda < math.inf, 0.0)
     # In units of each signal's peak, so that no square overflows.
@@ -104,8 +109,11 @@ def _pursue(
     first = support.analyze(signal)
     size = (problem.weighted(signal) * signal).sum(1, keepdim=True).sqrt()
 
-    x, first_scores, noise = first[:, :0], first * per_length, ROUNDING * eps * size
-    running, taken = torch.ones_like(size, dtype=torch.bool), []
+    x = first[:, :0]
+    first_scores = first * per_length
+    noise = ROUNDING * eps * size
+    running = torch.ones_like(size, dtype=torch.bool)
+    taken = []
     for step in range(support.slots * (STEPS_PER_CODE if problem.nonnegative else 1)):
         scores = support.correlate(x) if step else torch.zeros_like(first)
         torch.addcmul(first_scores, scores, per_length, value=-1, out=scores)

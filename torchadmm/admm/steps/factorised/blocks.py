@@ -69,7 +69,8 @@ def iterate(
     With no `signal`, it has s already, and takes D(z − u). Returns w, and if it `measures`,
     each block's norms of x, x − z, z, Δz, u and Δu.
     """
-    fit, norms = None, list[Tensor]()
+    fit = None
+    norms = list[Tensor]()
     for operator, _, (t, u) in blocks:
         own = operator.synthesize(t.sub(u, alpha=2))
         fit = own if fit is None else fit + own
@@ -83,7 +84,8 @@ def iterate(
         if prox.ridge is not None:
             new_u.lerp_(t, prox.ridge)
         if last_z is not None:
-            x, z = ahead.add_(last_z), t - new_u
+            x = ahead.add_(last_z)
+            z = t - new_u
             norms.append(_norm(x))
             norms.extend(map(_norm, (x.sub_(z), z, last_z.sub_(z), new_u, u.sub_(new_u))))
             u.copy_(new_u)

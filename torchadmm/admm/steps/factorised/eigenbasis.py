@@ -13,7 +13,8 @@ class SpectralOperator:
     """From codes to a signal's spectrum, rotated at each frequency by G's eigenvectors, and back."""
 
     def __init__(self, part: ConvOperator, whole: ConvOperator) -> None:
-        self.dictionary, self.whole = part.dictionary, whole
+        self.dictionary = part.dictionary
+        self.whole = whole
         self.spectra = for_mixing(project(whole, part.dictionary))
         self.adjoint = self.spectra.transpose(0, 1).conj().resolve_conj()
 

@@ -39,7 +39,9 @@ class LassoStep(Step[Carry]):
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         keep_freed_blocks()
-        self.problem, self.alpha, signal = problem, settings.solver.relaxation, problem.signal
+        self.problem = problem
+        self.alpha = settings.solver.relaxation
+        signal = problem.signal
         self.compiled = settings.solver.compile and holds_values(signal) and not signal.is_meta
         self.iterate = compiled_iterate() if self.compiled else iterate
         self.keeps_multiplier = settings.mode >= Mode.ITERATES and bool(problem.grid)
@@ -57,7 +59,9 @@ class LassoStep(Step[Carry]):
             self.blocks.append(Block(ImpulseOperator(problem.impulse_gain), problem.impulse_thresholds()))
 
     def start(self, init: State | None) -> Carry:
-        problem, rho, blocks = self.problem, self.problem.atom_energy, []
+        problem = self.problem
+        rho = self.problem.atom_energy
+        blocks = []
         z, y, fill = (None, None, torch.zeros_like(problem.signal)) if init is None else init.blocks(problem)
         for atoms, operator in self.operators:
             if z is None or y is None:
@@ -76,12 +80,15 @@ class LassoStep(Step[Carry]):
         return Carry(blocks, rho.repeat(len(problem.signal)), q)
 
     def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
-        factor, tables = None if rho is carry.rho else carry.rho / rho, []
+        factor = None if rho is carry.rho else carry.rho / rho
+        tables = []
         for samples in sample_slices(self.problem):
-            part, own_rho = rows_of(carry, samples), rho[samples]
+            part = rows_of(carry, samples)
+            own_rho = rho[samples]
             if factor is not None:
                 _rescale(part, factor[samples])
-            wide, (signal, solve) = per_sample(own_rho, self.problem.signal), self._system(samples, own_rho)
+            wide = per_sample(own_rho, self.problem.signal)
+            signal, solve = self._system(samples, own_rho)
             blocks = [
                 (block.operator, _of_samples(block, samples).prox(wide, self.compiled), own)
                 for block, own in zip(self.blocks, part.blocks, strict=True)
@@ -99,7 +106,8 @@ class LassoStep(Step[Carry]):
 
     def _system(self, samples: slice, rho: Tensor) -> tuple[Tensor | None, partial[Tensor]]:
         """The signal and the solve, as `iterate` takes them."""
-        problem, signal = self.problem, self.signal[samples]
+        problem = self.problem
+        signal = self.signal[samples]
         values = problem.operator.eigensystem[0]  # Found here, outside any compiled graph.
         if self.diagonal:
             gains = (per_sample(rho, signal) + values).reciprocal_()
@@ -109,7 +117,8 @@ class LassoStep(Step[Carry]):
 
     def select(self, positions: Tensor) -> "LassoStep":
         part = copy.copy(self)
-        part.problem, part.signal = self.problem.select(positions), self.signal[positions]
+        part.problem = self.problem.select(positions)
+        part.signal = self.signal[positions]
         part.blocks = [_of_samples(block, positions) for block in self.blocks]
         return part
 
@@ -139,14 +148,16 @@ class LassoStep(Step[Carry]):
         return self._state(self.problem, carry)
 
     def snapshot(self, carry: Carry, positions: Tensor) -> Snapshot:
-        part, carry = self.problem.select(positions), rows_of(carry, positions)
+        part = self.problem.select(positions)
+        carry = rows_of(carry, positions)
         if carry.q is None:
             return Snapshot.of(part, self._state(part, carry))
         q = carry.q * per_sample(carry.rho, carry.q)
         return Snapshot.of(part, State(self.codes(carry), restore(part.operator, q) if self.diagonal else q))
 
     def _state(self, problem: CodingProblem, carry: Carry) -> State:
-        rho, last = per_sample(carry.rho, problem.signal), carry.blocks[-1]
+        rho = per_sample(carry.rho, problem.signal)
+        last = carry.blocks[-1]
         u = torch.cat([block.u for block in carry.blocks[: len(self.operators)]], dim=1)
         fill = None if problem.observed is None else last.z + last.u * rho
         return State.from_dual(problem, self.codes(carry), u.mul_(rho), fill, carry.rho)

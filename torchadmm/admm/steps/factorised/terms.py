@@ -60,16 +60,20 @@ class TermsStep(PureStep[Iterate]):
     ) -> None:
         """For autograd, `replayed` is the same step outside its graph, as an eigenbasis has no derivative."""
         self.follow(problem, settings, units_for(problem, settings) if replayed is None else replayed.units)
-        self.replayed, self.scale = replayed, scale_of(problem, self.units)
+        self.replayed = replayed
+        self.scale = scale_of(problem, self.units)
         self.form = PeriodicForm.of(problem) if problem.kind is Kind.DIRECT else None
         self._pose(problem if replayed else replace(problem, memo=problem.memo or Memo()))
 
     def _pose(self, problem: CodingProblem) -> None:
-        self.problem, self.lmbda, units = problem, problem.finite_lmbda, self.units
+        self.problem = problem
+        self.lmbda = problem.finite_lmbda
+        units = self.units
         atoms = problem.dictionary if self.scale is None else problem.scaled(self.scale)
         plain = replace(problem, dictionary=atoms, terms=LASSO, weights=None)
         self.periodic = plain if self.form is None else self.form.problem(plain)
-        self.signal, self.operator = self.periodic.signal, self.periodic.operator
+        self.signal = self.periodic.signal
+        self.operator = self.periodic.operator
         is_plain = problem.terms.is_squared and problem.weights is None and self.periodic.observed is None
         self.has_residual = units is not None and not is_plain
         self.blocks = []
@@ -99,7 +103,8 @@ class TermsStep(PureStep[Iterate]):
         return t - self.problem.masked(t)
 
     def _fit(self, t: Tensor, step: Tensor) -> Tensor:
-        fitted, observed = self._placed(self.problem.fit(self.given(t), step)), self.periodic.observed
+        fitted = self._placed(self.problem.fit(self.given(t), step))
+        observed = self.periodic.observed
         return fitted if observed is None else torch.where(observed, fitted, t)
 
     def _smooth(self, t: Tensor, step: Tensor) -> Tensor:
@@ -113,8 +118,10 @@ class TermsStep(PureStep[Iterate]):
             return Iterate(init.multiplier, [impulses] * len(self.blocks), Pair(z, y))
         background = first_background(problem) if init is None or init.background is None else init.background
         if init is None:
-            q, z = torch.zeros_like(self.signal), self.signal.new_zeros(self.periodic.codes_shape)
-            y, residual = z, self._placed((problem.signal - background) * (problem.value_weights == 0))
+            q = torch.zeros_like(self.signal)
+            z = self.signal.new_zeros(self.periodic.codes_shape)
+            y = z
+            residual = self._placed((problem.signal - background) * (problem.value_weights == 0))
         else:
             q = self._placed(init.multiplier)
             z = init.codes if self.scale is None else init.codes / self.scale
@@ -127,7 +134,8 @@ class TermsStep(PureStep[Iterate]):
 
     def target(self, iterate: Iterate, rho: Tensor) -> tuple[Tensor, Tensor]:
         """What the signal's blocks leave for the codes, and the shift of G."""
-        target, shift = self.signal, 0 * rho if self.has_residual else rho
+        target = self.signal
+        shift = 0 * rho if self.has_residual else rho
         for block, (z, y) in zip(self.blocks, iterate.signals, strict=True):
             target = target - block.gain * torch.addcmul(z, y, -1 / rho)
             shift = shift + block.gain**2
@@ -151,8 +159,11 @@ class TermsStep(PureStep[Iterate]):
     def once(
         self, iterate: Iterate, rho: Tensor, alpha: float, measures: bool
     ) -> tuple[Iterate, Squares | None]:
-        (z, y), (target, shift), step = iterate.codes, self.target(iterate, rho), 1 / rho
-        v, fixed = torch.addcmul(z, y, step, value=-1), (self.replayed or self).operator
+        z, y = iterate.codes
+        target, shift = self.target(iterate, rho)
+        step = 1 / rho
+        v = torch.addcmul(z, y, step, value=-1)
+        fixed = (self.replayed or self).operator
         with torch.no_grad():
             w = fixed.solve(target - fixed.synthesize(v), shift)
         ahead = self.operator.analyze(w)
@@ -160,7 +171,8 @@ class TermsStep(PureStep[Iterate]):
             correction = fixed.solve(
                 target - shift.view(rho.shape) * w - self.operator.synthesize(v + ahead), shift.detach()
             )
-            w, ahead = w + correction, ahead + fixed.analyze(correction)
+            w = w + correction
+            ahead = ahead + fixed.analyze(correction)
         ahead = ahead.addcmul_(y, step, value=-1)
         t = torch.addcmul(z, y, step).add_(ahead, alpha=alpha)
         new_z = scaled_shrink(self.problem, self._visible(t), step, self.scale, self.lmbda)

@@ -32,6 +32,7 @@ class Growth(NamedTuple):
         """After so many more iterations, with the last one's norms."""
         if (iterations := self.iterations + count) % REVIEW_EVERY:
             return self._replace(iterations=iterations)
-        move, change = primal.square() + z_step.square(), torch.maximum(rho / self.rho, self.rho / rho)
+        move = primal.square() + z_step.square()
+        change = torch.maximum(rho / self.rho, self.rho / rho)
         least = move.minimum(self.least_move * change.square())
         return Growth(self.factor.masked_fill(move > GROWTH * least, WIDER), least, rho, iterations)

@@ -48,7 +48,10 @@ class LinearisedStep(PureStep[Iterate]):
 
     def __init__(self, problem: CodingProblem, operator: Any, scale: Tensor | None, norm: Tensor) -> None:
         """`operator` and its `norm` are those of the atoms times `scale`."""
-        self.problem, self.operator, self.scale, self.lmbda = problem, operator, scale, problem.lmbda
+        self.problem = problem
+        self.operator = operator
+        self.scale = scale
+        self.lmbda = problem.lmbda
         self.squared_gain = norm / 4 if problem.terms.background else None
         self.norm = norm if self.squared_gain is None else norm + self.squared_gain
         self.last: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
@@ -70,7 +73,8 @@ class LinearisedStep(PureStep[Iterate]):
 
     def select(self, positions: Tensor) -> Self:
         part = copy.copy(self)
-        part.problem, part.units = self.problem.select(positions), self.units and self.units.select(positions)
+        part.problem = self.problem.select(positions)
+        part.units = self.units and self.units.select(positions)
         part.lmbda = part.problem.lmbda
         return part
 
@@ -90,7 +94,8 @@ class LinearisedStep(PureStep[Iterate]):
         if init is None:
             zeros = problem.signal.new_zeros(problem.codes_shape), torch.zeros_like(problem.signal)
             init = State(*zeros, first_background(problem) if problem.terms.background else None)
-        z, b = init.codes if self.scale is None else init.codes / self.scale, init.background
+        z = init.codes if self.scale is None else init.codes / self.scale
+        b = init.background
         return Iterate(problem.masked(init.multiplier), Relaxed(z, z), [] if b is None else [Relaxed(b, b)])
 
     def _factors(self, rho: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,7 +105,8 @@ class LinearisedStep(PureStep[Iterate]):
         return self.last[2:]
 
     def _multiplier_move(self, iterate: Iterate, rho: Tensor, ops: Arithmetic) -> Tensor:
-        problem, q = self.problem, iterate.multiplier
+        problem = self.problem
+        q = iterate.multiplier
         fit = self.operator.synthesize(iterate.codes.v)
         for background in iterate.backgrounds:
             fit = fit + background.v
@@ -127,7 +133,8 @@ class LinearisedStep(PureStep[Iterate]):
             return Iterate(d, Relaxed(z, z), []), squares
         if iterate is None:
             return Iterate(alpha * d, Relaxed(alpha * z, z), []), squares
-        q, backgrounds = iterate.multiplier, []
+        q = iterate.multiplier
+        backgrounds = []
         q = q.addcmul(d, alpha) if isinstance(alpha, Tensor) else q.add(d, alpha=alpha)
         for v, _ in iterate.backgrounds:
             assert self.squared_gain is not None
@@ -140,8 +147,10 @@ class LinearisedStep(PureStep[Iterate]):
         self, last: Iterate | None, d: Tensor, t: Tensor, z: Tensor, rho: Tensor, alpha: Any
     ) -> Squares:
         """In ADMM's terms, with y = ρ(t − z). The multiplier's move, rescaled, stands for x − z."""
-        rho, alpha = rho.flatten(), alpha if isinstance(alpha, float) and not self.problem.is_lasso else 1.0
-        primal, size = squared_norm(d) * self.norm.flatten() / rho**2, squared_norm(z)
+        rho = rho.flatten()
+        alpha = alpha if isinstance(alpha, float) and not self.problem.is_lasso else 1.0
+        primal = squared_norm(d) * self.norm.flatten() / rho**2
+        size = squared_norm(z)
         z_step = size if last is None else squared_norm(z - last.codes.v)
         u_step = alpha**2 * primal + (1 - alpha) ** 2 * z_step
         return Squares(primal, z_step, size, squared_norm(t - z) * rho**2, u_step)

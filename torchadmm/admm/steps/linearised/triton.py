@@ -91,16 +91,20 @@ class FusedStep(LinearisedStep):
         assert isinstance(alpha, float) and iterate is not None
         d = self._multiplier_move(iterate, rho, IN_PLACE)
         z = self._laid_out(self.operator.analyze(iterate.multiplier.add(d, alpha=2).div_(rho)))
-        relaxed, size, rho = torch.empty_like(z), z[0].numel(), rho.flatten().contiguous()
+        relaxed = torch.empty_like(z)
+        size = z[0].numel()
+        rho = rho.flatten().contiguous()
         sums = z.new_empty(len(z), shrink_and_relax.blocks(size), 3)
         arrays = z, self._laid_out(iterate.codes.v), relaxed
         shrink_and_relax.launch(
             size, len(z), *arrays, *self.thresholds, *self.terms, rho, alpha, int(measures), sums
         )
         if self.atoms_last:
-            z, relaxed = z.movedim(-1, 1), relaxed.movedim(-1, 1)
+            z = z.movedim(-1, 1)
+            relaxed = relaxed.movedim(-1, 1)
         new = Iterate(iterate.multiplier.add(d, alpha=alpha), Relaxed(relaxed, z), [])
         if not measures:
             return new, None
-        primal, (z_step, size_of_z, u) = squared_norm(d) * self.norm.flatten() / rho**2, sums.sum(1).T
+        primal = squared_norm(d) * self.norm.flatten() / rho**2
+        z_step, size_of_z, u = sums.sum(1).T
         return new, Squares(primal, z_step, size_of_z, u * rho**2, primal)

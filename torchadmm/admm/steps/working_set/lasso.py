@@ -75,10 +75,13 @@ class SetStep(WorkingSet[Carry]):
     def __init__(self, problem: CodingProblem, settings: Settings, group: int = 1) -> None:
         """With a `group` above one, ℓ1 is over the ℓ2 norms of so many consecutive atoms."""
         keep_freed_blocks()
-        self.problem, self.alpha, self.group = problem, settings.solver.relaxation, group
+        self.problem = problem
+        self.alpha = settings.solver.relaxation
+        self.group = group
 
     def start(self, init: State | None) -> Carry:
-        problem, zeros = self.problem, torch.zeros_like(self.problem.signal)
+        problem = self.problem
+        zeros = torch.zeros_like(self.problem.signal)
         fill = None if problem.observed is None else zeros
         if init is None:
             padding = zeros.new_full((len(zeros), self.group), problem.codes_per_sample, dtype=torch.long)
@@ -86,14 +89,16 @@ class SetStep(WorkingSet[Carry]):
             z = torch.zeros_like(self.lmbda)
             return Carry(padding, z, z, zeros, zeros, fill)
         self._use(ListedDictionary.on_support(problem, init.codes, self.group))
-        z, q = self.listed.take(init.codes), init.multiplier
+        z = self.listed.take(init.codes)
+        q = init.multiplier
         e = torch.zeros_like(z) if init.remainder is None else self.listed.take(init.remainder)
         fill = fill if fill is None or init.fill is None else init.fill
         return Carry(self.listed.keys, z, e, q, problem.operator.gram(q), fill)
 
     def _use(self, listed: ListedDictionary) -> None:
         """What follows from the carry's keys."""
-        self.listed, self.lmbda = listed, listed.take(listed.problem.finite_lmbda)
+        self.listed = listed
+        self.lmbda = listed.take(listed.problem.finite_lmbda)
 
     def select(self, positions: Tensor) -> "SetStep":
         part = copy.copy(self)
@@ -102,7 +107,9 @@ class SetStep(WorkingSet[Carry]):
         return part
 
     def _scanned(self, carry: Carry, in_full: bool) -> Carry:
-        old, group, problem = self.listed, self.group, self.problem
+        old = self.listed
+        group = self.group
+        problem = self.problem
         chosen = likely_codes(problem, carry.q, JOINING_SHARE, 0.0 if in_full else NEAR_THE_STRONGEST, group)
         staying = (carry.z != 0) | (carry.e.abs() > DECAYED * self.lmbda)
         self._use(ListedDictionary.of(problem, old.marked(chosen, staying), group))
@@ -132,19 +139,19 @@ class SetStep(WorkingSet[Carry]):
         self, carry: Carry, rho: Tensor, signal: Tensor, shifts: Tensor, measures: bool
     ) -> tuple[Carry, Norms | None, Tensor]:
         """One iteration for this signal and these shifts of G, as one block of many. It returns w too."""
-        problem, alpha, step, wide = (
-            self.problem,
-            self.alpha,
-            rho.reciprocal()[:, None],
-            per_sample(rho, signal),
-        )
-        target, fill = torch.addcdiv(signal, carry.gq, wide), carry.fill
+        problem = self.problem
+        alpha = self.alpha
+        step = rho.reciprocal()[:, None]
+        wide = per_sample(rho, signal)
+        target = torch.addcdiv(signal, carry.gq, wide)
+        fill = carry.fill
         target -= self.listed.synthesize(torch.addcmul(carry.z, carry.e, step, value=-1))
         if fill is not None and problem.observed is not None:
             target -= problem.impulse_gain * torch.where(problem.observed, -fill / wide, fill)
         w = problem.operator.solve(target, shifts)
         gw = target.addcmul_(w, per_sample(shifts, w), value=-1)
-        q_move, gq_move = (w * wide).sub_(carry.q).mul_(alpha), gw.mul_(wide).sub_(carry.gq).mul_(alpha)
+        q_move = (w * wide).sub_(carry.q).mul_(alpha)
+        gq_move = gw.mul_(wide).sub_(carry.gq).mul_(alpha)
         last = carry._replace(q=carry.q + q_move, gq=carry.gq + gq_move, iterations=carry.iterations + 1)
         if (count := last.iterations) >= last.next_scan:
             gap = min(max(round(SCAN_GROWTH * count), SCAN_GAPS[0]), SCAN_GAPS[1])
@@ -153,7 +160,8 @@ class SetStep(WorkingSet[Carry]):
             move = alpha * problem.impulse_gain * w
             fill = torch.where(problem.observed, (1 - alpha) * fill + wide * move, fill + move)
 
-        correlation, p = self.listed.analyze(last.q), torch.addcmul(last.z, last.e, step, value=1 - alpha)
+        correlation = self.listed.analyze(last.q)
+        p = torch.addcmul(last.z, last.e, step, value=1 - alpha)
         z = self._shrink(torch.addcmul(p, correlation, step), step)
         new = last._replace(z=z, e=p.sub_(z).div_(step), fill=fill)
         return (
@@ -174,12 +182,11 @@ class SetStep(WorkingSet[Carry]):
 
     def _norms(self, last: Carry, new: Carry, moves: Moves, rho: Tensor) -> Norms:
         """Each vector is Dᵀa + b with b on the set, and ‖Dᵀa + b‖² = ⟨a, Ga⟩ + ⟨b, 2Dᵀa + b⟩."""
-        relaxed, moved, energy = (
-            self.alpha * rho,
-            self.listed.analyze(moves.q),
-            sum_per_sample(moves.q * moves.gq),
-        )
-        ahead, x_energy = moved / relaxed[:, None], energy / relaxed**2
+        relaxed = self.alpha * rho
+        moved = self.listed.analyze(moves.q)
+        energy = sum_per_sample(moves.q * moves.gq)
+        ahead = moved / relaxed[:, None]
+        x_energy = energy / relaxed**2
         x = last.z - last.e / rho[:, None]
 
         def squared(dense: Tensor, correlation: Tensor, rows: Tensor) -> Tensor:
@@ -205,7 +212,8 @@ class SetStep(WorkingSet[Carry]):
         observed = self.problem.observed
         assert observed is not None
         x = torch.where(observed, -old / rho, old) + self.problem.impulse_gain * w
-        z, z_move = new * ~observed, (new - old) * ~observed
+        z = new * ~observed
+        z_move = (new - old) * ~observed
         parts = torch.stack([x, x - z, z, z_move, new - z, new - old - z_move])
         return parts.square().flatten(2).sum(2)
 
@@ -217,10 +225,16 @@ class SetStep(WorkingSet[Carry]):
         return self._scanned(carry, in_full=True) if carry.last_full_scan < carry.iterations else carry
 
     def snapshot(self, carry: Carry, positions: Tensor) -> Snapshot:
-        listed, z, q, lmbda = self.listed, carry.z, carry.q, self.lmbda
+        listed = self.listed
+        z = carry.z
+        q = carry.q
+        lmbda = self.lmbda
         # A part of the batch needs windows of its own, which cost more than a few needless products.
         if 2 * len(positions) <= len(z):
-            listed, z, q, lmbda = listed.select(positions), z[positions], q[positions], lmbda[positions]
+            listed = listed.select(positions)
+            z = z[positions]
+            q = q[positions]
+            lmbda = lmbda[positions]
             positions = torch.arange(len(z), device=z.device)
         rows = z, listed.analyze(q), lmbda, listed.atoms, listed.synthesize(z), q
         z, correlation, lmbda, atoms, rebuilt, q = rows_of(rows, positions)

@@ -32,9 +32,12 @@ class TermsOnWorkingSet(WorkingSet[Iterate]):
     """`make_codes` gives the lasso's step for a problem and a group size. It must have `towards`."""
 
     def __init__(self, problem: CodingProblem, settings: Settings, make_codes: Callable[..., Any]) -> None:
-        self.terms, self.make_codes = TermsStep(problem, settings), make_codes
-        self.problem, self.alpha = self.terms.problem, self.terms.alpha
-        self.units, self.scale = self.terms.units, self.terms.scale
+        self.terms = TermsStep(problem, settings)
+        self.make_codes = make_codes
+        self.problem = self.terms.problem
+        self.alpha = self.terms.alpha
+        self.units = self.terms.units
+        self.scale = self.terms.scale
 
     def start(self, init: State | None) -> Iterate:
         iterate = self.terms.initial(init)
@@ -44,7 +47,9 @@ class TermsOnWorkingSet(WorkingSet[Iterate]):
         return iterate._replace(codes=self.lasso.start(start))
 
     def _lasso_problem(self, init: State | None) -> CodingProblem:
-        given, scale, lmbda = self.problem, self.scale, self.terms.periodic.lmbda
+        given = self.problem
+        scale = self.scale
+        lmbda = self.terms.periodic.lmbda
         if isinstance(given.terms.regularizer, L1Ball):
             lmbda = L1().lmbda_max(FIRST_SHARE * first_correlation(given))
             if init is not None:
@@ -55,11 +60,13 @@ class TermsOnWorkingSet(WorkingSet[Iterate]):
             lmbda = lmbda.unflatten(1, (-1, size)).mean(2).repeat_interleave(group_of(given), 1)
         problem = replace(self.terms.periodic, observed=None)
         if scale is not None:
-            problem, lmbda = replace(problem, ridge_scale=scale.square() if given.l2 else None), lmbda * scale
+            problem = replace(problem, ridge_scale=scale.square() if given.l2 else None)
+            lmbda = lmbda * scale
         return replace(problem, lmbda=replace(given, lmbda=lmbda, allowed=None).finite_lmbda)
 
     def step(self, carry: Iterate, rho: Tensor, count: int, measures: bool) -> tuple[Iterate, Norms | None]:
-        wide, regularizer = per_sample(rho, self.problem.signal), self.problem.terms.regularizer
+        wide = per_sample(rho, self.problem.signal)
+        regularizer = self.problem.terms.regularizer
         for taken in range(1, count + 1):
             codes, norms, w = self.lasso.towards(
                 carry.codes, rho, *self.terms.target(carry, wide), measures and taken == count
@@ -81,8 +88,10 @@ class TermsOnWorkingSet(WorkingSet[Iterate]):
 
     def select(self, positions: Tensor) -> "TermsOnWorkingSet":
         part = copy.copy(self)
-        part.terms, part.lasso = self.terms.select(positions), self.lasso.select(positions)
-        part.problem, part.units = part.terms.problem, part.terms.units
+        part.terms = self.terms.select(positions)
+        part.lasso = self.lasso.select(positions)
+        part.problem = part.terms.problem
+        part.units = part.terms.units
         return part
 
     @property

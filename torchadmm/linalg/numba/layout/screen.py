@@ -43,7 +43,8 @@ def group_taps(taps: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 def make_screen(atoms: np.ndarray, taps: np.ndarray) -> Screen:
     """`atoms` is `(M, taps)`."""
-    real, exact = atoms.dtype.type, np.nan_to_num(atoms.astype(np.float64), posinf=0, neginf=0)
+    real = atoms.dtype.type
+    exact = np.nan_to_num(atoms.astype(np.float64), posinf=0, neginf=0)
     # This share of the 31 bits makes the two terms of the error about equal.
     levels = min(2**14, round(2**16 / math.sqrt(len(taps))))
     mass = np.abs(exact).sum(1).max()
@@ -80,8 +81,10 @@ def spend_slack(
     slack: np.ndarray, task: int, shape: np.ndarray, moved: np.ndarray, filter_norm: float
 ) -> None:
     """`moved` is a window of Σ_c Δq². It is summed over the kernel in place, one axis at a time."""
-    width, places = lanes(moved), slack.shape[1]
-    stride, reach = 1, places
+    width = lanes(moved)
+    places = slack.shape[1]
+    stride = 1
+    reach = places
     for axis in range(2, -1, -1):
         taps = shape[6 + axis]
         reach -= (taps - 1) * stride

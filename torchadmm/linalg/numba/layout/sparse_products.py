@@ -11,7 +11,8 @@ from ....kernels.numba.simd import SHORT, at, load_short, store, total
 @helper
 def dot(chunks: np.ndarray, offsets: np.ndarray, atom: int, window: np.ndarray, start: int) -> Any:
     """⟨filter, the window from `start`⟩"""
-    count, first = len(offsets), atom * len(offsets) * SHORT
+    count = len(offsets)
+    first = atom * len(offsets) * SHORT
     # Two sums, as each addition must wait for the one before.
     even = load_short(chunks, first) * load_short(window, start)
     odd = even * 0

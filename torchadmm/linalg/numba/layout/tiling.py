@@ -18,7 +18,8 @@ from ....kernels.numba.correlate import pack_panels
 from ....kernels.numba.simd import SHORT, aligned_zeros, lanes_of, round_up
 from .screen import Screen, group_taps, make_screen
 
-TILE_VALUES, APART_VALUES = 4096, 2048
+TILE_VALUES = 4096
+APART_VALUES = 2048
 SMALLEST_TILE = 1024
 
 
@@ -45,7 +46,8 @@ def as_3d(sizes: tuple[int, ...]) -> tuple[int, ...]:
 
 def _tile_shape(grid: tuple[int, ...], most: int) -> list[int]:
     """Cut the longest side until a tile is small enough, sparing the last axis, which is contiguous."""
-    cuts, shape = [1, 1, 1], list(grid)
+    cuts = [1, 1, 1]
+    shape = list(grid)
     while math.prod(shape) > most:
         axis = int(np.argmax([shape[0], shape[1], shape[2] / 4]))
         cuts[axis] += 1
@@ -67,9 +69,11 @@ class Tiling:
     def __init__(
         self, dictionary: np.ndarray, grid: tuple[int, ...], allowed: np.ndarray | None, apart: bool = False
     ) -> None:
-        self.dtype, self.signal_grid = dictionary.dtype, grid
+        self.dtype = dictionary.dtype
+        self.signal_grid = grid
         self.n_atoms, self.channels = dictionary.shape[:2]
-        self.grid, self.kernel = as_3d(grid), as_3d(dictionary.shape[2:])
+        self.grid = as_3d(grid)
+        self.kernel = as_3d(dictionary.shape[2:])
         self.lanes = lanes_of(self.dtype)
         self.tile = choose_tile(self.grid, self.kernel, self.channels, apart)
         self.window = tuple(t + k - 1 for t, k in zip(self.tile, self.kernel, strict=True))
@@ -105,7 +109,8 @@ class Tiling:
         """Sets of tiles whose windows do not overlap."""
         along = []
         for n, tile, window in zip(self.grid, self.tile, self.window, strict=True):
-            period, count = -(-window // tile), -(-n // tile)
+            period = -(-window // tile)
+            count = -(-n // tile)
             # In whole periods, unless the last is too short to keep its windows from the first ones.
             whole = (
                 count

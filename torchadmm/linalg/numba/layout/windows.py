@@ -10,13 +10,17 @@ from .tiling import Tiles
 @helper
 def fill_window(planes: np.ndarray, sample: int, tiles: Tiles, tile: int, window: np.ndarray) -> None:
     _, channels, n0, n1, pitch = planes.shape
-    n2, w0, w1, w2 = tiles.shape[2], tiles.shape[3], tiles.shape[4], tiles.shape[5]
+    n2 = tiles.shape[2]
+    w0 = tiles.shape[3]
+    w1 = tiles.shape[4]
+    w2 = tiles.shape[5]
     width = lanes(planes)
     for i0 in range(w0):
         g0 = _wrap(tiles.origins[tile, 0] + i0, n0)
         for i1 in range(w1):
             g1 = _wrap(tiles.origins[tile, 1] + i1, n1)
-            done, g2 = 0, tiles.origins[tile, 2]
+            done = 0
+            g2 = tiles.origins[tile, 2]
             while done < w2:
                 run = min(w2 - done, n2 - g2)
                 whole = run - run % width if channels == 1 else 0
@@ -27,7 +31,8 @@ def fill_window(planes: np.ndarray, sample: int, tiles: Tiles, tile: int, window
                         store(window, target + i, load(planes, source + i))
                     for i in range(whole, run):
                         store(window, target + i * channels, at(planes, source + i))
-                done, g2 = done + run, 0
+                done = done + run
+                g2 = 0
 
 
 @helper
@@ -36,7 +41,10 @@ def add_windows(
 ) -> None:
     """Set rows `first` to `last` of a sample's planes to the sum of its windows, `windows[sample]`."""
     _, channels, n0, n1, pitch = planes.shape
-    n2, w0, w1, w2 = tiles.shape[2], tiles.shape[3], tiles.shape[4], tiles.shape[5]
+    n2 = tiles.shape[2]
+    w0 = tiles.shape[3]
+    w1 = tiles.shape[4]
+    w2 = tiles.shape[5]
     width = lanes(planes)
     for c in range(channels):
         plane = (sample * channels + c) * n0
@@ -49,7 +57,8 @@ def add_windows(
                 continue
             for i1 in range(w1):
                 g1 = _wrap(tiles.origins[tile, 1] + i1, n1)
-                done, g2 = 0, tiles.origins[tile, 2]
+                done = 0
+                g2 = tiles.origins[tile, 2]
                 while done < w2:
                     run = min(w2 - done, n2 - g2)
                     whole = run - run % width if channels == 1 else 0
@@ -64,7 +73,8 @@ def add_windows(
                                 target + i,
                                 at(planes, target + i) + at(windows, source + i * channels),
                             )
-                    done, g2 = done + run, 0
+                    done = done + run
+                    g2 = 0
 
 
 @helper
@@ -85,14 +95,18 @@ def copy_window(
     planes: np.ndarray, sample: int, tiles: Tiles, tile: int, window: np.ndarray, back: bool
 ) -> None:
     """To a window from planes whose channels are last, `(B, *grid, C)`, or `back`."""
-    (_, n0, n1, n2, channels), shape, width = planes.shape, tiles.shape, lanes(window)
+    _, n0, n1, n2, channels = planes.shape
+    shape = tiles.shape
+    width = lanes(window)
     here = 0
     for i0 in range(tiles.origins[tile, 0], tiles.origins[tile, 0] + shape[3]):
         for i1 in range(tiles.origins[tile, 1], tiles.origins[tile, 1] + shape[4]):
             line = ((sample * n0 + (i0 - n0 * (i0 >= n0))) * n1 + (i1 - n1 * (i1 >= n1))) * n2
-            left, column = shape[5], tiles.origins[tile, 2]
+            left = shape[5]
+            column = tiles.origins[tile, 2]
             while left:
-                run, there = min(left, n2 - column) * channels, (line + column) * channels
+                run = min(left, n2 - column) * channels
+                there = (line + column) * channels
                 for step in range(0, run if run >= width else 0, width):
                     i = min(step, run - width)  # The last vector overlaps the one before.
                     if back:
@@ -104,4 +118,6 @@ def copy_window(
                         store(planes, there + i, at(window, here + i))
                     else:
                         store(window, here + i, at(planes, there + i))
-                here, left, column = here + run, left - min(left, n2 - column), 0
+                here = here + run
+                left = left - min(left, n2 - column)
+                column = 0

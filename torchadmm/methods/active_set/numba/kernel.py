@@ -51,11 +51,15 @@ class Results(NamedTuple):
 @inlined
 def _start(lasso: Lasso, room: Room, codes: np.ndarray, sample: int) -> int:
     """Take in the given codes, the largest first, as those that leave cost less near the end."""
-    n_atoms, sizes, order, count = codes.shape[1], room.move, room.turns, 0
+    n_atoms = codes.shape[1]
+    sizes = room.move
+    order = room.turns
+    count = 0
     most = len(room.x) - 1
     for atom in range(n_atoms):
         if codes[sample, atom] != 0 and count < most:
-            size, place = abs(codes[sample, atom]) * at(lasso.lengths, atom), count
+            size = abs(codes[sample, atom]) * at(lasso.lengths, atom)
+            place = count
             while place and at(sizes, place - 1) < size:
                 store(sizes, place, at(sizes, place - 1))
                 store(order, place, at(order, place - 1))
@@ -63,7 +67,8 @@ def _start(lasso: Lasso, room: Room, codes: np.ndarray, sample: int) -> int:
             store(sizes, place, size)
             store(order, place, atom)
             count += 1
-    given, count = count, 0
+    given = count
+    count = 0
     for i in range(given):
         if not may_go_on(room):
             break
@@ -106,10 +111,13 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
         store(room.slope, i, correlation - at(room.lmbda, atom) * at(room.sign, i))
     count, _ = descend(lasso, room, count, np.int64(0))
 
-    looseness, steps = 1.0, 0
+    looseness = 1.0
+    steps = 0
     while looseness < MOST_LOOSENESS and steps < 20 * len(room.x) + 100 and may_go_on(room):
         allowed = ROUNDING * looseness * total_size(room, count, size)
-        listed, worst, solved = price(lasso, room, row, count, allowed), 0.0, True
+        listed = price(lasso, room, row, count, allowed)
+        worst = 0.0
+        solved = True
         for i in range(count):
             atom = at(room.support, i)
             slope = at(room.correlations, atom) - at(room.lmbda, atom) * at(room.sign, i)
@@ -148,7 +156,8 @@ def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple
             store(room.sign, count, sign_of(lasso, room, atom, correlation))
             store(room.slope, count, correlation - at(room.lmbda, atom) * at(room.sign, count))
             count, stalled = descend(lasso, room, count + 1, count)
-            looseness, steps = looseness * (1 + stalled), steps + 1
+            looseness = looseness * (1 + stalled)
+            steps = steps + 1
     return count, math.inf, steps
 
 
@@ -158,7 +167,8 @@ def _round_in_turn(lasso: Lasso, room: Room, count: int, codes: np.ndarray, samp
     for i in range(count):
         store(room.slope, i, 0)
     for i in range(count - 1, -1, -1):
-        atom, x = at(room.support, i), at(room.x, i)
+        atom = at(room.support, i)
+        x = at(room.x, i)
         shift = at(room.slope, i) * at(room.inverse, i)
         if abs(shift) < abs(x):  # It must keep its sign.
             codes[sample, atom] = (x + shift) / at(lasso.lengths, atom)
@@ -174,11 +184,14 @@ def _write(
     """Returns a bound on what rounding adds to the objective, over the objective."""
     for atom in range(codes.shape[1]):
         codes[sample, atom] = 0
-    objective, change, mass = lasso.least * size * size / 2, 0.0, 0.0
+    objective = lasso.least * size * size / 2
+    change = 0.0
+    mass = 0.0
     for i in range(count):
         if abs(at(room.x, i)) <= ROUNDING * size:  # Tied atoms leave such dust.
             store(room.x, i, 0)
-        atom, x = at(room.support, i), at(room.x, i)
+        atom = at(room.support, i)
+        x = at(room.x, i)
         exact = x / at(lasso.lengths, atom)
         codes[sample, atom] = exact
         objective += at(room.lmbda, atom) * abs(x) + at(lasso.ridge, atom) * x * x / 2
@@ -217,7 +230,8 @@ def solve_samples(
     """
     left = share * len(samples)
     store(room.allowance, 0, CREDIT * left)
-    size, tile = shared.atoms.shape[1], len(room.starts)
+    size = shared.atoms.shape[1]
+    tile = len(room.starts)
     for first in range(0, len(samples), tile):
         rows = min(tile, len(samples) - first)
         take_tile(shared, room, samples, first, rows)

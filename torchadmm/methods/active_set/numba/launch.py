@@ -30,11 +30,13 @@ def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, b
     arrays, own = as_arrays(lasso, len(samples), budget)
     # Pricing every atom costs more the more there are, so the short list grows with them.
     listed = min(64, max(2, len(arrays.atoms) // 32))
-    chosen, threads = samples.numpy(), min(torch.get_num_threads(), len(samples))
+    chosen = samples.numpy()
+    threads = min(torch.get_num_threads(), len(samples))
     results = _blank_results(len(samples), lasso.is_subset * lasso.signal.shape[1])
     spent: list[float] = []
     largest = min(lasso.largest_support, math.isqrt(budget.memory // 8))
-    rooms, stop = threading.local(), np.zeros(1, np.int64)
+    rooms = threading.local()
+    stop = np.zeros(1, np.int64)
     each = max(budget.work, 0.0) / LOOP / len(samples)
 
     def work(span: tuple[int, int]) -> None:
@@ -67,10 +69,12 @@ def _blank_results(batch: int, residual_size: int) -> Results:
 
 
 def as_arrays(lasso: DenseLasso, batch: int, budget: Budget) -> tuple[Lasso, OwnAtoms]:
-    given, shares = [values.numpy() for values in lasso[:3]], lasso.atoms.ndim == 2
+    given = [values.numpy() for values in lasso[:3]]
+    shares = lasso.atoms.ndim == 2
     own = OwnAtoms(*(values[None][:0] if shares else values for values in given))
     atoms, lengths, ridge = (values if shares else values[0] for values in given)
-    (count, size), alike = atoms.shape, lasso.observed is None and lasso.atoms.ndim == 2
+    count, size = atoms.shape
+    alike = lasso.observed is None and lasso.atoms.ndim == 2
     pitch = round_up(count, 2 * lanes_of(np.float64))
     pays = alike and count <= max(size, ATOMS_PER_SAMPLE * batch)
     with_gram = pays and budget.affords(2 * PRODUCT * count**2 * size, 8 * count**2)
@@ -105,7 +109,8 @@ def _fill_gram(gram: Tensor, lasso: DenseLasso) -> None:
 
 
 def new_room(lasso: Lasso, largest: int, listed: int, stop: np.ndarray) -> Room:
-    size, pitch = lasso.atoms.shape[1], lasso.gram.shape[1]
+    size = lasso.atoms.shape[1]
+    pitch = lasso.gram.shape[1]
 
     def floats(*shape: int) -> np.ndarray:
         return aligned_zeros(shape, np.float64)

@@ -86,7 +86,9 @@ def may_go_on(room: Room) -> bool:
 @inlined
 def append(lasso: Lasso, room: Room, atom: int, count: int, least: float) -> bool:
     """Give the factor a row for this atom, unless it is nearer than `least` to the span."""
-    factor, size, row = room.factor, lasso.atoms.shape[1], count * room.factor.shape[1]
+    factor = room.factor
+    size = lasso.atoms.shape[1]
+    row = count * room.factor.shape[1]
     store(room.support, count, atom)
     _spend(room, 200 + count * (count // 2 + (16 if len(lasso.gram) else size)))
     if len(lasso.gram):
@@ -124,7 +126,8 @@ def update_residual(lasso: Lasso, room: Room, row: int, count: int) -> None:
 @inlined
 def correlation_of(lasso: Lasso, room: Room, row: int, count: int, atom: int) -> float:
     """On one atom. Without a Gram matrix the residual must be up to date, and the ridge is left out."""
-    size, pitch = lasso.atoms.shape[1], len(room.correlations)
+    size = lasso.atoms.shape[1]
+    pitch = len(room.correlations)
     if not len(lasso.gram):
         return inner(lasso.atoms, atom * size, room.residual, 0, size)
     correlation = at(room.first_correlations, row * pitch + atom)
@@ -135,19 +138,19 @@ def correlation_of(lasso: Lasso, room: Room, row: int, count: int, atom: int) ->
 
 @inlined
 def correlate_all(lasso: Lasso, room: Room, row: int, count: int) -> None:
-    correlations, gram, pitch, width = (
-        room.correlations,
-        lasso.gram,
-        len(room.correlations),
-        lanes(room.correlations),
-    )
+    correlations = room.correlations
+    gram = lasso.gram
+    pitch = len(room.correlations)
+    width = lanes(room.correlations)
     _spend(room, pitch * (4 + (count if len(gram) else lasso.atoms.shape[1])))
     if len(gram):
         for m in range(0, pitch, width):
             store(correlations, m, load(room.first_correlations, row * pitch + m))
         for i in range(0, count - 1, 2):
-            a, b = at(room.support, i) * pitch, at(room.support, i + 1) * pitch
-            x_a, x_b = at(room.x, i), at(room.x, i + 1)
+            a = at(room.support, i) * pitch
+            b = at(room.support, i + 1) * pitch
+            x_a = at(room.x, i)
+            x_b = at(room.x, i + 1)
             for m in range(0, pitch, width):
                 store(
                     correlations, m, load(correlations, m) - load(gram, a + m) * x_a - load(gram, b + m) * x_b
@@ -167,8 +170,12 @@ def correlate_all(lasso: Lasso, room: Room, row: int, count: int) -> None:
 def price(lasso: Lasso, room: Room, row: int, count: int, allowed: float) -> int:
     """Find every correlation, and list the worst violators. Returns how many are listed."""
     correlate_all(lasso, room, row, count)
-    correlations, pitch, width = room.correlations, len(room.correlations), lanes(room.correlations)
-    listed, most, bar = 0, len(room.shortlist), allowed
+    correlations = room.correlations
+    pitch = len(room.correlations)
+    width = lanes(room.correlations)
+    listed = 0
+    most = len(room.shortlist)
+    bar = allowed
     for m in range(0, pitch, width):
         correlation = load(correlations, m)
         bits = less_bits(bar, maximum(correlation, lasso.floor - correlation) - load(room.barrier, m))
@@ -178,7 +185,8 @@ def price(lasso: Lasso, room: Room, row: int, count: int, allowed: float) -> int
             excess = abs(at(correlations, atom)) - at(room.barrier, atom)
             if listed == most and excess <= bar:
                 continue
-            place, listed = min(listed, most - 1), min(listed + 1, most)
+            place = min(listed, most - 1)
+            listed = min(listed + 1, most)
             while place and at(room.excesses, place - 1) < excess:
                 store(room.excesses, place, at(room.excesses, place - 1))
                 store(room.shortlist, place, at(room.shortlist, place - 1))
@@ -216,25 +224,32 @@ def descend(lasso: Lasso, room: Room, count: int, first: int) -> tuple[int, bool
 
     Returns the support's size, and whether any step had no length.
     """
-    x, move, slope, stalled = room.x, room.move, room.slope, False
+    x = room.x
+    move = room.move
+    slope = room.slope
+    stalled = False
     while count and may_go_on(room):
         _spend(room, 200 + count * (count + 16))
         for i in range(count):
             store(move, i, at(slope, i))
         solve_lower(room.factor, room.inverse, move, 0, first, count)
         solve_upper(room.factor, room.inverse, move, count)
-        length, leaving = 1.0, -1
+        length = 1.0
+        leaving = -1
         for i in range(count):
             sign = at(room.sign, i)
             if (at(x, i) + length * at(move, i)) * sign < 0:
-                length, leaving = abs(at(x, i) / at(move, i)), i
+                length = abs(at(x, i) / at(move, i))
+                leaving = i
         for i in range(count):
             store(x, i, at(x, i) + length * at(move, i))
             store(slope, i, at(slope, i) * (1 - length))
         if leaving < 0:
             break
         leave(room, leaving, count)
-        count, first, stalled = count - 1, max(first - 1, 0), stalled or length == 0
+        count = count - 1
+        first = max(first - 1, 0)
+        stalled = stalled or length == 0
     return count, stalled
 
 
@@ -250,7 +265,8 @@ def take_tile(lasso: Lasso, room: Room, samples: np.ndarray, first: int, rows: i
     size = lasso.atoms.shape[1]
     for row in range(rows):
         store(room.starts, row, row * size)
-        source, target = lasso.signal[at(samples, first + row)], room.signals[row]
+        source = lasso.signal[at(samples, first + row)]
+        target = room.signals[row]
         for n in range(size):
             store(target, n, at(source, n))
     correlate(room.signals, room.starts, rows, lasso.taps, lasso.panels, room.first_correlations)
@@ -261,7 +277,8 @@ def take_sample(
     shared: Lasso, own: OwnAtoms, room: Room, row: int, sample: int, is_first: bool
 ) -> tuple[Lasso, float]:
     """Set its mask and its λ. Returns its problem and ‖s‖."""
-    (n_atoms, size), lasso = shared.atoms.shape, shared
+    n_atoms, size = shared.atoms.shape
+    lasso = shared
     if len(own.atoms):
         lasso = Lasso(
             own.atoms[sample], own.lengths[sample], own.ridge[sample], shared.gram, shared.panels,
@@ -270,7 +287,8 @@ def take_sample(
     for n in range(size if len(lasso.observed) else 0):
         store(room.mask, n, lasso.observed[sample, n])
     if len(lasso.lmbda) > 1 or len(own.atoms) or is_first:
-        line, step = min(sample, len(lasso.lmbda) - 1), min(lasso.lmbda.shape[1] - 1, 1)
+        line = min(sample, len(lasso.lmbda) - 1)
+        step = min(lasso.lmbda.shape[1] - 1, 1)
         for atom in range(n_atoms):
             store(room.lmbda, atom, lasso.lmbda[line, atom * step] / at(lasso.lengths, atom))
     for m in range(0, len(room.lmbda), lanes(room.lmbda)):

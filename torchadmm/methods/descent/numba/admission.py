@@ -63,12 +63,12 @@ def take_codes(
     room: Room,
 ) -> None:
     """Move the non-zeros of these rows of `(B, M, positions)` into the lists."""
-    (n_tiles, n_places), (_, n_atoms, n_positions), width = tiles.positions.shape, codes.shape, lanes(codes)
-    line, channels, lines = (
-        tiles.shape[5],
-        tiles.shape[9],
-        (tiles.shape[3] - tiles.shape[6] + 1) * tiles.shape[4],
-    )
+    n_tiles, n_places = tiles.positions.shape
+    _, n_atoms, n_positions = codes.shape
+    width = lanes(codes)
+    line = tiles.shape[5]
+    channels = tiles.shape[9]
+    lines = (tiles.shape[3] - tiles.shape[6] + 1) * tiles.shape[4]
     while True:
         task = next_task(queue, member)
         if task < 0:
@@ -101,8 +101,13 @@ def take_codes(
 
 @helper
 def _due_places(entries: Entries, tiles: Tiles, room: Room, task: int, filter_norm: float) -> int:
-    scanned, window, moved, channels = entries.scanned, room.residual, room.moved, tiles.shape[9]
-    width, n_places, first = lanes(window), entries.slack.shape[1], task * len(room.residual)
+    scanned = entries.scanned
+    window = room.residual
+    moved = room.moved
+    channels = tiles.shape[9]
+    width = lanes(window)
+    n_places = entries.slack.shape[1]
+    first = task * len(room.residual)
     for p in range(0, n_places if channels == 1 else 0, width):
         move = load(window, p) - load(scanned, first + p)
         store(moved, p, move * move)
@@ -119,7 +124,8 @@ def _due_places(entries: Entries, tiles: Tiles, room: Room, task: int, filter_no
         bits = less_bits(load(entries.slack, task * n_places + p), 0)
         while bits:
             store(room.places, count, p + lowest_bit(bits))
-            count, bits = count + 1, bits & bits - 1
+            count = count + 1
+            bits = bits & bits - 1
     return count
 
 
@@ -127,12 +133,18 @@ def _due_places(entries: Entries, tiles: Tiles, room: Room, task: int, filter_no
 def scan(
     entries: Entries, lasso: Lasso, tiles: Tiles, filters: Filters, screen: Screen, room: Room, task: int
 ) -> None:
-    n_due, counts = _due_places(entries, tiles, room, task, lasso.filter_norm), entries.counts
+    n_due = _due_places(entries, tiles, room, task, lasso.filter_norm)
+    counts = entries.counts
     counts[task, LEFT_OUT] = 0
     if not n_due:
         return
-    values, members, lmbda, channels = entries.values, room.members, lasso.lmbda, tiles.shape[9]
-    width, (n_places, n_words), n_atoms = lanes(values), members.shape, lmbda.shape[2]
+    values = entries.values
+    members = room.members
+    lmbda = lasso.lmbda
+    channels = tiles.shape[9]
+    width = lanes(values)
+    n_places, n_words = members.shape
+    n_atoms = lmbda.shape[2]
     for i in range(members.size):
         store(members, i, 0)
     for j in range(task * values.shape[1], task * values.shape[1] + counts[task, COUNT]):
@@ -140,10 +152,13 @@ def scan(
         word = at(entries.keys, 2 * j + PLACE) * n_words + atom // 64
         store(members, word, at(members, word) | 1 << atom % 64)
     peak = round_window(room.residual, screen.levels, room.pairs)
-    unit, error = screen.unit * peak, screen.error * peak
+    unit = screen.unit * peak
+    error = screen.error * peak
     near = values.dtype.type(NEAR)
-    own_row, by_place = lmbda_row(lasso, tiles, task, 0), lmbda.shape[1] > 1
-    products, floor = room.products, lasso.floor
+    own_row = lmbda_row(lasso, tiles, task, 0)
+    by_place = lmbda.shape[1] > 1
+    products = room.products
+    floor = lasso.floor
 
     for first in range(0, n_due, SCAN_BATCH):
         batch = min(SCAN_BATCH, n_due - first)
@@ -151,9 +166,11 @@ def scan(
             store(room.starts, i, at(room.places, first + i) * channels)
         correlate(room.pairs, room.starts, batch, screen.taps, screen.panels, products)
         for i in range(batch):
-            place, own = at(room.places, first + i), i * products.shape[1]
+            place = at(room.places, first + i)
+            own = i * products.shape[1]
             row = lmbda_row(lasso, tiles, task, place) if by_place else own_row
-            slack, found = splat(values, math.inf), 0
+            slack = splat(values, math.inf)
+            found = 0
             for word in range(n_words):
                 bits = 0
                 for m in range(64 * word, min(64 * word + 64, n_atoms), width):
@@ -165,7 +182,8 @@ def scan(
                     )
                 bits &= ~at(members, place * n_words + word)
                 while bits:
-                    atom, bits = 64 * word + lowest_bit(bits), bits & bits - 1
+                    atom = 64 * word + lowest_bit(bits)
+                    bits = bits & bits - 1
                     correlation = abs(values.dtype.type(at(products, own + atom))) * unit
                     store(room.candidates, found, atom)
                     store(room.excesses, found, correlation - CROWDED * at(lmbda, row + atom))
@@ -173,7 +191,8 @@ def scan(
             store(entries.slack, task * n_places + place, smallest(slack))
             if not found:
                 continue
-            taken, left_out = _take_best(room, place, found), counts[task, LEFT_OUT]
+            taken = _take_best(room, place, found)
+            left_out = counts[task, LEFT_OUT]
             for k in range(taken):
                 key = place, at(room.candidates, k)
                 append(entries, lasso, filters, room, task, key, place * channels, row)
@@ -188,7 +207,9 @@ def _take_best(room: Room, place: int, found: int) -> int:
 
     A crowded place takes as many as it holds, so one that needs many codes has them after a few scans.
     """
-    candidates, excesses, held = room.candidates, room.excesses, 0
+    candidates = room.candidates
+    excesses = room.excesses
+    held = 0
     for word in range(room.members.shape[1]):
         held += count_bits(room.members[place, word])
     most = min(max(held, 1), found)

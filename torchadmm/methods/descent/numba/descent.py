@@ -59,11 +59,13 @@ class Costs(NamedTuple):
 
     @classmethod
     def of(cls, problem: CodingProblem) -> "Costs":
-        (atoms, channels, *kernel), grid = problem.dictionary.shape, as_3d(problem.grid)
+        atoms, channels, *kernel = problem.dictionary.shape
+        grid = as_3d(problem.grid)
         tile = choose_tile(grid, as_3d(tuple(kernel)), channels, apart=True)
         tiles = math.prod(-(-n // side) for n, side in zip(grid, tile, strict=True))
         places = tiles * math.prod(side + k - 1 for side, k in zip(tile, as_3d(tuple(kernel)), strict=True))
-        taps, width = channels * math.prod(kernel), problem.signal.element_size()
+        taps = channels * math.prod(kernel)
+        width = problem.signal.element_size()
         return cls(
             memory=places * (channels + 3) * width,
             scan=math.prod(grid) * max(atoms, 16) * taps * PRODUCT / 3 + 4 * PASS * places * channels,
@@ -76,22 +78,27 @@ class Descent:
     """It takes the given codes in, and leaves zeros in their place."""
 
     def __init__(self, problem: CodingProblem, codes: Tensor) -> None:
-        self.problem, self.codes, rows = problem, codes.flatten(2).numpy(), np.arange(len(codes))
-        filters, allowed = (
-            problem.dictionary.numpy(),
-            None if problem.allowed is None else problem.allowed.numpy(),
-        )
+        self.problem = problem
+        self.codes = codes.flatten(2).numpy()
+        rows = np.arange(len(codes))
+        filters = problem.dictionary.numpy()
+        allowed = None if problem.allowed is None else problem.allowed.numpy()
         self.tiling = tiling = Tiling(filters, problem.grid, allowed, apart=True)
-        self.screen, self.batch, dtype = tiling.screen(), len(rows), tiling.dtype
+        self.screen = tiling.screen()
+        self.batch = len(rows)
+        dtype = tiling.dtype
         given = problem.observed if problem.weights is None else problem.weights
         weights = self._channels_last(problem.signal[:0] if given is None else given)
         energy = np.square(filters).reshape(len(filters), -1).sum(1)
-        lmbda, floor = tiling.lmbda_table(problem.lmbda), dtype.type(-math.inf if problem.nonnegative else 0)
+        lmbda = tiling.lmbda_table(problem.lmbda)
+        floor = dtype.type(-math.inf if problem.nonnegative else 0)
         self.signal = self._channels_last(problem.weighted(problem.signal))
-        residuals, ridge = (self.signal.copy(), self.signal.copy()), problem.ridge_per_atom.numpy()
+        residuals = (self.signal.copy(), self.signal.copy())
+        ridge = problem.ridge_per_atom.numpy()
         self.lasso = Lasso(*residuals, weights, lmbda, ridge, energy, floor, np.sqrt(energy.max()))
 
-        tasks, capacity = self.batch * tiling.n_tiles, math.prod(tiling.tile) * tiling.n_atoms
+        tasks = self.batch * tiling.n_tiles
+        capacity = math.prod(tiling.tile) * tiling.n_atoms
         if not problem.l2:
             capacity = min(capacity, int(CODES_PER_VALUE * tiling.channels * tiling.places))
         slack = np.where(tiling.tiles.positions < 0, math.inf, lmbda.min()).astype(dtype)
@@ -139,11 +146,13 @@ class Descent:
 
     def _run(self, kind: int, samples: np.ndarray, momentum: np.ndarray | None = None) -> np.ndarray:
         """Returns the reports, as `(samples, tiles, columns)`."""
-        tiling, every = self.tiling, np.arange(self.tiling.n_tiles)
+        tiling = self.tiling
+        every = np.arange(self.tiling.n_tiles)
         momentum = np.zeros((1, 0), tiling.dtype) if momentum is None else momentum
         colours = [every] if kind == MEASURE else tiling.colours
         phases = [(samples[:, None] * tiling.n_tiles + tiles).ravel() for tiles in (every, *colours)]
-        sizes, rounds = [len(tasks) for tasks in phases], len(momentum)
+        sizes = [len(tasks) for tasks in phases]
+        rounds = len(momentum)
         team = max(1, min(len(self.rooms), max(sizes[1:]), sizes[0] * tiling.places // PLACES_PER_THREAD))
         queues = np.tile([new_queue(size, team) for size in sizes], (rounds, 1, 1))
         schedule = (
@@ -174,8 +183,10 @@ class Descent:
 
     def refresh(self, samples: np.ndarray) -> None:
         """The residual anew, without the rounding errors that its updates have gathered."""
-        residual, before = self.lasso.residual, self.lasso.before
-        move, residual[samples] = residual[samples] - before[samples], self.signal[samples]
+        residual = self.lasso.residual
+        before = self.lasso.before
+        move = residual[samples] - before[samples]
+        residual[samples] = self.signal[samples]
         self._run(SUBTRACT, samples)
         before[samples] = residual[samples] - move
 
@@ -206,8 +217,10 @@ class Descent:
 
     def snapshot(self, samples: np.ndarray) -> Snapshot:
         """After `measure`."""
-        (_, keys, values), counts = self._listed(samples), self.listed_counts(samples)
-        width, part = max(1, counts.max()), self.problem.select(torch.from_numpy(samples))
+        _, keys, values = self._listed(samples)
+        counts = self.listed_counts(samples)
+        width = max(1, counts.max())
+        part = self.problem.select(torch.from_numpy(samples))
         spots = ranges(width * np.arange(len(samples)), counts)
 
         def rows(column: np.ndarray) -> Tensor:
@@ -217,7 +230,8 @@ class Descent:
 
         correlations = values[:, CORRELATION] + self.lasso.ridge[keys[:, ATOM]] * values[:, CODE]
         q = torch.from_numpy(self.lasso.residual[samples]).movedim(-1, 1).reshape(part.signal.shape)
-        residual, curvature = q, None
+        residual = q
+        curvature = None
         if part.weights is not None:
             residual = torch.where(part.weights > 0, q / part.weights, 0.0)
             curvature = part.weights.flatten(1).square().sum(1) / part.weights.flatten(1).sum(1)
@@ -228,7 +242,8 @@ class Descent:
 
     def objective(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Nearly, as the price is that of the last round but one."""
-        residual, weights = self.lasso.residual[samples], self.lasso.weights
+        residual = self.lasso.residual[samples]
+        weights = self.lasso.weights
         plain = residual if self.problem.weights is None else residual / weights[samples].clip(1e-30)
         loss = np.einsum("ij,ij->i", *(values.reshape(len(values), -1) for values in (plain, residual))) / 2
         return loss + self.reports[:, PRICE].reshape(self.batch, -1).sum(1)[samples]

@@ -74,7 +74,8 @@ def swap(entries: Entries, a: int, b: int) -> None:
 
 @inlined
 def lmbda_row(lasso: Lasso, tiles: Tiles, task: int, place: int) -> int:
-    (samples, positions, atoms), (n_tiles, places) = lasso.lmbda.shape, tiles.positions.shape
+    samples, positions, atoms = lasso.lmbda.shape
+    n_tiles, places = tiles.positions.shape
     position = at(tiles.positions, task % n_tiles * places + place) if positions > 1 else 0
     return ((task // n_tiles * positions if samples > 1 else 0) + position) * atoms
 
@@ -84,17 +85,21 @@ def append(
     entries: Entries, lasso: Lasso, filters: Filters, room: Room, task: int, key: tuple, start: int, row: int
 ) -> int:
     """List a zero code last. Returns its index, or −1 if the list is full."""
-    (place, atom), counts, capacity = key, entries.counts, entries.keys.shape[1]
+    place, atom = key
+    counts = entries.counts
+    capacity = entries.keys.shape[1]
     if counts[task, COUNT] == capacity:
         counts[task, LEFT_OUT] += 1
         return -1
-    energy, offsets = at(lasso.energy, atom), filters.chunk_offsets
+    energy = at(lasso.energy, atom)
+    offsets = filters.chunk_offsets
     if len(lasso.weights):
         energy *= 0
         for j in range(len(offsets)):
             chunk = load_short(filters.chunks, (atom * len(offsets) + j) * SHORT)
             energy += total(chunk * chunk * load_short(room.weights, start + at(offsets, j)))
-    last, curvature = task * capacity + counts[task, COUNT], energy + at(lasso.ridge, atom)
+    last = task * capacity + counts[task, COUNT]
+    curvature = energy + at(lasso.ridge, atom)
     store(entries.keys, 2 * last + PLACE, place)
     store(entries.keys, 2 * last + ATOM, atom)
     store(entries.values, FIELDS * last + CODE, 0)

@@ -41,8 +41,10 @@ class Work(NamedTuple):
 @helper
 def _carry_residual(lasso: Lasso, task: int, n_tiles: int, momentum: float) -> None:
     """The residual's share of the momentum, on this task's even share of its sample."""
-    size, width = lasso.residual.size // len(lasso.residual), lanes(lasso.residual)
-    first, last = task * size // n_tiles, (task + 1) * size // n_tiles
+    size = lasso.residual.size // len(lasso.residual)
+    width = lanes(lasso.residual)
+    first = task * size // n_tiles
+    last = (task + 1) * size // n_tiles
     for i in range(first, last - width + 1, width):
         now = load(lasso.residual, i)
         store(lasso.residual, i, now + (now - load(lasso.before, i)) * momentum)
@@ -64,12 +66,10 @@ def run_rounds(
     member: int,
     room: Room,
 ) -> None:
-    counts, channels, n_tiles, phases = (
-        entries.counts,
-        tiles.shape[9],
-        len(tiles.origins),
-        len(work.bounds) - 1,
-    )
+    counts = entries.counts
+    channels = tiles.shape[9]
+    n_tiles = len(tiles.origins)
+    phases = len(work.bounds) - 1
     for number in range(work.rounds * phases):
         count, phase = divmod(number, phases)
         if phase == 0 and work.kind != DESCEND:
@@ -79,7 +79,8 @@ def run_rounds(
             if index < 0:
                 break
             task = at(work.tasks, at(work.bounds, phase) + index)
-            (sample, tile), first = divmod(task, n_tiles), task * entries.keys.shape[1]
+            sample, tile = divmod(task, n_tiles)
+            first = task * entries.keys.shape[1]
             if phase == 0:
                 momentum = work.momentum[count, sample]
                 _carry_residual(lasso, task, n_tiles, momentum)
@@ -92,7 +93,8 @@ def run_rounds(
                 copy_window(lasso.weights, sample, tiles, tile, room.weights, np.bool_(False))
             if work.kind == SUBTRACT:
                 for j in range(first, first + counts[task, COUNT]):
-                    start, atom = at(entries.keys, 2 * j + PLACE) * channels, at(entries.keys, 2 * j + ATOM)
+                    start = at(entries.keys, 2 * j + PLACE) * channels
+                    atom = at(entries.keys, 2 * j + ATOM)
                     add_atom(lasso, filters, room, atom, -at(entries.values, FIELDS * j + CODE), start)
             else:
                 if count == 0:
@@ -100,7 +102,8 @@ def run_rounds(
                 # Zero codes seldom move. They are looked at after a scan, and again only while some do.
                 looks = count == 0 or (count % 3 == 0 and counts[task, STIRRED] > 0)
                 zeros = (counts[task, ACTIVE], counts[task, COUNT] if looks else 0)
-                moves, others = work.kind == DESCEND, (np.int64(0), counts[task, ACTIVE])
+                moves = work.kind == DESCEND
+                others = (np.int64(0), counts[task, ACTIVE])
                 a = sweep(entries, lasso, filters, room, channels, task, zeros, moves)
                 b = sweep(entries, lasso, filters, room, channels, task, others, moves)
                 if looks:

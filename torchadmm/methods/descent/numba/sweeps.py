@@ -36,12 +36,15 @@ FAR = 0.9
 
 @inlined
 def add_atom(lasso: Lasso, filters: Filters, room: Room, atom: int, value: float, start: int) -> None:
-    chunks, offsets, window = filters.chunks, filters.chunk_offsets, room.residual
+    chunks = filters.chunks
+    offsets = filters.chunk_offsets
+    window = room.residual
     if not len(lasso.weights):
         scatter(chunks, offsets, atom, value, window, start)
         return
     for j in range(len(offsets)):
-        here, chunk = start + at(offsets, j), load_short(chunks, (atom * len(offsets) + j) * SHORT)
+        here = start + at(offsets, j)
+        chunk = load_short(chunks, (atom * len(offsets) + j) * SHORT)
         store(window, here, load_short(window, here) + chunk * load_short(room.weights, here) * value)
 
 
@@ -60,27 +63,30 @@ def sweep(
 
     Returns Σ|x|·v and the largest v, with v = c·|Δx| for a violation, and how far Δx followed the momentum.
     """
-    keys, values, first, count = (
-        entries.keys,
-        entries.values,
-        task * entries.keys.shape[1] + span[0],
-        span[1] - span[0],
-    )
+    keys = entries.keys
+    values = entries.values
+    first = task * entries.keys.shape[1] + span[0]
+    count = span[1] - span[0]
     slope = worst = along = values.dtype.type(0)
     if count <= 0:
         return slope, worst, along
     seed = entries.counts[task, SEED] = (entries.counts[task, SEED] * 1103515245 + 12345) & 0x7FFFFFFF
-    stride, j = seed * count >> 31, first + (seed >> 4) % count
+    stride = seed * count >> 31
+    j = first + (seed >> 4) % count
     while math.gcd(stride, count) != 1:
         stride += 1
     for _ in range(count):
         j += stride - count * (j + stride >= first + count)
-        start, atom, own = at(keys, 2 * j + PLACE) * channels, at(keys, 2 * j + ATOM), FIELDS * j
-        x, step = at(values, own + CODE), at(values, own + STEP)
+        start = at(keys, 2 * j + PLACE) * channels
+        atom = at(keys, 2 * j + ATOM)
+        own = FIELDS * j
+        x = at(values, own + CODE)
+        step = at(values, own + STEP)
         correlation = (
             dot(filters.chunks, filters.chunk_offsets, atom, room.residual, start) - at(lasso.ridge, atom) * x
         )
-        t, limit = x + step * correlation, step * at(values, own + LMBDA)
+        t = x + step * correlation
+        limit = step * at(values, own + LMBDA)
         new = t - max(lasso.floor - limit, min(limit, t))
         store(values, own + CORRELATION, correlation)
         if new != x:
@@ -88,7 +94,8 @@ def sweep(
                 store(values, own + CODE, new)
                 add_atom(lasso, filters, room, atom, x - new, start)
             push = (new - x) / step
-            slope, worst = slope + abs(new * push), max(worst, abs(push))
+            slope = slope + abs(new * push)
+            worst = max(worst, abs(push))
             along += push * (x - at(values, own + BEFORE))
     return slope, worst, along
 
@@ -96,22 +103,25 @@ def sweep(
 @helper
 def go_on(entries: Entries, task: int, floor: float, momentum: float) -> float:
     """The codes' share of the momentum. It also sorts the list, and returns the codes' price before it."""
-    values, first, price = entries.values, task * entries.values.shape[1], 0.0
-    active, j, end = first, first, first + entries.counts[task, COUNT]
+    values = entries.values
+    first = task * entries.values.shape[1]
+    price = 0.0
+    active = first
+    j = first
+    end = first + entries.counts[task, COUNT]
     while j < end:
         own = FIELDS * j
-        x, before, correlation = (
-            at(values, own + CODE),
-            at(values, own + BEFORE),
-            at(values, own + CORRELATION),
-        )
+        x = at(values, own + CODE)
+        before = at(values, own + BEFORE)
+        correlation = at(values, own + CORRELATION)
         if x != 0 or before != 0:
             store(values, own + CODE, x + momentum * (x - before))
             store(values, own + BEFORE, x)
             price += abs(x) * at(values, own + LMBDA)
             if j > active:
                 swap(entries, j, active)
-            active, j = active + 1, j + 1
+            active = active + 1
+            j = j + 1
         elif max(correlation, floor - correlation) < FAR * at(values, own + LMBDA):
             store(entries.slack, task * entries.slack.shape[1] + at(entries.keys, 2 * j + PLACE), -1)
             end -= 1

@@ -25,9 +25,12 @@ def sweep(
     """`residual` is flat. Line j of an atom lies `lines[j]` after its start. `step` is zero for thinning."""
     width = np.uint64(atoms.shape[2])
     for i in range(len(values)):
-        m, old, correlation = filters[i], values[i], np.float32(0)
+        m = filters[i]
+        old = values[i]
+        correlation = np.float32(0)
         for j in range(len(lines)):
-            at, part = np.uint64(starts[i] + lines[j]), np.float32(0)
+            at = np.uint64(starts[i] + lines[j])
+            part = np.float32(0)
             for k in range(width):
                 part += residual[at + k] * atoms[m, j, k]
             correlation += part

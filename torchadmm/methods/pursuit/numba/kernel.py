@@ -62,7 +62,8 @@ def _match(
     lasso: Lasso, room: Room, row: int, size: float, most: int, error: float, limits: Limits
 ) -> tuple[int, int]:
     """Returns the support's size and the steps."""
-    count, steps = 0, 0
+    count = 0
+    steps = 0
     while count < most and steps < limits.most_steps and may_go_on(room):
         if error > 0 and _error(lasso, room, row, count) <= error:
             break
@@ -76,7 +77,8 @@ def _match(
         store(room.x, count, 0)
         store(room.slope, count, at(room.correlations, atom))
         store(room.sign, count, sign_of(lasso, room, atom, at(room.slope, count)))
-        count, steps = descend(lasso, room, count + 1, count)[0], steps + 1
+        count = descend(lasso, room, count + 1, count)[0]
+        steps = steps + 1
     return count, steps
 
 
@@ -85,7 +87,9 @@ def _first_to_enter(
     lasso: Lasso, room: Room, before: np.ndarray, high: float, low: float, allowed: float
 ) -> tuple[float, int]:
     """While λ falls from `high` to `low`: the share of that way at which an atom enters, and that atom."""
-    share, entering, after = 1.0, -1, room.correlations
+    share = 1.0
+    entering = -1
+    after = room.correlations
     for m in range(0, len(after), lanes(after)):
         there = load(before, m) + (load(after, m) - load(before, m)) * share
         bound = load(room.barrier, m) * (high + share * (low - high))
@@ -93,13 +97,13 @@ def _first_to_enter(
         while bits:
             atom = m + lowest_bit(bits)
             bits &= bits - 1
-            sign, weight = math.copysign(1.0, at(after, atom)), at(room.barrier, atom)
-            inside, outside = (
-                max(high * weight - sign * at(before, atom), 0.0),
-                abs(at(after, atom)) - low * weight,
-            )
+            sign = math.copysign(1.0, at(after, atom))
+            weight = at(room.barrier, atom)
+            inside = max(high * weight - sign * at(before, atom), 0.0)
+            outside = abs(at(after, atom)) - low * weight
             if outside > 0 and inside < share * (inside + outside):
-                share, entering = inside / (inside + outside), atom
+                share = inside / (inside + outside)
+                entering = atom
     return share, entering
 
 
@@ -116,7 +120,11 @@ def _follow_path(
     most_steps: int,
 ) -> tuple[int, int, float]:
     """Returns the support's size, the steps, and λ. `before` holds the correlations at the codes so far."""
-    x, move, count, lmbda, energy = room.x, room.move, 0, floor, size * size
+    x = room.x
+    move = room.move
+    count = 0
+    lmbda = floor
+    energy = size * size
     correlate_all(lasso, room, row, count)
     for atom in range(len(before)):
         correlation = at(room.correlations, atom)
@@ -133,12 +141,14 @@ def _follow_path(
         solve_upper(room.factor, room.inverse, move, count)
 
         # Go as far as the support itself allows, and then back to where an atom enters.
-        low, leaving = floor, -1
+        low = floor
+        leaving = -1
         if error > 0 and curvature * (lmbda * lmbda - floor * floor) > energy - error:
             low = math.sqrt(lmbda * lmbda - (energy - error) / curvature)
         for i in range(count):
             if (at(x, i) + (lmbda - low) * at(move, i)) * at(room.sign, i) < 0:
-                low, leaving = lmbda - abs(at(x, i) / at(move, i)), i
+                low = lmbda - abs(at(x, i) / at(move, i))
+                leaving = i
         for i in range(count):
             store(room.slope, i, at(x, i))
             store(x, i, at(x, i) + (lmbda - low) * at(move, i))
@@ -178,7 +188,8 @@ def pursue_samples(
     found: Found,
 ) -> None:
     store(room.allowance, 0, math.inf)
-    tile, most = len(room.starts), found.indices.shape[1]
+    tile = len(room.starts)
+    most = found.indices.shape[1]
     for first in range(0, len(samples), tile):
         rows = min(tile, len(samples) - first)
         take_tile(shared, room, samples, first, rows)

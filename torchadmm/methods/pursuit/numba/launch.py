@@ -31,7 +31,8 @@ def pursue(
     lasso = DenseLasso.of_each(problem, None) if problem.kind is Kind.MATRICES else DenseLasso.of(problem)
     # In units of each signal's peak, so that no square overflows.
     peak = lasso.signal.abs().amax(1).double().clamp(min=torch.finfo(torch.float64).tiny)
-    lasso, batch = lasso._replace(signal=lasso.signal / peak[:, None]), len(peak)
+    lasso = lasso._replace(signal=lasso.signal / peak[:, None])
+    batch = len(peak)
     arrays, own = as_arrays(lasso, batch, replace(UNLIMITED))
     limits = Limits(
         np.zeros(batch) if errors is None else (errors / peak).square().numpy(),
@@ -42,7 +43,9 @@ def pursue(
     found = Found(
         np.zeros((batch, most), np.int64), np.zeros((batch, most)), np.zeros(batch, np.int64), np.zeros(batch)
     )
-    rooms, stop, threads = threading.local(), np.zeros(1, np.int64), min(torch.get_num_threads(), batch)
+    rooms = threading.local()
+    stop = np.zeros(1, np.int64)
+    threads = min(torch.get_num_threads(), batch)
 
     def work(span: tuple[int, int]) -> None:
         if not hasattr(rooms, "own"):

@@ -33,12 +33,15 @@ class MatrixStep(InPlaceStep[Rows]):
     backend = "numba"
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
-        self.problem, self.threads = problem, torch.get_num_threads()
+        self.problem = problem
+        self.threads = torch.get_num_threads()
         signal = np.ascontiguousarray(problem.signal.numpy())
-        self.dtype, self.n_atoms = signal.dtype, len(problem.dictionary)
+        self.dtype = signal.dtype
+        self.n_atoms = len(problem.dictionary)
         self.alpha = settings.solver.relaxation
         self.atoms, basis = self._prepare_atoms()
-        batch, (padded_atoms, size) = len(signal), self.atoms.rows.shape
+        batch = len(signal)
+        padded_atoms, size = self.atoms.rows.shape
         rotated, z, u, du = (
             aligned_zeros((batch, n), self.dtype) for n in (size, padded_atoms, padded_atoms, size)
         )
@@ -52,8 +55,10 @@ class MatrixStep(InPlaceStep[Rows]):
         return Rows(torch.arange(len(self.problem.signal)))
 
     def _prepare_atoms(self) -> tuple[Atoms, np.ndarray]:
-        problem, n_atoms = self.problem, self.n_atoms
-        operator, thresholds = problem.operator, problem.lmbda.expand(-1, n_atoms)
+        problem = self.problem
+        n_atoms = self.n_atoms
+        operator = problem.operator
+        thresholds = problem.lmbda.expand(-1, n_atoms)
         assert isinstance(operator, MatrixOperator)
         if problem.observed is not None:
             hidden = problem.impulse_thresholds()
@@ -97,7 +102,8 @@ class MatrixStep(InPlaceStep[Rows]):
         run_team(lambda member: work(self.atoms, *arguments, queue, member, self.scratches[member]), team)
 
     def _rotate(self, signal: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        peaks, taps = np.empty((2, len(signal)), self.dtype), np.arange(signal.shape[1])
+        peaks = np.empty((2, len(signal)), self.dtype)
+        taps = np.arange(signal.shape[1])
         counted = self._padded(np.ones(self.n_atoms), len(self.atoms.rows))
         self._on_all_tiles(
             rotate_and_correlate, len(signal), 1, basis, taps, signal, self.iterate.signal, peaks, counted
@@ -116,7 +122,8 @@ class MatrixStep(InPlaceStep[Rows]):
         return torch.from_numpy(self.peaks[0]), torch.from_numpy(self.peaks[1])
 
     def step(self, carry: Rows, rho: Tensor, count: int, measures: bool) -> tuple[Rows, Norms]:
-        norms, penalties = np.empty((len(ROWS), len(rho)), self.dtype), np.ascontiguousarray(rho.numpy())
+        norms = np.empty((len(ROWS), len(rho)), self.dtype)
+        penalties = np.ascontiguousarray(rho.numpy())
         given = self.iterate, carry.samples.numpy(), penalties, self.dtype.type(self.alpha)
         # Dense products run at several times the rate that the limit assumes.
         most = max(1, 16 * WORK_PER_CALL // (len(rho) * self.atoms.rows.size))
@@ -133,7 +140,8 @@ class MatrixStep(InPlaceStep[Rows]):
         rho, z, u = (
             torch.from_numpy(values)[samples] for values in (self.iterate.rho, self.iterate.z, self.iterate.u)
         )
-        y, fill = u * rho[:, None], None
+        y = u * rho[:, None]
+        fill = None
         if problem.observed is not None:
             impulses = slice(self.n_atoms, self.n_atoms + problem.signal.shape[1])
             fill = z[:, impulses] + y[:, impulses]

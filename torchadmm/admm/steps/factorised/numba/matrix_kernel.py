@@ -75,7 +75,8 @@ def synthesize(
     rows: np.ndarray, z: np.ndarray, sample: int, support: np.ndarray, out: np.ndarray, row: int
 ) -> None:
     """out[row] = D·z[sample], from the non-zeros alone."""
-    width, (n_atoms, size) = lanes(rows), rows.shape
+    width = lanes(rows)
+    n_atoms, size = rows.shape
     count = 0
     for word in range(0, n_atoms, 64):
         bits = 0
@@ -90,7 +91,8 @@ def synthesize(
         a = b = c = d = splat(rows, 0)
         for i in range(count):
             atom = at(support, i)
-            value, first = at(z, sample * n_atoms + atom), atom * size + n
+            value = at(z, sample * n_atoms + atom)
+            first = atom * size + n
             a += load(rows, first) * value
             b += load(rows, first + width) * value
             c += load(rows, first + 2 * width) * value
@@ -125,7 +127,9 @@ def advance(
     rows, panels, taps, eigenvalues, thresholds, floor, l2 = atoms
     signal, all_z, all_u, all_du, last_rho = iterate
     all_w, all_dz, inverse, correlation, starts, support = scratch
-    width, (n_atoms, size), tile = lanes(rows), rows.shape, len(starts)
+    width = lanes(rows)
+    n_atoms, size = rows.shape
+    tile = len(starts)
     has_l2 = at(l2, 0) > 0
     while True:
         first = tile * next_task(queue, member)
@@ -133,7 +137,8 @@ def advance(
             return
         count = min(tile, len(running) - first)
         for row in range(count):
-            sample, rho = at(running, first + row), at(penalties, first + row)
+            sample = at(running, first + row)
+            rho = at(penalties, first + row)
             if rho != at(last_rho, sample):
                 _rescale(all_u, sample, at(last_rho, sample) / rho)
                 _rescale(all_du, sample, at(last_rho, sample) / rho)
@@ -147,8 +152,10 @@ def advance(
             for row in range(count):
                 sample = at(running, first + row)
                 for n in range(0, size, width):
-                    here, there = row * size + n, sample * size + n
-                    dz, du = load(all_dz, here), load(all_du, there)
+                    here = row * size + n
+                    there = sample * size + n
+                    dz = load(all_dz, here)
+                    du = load(all_du, there)
                     w = (load(signal, there) - dz + du) * load(inverse, here)
                     store(all_w, here, w)
                     store(all_du, there, dz + du + alpha * (load(eigenvalues, n) * w - du))
@@ -156,12 +163,14 @@ def advance(
 
             measured = step == steps - 1
             for row in range(count):
-                sample, rho = at(running, first + row), at(penalties, first + row)
+                sample = at(running, first + row)
+                rho = at(penalties, first + row)
                 own_thresholds = sample * n_atoms if len(thresholds) > 1 else 0
                 per_rho = 1 / rho
                 x2 = z2 = u2 = primal2 = z_step2 = u_step2 = splat(rows, 0)
                 for m in range(0, n_atoms, width):
-                    z, u = load(all_z, sample * n_atoms + m), load(all_u, sample * n_atoms + m)
+                    z = load(all_z, sample * n_atoms + m)
+                    u = load(all_u, sample * n_atoms + m)
                     x_minus_z = load(correlation, row * n_atoms + m) - u
                     t = u + alpha * x_minus_z + z
                     bound = load(thresholds, own_thresholds + m) * per_rho
@@ -169,7 +178,8 @@ def advance(
                     new_z = t - new_u
                     if has_l2:
                         ridge = new_z * load(l2, m) / (load(l2, m) + rho)
-                        new_z, new_u = new_z - ridge, new_u + ridge
+                        new_z = new_z - ridge
+                        new_u = new_u + ridge
                     store(all_z, sample * n_atoms + m, new_z)
                     store(all_u, sample * n_atoms + m, new_u)
                     if measured:

@@ -25,7 +25,9 @@ def rotate_and_correlate(
     scratch: Scratch,
 ) -> None:
     """`peaks` gets max |Dᵀs| and max (|Dᵀs| − λ), over the atoms where `counted` is one."""
-    width, (n_atoms, size), starts = lanes(atoms.rows), atoms.rows.shape, scratch.starts
+    width = lanes(atoms.rows)
+    n_atoms, size = atoms.rows.shape
+    starts = scratch.starts
     while True:
         first = len(starts) * next_task(queue, member)
         if first < 0:
@@ -41,7 +43,8 @@ def rotate_and_correlate(
         correlate(scratch.w, starts, count, atoms.taps, atoms.panels, scratch.correlation)
         for row in range(count):
             own_thresholds = (first + row) * n_atoms if len(atoms.thresholds) > 1 else 0
-            negated_peak, room = splat(rotated, 0), splat(rotated, math.inf)
+            negated_peak = splat(rotated, 0)
+            room = splat(rotated, math.inf)
             for m in range(0, n_atoms, width):
                 value = load(scratch.correlation, row * n_atoms + m) * load(counted, m)
                 correlation = maximum(value, at(atoms.floor, 0) - value)

@@ -104,7 +104,9 @@ class FusedBalancing(ResidualBalancing):
     def update(self, progress: Progress) -> Tensor:
         if progress.iteration == 1:
             return super().update(progress)
-        rho, suggestion, memory = progress.rho, progress.suggestion, progress.memory
+        rho = progress.rho
+        suggestion = progress.suggestion
+        memory = progress.memory
         if not memory:
             memory.update(limit=torch.full_like(rho, self.tau_max), direction=torch.zeros_like(rho))
         norms = progress.primal, progress.dual, progress.primal_scale, progress.dual_scale

@@ -21,11 +21,15 @@ class _Convolution(KernelStep):
     """`s`, `dt` and `q` are spectra in the eigenbasis. A mask's impulse atoms count as part of D."""
 
     def start(self, init: State | None) -> Carry:
-        problem, signal, self.operator = self.problem, self.problem.signal, self.problem.operator
+        problem = self.problem
+        signal = self.problem.signal
+        self.operator = self.problem.operator
         self.s = _as_reals(project(self.operator, signal))
         self.eigenvalues = self.operator.eigensystem[0].contiguous()
         if init is None:
-            z, u, fill = None, signal.new_zeros(problem.codes_shape), None
+            z = None
+            u = signal.new_zeros(problem.codes_shape)
+            fill = None
         else:
             z, y, fill = init.blocks(problem)
             u = y / problem.atom_energy
@@ -42,7 +46,8 @@ class _Convolution(KernelStep):
         return self._first_carry(dz)
 
     def _resume(self, init: State) -> Tensor:
-        fit, du = self.operator.synthesize(self.atoms.warm), self.operator.synthesize(self.atoms.t)
+        fit = self.operator.synthesize(self.atoms.warm)
+        du = self.operator.synthesize(self.atoms.t)
         if self.impulses is not None and self.impulses.warm is not None:
             fit += self.problem.impulse_gain * self.impulses.warm
             du += self.problem.impulse_gain * self.impulses.t
@@ -58,7 +63,8 @@ class _Convolution(KernelStep):
     def _update_signal(
         self, penalties: Penalties, dz: Tensor, w_scale: float, fit: Tensor, fit_size: int
     ) -> None:
-        arrays, size = (self.s, self.dt, self.q, dz, self.w, self.eigenvalues), self.s[0].numel()
+        arrays = (self.s, self.dt, self.q, dz, self.w, self.eigenvalues)
+        size = self.s[0].numel()
         update_signal.launch(
             size, len(penalties.running), *arrays, *penalties, w_scale, fit, fit_size, size, 2
         )
@@ -86,7 +92,8 @@ class Tiled(_Convolution):
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        filters, vectors = problem.dictionary.contiguous(), problem.operator.eigensystem[1]
+        filters = problem.dictionary.contiguous()
+        vectors = problem.operator.eigensystem[1]
         self.filters = filters, filters.shape[1], *window_sizes(problem.grid, filters.shape[2:])
         self.eigenvectors = None if vectors is None else _as_reals(vectors)
         self.rows = math.ceil(len(filters) / TILE_ATOMS.value)
@@ -100,7 +107,9 @@ class Tiled(_Convolution):
         self.fit = self.s.new_zeros(slots, *self.problem.signal.shape[1:])
 
     def _once(self, penalties: Penalties, dz: Tensor, measures: int) -> tuple[Tensor, Tensor]:
-        slots, places, fit = len(penalties.running), self.atoms.places, self.fit
+        slots = len(penalties.running)
+        places = self.atoms.places
+        fit = self.fit
         # The kernel divides by the size, which would cost the inverse transform a launch.
         if self.eigenvectors is None:
             self._update_signal(penalties, dz, 1 / places, fit, fit[0].numel())
@@ -126,10 +135,8 @@ class Transformed(_Convolution):
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self.products, self.one = (
-            SpectralOperator(problem.operator, problem.operator),
-            problem.signal.new_ones(()),
-        )
+        self.products = SpectralOperator(problem.operator, problem.operator)
+        self.one = problem.signal.new_ones(())
 
     def _as_dz(self, fit: Tensor) -> Tensor:
         return _as_reals(project(self.operator, fit))

@@ -26,9 +26,13 @@ class _Matrix(KernelStep):
 
     def start(self, init: State | None) -> Carry:
         problem = self.problem
-        operator, lmbda, ridge = problem.operator, problem.lmbda, problem.ridge_per_atom
+        operator = problem.operator
+        lmbda = problem.lmbda
+        ridge = problem.ridge_per_atom
         if init is None:
-            z, u, fill = None, problem.signal.new_zeros(problem.codes_shape), None
+            z = None
+            u = problem.signal.new_zeros(problem.codes_shape)
+            fill = None
         else:
             z, y, fill = init.blocks(problem)
             u = y / problem.atom_energy
@@ -37,18 +41,22 @@ class _Matrix(KernelStep):
             own_z, own_u, own_lmbda = impulse_start(problem, fill)
             z = None if z is None or own_z is None else torch.cat([z, own_z], 1)
             lmbda = torch.cat([lmbda.expand_as(u), own_lmbda], 1)
-            u, ridge = torch.cat([u, own_u], 1), torch.cat([ridge, ridge.new_zeros(own_u.shape[1])])
+            u = torch.cat([u, own_u], 1)
+            ridge = torch.cat([ridge, ridge.new_zeros(own_u.shape[1])])
         self.atoms = Codes(z, u, lmbda, ridge, problem.nonnegative * len(problem.dictionary))
         self.eigenvalues, vectors = operator.eigensystem
-        self.dictionary, self.s = operator.dictionary @ vectors, problem.signal @ vectors
+        self.dictionary = operator.dictionary @ vectors
+        self.s = problem.signal @ vectors
         if z is None:
             dz, self.dt = self.s.new_zeros(2, *self.s.shape)
         else:
-            dz, self.dt = z @ self.dictionary, (z + u) @ self.dictionary
+            dz = z @ self.dictionary
+            self.dt = (z + u) @ self.dictionary
         return self._first_carry(dz)
 
     def _iterates(self, samples: Tensor | slice) -> tuple[Tensor, Tensor | None]:
-        t, count = self.atoms.t[samples], len(self.problem.dictionary)
+        t = self.atoms.t[samples]
+        count = len(self.problem.dictionary)
         return t[:, :count], None if self.problem.observed is None else t[:, count:]
 
 
@@ -57,11 +65,13 @@ class LargeMatrix(_Matrix):
 
     def start(self, init: State | None) -> Carry:
         carry = super().start(init)
-        self.q, self.one = torch.zeros_like(self.s), self.s.new_ones(())
+        self.q = torch.zeros_like(self.s)
+        self.one = self.s.new_ones(())
         return carry
 
     def _once(self, penalties: Penalties, dz: Tensor, measures: int) -> tuple[Tensor, Tensor]:
-        w, rank = torch.empty_like(dz), self.s.shape[1]
+        w = torch.empty_like(dz)
+        rank = self.s.shape[1]
         arrays = self.s, self.dt, self.q, dz, w, self.eigenvalues
         update_signal.launch(rank, len(w), *arrays, *penalties, 1.0, w, 0, rank, 1)
         z = w @ self.dictionary.T
@@ -73,7 +83,8 @@ class SmallMatrix(_Matrix):
     """One launch, however many iterations it runs."""
 
     def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
-        counts, norms = torch.zeros_like(carry.samples), rho.new_empty(NORMS, len(rho))
+        counts = torch.zeros_like(carry.samples)
+        norms = rho.new_empty(NORMS, len(rho))
         # The first period is the last, so the policy and the stopping test have no say.
         unused = torch.zeros_like(carry.rho)
         return self.run(carry, rho, counts, norms, norms, *[unused] * 6, 1.0, count, count), Norms(*norms)
@@ -116,7 +127,9 @@ class UnattendedLoop(Loop):
         return replace(self._outcome(), n_iter=n_iter)
 
     def _iterate(self, n_iter: Tensor) -> None:
-        solver, iteration, counts = self.solver, self.iteration, torch.zeros_like(self.running)
+        solver = self.solver
+        iteration = self.iteration
+        counts = torch.zeros_like(self.running)
         # The norms, the same halfway, and the policy's two memories.
         table = self.rho.new_zeros(2 * NORMS + 2, len(self.running))
         table[-2].fill_(ResidualBalancing.tau_max)
@@ -144,4 +157,5 @@ class UnattendedLoop(Loop):
                 return
             if 0 < len(self.running) < len(running):
                 positions = torch.searchsorted(running, self.running)
-                table, counts = table.index_select(1, positions), counts.index_select(0, positions)
+                table = table.index_select(1, positions)
+                counts = counts.index_select(0, positions)

@@ -134,7 +134,11 @@ def solve_rows(
             own_dt = tl.where(moving[:, None], new_dt, own_dt)
             own_dz = tl.where(moving[:, None], 0.0, own_dz)
             x_sum = tl.zeros((BLOCK,), tl.float32)
-            primal_sum, z_sum, z_step_sum, u_sum, u_step_sum = x_sum, x_sum, x_sum, x_sum, x_sum
+            primal_sum = x_sum
+            z_sum = x_sum
+            z_step_sum = x_sum
+            u_sum = x_sum
+            u_step_sum = x_sum
             for first in range(0, atoms, ATOMS):
                 atom = first + tl.arange(0, ATOMS)
                 has_entry = (atom[:, None] < atoms) & (value < rank)

@@ -58,14 +58,16 @@ class Codes:
 
     def for_step(self) -> tuple[Tensor | int, ...]:
         """The first arguments of a kernel, which must then run."""
-        warm, self.warm = self.warm, None
+        warm = self.warm
+        self.warm = None
         return self.t, self.t if warm is None else warm, int(warm is not None), *self.terms
 
     def update(
         self, penalties: Penalties, measures: int, correlation: Tensor, result: Tensor, gain: Tensor
     ) -> Tensor:
         """By the pointwise kernel. Returns its programs' sums."""
-        slots, size = len(penalties.running), self.t[0].numel()
+        slots = len(penalties.running)
+        size = self.t[0].numel()
         sums = self.t.new_empty(slots, update_codes.blocks(size), SUMS.value)
         update_codes.launch(
             size, slots, *self.for_step(), *penalties, measures, sums, correlation, result, gain
@@ -85,13 +87,15 @@ class KernelStep(InPlaceStep[Carry]):
     backend = "triton"
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
-        self.problem, self.alpha = problem, float(settings.solver.relaxation)
+        self.problem = problem
+        self.alpha = float(settings.solver.relaxation)
 
     def _first_carry(self, dz: Tensor) -> Carry:
         return Carry(torch.arange(len(dz), device=dz.device), self.problem.atom_energy.repeat(len(dz)), dz)
 
     def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
-        (samples, last, dz), rho = carry, rho.contiguous()
+        samples, last, dz = carry
+        rho = rho.contiguous()
         for taken in range(1, count + 1):
             dz, sums = self._once(Penalties(samples, last, rho, self.alpha), dz, int(taken == count))
             last = rho
@@ -112,7 +116,8 @@ class KernelStep(InPlaceStep[Carry]):
         return shrunk(part, self._iterates(samples)[0], carry.rho)
 
     def state(self, carry: Carry) -> State:
-        (part, samples), rho = self.part(carry.samples), carry.rho
+        part, samples = self.part(carry.samples)
+        rho = carry.rho
         t, fill = self._iterates(samples)
         z = shrunk(part, t, rho)
         if fill is not None and part.observed is not None:

@@ -13,18 +13,24 @@ LEAST_SHARE = 0.8
 
 def project(arrays: ConvState, slot: int, radius: float) -> None:
     """The slot must have one λ of its own, which becomes the new threshold."""
-    entries, tiling, table, rho = arrays.entries, arrays.tiling, arrays.regulariser.lmbda, arrays.rho[slot]
+    entries = arrays.entries
+    tiling = arrays.tiling
+    table = arrays.regulariser.lmbda
+    rho = arrays.rho[slot]
     tasks = slice(slot * tiling.n_tiles, (slot + 1) * tiling.n_tiles)
-    counts, old = entries.lists[tasks, COUNT], table[slot, 0, 0]
+    counts = entries.lists[tasks, COUNT]
+    old = table[slot, 0, 0]
     index = ranges(entries.lists[tasks, START], counts)
     z, e, correlation = (entries.values[row].take(index) for row in (Z, E, CORRELATION))
     sparse = rho * z + e
     magnitude = np.maximum(sparse + correlation, arrays.regulariser.floor - sparse - correlation)
 
-    stiffness, new = rho + arrays.problem.l2, max(LEAST_SHARE * old, np.finfo(old).tiny ** 0.5)
+    stiffness = rho + arrays.problem.l2
+    new = max(LEAST_SHARE * old, np.finfo(old).tiny ** 0.5)
     over = magnitude[magnitude > new]
     while len(over):  # Michelot's method rises to the threshold from below.
-        new, count = max(new, (over.sum() - stiffness * radius) / len(over)), len(over)
+        new = max(new, (over.sum() - stiffness * radius) / len(over))
+        count = len(over)
         if len(over := over[over > new]) == count:
             break
     z = np.copysign(np.maximum(magnitude - new, 0) / stiffness, sparse + correlation).astype(z.dtype)

@@ -80,7 +80,9 @@ def _update_entries(
 ) -> None:
     """Update the entries, scatter z⁺ into the tile's window, and remove the entries that have gone quiet."""
     keys, values, lists, _, members, slack = entries
-    width, arena, alpha = lanes(values), keys.shape[1], constants.alpha
+    width = lanes(values)
+    arena = keys.shape[1]
+    alpha = constants.alpha
     _, n_places, n_panels = members.shape
     chunks = filters.chunks
     offsets = filters.chunk_offsets
@@ -88,17 +90,21 @@ def _update_entries(
     chosen = scratch.places
     window = task * windows.shape[2]
     clear(windows, window, window + windows.shape[2])
-    per_rho, per_step, has_l2 = 1 / rho, 1 / (alpha * rho), len(regulariser.l2) > 0
+    per_rho = 1 / rho
+    per_step = 1 / (alpha * rho)
+    has_l2 = len(regulariser.l2) > 0
     x2 = z2 = y2 = primal2 = z_step2 = y_step2 = splat(values, 0)
 
     # From the end backwards, so that what fills the hole of a removed entry is already up to date.
     start = lists[task, START]
     end = start + lists[task, COUNT]
-    batch, floor = constants.batch, regulariser.floor
+    batch = constants.batch
+    floor = regulariser.floor
     for first in range(start + (end - start - 1) // batch * batch, start - 1, -batch):
         count = min(batch, end - first)
         for i in range(count):
-            place, atom = at(keys, first + i), at(keys, arena + first + i)
+            place = at(keys, first + i)
+            atom = at(keys, arena + first + i)
             store(fresh, i, dot(chunks, offsets, atom, scratch.q, place * channels))
         store(fresh, count, splat(values, 0))
         for i in range(count if has_l2 else 0):
@@ -115,7 +121,8 @@ def _update_entries(
             correlation = load(fresh, i)
             change = correlation - load(values, CORRELATION * arena + j)
             p = z + (1 - alpha) * e * per_rho
-            t, limit = p + correlation * per_rho, bound * per_rho
+            t = p + correlation * per_rho
+            limit = bound * per_rho
             if group is not None:
                 limit = limit * load(scratch.shares, i)
             new_z = t - maximum(floor - limit, minimum(limit, t))
@@ -123,7 +130,8 @@ def _update_entries(
                 new_z = new_z * load(scratch.shrink, i)
             new_e = (p - new_z) * rho
 
-            sparse_x, dense_x = z - e * per_rho, change * per_step
+            sparse_x = z - e * per_rho
+            dense_x = change * per_step
             x2 += sparse_x * (sparse_x + 2 * dense_x)
             primal2 += (sparse_x - new_z) * (sparse_x - new_z + 2 * dense_x)
             y2 += new_e * (new_e + 2 * correlation)
@@ -159,7 +167,8 @@ def _update_entries(
             n_leaving = whole_groups(values, quiet, start, group, floor, 1 - ADMIT)
         for i in range(n_leaving - 1, -1, -1):
             j = at(chosen, ENTRY_BATCH + i)
-            place, atom = task * n_places + at(keys, j), at(keys, arena + j)
+            place = task * n_places + at(keys, j)
+            atom = at(keys, arena + j)
             word = place * n_panels + atom // (2 * width)
             store(members, word, np.int64(at(members, word)) & ~(1 << atom % (2 * width)))
             if group is None:
@@ -214,7 +223,8 @@ def update_codes(
             entries.lists[task, STAGE] = DRIFTED
         fill_window(q, sample, tiles, tile, scratch.q)
         if admit(entries, task, tiles, filters, screen, regulariser, group, last_q, scratch):
-            rho, channels = penalties[sample], tiles.shape[9]
+            rho = penalties[sample]
+            channels = tiles.shape[9]
             _update_entries(
                 entries, task, filters, channels, regulariser, group, constants, rho, scratch, windows, sums
             )

@@ -25,8 +25,11 @@ class ConvState:
     """Samples live in slots. The running ones fill the first slots, and `samples` says who is where."""
 
     def __init__(self, problem: CodingProblem, tiling: Tiling, group: int) -> None:
-        self.problem, self.tiling, self.group = problem, tiling, group
-        batch, dtype = len(problem.signal), tiling.dtype
+        self.problem = problem
+        self.tiling = tiling
+        self.group = group
+        batch = len(problem.signal)
+        dtype = tiling.dtype
         masked_batch = 0 if problem.observed is None else batch
         self.planes = Planes(
             tiling.to_planes(problem.signal.numpy()),
@@ -37,7 +40,8 @@ class ConvState:
             if problem.observed is None
             else tiling.to_planes(~problem.observed.numpy()),
         )
-        self.q, self.last_q = tiling.new_planes(batch), tiling.new_planes(batch)
+        self.q = tiling.new_planes(batch)
+        self.last_q = tiling.new_planes(batch)
         self.windows = tiling.new_windows(batch, tiling.n_tiles)
         self.rho = np.ones(batch, dtype)
         self.samples = np.arange(batch)
@@ -54,7 +58,8 @@ class ConvState:
         )
 
     def _regulariser(self) -> Regulariser:
-        problem, tiling = self.problem, self.tiling
+        problem = self.problem
+        tiling = self.tiling
         real = tiling.dtype.type
         return Regulariser(
             tiling.lmbda_table(problem.lmbda),
@@ -64,7 +69,9 @@ class ConvState:
 
     def swap(self, a: int, b: int) -> None:
         """Exchange two slots."""
-        planes, entries, batch = self.planes, self.entries, len(self.samples)
+        planes = self.planes
+        entries = self.entries
+        batch = len(self.samples)
         by_task = [array.reshape(batch, -1) for array in (entries.lists, entries.members, entries.slack)]
         kept = (planes.signal, planes.dy, planes.gq, planes.fill, planes.missing, self.regulariser.lmbda)
         for array in (*kept, *by_task, self.q, self.windows, self.rho, self.samples):
@@ -76,7 +83,9 @@ class ConvState:
         self.last_q[first:last] = self.q[first:last]
 
     def resume(self, init: State, negligible: float) -> None:
-        problem, tiling, planes = self.problem, self.tiling, self.planes
+        problem = self.problem
+        tiling = self.tiling
+        planes = self.planes
         assert isinstance(problem.operator, ConvOperator)
         codes = init.codes.numpy()
         selected = codes != 0
@@ -122,12 +131,15 @@ class ConvState:
 
     def dense(self, row: int) -> Tensor:
         """A row of the entries' values, shaped like the codes."""
-        tiling, entries = self.tiling, self.entries
+        tiling = self.tiling
+        entries = self.entries
         counts = entries.lists[:, COUNT]
-        slots, tasks = ranges(entries.lists[:, START], counts), np.repeat(np.arange(len(counts)), counts)
+        slots = ranges(entries.lists[:, START], counts)
+        tasks = np.repeat(np.arange(len(counts)), counts)
         values = entries.values[row, slots]
         present = np.flatnonzero(values)
-        slots, (slot, tile) = slots[present], np.divmod(tasks[present], tiling.n_tiles)
+        slots = slots[present]
+        slot, tile = np.divmod(tasks[present], tiling.n_tiles)
         result = np.zeros((len(self.samples), tiling.n_atoms, math.prod(tiling.grid)), tiling.dtype)
         positions = tiling.tiles.positions[tile, entries.keys[0, slots]]
         result[self.samples[slot], entries.keys[1, slots], positions] = values[present]
@@ -135,7 +147,8 @@ class ConvState:
 
     def snapshot(self, slots: np.ndarray) -> Snapshot:
         """Of the working set, as no code outside it violates its condition."""
-        tiling, entries = self.tiling, self.entries
+        tiling = self.tiling
+        entries = self.entries
         part = self.problem.select(torch.from_numpy(self.samples[slots]))
         lists = entries.lists.reshape(len(self.samples), tiling.n_tiles, -1)[slots]
         index = ranges(lists[..., START].ravel(), lists[..., COUNT].ravel())

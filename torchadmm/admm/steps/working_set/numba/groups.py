@@ -37,7 +37,8 @@ def share_thresholds(
     for start in range(0, count, group):
         energy = 0.0
         for i in range(start, start + group):
-            z, e = at(values, Z * arena + first + i), at(values, E * arena + first + i)
+            z = at(values, Z * arena + first + i)
+            e = at(values, E * arena + first + i)
             t = z * rho + (1 - alpha) * e + at(fresh, i)
             correlation = max(t, floor - t, 0.0)
             store(shares, i, correlation)
@@ -50,7 +51,8 @@ def share_thresholds(
 @helper
 def group_room(values: np.ndarray, first: int, group: int, floor: float) -> float:
     """λ minus the length of the correlations' magnitudes."""
-    arena, energy = values.shape[1], 0.0
+    arena = values.shape[1]
+    energy = 0.0
     for j in range(first, first + group):
         correlation = at(values, CORRELATION * arena + j)
         energy += max(correlation, floor - correlation, 0.0) ** 2

@@ -86,9 +86,12 @@ def admit(
     """Scan the places that have no slack. False if the arena must grow first."""
     keys, values, lists, _, members, slack = entries
     sample, tile = divmod(task, len(tiles.origins))
-    width, arena, channels = lanes(values), keys.shape[1], tiles.shape[9]
+    width = lanes(values)
+    arena = keys.shape[1]
+    channels = tiles.shape[9]
     _, n_places, n_panels = members.shape
-    n_atoms, lmbda = 2 * width * n_panels, regulariser.lmbda
+    n_atoms = 2 * width * n_panels
+    lmbda = regulariser.lmbda
 
     n_due = 0
     for p in range(0, n_places, width):
@@ -102,7 +105,8 @@ def admit(
     if not n_due:
         return True
     peak = round_window(scratch.q, screen.levels, scratch.pairs)
-    unit, error = screen.unit * peak, screen.error * peak
+    unit = screen.unit * peak
+    error = screen.error * peak
 
     has_last_q = False
     for first in range(0, n_due, SCAN_BATCH):
@@ -125,10 +129,8 @@ def admit(
                 for lane in range(0, 2 * width, width):
                     m = 2 * width * panel + lane
                     value = load_as(scratch.products, i * scratch.products.shape[1] + m, values) * unit
-                    correlation, bound = (
-                        maximum(value, regulariser.floor - value) + error,
-                        load(lmbda, row + m),
-                    )
+                    correlation = maximum(value, regulariser.floor - value) + error
+                    bound = load(lmbda, row + m)
                     near |= less_bits(ADMIT * bound, correlation) << lane
                     ignored = zero_unless_less(ADMIT * bound, correlation, splat(values, math.inf))
                     room = minimum(room, bound - correlation + ignored)
@@ -167,7 +169,9 @@ def find_peaks(
     scratch: Scratch,
 ) -> None:
     """For each sample and tile, max |Dᵀs| and max (|Dᵀs| − λ), one-sided for non-negative codes."""
-    width, (n_tiles, n_places), lmbda = lanes(signal), tiles.positions.shape, regulariser.lmbda
+    width = lanes(signal)
+    n_tiles, n_places = tiles.positions.shape
+    lmbda = regulariser.lmbda
     n_atoms = lmbda.shape[2]
     while True:
         task = next_task(queue, member)
@@ -179,7 +183,8 @@ def find_peaks(
         for place in range(n_places):
             store(scratch.places, n_due, place)
             n_due += at(tiles.positions, tile * n_places + place) >= 0
-        negated_peak, room = splat(signal, 0), splat(signal, math.inf)
+        negated_peak = splat(signal, 0)
+        room = splat(signal, math.inf)
         for first in range(0, n_due, SCAN_BATCH):
             batch = min(SCAN_BATCH, n_due - first)
             for i in range(batch):

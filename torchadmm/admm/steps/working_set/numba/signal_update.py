@@ -48,7 +48,8 @@ def form_target(
     _, channels, n0, n1, pitch = planes.signal.shape
     for sample in range(first_sample, last_sample):
         add_windows(windows, tiles, sample, first_row, last_row, planes.dz)
-        per_rho, last_rho = 1 / at(penalties, sample), at(last_penalties, sample)
+        per_rho = 1 / at(penalties, sample)
+        last_rho = at(last_penalties, sample)
         for c in range(channels):
             plane = (sample * channels + c) * n0
             for i in range((plane + first_row) * n1 * pitch, (plane + last_row) * n1 * pitch, lanes(windows)):
@@ -56,7 +57,8 @@ def form_target(
                 dy = load(planes.dy, i) - dz * last_rho
                 target = load(planes.signal, i) - dz + dy * per_rho
                 if len(planes.missing):
-                    fill, missing = load(planes.fill, i), load(planes.missing, i)
+                    fill = load(planes.fill, i)
+                    missing = load(planes.missing, i)
                     target -= gain * fill * (missing - (1 - missing) * per_rho)
                 store(planes.dy, i, dy)
                 store(planes.target, i, target)
@@ -87,9 +89,12 @@ def update_multiplier(
                 moved = splat(new_q, 0)
                 for c in range(channels):
                     i = ((sample * channels + c) * n0 + row) * line + column
-                    w, q, gq = load(planes.w, i), load(last_q, i), load(planes.gq, i)
+                    w = load(planes.w, i)
+                    q = load(last_q, i)
+                    gq = load(planes.gq, i)
                     gw = load(planes.target, i) - w * at(shifts, sample)
-                    step, g_step = alpha * (w * rho - q), alpha * (gw * rho - gq)
+                    step = alpha * (w * rho - q)
+                    g_step = alpha * (gw * rho - gq)
                     store(new_q, i, q + step)
                     store(planes.gq, i, gq + g_step)
                     dy = load(planes.dy, i)
@@ -98,11 +103,14 @@ def update_multiplier(
                     dense_step2 += step * g_step
                     y2 += (q + step) * (gq + g_step)
                     if len(planes.missing):
-                        fill, missing = load(planes.fill, i), load(planes.missing, i)
-                        z, y = fill * missing, fill * (1 - missing)
+                        fill = load(planes.fill, i)
+                        missing = load(planes.missing, i)
+                        z = fill * missing
+                        y = fill * (1 - missing)
                         x = z - y * per_rho + gain * w
                         t = z + y * per_rho + alpha * (x - z)
-                        new_z, new_y = t * missing, t * (1 - missing) * rho
+                        new_z = t * missing
+                        new_y = t * (1 - missing) * rho
                         store(planes.fill, i, new_z + new_y)
                         x2 += x * x
                         z2 += new_z * new_z

@@ -35,12 +35,14 @@ def _divide(
         shift = at(shifts, sample)
         for row in range(n0):
             for strip in range(row * strips + first, row * strips + last):
-                b, own = sample * channels * plane + strip * width, strip * channels * entries * width
+                b = sample * channels * plane + strip * width
+                own = strip * channels * entries * width
                 if channels == 1:
                     store(spectrum, b, load(spectrum, b) / (shift + load(eigen, own)))
                     continue
                 for j in range(channels):
-                    value, sums = own + j * entries * width, splat(spectrum, 0)
+                    value = own + j * entries * width
+                    sums = splat(spectrum, 0)
                     for i in range(channels):
                         v = load(eigen, value + (1 + i) * width)
                         sums += complex_product(v, load(spectrum, b + i * plane), -1)
@@ -67,9 +69,11 @@ def _in_strips(operator: ConvOperator, n0: int, width: int) -> np.ndarray:
 class SpectralSolver:
     def __init__(self, operator: ConvOperator, tiling: Tiling, batch: int) -> None:
         self.n0, self.n1, self.n2 = tiling.grid
-        self.dtype, self.width = tiling.dtype, tiling.lanes // 2
+        self.dtype = tiling.dtype
+        self.width = tiling.lanes // 2
         self.eigen = _in_strips(operator, self.n0, self.width)
-        self.strips, half = self.eigen.shape[1], self.n2 // 2 + 1
+        self.strips = self.eigen.shape[1]
+        half = self.n2 // 2 + 1
         rows = (batch, tiling.channels, self.n0)
         self.pairs = aligned_zeros((*rows, self.strips * tiling.lanes), self.dtype)
         self.by_column = self.pairs.view(np.result_type(self.dtype, np.complex64))[..., : self.n1 * half]
@@ -100,7 +104,8 @@ class SpectralSolver:
 
     def solve(self, planes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """All three stages on this thread."""
-        result, rows = np.zeros_like(planes), (0, len(planes), 0, self.n0)
+        result = np.zeros_like(planes)
+        rows = (0, len(planes), 0, self.n0)
         self.transform_rows(planes, rows)
         self.solve_columns(shifts, (0, len(planes), 0, self.strips))
         self.restore_rows(result, rows)

@@ -65,11 +65,15 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
     def __init__(self, problem: CodingProblem, settings: Settings, accuracy: float, group: int = 1) -> None:
         """With a `group` above one, ℓ1 is over the ℓ2 norms of so many consecutive atoms."""
         assert isinstance(problem.operator, ConvOperator)
-        self.problem, self.group, self.alpha = problem, group, settings.solver.relaxation
-        dictionary, batch = problem.dictionary.numpy(), len(problem.signal)
+        self.problem = problem
+        self.group = group
+        self.alpha = settings.solver.relaxation
+        dictionary = problem.dictionary.numpy()
+        batch = len(problem.signal)
         allowed = None if problem.allowed is None else problem.allowed.numpy()
         self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)
-        screen, spread = tiling.screen(), tiling.dtype.type(math.sqrt(group))
+        screen = tiling.screen()
+        spread = tiling.dtype.type(math.sqrt(group))
         self.screen = screen._replace(unit=screen.unit * spread, error=screen.error * spread)
         # Nanoseconds of one core, in the units of `core/budget.py`.
         self.entry_cost = 5 + 1.5 * len(tiling.filters.chunk_offsets) * tiling.dtype.itemsize / 4
@@ -119,7 +123,8 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
         run_team(lambda member: work(*arguments, queue, member, self.scratches[member]), team)
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        arrays, tiling = self.arrays, self.tiling
+        arrays = self.arrays
+        tiling = self.tiling
         peaks = np.empty((len(self.tile_sums), 2), tiling.dtype)
         self._on_all_tiles(
             find_peaks, arrays.planes.signal, tiling.tiles, tiling.filters, arrays.regulariser, peaks
@@ -142,7 +147,8 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
         return carry, self._norms(rho) if measures else None, w
 
     def _once(self, rho: Tensor, given_shifts: Tensor | None) -> None:
-        arrays, penalties = self.arrays, np.empty(len(rho), self.tiling.dtype)
+        arrays = self.arrays
+        penalties = np.empty(len(rho), self.tiling.dtype)
         penalties[self.slots] = rho.numpy()
         arrays.q, arrays.last_q = arrays.last_q, arrays.q
         shifts = penalties + self.gain**2
@@ -166,8 +172,11 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
         return as_norms(norms)
 
     def _update_signals(self, penalties: np.ndarray, shifts: np.ndarray) -> None:
-        arrays, spectral, tiling = self.arrays, self.spectral, self.tiling
-        planes, running = arrays.planes, len(penalties)
+        arrays = self.arrays
+        spectral = self.spectral
+        tiling = self.tiling
+        planes = arrays.planes
+        running = len(penalties)
 
         def forward(rows: Region) -> None:
             form_target(planes, arrays.windows, tiling.tiles, penalties, arrays.rho, self.gain, rows)
@@ -199,7 +208,8 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
             run_tasks(np.errstate(all="ignore")(stage), regions, threads)
 
     def _update_codes(self, penalties: np.ndarray) -> None:
-        arrays, tiling = self.arrays, self.tiling
+        arrays = self.arrays
+        tiling = self.tiling
         arrays.entries.lists[:, STAGE] = FRESH
         while True:
             self._on_all_tiles(
@@ -216,7 +226,8 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
 
     def select(self, positions: Tensor) -> "CompiledSetStep":
         """The running samples move into the first slots."""
-        before, self.slots = len(self.slots), self.slots[positions.numpy()]
+        before = len(self.slots)
+        self.slots = self.slots[positions.numpy()]
         running = len(self.slots)
         holes = np.setdiff1d(np.arange(running), self.slots)
         for position, hole in zip(np.flatnonzero(self.slots >= running), holes, strict=True):

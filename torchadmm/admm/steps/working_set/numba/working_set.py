@@ -40,15 +40,20 @@ def grown(entries: WorkingSet) -> WorkingSet:
     """A copy with a larger arena."""
     used = int((entries.lists[:, START] + entries.lists[:, CAPACITY]).max())
     keys, values = new_arena(2 * int(entries.used[0]), entries.values.dtype)
-    keys[:, :used], values[:, :used] = entries.keys[:, :used], entries.values[:, :used]
+    keys[:, :used] = entries.keys[:, :used]
+    values[:, :used] = entries.values[:, :used]
     return entries._replace(keys=keys, values=values, used=np.array([used]))
 
 
 @helper
 def reserve(entries: WorkingSet, task: int, extra: int) -> bool:
     """Make room for more entries in a list, by moving it. False if the arena is full."""
-    keys, values, lists = entries.keys, entries.values, entries.lists
-    count, arena, width = lists[task, COUNT], keys.shape[1], lanes(values)
+    keys = entries.keys
+    values = entries.values
+    lists = entries.lists
+    count = lists[task, COUNT]
+    arena = keys.shape[1]
+    width = lanes(values)
     if count + extra <= lists[task, CAPACITY]:
         return True
     capacity = (2 * (count + extra) + width - 1) // width * width
