@@ -23,6 +23,7 @@ from benchmarks import (
     pictures,
     pursuit,
     scaling,
+    small,
     solving,
     terms,
     training,
@@ -59,6 +60,7 @@ ANY_DEVICE = {
 }
 CPU_ONLY = {
     "compile": overheads.compilation,
+    "small": small.small,
     "launches": launches.launches,
     "threads": scaling.threads,
     "auto": scaling.auto,

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import torch
 import workloads
-from benchmarks import gradients, solving, terms, wide
+from benchmarks import gradients, small, solving, terms, wide
 from tables import header, row
 from torch import Tensor
 
@@ -48,13 +48,11 @@ class Workload(NamedTuple):
         solution = self.layer(backend).solve(self.signal, **self.given)
         return time.perf_counter() - started, float(solution.objective.double().sum())
 
-    def backward(self, backend: str) -> tuple[float, float]:
-        """Seconds, and the norm of the dictionary's gradient."""
+    def training(self, backend: str) -> tuple[float, float]:
+        """Seconds for a forward and a backward pass, and the norm of the dictionary's gradient."""
         layer = self.layer(backend, freeze=False)
-        codes = layer(self.signal, **self.given)
-        slope = torch.randn(codes.shape, generator=torch.Generator().manual_seed(0))
         started = time.perf_counter()
-        codes.backward(slope)
+        layer(self.signal, **self.given).square().sum().backward()
         return time.perf_counter() - started, float(layer.weight.grad.norm())
 
 
@@ -109,12 +107,20 @@ def _learning(layer: ta.BPDN | ta.CBPDN, signals: Tensor, steps: int) -> tuple[f
     return time.perf_counter() - started, objectives[-1]
 
 
+def _timed(call: Callable[[], Any]) -> tuple[float, float]:
+    started = time.perf_counter()
+    call()
+    return time.perf_counter() - started, 1.0
+
+
 def _measurements() -> dict[str, Callable[[], tuple[float, float]]]:
     found = {}
     for name, workload in (*_convolutions(), *_matrices()):
         for backend in ("auto", "torch"):
             found[f"{backend}, forward, {name}"] = partial(workload.forward, backend)
-            found[f"{backend}, backward, {name}"] = partial(workload.backward, backend)
+            found[f"{backend}, training, {name}"] = partial(workload.training, backend)
+    for name, call in small.small_calls().items():
+        found[f"auto, small, {name}"] = partial(_timed, call.ours)
     pictures, patches = workloads.conv_pair()[1], workloads.training_patches()
     found["auto, forward, learning filters"] = partial(_learning, ta.CBPDN(1, 64, 8, 0.1), pictures, 20)
     found["auto, forward, learning atoms"] = partial(_learning, ta.BPDN(64, 128, 0.1), patches, 100)

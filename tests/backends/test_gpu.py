@@ -102,12 +102,6 @@ def test_complex_values():
             (1, 20),
             {"loss": ta.AbsoluteLoss(), "solver": ta.ADMM(rtol=1e-9, max_iter=100)},
         ),
-        (
-            "proximal-newton",
-            (12, 8),
-            (8,),
-            {"regularizer": ta.GroupL1(2), "nonnegative": True, "solver": IMPATIENT},
-        ),
     ],
 )
 @pytest.mark.slow

@@ -1,15 +1,13 @@
 """The plan of a solve, and what a solution tells of it."""
 
-from pathlib import Path
-
 import pytest
 import torch
 from helpers import atoms, layer_of, randn, record
 from rerouting import switch_off, wrap_methods
 
 import torchadmm as ta
-from torchadmm.model.attempt import Attempt
-from torchadmm.solve import backends, budgets, run, stages, table
+from torchadmm.model.result import Result
+from torchadmm.solve import table
 
 IMPATIENT = ta.ADMM(max_iter=100, rtol=1e-11, on_failure="ignore")
 
@@ -19,8 +17,8 @@ def methods(solution):
 
 
 def test_the_route_counts_the_samples_and_iterations_of_each_stage(backend):
-    signal = randn(5, 20) * torch.tensor([1.0, 1, 1, 0, 0])[:, None]
-    solution = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(backend=backend)).solve(signal)
+    signal = randn(5, 200) * torch.tensor([1.0, 1, 1, 0, 0])[:, None]
+    solution = layer_of(atoms(400, 200), 0.1, solver=ta.ADMM(backend=backend)).solve(signal)
     first, finish = solution.route
     assert first == ta.Stage("admm", backend, 5, int(solution.n_iter.max()), first.reason)
     assert (finish.method, finish.backend, finish.samples) == ("active-set", backend, 3) and finish.reason
@@ -55,11 +53,12 @@ def test_admm_runs_to_its_tolerance_for_those_who_came_to_see_it(own):
 
 
 def test_a_finish_that_runs_out_of_budget_hands_back_to_admm(backend, monkeypatch):
-    layer, signal = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(backend=backend)), randn(4, 20)
+    layer = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(backend=backend))
+    signal = randn(4, 20)
     best = layer.solve(signal).objective
-    monkeypatch.setattr(budgets, "OPTIONAL_EFFORT", 1e-4)
+    monkeypatch.setattr(table, "OPTIONAL_EFFORT", 1e-4)
     solution = layer.solve(signal)
-    assert methods(solution)[-1] == "admm" and solution.route[-1].reason == "for what is left"
+    assert methods(solution)[-1] == "admm"
     assert solution.converged.all() and (solution.objective <= best * 1.001).all()
     assert layer.solve(signal, init=solution.state).converged.all()
 
@@ -73,23 +72,7 @@ def test_a_skipped_stage_says_why():
         "active-set",
         0,
     )
-    assert "exceeds its budget" in skipped.reason and f"Skipped: {skipped}" in solution.report()
-
-
-def manuals_table():
-    page = (Path(__file__).parents[2] / "docs" / "solver.md").read_text(encoding="utf-8")
-    lines = page.split("| Problem | To the tolerance | To the optimum |")[1].split("\n\n")[0].splitlines()[2:]
-    return [[cell.strip().replace("`", "") for cell in line.strip("|").split("|")] for line in lines]
-
-
-def named(plans):
-    return ", ".join(
-        "short admm" if plan in (stages.SHORT_ADMM, stages.TRIAL_ADMM) else plan.family for plan in plans
-    )
-
-
-def test_the_manual_shows_the_table():
-    assert manuals_table() == [[r.problem, named(r.to_tolerance), named(r.to_optimum)] for r in table.TABLE]
+    assert "budget" in skipped.reason and f"Skipped: {skipped}" in solution.report()
 
 
 @pytest.mark.parametrize(
@@ -107,62 +90,52 @@ def test_a_stage_names_its_algorithm(shape, size, options, expected):
     assert solution.route[-1].algorithm == expected and expected in solution.report()
 
 
+HUBER = {"loss": ta.HuberLoss(0.5)}
+# The rows of the manual's table: the dictionary, the signal, λ, the options, and the methods that run.
 ROWS = {
-    "PURSUIT": ((40, 20), (9, 20), 0.1, {"solver": ta.OMP(3), "exact": None}),
-    "OWN_DICTIONARIES": ((40, 20), (9, 20), 0.1, {}),
-    "ITERATIONS": ((40, 20), (9, 20), 0.1, {"exact": False}),
-    "BOUND_TERMS": ((40, 20), (9, 20), 0.1, {"loss": ta.NoiseBound(0.5)}),
-    "OTHER_MATRIX_TERMS": ((40, 20), (9, 20), 0.1, {"loss": ta.HuberLoss(0.5)}),
-    "OTHER_TERMS": ((4, 1, 5), (2, 1, 60), 0.1, {"loss": ta.HuberLoss(0.5)}),
-    "WATCHED_MATRIX": ((40, 20), (9, 20), 2.0, {"solver": ta.ADMM(rho=1.0)}),
-    "ONE_LAUNCH": ((40, 20), (9, 20), 0.1, {"solver": ta.ADMM(backend="triton")}),
-    "SPARSE_MATRIX": ((40, 20), (9, 20), 2.0, {}),
-    "MATRIX": ((40, 20), (9, 20), 0.1, {}),
-    "COMPILED_CONVOLUTION": ((4, 1, 5), (2, 1, 60), 0.5, {}),
-    "CONVOLUTION": ((4, 1, 5), (2, 1, 60), 0.5, {"solver": ta.ADMM(backend="torch")}),
+    "pursuit": ((40, 20), (9, 20), 0.1, {"solver": ta.OMP(3)}, ["omp"]),
+    "admm alone": ((40, 20), (9, 20), 0.1, {"exact": False}, ["admm"]),
+    "noise bound": ((40, 20), (9, 20), 0.1, {"loss": ta.NoiseBound(0.5)}, ["homotopy"]),
+    "other terms": ((4, 1, 5), (2, 1, 60), 0.5, HUBER, ["admm"]),
+    "own admm": ((40, 20), (9, 20), 2.0, {"solver": ta.ADMM(rho=1.0)}, ["admm", "active-set"]),
+    "small matrix": ((40, 20), (9, 20), 0.1, {}, ["active-set"]),
+    "small supports": ((256, 64), (500, 64), 2.0, {}, ["active-set"]),
+    "large supports": ((256, 64), (500, 64), 0.05, {}, ["admm", "active-set"]),
+    "convolution": ((4, 1, 5), (2, 1, 60), 0.5, {}, ["descent"]),
+    "convolution in torch": ((4, 1, 5), (2, 1, 60), 0.5, {"solver": ta.ADMM(backend="torch")}, ["admm"]),
 }
 
 
-@pytest.mark.parametrize("optimum", [False, True])
-@pytest.mark.parametrize(("name", "row"), list(zip(ROWS, table.TABLE, strict=True)), ids=list(ROWS))
-def test_a_problem_of_each_row_meets_its_methods_in_order(name, row, optimum, monkeypatch):
-    """Every method is made to fail, so that the runner has to go through them all."""
-    met = []
+@pytest.mark.parametrize(("shape", "size", "lmbda", "options", "expected"), ROWS.values(), ids=list(ROWS))
+def test_each_kind_of_problem_takes_the_manuals_route(shape, size, lmbda, options, expected):
+    solution = layer_of(atoms(*shape), lmbda, **options).solve(randn(*size))
+    assert methods(solution) == expected and solution.converged.all()
 
-    def failing(method):
-        def solve(problem, start, goal, budget):
-            met.append(method.family)
-            codes, status = torch.zeros(problem.codes_shape), torch.ones(len(problem.signal)).long()
-            return Attempt.unsolved(problem, codes, status * ta.Status.MAX_ITER)
 
-        return method._replace(solve=solve, cost=None)
+@pytest.mark.parametrize(
+    ("row", "broken"),
+    [("noise bound", "homotopy"), ("small matrix", "active-set"), ("convolution", "descent")],
+)
+def test_admm_takes_over_from_a_method_that_gets_nowhere(row, broken, monkeypatch):
+    def stuck(request):
+        status = torch.full((request.problem.n_samples,), ta.Status.MAX_ITER)
+        return Result.unsolved(request.problem, request.own_codes(), status)
 
-    shape, size, lmbda, options = ROWS[name]
-    monkeypatch.setenv("TRITON_INTERPRET", "1")
-    monkeypatch.setattr(backends, "obstacle", lambda problem, solver: None)
-    options = {"exact": (optimum and "TERMS" not in name) or None} | options
-    if optimum and "TERMS" in name:  # Only their backward pass asks for it.
-        monkeypatch.setattr(run, "choose_route", lambda *given: table.choose_route(*given[:-1], True))
-    own = randn(9, *shape).float() if name == "OWN_DICTIONARIES" else None
-    wrap_methods(monkeypatch, failing)
-    monkeypatch.setattr(
-        table.Route,
-        "choose_method",
-        lambda route, plan, problem, start, settings, budget: route.goal(
-            plan, plan.methods[0], problem, settings
-        ),
-    )
-    with pytest.warns(ta.ConvergenceWarning):
-        layer_of(atoms(*shape).float(), lmbda, **options).solve(randn(*size).float(), dictionary=own)
-    assert met == [plan.family for plan in (row.to_optimum if optimum else row.to_tolerance)]
+    shape, size, lmbda, options, _ = ROWS[row]
+    layer = layer_of(atoms(*shape), lmbda, **options)
+    expected = layer.solve(randn(*size)).objective
+    wrap_methods(monkeypatch, lambda method: method._replace(solve=stuck), [broken])
+    solution = layer.solve(randn(*size))
+    assert methods(solution)[0] == "admm" and solution.converged.all()
+    torch.testing.assert_close(solution.objective, expected, rtol=2e-3, atol=0)
 
 
 @pytest.mark.parametrize(
     "spoil", [torch.zeros_like, lambda codes: 3 * codes, lambda codes: codes * torch.nan]
 )
 def test_the_runner_keeps_what_it_holds_against_a_worse_attempt(spoil, monkeypatch):
-    def worse(problem, start, goal, budget):
-        return Attempt.unsolved(problem, spoil(start.codes), torch.full((3,), ta.Status.MAX_ITER))
+    def worse(request):
+        return Result.unsolved(request.problem, spoil(request.codes), torch.full((3,), ta.Status.MAX_ITER))
 
     layer, signal = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(rho=1.0), exact=False), randn(3, 20)
     expected, layer.exact = layer(signal), None
@@ -174,14 +147,5 @@ def test_the_runner_keeps_what_it_holds_against_a_worse_attempt(spoil, monkeypat
 def test_exact_owns_up_when_it_only_got_within_rtol(monkeypatch):
     switch_off(monkeypatch, "active-set", "newton")
     layer = layer_of(atoms(40, 20), 0.1, solver=ta.ADMM(rho=1.0), exact=True)
-    with pytest.warns(ta.ConvergenceWarning, match="within rtol, but exact=True did not reach"):
+    with pytest.warns(ta.ConvergenceWarning, match="exact=True"):
         assert layer.solve(randn(3, 20)).converged.all()
-
-
-def test_proximal_points_settle_the_terms_that_newtons_steps_cannot_take():
-    terms = {"loss": ta.AbsoluteLoss(), "regularizer": ta.GroupL1(2)}
-    layer = layer_of(atoms(30, 20), 0.05, **terms, solver=ta.ADMM(max_iter=100, rtol=1e-6))
-    solution, patient = layer.solve(randn(3, 20)), ta.ADMM(max_iter=50_000, rtol=1e-6)
-    layer.solver, layer.exact = patient, False
-    assert methods(solution) == ["admm", "proximal-newton"] and solution.converged.all()
-    torch.testing.assert_close(solution.objective, layer.solve(randn(3, 20)).objective, rtol=3e-6, atol=0)

@@ -45,15 +45,16 @@ def gradient(dictionary, signal, lmbda, **options):
 
 @pytest.fixture
 def attempts(monkeypatch):
-    """Each method that was tried, with the share of its budget that it spent, and its attempt."""
+    """Each method that was tried, with the share of its budget that it spent, and its result."""
     seen = []
 
     def watched(method):
-        def solve(problem, start, goal, budget):
-            work = budget.work
-            attempt = method.solve(problem, start, goal, budget)
-            seen.append((method.family, 0 if method.family == "admm" else 1 - budget.work / work, attempt))
-            return attempt
+        def solve(request):
+            work = request.budget.work
+            result = method.solve(request)
+            spent = 0 if method.family == "admm" else 1 - request.budget.work / work
+            seen.append((method.family, spent, result))
+            return result
 
         return method._replace(solve=solve)
 
@@ -169,21 +170,10 @@ def test_no_method_goes_far_past_its_budget(shape, size, options, attempts):
     assert solution.converged.all() and max(share for _, share, _ in attempts) < 1.5
 
 
-def test_loose_settings_bound_the_backward_pass(attempts):
+def test_loose_settings_bound_the_search_for_the_optimum(attempts):
     solver = ta.ADMM(rtol=0.03, max_iter=50, backend="torch")
     gradient(unit(16, 1, 5, 5), noise(2, 1, 40, 40), 1.0, solver=solver)
     assert sum(attempt.route[0].iterations for *_, attempt in attempts[1:] if attempt) <= 50
-
-
-def test_newtons_jacobians_stay_within_the_budget_of_memory(monkeypatch):
-    eye, sizes = torch.eye, []
-    solver = ta.ADMM(max_iter=100, rtol=1e-7, on_failure="ignore")
-    monkeypatch.setattr(torch, "eye", lambda size, **options: sizes.append(size) or eye(size, **options))
-    solve = torch.linalg.solve_ex
-    monkeypatch.setattr(torch.linalg, "solve_ex", lambda a, b: sizes.append(a.numel()) or solve(a, b))
-    terms = {"loss": ta.AbsoluteLoss(), "regularizer": ta.GroupL1(2)}
-    layer_of(unit(4, 256), 0.1, **terms, solver=solver).solve(noise(64, 256))
-    assert 0 < max(sizes) <= 1 << 21
 
 
 def test_ctrl_c_stops_the_kernel_inside_one_sample(monkeypatch):

@@ -6,7 +6,7 @@ from helpers import atoms, layer_of, optimality_violation, randn, record, relati
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.solve import budgets, stages
+from torchadmm.solve import stages, table
 
 DICTIONARY = atoms(2501, 107)
 
@@ -49,7 +49,7 @@ def test_codes_and_gradients_are_those_of_the_plain_route(kind, backend, monkeyp
         assert seen != []
         return solution.route[-1], solution.codes, *gradients
 
-    monkeypatch.setattr(budgets, "OPTIONAL_EFFORT", 100)
+    monkeypatch.setattr(table, "OPTIONAL_EFFORT", 100)
     stage, *found = passes()
     monkeypatch.setattr(stages, "LARGE_DICTIONARY", 1 << 40)
     plain_stage, *expected = passes()

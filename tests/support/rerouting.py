@@ -5,23 +5,14 @@ from torchadmm.solve.table import Route
 
 def wrap_methods(monkeypatch, wrap, families=None):
     """`wrap(method)` gives the method to run in its place."""
-    goal = Route.goal
+    choose = Route.choose_method
 
-    def wrapped(route, plan, method, *others):
-        return goal(
-            route, plan, wrap(method) if families is None or method.family in families else method, *others
-        )
+    def wrapped(route, plan, *others):
+        methods = (wrap(m) if families is None or m.family in families else m for m in plan.methods)
+        return choose(route, plan._replace(methods=tuple(methods)), *others)
 
-    monkeypatch.setattr(Route, "goal", wrapped)
+    monkeypatch.setattr(Route, "choose_method", wrapped)
 
 
 def switch_off(monkeypatch, *families):
-    choose = Route.choose_method
-
-    def without(route, plan, *others):
-        methods = (
-            m._replace(supports=lambda problem: False) if m.family in families else m for m in plan.methods
-        )
-        return choose(route, plan._replace(methods=tuple(methods)), *others)
-
-    monkeypatch.setattr(Route, "choose_method", without)
+    wrap_methods(monkeypatch, lambda method: method._replace(supports=lambda problem: False), families)

@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.budget import Budget
 from ..core.devices import is_on_host, precise_dtype
-from ..model.attempt import Accuracy, Attempt, Goal, Start
 from ..model.background import centred, first_correlation
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
 from ..model.exactness import share_of_objective
 from ..model.gap import GapEstimate, Snapshot
 from ..model.objective import evaluate, objective, zero_is_optimal
 from ..model.operators import per_sample
 from ..model.outcome import Outcome, Stage, Status
+from ..model.problem_data import Kind
+from ..model.request import Accuracy, Request
+from ..model.result import Result
 from ..model.solvers import ADMM, Mode
 from ..model.state import State
 from ..model.units import least_rho
@@ -37,7 +38,7 @@ SNAPSHOT_SIZE = 1 << 22
 ACCELERATOR_SNAPSHOT_SIZE = 1 << 25
 MOST_RHO = 1e5
 # The dual variable vanishes where a constraint on the codes is idle, so its scale is at least this share of
-# its start.
+# its request.
 IDLE_DUAL = 1e-3
 # A cosine with the atoms that counts as none.
 ORTHOGONAL = 1e-4
@@ -53,38 +54,38 @@ class ChosenStep(NamedTuple):
     """What keeps it off Triton."""
 
 
-def admm(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
-    """Its own budget is `max_iter`."""
-    settings = goal.settings
-    observers = goal.observers
+def admm(request: Request) -> Result:
+    """Run ADMM for at most `max_iter` iterations. The request's budget is ignored."""
+    given = request.problem
+    settings = request.settings
     usable = given.usable_samples()
     if given.signal.is_meta and settings.mode is not Mode.COUNT:  # Only the shapes are wanted.
         settings = replace(settings, solver=replace(settings.solver, rtol=0.0, atol=0.0, max_iter=1))
     solver = settings.solver
     stops = settings.mode is not Mode.COUNT
-    may_read = is_on_host(given.signal) and (stops or goal.backend == "numba")
+    may_read = is_on_host(given.signal) and (stops or request.backend == "numba")
     problem = given if may_read and usable.all() else given.without_unusable(usable)
-    problem, level = centred(problem.to(precise_dtype(given.signal)) if goal.precise else problem)
-    init = start.make_state()
+    problem, level = centred(problem.to(precise_dtype(given.signal)) if request.is_precise else problem)
+    init = request.make_state()
     init = None if init is None else init.fitted_to(problem).shifted(-level)
 
-    chosen: ChosenStep = goal.choose_step(problem, settings, goal.backend)
+    chosen: ChosenStep = request.choose_step(problem, settings, request.backend)
     iteration = Iteration(chosen.step, init, chosen.fallback)
     iteration.remembers = solver.penalty.policy_traits().iterates
     setup, zero = _setup(problem, solver, iteration, usable)
-    verifies = goal.accuracy is not Accuracy.START and settings.mode >= Mode.ITERATES
-    estimate = GapEstimate(problem, goal.rtol) if verifies else None
+    verifies = request.accuracy is not Accuracy.START and settings.mode >= Mode.ITERATES
+    estimate = GapEstimate(problem, request.rtol) if verifies else None
     setup = replace(
         setup,
         warm_rho=None if init is None else init.rho,
         gap=partial(_gap, estimate, iteration) if estimate and solver.per_sample else None,
-        iterates=lambda rho: observers.as_given(Iterates(*iteration.iterates(rho))),
+        iterates=lambda rho: request.as_given(Iterates(*iteration.iterates(rho))),
     )
-    if observers.schedule is not None:  # The solve may have begun before.
-        observers.schedule.clear()
-    is_observed = bool(observers.hooks) or observers.schedule is not None
+    if request.schedule is not None:  # The solve may have begun before.
+        request.schedule.clear()
+    is_observed = bool(request.hooks) or request.schedule is not None
     loop = chosen.step.loop(iteration, setup, solver, is_observed)
-    outcome = loop.run(observers.hooks or (), observers.schedule)
+    outcome = loop.run(request.hooks, request.schedule)
 
     codes = iteration.codes()
     rho = outcome.rho
@@ -98,30 +99,31 @@ def admm(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Atte
         return replace(iteration.state(), codes=codes, rho=rho)
 
     exact = zero & usable
-    if goal.accuracy is Accuracy.START:
+    if request.accuracy is Accuracy.START:
         outcome.status.masked_fill_(outcome.converged & ~exact, Status.MAX_ITER)
     elif estimate and not solver.per_sample:
         _confirm_jointly(estimate, state(), outcome.status, outcome.converged & ~zero)
     # That verdict needs the whole budget.
-    if stops and not problem.terms.loss.uses_lmbda and goal.accuracy is not Accuracy.TRIAL:
+    if stops and not problem.terms.loss.uses_lmbda and request.accuracy is not Accuracy.TRIAL:
         unmet = (outcome.status == Status.MAX_ITER) & _is_infeasible(problem, state(), solver.rtol)
         outcome.status.masked_fill_(unmet, Status.INFEASIBLE)
-    if estimate and goal.precise and problem.terms.regularizer.uses_lmbda:
+    if estimate and request.is_precise and problem.terms.regularizer.uses_lmbda:
         background = state().background if problem.terms.background else None
         _flag_imprecise(problem, codes, background, given.signal.dtype, outcome, solver.rtol)
 
-    stage = _stage(given, goal, chosen, iteration.step, loop.count)
-    result = Attempt(codes, outcome, lambda: state().shifted(level), exact, (stage,))
+    stage = _stage(request, chosen, iteration.step, loop.count)
+    result = Result.of(outcome._columns(), codes, exact, lambda: state().shifted(level), (stage,))
+    result._log = outcome._log
     if problem.terms.background and (background := state().background) is not None:
         result.background = (background + level).masked_fill_(per_sample(broken, background), math.nan)
     return result.to(given.signal.dtype)
 
 
-def _stage(given: CodingProblem, goal: Goal, chosen: ChosenStep, last: Step, count: int) -> Stage:
+def _stage(request: Request, chosen: ChosenStep, last: Step, count: int) -> Stage:
+    """The stage as `solution.route` lists it, with the step that ran last."""
+    given = request.problem
     name = chosen.name
-    remarks = [goal.reason]
-    if goal.settings.mode is Mode.COUNT:
-        remarks = ["a fixed count", *goal.reason.split("; ")[1:]]
+    remarks = [request.label.reason]
     if last.problem.signal.dtype != given.signal.dtype:
         remarks.append("in float64")
     if isinstance(last, WorkingSet):

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
+from ..model.problem_data import Kind
 from ..progress import Suggestion
 
 # The terms are held within the range that the fit has seen.
@@ -58,7 +59,7 @@ def suggest(problem: CodingProblem, lmbda_max: Tensor, robust: bool) -> Suggesti
     fraction = (lmbda / lmbda_max.clamp(min=0)).nan_to_num(1.0).clamp(1e-6, 1.0)
     # The longest atoms set λmax, and atoms with no λ will take away much of the signal. So f is a guess.
     guessed = problem.rescaling is not None and problem.rescaling.boost > BOOST_THAT_MISLEADS
-    guessed = guessed or problem.is_nnls
+    guessed = guessed or problem.is_unpriced
     if guessed:
         fraction = fraction.clamp(min=GUESSED_FRACTION)
     if problem.kind is Kind.DIRECT:
@@ -77,7 +78,8 @@ def suggest(problem: CodingProblem, lmbda_max: Tensor, robust: bool) -> Suggesti
     )
     # Near λmax the codes, which scale the primal residual, shrink like 1 − f. That says nothing about ρ.
     xi /= (2 * (1 - fraction)).clamp(1e-4, 1.0)
-    redundancy = problem.live_atoms * math.prod(problem.grid) / math.prod(problem.signal.shape[1:])
+    live_atoms = problem.n_atoms if problem.rescaling is None else problem.rescaling.live_atoms
+    redundancy = live_atoms * math.prod(problem.grid) / math.prod(problem.signal.shape[1:])
     rho = problem.atom_energy * (redundancy * fraction).sqrt() * factor + problem.l2
     # Unsteered, CBPDN takes the paper's fit, with f scaled to stand for the paper's λ.
     plain_xi = 1 + 18.3 ** ((1.9 * fraction).log10() + 1) if problem.grid else torch.ones_like(rho)

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from ..core.devices import is_on_host, is_traced, is_transformed
 from ..core.saved_tensors import outside_selective_checkpoint
-from ..model.attempt import Attempt
 from ..model.background import first_background
-from ..model.coding_problem import CodingProblem, Kind, sum_per_sample
+from ..model.coding_problem import CodingProblem, sum_per_sample
 from ..model.losses import HuberLoss, SquaredLoss
 from ..model.norm import gram_norm, overlap
 from ..model.objective import evaluate
 from ..model.operators import per_sample
-from ..model.outcome import Outcome, Stage, Status
+from ..model.outcome import Stage, Status
+from ..model.problem_data import Kind
+from ..model.result import Result
 from ..model.scaling import atom_scale
 from ..model.solvers import Unrolled
 from ..model.state import State
@@ -196,7 +197,7 @@ class UnrolledSteps:
             iterate = self._step(index, iterate, False)[0]
         return self._state(iterate).codes
 
-    def solve(self, init: State | None, hooks: Sequence[IterationHook]) -> tuple[State, Attempt]:
+    def solve(self, init: State | None, hooks: Sequence[IterationHook]) -> tuple[State, Result]:
         """The last state, with its gradients, and what else a `Solution` tells."""
         iterate = self._start(init)
         steps = self.solver.steps
@@ -215,12 +216,12 @@ class UnrolledSteps:
             (progress.primal + progress.primal_scale).isfinite(), Status.MAX_ITER, Status.NON_FINITE
         )
         counts = torch.full_like(status, steps)
-        outcome = Outcome(status, counts, progress.rho, progress.primal_residual, progress.dual_residual)
+        columns = status, counts, progress.rho, progress.primal_residual, progress.dual_residual
         route = (
             Stage("unrolled", "torch", values.codes.shape[0], steps, "the layer's solver", "linearised ADMM"),
         )
         exact = torch.zeros_like(status, dtype=torch.bool)
-        return state, Attempt(values.codes, outcome, lambda: values, exact, route, values.background)
+        return state, Result(*columns, values.codes, exact, lambda: values, route, values.background)
 
     def _progress(self, count: int, state: State, rho: Tensor, squared: Tensor) -> Progress:
         rho = rho.flatten().expand(squared.shape[1]).clone()

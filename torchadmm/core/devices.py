@@ -5,12 +5,12 @@ from contextlib import contextmanager, nullcontext, suppress
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch.autograd import forward_ad
 
 
 def is_on_host(tensor: Tensor) -> bool:
     """Whether the values can be read at once. Fake tensors name the CPU but hold none."""
-    return tensor.device.type == "cpu" and holds_values(tensor)
+    return tensor.is_cpu and holds_values(tensor)
 
 
 def holds_values(tensor: Tensor) -> bool:
@@ -19,18 +19,27 @@ def holds_values(tensor: Tensor) -> bool:
 
 def is_traced() -> bool:
     """Whether a graph is being recorded, by `torch.compile`, `torch.export` or `torch.jit.trace`."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return torch.compiler.is_compiling() or torch._C._is_tracing()
 
 
 def is_transformed(kind: str | None = None) -> bool:
     """Whether this runs under a transform of `torch.func`, or under one of a kind, such as "Vmap"."""
-    stack = torch._C._functorch.get_interpreter_stack() or ()
-    return any(kind in (None, level.key().name) for level in stack)
+    stack = torch._C._functorch.get_interpreter_stack()
+    return bool(stack) and any(kind in (None, level.key().name) for level in stack)
 
 
 def is_differentiated(tensor: Tensor) -> bool:
-    """In either mode."""
-    return (tensor.requires_grad and torch.is_grad_enabled()) or unpack_dual(tensor).tangent is not None
+    """Whether a derivative passes through this tensor, in reverse mode or in forward mode."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or _has_tangent(tensor)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """Whether `plain` would leave this tensor as it is."""
+    return type(tensor) is Tensor and not tensor.requires_grad and not _has_tangent(tensor)
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -87,7 +96,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def is_capturing(tensor: Tensor) -> bool:
     """Whether a CUDA graph is being captured, in which nothing may wait for the device."""
-    if tensor.device.type == "cpu":
+    if tensor.is_cpu:
         return False
     with suppress(RuntimeError, AssertionError):  # Without a driver, or a build for one.
         return torch.cuda.is_current_stream_capturing()

@@ -2,12 +2,12 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
 
-from .devices import cpu_by_default
+from .devices import cpu_by_default, is_traced
 from .saved_tensors import outside_selective_checkpoint
 
 # Since torch 2.9 each setting inherits from those before it, until it is set itself.
@@ -36,6 +36,14 @@ class _ExactProducts:
             self.users -= 1
             if not self.users:
                 self.undo.close()
+
+    def is_needless_on_cpu(self) -> bool:
+        """Whether a CPU's products are exact as the process has set them, and not only for another solve."""
+        read = getattr(torch._C, "_get_fp32_precision_getter", None)
+        with self.lock:
+            return bool(
+                read and not self.users and {read(*PRODUCTS[1]), read(*CONVOLUTIONS[1])} <= {"none", "ieee"}
+            )
 
     def _switch_off_rounding(self) -> None:
         if not hasattr(torch._C, "_get_fp32_precision_getter"):
@@ -73,9 +81,21 @@ class _ExactProducts:
 _exact_products = _ExactProducts()
 
 
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """A context with no autocast and no TF32, whose errors near 1e-3 keep a solve from its tolerance."""
+    if device.type == "cpu" and not is_traced() and not _has_modes() and _exact_products.is_needless_on_cpu():
+        return nullcontext()
+    return _without_rounding(device)
+
+
+def _has_modes() -> bool:
+    """Whether autocast, a default device or a selective checkpoint may be changing operations."""
+    stacks = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
+    return stacks > 0 or torch.is_autocast_enabled("cpu")
+
+
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """No autocast and no TF32, whose errors near 1e-3 would keep a solve from its tolerance."""
+def _without_rounding(device: torch.device) -> Iterator[None]:
     kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
     with (
         torch.autocast(kind, enabled=False),

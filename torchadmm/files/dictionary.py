@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_choice
-from ..layers.parameters import unit_atoms
+from ..layers.atoms import unit_atoms
 from ..layers.stored import read_extra_state
 from .archive import FileError, Format, check_expansion, damage_named, open_npz
 from .atomic import atomic_write, keep_aside

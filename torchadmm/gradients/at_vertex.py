@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.sparse.listed import ListedDictionary
-from ..methods.newton.vertex import widest_support
+from ..methods.newton.vertex import LARGEST_SUPPORT, is_out_of_reach
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.operators import per_sample
 from ..model.state import State
@@ -17,8 +17,6 @@ from .on_support import lmbda_gradient
 
 # Values of the systems that are held at once.
 BATCH_SIZE = 1 << 21
-# A sample's system has about twice as many rows as its support has codes.
-LARGEST_SUPPORT = 2500
 LARGEST_SYSTEM = 1 << 25
 # Keeps a system regular where more residuals are zero than need be. Refinements take it out again.
 DAMPING = 1e-10
@@ -27,11 +25,10 @@ REFINEMENTS = 3
 
 def check_in_reach(problem: CodingProblem, codes: Tensor) -> None:
     """Refuse supports whose system is too large. No iterative method gets near enough to their gradient."""
-    if (support := widest_support(problem, codes)) > LARGEST_SUPPORT:
+    if is_out_of_reach(problem, codes):
         raise RuntimeError(
-            f"AbsoluteLoss has no implicit gradient above {LARGEST_SUPPORT} non-zero codes in a sample, and "
-            f"one has {support}. Use HuberLoss with a small delta, gradient='unrolled', smaller signals or "
-            "a larger lmbda."
+            f"AbsoluteLoss has no implicit gradient above {LARGEST_SUPPORT} non-zero codes in a sample. "
+            "Use HuberLoss with a small delta, gradient='unrolled', smaller signals or a larger lmbda."
         )
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.devices import is_transformed
+
 SECOND_DERIVATIVE = (
     "the ADMM solver has first derivatives only; for a second derivative (create_graph=True and another "
     "backward pass, or a Hessian) pass solver=Unrolled(steps)"
@@ -15,6 +17,11 @@ FORWARD_MODE = "the ADMM solver has no forward-mode derivative; for jvp or jacfw
 
 class Pullback(torch.autograd.Function):
     """A backward pass, as a function that `torch.func` can map and that has no derivative itself."""
+
+    @classmethod
+    def run(cls, *arguments: Any) -> Any:
+        """Compute the gradients, under autograd only if a second derivative or a transform may follow."""
+        return (cls.apply if torch.is_grad_enabled() or is_transformed() else cls.forward)(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:

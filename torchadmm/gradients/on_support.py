@@ -96,7 +96,7 @@ def lmbda_gradient(problem: CodingProblem, take: Callable[[Tensor], Tensor], x: 
 
 
 def _default_rtol(usual: float, settings: Settings, problem: CodingProblem) -> float:
-    if not settings.polishes_for_gradient:
+    if settings.exact is not None or not settings.needs_optimum:
         return usual
     if settings.solver._looseness > 1:  # The support is rougher, so a tight solve would be wasted.
         return min(0.1, POLISHED_RTOL * settings.solver._looseness**2)

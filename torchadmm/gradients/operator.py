@@ -16,9 +16,8 @@ from torch import Tensor
 from ..core.devices import is_traced
 from ..core.memo import Memo
 from ..core.saved_tensors import outside_saved_tensor_hooks
-from ..model.coding_problem import TENSORS, CodingProblem
-from ..model.outcome import Outcome
-from ..model.terms import LASSO
+from ..model.coding_problem import CodingProblem
+from ..model.result import Result
 from ..solve.description import read
 from ..solve.table import SMALL_DICTIONARY
 from .first_only import FORWARD_MODE, Pullback, row_by_row
@@ -40,15 +39,18 @@ N_RESULTS = 6
 """The tensors that gradients reach; the codes and the columns of the outcome."""
 
 
-def opaque_solve(problem: CodingProblem, description: str) -> tuple[Tensor, Outcome]:
-    tensors = (
-        problem.signal,
-        problem.dictionary,
-        problem.lmbda,
-        problem.observed if problem.is_lasso else problem.weights,
-    )
+def opaque_solve(problem: CodingProblem, descriptions: tuple[str, str]) -> Result:
+    """Solve as one operation, given the text of its settings without a gradient and with one."""
+    tensors = (problem.signal, problem.dictionary, problem.lmbda, problem.mask_or_weights)
+    # An exported graph may be run either way, and shows which by its tensors then.
+    is_known = not getattr(torch.compiler, "is_exporting", bool)() and not torch.jit.is_tracing()
+    description = descriptions[is_known and torch.is_grad_enabled() and _need_gradients(tensors)]
     codes, *columns = (_solve_op if is_traced() else _Batchable.apply)(description, *tensors)
-    return codes, Outcome(*columns)
+    return replace(Result.at(problem, codes.detach(), columns, columns[0] < 0), codes=codes)
+
+
+def _need_gradients(tensors: Sequence[Any]) -> bool:
+    return any([tensor is not None and tensor.requires_grad for tensor in tensors])
 
 
 @contextmanager
@@ -72,29 +74,28 @@ def _memo(description: str, shape: torch.Size) -> Memo:
     return Memo()
 
 
-def _problem(description: str, *tensors: Any) -> CodingProblem:
-    names = (*TENSORS[:N_INPUTS], "observed" if read(description)[1]["terms"] is LASSO else "weights")
-    given = dict(zip(names, tensors, strict=True))
-    is_shared = given["dictionary"].ndim == given["signal"].ndim
-    memo = _memo(description, given["dictionary"].shape) if is_shared else None
-    return CodingProblem(**given, **read(description)[1], memo=memo)
+def _problem(description: str, signal: Tensor, dictionary: Tensor, lmbda: Tensor, last: Any) -> CodingProblem:
+    """The problem of an operator's arguments. The `last` is a boolean mask, weights, or None."""
+    given = {"weights" if last is not None and last.is_floating_point() else "observed": last}
+    memo = _memo(description, dictionary.shape) if dictionary.ndim == signal.ndim else None
+    return CodingProblem(signal, dictionary, lmbda, **given, **read(description)[1], memo=memo)
 
 
 @_as_in_eager_mode()
 def _solve(
     description: str, signal: Tensor, dictionary: Tensor, lmbda: Tensor, observed: Tensor | None
 ) -> list[Tensor]:
+    """The operator's body. It returns the codes, and then the fields of an `Outcome`."""
     settings = read(description)[0]
+    if _need_gradients((signal, dictionary, lmbda, observed)):
+        settings = settings.with_gradient
     with torch.no_grad():  # A compiled graph reuses its buffers, and the memo keeps the dictionary.
         solved = differentiable_solve(
             _problem(description, signal, dictionary.clone(), lmbda, observed), settings
         )
-    solved.result.report(settings)
-    columns = solved.result.outcome._columns()
-    return [
-        solved.codes.contiguous(),
-        *(column.clone(memory_format=torch.contiguous_format) for column in columns),
-    ]
+    solved.result.complain(settings)
+    columns = (column.clone(memory_format=torch.contiguous_format) for column in solved.result._columns())
+    return [solved.codes.contiguous(), *columns]
 
 
 @_as_in_eager_mode()
@@ -109,11 +110,11 @@ def _pull_back(
     observed: Tensor | None,
 ) -> list[Tensor]:
     settings = read(description)[0]
-    known = results[0], Outcome(*results[1:])
 
     def codes(*inputs: Tensor) -> Tensor:
-        problem = replace(_problem(description, *(*inputs, observed)[: N_INPUTS + 1]), memo=None)
-        return differentiable_solve(problem, settings, known=known).codes
+        tensors: Any = (*inputs, observed)[: N_INPUTS + 1]
+        problem = replace(_problem(description, *tensors), memo=None)
+        return differentiable_solve(problem, settings, known=(results[0], results[1])).codes
 
     gradients = torch.func.vjp(codes, *_inputs((signal, dictionary, lmbda, observed)))[1](
         upstream, create_graph=False

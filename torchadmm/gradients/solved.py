@@ -9,23 +9,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.attempt import Attempt
 from ..model.coding_problem import CodingProblem
-from ..model.outcome import Outcome, Stage
+from ..model.outcome import Stage
 from ..model.prepared import Prepared
+from ..model.result import Result
 from ..model.state import State
 
 
 class Solved(NamedTuple):
+    """A solve's result, beside the tensors that carry its gradients."""
+
     codes: Tensor
-    """Those of the problem as it was given. They have gradients, like the background."""
+    """The codes of the problem as it was given."""
     background: Tensor | None
     prepared: Prepared
-    result: Attempt
+    result: Result
     followed_codes: Tensor | None
-    """Those that were solved for, with their gradient, if that of the objective must pass through them."""
-    tap: Tensor | None = None
-    """Zeros, shaped like the signal that was solved. See `reconstruction.py`."""
+    """The codes that were solved for, if the objective's gradient must pass through them."""
 
 
 def one_dictionary_at_a_time(
@@ -41,23 +41,19 @@ def one_dictionary_at_a_time(
         return torch.cat(pieces)[order]
 
     codes = joined(*(part.codes for part in parts))
-    outcome = Outcome(*map(joined, *(result.outcome._columns() for result in results)))
-    if (log := next((r.outcome._log for r in results if r.outcome._log), None)) is not None:
-        outcome._log = copy.copy(log)
-        outcome._log.marks = deque()  # They are of one dictionary alone.
+    columns = list(map(joined, *(result._columns() for result in results)))
+    if (log := copy.copy(next((result._log for result in results if result._log), None))) is not None:
+        log.marks = deque()  # They are of one dictionary alone.
 
     def state() -> State:
         multiplier = joined(*(result.make_state().multiplier.to(codes.dtype) for result in results))
-        return State(codes.detach(), multiplier, rho=outcome.rho)
+        return State(codes.detach(), multiplier, rho=result.rho)
 
-    result = Attempt(
-        codes.detach(),
-        outcome,
-        state,
-        joined(*(result.exact for result in results)),
-        _summed([stage for result in results for stage in result.route]),
-        skipped=_summed([stage for result in results for stage in result.skipped]),
-    )
+    exact = joined(*(result.exact for result in results))
+    result = Result.of(columns, codes.detach(), exact, state)
+    result._log = log
+    result.route = _summed([stage for part in results for stage in part.route])
+    result.skipped = _summed([stage for part in results for stage in part.skipped])
     followed = None if parts[0].followed_codes is None else codes
     return Solved(codes.clone(), None, Prepared(problem, problem), result, followed)
 

@@ -10,24 +10,24 @@ from torch.fx import Proxy
 from torch.utils.hooks import RemovableHandle
 
 from ..admm.unrolled import UnrolledSteps, takes_whole
-from ..core.devices import is_traced, is_transformed
+from ..core.devices import has_values, is_traced, is_transformed
 from ..core.precision import full_precision
 from ..core.saved_tensors import is_checkpointed, is_in_backward, outside_selective_checkpoint
 from ..gradients.function import differentiable_solve
 from ..gradients.operator import opaque_solve
-from ..gradients.reconstruction import remember
 from ..gradients.solved import Solved, one_dictionary_at_a_time
-from ..model.attempt import Attempt
 from ..model.coding_problem import CodingProblem
 from ..model.hooks import end_solve, solving
 from ..model.prepared import Prepared
+from ..model.result import Result
 from ..model.solvers import ADMM, OMP, Mode, Unrolled
 from ..model.state import State
+from ..model.terms import LASSO
 from ..progress import IterationHook
 from ..solve.lmbda_for import lmbda_for
 from ..solve.lmbda_max import lmbda_max
-from .parameters import atom_lengths
-from .problem_builder import ProblemBuilder, kind_of
+from .atoms import atom_lengths
+from .problem_builder import ProblemBuilder
 from .solution import Solution
 
 
@@ -70,7 +70,7 @@ class SparseCoder(ProblemBuilder):
         if isinstance(self.solver, Unrolled):
             codes = self._unrolled_codes(problem, dictionary)
         else:
-            codes = opaque_solve(problem, self._descriptions[kind_of(problem)])[0]
+            codes = self._opaque_result(problem).codes
         return self._scaled(self._shaped(codes, signal), signal, mask, lengths)
 
     def _scaled(self, codes: Tensor, signal: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Tensor:
@@ -94,6 +94,16 @@ class SparseCoder(ProblemBuilder):
         if gain is None or bias is None:
             return codes * gain if gain is not None else codes if bias is None else codes + bias
         return torch.addcmul(bias, codes, gain)
+
+    def _began_with_blank_atoms(self) -> bool:
+        """Whether a converted layer had filters of zeros. One from the meta device finds out on first use."""
+        if (
+            self._has_blank_atoms is None
+            and not (is_traced() or is_transformed())
+            and has_values(self.weight)
+        ):
+            self._has_blank_atoms = bool((atom_lengths(self.weight) == 0).any())
+        return bool(self._has_blank_atoms)
 
     def solve(
         self,
@@ -136,7 +146,7 @@ class SparseCoder(ProblemBuilder):
                 with torch.no_grad(), outside_selective_checkpoint():
                     end_solve(hooks, self, solution_with(watchers) if are_apart else solution)
         if not (is_traced() or is_transformed("Vmap") or isinstance(self.solver, Unrolled)):
-            solution._solved.result.report(self._settings())
+            solution._solved.result.complain(self._settings)
         return solution
 
     def _solution(
@@ -152,22 +162,10 @@ class SparseCoder(ProblemBuilder):
         elif is_traced() or is_transformed("Vmap"):
             solved = self._solve_opaquely(problem, init)
         else:
-            solved = differentiable_solve(problem, self._settings(), init, hooks or None)
-
-        batch_shape = self._batch_shape(signal)
-        background = solved.background
-        status, n_iter, rho, primal, dual = (c.reshape(batch_shape) for c in solved.result.outcome._columns())
-        if (route := solved.result.route) and route[0].method not in ("admm", "unrolled"):
-            with outside_selective_checkpoint():  # `nanmean` works in place.
-                rho = torch.where(rho.isnan(), problem.atom_lengths.square().nanmean(), rho)
-        solution = Solution(
-            status, n_iter, rho, primal, dual, self._shaped(solved.codes, signal),
-            None if background is None else self._shaped(background, signal),
-            solved, torch.is_grad_enabled(), problem.lmbda, tuple(signal.shape),
-            _log=solved.result.outcome._log,
-        )  # fmt: skip
-        remember(solution.codes, self, dictionary, solved)
-        return solution
+            solved = differentiable_solve(problem, self._settings, init, hooks)
+        background = None if solved.background is None else self._shaped(solved.background, signal)
+        codes = self._shaped(solved.codes, signal)
+        return Solution(codes, background, solved, problem, signal.shape, self._batch_shape(signal))
 
     def lmbda_max(
         self,
@@ -204,11 +202,11 @@ class SparseCoder(ProblemBuilder):
         signal = self._broadcast(signal, dictionary)
         problem = self._problem_for(signal, 1.0, mask, weights, dictionary)
         solver = self.solver if isinstance(self.solver, ADMM) else None
-        converges = solver is not None and (self._settings().mode is Mode.OBJECTIVE or self.exact)
+        converges = solver is not None and (self._settings.mode is Mode.OBJECTIVE or self.exact)
 
         def code(part: CodingProblem) -> Tensor:
             if solver is not None:
-                return differentiable_solve(part, self._settings()).codes
+                return differentiable_solve(part, self._settings).codes
             return self._unrolled_codes(part, dictionary)
 
         with full_precision(signal.device):
@@ -252,7 +250,7 @@ class SparseCoder(ProblemBuilder):
                 ),
             )
         prepared = Prepared(problem, replace(problem, memo=None))
-        state, result = self._steps(problem, dictionary).solve(prepared.warm_start(init), hooks)
+        state, result = self._steps(problem, dictionary).solve(init and prepared.warm_start(init), hooks)
         return Solved(
             state.codes.clone(), state.background, prepared, result, state.codes.to(problem.signal.dtype)
         )
@@ -264,11 +262,21 @@ class SparseCoder(ProblemBuilder):
             raise ValueError(
                 "solution.background cannot pass through vmap or a traced graph; call the layer itself"
             )
-        codes, outcome = opaque_solve(problem, self._descriptions[kind_of(problem)])
-        values = codes.detach()
-        result = Attempt.at(problem, values, outcome, torch.zeros_like(outcome.converged))
-        follows_codes = self.gradient == "unrolled" or not problem.is_lasso
-        return Solved(codes, None, Prepared(problem, problem), result, codes if follows_codes else None)
+        result = self._opaque_result(problem)
+        # With no state at hand, only the lasso's objective can do without the codes' own gradient.
+        followed = result.codes if self.gradient == "unrolled" or problem.terms is not LASSO else None
+        return Solved(
+            result.codes,
+            None,
+            Prepared(problem, problem),
+            replace(result, codes=result.codes.detach()),
+            followed,
+        )
+
+    def _opaque_result(self, problem: CodingProblem) -> Result:
+        """Solve as one operation, for a graph or under `vmap`."""
+        (descriptions,) = [texts for terms, texts in self._descriptions if terms is problem.terms][:1]
+        return opaque_solve(problem, descriptions)
 
     def _unrolled_codes(self, problem: CodingProblem, dictionary: Tensor | None) -> Tensor:
         if not takes_whole(problem):

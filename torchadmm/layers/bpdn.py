@@ -7,10 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_count
-from ..core.devices import is_traced
 from ..gradients.function import differentiable_solve
-from ..gradients.reconstruction import tapped
-from ..model.attempt import Attempt
+from ..model.result import Result
 from ..model.solvers import Unrolled
 from .base import SparseCoder
 from .inputs import check_broadcasts, check_leading, check_mask, check_tensor, check_weights
@@ -128,7 +126,7 @@ class BPDN(SparseCoder):
         if sigmas is not None:
             sigmas = self._sigmas_for(sigmas, signal, signal.real.new_empty(0, 1)).view(*batch, 1)
 
-        def solve(samples: Tensor) -> tuple[Tensor, Attempt]:
+        def solve(samples: Tensor) -> tuple[Tensor, Result]:
             part, own_mask, own_weights, own_sigmas = (
                 rows_at(values, batch, samples) for values in (signal, mask, weights, sigmas)
             )
@@ -141,16 +139,14 @@ class BPDN(SparseCoder):
             if isinstance(self.solver, Unrolled):
                 solved = self._solve_in_steps(problem, dictionary, None, [])
             else:
-                solved = differentiable_solve(problem, self._settings())
+                solved = differentiable_solve(problem, self._settings)
             return self._shaped(solved.codes, part), solved.result
 
         indices, values, result = gather_blocks(solve, blocks_of(atoms, batch), progress)
         if not isinstance(self.solver, Unrolled):
-            result.report(self._settings())
+            result.complain(self._settings)
         shape = *batch, indices.shape[1]
-        return SparseCodes(
-            indices.view(shape), values.view(shape), result.outcome.status.view(batch), self.n_atoms
-        )
+        return SparseCodes(indices.view(shape), values.view(shape), result.status.view(batch), self.n_atoms)
 
     def reconstruct(self, codes: Tensor | SparseCodes, *, dictionary: Tensor | None = None) -> Tensor:
         """The signals that these codes describe."""
@@ -169,7 +165,7 @@ class BPDN(SparseCoder):
         if atoms.ndim > 2:
             check_leading("codes", codes, atoms)
             return torch.einsum("...m,...mn->...n", codes, atoms)
-        return codes @ atoms if is_traced() else tapped(codes @ atoms, codes, self, dictionary)
+        return codes @ atoms
 
     def _check_signal(self, signal: Tensor) -> None:
         if signal.shape[-1:] != (self.in_features,):

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from ..core.checks import check_choice, check_count
 from ..core.devices import is_traced
-from ..gradients.reconstruction import tapped
 from ..model.geometry import Geometry
 from ..model.terms import as_pairs, from_pairs, paired_atoms
 from .base import SparseCoder
@@ -203,8 +202,7 @@ class CBPDN(SparseCoder):
             batch = as_pairs(self._as_batch(codes))
             signals = from_pairs(geometry.synthesize(batch, paired_atoms(filters), size))
             return signals if codes.ndim == signals.ndim else signals[0]
-        signal = geometry.synthesize(codes, filters, size)
-        return signal if is_traced() else tapped(signal, codes, self, dictionary)
+        return geometry.synthesize(codes, filters, size)
 
     def _make_geometry(self) -> Geometry:
         ndim = len(self.kernel_size)

@@ -85,7 +85,7 @@ def check_weight_values(weights: Tensor) -> None:
         raise ValueError(f"weights holds {value:g}; pass finite values that are not negative")
 
 
-def check_lmbda_values(lmbda: Tensor, l2: float, must_stop: bool) -> None:
+def check_lmbda_values(lmbda: Tensor, refuses_zero: bool) -> None:
     """Values on an accelerator go unchecked, to spare a wait; bad ones end as a non-finite status."""
     if not is_on_host(lmbda) or not lmbda.numel():
         return
@@ -93,7 +93,7 @@ def check_lmbda_values(lmbda: Tensor, l2: float, must_stop: bool) -> None:
         bad = lmbda[~(lmbda >= 0)].flatten()[0]
         raise ValueError(f"lmbda holds {float(bad):g}; pass values that are not negative")
     if not lmbda.any():
-        check_lmbda_number(0.0, l2, must_stop)
+        check_lmbda_number(0.0, refuses_zero)
 
 
 def check_can_be_copied(lmbda: object, layer: torch.nn.Module) -> None:
@@ -116,10 +116,10 @@ def check_can_be_copied(lmbda: object, layer: torch.nn.Module) -> None:
         nodes += [earlier for earlier, _ in node.next_functions if earlier and earlier not in seen]
 
 
-def check_lmbda_number(lmbda: float, l2: float, must_stop: bool) -> None:
+def check_lmbda_number(lmbda: float, refuses_zero: bool) -> None:
     if not (isinstance(lmbda, float) and lmbda == math.inf):
         check_number("lmbda", lmbda)
-    if must_stop and lmbda == 0 and l2 == 0:
+    if refuses_zero and lmbda == 0:
         raise ValueError(
             "lmbda is 0, which is least squares: the dual variable vanishes, so ADMM has no scale to "
             "stop by. Pass lmbda > 0, l2 > 0 or nonnegative=True, or use torch.linalg.lstsq"

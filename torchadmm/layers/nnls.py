@@ -15,7 +15,7 @@ from .inputs import check_real_tensor
 from .problem_builder import stacked_dictionaries
 
 SETTINGS = Settings(ADMM(), backward_max_iter=5000)
-DESCRIPTION = describe(SETTINGS, {"nonnegative": True, "geometry": None})
+DESCRIPTIONS = describe(SETTINGS, {"nonnegative": True, "geometry": None})
 
 
 def nnls(A: Tensor, b: Tensor) -> Tensor:
@@ -47,9 +47,9 @@ def nnls(A: Tensor, b: Tensor) -> Tensor:
     lmbda = signal.new_zeros(1, 1)
     problem = CodingProblem(signal, atoms.contiguous(), lmbda, terms=LASSO, nonnegative=True, owners=owners)
     if is_traced() or is_transformed("Vmap"):
-        x = opaque_solve(problem, DESCRIPTION)[0]
+        x = opaque_solve(problem, DESCRIPTIONS).codes
     else:
         solved = differentiable_solve(problem, SETTINGS)
-        solved.result.report(SETTINGS)
+        solved.result.complain(SETTINGS)
         x = solved.codes
     return x.reshape(*batch, A.shape[-1]).to(A.dtype)

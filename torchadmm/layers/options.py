@@ -12,6 +12,7 @@ from ..core.checks import check_choice, check_count, check_number
 from ..model.losses import Loss, NoiseBound, SquaredLoss
 from ..model.regularizers import L1, Regularizer, Simplex
 from ..model.solvers import ADMM, OMP, Unrolled
+from ..model.terms import LASSO, Terms
 
 
 class Options(TypedDict, total=False):
@@ -68,10 +69,6 @@ def check_options(layer: Any) -> None:
         raise ValueError("exact=True leaves the iterations behind; pass gradient='implicit' with it")
 
 
-def has_lasso_terms(layer: Any) -> bool:
-    return type(layer.regularizer) is L1 and type(layer.loss) is SquaredLoss and layer.background is None
-
-
 def _check_pursuit(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
     refused = {
         "CBPDN": len(shape) > 2,
@@ -126,7 +123,7 @@ def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
     if is_complex and isinstance(regularizer, Simplex):
         raise ValueError("regularizer is a Simplex, but complex codes have no sign")
     is_mixture = type(regularizer) is Simplex and type(loss) is SquaredLoss and len(shape) == 2
-    if layer.exact and (is_complex or not (has_lasso_terms(layer) or is_mixture)):
+    if layer.exact and not (Terms(regularizer, loss, layer.background, is_complex) == LASSO or is_mixture):
         raise ValueError(
             "exact=True serves the real lasso alone, and BPDN on a Simplex. "
             "With another regularizer or loss, a background "

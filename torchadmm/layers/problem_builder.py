@@ -19,20 +19,16 @@ from ..model.losses import WeightedBound
 from ..model.operators import per_sample
 from ..model.recognition import check_no_trainable_terms, check_nonnegative
 from ..model.solvers import ADMM, OMP, Unrolled
-from ..model.terms import as_pairs, from_pairs, paired_atoms
+from ..model.terms import LASSO, as_pairs, from_pairs, paired_atoms
 from . import inputs
-from .options import check_options, check_terms, has_lasso_terms
-from .parameters import CodingParameters
+from .loading import Loadable
+from .options import check_options, check_terms
 from .stored import holds_infinity
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
 REAL_DTYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64} | dict.fromkeys(
     HALF_PRECISION, torch.float32
 )
-
-
-def kind_of(problem: CodingProblem) -> str:
-    return "lasso" if problem.is_lasso else "complex" if problem.terms.paired else "real"
 
 
 def stacked_dictionaries(dictionary: Tensor, batch: torch.Size) -> tuple[Tensor, Tensor | None]:
@@ -49,7 +45,9 @@ def stacked_dictionaries(dictionary: Tensor, batch: torch.Size) -> tuple[Tensor,
     return dictionary.flatten(0, -3), owners.expand(batch).flatten()
 
 
-class ProblemBuilder(CodingParameters):
+class ProblemBuilder(Loadable):
+    """A layer that checks its arguments, and turns them into a `CodingProblem`."""
+
     def _check_signal(self, signal: Tensor) -> None:
         raise NotImplementedError
 
@@ -63,17 +61,14 @@ class ProblemBuilder(CodingParameters):
 
     def _shaped(self, codes: Tensor, signal: Tensor) -> Tensor:
         """With the leading axes and the class of the signal, and in the layer's half precision."""
-        if signal.is_complex() or self.weight.is_complex():
+        dtype = self.weight.dtype
+        if signal.dtype.is_complex or dtype.is_complex:
             codes = from_pairs(codes)
         if signal.ndim != codes.ndim:
             codes = codes.reshape(self._batch_shape(signal) + codes.shape[1:])
-        if not is_traced() and type(codes) is Tensor and type(signal) is not Tensor and holds_values(signal):
+        if type(signal) is not Tensor and not is_traced() and type(codes) is Tensor and holds_values(signal):
             codes = codes.as_subclass(type(signal[..., :0]))
-        return (
-            codes.to(self.weight.dtype)
-            if self.weight.dtype in HALF_PRECISION and not codes.is_complex()
-            else codes
-        )
+        return codes.to(dtype) if dtype in HALF_PRECISION and not codes.is_complex() else codes
 
     def _problem_for(
         self,
@@ -86,29 +81,34 @@ class ProblemBuilder(CodingParameters):
         sigmas: Tensor | None = None,
         is_kept: bool = True,
     ) -> CodingProblem:
-        """`given` is a dictionary for this call. `own` is the layer's, if the caller has it at hand.
+        """Check a call's arguments, and build its problem.
 
-        `sigmas` stand in for the layer's. A problem that `is_kept` after the call needs copies.
+        Args:
+            given: A dictionary for this call.
+            own: The layer's dictionary, if the caller has it at hand.
+            sigmas: In place of the layer's own.
+            is_kept: Whether the problem outlives the call, and so needs copies of the parameters.
         """
         self._take_extra_state()
         dtype = self._working_dtype(signal)
         eager = not is_traced()
-        is_complex = signal.is_complex() or self.weight.is_complex()
-        if eager:
+        weight = self.weight
+        is_complex = signal.dtype.is_complex or weight.dtype.is_complex
+        if eager and self._checked_for != (weight.shape, is_complex):
             check_options(self)
-            check_terms(self, tuple(self.weight.shape), is_complex)
-        if not torch.jit.is_tracing():  # It would warn of every size that is compared.
+            check_terms(self, tuple(weight.shape), is_complex)
+            self._checked_for = weight.shape, is_complex
+        if eager or not torch.jit.is_tracing():  # It would warn of every size that is compared.
             self._check_signal(signal)
         if mask is not None:
             inputs.check_mask(mask, signal)
             mask = mask.expand_as(signal)
             signal = torch.where(mask, signal, 0.0)
-        is_lasso = has_lasso_terms(self) and not is_complex and weights is None
-        terms = self._terms["lasso" if is_lasso else "complex" if is_complex else "real"]
+        terms = self._terms["complex" if is_complex else "plain" if weights is None else "weighted"]
         if weights is not None:
             weights = self._weights_for(weights, signal, dtype)
             signal = torch.where((weights > 0) | signal.isfinite(), signal, 0.0)
-        if not is_lasso and mask is not None:
+        if mask is not None and terms is not LASSO:  # Other terms take a mask as weights.
             weights = mask.to(dtype) if weights is None else weights * mask
             mask = None
 
@@ -121,27 +121,26 @@ class ProblemBuilder(CodingParameters):
 
         dictionary = own if given is None and own is not None else self._dictionary_for(given)
         owners = None
-        if dictionary.ndim > self.weight.ndim:
+        if dictionary.ndim > weight.ndim:
             dictionary, owners = stacked_dictionaries(dictionary, signal.shape[:-1])
         batch = self._as_batch(signal)
         frozen = eager and not is_differentiated(dictionary)
         is_copy = (self.unit_norm and given is None) or not is_kept
-        has_memo = frozen and is_kept and dictionary.ndim == self.weight.ndim and not is_transformed()
+        has_memo = frozen and is_kept and dictionary.ndim == weight.ndim and not is_transformed()
         if is_complex:
             pair = paired_atoms if dictionary.ndim == self.weight.ndim else torch.vmap(paired_atoms)
             dictionary = pair(dictionary.resolve_conj())
             batch = as_pairs(batch.resolve_conj())
         batch = batch.to(dtype)
-        if dictionary.ndim > self.weight.ndim and not dictionary.is_contiguous():
+        if dictionary.ndim > weight.ndim and not dictionary.is_contiguous():
             dictionary = dictionary.contiguous()
             is_copy = True
+        uses_lmbda = terms.uses_lmbda and not isinstance(self.solver, OMP)
         # Parameters are copied, so that a Solution stays right after an optimiser step.
         problem = CodingProblem(
             batch if isinstance(self.solver, Unrolled) else batch.contiguous(),
             dictionary.to(dtype, copy=not is_copy),
-            self._lmbda_for(lmbda, signal, batch)
-            if self._uses_lmbda
-            else self._switches(lmbda, signal, batch),
+            (self._lmbda_for if uses_lmbda else self._switches)(lmbda, signal, batch),
             None if mask is None else self._as_batch(mask).contiguous(),
             weights=None if weights is None else self._as_batch(weights).contiguous(),
             terms=terms,
@@ -153,7 +152,7 @@ class ProblemBuilder(CodingParameters):
         )
         if eager and self.nonnegative and not is_transformed() and has_values(batch):
             check_nonnegative(problem)
-        if isinstance(self.solver, ADMM) and torch.is_grad_enabled():
+        if terms is not LASSO and isinstance(self.solver, ADMM) and torch.is_grad_enabled():
             check_no_trainable_terms(problem)
         return problem
 
@@ -244,10 +243,9 @@ class ProblemBuilder(CodingParameters):
         """With the axes of the batch's codes."""
         lmbda = self.lmbda.clone() if given is None else given
         ndim = self.weight.ndim
-        must_stop = self._needs_lmbda
         if not isinstance(lmbda, Tensor):
             if not is_traced():
-                inputs.check_lmbda_number(lmbda, self.l2, must_stop)
+                inputs.check_lmbda_number(lmbda, self._refuses_zero)
             return batch.new_full((1,) * ndim, lmbda)
         inputs.check_real_tensor("lmbda", lmbda)
         batch_shape = self._batch_shape(signal)
@@ -268,5 +266,5 @@ class ProblemBuilder(CodingParameters):
             if len(lmbda) == len(batch) and is_on_host(lmbda) and is_on_host(batch) and lmbda.isnan().any():
                 # What was computed from a broken sample is NaN too, and spoils that sample alone.
                 checked = lmbda.masked_fill(per_sample(~batch.flatten(1).isfinite().all(1), lmbda), 1.0)
-            inputs.check_lmbda_values(checked, self.l2, must_stop)
+            inputs.check_lmbda_values(checked, self._refuses_zero)
         return moved_like(lmbda, batch)

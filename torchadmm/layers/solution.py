@@ -1,7 +1,7 @@
 """What `solve` returns."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ..core.devices import precise_dtype
 from ..core.precision import full_precision
+from ..core.saved_tensors import outside_selective_checkpoint
 from ..gradients.first_only import first_derivative_only
 from ..gradients.solved import Solved
+from ..model.coding_problem import CodingProblem
 from ..model.objective import duality_gap, objective
 from ..model.operators import per_sample
 from ..model.outcome import Outcome, Stage, Status
@@ -20,9 +22,9 @@ from .diagnosis import code_findings
 
 PRECISE_CODES = 1 << 16
 ITERATING = ("admm", "unrolled")
+COLUMNS = ("status", "n_iter", "rho", "primal_residual", "dual_residual")
 
 
-@dataclass(eq=False)
 class Solution(Outcome):
     """The codes, and one value per sample of everything else. What costs extra is computed on first use.
 
@@ -36,12 +38,42 @@ class Solution(Outcome):
         background: The smooth part, shaped like the signal, for a layer that has one.
     """
 
-    codes: Tensor = field(repr=False)
-    background: Tensor | None = field(repr=False)
-    _solved: Solved = field(repr=False)
-    _grad_enabled: bool = field(repr=False)
-    _given_lmbda: Tensor = field(repr=False)
-    _signal_shape: tuple[int, ...] = field(default=(), repr=False)
+    def __init__(
+        self,
+        codes: Tensor,
+        background: Tensor | None,
+        solved: Solved,
+        given: CodingProblem,
+        signal_shape: torch.Size,
+        batch_shape: torch.Size,
+    ) -> None:
+        self.codes = codes
+        self.background = background
+        self._solved = solved
+        self._given = given
+        self._signal_shape = signal_shape
+        self._batch_shape = batch_shape
+        self._log = solved.result._log
+        self._grad_enabled = torch.is_grad_enabled()
+
+    def __getattr__(self, name: str) -> Tensor:
+        """Shape a column of the result like the batch, when it is first read."""
+        if name not in COLUMNS:
+            raise AttributeError(f"'Solution' object has no attribute {name!r}")
+        column = getattr(self._solved.result, name)
+        if name == "rho" and self.route and self.route[0].method not in ITERATING:
+            with outside_selective_checkpoint():  # `nanmean` works in place.
+                column = torch.where(column.isnan(), self._given.atom_lengths.square().nanmean(), column)
+        return self.__dict__.setdefault(name, column.reshape(self._batch_shape))
+
+    @property
+    def _given_lmbda(self) -> Tensor:
+        return self._given.lmbda
+
+    @cached_property
+    def _problem(self) -> CodingProblem:
+        """The problem that was solved. Its layer's memo may have moved on to other atoms."""
+        return replace(self._solved.prepared.problem, memo=None)
 
     def _findings(self) -> list[str]:
         return self._code_findings
@@ -53,7 +85,7 @@ class Solution(Outcome):
         values = math.prod(self._signal_shape) // count
         # Codes that are still on their way say nothing about λ.
         counted = self.converged.flatten() | self._ran_a_fixed_count
-        problem = self._solved.prepared.problem
+        problem = self._problem
         if not counted.any() or self._is_pursuit:
             return []
         unrolled = bool(counted.all()) and [stage.method for stage in self.route] == ["unrolled"]
@@ -69,7 +101,7 @@ class Solution(Outcome):
     def _has_other_routes(self) -> bool:
         """Whether ADMM ran to its tolerance on a problem that other methods can solve too."""
         ran_admm = bool(self.route) and self.route[0].method == "admm" and not self._ran_a_fixed_count
-        return ran_admm and self._solved.prepared.problem.is_least_squares
+        return ran_admm and self._problem.is_least_squares
 
     @property
     def _is_pursuit(self) -> bool:
@@ -135,9 +167,9 @@ class Solution(Outcome):
     @cached_property
     def objective(self) -> Tensor:
         """Differentiable with no linear solve: at the optimum, the codes' own change does not count."""
-        _, background, prepared, result, codes, _ = self._solved
-        problem = prepared.problem
-        usable = result.outcome.status != Status.NON_FINITE
+        _, background, _, result, codes = self._solved
+        problem = self._problem
+        usable = result.status != Status.NON_FINITE
         at_optimum = codes is None
         with torch.set_grad_enabled(self._grad_enabled), full_precision(self.codes.device):
             if codes is None:
@@ -164,10 +196,10 @@ class Solution(Outcome):
 
         For other terms than the lasso's, and for `OMP`, it is infinite.
         """
-        problem = self._solved.prepared.problem
+        problem = self._problem
         result = self._solved.result
         if not problem.is_lasso or self._is_pursuit:
             return torch.full_like(self.rho, torch.inf)
         with torch.no_grad(), full_precision(self.codes.device):
-            gap = duality_gap(replace(problem), result.codes, self.state.multiplier)
+            gap = duality_gap(problem, result.codes, self.state.multiplier)
         return gap.reshape(self.status.shape)

@@ -11,8 +11,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..core.devices import has_embedding_bag
-from ..model.attempt import Attempt
-from ..model.outcome import Outcome, Stage, Status
+from ..model.outcome import Stage, Status
+from ..model.result import Result
 from ..model.slices import sample_blocks
 from ..solve.table import SMALL_DICTIONARY
 
@@ -91,8 +91,8 @@ def rows_at(values: Any, batch: torch.Size, samples: Tensor) -> Any:
 
 
 def gather_blocks(
-    solve: Callable[[Tensor], tuple[Tensor, Attempt]], blocks: list[Tensor], progress: bool | None
-) -> tuple[Tensor, Tensor, Attempt]:
+    solve: Callable[[Tensor], tuple[Tensor, Result]], blocks: list[Tensor], progress: bool | None
+) -> tuple[Tensor, Tensor, Result]:
     """All samples' indices and values, and how their solves ended. `solve` gives a block's dense codes."""
     total = sum(map(len, blocks))
     delay = 0 if progress else BAR_DELAY
@@ -102,16 +102,16 @@ def gather_blocks(
     with tqdm(total=total, desc="coding", unit="signal", disable=progress is False, delay=delay) as bar:
         for samples in blocks:
             codes, result = solve(samples)
-            found = _largest(codes, result.outcome.status == Status.NON_FINITE)
-            parts = [*found, *result.outcome._columns(), result.exact]
+            found = _largest(codes, result.status == Status.NON_FINITE)
+            parts = [*found, *result._columns(), result.exact]
             columns = columns or [part.new_zeros(total, *part.shape[1:]) for part in parts]
             for place, part in enumerate(parts):
                 columns[place] = _with_rows(columns[place], samples, part)
-            route = result.route if not route or not result.outcome.converged.all() else route
+            route = result.route if not route or not result.converged.all() else route
             bar.update(len(codes))
             del codes, result, found, parts, part
     indices, values, *outcome, exact = columns
-    return indices, values, Attempt(values, Outcome(*outcome), _no_state, exact, route)
+    return indices, values, Result.of(outcome, values, exact, _no_state, route)
 
 
 def _with_rows(column: Tensor, samples: Tensor, part: Tensor) -> Tensor:

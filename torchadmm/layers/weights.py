@@ -13,8 +13,8 @@ from ..core.devices import moved_like
 from ..core.precision import full_precision
 from ..model.coding_problem import CodingProblem
 from ..model.solvers import Unrolled
+from .atoms import atom_lengths, unit_atoms
 from .base import SparseCoder
-from .parameters import atom_lengths, unit_atoms
 
 Layer = TypeVar("Layer", bound=SparseCoder)
 DEFAULT_SOLVER = Unrolled(steps=2)

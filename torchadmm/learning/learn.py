@@ -18,8 +18,8 @@ from tqdm import tqdm
 from ..core import ranks
 from ..core.checks import check_count, check_number
 from ..core.devices import cpu_by_default
+from ..layers.atoms import unit_atoms
 from ..layers.base import SparseCoder
-from ..layers.parameters import unit_atoms
 from ..layers.problem_builder import HALF_PRECISION
 from ..model.operators import per_sample
 from ..model.solvers import ADMM, OMP

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.devices import moved_like
 from ..files.archive import FileError, Format
-from ..layers.parameters import unit_atoms
+from ..layers.atoms import unit_atoms
 from ..model.coding_problem import sum_per_sample
 from ..model.operators import per_sample
 

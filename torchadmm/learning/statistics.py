@@ -1,7 +1,6 @@
 """What a step of learning needs of a batch, and the ways to find it."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,10 +9,11 @@ from torch import Tensor
 from ..core.precision import full_precision
 from ..layers.base import SparseCoder
 from ..model.coding_problem import CodingProblem
+from ..model.request import Request
 from ..model.settings import Settings
 from ..model.solvers import ADMM
 from ..solve.run import solve
-from ..solve.table import Route, choose_route
+from ..solve.table import Route
 
 DEFAULT_ROUTE = Settings(ADMM())
 
@@ -39,12 +39,12 @@ def by_autograd(coder: SparseCoder, batch: Tensor) -> Statistics:
 
 
 @torch.no_grad()
-def by_active_set(route: Route | None, coder: SparseCoder, batch: Tensor) -> Statistics:
+def by_active_set(coder: SparseCoder, batch: Tensor) -> Statistics:
     if coder._iteration_hooks:  # They are there to show how ADMM fares on this dictionary.
         coder.solve(batch)
     problem = coder._problem_for(batch, None, None, None)
     with full_precision(batch.device):
-        return _in_closed_form(problem, solve(problem, DEFAULT_ROUTE, planned=route).codes)
+        return _in_closed_form(problem, solve(Request(problem, DEFAULT_ROUTE)).codes)
 
 
 @torch.no_grad()
@@ -64,7 +64,6 @@ def _in_closed_form(problem: CodingProblem, codes: Tensor) -> Statistics:
 def quickest_way(coder: SparseCoder, trial: Tensor) -> Callable[[SparseCoder, Tensor], Statistics]:
     """The exact solution beats even rough ADMM where its route needs no ADMM."""
     problem = coder._problem_for(trial, None, None, None)
-    if problem.grid or not problem.is_lasso or len(problem.lmbda) > 1:
+    if problem.grid or not problem.has_one_gram or len(problem.lmbda) > 1:
         return by_autograd
-    route = choose_route(problem, DEFAULT_ROUTE, has_hooks=False, needs_optimum=False)
-    return by_autograd if route.plans[0].family == "admm" else partial(by_active_set, route)
+    return by_autograd if Route(problem, DEFAULT_ROUTE).plans[0].family == "admm" else by_active_set

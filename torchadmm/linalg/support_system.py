@@ -13,9 +13,10 @@ from torch import Tensor
 from ..core.budget import PASS, PRODUCT, call_price
 from ..core.devices import cholesky_solve, for_linear_algebra, moved_like
 from ..model.background import smooth, stiffness
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
 from ..model.curvature import GroupCurvature, concave_part, group_lmbda, group_size
 from ..model.operators import diagonalise, per_sample
+from ..model.problem_data import Kind
 from .krylov import Search, conjugate_residuals
 from .sparse.listed import ListedDictionary
 

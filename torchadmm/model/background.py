@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .coding_problem import CodingProblem, Kind, sum_per_sample
+from .coding_problem import CodingProblem, sum_per_sample
+from .problem_data import Kind
 
 
 def _wraps(problem: CodingProblem) -> bool:

@@ -2,13 +2,34 @@
 
 import math
 
-from ..core.budget import LOOP, PASS, PRODUCT, TRANSFORM
-from .coding_problem import CodingProblem, Kind
+from ..core.budget import CALL, LOOP, PASS, PRODUCT, TRANSFORM
+from .coding_problem import CodingProblem
 from .operators import LANES
+from .problem_data import Kind
 
 TYPICAL_ITERATIONS = 100
 # An iteration on all codes of a periodic convolution, for each code.
 DENSE_PER_CODE = TRANSFORM + 9 * PASS
+# A sample's ρ, residuals and status, which outweigh its codes if those are few.
+PER_SAMPLE = 25 * PASS
+# No solve counts as less work than this, which nobody waits for.
+LEAST_WORK = 2.5e7
+
+
+def admm_work(problem: CodingProblem, iterations: float, nonzeros: float | None) -> float:
+    """The work of a whole solve by ADMM. On numba's working set it rests on each sample's `nonzeros`."""
+    overhead = 40 * CALL
+    factorising = 0.0
+    if problem.kind is Kind.MATRIX:
+        rank = min(problem.dictionary.shape)
+        entries = problem.dictionary.numel()
+        # Two products read the whole matrix, however few the samples are.
+        overhead = (8 * CALL if problem.is_plain_lasso else overhead) + entries * PASS / 2
+        factorising = 2 * PRODUCT * entries * rank + 2 * LOOP * rank**3
+    elif problem.kind is Kind.PERIODIC:
+        factorising = eigensystem_work(problem.signal.shape[1], math.prod(problem.grid))
+    iteration = overhead + problem.n_samples * (PER_SAMPLE + iteration_work(problem, nonzeros))
+    return max(LEAST_WORK, factorising + iterations * iteration)
 
 
 def iteration_work(problem: CodingProblem, nonzeros: float | None = None) -> float:
@@ -19,7 +40,7 @@ def iteration_work(problem: CodingProblem, nonzeros: float | None = None) -> flo
     channels = problem.signal.shape[1]
     width = problem.signal.element_size() / 4
     if problem.kind is Kind.MATRIX:
-        if problem.is_plain_lasso and problem.observed is None:
+        if problem.has_one_gram:
             return width * codes * (1.5 * PRODUCT * min(codes, values) + 3 * PASS)
         return width * (codes + values) * (3 * PRODUCT * values + 10 * PASS)
     if problem.kind is Kind.DIRECT:

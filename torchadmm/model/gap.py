@@ -18,9 +18,10 @@ from torch import Tensor
 
 from ..core.devices import is_on_host
 from .background import roughness, smooth
-from .coding_problem import SMALLEST_SHARE, CodingProblem, Kind, sum_per_sample
+from .coding_problem import SMALLEST_SHARE, CodingProblem, sum_per_sample
 from .operators import per_sample
 from .outliers import OVER_DECILE, is_robust, usual_range
+from .problem_data import Kind
 from .regularizers import GroupL1
 from .scaling import atom_scale
 from .state import State

@@ -55,7 +55,7 @@ class Stage:
 
     Attributes:
         method: Its family: `"admm"`, `"unrolled"`, `"descent"`, `"active-set"`, `"newton"`,
-            `"proximal-newton"`, `"homotopy"` or `"omp"`.
+            `"homotopy"` or `"omp"`.
         backend: `"torch"`, `"numba"` or `"triton"`.
         samples: How many entered it.
         iterations: The most that a sample ran in it.
@@ -69,6 +69,9 @@ class Stage:
     iterations: int
     reason: str
     algorithm: str = field(default="", compare=False)
+
+    def after(self, iterations: int) -> "Stage":
+        return Stage(self.method, self.backend, self.samples, iterations, self.reason, self.algorithm)
 
     def __str__(self) -> str:
         counts = f"samples: {self.samples}, iterations: {self.iterations}"

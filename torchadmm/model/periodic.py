@@ -19,7 +19,9 @@ def fast_fft_size(size: int) -> int:
 
 def has_periodic_form(problem: CodingProblem) -> bool:
     """Circular padding that makes codes or filters longer than the signal counts some places twice."""
-    geometry = problem.placing
+    if problem.geometry is None:
+        return True
+    geometry = problem.geometry
     size = problem.signal.shape[2:]
     fits = all(reach <= n for reach, n in zip(geometry.reach, size, strict=True))
     return not geometry.circular or (fits and max(geometry.growth) <= 0)

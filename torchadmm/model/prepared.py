@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..core.devices import moved_like
 from ..progress import Iterates
-from .coding_problem import CodingProblem, Kind
+from .coding_problem import CodingProblem
 from .periodic import PeriodicForm
+from .problem_data import Kind
 from .state import State
 
 
@@ -46,10 +47,8 @@ class Prepared(NamedTuple):
         return replace(state, direct=self.problem.kind is Kind.DIRECT, scale=self.factor)
 
     @torch.no_grad()
-    def warm_start(self, init: State | None) -> State | None:
+    def warm_start(self, init: State) -> State:
         """A state of the other form, or of atoms that were scaled by another factor, carries its codes."""
-        if init is None:
-            return None
         given = replace(self.given, memo=None)
         old = init.scale
         new = self.factor

@@ -37,7 +37,7 @@ def recognised(problem: CodingProblem) -> CodingProblem:
 
 def with_mask(problem: CodingProblem) -> CodingProblem:
     """The lasso's weights of zero and one become a mask, and a mask that hides nothing is dropped."""
-    given = problem.observed if problem.weights is None else problem.weights
+    given = problem.mask_or_weights
     if given is None or not problem.is_lasso:
         return problem
     ones, zeros = torch.stack([(given == 1).sum(), (given == 0).sum()]).tolist()

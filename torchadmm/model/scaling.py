@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..core.devices import precise_dtype
-from .coding_problem import CodingProblem, Rescaling
+from .coding_problem import CodingProblem
+from .problem_data import Rescaling
 
 # Scales within this factor of one are not worth having.
 TIDY = 2.0

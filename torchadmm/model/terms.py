@@ -4,7 +4,7 @@ A complex problem is a real one with twice the channels and twice the atoms, rea
 So only the terms see complex numbers.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -20,6 +20,8 @@ class Terms:
     background: float | None
     paired: bool
     """Whether axis 1 of signals and codes holds pairs."""
+    is_lasso: bool = field(default=False, compare=False)
+    """Whether the lasso's fast paths and exact methods serve. Weights keep a problem off them at first."""
 
     @property
     def uses_lmbda(self) -> bool:
@@ -45,8 +47,7 @@ class Terms:
         return as_pairs(values) if self.paired else values
 
 
-LASSO = Terms(L1(), SquaredLoss(), None, False)
-"""A problem that holds this very object takes the lasso's fast paths and exact methods."""
+LASSO = Terms(L1(), SquaredLoss(), None, paired=False, is_lasso=True)
 
 
 def as_pairs(values: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ from torch import Tensor
 from ..core.devices import is_on_host, is_out_of_memory
 from ..kernels.failure import LaunchError, StartAgain, first_line
 from ..linalg.backends import support_system_class
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
 from ..model.costs import iteration_work
 from ..model.outcome import warn_caller
+from ..model.problem_data import Kind
 from ..model.solvers import ADMM
 from .triton_backend import asks_for_triton, note_fault, obstacle
 

@@ -32,11 +32,16 @@ _PROCESS = uuid.uuid4().hex[:8]
 _by_token: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
 
 
-def describe(settings: Settings, values: dict[str, Any]) -> str:
-    return json.dumps([VERSION, settings, values], default=_written)
+def describe(settings: Settings, values: dict[str, Any]) -> tuple[str, str]:
+    """The text of these settings and of a problem's plain values: without a gradient, and with one."""
+    without, with_one = (
+        json.dumps([VERSION, each, values], default=_written) for each in (settings, settings.with_gradient)
+    )
+    return without, with_one
 
 
 def read(description: str) -> tuple[Settings, dict[str, Any]]:
+    """The settings and the values that `describe` was given, in this version or an earlier one."""
     check_version("graph", json.loads(description)[0], VERSION)
     version, settings, values = json.loads(description, object_hook=_built)
     if version < VERSION:

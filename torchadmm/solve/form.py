@@ -1,13 +1,16 @@
-"""Whether ADMM factorises a convolution, or takes the linearised step on it as it stands."""
+"""The form in which a problem is solved: its atoms' scales, and whether a convolution is factorised."""
 
 import math
 
 from ..core.devices import has_float64, has_values
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
 from ..model.costs import DENSE_PER_CODE, TYPICAL_ITERATIONS, eigensystem_work, iteration_work
 from ..model.norm import crowding
 from ..model.periodic import PeriodicForm, has_periodic_form
-from ..model.scaling import COARSE_BOOST, PRECISE_BOOST
+from ..model.prepared import Prepared
+from ..model.problem_data import Kind
+from ..model.recognition import recognised
+from ..model.scaling import COARSE_BOOST, PRECISE_BOOST, rescaled
 from ..model.settings import Settings
 from ..model.solvers import ADMM, Mode
 
@@ -17,6 +20,20 @@ FACTORISED_ALLOWANCE = 10.0
 MOST_EXTRA_ITERATIONS = 10.0
 # ‖DDᵀ‖ of as many random unit filters as channels. Smooth and learned filters reach hundreds.
 RANDOM_CROWDING = 5.0
+
+
+def prepare(given: CodingProblem, settings: Settings) -> Prepared:
+    """Rescale the lasso and make it periodic, under autograd. Other terms need their codes as given."""
+    readable = has_values(given.signal)
+    factor = None
+    if readable and (settings.mode is Mode.OBJECTIVE or settings.exact or settings.nonzeros):
+        given = recognised(given)
+    if not given.is_lasso or given.kind is Kind.MATRICES:
+        return Prepared(given, given)
+    form = choose_form(given, settings.solver)
+    if readable and settings.mode >= Mode.ITERATES:
+        given, factor = rescaled(given, most_boost(given, settings, form is not None))
+    return Prepared(given, given if form is None else form.problem(given), form, factor)
 
 
 def is_factorised(problem: CodingProblem, solver: ADMM) -> bool:

@@ -10,8 +10,9 @@ from torch import Tensor
 from ..core.checks import check_count
 from ..core.devices import for_linear_algebra, moved_like
 from ..methods.pursuit.homotopy import follow
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
 from ..model.operators import per_sample
+from ..model.problem_data import Kind
 from ..model.recognition import recognised
 from ..model.slices import sample_blocks
 from ..model.solvers import ADMM

@@ -12,6 +12,7 @@ from ..core.devices import is_traced, is_transformed
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
 from ..model.operators import per_sample
+from ..model.request import Request
 from ..model.settings import Settings
 from ..model.slices import sample_blocks
 from ..model.solvers import ADMM
@@ -52,7 +53,7 @@ def _of_block(problem: CodingProblem) -> Tensor:
 def _slope_with_no_codes(problem: CodingProblem) -> Tensor:
     if not problem.terms.background or (problem.terms.is_squared and problem.weights is None):
         return problem.slope(problem.signal - first_background(problem))
-    plain = CodingProblem.put_together(*problem.taken_apart())
+    plain = CodingProblem.put_together(problem.options(), problem.tensors())
     with torch.no_grad():
         uncoded = replace(plain, lmbda=torch.full_like(plain.lmbda, math.inf))
-        return solve(uncoded, BACKGROUND_ALONE).make_state().multiplier
+        return solve(Request(uncoded, BACKGROUND_ALONE)).make_state().multiplier

@@ -1,123 +1,158 @@
 """The runner: it takes the stages of a route in turn, each with the samples that still need it."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..core.budget import UNLIMITED
 from ..core.devices import has_values, is_on_host, precise_dtype
-from ..model.attempt import Accuracy, Attempt, Observers, Start
+from ..methods.newton.vertex import is_out_of_reach
 from ..model.coding_problem import CodingProblem
-from ..model.commit import commit
+from ..model.gap import MANY_CODES
 from ..model.operators import per_sample
 from ..model.outcome import Stage, Status
 from ..model.outliers import capped, reaches_cap
 from ..model.recognition import with_mask
-from ..model.settings import Settings
-from ..model.solvers import Mode
+from ..model.request import Request
+from ..model.result import Result
+from ..model.solvers import ADMM, Mode
 from ..model.state import State
-from .backends import failures, switch_off_or_raise
-from .budgets import stage_budget
+from .backends import switch_off_or_raise
+from .commit import commit
 from .stages import Plan
-from .table import Route, choose_route
+from .table import Route
 
 WIDER_CAP = 30.0
-UNOBSERVED = Observers()
+# Where Newton's steps cannot solve other terms, this tolerance brings their gradients within 5%.
+TIGHT_RTOL = 1e-6
+# Among few codes a single wrong one counts for more.
+TIGHT_RTOL_OF_FEW = 1e-8
 
 
-def solve(
-    problem: CodingProblem,
-    settings: Settings,
-    init: State | None = None,
-    observers: Observers = UNOBSERVED,
-    needs_optimum: bool = False,
-    planned: Route | None = None,
-) -> Attempt:
-    """Failures show in the outcome's status. Many like problems may share a route that was `planned` for one.
+def solve(request: Request) -> Result:
+    """Solve a problem by the route that suits it. Failures show in the result's status.
 
     A robust loss sees its outliers capped. A sample whose fit comes near its cap is solved with a wider one.
     """
-    if not len(problem.signal):
-        empty = _unsolved(problem, None, problem.signal.dtype)
-        return empty.with_state(
-            State(empty.codes, problem.signal, problem.signal if problem.terms.background else None)
-        )
-    start = Start() if init is None else Start(init.codes, lambda: init)
-    may_change = (settings.mode is Mode.OBJECTIVE or settings.exact) and has_values(problem.signal)
-    problem = with_mask(problem) if may_change else problem
-    needs_optimum = needs_optimum or bool(settings.exact)
-    widening = problem.signal.new_ones(1) if may_change else None
+    problem = request.problem
+    settings = request.settings
+    if not problem.n_samples:
+        empty = _unsolved(request, problem.signal.dtype)
+        signal = problem.signal
+        return empty.with_state(State(empty.codes, signal, signal if problem.terms.background else None))
+    if not ((settings.mode is Mode.OBJECTIVE or settings.exact) and has_values(problem.signal)):
+        return _by_route(request, problem)
+    problem = with_mask(problem)
+    widening: Tensor | float = 1.0
     earlier: tuple[Stage, ...] = ()
     while True:
-        posed = problem if widening is None else capped(problem, per_sample(widening, problem.signal))
-        try:
-            route = planned
-            if route is None or failures:  # It may name the kernels, which have failed since.
-                route = choose_route(posed, settings, observers.hooks is not None, needs_optimum)
-            attempt = run(posed, settings, route, start, None, observers)
-        except Exception as error:
-            switch_off_or_raise(error, settings.solver)
-            continue
-        attempt.route = (*earlier, *attempt.route)
-        if widening is None or posed is problem:
-            return attempt
-        reached = reaches_cap(problem, posed, posed.residual(attempt.codes, attempt.background))
+        bounded = capped(problem, widening)
+        result = _by_route(request, bounded)
+        result.route = earlier + result.route
+        if bounded is problem:
+            return result
+        reached = reaches_cap(problem, bounded, bounded.residual(result.codes, result.background))
         if not reached.any():
-            return attempt
-        widening = torch.where(reached, WIDER_CAP * widening, widening)
-        earlier = attempt.route
+            return result
+        widening = torch.where(per_sample(reached, problem.signal), WIDER_CAP * widening, widening)
+        earlier = result.route
 
 
-def run(
-    problem: CodingProblem,
-    settings: Settings,
-    route: Route,
-    start: Start,
-    held: Attempt | None,
-    observers: Observers = UNOBSERVED,
-) -> Attempt:
-    """Go on from what is held. Methods begin at `start` until one of them has done better."""
-    plans = list(route.plans)
-    skipped = list[Stage]()
-    if held is None and plans[0].family in ("admm", "omp"):  # Those two take every sample, usable or not.
-        first = plans.pop(0)
-        goal = route.goal(first, first.methods[0], problem, settings)._replace(observers=observers)
-        held = goal.method.solve(problem, start, goal, UNLIMITED)
-        start = held.as_start()
-    elif held is None:
-        init = start.make_state()
-        dtype = precise_dtype(problem.signal) if route.precise and problem.grid else problem.signal.dtype
-        held = _unsolved(problem, None if init is None else init.fitted_to(problem).codes, dtype)
+def _by_route(request: Request, problem: CodingProblem) -> Result:
+    """Run this problem's route, and begin again without any compiled code that fails on the way."""
+    request = request if problem is request.problem else replace(request, problem=problem)
+    while True:
+        try:
+            route = Route(problem, request.settings, bool(request.hooks))
+            result = _run(request, route, route.plans, None)
+            if not request.settings.needs_optimum or not has_values(problem.signal) or result.is_exact:
+                return result
+            return _to_optimum(request, route, result)
+        except Exception as error:
+            switch_off_or_raise(error, request.settings.solver)
+
+
+def _to_optimum(request: Request, route: Route, held: Result) -> Result:
+    """Go on from codes within `rtol` to the optimum, with the default policy and with no hooks."""
+    problem = request.problem
+    settings = request.settings
+    given = settings.solver
+    is_linear = problem.is_least_squares
+    max_iter = given.max_iter if is_linear else settings.backward_max_iter
+    # Whoever loosens `rtol` or lowers `max_iter` has asked for a cheaper gradient too.
+    if not settings.exact:
+        max_iter = min(max_iter, given.max_iter) if given.max_iter < ADMM.max_iter else max_iter
+        max_iter = math.ceil(max_iter / given._looseness)
+    solver = ADMM(
+        rtol=given.rtol or ADMM.rtol, max_iter=max_iter, backend=given.backend, compile=given.compile
+    )
+    if is_linear:
+        further = Request(problem, replace(settings, solver=solver))
+        return _run(further, route, route.finish, held, is_finish=True)
+    if is_out_of_reach(problem, held.codes):  # The backward pass will refuse it.
+        return replace(held, exact=held.converged)
+
+    # Other terms have no exact method, so a tight solve in float64 stands for their optimum.
+    problem = problem.to(precise_dtype(problem.signal))
+    is_float64 = problem.signal.dtype == torch.float64
+    needed = TIGHT_RTOL if is_float64 else 10 * TIGHT_RTOL
+    rtol = TIGHT_RTOL_OF_FEW if is_float64 and problem.codes_per_sample < MANY_CODES else needed
+    further = Request(problem, replace(settings, solver=replace(solver, rtol=min(solver.rtol, rtol))))
+    start = held.to(problem.signal.dtype)
+    result = _run(further, route, route.finish, start, is_finish=True)
+    is_near = result.primal_residual.maximum(result.dual_residual) <= needed
+    return replace(result, exact=result.exact | is_near).to(held.codes.dtype)
+
+
+def _run(
+    request: Request, route: Route, plans: tuple[Plan, ...], held: Result | None, is_finish: bool = False
+) -> Result:
+    """Run these stages, from the result that is `held` or else from the request's own start."""
+    skipped = () if held is None else held.skipped
+    # A sample that did not converge has had its budget. Only `exact=True` gives it another.
+    rescues = bool(request.settings.exact) if is_finish else route.rescues
     for plan in plans:
-        if is_on_host(held.exact) and held.is_exact:
-            break
-        if not len(samples := _entering(problem, held, plan, route)):
+        samples = None
+        spent = 0.0
+        if held is None and plan.family not in ("admm", "omp"):  # Those two take any sample, usable or not.
+            is_precise = bool(request.problem.grid) and route.is_precise
+            dtype = precise_dtype(request.problem.signal) if is_precise else request.problem.signal.dtype
+            held = None if _can_be_solved(request.problem, dtype).all() else _unsolved(request, dtype)
+        if held is not None:
+            if held.is_exact if plan.takes_converged else held.has_converged:
+                continue
+            if not len(samples := _entering(request.problem, held, plan, rescues)):
+                continue
+            if held.route:
+                request = Request(request.problem, request.settings, held.codes, held.make_state)
+                spent = 0.0 if plan.family == "admm" else float(held.n_iter[samples].float().mean())
+        is_whole = samples is None or len(samples) == request.problem.n_samples
+        part = request if samples is None or is_whole else request.select(samples)
+        method, asked = route.choose_method(plan, part, spent)
+        if method is None:
+            skipped += (asked.label,)
             continue
-        part = problem
-        own_start = start
-        if len(samples) < len(problem.signal):
-            part = problem.select(samples)
-            own_start = start.select(samples)
-        budget = stage_budget(part, own_start, held.outcome.n_iter[samples], plan, settings, route)
-        chosen = route.choose_method(plan, part, own_start, settings, budget)
-        if isinstance(chosen, Stage):
-            skipped.append(chosen)
-            continue
-        attempt = chosen.method.solve(part, own_start, chosen, budget)
-        held = commit(problem, held, samples, attempt)
-        if len(samples) == len(problem.signal) and attempt.is_exact:
-            break
-        start = held.as_start()
-    return replace(held, codes=held.codes.contiguous(), skipped=tuple(skipped))
+        result = method.solve(asked)
+        if is_finish and not request.problem.is_least_squares:
+            result = replace(result, exact=result.converged)
+        if held is None and (plan.family in ("admm", "omp") or result.has_converged):
+            held = result
+        else:
+            held = commit(request.problem, held or _unsolved(request, result.codes.dtype), samples, result)
+    held = held or _unsolved(request, request.problem.signal.dtype)
+    held.codes = held.codes.contiguous()
+    held.skipped = skipped
+    return held
 
 
-def _entering(problem: CodingProblem, held: Attempt, plan: Plan, route: Route) -> Tensor:
-    status = held.outcome.status
+def _entering(problem: CodingProblem, held: Result, plan: Plan, rescues: bool) -> Tensor:
+    """The indices of the samples that need this stage."""
+    status = held.status
     wanted = status == Status.UNCONFIRMED
-    if plan.accuracy is Accuracy.OPTIMUM:
+    if plan.takes_converged:
         wanted |= status == Status.CONVERGED
-    if route.rescues:
+    if rescues:
         wanted |= status == Status.MAX_ITER
         # Free atoms that are nearly alike can drive ρ below what float32 bears.
         broken = status == Status.NON_FINITE
@@ -127,15 +162,16 @@ def _entering(problem: CodingProblem, held: Attempt, plan: Plan, route: Route) -
 
 
 def _can_be_solved(problem: CodingProblem, dtype: torch.dtype) -> Tensor:
+    """Which samples have usable inputs, and a signal whose energy does not overflow `dtype`."""
     energy = torch.linalg.vector_norm(problem.signal.flatten(1), dim=1, dtype=dtype).square()
-    return problem.usable_samples() & energy.isfinite()
+    return problem.usable_samples() & (energy < math.inf)
 
 
-def _unsolved(problem: CodingProblem, codes: Tensor | None, dtype: torch.dtype) -> Attempt:
-    """What is held before any method has run. A signal may overflow the `dtype` of the solve."""
+def _unsolved(request: Request, dtype: torch.dtype) -> Result:
+    """What is held before any method has run: the starting codes, and NaN for unusable samples."""
+    problem = request.problem
     usable = _can_be_solved(problem, dtype)
-    if codes is None:
-        codes = problem.signal.new_zeros(()).expand(problem.codes_shape)
-    if len(usable) and not usable.all():
-        codes = codes.masked_fill(per_sample(~usable, codes), torch.nan)
-    return Attempt.unsolved(problem, codes, torch.where(usable, Status.MAX_ITER, Status.NON_FINITE))
+    init = request.make_state()
+    codes = problem.signal.new_zeros(problem.codes_shape) if init is None else init.fitted_to(problem).codes
+    codes = codes.masked_fill(per_sample(~usable, codes), torch.nan)
+    return Result.unsolved(problem, codes, torch.where(usable, Status.MAX_ITER, Status.NON_FINITE))

@@ -6,16 +6,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..admm.method import admm
-from ..core.budget import Budget, Cost
+from ..core.budget import Cost
+from ..core.devices import has_float64
 from ..methods.active_set import all_codes, own_atoms, working_sets
 from ..methods.descent import method as descent
-from ..methods.newton import proximal_newton, support_steps, vertex
+from ..methods.newton import support_steps, vertex
 from ..methods.pursuit import noise_bound
 from ..methods.pursuit.omp import omp
-from ..model.attempt import Accuracy, Goal, Method, Start
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
 from ..model.costs import TYPICAL_ITERATIONS
 from ..model.curvature import has_vertex
+from ..model.losses import NoiseBound
+from ..model.periodic import has_periodic_form
+from ..model.problem_data import Kind
+from ..model.request import Accuracy, Request
+from ..model.result import Result
 from ..model.solvers import ADMM
 from . import tightening
 
@@ -35,20 +40,29 @@ CLOSEST_RTOL = 1e-5
 
 
 def has_few_samples(problem: CodingProblem) -> bool:
-    return RANK_PER_SAMPLE * len(problem.signal) <= min(problem.dictionary.shape)
+    """Whether a matrix has too few samples to pay for ADMM's factorisation."""
+    return RANK_PER_SAMPLE * problem.n_samples <= min(problem.dictionary.shape)
 
 
 def has_working_sets(problem: CodingProblem) -> bool:
     """Whether the active set runs on each sample's likeliest atoms, and not on all."""
     if problem.kind is not Kind.MATRIX:
         return False
-    many_atoms = len(problem.dictionary) >= MANY_ATOMS
     is_large = problem.dictionary.numel() >= LARGE_DICTIONARY
-    return problem.is_mixture or (is_large and (many_atoms or has_few_samples(problem)))
+    return problem.is_mixture or (is_large and (problem.n_atoms >= MANY_ATOMS or has_few_samples(problem)))
+
+
+def has_path(problem: CodingProblem) -> bool:
+    """Whether the lasso's path solves a `NoiseBound`, or can show that too few atoms leave it unmet."""
+    terms = problem.terms
+    if not isinstance(terms.loss, NoiseBound) or problem.kind is not Kind.MATRIX or terms.paired:
+        return False
+    may_be_unmet = problem.n_atoms < problem.signal.shape[1]
+    return (noise_bound.is_on_path(problem) or may_be_unmet) and has_float64(problem.signal.device)
 
 
 def pursuit_backend(problem: CodingProblem, backend: str) -> str:
-    """With no shared Gram matrix, torch's products on a whole block beat the kernel's on one."""
+    """The back end of matching pursuit and of the path. The kernel wins only with a shared Gram matrix."""
     if backend != "numba" or problem.kind is Kind.MATRICES:
         return backend if backend == "numba" else "torch"
     atoms, values = problem.dictionary.shape
@@ -56,43 +70,55 @@ def pursuit_backend(problem: CodingProblem, backend: str) -> str:
     is_even = problem.observed is None and (
         weights is None or (not problem.is_lasso and bool((weights == weights[:, :1]).all()))
     )
-    allowed = max(PURSUIT_MEMORY, 3 * problem.signal.element_size() * atoms * (values + len(problem.signal)))
+    allowed = max(PURSUIT_MEMORY, 3 * problem.signal.element_size() * atoms * (values + problem.n_samples))
     return "numba" if is_even and 8 * atoms * (atoms + 3 * values) <= allowed else "torch"
 
 
-def _follows_path(problem: CodingProblem) -> bool:
-    """A CPU is slow at it with many atoms and no Gram matrix."""
-    is_slow = problem.signal.is_cpu and len(problem.dictionary) >= MANY_ATOMS and has_working_sets(problem)
+def _follows_corners(problem: CodingProblem) -> bool:
+    """Whether to visit each corner of the path. A CPU is slow at that with many atoms and no Gram matrix."""
+    is_slow = problem.signal.is_cpu and problem.n_atoms >= MANY_ATOMS and has_working_sets(problem)
     return not is_slow or pursuit_backend(problem, "numba") == "numba"
 
 
-def _working_sets_cost(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
-    """They multiply each support's atoms anew in each round, so large supports share one Gram matrix."""
+def _working_sets_cost(request: Request) -> Cost:
+    """The cost of working sets, which is infinite where supports are so large that one Gram matrix wins."""
+    problem = request.problem
     gram = all_codes.gram_cost(problem)
-    can_share = problem.is_plain_lasso and problem.observed is None
-    if can_share and gram.work < working_sets.gram_work(problem, start) and budget.affords(0, gram.memory):
-        return Cost(math.inf)
-    return all_codes.cost(problem, start, goal, budget)
+    if problem.has_one_gram and gram.work < working_sets.gram_work(request):
+        return Cost(math.inf) if request.budget.affords(0, gram.memory) else all_codes.cost(request)
+    return all_codes.cost(request)
 
 
-NUMBA = ("numba",)
+class Method(NamedTuple):
+    """One way to solve a problem, with what the router must know to choose it."""
+
+    family: str
+    """What `Stage.method` calls it."""
+    name: str
+    solve: Callable[[Request], Result]
+    supports: Callable[[CodingProblem], bool] = lambda problem: True
+    cost: Callable[[Request], Cost] | None = None
+    """The least that is worth beginning with. A method that has none is limited by its settings instead."""
+    backends: tuple[str, ...] = ("numba",)
+    """Those that it has besides torch."""
+
+
 BOTH = ("numba", "triton")
 PLAIN_ADMM = (Method("admm", "ADMM", admm, backends=BOTH),)
-PURSUIT = (Method("omp", "orthogonal matching pursuit", omp, backends=NUMBA),)
+PURSUIT = (Method("omp", "orthogonal matching pursuit", omp),)
 HOMOTOPY = (
-    Method("homotopy", "the lasso's path", noise_bound.by_path, _follows_path, backends=NUMBA),
-    Method("active-set", "secant steps along the lasso's path", noise_bound.by_secants, backends=NUMBA),
+    Method("homotopy", "the lasso's path", noise_bound.by_path, _follows_corners),
+    Method("active-set", "secant steps along the lasso's path", noise_bound.by_secants),
 )
 COORDINATE_DESCENT = (
-    Method("descent", "coordinate descent", descent.solve, descent.supports, descent.cost, NUMBA),
+    Method("descent", "coordinate descent", descent.solve, has_periodic_form, descent.cost),
 )
 ACTIVE_SETS = (
     Method(
         "active-set",
         "active set on each sample's dictionary",
         own_atoms.solve,
-        own_atoms.supports,
-        backends=NUMBA,
+        lambda problem: problem.kind is Kind.MATRICES,
     ),
     Method(
         "active-set",
@@ -100,34 +126,24 @@ ACTIVE_SETS = (
         working_sets.solve,
         has_working_sets,
         _working_sets_cost,
-        NUMBA,
     ),
-    Method("active-set", "active set on all codes", all_codes.solve, cost=all_codes.cost, backends=NUMBA),
+    Method("active-set", "active set on all codes", all_codes.solve, cost=all_codes.cost),
 )
 NEWTONS = (
     Method(
-        "newton", "tighter ADMM and Newton's method", tightening.solve, tightening.supports, backends=BOTH
+        "newton",
+        "tighter ADMM and Newton's method",
+        tightening.solve,
+        lambda problem: problem.is_least_squares,
+        backends=BOTH,
     ),
-    Method("newton", "interior-point method", vertex.solve, vertex.supports, vertex.cost),
-    Method("newton", "Newton's method on the support", support_steps.solve, support_steps.supports),
+    Method("newton", "interior-point method", vertex.solve, has_vertex, vertex.cost, ()),
+    Method("newton", "Newton's method on the support", support_steps.solve, support_steps.supports, None, ()),
 )
-PROXIMAL_POINTS = (
-    Method(
-        "proximal-newton",
-        "proximal points by Newton's method",
-        proximal_newton.solve,
-        proximal_newton.supports,
-        proximal_newton.cost,
-    ),
-)
-
-
-def _as_given(problem: CodingProblem, solver: ADMM, backend: str) -> ADMM:
-    return solver
 
 
 def _for_a_start(problem: CodingProblem, solver: ADMM, backend: str) -> ADMM:
-    """As far as iterations are cheaper than the active set's steps that they save."""
+    """ADMM for as long as its iterations are cheaper than the active set's steps that they save."""
     rank = min(problem.dictionary.shape)
     if backend == "numba" and problem.is_plain_lasso:
         rtol = min(0.3, HANDOVER_RTOL / math.sqrt(rank))
@@ -138,35 +154,42 @@ def _for_a_start(problem: CodingProblem, solver: ADMM, backend: str) -> ADMM:
 
 
 def _for_a_trial(problem: CodingProblem, solver: ADMM, backend: str) -> ADMM:
-    """A vertex is not reached by waiting, and the interior-point method needs only a rough start."""
+    """A short ADMM. Waiting reaches no vertex, and the interior-point method needs only a rough start."""
     most = TYPICAL_ITERATIONS if has_vertex(problem) else 3 * TYPICAL_ITERATIONS
     return replace(solver, max_iter=min(solver.max_iter, most))
 
 
 def _past_tolerance(problem: CodingProblem, solver: ADMM, backend: str) -> ADMM:
+    """An ADMM so tight that it can stand in for an exact method."""
     return replace(solver, rtol=min(solver.rtol, max(CLOSE_SHARE * solver.rtol, CLOSEST_RTOL)))
 
 
 class Plan(NamedTuple):
-    """Of one stage."""
+    """A stage before it has run: its methods, and what it is for."""
 
     methods: tuple[Method, ...]
     accuracy: Accuracy
-    """A stage for the optimum takes every sample that lacks it. The others take those not converged."""
     reason: str
-    solver: Callable[[CodingProblem, ADMM, str], ADMM] = _as_given
+    solver: Callable[[CodingProblem, ADMM, str], ADMM] | None = None
+    """Derives the stage's own solver from the user's."""
     tries_float32: bool = False
-    """Whatever the route's precision, as a later stage makes up for it."""
+    """Whether it stays in the caller's precision, as it needs no more or a later stage makes up for it."""
     is_shortcut: bool = False
     """Whether the next stage is mostly the quicker one, so that this one gets a small budget."""
+    takes_converged: bool = False
+    """Whether it takes every sample that lacks the optimum, and not only those that have not converged."""
 
     @property
     def family(self) -> str:
         return self.methods[0].family
 
 
-OMP = Plan(PURSUIT, Accuracy.TOLERANCE, "the layer's solver")
-PATH = Plan(HOMOTOPY, Accuracy.OPTIMUM, "to find the optimum")
+def _for_optimum(methods: tuple[Method, ...], reason: str = "to find the optimum") -> Plan:
+    return Plan(methods, Accuracy.OPTIMUM, reason, takes_converged=True)
+
+
+MATCHING = Plan(PURSUIT, Accuracy.TOLERANCE, "the layer's solver", tries_float32=True)
+PATH = _for_optimum(HOMOTOPY)._replace(tries_float32=True)
 WHOLE_ADMM = Plan(PLAIN_ADMM, Accuracy.TOLERANCE, "to its tolerance")
 FIRST_ADMM = WHOLE_ADMM._replace(tries_float32=True)
 SHORT_ADMM = Plan(PLAIN_ADMM, Accuracy.START, "to find the large codes", _for_a_start, tries_float32=True)
@@ -175,11 +198,13 @@ CLOSE_ADMM = Plan(
     PLAIN_ADMM, Accuracy.TOLERANCE, "past its tolerance, in place of an exact method", _past_tolerance
 )
 ADMM_AGAIN = Plan(PLAIN_ADMM, Accuracy.TOLERANCE, "for what is left")
-ACTIVE_SET = Plan(ACTIVE_SETS, Accuracy.OPTIMUM, "to find the optimum")
+ACTIVE_SET = _for_optimum(ACTIVE_SETS)._replace(tries_float32=True)
 SHORTCUT = ACTIVE_SET._replace(is_shortcut=True)
-DESCENT = Plan(COORDINATE_DESCENT, Accuracy.TOLERANCE, "the quickest way on a CPU")
-EXACT_DESCENT = Plan(COORDINATE_DESCENT, Accuracy.OPTIMUM, "to find the optimum")
-NEWTON = Plan(NEWTONS, Accuracy.OPTIMUM, "the support is not right yet")
-FALLBACK = Plan(ACTIVE_SETS, Accuracy.TOLERANCE, "ADMM did not converge")
+DESCENT = Plan(COORDINATE_DESCENT, Accuracy.TOLERANCE, "the quickest way on a CPU", takes_converged=True)
+EXACT_DESCENT = _for_optimum(COORDINATE_DESCENT)
+NEWTON = _for_optimum(NEWTONS, "the support is not right yet")
+FALLBACK = Plan(ACTIVE_SETS, Accuracy.TOLERANCE, "ADMM did not converge", tries_float32=True)
 NEWTON_FALLBACK = Plan(NEWTONS, Accuracy.TOLERANCE, "ADMM is slow to converge")
-PROXIMAL_FALLBACK = Plan(PROXIMAL_POINTS, Accuracy.TOLERANCE, "ADMM did not converge")
+TIGHT_TRIAL = TRIAL_ADMM._replace(reason="to find the optimum", takes_converged=True)
+TIGHT_NEWTON = NEWTON_FALLBACK._replace(takes_converged=True)
+TIGHT_ADMM = ADMM_AGAIN._replace(takes_converged=True)

@@ -13,8 +13,9 @@ from ..admm.steps.protocol import Step, WorkingSet
 from ..core.budget import call_price
 from ..core.devices import has_values
 from ..linalg.sparse.listed import windows_pay
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
 from ..model.costs import DENSE_PER_CODE
+from ..model.problem_data import Kind
 from ..model.regularizers import L1, GroupL1, L1Ball
 from ..model.settings import Settings
 from ..model.solvers import Mode

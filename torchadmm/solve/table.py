@@ -1,248 +1,270 @@
-"""Which way a solve goes: its stages, their precision and their back end.
+"""The router: which stages a solve takes, in which precision, and on which back end.
 
 All of it follows from the problem and the settings. A wrong guess costs little, as every stage has a budget.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.budget import Budget
+from ..core.budget import LOOP, Budget
 from ..core.devices import has_values
-from ..methods.pursuit import noise_bound
-from ..model.attempt import Goal, Method, Start
 from ..model.background import first_background
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
+from ..model.costs import TYPICAL_ITERATIONS, admm_work
 from ..model.outcome import Stage
+from ..model.problem_data import Kind
+from ..model.request import Request
 from ..model.scaling import COARSE_BOOST
 from ..model.settings import Settings
 from ..model.solvers import ADMM, Mode
-from ..policies import ResidualBalancing
 from . import stages
 from .backends import choose_backend
-from .stages import ACTIVE_SET, ADMM_AGAIN, FALLBACK, NEWTON, SHORTCUT, Plan
-from .steps import choose_step, fits_one_launch
+from .stages import ACTIVE_SET, ADMM_AGAIN, FALLBACK, NEWTON, NEWTON_FALLBACK, WHOLE_ADMM, Method, Plan
+from .steps import choose_step, fits_one_launch, row_for
 
-# A smaller `max_iter` is the user's own budget, which no other method may add to. `penalty_study.py`
-SMALL_BUDGET = 100
 # Below this λ, over the loss's largest slope and the atoms' length, float32 blurs the dual. `trust_study.py`
 FAINT_LMBDA = 5e-4
 # Supports are small while (‖signal‖·‖atom‖/λ)² is at most this times the atoms. `benchmark.py lasso`
 WEAK_SIGNAL = 1.7
 SAMPLES_SEEN = 1024
+# Up to this work for full supports, the compiled active set ends before ADMM begins. `benchmark.py small`
+SMALL_WORK = 4e6
 # Up to so many values, a dictionary and its copies for its samples cost less than a solve's own set-up.
 SMALL_DICTIONARY = 1 << 18
 
+# A stage may spend these multiples of ADMM's work: as a shortcut, where ADMM would do, and where it fails.
+SHORTCUT_EFFORT = 0.5
+OPTIONAL_EFFORT = 1.5
+NEEDED_EFFORT = 5.0
+# No budget has less memory. That of a method that no other could take over from has this much work.
+LEAST_MEMORY = 1 << 29
+ENDLESS_WORK = 1e15
 
-class Case(NamedTuple):
-    """What the rows ask about."""
 
-    problem: CodingProblem
-    settings: Settings
-    backend: str
-    is_faint: bool
-    shows_admm: bool
-    """Whether the user has come to see ADMM: with a hook, or a policy or a ρ of their own."""
+class Route:
+    """The router's choices for one problem. `plans` are the stages that take it to its tolerance."""
+
+    def __init__(self, problem: CodingProblem, settings: Settings, is_watched: bool = False) -> None:
+        self.problem = problem
+        self.settings = settings
+        self.is_matrix = problem.kind is Kind.MATRIX
+        self.backend, self.obstacle = choose_backend(problem, settings.solver)
+        self.rescues = bool(settings.exact) or settings.is_unattended
+        """Whether a sample goes on after ADMM has run out of iterations."""
+        self.plans = next(row.plans for row in TABLE if row.fits(self))
+        if is_watched:
+            self.plans = self._after_admm(self.plans)
+
+    def _after_admm(self, plans: tuple[Plan, ...]) -> tuple[Plan, ...]:
+        """These stages for a watched solve: ADMM to its tolerance for the curves, then the other methods."""
+        if plans[0] in (stages.MATCHING, stages.FIRST_ADMM, stages.CLOSE_ADMM, WHOLE_ADMM):
+            return plans
+        first = stages.FIRST_ADMM if ACTIVE_SET in plans else WHOLE_ADMM
+        return first, *(plan for plan in plans if plan.family != "admm")
 
     @property
-    def is_matrix(self) -> bool:
-        return self.problem.kind is Kind.MATRIX
+    def finish(self) -> tuple[Plan, ...]:
+        """The stages that go on from the tolerance to the optimum."""
+        if self.problem.kind is Kind.MATRICES:
+            return ()
+        if not self.problem.is_least_squares:
+            return stages.TIGHT_TRIAL, stages.TIGHT_NEWTON, stages.TIGHT_ADMM
+        if not self.problem.grid:
+            return ACTIVE_SET, NEWTON, ACTIVE_SET
+        descent = (stages.EXACT_DESCENT,) if self.backend == "numba" else ()
+        return *descent, stages.SHORTCUT, NEWTON, ACTIVE_SET
 
+    @cached_property
+    def is_faint(self) -> bool:
+        """Whether any sample's λ is too small for float32."""
+        problem = self.problem
+        if not (has_values(problem.signal) and self.settings.mode is Mode.OBJECTIVE):
+            return False
+        if problem.rescaling is not None and problem.rescaling.boost > COARSE_BOOST:
+            return True
+        if not problem.terms.uses_lmbda:
+            return False
+        detail = problem.signal - first_background(problem) if problem.terms.background else problem.signal
+        slope = problem.slope(detail).flatten(1)
+        peak = torch.maximum(slope.amax(1), -slope.amin(1)).nan_to_num(0.0, 0.0)
+        return bool((problem.lmbda.flatten(1).amin(1) < FAINT_LMBDA * peak * _usual_length(problem)).any())
 
-def _asks_for_admm_alone(case: Case) -> bool:
-    exact = case.settings.exact
-    needs_iterates = case.settings.mode is not Mode.OBJECTIVE
-    return exact is False or (needs_iterates and not exact) or not has_values(case.problem.signal)
+    @property
+    def is_precise(self) -> bool:
+        """Whether ADMM and the descent run in float64. Weights and other terms ill-condition a matrix."""
+        return (self.is_matrix and not self.problem.is_plain_lasso) or self.is_faint
 
+    def choose_method(self, plan: Plan, request: Request, spent: float) -> tuple[Method | None, Request]:
+        """The stage's first method that can run, and the request for it, after `spent` iterations of ADMM.
 
-def _has_path(case: Case) -> bool:
-    return noise_bound.supports(case.problem) and not case.shows_admm
-
-
-def _may_need_float64(case: Case) -> bool:
-    is_float32 = case.problem.signal.dtype == torch.float32 and not case.is_faint
-    return not case.problem.is_least_squares and case.is_matrix and is_float32 and not case.shows_admm
-
-
-def _is_one_launch(case: Case) -> bool:
-    fits = case.backend == "triton" and fits_one_launch(case.problem, case.settings)
-    return fits and not case.is_faint and not case.problem.is_nnls
-
-
-def _has_small_supports(case: Case) -> bool:
-    """Whether the active set is quicker from zero than ADMM is to give it a start."""
-    problem = case.problem
-    if not case.is_matrix:
-        return False
-    if problem.is_mixture or problem.is_nnls:
-        return True
-    if case.backend != "numba" and not stages.has_working_sets(
-        problem
-    ):  # Each atom that enters costs a round.
-        return False
-    return stages.has_few_samples(problem) or _strength(problem) ** 2 <= WEAK_SIGNAL * len(problem.dictionary)
-
-
-class Row(NamedTuple):
-    problem: str
-    fits: Callable[[Case], bool]
-    to_tolerance: tuple[Plan, ...]
-    to_optimum: tuple[Plan, ...]
-    """For `exact=True`, and before an implicit backward pass."""
-
-
-POLISH = (ACTIVE_SET, NEWTON, ACTIVE_SET)
-WITH_OTHER_TERMS = (stages.TRIAL_ADMM, stages.NEWTON_FALLBACK, ADMM_AGAIN, stages.PROXIMAL_FALLBACK)
-TABLE = (
-    Row(
-        "A chosen number of non-zeros",
-        lambda case: case.settings.nonzeros is not None,
-        (stages.OMP,),
-        (stages.OMP,),
-    ),
-    Row(
-        "A dictionary for each sample",
-        lambda case: case.problem.kind is Kind.MATRICES,
-        (ACTIVE_SET,),
-        (ACTIVE_SET,),
-    ),
-    Row("ADMM alone", _asks_for_admm_alone, (stages.WHOLE_ADMM,), (stages.WHOLE_ADMM,)),
-    Row(
-        "A matrix under NoiseBound",
-        _has_path,
-        (stages.PATH, *WITH_OTHER_TERMS),
-        (stages.PATH, *WITH_OTHER_TERMS),
-    ),
-    Row("Other terms on a matrix", _may_need_float64, WITH_OTHER_TERMS, WITH_OTHER_TERMS),
-    Row(
-        "Other terms",
-        lambda case: not case.problem.is_least_squares,
-        (stages.WHOLE_ADMM, stages.NEWTON_FALLBACK, stages.PROXIMAL_FALLBACK),
-        WITH_OTHER_TERMS,
-    ),
-    Row(
-        "A matrix, with ADMM on show",
-        lambda case: case.is_matrix and case.shows_admm,
-        (stages.FIRST_ADMM, ACTIVE_SET),
-        (stages.FIRST_ADMM, *POLISH),
-    ),
-    Row(
-        "A small matrix on triton",
-        _is_one_launch,
-        (stages.CLOSE_ADMM, FALLBACK),
-        (stages.CLOSE_ADMM, *POLISH),
-    ),
-    Row("A matrix with small supports", _has_small_supports, (ACTIVE_SET, ADMM_AGAIN, FALLBACK), POLISH),
-    Row(
-        "Any other matrix",
-        lambda case: case.is_matrix,
-        (stages.SHORT_ADMM, ACTIVE_SET, ADMM_AGAIN, FALLBACK),
-        (stages.SHORT_ADMM, *POLISH),
-    ),
-    Row(
-        "A convolution on numba",
-        lambda case: case.backend == "numba" and not case.shows_admm,
-        (stages.DESCENT, ADMM_AGAIN, FALLBACK, stages.NEWTON_FALLBACK),
-        (stages.EXACT_DESCENT, SHORTCUT, NEWTON, ACTIVE_SET),
-    ),
-    Row(
-        "Any other convolution",
-        lambda case: True,
-        (stages.WHOLE_ADMM, FALLBACK, stages.NEWTON_FALLBACK),
-        (stages.WHOLE_ADMM, SHORTCUT, NEWTON, ACTIVE_SET),
-    ),
-)
-
-
-class Route(NamedTuple):
-    plans: tuple[Plan, ...]
-    backend: str
-    precise: bool
-    """Whether ADMM and the descent run in float64."""
-    rescues: bool
-    """Whether a sample goes on after ADMM has run out of iterations."""
-    needs_optimum: bool
-    obstacle: str | None
-    """What keeps the solve off Triton, where that was asked for."""
-
-    def goal(self, plan: Plan, method: Method, problem: CodingProblem, settings: Settings) -> Goal:
-        backend = self.backend if self.backend in method.backends else "torch"
-        if method.family in ("omp", "homotopy"):
-            backend = stages.pursuit_backend(problem, backend)
-        return Goal(
-            method=method,
+        Where none can run, the request's label says why.
+        """
+        problem = request.problem
+        settings = request.settings
+        if plan.solver is not None:
+            settings = replace(settings, solver=plan.solver(problem, settings.solver, self.backend))
+        asked = replace(
+            request,
+            settings=settings,
             accuracy=plan.accuracy,
-            reason=f"{plan.reason}; {self.obstacle}" if self.obstacle else plan.reason,
-            settings=replace(settings, solver=plan.solver(problem, settings.solver, backend)),
-            rtol=settings.solver.rtol or ADMM.rtol,  # `exact=True` may follow a fixed count, which has none.
-            backend=backend,
-            precise=self.precise and not plan.tries_float32,
+            rtol=request.settings.solver.rtol or ADMM.rtol,  # `exact=True` may follow a fixed count.
+            is_precise=not plan.tries_float32 and self.is_precise,
             choose_step=choose_step,
         )
-
-    def choose_method(
-        self, plan: Plan, problem: CodingProblem, start: Start, settings: Settings, budget: Budget
-    ) -> Goal | Stage:
-        """The goal of the first method that can run, or else the stage that is skipped."""
-        goal = self.goal(plan, plan.methods[0], problem, settings)
-        reason = "it does not serve this problem"
+        if plan.family not in ("admm", "omp"):  # Those two have limits of their own.
+            asked.budget = self._budget(plan, request, spent)
+        reason = "a fixed count" if plan.family == "admm" and settings.mode is Mode.COUNT else plan.reason
+        reason = f"{reason}; {self.obstacle}" if self.obstacle else reason
+        obstacle = "it does not serve this problem"
+        asked.label = Stage(plan.family, "torch", problem.n_samples, 0, reason, plan.methods[0].name)
         for method in plan.methods:
             if method.supports(problem):
-                goal = self.goal(plan, method, problem, settings)
-                reason = "its estimated cost exceeds its budget"
-                if method.cost is None or budget.affords(*method.cost(problem, start, goal, budget)):
-                    return goal
-        return goal._replace(reason=reason).stage(problem, 0)
+                backend = self.backend if self.backend in method.backends else "torch"
+                if method.family in ("omp", "homotopy"):
+                    backend = stages.pursuit_backend(problem, backend)
+                asked.label = Stage(method.family, backend, problem.n_samples, 0, reason, method.name)
+                if method.cost is None or asked.budget.affords(*method.cost(asked)):
+                    return method, asked
+                obstacle = "its estimated cost exceeds its budget"
+        asked.label = replace(asked.label, reason=obstacle)
+        return None, asked
+
+    def _budget(self, plan: Plan, request: Request, spent: float) -> Budget:
+        """A multiple of the work that ADMM would need: the usual, unless it has already run longer."""
+        problem = request.problem
+        settings = request.settings
+        if problem.kind is Kind.MATRICES:
+            return Budget(math.inf, ENDLESS_WORK, LEAST_MEMORY)
+        max_iter = settings.solver.max_iter
+        is_finish = settings.needs_optimum and plan.takes_converged
+        has_failed = spent >= max_iter and not is_finish
+        # ADMM is slow where only a constraint keeps the codes sparse.
+        is_needed = (
+            is_finish or problem.is_unpriced or problem.is_mixture or (has_failed and problem.is_lasso)
+        )
+        if is_finish and not problem.is_least_squares:  # ADMM is slow to get that near.
+            iterations: float = max_iter
+        elif has_failed or settings.exact:
+            iterations = max(spent, max_iter, ADMM.max_iter)
+        else:
+            iterations = max(spent, min(max_iter, TYPICAL_ITERATIONS))
+        nonzeros = None
+        codes = request.codes if problem.grid else None
+        if codes is not None and row_for(problem, settings, self.backend).backend == "numba":
+            nonzeros = int(codes.count_nonzero()) / problem.n_samples
+        effort = SHORTCUT_EFFORT if plan.is_shortcut else NEEDED_EFFORT if is_needed else OPTIONAL_EFFORT
+        values = problem.n_samples * problem.codes_per_sample + problem.dictionary.numel()
+        memory = max(LEAST_MEMORY, 8 * values * problem.signal.element_size())
+        return Budget(effort * iterations, effort * admm_work(problem, iterations, nonzeros), memory)
 
 
-def choose_route(problem: CodingProblem, settings: Settings, has_hooks: bool, needs_optimum: bool) -> Route:
-    solver = settings.solver
-    backend, obstacle = choose_backend(problem, solver)
-    case = Case(problem, settings, backend, _is_faint(problem, settings), _shows_admm(solver, has_hooks))
-    row = next(row for row in TABLE if row.fits(case))
-    return Route(
-        plans=row.to_optimum if needs_optimum else row.to_tolerance,
-        backend=backend,
-        # Weights and other terms make a matrix ill-conditioned too often for float32 to be the last word.
-        precise=case.is_faint or (case.is_matrix and not problem.is_plain_lasso),
-        rescues=(needs_optimum and problem.is_least_squares) or _runs_unattended(solver),
-        needs_optimum=needs_optimum,
-        obstacle=obstacle,
-    )
+def _asks_for_admm_alone(settings: Settings) -> bool:
+    """Whether the settings want ADMM's own iterates, and no other method's codes."""
+    return settings.exact is False or (settings.mode is not Mode.OBJECTIVE and not settings.exact)
+
+
+def _may_need_float64(route: Route) -> bool:
+    """Whether a matrix with other terms gets a short trial in float32 before it goes on in float64."""
+    problem = route.problem
+    is_trial = route.is_matrix and not problem.is_least_squares and not route.settings.is_custom
+    return is_trial and problem.signal.dtype == torch.float32 and not route.is_faint
+
+
+def _is_one_launch(route: Route) -> bool:
+    """Whether one Triton kernel runs the whole solve."""
+    fits = route.backend == "triton" and fits_one_launch(route.problem, route.settings)
+    return fits and not route.is_faint and not route.problem.is_unpriced
+
+
+def _has_small_supports(route: Route) -> bool:
+    """Whether the active set is quicker from zero than ADMM is to give it a start."""
+    problem = route.problem
+    if not route.is_matrix:
+        return False
+    atoms, values = problem.dictionary.shape
+    support = atoms if problem.l2 else min(atoms, values)
+    is_compiled = route.backend == "numba"
+    if is_compiled and LOOP * problem.n_samples * atoms * support * max(support, values) <= SMALL_WORK:
+        return True
+    if problem.is_mixture or problem.is_unpriced:
+        return True
+    if not is_compiled and not stages.has_working_sets(problem):  # Each atom that enters costs a round.
+        return False
+    return stages.has_few_samples(problem) or _strength(problem) ** 2 <= WEAK_SIGNAL * atoms
+
+
+class RouteRow(NamedTuple):
+    """A kind of problem, the test for it, and its stages."""
+
+    problem: str
+    fits: Callable[[Route], bool]
+    plans: tuple[Plan, ...]
+
+
+WITH_OTHER_TERMS = (stages.TRIAL_ADMM, NEWTON_FALLBACK, ADMM_AGAIN)
+TABLE = (
+    RouteRow(
+        "A chosen number of non-zeros", lambda route: route.settings.nonzeros is not None, (stages.MATCHING,)
+    ),
+    RouteRow(
+        "A dictionary for each sample", lambda route: route.problem.kind is Kind.MATRICES, (ACTIVE_SET,)
+    ),
+    RouteRow(
+        "ADMM alone",
+        lambda route: _asks_for_admm_alone(route.settings) or not has_values(route.problem.signal),
+        (WHOLE_ADMM,),
+    ),
+    RouteRow(
+        "A matrix under NoiseBound",
+        lambda route: stages.has_path(route.problem) and not route.settings.is_custom,
+        (stages.PATH, *WITH_OTHER_TERMS),
+    ),
+    RouteRow("Other terms on a matrix", _may_need_float64, WITH_OTHER_TERMS),
+    RouteRow("Other terms", lambda route: not route.problem.is_least_squares, (WHOLE_ADMM, NEWTON_FALLBACK)),
+    RouteRow(
+        "A matrix, with an ADMM of your own",
+        lambda route: route.is_matrix and route.settings.is_custom,
+        (stages.FIRST_ADMM, ACTIVE_SET),
+    ),
+    RouteRow("A small matrix on triton", _is_one_launch, (stages.CLOSE_ADMM, FALLBACK)),
+    RouteRow("A matrix with small supports", _has_small_supports, (ACTIVE_SET, ADMM_AGAIN, FALLBACK)),
+    RouteRow(
+        "Any other matrix",
+        lambda route: route.is_matrix,
+        (stages.SHORT_ADMM, ACTIVE_SET, ADMM_AGAIN, FALLBACK),
+    ),
+    RouteRow(
+        "A convolution on numba",
+        lambda route: route.backend == "numba" and not route.settings.is_custom,
+        (stages.DESCENT, ADMM_AGAIN, FALLBACK, NEWTON_FALLBACK),
+    ),
+    RouteRow("Any other convolution", lambda route: True, (WHOLE_ADMM, FALLBACK, NEWTON_FALLBACK)),
+)
 
 
 def has_small_dictionaries(problem: CodingProblem) -> bool:
     """Whether reading a dictionary anew for each of its samples costs less than a solve of its own."""
-    return len(problem.signal) // len(problem.dictionary) * problem.dictionary[0].numel() <= SMALL_DICTIONARY
+    return problem.n_samples // len(problem.dictionary) * problem.dictionary[0].numel() <= SMALL_DICTIONARY
 
 
-def takes_dictionaries_together(problem: CodingProblem, settings: Settings, has_hooks: bool) -> bool:
-    """Otherwise each dictionary is a solve of its own. The active set and matching pursuit can take many."""
-    if not has_small_dictionaries(problem):
-        return False
-    if settings.nonzeros is not None:
+def takes_whole_batch(problem: CodingProblem, settings: Settings, is_watched: bool) -> bool:
+    """Whether all dictionaries can be solved in one batch, as the active set and matching pursuit can."""
+    if problem.kind is not Kind.MATRICES:
         return True
-    case = Case(problem, settings, "torch", False, _shows_admm(settings.solver, has_hooks))
     is_served = problem.is_mixture or (problem.terms.is_l1 and problem.terms.is_squared)
-    return is_served and not case.shows_admm and not _asks_for_admm_alone(case)
-
-
-def _shows_admm(solver: ADMM, has_hooks: bool) -> bool:
-    untouched = (
-        solver.penalty == ResidualBalancing() and solver.rho is None and solver._mode is Mode.OBJECTIVE
-    )
-    return has_hooks or not untouched or not _runs_unattended(solver)
-
-
-def _runs_unattended(solver: ADMM) -> bool:
-    """With a small budget or another policy, the user is after ADMM's own iterations, failures included."""
-    return solver.per_sample and solver.penalty.policy_traits().steered and solver.max_iter >= SMALL_BUDGET
+    needs_admm = is_watched or settings.is_custom or _asks_for_admm_alone(settings)
+    is_served = is_served and not needs_admm and has_values(problem.signal)
+    return has_small_dictionaries(problem) and (is_served or settings.nonzeros is not None)
 
 
 def _usual_length(problem: CodingProblem) -> Tensor:
+    """The root mean square of the atoms' lengths."""
     if problem.rescaling is not None or problem.grid:
         return problem.atom_energy.sqrt()
     return problem.atom_lengths.square().mean().sqrt()
@@ -250,22 +272,6 @@ def _usual_length(problem: CodingProblem) -> Tensor:
 
 def _strength(problem: CodingProblem) -> float:
     """‖signal‖·‖atom‖/λ, with which supports grow."""
-    part = problem.select(slice(None, None, max(1, len(problem.signal) // SAMPLES_SEEN)))
+    part = problem.select(slice(None, None, max(1, problem.n_samples // SAMPLES_SEEN)))
     sizes = part.weighted(part.signal).norm(dim=1) * _usual_length(problem) / part.lmbda.amin(1)
     return float(sizes.nan_to_num(0.0).square().mean().sqrt())
-
-
-def _is_faint(problem: CodingProblem, settings: Settings) -> bool:
-    """Whether any sample's λ is too small for float32."""
-    if not (has_values(problem.signal) and settings.mode is Mode.OBJECTIVE):
-        return False
-    if problem.kind is Kind.MATRICES:  # Their one method works in float64 anyway.
-        return False
-    if problem.rescaling is not None and problem.rescaling.boost > COARSE_BOOST:
-        return True
-    if not problem.terms.uses_lmbda:
-        return False
-    detail = problem.signal - first_background(problem) if problem.grid else problem.signal
-    slope = problem.slope(detail).flatten(1)
-    peak = torch.maximum(slope.amax(1), -slope.amin(1)).nan_to_num(0.0, 0.0)
-    return bool((problem.lmbda.flatten(1).amin(1) < FAINT_LMBDA * peak * _usual_length(problem)).any())

@@ -7,8 +7,9 @@ import torch
 
 from ..core.devices import has_values, is_capturing, is_out_of_memory
 from ..kernels.failure import first_line
-from ..model.coding_problem import CodingProblem, Kind
+from ..model.coding_problem import CodingProblem
 from ..model.outcome import warn_caller
+from ..model.problem_data import Kind
 from ..model.solvers import ADMM
 
 # Offsets within a sample have 32 bits, and a spectrum has up to twice a signal's values.

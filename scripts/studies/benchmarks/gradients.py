@@ -42,24 +42,27 @@ def term_cases() -> Iterator[Case]:
     yield Task("`GroupL1(4)`", filters, detail, 0.1), {"regularizer": ta.GroupL1(4)}
 
 
-def _gradients(task: Task, **options: Any) -> list[Tensor]:
-    """Of a reconstruction's loss and a classifier's, for the signal, the dictionary and λ."""
+def _gradients(task: Task, is_watched: bool = False, **options: Any) -> list[Tensor]:
+    """The gradients of four losses, for the signal, the dictionary and λ."""
     layer, generator = task.layer(freeze=False, learn_lmbda=True, **options), torch.Generator().manual_seed(0)
+    if is_watched:
+        layer.register_iteration_hook(lambda progress: None)
     signal = task.signal.clone().requires_grad_()
     codes = layer(signal, mask=task.mask)
     target = task.signal + 0.3 * task.signal.std() * torch.randn(signal.shape, generator=generator).to(signal)
     head = torch.randn(task.dictionary.shape[0] * 16, 10, generator=generator).to(codes)
-    logits = F.adaptive_avg_pool2d(codes, 4).flatten(1) @ head
+    labels = torch.arange(len(codes), device=codes.device) % 10
+    features = codes, codes.square(), (codes - 0.02).relu()
     losses = (
         F.mse_loss(layer.reconstruct(codes, signal.shape[2:]), target),
-        F.cross_entropy(logits, torch.arange(len(codes), device=codes.device) % 10),
+        *(F.cross_entropy(F.adaptive_avg_pool2d(maps, 4).flatten(1) @ head, labels) for maps in features),
     )
     inputs = (signal, layer.weight, layer.log_lmbda)
     return [g.double() for loss in losses for g in torch.autograd.grad(loss, inputs, retain_graph=True)]
 
 
 def gradient_error(run: Run) -> None:
-    header("The worst of six gradients", "`exact=False`", "Default", "Default, on the torch path")
+    header("The worst of twelve gradients", "`exact=False`", "Default", "With a hook", "On the torch path")
     for task, options in _cases():
         task = task.to(run.device)
         truth = _gradients(task.to(torch.float64), exact=True, backward_max_iter=50_000, **options)
@@ -68,6 +71,7 @@ def gradient_error(run: Run) -> None:
         for own in (
             {"exact": False, "solver": replace(kernels, on_failure="ignore")},
             {"solver": kernels},
+            {"solver": kernels, "is_watched": True},
             {"solver": ta.ADMM(backend="torch")},
         ):
             pairs = zip(_gradients(task, **own, **options), truth, strict=True)

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from ...core.budget import PASS, TRANSFORM, call_price
-from ...model.coding_problem import CodingProblem, Kind, take_samples
+from ...model.coding_problem import CodingProblem
 from ...model.costs import direct_work_per_code
 from ...model.fft_products import PeriodicProducts, WrappedProducts
 from ...model.periodic import PeriodicForm, has_periodic_form
+from ...model.problem_data import Kind, take_samples
 from ...model.slices import cut, sample_slices
 from .runs import Runs, run_and_cuts
 from .windows import Windows

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...core.budget import ACCELERATOR_CALL, PASS, TRANSFORM
 from ...kernels.triton import Floats, Ints, kernel, row_and_block, window_offsets, window_sizes
-from ...model.coding_problem import Kind
+from ...model.problem_data import Kind
 from ..support_system import SupportEquations, TorchSupportSystem
 from .krylov import FusedSearch
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...core.budget import CALL, LOOP, PASS, PRODUCT, Budget
 from ...core.devices import cholesky_solve
-from ...model.attempt import Certificate
+from .certificate import Certificate
 from .dense_lasso import CANCELLING, MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, SINGULAR, DenseLasso
 
 # Values of gathered atoms that are held at once.

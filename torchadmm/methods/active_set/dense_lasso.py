@@ -1,16 +1,16 @@
 """A problem with explicit atoms of unit norm in float64, as the active-set methods want it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...core.devices import for_linear_algebra, precise_dtype
-from ...model.coding_problem import SMALLEST_SHARE, CodingProblem, take_samples
+from ...model.coding_problem import CodingProblem
+from ...model.problem_data import take_samples
 
-# A code's condition holds if it is off by at most these shares of ‖s‖ + ‖x‖₁, which is rounding, and of its
-# λ.
+# A code's condition may be off by these shares of ‖s‖ + ‖x‖₁, which is rounding, and of its λ.
 ROUNDING = 2e-15
 SHARE_OF_LMBDA = 1e-10
 # Where rounding keeps a method from getting on, the first tolerance doubles, up to this factor.
@@ -23,6 +23,8 @@ HIDDEN_ENERGY = 1e-3
 
 
 class DenseLasso(NamedTuple):
+    """A batch of lassos. Its codes are the problem's codes times `lengths`."""
+
     atoms: Tensor
     """`(M, N)`, with `‖atom‖² + ridge` equal to one or zero.
 
@@ -42,43 +44,39 @@ class DenseLasso(NamedTuple):
     has_ridge: bool
     least: float = 0.0
     """The objective counts as at least this share of ‖s‖²/2."""
+    kept: dict[bool, Any] | None = None
+    """Room for what follows from the atoms alone. For a frozen dictionary it outlives the call."""
     is_subset: bool = False
     """Whether these are some atoms of many. Then the codes may be far off, and the residuals are wanted."""
 
     @classmethod
     def of(cls, problem: CodingProblem) -> "DenseLasso":
         """A convolution becomes a matrix, with an atom for each code."""
-        atoms = problem.dictionary
         lmbda = problem.thresholds
-        ridge = problem.ridge_per_atom
         if problem.grid:
-            atoms = _as_matrix(problem.to(precise_dtype(atoms)))
             lmbda = lmbda.expand(-1, *problem.codes_shape[1:]).flatten(1)
-            ridge = ridge.repeat_interleave(math.prod(problem.grid))
-        atoms = for_linear_algebra(atoms)
-        ridge = for_linear_algebra(ridge)
-        signal = problem.signal.flatten(1).to(atoms.device)
-        observed = problem.observed if problem.weights is None else problem.weights
+        signal = problem.signal.flatten(1)
+        observed = problem.mask_or_weights
         observed = None if observed is None else for_linear_algebra(observed.flatten(1))
+        gain = None
         if (
             problem.weights is not None
             and observed is not None
             and (most := observed.nan_to_num().amax()) > 0
         ):
-            atoms = atoms * most.sqrt()
-            signal = signal * (observed > 0) * most.sqrt()
+            gain = most.sqrt()
+            signal = signal.to(gain.device) * (observed > 0) * gain
             observed = observed / most
-        lengths = (torch.linalg.vector_norm(atoms, dim=1).square() + ridge).sqrt()
         # An FFT leaves rounding error where an atom lies wholly outside the signal.
         noise = 1e-13 if problem.grid else 0.0
-        live = lengths > (noise * lengths.view(len(problem.dictionary), -1).amax(1)).repeat_interleave(
-            math.prod(problem.grid)
-        )
-        lengths = torch.where(live, lengths, 1.0)
-        lmbda = lmbda.to(atoms.device)
-        scaled = (atoms * (live / lengths)[:, None]).contiguous()
-        given = signal, observed, lmbda, problem.nonnegative, noise, problem.l2 > 0
-        return cls(scaled, lengths, ridge / lengths**2, *given, SMALLEST_SHARE * problem.is_nnls)
+
+        def make() -> tuple[Tensor, Tensor, Tensor, dict[bool, Any]]:
+            return *_unit_atoms(problem, gain, noise), {}
+
+        is_fixed = gain is None and not problem.grid and problem.ridge_scale is None
+        atoms, lengths, ridge, kept = problem.recall(("unit atoms", problem.l2), make) if is_fixed else make()
+        given = signal.to(atoms.device), observed, lmbda.to(atoms.device), problem.nonnegative, noise
+        return cls(atoms, lengths, ridge, *given, problem.l2 > 0, problem.least_share, kept)
 
     @classmethod
     def of_each(cls, problem: CodingProblem, chosen: Tensor | None) -> "DenseLasso":
@@ -120,7 +118,18 @@ class DenseLasso(NamedTuple):
         lengths = torch.threshold(energy, 0.0, 1.0).sqrt()
         nonnegative = problem.nonnegative or bool(total)
         atoms *= lengths.reciprocal()[..., None]
-        return cls(atoms, lengths, ridge / lengths**2, signal, None, lmbda, nonnegative, 0.0, problem.l2 > 0)
+        return cls(
+            atoms,
+            lengths,
+            ridge / lengths**2,
+            signal,
+            None,
+            lmbda,
+            nonnegative,
+            0.0,
+            problem.l2 > 0,
+            problem.least_share,
+        )
 
     def select(self, rows: Tensor) -> "DenseLasso":
         observed = None if self.observed is None else self.observed[rows]
@@ -144,8 +153,8 @@ class DenseLasso(NamedTuple):
         return self.masked(self.signal - self.synthesize(codes))
 
     def nearly_hides_an_atom(self, samples: Tensor) -> Tensor:
-        if self.observed is None:
-            return torch.zeros_like(samples, dtype=torch.bool)
+        """Which samples' masks leave an atom so little energy that the tolerances no longer suit it."""
+        assert self.observed is not None
         seen = self.observed[samples.to(self.atoms.device)] @ self.atoms.square().T + self.ridge
         return ((seen > 0) & (seen < HIDDEN_ENERGY)).any(1).to(samples.device)
 
@@ -164,6 +173,7 @@ class DenseLasso(NamedTuple):
             ridge=self.ridge / seen**2,
             signal=signal,
             observed=None,
+            kept=None,
             lmbda=take_samples(self.lmbda, own),
         )
 
@@ -172,6 +182,21 @@ class DenseLasso(NamedTuple):
         """With room for the dependent atoms that a swap holds for a moment."""
         count, size = self.atoms.shape[-2:]
         return count if self.has_ridge else min(count, size + 8)
+
+
+def _unit_atoms(problem: CodingProblem, gain: Tensor | None, noise: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The first three fields of a `DenseLasso`. An atom that is no longer than `noise` becomes zero."""
+    atoms = problem.dictionary
+    ridge = problem.ridge_per_atom
+    if problem.grid:
+        atoms = _as_matrix(problem.to(precise_dtype(atoms)))
+        ridge = ridge.repeat_interleave(math.prod(problem.grid))
+    atoms = for_linear_algebra(atoms) if gain is None else for_linear_algebra(atoms) * gain
+    ridge = for_linear_algebra(ridge)
+    by_filter = (torch.linalg.vector_norm(atoms, dim=1).square() + ridge).sqrt().view(problem.n_atoms, -1)
+    live = by_filter > noise * by_filter.amax(1, keepdim=True)
+    lengths = torch.where(live, by_filter, 1.0).flatten()
+    return (atoms * (live.flatten() / lengths)[:, None]).contiguous(), lengths, ridge / lengths**2
 
 
 def _as_matrix(problem: CodingProblem) -> Tensor:

@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
-from ...core.budget import CALL, PASS, Budget
+from ...core.budget import CALL, PASS
 from ...core.devices import for_linear_algebra
-from ...model.attempt import Attempt, Certificate, Goal, Start
-from ...model.coding_problem import SMALLEST_SHARE, CodingProblem, Kind
+from ...model.coding_problem import CodingProblem
+from ...model.request import Request
+from ...model.result import Result
+from .certificate import Certificate
 from .dense_lasso import DenseLasso
 from .rounds import first_codes, solve_dense
 
@@ -15,20 +17,13 @@ GATHER_SIZE = 1 << 20
 ACCELERATOR_GATHER_SIZE = 1 << 24
 
 
-def supports(problem: CodingProblem) -> bool:
-    return problem.kind is Kind.MATRICES
+def solve(request: Request) -> Result:
+    """Find the optimum of samples that have dictionaries of their own."""
+    codes = first_codes(request)
+    return solve_each(request.problem, None, codes, request).result(request, codes)
 
 
-def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
-    codes = first_codes(problem, start)
-    certificate = solve_each(problem, None, codes, goal, budget)
-    assert certificate.steps is not None
-    return Attempt.certified(problem, codes, certificate, goal, int(certificate.steps.max()))
-
-
-def solve_each(
-    problem: CodingProblem, index: Tensor | None, values: Tensor, goal: Goal, budget: Budget
-) -> Certificate:
+def solve_each(problem: CodingProblem, index: Tensor | None, values: Tensor, request: Request) -> Certificate:
     """On the atoms in each row of `index`, or on all. Their `values` are replaced by the solution.
 
     The certificate's residual is the slope of the loss.
@@ -41,10 +36,9 @@ def solve_each(
     values /= total or 1.0
     for rows in (slice(first, first + step) for first in range(0, len(values), step)):
         lasso = DenseLasso.of_each(problem.select(rows), None if index is None else index[rows])
-        parts.append(solve_subset(problem, lasso, values[rows], goal, budget))
+        parts.append(solve_subset(lasso, values[rows], request))
     certificate = Certificate(*map(torch.cat, zip(*parts, strict=True)))
     slope = certificate.residual
-    assert slope is not None
     if total is not None:
         sums = values.sum(1, keepdim=True).clamp(min=1e-30)
         slope = slope[:, :-1] * total / for_linear_algebra(sums)
@@ -54,12 +48,7 @@ def solve_each(
     return certificate._replace(residual=slope)
 
 
-def solve_subset(
-    problem: CodingProblem, lasso: DenseLasso, values: Tensor, goal: Goal, budget: Budget
-) -> Certificate:
-    budget.spend(50 * CALL + 3 * PASS * lasso.atoms.numel())
-    least = SMALLEST_SHARE if problem.is_nnls or problem.is_mixture else 0.0
+def solve_subset(lasso: DenseLasso, values: Tensor, request: Request) -> Certificate:
+    request.budget.spend(50 * CALL + 3 * PASS * lasso.atoms.numel())
     # In one precision whether the atoms are shared or not, so that one kernel is compiled.
-    return solve_dense(
-        lasso._replace(signal=lasso.signal.double(), least=least, is_subset=True), values, goal, budget
-    )
+    return solve_dense(lasso._replace(signal=lasso.signal.double(), is_subset=True), values, request)

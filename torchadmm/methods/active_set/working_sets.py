@@ -9,10 +9,12 @@ import math
 import torch
 from torch import Tensor
 
-from ...core.budget import CALL, LOOP, PASS, PRODUCT, Budget
+from ...core.budget import CALL, LOOP, PASS, PRODUCT
 from ...core.devices import for_linear_algebra, moved_like
-from ...model.attempt import Attempt, Certificate, Goal, Start
-from ...model.coding_problem import CodingProblem, take_samples
+from ...model.problem_data import take_samples
+from ...model.request import Request
+from ...model.result import Result
+from .certificate import Certificate
 from .dense_lasso import ROUNDING, DenseLasso
 from .own_atoms import solve_each, solve_subset
 from .rounds import FEWEST_ROUNDS
@@ -24,33 +26,35 @@ GROWTH = 0.75
 SCAN_SIZE = 1 << 22
 
 
-def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
-    sets = WorkingSets(problem, start.own_codes(problem), goal, budget)
-    while sets.improve() and not budget.is_spent:
+def solve(request: Request) -> Result:
+    """Find the optimum in rounds, as far as the budget allows."""
+    sets = WorkingSets(request)
+    while sets.improve() and not request.budget.is_spent:
         pass
-    return Attempt.certified(problem, *sets.result(), goal, sets.steps)
+    return sets.result()
 
 
-def gram_work(problem: CodingProblem, start: Start) -> float:
-    """That of the sets' Gram matrices in all rounds, for each value of an atom."""
-    if start.codes is None:
+def gram_work(request: Request) -> float:
+    """The estimated cost of the samples' Gram matrices in all rounds, divided by the signal's length."""
+    if request.codes is None:
         return 0.0
-    return FEWEST_ROUNDS * LOOP * float(((1 + GROWTH) * start.codes.count_nonzero(1)).square().sum()) / 2
+    return FEWEST_ROUNDS * LOOP * float(((1 + GROWTH) * request.codes.count_nonzero(1)).square().sum()) / 2
 
 
 class WorkingSets:
     """For each running sample: some atoms in `index`, their `values`, and the slope of the loss at those."""
 
-    def __init__(self, problem: CodingProblem, codes: Tensor, goal: Goal, budget: Budget) -> None:
-        self.goal = goal
-        self.part = problem
-        self.codes = codes
-        self.budget = budget
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.part = problem = request.problem
+        self.codes = codes = request.own_codes()
+        self.budget = request.budget
         self.steps = 0
         self.longest = float(problem.atom_lengths.amax())
         self.running = torch.arange(len(codes), device=codes.device)
         nothing = for_linear_algebra(codes.new_zeros(len(codes)))
-        self.ended = Certificate(nothing.bool(), nothing.clone(), nothing.clone())
+        self.ended = nothing.bool(), nothing.clone(), nothing.clone()
+        """The first three fields of a `Certificate`, for the samples that have ended."""
         self.last: Certificate | None = None
         # Counting along an axis is many times as slow, so a cold start is spared it.
         widest = int(codes.count_nonzero(1).amax()) if codes.count_nonzero() else 0
@@ -64,21 +68,18 @@ class WorkingSets:
     def improve(self) -> bool:
         """One round. False once every sample has ended."""
         self._take_in(self.entering)
-        self.last = self._solve_shared() or solve_each(
-            self.part, self.index, self.values, self.goal, self.budget
-        )
-        assert self.last.residual is not None
+        self.last = self._solve_shared() or solve_each(self.part, self.index, self.values, self.request)
         self.slope = self.last.residual
         self.steps += 1
         self.entering, clear = self._scan()
-        solved = self.last.certified.to(clear.device)
+        solved = self.last.holds.to(clear.device)
         self._end(~solved | clear, solved & clear)
         return bool(len(self.running))
 
-    def result(self) -> tuple[Tensor, Certificate]:
+    def result(self) -> Result:
         if len(self.running):
             self._write(self.running, self.index, self.values)
-        return self.codes, self.ended
+        return Result.certified(self.request, self.codes, *self.ended, self.steps)
 
     def _end(self, ending: Tensor, certified: Tensor) -> None:
         assert self.last is not None
@@ -86,9 +87,8 @@ class WorkingSets:
             return
         samples = self.running[rows]
         self._write(samples, self.index[rows], self.values[rows])
-        found = certified, self.last.violation, self.last.rounding_loss
-        for column, values in zip(self.ended[:3], found, strict=True):
-            assert column is not None
+        found = certified, self.last.violation, self.last.rounding
+        for column, values in zip(self.ended, found, strict=True):
             column[samples.to(column.device)] = values.to(column.device)[rows.to(column.device)]
         rows = (~ending).nonzero()[:, 0]
         self.part = self.part.select(rows)
@@ -162,11 +162,11 @@ class WorkingSets:
         """On the union of the sets, if its Gram matrix is smaller than all of theirs."""
         part = self.part
         batch, width = self.index.shape
-        if not part.is_plain_lasso or part.observed is not None:
+        if not part.has_one_gram:
             return None
         union, places = self.index.unique(return_inverse=True)
         if len(union) ** 2 > batch * width**2 or not self.budget.affords(0, 128 * len(union) ** 2):
             return None
         self.index = union.expand(batch, -1)
         self.values = self.values.new_zeros(self.index.shape).scatter_(1, places, self.values)
-        return solve_subset(part, DenseLasso.of(part.with_atoms(union)), self.values, self.goal, self.budget)
+        return solve_subset(DenseLasso.of(part.with_atoms(union)), self.values, self.request)

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ...core.budget import CALL, Budget, Cost
 from ...core.devices import precise_dtype
-from ...model.attempt import Accuracy, Attempt, Certificate, Goal, Start
-from ...model.coding_problem import CodingProblem, Kind
+from ...model.coding_problem import CodingProblem
 from ...model.exactness import allowed_violation, share_of_objective
 from ...model.gap import GapEstimate
-from ...model.periodic import has_periodic_form
 from ...model.prepared import Prepared
+from ...model.request import Accuracy, Request
+from ...model.result import Result
 
 if TYPE_CHECKING:
     from .numba.descent import Costs, Descent
@@ -37,49 +37,50 @@ NEARER = 1.7
 WORK_PER_CALL = 5e8
 
 
-def supports(problem: CodingProblem) -> bool:
-    return problem.kind is Kind.PERIODIC or has_periodic_form(problem)
-
-
-def cost(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
-    """Where the codes are dense, a sweep costs more than an iteration of ADMM."""
-    costs = _posed(given, goal)[2]
+def cost(request: Request) -> Cost:
+    """The cost of the fewest useful scans, or of the budget's sweeps: on dense codes those exceed ADMM's."""
+    given = request.problem
+    costs = _periodic(request)[2]
     batch = len(given.signal)
     scans = FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0]
-    return Cost(max(scans, budget.iterations * batch * _sweep_work(given, costs)), batch * costs.memory)
+    return Cost(
+        max(scans, request.budget.iterations * batch * _sweep_work(given, costs)), batch * costs.memory
+    )
 
 
-def _posed(given: CodingProblem, goal: Goal) -> tuple[Prepared, CodingProblem, "Costs"]:
+def _periodic(request: Request) -> tuple[Prepared, CodingProblem, "Costs"]:
+    """The periodic form, its problem in the working precision, and the prices of the kernels' work."""
     from .numba.descent import Costs
 
-    prepared = Prepared.periodic(given)
+    prepared = Prepared.periodic(request.problem)
     problem = replace(prepared.problem, memo=None)
-    if goal.precise or goal.accuracy is Accuracy.OPTIMUM:
+    if request.is_precise or request.accuracy is Accuracy.OPTIMUM:
         problem = problem.to(precise_dtype(problem.signal))
     return prepared, problem, Costs.of(problem)
 
 
-def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
+def solve(request: Request) -> Result:
+    """Descend until each sample is as accurate as asked, or the budget is spent."""
     from .numba.descent import Descent
 
-    prepared, problem, costs = _posed(given, goal)
-    exact = goal.accuracy is Accuracy.OPTIMUM
-    codes = prepared.own_codes(start.own_codes(given))
+    given = request.problem
+    prepared, problem, costs = _periodic(request)
+    exact = request.accuracy is Accuracy.OPTIMUM
+    codes = prepared.own_codes(request.own_codes())
     kernels = Descent(problem, codes)
     allowed = allowed_violation(problem, given.signal.dtype).numpy()
-    estimate = None if exact else GapEstimate(problem, MARGIN * goal.rtol)
+    estimate = None if exact else GapEstimate(problem, MARGIN * request.rtol)
     with np.errstate(all="ignore"):
-        violation, sweeps = _descend(kernels, estimate, allowed, costs, budget)
+        violation, sweeps = _descend(kernels, estimate, allowed, costs, request.budget)
     index, values = kernels.nonzeros()
     codes.flatten(1)[index] = values.to(codes.dtype)
     worst = torch.from_numpy(violation) / problem.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
     added = _added_by_rounding(problem, index, values, codes.dtype)
     loss = share_of_objective(problem, added, torch.from_numpy(kernels.objective()))
-    certificate = Certificate(worst.isfinite(), worst, loss)
     codes = prepared.given_codes(codes).contiguous()
-    attempt = Attempt.certified(given, codes, certificate, goal, sweeps)
-    attempt.exact = attempt.exact & torch.from_numpy(violation <= allowed)
-    return attempt
+    result = Result.certified(request, codes, worst.isfinite(), worst, loss, sweeps)
+    result.exact = result.exact & torch.from_numpy(violation <= allowed)
+    return result
 
 
 def _added_by_rounding(

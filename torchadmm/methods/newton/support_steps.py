@@ -11,12 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.budget import Budget
 from ...core.devices import precise_dtype
 from ...linalg.backends import support_system_class
 from ...linalg.sparse.listed import ListedDictionary, likely_codes
 from ...linalg.support_system import TorchSupportSystem
-from ...model.attempt import Attempt, Certificate, Goal, Start
 from ...model.background import stiffness
 from ...model.coding_problem import CodingProblem
 from ...model.curvature import (
@@ -30,6 +28,8 @@ from ...model.curvature import (
 from ...model.exactness import allowed_violation, share_of_objective
 from ...model.gap import GapEstimate, Snapshot
 from ...model.objective import objective
+from ...model.request import Request
+from ...model.result import Result
 from ...model.solvers import ADMM
 from ...model.state import State
 
@@ -57,23 +57,25 @@ def supports(problem: CodingProblem) -> bool:
     return is_smooth_on_support(problem) and not (problem.nonnegative and group_size(problem) != 1)
 
 
-def solve(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
-    most_steps = min(int(budget.iterations), 2 * min(goal.settings.solver.max_iter, ADMM.max_iter))
-    return step_on_support(problem, start.state(), goal, most_steps)
+def solve(request: Request) -> Result:
+    """Take Newton's steps from ADMM's iterate, with as many steps of linear solves as the budget allows."""
+    most_steps = min(int(request.budget.iterations), 2 * min(request.settings.solver.max_iter, ADMM.max_iter))
+    return step_on_support(request, request.state(), most_steps)
 
 
-def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps: int) -> Attempt:
+def step_on_support(request: Request, start: State, most_steps: int) -> Result:
     """On a list of the support and the codes that may join it. A new list must find nothing left to do."""
+    problem = request.problem
     dtype = problem.signal.dtype
     precise = problem.to(precise_dtype(start.codes))
     # Float32 is enough for the lasso's scans and linear solves, as its atoms are rescaled.
     working = problem if problem.is_lasso else precise
-    scanned = precise if goal.precise or problem.is_nnls else working
+    scanned = precise if request.is_precise or problem.is_unpriced else working
     scanned = scanned if problem.is_lasso else replace(scanned, lmbda=group_lmbda(scanned))
-    allowed = allowed_violation(precise, dtype, goal.rtol)[:, None]
+    allowed = allowed_violation(precise, dtype, request.rtol)[:, None]
     point = _Point(precise, start)
     steps = 0
-    kind = support_system_class(goal.backend)
+    kind = support_system_class(request.backend)
     for scan in range(SCANS + 1):
         point.renew_list(scanned)
         worst = point.conditions().worst
@@ -85,15 +87,14 @@ def step_on_support(problem: CodingProblem, start: State, goal: Goal, most_steps
     codes = point.listed.dense(point.x.to(dtype))
     relative = worst[:, 0] / precise.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
     if problem.is_lasso:
-        certificate = Certificate(certified, relative, point.rounding_loss(dtype))
-        return Attempt.certified(problem, codes, certificate, goal, steps)
+        return Result.certified(request, codes, certified, relative, point.rounding_loss(dtype), steps)
 
     # Other terms' atoms may be of any lengths, so one bound on all violations is not enough.
     state = point.state()
-    certified &= GapEstimate(precise, goal.rtol).tolerances(Snapshot.of(precise, state)) <= 1
+    certified &= GapEstimate(precise, request.rtol).tolerances(Snapshot.of(precise, state)) <= 1
     exact, rounded = (objective(precise, x.to(point.x.dtype), state.background) for x in (state.codes, codes))
-    certificate = Certificate(certified, relative, share_of_objective(precise, rounded - exact, exact))
-    return Attempt.certified(problem, codes, certificate, goal, steps).with_state(state)
+    rounding = share_of_objective(precise, rounded - exact, exact)
+    return Result.certified(request, codes, certified, relative, rounding, steps).with_state(state)
 
 
 class _Point:

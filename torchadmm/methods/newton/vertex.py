@@ -13,16 +13,19 @@ from torch import Tensor
 
 from ...core.budget import CALL, PASS, PRODUCT, Budget, Cost
 from ...linalg.sparse.listed import ListedDictionary, by_place
-from ...model.attempt import Attempt, Certificate, Goal, Start
 from ...model.coding_problem import CodingProblem, sum_per_sample
 from ...model.costs import iteration_work
 from ...model.curvature import has_vertex
 from ...model.exactness import share_of_objective
 from ...model.objective import objective
 from ...model.operators import per_sample
+from ...model.request import Request
+from ...model.result import Result
 from ...model.state import State
 from .interior_point import InteriorPoint
 
+# The gradient's system has about twice as many rows as a sample's support has codes.
+LARGEST_SUPPORT = 2500
 ROUNDS = 12
 TYPICAL_STEPS = 16
 # A list takes this share more than it needs, and at least so many.
@@ -38,17 +41,21 @@ TOKEN_PRICE = 1e-11
 BATCH_SIZE = 1 << 21
 
 
-def supports(problem: CodingProblem) -> bool:
-    return has_vertex(problem)
+def is_out_of_reach(problem: CodingProblem, codes: Tensor) -> bool:
+    """Whether these codes lie near a vertex whose support is too large for an implicit gradient."""
+    return has_vertex(problem) and widest_support(problem, codes) > LARGEST_SUPPORT
 
 
-def cost(problem: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Cost:
-    return _cost(problem, *_first_sizes(problem, start.state().fitted_to(problem)))
+def cost(request: Request) -> Cost:
+    """The cost of the first round."""
+    problem = request.problem
+    return _cost(problem, *_first_sizes(problem, request.state().fitted_to(problem)))
 
 
-def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
-    problem = given.to(torch.float64)
-    state = start.state().fitted_to(problem)
+def solve(request: Request) -> Result:
+    """Find each sample's vertex from ADMM's iterate, as far as the budget allows."""
+    problem = request.problem.to(torch.float64)
+    state = request.state().fitted_to(problem)
     batch = len(problem.signal)
     width, height = _first_sizes(problem, state)
     gap = problem.signal.new_full((batch,), math.inf)
@@ -56,15 +63,15 @@ def solve(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Att
     size = width * (width + height + problem.dictionary[0].numel())
     for samples in torch.arange(batch, device=gap.device).split(max(1, BATCH_SIZE // size)):
         search = _Search(problem.select(samples), state.select(samples))
-        most = max(most, search.run(budget))
+        most = max(most, search.run(request.budget))
         state = state.with_rows(samples, search.state)
         gap[samples] = search.gap
 
-    codes = state.codes.to(given.signal.dtype)
+    codes = state.codes.to(request.problem.signal.dtype)
     value = objective(problem, state.codes)
     loss = share_of_objective(problem, objective(problem, codes.double()) - value, value)
-    certificate = Certificate(gap <= min(goal.rtol, ROUNDING_GAP), gap, loss)
-    return Attempt.certified(given, codes, certificate, goal, most).with_state(state)
+    holds = gap <= min(request.rtol, ROUNDING_GAP)
+    return Result.certified(request, codes, holds, gap, loss, most).with_state(state)
 
 
 def widest_support(problem: CodingProblem, codes: Tensor) -> int:

@@ -67,7 +67,7 @@ def in_blocks(
 
     It returns which of them ran out of slots.
     """
-    weights = problem.observed if problem.weights is None else problem.weights
+    weights = problem.mask_or_weights
     batch = len(problem.signal)
     atoms = Atoms.of(convert(problem.dictionary), problem.l2, batch, weights is not None)
     slots = min(most, FIRST_SLOTS) if may_stop_early else most

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...core.budget import Budget
-from ...core.devices import has_float64
-from ...model.attempt import Attempt, Certificate, Goal, Start
-from ...model.coding_problem import CodingProblem, Kind
+from ...model.coding_problem import CodingProblem
 from ...model.gap import GapEstimate, Snapshot
 from ...model.losses import NoiseBound
 from ...model.outcome import Status
+from ...model.regularizers import L1
+from ...model.request import Request
+from ...model.result import Result
 from ...model.state import State
 from ...model.terms import LASSO
 from ..active_set import working_sets
@@ -27,34 +27,25 @@ LARGEST_FALL = 16.0
 ORTHOGONAL = 1e-10
 
 
-def supports(problem: CodingProblem) -> bool:
-    """Whether the path solves the problem, or can at least show that too few atoms leave its bound unmet."""
-    terms = problem.terms
-    if not isinstance(terms.loss, NoiseBound) or problem.kind is not Kind.MATRIX or terms.paired:
-        return False
-    may_be_unmet = problem.n_atoms < problem.signal.shape[1]
-    return (_is_on_path(problem) or may_be_unmet) and has_float64(problem.signal.device)
+def is_on_path(problem: CodingProblem) -> bool:
+    """Whether the optimum lies on the lasso's path. With l2, the ridge would have to change along with λ."""
+    return problem.terms.regularizer == L1() and not problem.l2
 
 
-def _is_on_path(problem: CodingProblem) -> bool:
-    """With l2, the lasso's ridge would have to change along with λ."""
-    return problem.terms.is_l1 and not problem.l2
+def by_path(request: Request) -> Result:
+    """Follow the path from corner to corner. The signal's length limits its steps, and not the budget."""
+    most = min(request.problem.dictionary.shape)
+    return _solve(request, lambda lasso, errors: follow(lasso, most, 0 * errors, errors, request.backend))
 
 
-def by_path(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
-    """Its steps are limited by the signal's length."""
-    most = min(given.dictionary.shape)
-    return _solve(given, goal, lambda lasso, errors: follow(lasso, most, 0 * errors, errors, goal.backend))
+def by_secants(request: Request) -> Result:
+    """Jump along the path, where correlating with all atoms at each of its corners costs too much."""
+    return _solve(request, lambda lasso, errors: _jump(lasso, errors.square(), request))
 
 
-def by_secants(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
-    """For so many atoms that correlating with all of them at each of the path's corners costs too much."""
-    close = CLOSE[given.signal.dtype]
-    return _solve(given, goal, lambda lasso, errors: _jump(lasso, errors.square(), close, goal, budget))
-
-
-def _solve(given: CodingProblem, goal: Goal, find: Callable[[CodingProblem, Tensor], Ends]) -> Attempt:
-    """`find` gets the lasso, and the length that each sample's residual may have."""
+def _solve(request: Request, find: Callable[[CodingProblem, Tensor], Ends]) -> Result:
+    """Solve by `find`, which gets the lasso and the length that each sample's residual may have."""
+    given = request.problem
     problem = replace(given.to(torch.float64), memo=None)
     loss = given.terms.loss
     assert isinstance(loss, NoiseBound)
@@ -69,21 +60,21 @@ def _solve(given: CodingProblem, goal: Goal, find: Callable[[CodingProblem, Tens
     residual = lasso.residual(codes)
     slope = lasso.weighted(residual)
     state = State(codes, torch.where(codes.any(1, keepdim=True), slope / lmbda[:, None], 0.0))
-    near = GapEstimate(problem, goal.rtol).tolerances(Snapshot.of(problem, state)) <= 1
+    near = GapEstimate(problem, request.rtol).tolerances(Snapshot.of(problem, state)) <= 1
     rounded = codes.to(given.signal.dtype)
     spoiled = problem.overshoot(problem.residual(rounded.double()))
     certified = near & (lmbda > 0) | (problem.overshoot(problem.signal) == 0)
-    certificate = Certificate(certified & _is_on_path(given), 0 * spoiled, spoiled)
-    attempt = Attempt.certified(given, rounded, certificate, goal, int(steps.amax()))
+    holds = certified & is_on_path(given)
+    result = Result.certified(request, rounded, holds, 0 * spoiled, spoiled, int(steps.amax()))
 
-    if (is_unmet := problem.overshoot(residual) > goal.rtol).any():
+    if (is_unmet := problem.overshoot(residual) > request.rtol).any():
         correlation = lasso.magnitude(lasso.operator.analyze(slope)) / lasso.atom_lengths.clamp(min=1e-100)
         is_best_fit = correlation.amax(1) <= ORTHOGONAL * slope.norm(dim=1)
-        attempt.outcome.status.masked_fill_(is_unmet & is_best_fit, Status.INFEASIBLE)
-    return attempt.with_state(state)
+        result.status.masked_fill_(is_unmet & is_best_fit, Status.INFEASIBLE)
+    return result.with_state(state)
 
 
-def _jump(lasso: CodingProblem, bound: Tensor, close: float, goal: Goal, budget: Budget) -> Ends:
+def _jump(lasso: CodingProblem, bound: Tensor, request: Request) -> Ends:
     """‖r‖² rises with λ², and linearly for a fixed support. So the last secant step is exact.
 
     λ is zero where the steps did not end.
@@ -98,15 +89,15 @@ def _jump(lasso: CodingProblem, bound: Tensor, close: float, goal: Goal, budget:
     trial = last / LARGEST_FALL
     rows = ((last_error > bound) & (last > 0)).nonzero()[:, 0]
     for _ in range(MOST_SECANTS):
-        if not len(rows) or budget.is_spent:
+        if not len(rows) or request.budget.is_spent:
             break
         now = trial[rows]
         part = replace(lasso.select(rows), lmbda=now.sqrt()[:, None])
-        found = working_sets.solve(part, Start(ends.codes[rows]), goal, budget)
+        found = working_sets.solve(replace(request, problem=part, codes=ends.codes[rows]))
         residual = part.signal - found.codes.to_sparse() @ part.dictionary
         error = (part.weighted(residual) * residual).sum(1)
         excess = error - bound[rows]
-        is_met = (excess.abs() <= close * bound[rows]) & found.exact
+        is_met = (excess.abs() <= CLOSE[request.problem.signal.dtype] * bound[rows]) & found.exact
         ends.codes[rows], ends.lmbda[rows] = found.codes, now.sqrt() * is_met
         ends.steps[rows] += 1
 

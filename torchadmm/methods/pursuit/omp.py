@@ -11,12 +11,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...core.budget import Budget
 from ...core.devices import is_on_host
-from ...model.attempt import Attempt, Goal, Start
 from ...model.coding_problem import CodingProblem
 from ...model.operators import per_sample
-from ...model.outcome import Outcome, Status
+from ...model.outcome import Status
+from ...model.request import Request
+from ...model.result import Result
 from ...model.slices import cut
 from .growing_support import GrowingSupport, in_blocks, largest
 
@@ -28,14 +28,15 @@ DEPENDENT = 20.0
 STEPS_PER_CODE = 3
 
 
-def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attempt:
-    """Its own budget is the number of non-zeros."""
-    nonzeros = goal.settings.nonzeros
+def omp(request: Request) -> Result:
+    """Run matching pursuit up to the settings' number of non-zeros. The request's budget is ignored."""
+    given = request.problem
+    nonzeros = request.settings.nonzeros
     usable = given.usable_samples()
     assert nonzeros is not None
     problem = given.without_unusable(usable)
     batch = len(usable)
-    share = goal.settings.residual
+    share = request.settings.residual
     slots = nonzeros if problem.l2 else min(nonzeros, problem.signal.shape[1])
     codes = problem.signal.new_zeros(problem.codes_shape)
     steps = torch.zeros_like(usable, dtype=torch.long)
@@ -49,7 +50,7 @@ def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attem
         usable[rows] &= x.sum(1).abs() < math.inf  # `isfinite` takes two launches more.
         return running
 
-    if goal.backend == "numba":
+    if request.backend == "numba":
         # Samples with dictionaries of their own get copies of those, a block at a time.
         copied = problem.dictionary[0].numel() if problem.dictionary.ndim == 3 else 0
         for rows in cut(problem, batch, copied) if copied else [slice(None)]:
@@ -69,9 +70,9 @@ def omp(given: CodingProblem, start: Start, goal: Goal, budget: Budget) -> Attem
         codes.masked_fill_(per_sample(~usable, codes), math.nan)
     zeros = codes.new_zeros(batch).masked_fill_(~usable, math.nan)
     status = torch.where(usable, Status.CONVERGED, Status.NON_FINITE)
-    outcome = Outcome(status, steps, zeros + math.nan, zeros, zeros.clone())
+    columns = [status, steps, zeros + math.nan, zeros, zeros]
     most = slots if codes.is_meta else int(steps.amax())
-    return Attempt.at(given, codes, outcome, usable, goal.stage(problem, most))
+    return Result.at(given, codes, columns, usable, request.label.after(most))
 
 
 def _on_kernels(problem: CodingProblem, slots: int, share: float | None) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from ....core.devices import holds_values
-from ....model.coding_problem import CodingProblem, take_samples
+from ....model.coding_problem import CodingProblem
 from ....model.gap import Snapshot
 from ....model.operators import ConvOperator, ImpulseOperator, per_sample
+from ....model.problem_data import take_samples
 from ....model.settings import Settings
 from ....model.slices import atom_slices, keep_freed_blocks, sample_slices
 from ....model.solvers import Mode

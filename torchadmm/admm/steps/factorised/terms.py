@@ -20,8 +20,9 @@ from torch import Tensor
 
 from ....core.memo import Memo
 from ....model.background import first_background, smooth
-from ....model.coding_problem import CodingProblem, Kind
+from ....model.coding_problem import CodingProblem
 from ....model.periodic import PeriodicForm
+from ....model.problem_data import Kind
 from ....model.settings import Settings
 from ....model.state import State
 from ....model.terms import LASSO

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -12,15 +13,17 @@ from ....core.budget import LOOP, PRODUCT, Budget
 from ....kernels.numba.correlate import pack_panels
 from ....kernels.numba.simd import aligned_zeros, lanes_of, round_up
 from ....kernels.numba.threads import WORK_PER_CALL, run_stoppably, run_tasks, share
-from ....model.attempt import Certificate
+from ..certificate import Certificate
 from ..dense_lasso import DenseLasso
 from .kernel import Results, solve_samples
 from .support import Lasso, OwnAtoms, Room
 
 TILE = 16
 GRAM_BAND = 256
-# Samples are cut into at least so many calls, however many threads there are, as a call pools their work.
-FEWEST_CALLS = 8
+# Samples are cut into so many calls, however many threads there are, as a call pools their work. Small
+# batches get fewer, so that each call has this many values of atoms for its samples. `benchmark.py small`
+USUAL_CALLS = 8
+VALUES_PER_CALL = 1 << 17
 # A Gram matrix pays if there are fewer atoms than this for each sample, or than values in a signal.
 ATOMS_PER_SAMPLE = 200
 
@@ -31,31 +34,49 @@ def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, b
     # Pricing every atom costs more the more there are, so the short list grows with them.
     listed = min(64, max(2, len(arrays.atoms) // 32))
     chosen = samples.numpy()
-    threads = min(torch.get_num_threads(), len(samples))
-    results = _blank_results(len(samples), lasso.is_subset * lasso.signal.shape[1])
+    results = _blank_results(len(chosen), lasso.is_subset * lasso.signal.shape[1])
     spent: list[float] = []
     largest = min(lasso.largest_support, math.isqrt(budget.memory // 8))
-    rooms = threading.local()
-    stop = np.zeros(1, np.int64)
-    each = max(budget.work, 0.0) / LOOP / len(samples)
+    each = max(budget.work, 0.0) / LOOP / len(chosen)
 
-    def work(span: tuple[int, int]) -> None:
-        if not hasattr(rooms, "own"):
-            rooms.own = new_room(arrays, largest, listed, stop)
-        rows = slice(*span)
-        part = Results(*(column[rows] for column in results))
-        left = solve_samples(arrays, own, rooms.own, codes.numpy(), chosen[rows], rtol, each, part)
+    def work(room: Room, rows: slice) -> None:
+        part = Results(*[column[rows] for column in results])
+        left = solve_samples(arrays, own, room, codes.numpy(), chosen[rows], rtol, each, part)
         spent.append(each * len(part.steps) - left)
 
     most = min(each, 20.0 * largest * (largest**2 + arrays.atoms.size))
-    spans = share(len(samples), max(FEWEST_CALLS, int(most * len(samples) / (4 * WORK_PER_CALL))))
-    if most > 4 * WORK_PER_CALL:
-        work((0, 0))  # Compiles here, where Ctrl-C is seen.
-        run_stoppably(partial(run_tasks, work, spans, threads), stop)
-    else:
-        run_tasks(work, spans, threads)
+    share_out(work, arrays, len(chosen), most, largest, listed)
     budget.spend(LOOP * math.fsum(spent))  # Its sum does not depend on the order of the threads.
     return Certificate(*map(torch.from_numpy, results))
+
+
+def share_out(
+    work: Callable[[Room, slice], None], lasso: Lasso, batch: int, most: float, largest: int, listed: int
+) -> None:
+    """Call `work` on slices of the batch, on all threads, each with a `Room` of its own.
+
+    Args:
+        most: The most multiply-adds that a sample may take.
+        largest: The most atoms in a support.
+        listed: The length of the short list.
+    """
+    rooms = threading.local()
+    stop = np.zeros(1, np.int64)
+
+    def run(span: tuple[int, int]) -> None:
+        if not hasattr(rooms, "own"):
+            rooms.own = _new_room(lasso, largest, listed, stop)
+        work(rooms.own, slice(*span))
+
+    fewest = min(USUAL_CALLS, batch * lasso.atoms.size // VALUES_PER_CALL)
+    spans = share(batch, max(fewest, int(most * batch / (4 * WORK_PER_CALL))))
+    if most > 4 * WORK_PER_CALL:
+        run((0, 0))  # Compiles here, where Ctrl-C is seen.
+        run_stoppably(partial(run_tasks, run, spans, torch.get_num_threads()), stop)
+    elif len(spans) > 1:
+        run_tasks(run, spans, torch.get_num_threads())
+    else:
+        run(spans[0])
 
 
 def _blank_results(batch: int, residual_size: int) -> Results:
@@ -69,27 +90,19 @@ def _blank_results(batch: int, residual_size: int) -> Results:
 
 
 def as_arrays(lasso: DenseLasso, batch: int, budget: Budget) -> tuple[Lasso, OwnAtoms]:
-    given = [values.numpy() for values in lasso[:3]]
-    shares = lasso.atoms.ndim == 2
-    own = OwnAtoms(*(values[None][:0] if shares else values for values in given))
-    atoms, lengths, ridge = (values if shares else values[0] for values in given)
-    count, size = atoms.shape
+    """The problem as the kernels take it, with a Gram matrix if that pays for so many samples."""
+    count, size = lasso.atoms.shape[-2:]
     alike = lasso.observed is None and lasso.atoms.ndim == 2
-    pitch = round_up(count, 2 * lanes_of(np.float64))
     pays = alike and count <= max(size, ATOMS_PER_SAMPLE * batch)
     with_gram = pays and budget.affords(2 * PRODUCT * count**2 * size, 8 * count**2)
-    gram = aligned_zeros((count * with_gram, pitch), np.float64)
-    if with_gram:
-        budget.spend(PRODUCT * count**2 * size)
-        _fill_gram(torch.from_numpy(gram)[:, :count], lasso)
+    budget.spend(with_gram * PRODUCT * count**2 * size)
+    kept = {} if lasso.kept is None else lasso.kept
+    if with_gram not in kept:
+        kept[with_gram] = _atom_arrays(lasso, with_gram)
+    fixed, own = kept[with_gram]
     observed = np.zeros((0, size)) if lasso.observed is None else lasso.observed.contiguous().numpy()
     shared = Lasso(
-        atoms=atoms,
-        gram=gram,
-        panels=pack_panels(atoms if with_gram else atoms[:0]),
-        taps=np.arange(size),
-        lengths=lengths,
-        ridge=ridge,
+        *fixed,
         signal=lasso.signal.contiguous().numpy(),
         observed=observed,
         lmbda=lasso.lmbda.contiguous().numpy(),
@@ -99,8 +112,22 @@ def as_arrays(lasso: DenseLasso, batch: int, budget: Budget) -> tuple[Lasso, Own
     return shared, own
 
 
+def _atom_arrays(lasso: DenseLasso, with_gram: bool) -> tuple[list[np.ndarray], OwnAtoms]:
+    """The fields of a `Lasso` before its signal, and the atoms of samples that have their own."""
+    given = [values.numpy() for values in lasso[:3]]
+    shares = lasso.atoms.ndim == 2
+    atoms, lengths, ridge = given if shares else [values[0] for values in given]
+    count, size = atoms.shape
+    gram = aligned_zeros((count * with_gram, round_up(count, 2 * lanes_of(np.float64))), np.float64)
+    if with_gram:
+        _fill_gram(torch.from_numpy(gram)[:, :count], lasso)
+    panels = pack_panels(atoms if with_gram else atoms[:0])
+    own = OwnAtoms(*[values[None][:0] if shares else values for values in given])
+    return [atoms, lengths, ridge, gram, panels, np.arange(size)], own
+
+
 def _fill_gram(gram: Tensor, lasso: DenseLasso) -> None:
-    """By bands up to the diagonal, which is little more than half the products."""
+    """Write the Gram matrix by bands up to the diagonal, which takes little more than half the products."""
     for first in range(0, len(gram), GRAM_BAND):
         last = first + GRAM_BAND
         torch.mm(lasso.atoms[first:last], lasso.atoms[:last].T, out=gram[first:last, :last])
@@ -108,33 +135,37 @@ def _fill_gram(gram: Tensor, lasso: DenseLasso) -> None:
     gram.diagonal().add_(lasso.ridge)
 
 
-def new_room(lasso: Lasso, largest: int, listed: int, stop: np.ndarray) -> Room:
+def _new_room(lasso: Lasso, largest: int, listed: int, stop: np.ndarray) -> Room:
+    """One thread's work space. Rows of like length share an allocation, and each starts on a cache line."""
     size = lasso.atoms.shape[1]
-    pitch = lasso.gram.shape[1]
-
-    def floats(*shape: int) -> np.ndarray:
-        return aligned_zeros(shape, np.float64)
-
+    slots = largest + 1
+    by_atom = aligned_zeros((TILE + 4, lasso.gram.shape[1]), np.float64)
+    correlations, before, lmbda, barrier = by_atom[TILE:]
+    lmbda += math.inf
+    by_slot = aligned_zeros((slots + 5, round_up(slots, 16) + 8), np.float64)
+    x, sign, slope, move, inverse = by_slot[:5, :slots]
+    residual, seen_atom = aligned_zeros((2, round_up(size, 8)), np.float64)[:, :size]
     return Room(
-        signals=floats(TILE, size),
+        signals=np.zeros((TILE, size)),
         starts=np.zeros(TILE, np.int64),
-        first_correlations=floats(TILE, pitch),
-        residual=floats(size),
-        mask=np.ones(size),
-        seen_atom=floats(size),
-        correlations=floats(pitch),
-        lmbda=np.full(pitch, math.inf),
-        barrier=floats(pitch),
+        first_correlations=by_atom[:TILE],
+        residual=residual,
+        mask=np.zeros(size) + 1,
+        seen_atom=seen_atom,
+        correlations=correlations,
+        before=before,
+        lmbda=lmbda,
+        barrier=barrier,
         shortlist=np.zeros(listed, np.int64),
-        excesses=floats(listed),
-        support=np.zeros(largest + 1, np.int64),
-        x=floats(largest + 1),
-        sign=floats(largest + 1),
-        slope=floats(largest + 1),
-        move=floats(largest + 1),
-        inverse=floats(largest + 1),
-        turns=floats(2 * largest + 2),
-        factor=floats(largest + 1, round_up(largest + 1, 16) + 8),
-        allowance=floats(1),
+        excesses=np.zeros(listed),
+        support=np.zeros(slots, np.int64),
+        x=x,
+        sign=sign,
+        slope=slope,
+        move=move,
+        inverse=inverse,
+        turns=np.zeros(2 * slots),
+        factor=by_slot[5:],
+        allowance=np.zeros(1),
         stop=stop,
     )

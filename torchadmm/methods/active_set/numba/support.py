@@ -54,6 +54,8 @@ class Room(NamedTuple):
     mask: np.ndarray
     seen_atom: np.ndarray
     correlations: np.ndarray
+    before: np.ndarray
+    """On the path: the correlations at the codes so far."""
     lmbda: np.ndarray
     barrier: np.ndarray
     """λ with its tolerance off the support, and infinity on it."""

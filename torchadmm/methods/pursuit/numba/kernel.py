@@ -83,12 +83,11 @@ def _match(
 
 
 @inlined
-def _first_to_enter(
-    lasso: Lasso, room: Room, before: np.ndarray, high: float, low: float, allowed: float
-) -> tuple[float, int]:
+def _first_to_enter(lasso: Lasso, room: Room, high: float, low: float, allowed: float) -> tuple[float, int]:
     """While λ falls from `high` to `low`: the share of that way at which an atom enters, and that atom."""
     share = 1.0
     entering = -1
+    before = room.before
     after = room.correlations
     for m in range(0, len(after), lanes(after)):
         there = load(before, m) + (load(after, m) - load(before, m)) * share
@@ -111,7 +110,6 @@ def _first_to_enter(
 def _follow_path(
     lasso: Lasso,
     room: Room,
-    before: np.ndarray,
     row: int,
     size: float,
     most: int,
@@ -119,7 +117,8 @@ def _follow_path(
     floor: float,
     most_steps: int,
 ) -> tuple[int, int, float]:
-    """Returns the support's size, the steps, and λ. `before` holds the correlations at the codes so far."""
+    """Returns the support's size, the steps, and λ."""
+    before = room.before
     x = room.x
     move = room.move
     count = 0
@@ -153,9 +152,7 @@ def _follow_path(
             store(room.slope, i, at(x, i))
             store(x, i, at(x, i) + (lmbda - low) * at(move, i))
         correlate_all(lasso, room, row, count)
-        share, entering = _first_to_enter(
-            lasso, room, before, lmbda, low, ROUNDING * total_size(room, count, size)
-        )
+        share, entering = _first_to_enter(lasso, room, lmbda, low, ROUNDING * total_size(room, count, size))
         for i in range(count):
             store(x, i, at(room.slope, i) + share * (at(x, i) - at(room.slope, i)))
         for m in range(0, len(before), lanes(before)):
@@ -182,7 +179,6 @@ def pursue_samples(
     shared: Lasso,
     own: OwnAtoms,
     room: Room,
-    before: np.ndarray,
     samples: np.ndarray,
     limits: Limits,
     found: Found,
@@ -200,7 +196,7 @@ def pursue_samples(
             if len(limits.floors):
                 floor = limits.floors[sample]
                 count, steps, found.lmbda[sample] = _follow_path(
-                    lasso, room, before, row, size, most, error, floor, limits.most_steps
+                    lasso, room, row, size, most, error, floor, limits.most_steps
                 )
             else:
                 count, steps = _match(lasso, room, row, size, most, error, limits)

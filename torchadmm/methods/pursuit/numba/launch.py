@@ -1,19 +1,17 @@
-"""The arrays and the threads of both compiled methods."""
+"""Runs the kernel of matching pursuit and of the path."""
 
-import threading
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ....core.budget import UNLIMITED
-from ....kernels.numba.simd import aligned_zeros
-from ....kernels.numba.threads import WORK_PER_CALL, run_stoppably, run_tasks, share
-from ....model.coding_problem import CodingProblem, Kind
+from ....model.coding_problem import CodingProblem
+from ....model.problem_data import Kind
 from ...active_set.dense_lasso import DenseLasso
-from ...active_set.numba.launch import FEWEST_CALLS, as_arrays, new_room
+from ...active_set.numba.launch import as_arrays, share_out
+from ...active_set.numba.support import Room
 from .kernel import Found, Limits, pursue_samples
 
 
@@ -25,7 +23,13 @@ def pursue(
     floors: Tensor | None = None,
     tolerances: tuple[float, float] = (0.0, 0.0),
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The columns of `Found`. With `floors` it follows the path. `errors` are lengths of the residual."""
+    """Run the kernel, and return the columns of `Found`.
+
+    Args:
+        most: The most atoms in a support.
+        errors: The lengths of the residuals at which samples stop.
+        floors: Each sample's least λ. With them it follows the path, and without them it matches.
+    """
     if floors is not None:
         problem = replace(problem, lmbda=problem.signal.new_ones(1, 1))
     lasso = DenseLasso.of_each(problem, None) if problem.kind is Kind.MATRICES else DenseLasso.of(problem)
@@ -43,22 +47,10 @@ def pursue(
     found = Found(
         np.zeros((batch, most), np.int64), np.zeros((batch, most)), np.zeros(batch, np.int64), np.zeros(batch)
     )
-    rooms = threading.local()
-    stop = np.zeros(1, np.int64)
-    threads = min(torch.get_num_threads(), batch)
 
-    def work(span: tuple[int, int]) -> None:
-        if not hasattr(rooms, "own"):
-            room = new_room(arrays, most, 1, stop)
-            rooms.own = room, aligned_zeros(room.correlations.shape, np.float64)
-        pursue_samples(arrays, own, *rooms.own, np.arange(*span), limits, found)
+    def work(room: Room, rows: slice) -> None:
+        pursue_samples(arrays, own, room, np.arange(rows.start, rows.stop), limits, found)
 
-    each = most * (most**2 + arrays.atoms.size)
-    spans = share(batch, max(FEWEST_CALLS, each * batch // (4 * WORK_PER_CALL)))
-    if each > 4 * WORK_PER_CALL:
-        work((0, 0))  # Compiles here, where Ctrl-C is seen.
-        run_stoppably(partial(run_tasks, work, spans, threads), stop)
-    else:
-        run_tasks(work, spans, threads)
+    share_out(work, arrays, batch, most * (most**2 + arrays.atoms.size), most, 1)
     indices, values, steps, lmbda = map(torch.from_numpy, found)
     return indices, values.mul_(peak[:, None]), steps, lmbda * peak

@@ -4,11 +4,11 @@ import pytest
 import standard_problems
 import torch
 import torch.nn.functional as F
-from helpers import atoms, layer_of, randn, relative_error
+from helpers import atoms, layer_of, randn, record, relative_error
+from rerouting import switch_off
 
 import torchadmm as ta
-from torchadmm.gradients import at_vertex
-from torchadmm.solve import polish
+from torchadmm.methods.newton import vertex
 
 CASES = {
     "colour": ((10, 3, 3, 3), (3, 14, 14), {}),
@@ -41,7 +41,7 @@ def assert_near(found, truth, share):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_lasso_is_within_one_percent(name, backend):
+def test_the_lasso_is_within_half_a_percent(name, backend):
     shape, size, options = CASES[name]
     options, dictionary, signal = dict(options), atoms(*shape).float(), randn(2, *size).float()
     if "mask" in options:
@@ -50,7 +50,7 @@ def test_the_lasso_is_within_one_percent(name, backend):
         options["weights"] = randn(2, *size, seed=3).abs().float()
     truth = gradients(dictionary.double(), signal.double(), 0.3, exact=True, **options)
     solver = ta.ADMM(backend="auto" if name == "wide" else backend)
-    assert_near(gradients(dictionary, signal, 0.3, solver=solver, **options), truth, 0.01)
+    assert_near(gradients(dictionary, signal, 0.3, solver=solver, **options), truth, 0.005)
 
 
 def test_a_photograph_needs_the_settling_and_its_reference_agrees_with_finite_differences(backend):
@@ -77,7 +77,7 @@ def test_other_terms_are_within_five_percent(options, backend):
 
 
 def test_absolute_loss_says_when_its_gradient_is_out_of_reach(monkeypatch):
-    monkeypatch.setattr(at_vertex, "LARGEST_SUPPORT", 3)
+    monkeypatch.setattr(vertex, "LARGEST_SUPPORT", 3)
     signal = randn(1, 1, 40).requires_grad_()
     codes = layer_of(atoms(3, 1, 4), 0.5, loss=ta.AbsoluteLoss())(signal)
     with pytest.raises(RuntimeError, match="HuberLoss"):
@@ -86,10 +86,54 @@ def test_absolute_loss_says_when_its_gradient_is_out_of_reach(monkeypatch):
 
 
 def test_a_support_that_is_not_settled_gets_a_warning(monkeypatch):
-    monkeypatch.setattr(polish, "run", lambda problem, settings, route, start, held: held)
-    codes = ta.CBPDN(1, 4, 3, 0.5)(torch.randn(2, 1, 8, 8))
-    with pytest.warns(ta.ConvergenceWarning, match="could not find the optimum's support of 2 of 2 samples"):
-        codes.sum().backward()
+    switch_off(monkeypatch, "descent", "active-set", "newton")
+    layer = ta.CBPDN(1, 4, 3, 0.5)
+    with pytest.warns(ta.ConvergenceWarning, match="2 of 2 samples .* gradient"):
+        layer(torch.randn(2, 1, 8, 8))
+
+
+HEADS = {"squared": torch.square, "rectified": lambda codes: (codes - 0.02).relu()}
+
+
+def head_gradient(layer, signal, head, call=None):
+    codes = (call or layer)(signal)
+    loss = (head(codes) * randn(*codes.shape, seed=7).to(codes.dtype)).sum()
+    return torch.autograd.grad(loss, layer.weight)[0].double()
+
+
+@pytest.fixture(scope="module")
+def photograph():
+    filters, images = standard_problems.conv_pair()
+    return filters[::2], images[:1, :, 64:96, 96:128]
+
+
+@pytest.mark.parametrize("head", HEADS.values(), ids=list(HEADS))
+@pytest.mark.parametrize("way", ["plain", "hook", "torch", "vmap", "graph"])
+def test_a_head_that_reads_the_codes_gets_the_optimums_gradient(photograph, head, way):
+    filters, signal = photograph
+    reference = layer_of(filters.double(), 0.03, freeze=False, exact=True)
+    solver = ta.ADMM(backend="torch" if way == "torch" else "auto")
+    layer = layer_of(filters, 0.03, freeze=False, solver=solver)
+    call = None
+    if way == "hook":
+        record(layer)
+    if way == "vmap":
+        call = torch.vmap(layer)
+    if way == "graph":
+        call = torch.compile(layer, backend="aot_eager", fullgraph=True)
+    found = head_gradient(layer, signal, head, call)
+    assert relative_error(found, head_gradient(reference, signal.double(), head)) < 0.005
+
+
+def test_a_hook_hardly_moves_a_photographs_codes():
+    filters, images = standard_problems.conv_pair()
+    layer = layer_of(filters, 0.05)
+    signal = images[:1, :, 64:160, 64:160]
+    unwatched = layer.solve(signal)
+    curve = record(layer)
+    watched = layer.solve(signal)
+    assert len(curve) == watched.n_iter > 10
+    assert relative_error(watched.codes, unwatched.codes) < 0.025
 
 
 def test_repeated_filters_keep_their_gradients_finite(backend):
