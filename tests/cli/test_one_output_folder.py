@@ -89,6 +89,16 @@ def test_a_picture_that_changed_in_its_place_leaves_a_backup(command, result):
     assert {name for name in files("out") if "a.png" in name} == {f"{result}.backup", f"{result}.backup2"}
 
 
+def test_the_codes_of_a_moved_picture_stay_when_another_takes_its_former_place():
+    assert run("encode", save(Path("card/a.png"), FIRST).parent, "--out", "codes") == 0
+    seconds = report(Path("codes"))["a.png"]["seconds"]
+    os.rename("card", "archive")
+    assert run("encode", "archive", "--out", "codes") == 0
+    assert run("encode", save(Path("card/a.png"), SECOND).parent, "--out", "codes") == 0
+    assert shows("codes/a.png.npz", FIRST) and shows("codes/a.png~2.npz", SECOND)
+    assert report(Path("codes"))["a.png"]["seconds"] == seconds
+
+
 def test_denoise_does_not_take_its_own_results_for_inputs():
     save(Path("p/a.jpg"))
     tifffile.imwrite("p/b.tif", FIRST.astype(np.float32))

@@ -1,12 +1,13 @@
 """Extreme pixels and unlike channels take no quality from the rest of a picture."""
 
+import json
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from pictures import decibels, pixels, report, run, save
+from pictures import decibels, pixels, report, rewrite, run, save
 
 import torchadmm as ta
 
@@ -115,6 +116,18 @@ def test_an_end_is_extreme_beyond_the_span_of_the_rest(gap, low, capsys):
     values[20, 20] = 10 - 100 * gap
     round_trip("a.tif", values)
     assert f"float64 from {low} to 110," in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("dtype", "coded"), [("uint8", 0), ("uint16", 1), ("float32", 1)])
+def test_codes_that_may_count_against_extreme_pixels_are_remade_once(dtype, coded, capsys):
+    tifffile.imwrite("a.tif", (255 * GREY).astype(dtype))
+    assert run("encode", "a.tif", "--out", "codes") == 0
+    former = {"lmbda": 0.05, "rtol": 0.001, "max_iter": 1000, "penalty": "default", "rho": None}
+    rewrite("codes/a.tif.npz", settings=json.dumps(former))
+    capsys.readouterr()
+    for count in (coded, 0):
+        assert run("encode", "a.tif", "--out", "codes") == 0
+        assert f"Coded {count} picture" in capsys.readouterr().out
 
 
 def test_a_kept_file_of_version_4_decodes():

@@ -95,8 +95,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _settle(arguments: argparse.Namespace) -> str:
-    """Fill in the defaults that depend on `--psnr`. Returns every option that changes the codes, as JSON."""
+def _settle(arguments: argparse.Namespace) -> dict[str, object]:
+    """Fill in the defaults that depend on `--psnr`. Returns every option that changes the codes."""
     names = SETTINGS
     if arguments.psnr is None:
         arguments.lmbda = arguments.lmbda or common.DEFAULT_LMBDA
@@ -106,7 +106,7 @@ def _settle(arguments: argparse.Namespace) -> str:
         arguments.rtol = arguments.rtol or quality.RTOL
     else:
         raise CommandError("--psnr chooses λ for itself; leave out --lmbda or --psnr")
-    return json.dumps({name: getattr(arguments, name) for name in names})
+    return {name: getattr(arguments, name) for name in names}
 
 
 def _dictionary(arguments: argparse.Namespace, sources: list[Source]) -> Tensor:
@@ -133,7 +133,7 @@ class Encoder:
         self.arguments = arguments
         self.out = arguments.out
         self.tally = Tally()
-        self.settings = _settle(arguments)
+        self.options = _settle(arguments)
         plain = arguments.psnr is None
         device = common.usable_device(arguments.device)
         self.dictionary = _dictionary(arguments, sources)
@@ -170,8 +170,13 @@ class Encoder:
         self.tally.names.append(name)
         with suppress(FileError):
             earlier = read_header(self.out / f"{name}.npz", verify=True)
-            if (earlier.settings, earlier.dictionary_sha256) == (self.settings, self.hash):
+            if (earlier.settings, earlier.dictionary_sha256) == (
+                self._settings(earlier.bit_depth),
+                self.hash,
+            ):
                 self._store_dictionary()
+                if (entry := self.journal.get(name)) and entry["origin"] != ours.origin:  # It has moved.
+                    note_in_journal(self.out, ranks.rank(), name, source.path, entry.get("seconds", ""))
                 self.tally.current += 1
                 return
         picture = read_picture(source.path, self.arguments.max_megapixels)
@@ -180,7 +185,7 @@ class Encoder:
         white = picture.white
         channels, height, width = pixels.shape
         header = Header(
-            source.name, digest, self.hash, self.settings, 0.0, channels, height, width,
+            source.name, digest, self.hash, self._settings(picture.bit_depth), 0.0, channels, height, width,
             picture.bit_depth, 0, "", 0, 0.0,
         )  # fmt: skip
         if white < 1:
@@ -204,6 +209,10 @@ class Encoder:
             self._log_pictures(original=pixels / white, reconstruction=coding.reconstruction / white)
         self.tally.coded += 1
         self.tally.solve_seconds += coding.solve_seconds
+
+    def _settings(self, bit_depth: int) -> str:
+        """All that changes a picture's codes, as JSON. Only a deep picture's range is a matter of choice."""
+        return json.dumps(self.options | {"range": "usual"} if bit_depth == 16 else self.options)
 
     def _name_what_is_lost(self, source: Source, picture: Picture) -> None:
         if picture.extras.pages > 1:
