@@ -290,15 +290,15 @@ def test_all_zero_codes_are_reported_with_the_largest_useful_lmbda(folders, caps
 
 
 @pytest.mark.parametrize(
-    ("command", "function"), [("encode", "code_picture"), ("decode", "synthesize"), ("learn", "highpass")]
+    ("command", "function"), [("encode", "code_picture"), ("decode", "load_codes"), ("learn", "highpass")]
 )
 def test_a_picture_too_large_for_memory_fails_alone(coded, monkeypatch, capsys, command, function):
     module, calls = importlib.import_module(f"torchadmm.cli.{command}"), []
     original = getattr(module, function)
 
-    def greedy_at_first(*arguments):
+    def greedy_at_first(*arguments, **options):
         calls.append(None)
-        return torch.empty(1 << 60, dtype=torch.uint8) if len(calls) == 1 else original(*arguments)
+        return torch.empty(1 << 60, dtype=torch.uint8) if len(calls) == 1 else original(*arguments, **options)
 
     monkeypatch.setattr(module, function, greedy_at_first)
     options = ("--steps", 1, "--filters", 2) if command == "learn" else ()

@@ -95,3 +95,12 @@ def test_encode_names_what_it_does_not_keep_and_its_reports_name_their_files(tmp
     assert all(f"the {name} of 1 picture" in out for name in ("resolution", "EXIF data", "colour profile"))
     logged = next((tmp_path / "logs").glob("*tfevents*")).read_bytes()
     assert b"a.jpg\n" in logged and b"&#42;b&#60;i&#62;.tif" in logged
+
+
+def test_a_converted_stack_does_not_keep_its_former_profile(tmp_path):
+    page = Image.fromarray(pixels(colour=True)).convert("CMYK")
+    page.save(tmp_path / "a.tif", save_all=True, append_images=[page], icc_profile=swapped_profile())
+    assert run("denoise", tmp_path / "a.tif", "--out", tmp_path / "out", "--sigma", 5) == 0
+    for name in ("a.tif.tif", "a.tif.png"):
+        with Image.open(tmp_path / "out" / name) as result:
+            assert result.mode == "RGB" and "icc_profile" not in result.info

@@ -124,7 +124,7 @@ def prepare_folders(*folders: Path | None) -> None:
 
 
 def usable_device(name: str) -> torch.device:
-    """Under torchrun, plain `cuda` is the rank's own GPU."""
+    """The named device, once it has been tried. Under torchrun, plain `cuda` is the rank's own GPU."""
     try:
         device = torch.device(name)
         if device.type == "cuda" and device.index is None:

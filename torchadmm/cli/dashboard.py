@@ -35,14 +35,14 @@ def in_flags(text: str, to_quality: bool = False) -> str:
 
 
 def speak_of_flags(logdir: Path, to_quality: bool = False) -> None:
-    """Its hooks then leave the overview to the command, too."""
+    """Make the folder's hooks give advice in terms of flags, and leave the overview to the command."""
     log = event_log(logdir)
     log.reword = partial(in_flags, to_quality=to_quality)
     log.shows_layers = False
 
 
 def log_folder(logdir: Path, rows: list[dict[str, Any]], failures: dict[str, str]) -> None:
-    """`rows` are the report's, for the pictures that have codes. The Text tab names every failure."""
+    """Log an overview of the report's rows that have codes. The Text tab names every failure."""
     slow = [row["file"] for row in rows if row["status"] == "max_iter"]
     headline = f"{counted(len(rows), 'picture')} coded, {len(failures)} failed"
     headline += f", {len(slow)} did not converge." if slow else "."

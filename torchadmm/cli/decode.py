@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..files.codes import dictionary_for, find_code_files, read_codes, read_header, read_units
+from ..files.codes import find_code_files, read_header, read_units
 from ..files.dictionary import load_dictionary
 from ..files.stamp import Provenance
-from ..images.picture import Picture
+from ..images.dataset import load_codes
 from ..images.reading import check_size
-from ..images.synthesis import synthesize
-from ..images.tiff_writing import write_tiff
+from ..images.tiff_writing import write_measurements
 from ..images.writing import write_png
 from . import common
 from .common import CommandError, counted
@@ -59,8 +58,7 @@ def _decode(
 ) -> None:
     header = read_header(path)
     check_size(path, header.width, header.height, max_megapixels)
-    header, codes, smooth = read_codes(path, max_megapixels)
-    pixels = synthesize(codes, dictionary_for(path, header, codes, dictionary), smooth)
+    pixels = load_codes(path, sparse=True, dictionary=dictionary, max_megapixels=max_megapixels).reconstruct()
     ours = Provenance("decode", text_hash(header.source_sha256), origin_hash(path, outputs.folder))
     with outputs.writing(outputs.claim(name, ours), ours) as files:
         if (units := read_units(path, header)) is not None:
@@ -68,7 +66,6 @@ def _decode(
             if units.fits_png:
                 pixels = torch.from_numpy(values / 65535)
             else:
-                picture = Picture(pixels, header.bit_depth, value_range=units.ranges[0], units=units)
-                write_tiff(files[".tif"], [picture])
+                write_measurements(files[".tif"], values, units.ranges[0].no_data)
                 pixels = torch.from_numpy(units.view(values))
         write_png(files[".png"], pixels, header.bit_depth)

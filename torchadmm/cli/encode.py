@@ -3,10 +3,7 @@
 import argparse
 import json
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import torch.nn.functional as F
@@ -48,8 +45,6 @@ SHIPPED = {"grey": 1, "gray": 1, "colour": 3, "color": 3}
 LARGEST_LOGGED_SIDE = 1024
 # A picture whose λmax is below this is flat but for rounding, and needs no codes.
 BLANK = 1e-3
-
-Writer = Callable[..., None]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -129,6 +124,8 @@ def _dictionary(arguments: argparse.Namespace, sources: list[Source]) -> Tensor:
 
 
 class Encoder:
+    """One rank's run of `encode`: the layer, the output folder, and a tally of the work."""
+
     def __init__(self, arguments: argparse.Namespace, sources: list[Source]) -> None:
         self.arguments = arguments
         self.out = arguments.out
@@ -146,13 +143,13 @@ class Encoder:
         )
         filters = self.dictionary if plain else quality.even_atoms(self.dictionary)[0]
         self.layer = CBPDN.from_dictionary(filters.to(device), solver=solver)
-        self.logs = arguments.logdir is not None and ranks.rank() == 0
-        self.hook = TensorBoardHook(arguments.logdir, "encode") if self.logs else None
-        if self.hook is not None:
+        self.hook = None
+        if arguments.logdir is not None and ranks.leads():
             dashboard.speak_of_flags(arguments.logdir, to_quality=not plain)
+            self.hook = TensorBoardHook(arguments.logdir, "encode")
             self.layer.register_iteration_hook(self.hook)
         self.outputs = Outputs(self.out, (".npz",), self._provenance)
-        if ranks.rank() == 0:
+        if ranks.leads():
             retire_report(self.out)
             upgrade_journals(self.out)
         ranks.gather(None)  # No rank writes before all have chosen the dictionary.
@@ -181,32 +178,44 @@ class Encoder:
                 return
         picture = read_picture(source.path, self.arguments.max_megapixels)
         picture = picture._replace(pixels=filled(picture.pixels))
-        pixels = picture.pixels
-        white = picture.white
-        channels, height, width = pixels.shape
-        header = Header(
-            source.name, digest, self.hash, self._settings(picture.bit_depth), 0.0, channels, height, width,
-            picture.bit_depth, 0, "", 0, 0.0,
-        )  # fmt: skip
-        if white < 1:
-            bits = round(white * 65535).bit_length()
-            complain(f"{source.path}: it uses {bits} of its 16 bits, so λ and the PSNR count against those")
-        elif picture.units is not None:
-            ranges = "; ".join(map(str, dict.fromkeys(picture.units.ranges)))
-            complain(f"{source.path}: its usual values are {ranges}, so λ and the PSNR count against that")
+        self._say_how_it_was_read(source.path, picture)
         if self.hook is not None:
             self.hook._subject = source.name
-        self._name_what_is_lost(source, picture)
-        code = self._code_plainly if self.arguments.psnr is None else self._code_to_quality
-        coding, header, write = code(source, picture, header)
+        parts = None
+        if (target := self.arguments.psnr) is None:
+            lmbda = self.arguments.lmbda * picture.white
+            coding = code_picture(self.layer, picture.pixels, lmbda)
+            self._check_codes(source.path, coding, picture.white)
+            psnr = picture.psnr(coding.reconstruction)
+        else:
+            lmbda = quality.lmbda_for(target, picture)
+            coding, (psnr, parts) = quality.code_to_quality(self.layer, self.dictionary, picture, target)
+            _check_quality(source.path, picture.bit_depth, psnr, target)
+        channels, height, width = picture.pixels.shape
+        header = Header(
+            source=source.name,
+            source_sha256=digest,
+            dictionary_sha256=self.hash,
+            settings=self._settings(picture.bit_depth),
+            lmbda=lmbda,
+            channels=channels,
+            height=height,
+            width=width,
+            bit_depth=picture.bit_depth,
+            iterations=coding.iterations,
+            status="converged" if coding.converged else "max_iter",
+            nonzeros=len(coding.codes.values() if parts is None else parts.codes.levels),
+            psnr=psnr,
+        )
         self._store_dictionary()
         note_in_journal(self.out, ranks.rank(), name, source.path, round(time.perf_counter() - started, 3))
-        status = "converged" if coding.converged else "max_iter"
-        header = replace(header, iterations=coding.iterations, status=status)
         with self.outputs.writing(name, ours) as files:
-            write(files[".npz"], header, units=picture.units)
-        if self.logs and logged_in_full(self.tally.coded):
-            self._log_pictures(original=pixels / white, reconstruction=coding.reconstruction / white)
+            if parts is None:
+                write_codes(files[".npz"], header, coding.codes, coding.smooth, picture.units)
+            else:
+                write_compact(files[".npz"], header, parts, coding.codes.shape, picture.units)
+        if self.hook is not None and logged_in_full(self.tally.coded):
+            self._log_pictures(picture.white, original=picture.pixels, reconstruction=coding.reconstruction)
         self.tally.coded += 1
         self.tally.solve_seconds += coding.solve_seconds
 
@@ -214,60 +223,41 @@ class Encoder:
         """All that changes a picture's codes, as JSON. Only a deep picture's range is a matter of choice."""
         return json.dumps(self.options | {"range": "usual"} if bit_depth == 16 else self.options)
 
-    def _name_what_is_lost(self, source: Source, picture: Picture) -> None:
+    def _say_how_it_was_read(self, path: Path, picture: Picture) -> None:
+        """Tell the user of an unusual range, and of all that the codes will not keep."""
+        if picture.white < 1:
+            bits = round(picture.white * 65535).bit_length()
+            complain(f"{path}: it uses {bits} of its 16 bits, so λ and the PSNR count against those")
+        elif picture.units is not None:
+            ranges = "; ".join(map(str, dict.fromkeys(picture.units.ranges)))
+            complain(f"{path}: its usual values are {ranges}, so λ and the PSNR count against that")
         if picture.extras.pages > 1:
-            complain(f"{source.path}: only the first of its {picture.extras.pages} pages is coded")
+            complain(f"{path}: only the first of its {picture.extras.pages} pages is coded")
         if picture.alpha is not None:
-            complain(f"{source.path}: its transparency is not kept; it is coded as it looks on white")
+            complain(f"{path}: its transparency is not kept; it is coded as it looks on white")
         if picture.bands is not None:
             coded = len(picture.pixels)
-            total = len(picture.pixels) + len(picture.bands)
-            complain(f"{source.path}: {coded} of its {total} bands are coded; the later ones are left out")
+            total = coded + len(picture.bands)
+            complain(f"{path}: {coded} of its {total} bands are coded; the later ones are left out")
         if picture.is_converted:
-            complain(f"{source.path}: its colours are converted to sRGB, and the PSNR counts against those")
-        names = picture.extras.names()
-        layout = picture.layout
-        if layout is not None and "colormap" in layout.options:
-            names.append("colour table")
-        if layout is not None and layout.needs_tiff:
-            names.append("calibration or geographic tags")
-        for name in names:
-            self.tally.not_kept[name] = self.tally.not_kept.get(name, 0) + 1
+            complain(f"{path}: its colours are converted to sRGB, and the PSNR counts against those")
+        self.tally.not_kept += picture.extras.names()
+        if (layout := picture.layout) is not None:
+            if "colormap" in layout.options:
+                self.tally.not_kept.append("colour table")
+            if layout.needs_tiff:
+                self.tally.not_kept.append("calibration or geographic tags")
 
-    def _code_plainly(
-        self, source: Source, picture: Picture, header: Header
-    ) -> tuple[Coding, Header, Writer]:
-        white = picture.white
-        lmbda = self.arguments.lmbda * white
-        coding = code_picture(self.layer, picture.pixels, lmbda)
-        count = len(coding.codes.values())
-        if not coding.codes.values().isfinite().all():
-            raise FileError(source.path, "the solve overflowed; scale the dictionary down")
-        if not count and (largest := coding.lmbda_max / white) > BLANK:
+    def _check_codes(self, path: Path, coding: Coding, white: float) -> None:
+        """Refuse codes that overflowed, and say so if λ left none."""
+        values = coding.codes.values()
+        if not values.isfinite().all():
+            raise FileError(path, "the solve overflowed; scale the dictionary down")
+        if not len(values) and (largest := coding.lmbda_max / white) > BLANK:
             complain(
-                f"{source.path}: all its codes are zero at --lmbda {self.arguments.lmbda:g}, which leaves "
+                f"{path}: all its codes are zero at --lmbda {self.arguments.lmbda:g}, which leaves "
                 f"only its smooth part; pass a value below {largest:.3g}"
             )
-        header = replace(header, lmbda=lmbda, nonzeros=count, psnr=picture.psnr(coding.reconstruction))
-        return coding, header, partial(write_codes, codes=coding.codes, smooth=coding.smooth)
-
-    def _code_to_quality(
-        self, source: Source, picture: Picture, header: Header
-    ) -> tuple[Coding, Header, Writer]:
-        target = self.arguments.psnr
-        coding, (reached, parts) = quality.code_to_quality(self.layer, self.dictionary, picture, target)
-        if not reached >= target:
-            raise FileError(
-                source.path, f"its {picture.bit_depth} bits hold only {reached:.1f} dB of it; lower --psnr"
-            )
-        if reached > target + quality.MOST:
-            complain(
-                f"{source.path}: it gets {reached:.1f} dB, as no coarser coding lands nearer to {target:g}"
-            )
-        header = replace(
-            header, lmbda=quality.lmbda_for(target, picture), nonzeros=len(parts.codes.levels), psnr=reached
-        )
-        return coding, header, partial(write_compact, parts=parts, shape=tuple(coding.codes.shape))
 
     def _provenance(self, path: Path) -> Provenance | None:
         """What a code file was made from, or None for any other file."""
@@ -285,39 +275,46 @@ class Encoder:
             common.note_kept(store_dictionary(self.out, self.dictionary))
             self.has_stored_dictionary = True
 
-    def _log_pictures(self, **pictures: Tensor) -> None:
+    def _log_pictures(self, white: float, **pictures: Tensor) -> None:
         log = event_log(self.arguments.logdir)
         for name, pixels in pictures.items():
             small = F.avg_pool2d(pixels, -(-max(pixels.shape[1:]) // LARGEST_LOGGED_SIDE), ceil_mode=True)
-            log.writer.add_image(f"encode/{name}", small.clamp(0, 1), log.steps["encode/per_call"])
+            log.writer.add_image(f"encode/{name}", (small / white).clamp(0, 1), log.steps["encode/per_call"])
         log.writer.flush()
+
+
+def _check_quality(path: Path, bit_depth: int, reached: float, target: float) -> None:
+    """Refuse a PSNR below the target, and say so if it lies far above."""
+    if not reached >= target:
+        raise FileError(path, f"its {bit_depth} bits hold only {reached:.1f} dB of it; lower --psnr")
+    if reached > target + quality.MOST:
+        complain(f"{path}: it gets {reached:.1f} dB, as no coarser coding lands nearer to {target:g}")
 
 
 def run(arguments: argparse.Namespace) -> int:
     began = time.time()
-    started = time.perf_counter()
     sources, others = find_pictures(arguments.paths, leave_out=arguments.out)
     with ranks.joined():
         encoder = Encoder(arguments, sources)
-        leads = ranks.rank() == 0
+        failures: dict[str, str] = {}
         own = sources[ranks.rank() :: ranks.world_size()]
         for source in tqdm(
             own,
             "coding" if ranks.world_size() == 1 else "coding on rank 0",
             unit="picture",
-            disable=not leads,
+            disable=not ranks.leads(),
         ):
-            with common.failing_alone(source.path, source.name, encoder.tally.failures):
+            with common.failing_alone(source.path, source.name, failures):
                 encoder.encode(source)
-        tallies = [Tally(**values) for values in ranks.gather(vars(encoder.tally))]
-        failures = {name: cause for tally in tallies for name, cause in tally.failures.items()}
-        if leads:
+        tally = encoder.tally.over_ranks()
+        failures = {name: cause for each in ranks.gather(failures) for name, cause in each.items()}
+        if ranks.leads():
             remove_unfinished(arguments.out, before=began)
-            names = {name for tally in tallies for name in tally.names} - set(failures)
+            names = set(tally.names) - set(failures)
             rows = [row for row in write_report(arguments.out, failures) if row["file"] in names]
-            print_summary(tallies, rows, others, time.perf_counter() - started, arguments.psnr is not None)
+            print_summary(tally, rows, len(failures), others, time.time() - began, arguments.psnr is not None)
             print(f"Report: {arguments.out / REPORT}")
-            if encoder.logs:
+            if encoder.hook is not None:
                 dashboard.log_folder(arguments.logdir, rows, failures)
                 common.print_tensorboard_command(arguments.logdir)
         ranks.gather(None)  # torchrun stops every rank as soon as one exits with a failure.

@@ -49,7 +49,7 @@ def note_in_journal(folder: Path, rank: int, name: str, origin: Path, seconds: f
 
 
 def _entries(journal: Path) -> Iterator[dict[str, Any]]:
-    """The lines that are whole."""
+    """Read a journal's entries, leaving out lines that were cut short."""
     for line in journal.read_bytes().splitlines():
         with suppress(ValueError, KeyError, TypeError):
             entry = json.loads(line)
@@ -87,35 +87,37 @@ def retire_report(folder: Path) -> None:
 
 
 def write_report(folder: Path, failures: dict[str, str]) -> list[dict[str, Any]]:
-    """A row for every code file in the folder, whichever run made it, and for this run's failures."""
+    """Write a row for every code file in the folder and for this run's failures. Returns the rows."""
     journal = read_journals(folder)
     rows = {}
     for path, header in read_headers(folder).items():
         name = path.relative_to(folder).as_posix().removesuffix(".npz")
-        rows[name] = {column: getattr(header, column) for column in COLUMNS if hasattr(header, column)}
-        rows[name] |= {key: journal.get(name, {}).get(key, "") for key in ("seconds", "source_bytes")}
         size = path.stat().st_size
-        pixels = max(1, header.width * header.height)
-        rows[name] |= {
+        rows[name] = {
+            "seconds": "",
+            "source_bytes": "",
+            **journal.get(name, {}),
+            **header._asdict(),
+            "file": name,
             "psnr": round(header.psnr, 2),
             "bytes": size,
-            "bits_per_pixel": round(8 * size / pixels, 3),
+            "bits_per_pixel": round(8 * size / (header.width * header.height), 3),
         }
-    rows |= {name: {"status": "failed", "error": cause} for name, cause in failures.items()}
+    rows |= {name: {"file": name, "status": "failed", "error": cause} for name, cause in failures.items()}
 
     text = io.StringIO()
-    writer = csv.DictWriter(text, COLUMNS, quoting=csv.QUOTE_NONNUMERIC)
+    writer = csv.DictWriter(text, COLUMNS, extrasaction="ignore", quoting=csv.QUOTE_NONNUMERIC)
     writer.writeheader()
-    writer.writerows({"file": _as_text(name), **rows[name]} for name in sorted(rows))
+    writer.writerows(rows[name] | {"file": _as_text(name)} for name in sorted(rows))
     retire_report(folder)
     with atomic_write(folder / REPORT) as file:
         # The byte order mark tells Excel that the accents are UTF-8.
         file.write(text.getvalue().encode("utf-8-sig", "backslashreplace"))
-    return [{"file": name, **row} for name, row in rows.items()]
+    return list(rows.values())
 
 
 def _as_text(name: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from reading a name as a formula, a number or a date."""
+    """Put an apostrophe before a name that a spreadsheet would read as a formula, a number or a date."""
     formula = name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r", "\n", "'"))
     suffix = Path(name).suffix[1:2]
     return f"'{name}" if formula or not suffix.isalpha() else name

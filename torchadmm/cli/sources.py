@@ -55,7 +55,10 @@ def find_pictures(paths: Sequence[Path], leave_out: Path | None = None) -> tuple
 
 
 def _walk(folder: Path, closed: set[Path]) -> Iterator[tuple[Path, str]]:
-    """Follows links, except back into `closed` folders. Hidden files, such as macOS's `._a.jpg`, are left."""
+    """List a folder's files to any depth, each with its problem, if any.
+
+    Links are followed, except into `closed` folders. Hidden files, such as macOS's `._a.jpg`, are left out.
+    """
     try:
         entries = sorted(folder.iterdir())
     except OSError as error:

@@ -1,41 +1,45 @@
 """What `encode` prints at its end."""
 
 from collections import Counter
-from dataclasses import dataclass, field
-from statistics import fmean, median
+from dataclasses import astuple, dataclass, field
+from functools import reduce
+from operator import add
+from statistics import median
 from typing import Any
 
+from ..core import ranks
 from .common import complain, counted
 
 
 @dataclass
 class Tally:
+    """What a run of `encode` has done. The ranks' tallies add up field by field."""
+
     coded: int = 0
     current: int = 0
     solve_seconds: float = 0.0
     names: list[str] = field(default_factory=list)
-    """Of the pictures' code files."""
-    failures: dict[str, str] = field(default_factory=dict)
-    not_kept: dict[str, int] = field(default_factory=dict)
-    """How many pictures had each kind of metadata."""
+    """The names of the pictures' code files."""
+    not_kept: list[str] = field(default_factory=list)
+    """A kind of metadata, once for each picture that had it."""
+
+    def over_ranks(self) -> "Tally":
+        return Tally(*(reduce(add, values) for values in zip(*ranks.gather(astuple(self)), strict=True)))
 
 
 def print_summary(
-    tallies: list[Tally], rows: list[dict[str, Any]], others: int, seconds: float, to_quality: bool
+    tally: Tally, rows: list[dict[str, Any]], failed: int, others: int, seconds: float, to_quality: bool
 ) -> None:
-    coded = sum(tally.coded for tally in tallies)
-    current = sum(tally.current for tally in tallies)
-    failed = sum(len(tally.failures) for tally in tallies)
-    solving = fmean(tally.solve_seconds for tally in tallies)
     print(
-        f"Coded {counted(coded, 'picture')} in {seconds:.1f} s, {solving:.1f} s of it solving. "
-        f"{current} up to date, {failed} failed, {counted(others, 'other file')} ignored."
+        f"Coded {counted(tally.coded, 'picture')} in {seconds:.1f} s, "
+        f"{tally.solve_seconds / ranks.world_size():.1f} s of it solving. "
+        f"{tally.current} up to date, {failed} failed, {counted(others, 'other file')} ignored."
     )
     if rows:
         density = sum(row["nonzeros"] for row in rows) / sum(row["width"] * row["height"] for row in rows)
         print(f"Median PSNR {median_psnr(rows):.1f} dB, with {density:.2f} non-zeros a pixel.")
         _print_sizes(rows, to_quality)
-    if lost := sum((Counter(tally.not_kept) for tally in tallies), Counter[str]()):
+    if lost := Counter(tally.not_kept):
         kinds = ", ".join(f"the {name} of {counted(count, 'picture')}" for name, count in lost.items())
         print(f"Code files hold pixels alone. Not kept: {kinds}.")
     if to_quality:  # The quality has been measured, however the solves went.

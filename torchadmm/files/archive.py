@@ -48,7 +48,7 @@ class Format(NamedTuple):
 
     @contextmanager
     def open(self, path: Path) -> Iterator[Any]:
-        """The arrays by name, each read when it is asked for."""
+        """Give the file's arrays by name. Each is read when it is asked for."""
         with open_npz(path) as arrays:
             self.check(path, arrays)
             yield arrays
@@ -80,7 +80,7 @@ class Format(NamedTuple):
 
 @contextmanager
 def damage_named(path: Path) -> Iterator[None]:
-    """Readers of other people's bytes fail in many ways. All of them mean that the file is unusable."""
+    """Turn any failure to read a file into a `FileError`. Readers of damaged bytes fail in many ways."""
     try:
         yield
     except FileError:
@@ -100,7 +100,7 @@ def damage_named(path: Path) -> Iterator[None]:
 
 @contextmanager
 def lack_of_memory_named(path: Path) -> Iterator[None]:
-    """So that one large picture fails alone."""
+    """Turn a lack of memory into a `FileError`, so that one large picture fails alone."""
     try:
         yield
     except (MemoryError, RuntimeError) as error:

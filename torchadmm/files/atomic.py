@@ -44,7 +44,7 @@ def keep_aside(path: Path) -> Path | None:
 
 
 def require_writable(folder: Path) -> None:
-    """Fail before the work, not after it."""
+    """Raise `OSError` unless a file can be made in the folder, so that a command fails before its work."""
     try:
         with unfinished(folder / "probe") as probe:
             probe.touch()

@@ -5,7 +5,6 @@ import math
 import re
 import zlib
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +13,10 @@ import torch
 from torch import Tensor
 
 from . import compact
-from .archive import FileError, Format, check_expansion, damage_named
+from .archive import Damage, FileError, Format, check_expansion
 from .dictionary import FORMAT as DICTIONARY
-from .dictionary import dictionary_hash, load_dictionary, save_dictionary
-from .units import Units
+from .dictionary import LARGEST_FILTER, dictionary_hash, load_dictionary, save_dictionary
+from .units import PictureUnits
 from .value_range import ValueRange
 
 FORMAT = Format("torchadmm-codes", 4, "code file")
@@ -26,14 +25,14 @@ PLAIN = FORMAT._replace(version=1)
 COMPACT = FORMAT._replace(version=2)
 MAX_MEGAPIXELS = 50.0
 LARGEST_HEADER = 1 << 16
-LARGEST_FILTER = 64
 MOST_FILTERS = 1 << 26
 SMOOTH_LEVELS = 65535
 DICTIONARY_NAME = re.compile(r"dictionary-[0-9a-f]{12}\.npz")
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
+    """What a code file says about its picture and its solve."""
+
     source: str
     source_sha256: str
     dictionary_sha256: str
@@ -48,6 +47,10 @@ class Header:
     nonzeros: int
     psnr: float
 
+    @property
+    def size(self) -> tuple[int, int, int]:
+        return self.channels, self.height, self.width
+
 
 class FlatCodes(NamedTuple):
     indices: Tensor
@@ -56,7 +59,7 @@ class FlatCodes(NamedTuple):
     shape: tuple[int, ...]
 
 
-def _write(path: Path, usual: Format, units: Units | None, **arrays: Any) -> None:
+def _write(path: Path, usual: Format, units: PictureUnits | None, **arrays: Any) -> None:
     if units is not None:
         described = {"ranges": [each._asdict() for each in units.ranges], "fits_png": units.fits_png}
         arrays["units"] = json.dumps(described).encode()
@@ -67,23 +70,23 @@ def _write(path: Path, usual: Format, units: Units | None, **arrays: Any) -> Non
         (usual if units is None else FORMAT).pack(file, **arrays)
 
 
-def read_units(path: Path, header: Header) -> Units | None:
-    """The picture's own units, if it has any. Check its size first, as the stored mask can be tiny."""
+def read_units(path: Path, header: Header) -> PictureUnits | None:
+    """Read the picture's own units, if it has any. Check its size first, as the stored mask can be tiny."""
     with FORMAT.open(path) as arrays:
         if "units" not in arrays:
             return None
-        shape = (header.channels, header.height, header.width)
-        bits = _inflated(arrays["missing"], np.dtype(np.uint8), -(-math.prod(shape) // 8))
-        left_out = np.unpackbits(bits, count=math.prod(shape)).reshape(shape).view(bool)
+        count = math.prod(header.size)
+        bits = _inflated(arrays["missing"], np.dtype(np.uint8), -(-count // 8))
+        left_out = np.unpackbits(bits, count=count).reshape(header.size).view(bool)
         described = json.loads(arrays["units"].tobytes())
         # Version 3 has one range for all channels, and leaves out missing pixels alone.
         ranges = tuple(ValueRange(**each) for each in described.get("ranges", [described] * header.channels))
         if len(ranges) != header.channels or not all(each.is_sound for each in ranges):
-            raise FileError(path, "it is damaged: its units make no sense")
+            raise Damage("its units make no sense")
         exact = ranges[0].to_values(np.full(left_out.sum(), np.nan))
         if "exact" in arrays:
             exact = _inflated(arrays["exact"], exact.dtype, len(exact))
-        return Units(ranges, left_out, exact, described.get("fits_png") is True)
+        return PictureUnits(ranges, left_out, exact, described.get("fits_png") is True)
 
 
 def _inflated(packed: np.ndarray, dtype: np.dtype, count: int) -> np.ndarray:
@@ -93,7 +96,7 @@ def _inflated(packed: np.ndarray, dtype: np.dtype, count: int) -> np.ndarray:
 
 
 def write_codes(
-    path: Path, header: Header, codes: Tensor, smooth: Tensor, units: Units | None = None
+    path: Path, header: Header, codes: Tensor, smooth: Tensor, units: PictureUnits | None
 ) -> None:
     """Write the plain layout. `codes` is sparse and coalesced, and `smooth` holds multiples of 1/65535."""
     indices = np.ravel_multi_index(tuple(codes.indices().numpy()), codes.shape)
@@ -101,7 +104,7 @@ def write_codes(
         path,
         PLAIN,
         units,
-        **asdict(header),
+        **header._asdict(),
         shape=np.array(codes.shape, np.int64),
         indices=indices.astype(np.uint32 if math.prod(codes.shape) <= 1 << 32 else np.int64),
         values=codes.values().numpy(),
@@ -110,75 +113,69 @@ def write_codes(
 
 
 def write_compact(
-    path: Path, header: Header, parts: compact.Parts, shape: tuple[int, ...], units: Units | None = None
+    path: Path, header: Header, parts: compact.Parts, shape: tuple[int, ...], units: PictureUnits | None
 ) -> None:
     """Write the compact layout."""
     payload, widths = compact.pack(parts)
     layout = {"shape": shape, "widths": widths, "counts": [len(part.levels) for part in parts]}
-    text = json.dumps(asdict(header) | layout, separators=(",", ":"))
+    text = json.dumps(header._asdict() | layout, separators=(",", ":"))
     _write(path, COMPACT, units, header=text.encode(), payload=payload)
-
-
-def _compact_fields(path: Path, arrays: Any) -> dict[str, Any]:
-    check_expansion(path, arrays.zip, 2 * path.stat().st_size + (1 << 24))
-    if arrays.zip.getinfo("header.npy").file_size > LARGEST_HEADER:
-        raise FileError(path, "it is damaged: its header is too long")
-    given = json.loads(arrays["header"].tobytes())
-    planes, filters, rows, columns = given["shape"]
-    sound = (
-        all(type(given[field.name]) is field.type for field in fields(Header))
-        and all(type(n) is int for name in ("shape", "widths", "counts") for n in given[name])
-        and planes in (1, given["channels"])
-        and given["channels"] in (1, 3)
-        and given["bit_depth"] in (1, 8, 16)
-        and 0 < filters <= MOST_FILTERS
-        and 0 < given["height"] <= rows < given["height"] + LARGEST_FILTER
-        and 0 < given["width"] <= columns < given["width"] + LARGEST_FILTER
-        and given["counts"][0] == given["nonzeros"]
-        and math.isfinite(given["psnr"])
-    )
-    if not sound:
-        raise FileError(path, "it is damaged: its header makes no sense")
-    return given
 
 
 def _header(path: Path, arrays: Any) -> Header:
     if "payload" in arrays:
-        given = _compact_fields(path, arrays)
-        return Header(**{field.name: given[field.name] for field in fields(Header)})
-    return Header(**{field.name: field.type(arrays[field.name].item()) for field in fields(Header)})  # type: ignore[operator]
+        check_expansion(path, arrays.zip, 2 * path.stat().st_size + (1 << 24))
+        if arrays.zip.getinfo("header.npy").file_size > LARGEST_HEADER:
+            raise Damage("its header is too long")
+        given = json.loads(arrays["header"].tobytes())
+    else:
+        given = {name: kind(arrays[name].item()) for name, kind in Header.__annotations__.items()}
+    header = Header._make(given[name] for name in Header._fields)
+    sound = (
+        list(map(type, header)) == list(Header.__annotations__.values())
+        and header.channels in (1, 3)
+        and header.bit_depth in (1, 8, 16)
+        and min(header.height, header.width) > 0
+    )
+    if not sound:
+        raise Damage("its header makes no sense")
+    return header
 
 
 def read_header(path: Path, verify: bool = False) -> Header:
-    """`verify` also reads the rest, to test its checksums."""
+    """Read a code file's header. `verify` also reads the rest, to test its checksums."""
     with FORMAT.open(path) as arrays:
         header = _header(path, arrays)
         if verify and arrays.zip.testzip() is not None:
-            raise FileError(path, "it is damaged: a checksum is wrong")
+            raise Damage("a checksum is wrong")
         return header
 
 
-def read_codes(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[Header, Tensor, Tensor]:
-    """The header, the sparse codes and the smooth part. The limit is for version 2, which can be tiny."""
-    header, codes, smooth = read_flat_codes(path, max_megapixels)
-    with damage_named(path):
-        return header, sparse_codes(*codes), smooth
-
-
-def read_flat_codes(path: Path, max_megapixels: float) -> tuple[Header, FlatCodes, Tensor]:
+def read_codes(path: Path, max_megapixels: float) -> tuple[Header, FlatCodes, Tensor]:
+    """Read the header, the codes and the smooth part. The limit is for compact files, which can be tiny."""
     with FORMAT.open(path) as arrays:
         header = _header(path, arrays)
         if "payload" in arrays:
             return header, *_read_compact(path, header, arrays, max_megapixels)
-        return header, *_read_plain(path, header, arrays)
+        return header, *_read_plain(header, arrays)
 
 
 def _read_compact(path: Path, header: Header, arrays: Any, max_megapixels: float) -> tuple[FlatCodes, Tensor]:
-    given = _compact_fields(path, arrays)
-    size = (header.channels, header.height, header.width)
-    shape = tuple(given["shape"])
+    given = json.loads(arrays["header"].tobytes())
+    planes, filters, rows, columns = shape = tuple(given["shape"])
+    sound = (
+        all(type(n) is int for name in ("shape", "widths", "counts") for n in given[name])
+        and planes in (1, header.channels)
+        and 0 < filters <= MOST_FILTERS
+        and 0 <= rows - header.height < LARGEST_FILTER
+        and 0 <= columns - header.width < LARGEST_FILTER
+        and given["counts"][0] == header.nonzeros
+        and math.isfinite(header.psnr)
+    )
+    if not sound:
+        raise Damage("its header makes no sense")
     # A thin picture costs what its codes' grid and its blocks do.
-    thin = max(*shape[2:]) * max(min(*shape[2:]), 32) > 2 * max(max_megapixels * 1e6, 1 << 16)
+    thin = max(rows, columns) * max(min(rows, columns), 32) > 2 * max(max_megapixels * 1e6, 1 << 16)
     if thin or header.height * header.width > max_megapixels * 1e6:
         raise FileError(
             path,
@@ -186,35 +183,34 @@ def _read_compact(path: Path, header: Header, arrays: Any, max_megapixels: float
             "raise --max-megapixels, or max_megapixels in Python",
         )
     parts = compact.unpack(
-        arrays["payload"].tobytes(), given["widths"], given["counts"], compact.grids(size, shape)
+        arrays["payload"].tobytes(), given["widths"], given["counts"], compact.grids(header.size, shape)
     )
-    indices, values, smooth = compact.expand(parts, size, shape)
+    indices, values, smooth = compact.expand(parts, header.size, shape)
     return FlatCodes(indices, values, shape), smooth
 
 
-def _read_plain(path: Path, header: Header, arrays: Any) -> tuple[FlatCodes, Tensor]:
+def _read_plain(header: Header, arrays: Any) -> tuple[FlatCodes, Tensor]:
     shape = tuple(arrays["shape"].tolist())
     indices = arrays["indices"].astype(np.int64)
     values = arrays["values"]
     smooth = arrays["smooth"]
     sound = (
         len(shape) == 4
-        and smooth.shape == (header.channels, header.height, header.width)
+        and smooth.shape == header.size
         and smooth.dtype == np.uint16
-        and header.channels in (1, 3)
-        and header.bit_depth in (1, 8, 16)
         and indices.shape == values.shape == (header.nonzeros,)
         and (np.diff(indices) > 0).all()
+        and ((indices[:1] >= 0) & (indices[-1:] < math.prod(shape))).all()
         and np.isfinite(values).all()
     )
     if not sound:
-        raise FileError(path, "it is damaged: its arrays do not fit together")
+        raise Damage("its arrays do not fit together")
     codes = FlatCodes(torch.from_numpy(indices), torch.from_numpy(values.astype(np.float32)), shape)
     return codes, torch.from_numpy(smooth.astype(np.float32)).div_(SMOOTH_LEVELS)
 
 
 def sparse_codes(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """From flat indices that rise strictly."""
+    """Make a sparse tensor from flat indices that rise strictly."""
     coordinates = torch.from_numpy(np.stack(np.unravel_index(indices.numpy(), shape)))
     return torch.sparse_coo_tensor(coordinates, values, shape, is_coalesced=True, check_invariants=False)
 
@@ -224,19 +220,15 @@ def dictionary_name(sha256: str) -> str:
 
 
 def store_dictionary(folder: Path, dictionary: Tensor) -> Path | None:
-    """Once for a folder of codes. Returns where a damaged copy was kept aside."""
+    """Put the dictionary into a folder of codes, if need be. Returns where a damaged copy was kept aside."""
     path = folder / dictionary_name(dictionary_hash(dictionary))
-    try:
+    with suppress(FileError):
         if torch.equal(load_dictionary(path), dictionary):
             return None
-    except FileError:
-        pass
     return save_dictionary(path, dictionary)
 
 
-def dictionary_for(
-    path: Path, header: Header, codes: Tensor | FlatCodes, given: Tensor | None = None
-) -> Tensor:
+def dictionary_for(path: Path, header: Header, codes: FlatCodes, given: Tensor | None) -> Tensor:
     """The given dictionary, or else the one stored beside or above the code file. Its hash must match."""
     name = dictionary_name(header.dictionary_sha256)
     if given is None:

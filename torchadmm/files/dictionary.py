@@ -39,7 +39,7 @@ def dictionary_hash(dictionary: Tensor) -> str:
 
 
 def save_dictionary(path: Path, dictionary: Tensor) -> Path | None:
-    """In our format, unless the suffix promises a plain array or tensor.
+    """Save a dictionary in our format, unless the suffix promises a plain array or tensor.
 
     Any other content at that path is kept aside, as even our own took time to learn. Returns where it went.
     """
@@ -62,7 +62,7 @@ def save_dictionary(path: Path, dictionary: Tensor) -> Path | None:
 
 
 def load_dictionary(path: str | os.PathLike[str]) -> Tensor:
-    """Filters for pictures, float32 `(filters, channels, height, width)`, from `.npz`, `.npy` or `.pt`."""
+    """Load filters from `.npz`, `.npy` or `.pt`: float32 `(filters, channels, height, width)`."""
     path = Path(path)
     with damage_named(path):
         if path.stat().st_size > LARGEST_FILE:

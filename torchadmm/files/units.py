@@ -11,7 +11,7 @@ from .value_range import ValueRange, is_missing, usual_range
 UNLIKE = 0.25
 
 
-class Units(NamedTuple):
+class PictureUnits(NamedTuple):
     ranges: tuple[ValueRange, ...]
     """What 0 and 1 stand for in each channel."""
     left_out: np.ndarray
@@ -36,7 +36,7 @@ class Units(NamedTuple):
         return values
 
 
-def fit_units(values: np.ndarray, spans: np.ndarray, joint: ValueRange, top: float) -> Units:
+def fit_units(values: np.ndarray, spans: np.ndarray, joint: ValueRange, top: float) -> PictureUnits:
     """Choose the ranges of `(channels, H, W)` values that have these `channel_spans`.
 
     The channels share `joint`, and leave out what is above `top`, unless they are unlike.
@@ -52,7 +52,7 @@ def fit_units(values: np.ndarray, spans: np.ndarray, joint: ValueRange, top: flo
         limits = np.where(widths[:, None] > 0, spans, math.inf)
     low, high = limits.T[..., None, None]
     left_out = is_missing(values, joint.no_data) | (values < low) | (values > high)
-    return Units(ranges, left_out, values[left_out])
+    return PictureUnits(ranges, left_out, values[left_out])
 
 
 def channel_spans(values: np.ndarray, no_data: float | None) -> np.ndarray:

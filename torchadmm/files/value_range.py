@@ -1,23 +1,12 @@
 """The units of a picture that holds measurements: signed, floating-point, or of an unusual depth."""
 
 import math
+import re
 from typing import NamedTuple
 
 import numpy as np
 
-DTYPES = (
-    "int8",
-    "int16",
-    "int32",
-    "int64",
-    "uint8",
-    "uint16",
-    "uint32",
-    "uint64",
-    "float16",
-    "float32",
-    "float64",
-)
+DTYPE = re.compile(r"u?int(8|16|32|64)|float(16|32|64)")
 # Floats in [0, 1] that reach this are taken for an ordinary picture, whose white is 1.
 LEAST_WHITE = 0.1
 # Values are extreme if they lie this many times the bulk's width from it. The bulk lacks each tail.
@@ -37,7 +26,7 @@ class ValueRange(NamedTuple):
 
     @classmethod
     def spanning(cls, dtype: np.dtype, low: float, high: float, no_data: float | None) -> "ValueRange":
-        """Without any values, `low` is above `high`."""
+        """The range for values from `low` to `high`. If there are no values, `low` is above `high`."""
         if low > high or (dtype.kind == "f" and low >= 0 and LEAST_WHITE <= high <= 1):
             low = 0.0
             high = 1.0
@@ -45,28 +34,28 @@ class ValueRange(NamedTuple):
 
     @property
     def is_sound(self) -> bool:
-        if self.dtype not in DTYPES or not all(type(end) is float for end in (self.low, self.high)):
-            return False
+        """Whether the fields, which may come from a file, have the right types and a finite span."""
         return (
-            self.low < self.high
-            and math.isfinite(self.high - self.low)
-            and type(self.no_data) in (float, type(None))
+            DTYPE.fullmatch(self.dtype) is not None
+            and type(self.low) is type(self.high) is float
+            and 0 < self.high - self.low < math.inf
+            and isinstance(self.no_data, float | None)
         )
 
     @property
     def steps(self) -> float:
-        """From the least value to the largest. Floats have none."""
+        """The number of steps from the least value to the largest. It is zero for floats."""
         return 0.0 if self.dtype.startswith("float") else self.high - self.low
 
     def to_pixels(self, values: np.ndarray) -> np.ndarray:
-        """In float64."""
+        """Scale values to the range, in float64. Missing ones become NaN."""
         with np.errstate(over="ignore"):
             pixels = (values.astype(np.float64) - self.low) / (self.high - self.low)
         pixels[is_missing(values, self.no_data) | np.isinf(pixels)] = np.nan
         return pixels
 
     def to_values(self, pixels: np.ndarray) -> np.ndarray:
-        """A valid pixel that would land on the no-data value goes to the nearest other one."""
+        """Undo `to_pixels`. A valid pixel that would land on the no-data value gets the nearest other."""
         missing = np.isnan(pixels)
         exact = np.nan_to_num(pixels.astype(np.float64)) * (self.high - self.low) + self.low
         if self.steps:
@@ -74,8 +63,8 @@ class ValueRange(NamedTuple):
             least = float(limits.min)
             most = np.floor(np.nextafter(limits.max + 1.0, 0))
         else:
-            least = float(np.finfo(self.dtype).min)
             most = float(np.finfo(self.dtype).max)
+            least = -most
         values = (np.rint(exact) if self.steps else exact).clip(least, most).astype(self.dtype)
         if self.no_data is not None and (clash := is_missing(values, self.no_data) & ~missing).any():
             goes_up = (self.no_data <= self.low) | (

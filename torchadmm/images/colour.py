@@ -16,7 +16,7 @@ USUAL_GAMMA = (0.43, 0.48)
 
 
 def shallow_to_srgb(image: Image.Image, info: Mapping[Any, Any]) -> np.ndarray:
-    """The 8-bit levels of a picture in mode L, RGB, CMYK or LAB."""
+    """Convert a picture in mode L, RGB, CMYK or LAB to 8-bit levels of sRGB."""
     wanted = "L" if image.mode == "L" else "RGB"
     if converted := _through_profile(image, info.get("icc_profile")):
         return np.asarray(converted.convert(wanted))
@@ -26,26 +26,25 @@ def shallow_to_srgb(image: Image.Image, info: Mapping[Any, Any]) -> np.ndarray:
     return levels
 
 
-def deep_to_srgb(values: np.ndarray, info: Mapping[Any, Any]) -> np.ndarray:
-    """Floats `(H, W, 1 or 3)` in [0, 1]. Pillow converts 8 bits only, so the profile is read here."""
-    profile = info.get("icc_profile")
-    if not profile:
-        gamma = _unusual_gamma(info)
-        return _encoded(values ** (1 / gamma)) if gamma else values
+def to_srgb(values: np.ndarray, bit_depth: int, info: Mapping[Any, Any]) -> np.ndarray | None:
+    """Convert floats `(H, W, 1 or 3)` in [0, 1] to sRGB, or give None if that would change nothing.
+
+    Pillow converts 8 bits only, so a deep picture's profile is read here, unless it is made of tables.
+    """
+    if not converts("L" if values.shape[2] == 1 else "RGB", info):
+        return None
+    if gamma := _unusual_gamma(info):
+        return _encoded(values ** (1 / gamma))
+    if bit_depth == 16:
+        with suppress(KeyError, ValueError, IndexError, struct.error):
+            return _encoded(_linear(values, info["icc_profile"])).astype(np.float32)
     coarse = np.rint(255 * values).astype(np.uint8)
-    converted = _through_profile(Image.fromarray(coarse[..., 0] if values.shape[2] == 1 else coarse), profile)
-    if converted is None:
-        return values
-    try:
-        return _encoded(_linear(values, profile)).astype(np.float32)
-    except (KeyError, ValueError, IndexError, struct.error):  # A profile made of tables.
-        return np.atleast_3d(
-            np.float32(1 / 255) * np.asarray(converted.convert("L" if values.shape[2] == 1 else "RGB"))
-        )
+    levels = shallow_to_srgb(Image.fromarray(coarse[..., 0] if values.shape[2] == 1 else coarse), info)
+    return np.atleast_3d(levels) / np.float32(255)
 
 
 def converts(mode: str, info: Mapping[Any, Any]) -> bool:
-    """Whether the two functions above change the values of a picture in this mode."""
+    """Whether the conversion to sRGB changes the values of a picture in this mode."""
     if mode in ("CMYK", "LAB") or _unusual_gamma(info):
         return True
     return _through_profile(Image.new(mode, (1, 1)), info.get("icc_profile")) is not None
@@ -57,7 +56,7 @@ def _unusual_gamma(info: Mapping[Any, Any]) -> float | None:
 
 
 def _through_profile(image: Image.Image, profile: bytes | None) -> Image.Image | None:
-    """None if the profile changes nothing. That is tried out, as a name with "sRGB" in it says little."""
+    """Convert a picture to sRGB, or give None if a trial shows that its profile changes nothing."""
     if not profile:
         return None
     with suppress(Exception):  # Viewers ignore a profile that is broken or does not fit.
@@ -96,7 +95,7 @@ def _linear(values: np.ndarray, profile: bytes) -> np.ndarray:
 
 
 def _along_curve(values: np.ndarray, tag: bytes) -> np.ndarray:
-    """ICC's `curv`, a gamma or a table, and its `para`, one of five formulas."""
+    """Apply an ICC curve: `curv` is a gamma or a table, and `para` is one of five formulas."""
     if tag[:4] == b"curv":
         table = np.frombuffer(tag, ">u2", int.from_bytes(tag[8:12]), 12)
         if len(table) < 2:

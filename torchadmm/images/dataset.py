@@ -20,8 +20,8 @@ from ..files.codes import (
     dictionary_for,
     find_code_files,
     read_codes,
-    read_flat_codes,
     read_headers,
+    sparse_codes,
 )
 from .synthesis import synthesize
 
@@ -60,8 +60,9 @@ def load_codes(
         dictionary: In place of the one stored in the folder. Either is checked by its hash.
         max_megapixels: A compact file of a larger picture is refused, as it may be tiny itself.
     """
-    header, codes, smooth = read_codes(Path(path), max_megapixels)
-    filters = dictionary_for(Path(path), header, codes, dictionary).detach().cpu().float()
+    header, flat, smooth = read_codes(Path(path), max_megapixels)
+    filters = dictionary_for(Path(path), header, flat, dictionary).detach().cpu().float()
+    codes = sparse_codes(*flat)
     return CodedPicture(
         codes if sparse else codes.to_dense(), smooth, filters, header.lmbda, header.bit_depth, header.source
     )
@@ -91,18 +92,17 @@ class CodesDataset(Dataset[Any]):
             check_count("crop", crop)
         self.max_megapixels = max_megapixels
         self.crop = crop
-        self.files = find_code_files(Path(folder))
+        folder = Path(folder)
+        self.files = find_code_files(folder)
         self.sparse = sparse
         self.transform = transform
         if not self.files:
-            raise FileError(
-                Path(folder), "it holds no code files; pass the --out folder of `torchadmm encode`"
-            )
-        headers = read_headers(Path(folder)).values()  # A damaged file fails when it is asked for.
+            raise FileError(folder, "it holds no code files; pass the --out folder of `torchadmm encode`")
+        headers = read_headers(folder).values()  # A damaged file fails when it is asked for.
         self._channels = max((header.channels for header in headers), default=1)
         if (count := len({header.dictionary_sha256 for header in headers})) > 1:
             raise FileError(
-                Path(folder),
+                folder,
                 f"it holds the codes of {count} dictionaries, whose filters are unrelated; "
                 "run `torchadmm encode` on all its pictures again, which gives them one",
             )
@@ -121,13 +121,14 @@ class CodesDataset(Dataset[Any]):
         return picture if self.transform is None else self.transform(picture)
 
     def _read(self, path: Path) -> tuple[Header, FlatCodes, Tensor]:
-        """The first files stay in memory. In a random order, no others would be asked for more often."""
+        """Read a file, and keep it while there is room. In a random order, none is asked for more often."""
         if path in self._kept:
             return self._kept[path]
-        header, codes, smooth = found = read_flat_codes(path, self.max_megapixels)
+        header, codes, smooth = found = read_codes(path, self.max_megapixels)
         self._dictionary = dictionary_for(path, header, codes, self._dictionary)
         if (size := codes.indices.nbytes + codes.values.nbytes + smooth.nbytes) <= self._room:
-            self._kept[path], self._room = found, self._room - size
+            self._kept[path] = found
+            self._room -= size
         return found
 
     @cpu_by_default()
@@ -145,7 +146,7 @@ class CodesDataset(Dataset[Any]):
 
 
 def _window(codes: FlatCodes, top: int, left: int, height: int, width: int) -> Tensor:
-    """Dense. Each filter's codes in these rows are one run of the indices."""
+    """Cut a dense window from the codes. Each filter's codes in its rows are one run of the indices."""
     planes, filters, rows, columns = codes.shape
     indices = codes.indices.numpy()
     origins = np.arange(planes * filters) * rows

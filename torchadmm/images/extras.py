@@ -49,12 +49,12 @@ class Extras(NamedTuple):
 
 
 def page_count(image: Any) -> int:
-    """A camera's JPEG may carry previews and depth maps, which are no pages."""
+    """Count a file's pages. The previews and depth maps in a camera's JPEG are no pages."""
     return 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
 
 
 def read_extras(image: Any, path: Path) -> Extras:
-    """Of a file that Pillow reads. `tiff_tags.py` has those of a TIFF."""
+    """Read the metadata of a file that Pillow has opened. `tiff_tags.py` reads that of a TIFF."""
     info = image.info
     exif = b""
     dpi = None
@@ -95,7 +95,7 @@ def _has_own_primaries(info: dict[str, Any]) -> bool:
 
 
 def _has_own_code_points(kind: str, path: Path) -> bool:
-    """The primaries and the transfer function of ITU-T H.273, which Pillow does not report."""
+    """Whether ITU-T H.273's code points, which Pillow does not report, name other colours than sRGB."""
     if kind not in CODE_POINTS:
         return False
     with path.open("rb") as file:

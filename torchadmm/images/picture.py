@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..files.units import Units
+from ..files.units import PictureUnits
 from ..files.value_range import ValueRange
 from .extras import Extras
 
@@ -30,14 +30,14 @@ class Picture(NamedTuple):
     """From a TIFF: what it takes to write the page again."""
     is_converted: bool = False
     """Whether its colours went to sRGB, so that the pixels are not the file's own numbers."""
-    units: Units | None = None
+    units: PictureUnits | None = None
     """For coding: how to get the file's values from the pixels, unless those are its plain levels."""
     white: float = 1.0
     """For coding: the largest pixel that the bits in use can hold."""
 
     @property
     def steps(self) -> float:
-        """From 0 to 1, in the picture's own type. Floats have none."""
+        """The number of steps from 0 to 1 in the picture's own type. It is zero for floats."""
         return 2**self.bit_depth - 1 if self.value_range is None else self.value_range.steps
 
     def psnr(self, decoded: Tensor) -> float:
@@ -62,7 +62,7 @@ def bits_for(level: int) -> int:
 
 
 def upright(values: np.ndarray, orientation: int) -> np.ndarray:
-    """`(H, W, C)` as the orientation tag of TIFF and EXIF asks."""
+    """Turn `(H, W, C)` values as the orientation tag of TIFF and EXIF asks."""
     if orientation in (5, 6, 7, 8):
         values = values.swapaxes(0, 1)
     down = -1 if orientation in (3, 4, 7, 8) else 1
@@ -70,8 +70,13 @@ def upright(values: np.ndarray, orientation: int) -> np.ndarray:
     return np.ascontiguousarray(values[::down, ::across])
 
 
+def channels_first(values: np.ndarray) -> Tensor:
+    """Make a contiguous `(C, H, W)` tensor of `(H, W, C)` values."""
+    return torch.from_numpy(values).permute(2, 0, 1).contiguous()
+
+
 def filled(pixels: Tensor) -> Tensor:
-    """`(C, H, W)` with each NaN replaced by a smooth mean of what lies around it."""
+    """Replace each NaN of `(C, H, W)` pixels by a smooth mean of what lies around it."""
     missing = pixels.isnan()
     if not missing.any():
         return pixels

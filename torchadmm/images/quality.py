@@ -39,7 +39,9 @@ SMOOTH_STEP = 0.22
 RTOL = 0.03
 
 
-class Attempt(NamedTuple):
+class Candidate(NamedTuple):
+    """One quantised coding of a picture, and its quality once decoded."""
+
     psnr: float
     parts: Parts
 
@@ -57,8 +59,11 @@ def lmbda_for(target: float, picture: Picture) -> float:
 
 def code_to_quality(
     layer: CBPDN, dictionary: Tensor, picture: Picture, target: float
-) -> tuple[Coding, Attempt]:
-    """`layer` has the `even_atoms` of the dictionary. The attempt is below the target only if all were."""
+) -> tuple[Coding, Candidate]:
+    """Code a picture to a PSNR. The candidate is below that target only if all were.
+
+    `layer` has the `even_atoms` of the dictionary.
+    """
     pixels = picture.pixels
     lmbda = lmbda_for(target, picture)
     small = _shrunk(torch.stack([plane - highpass(plane) for plane in pixels]))
@@ -92,7 +97,7 @@ class _Packer:
         self.thinning = Thinning(atoms, coding.codes.indices(), coding.codes.values())
         self.rest = picture.pixels - coding.reconstruction + coding.smooth
 
-    def quantised(self, step: float) -> Attempt:
+    def quantised(self, step: float) -> Candidate:
         smooth = _levels(self.small, SMOOTH_STEP * step)
         residual = as_planes(self.rest - smooth_part(smooth, self.size), self.dictionary.shape[1])
         coordinates, levels = self.thinning.levels(residual, step)
@@ -101,7 +106,7 @@ class _Packer:
         codes = Levels(torch.from_numpy(flat), levels, step / self.lengths)
         return self._judged(Parts(codes, smooth, _levels(self.small[:0], 1.0)))
 
-    def corrector(self, parts: Parts) -> Callable[[float], Attempt]:
+    def corrector(self, parts: Parts) -> Callable[[float], Candidate]:
         blocks = to_blocks(self.picture.pixels - self.decoded(parts))
         return lambda step: self._judged(parts._replace(correction=_levels(blocks, step)))
 
@@ -109,21 +114,21 @@ class _Packer:
         indices, values, rest = expand(parts, self.size, self.shape)
         return synthesize(sparse_codes(indices, values, self.shape), self.dictionary, rest)
 
-    def _judged(self, parts: Parts) -> Attempt:
-        return Attempt(self.picture.psnr(self.decoded(parts)), parts)
+    def _judged(self, parts: Parts) -> Candidate:
+        return Candidate(self.picture.psnr(self.decoded(parts)), parts)
 
 
 def _levels(blocks: Tensor, step: float) -> Levels:
     return Levels(*rounded(blocks, step), torch.full((SIDE**2,), step, dtype=torch.float32))
 
 
-def _search(attempt: Callable[[float], Attempt], target: float, step: float, finest: float) -> Attempt:
-    """The attempt that exceeds the target least, or else the last. Quality falls, roughly, as steps grow."""
+def _search(at_step: Callable[[float], Candidate], target: float, step: float, finest: float) -> Candidate:
+    """Find the candidate that exceeds the target least, or else the last. Quality falls as steps grow."""
     best = None
     fine = 0.0
     coarse = math.inf
     for tries in range(1, TRIES + 1):
-        now = attempt(step)
+        now = at_step(step)
         excess = now.psnr - target
         if excess >= LEAST:
             best = now if best is None or now.psnr < best.psnr else best

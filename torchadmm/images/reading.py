@@ -3,21 +3,22 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image, UnidentifiedImageError
 
 from ..files.archive import FileError, damage_named
 from ..files.codes import MAX_MEGAPIXELS
 from ..files.units import channel_spans, fit_units
 from ..files.value_range import ValueRange
-from .colour import converts, deep_to_srgb, shallow_to_srgb
-from .extras import ORIENTATION, Extras, page_count, read_extras
-from .picture import Picture, bits_for, upright
-from .tiff import GREY, Tiff, is_tiff, open_tiff
+from .colour import converts, shallow_to_srgb, to_srgb
+from .extras import ORIENTATION, page_count, read_extras
+from .picture import Picture, bits_for, channels_first, upright
+from .tiff import GREY, Tiff, check_pillow_keeps, is_served, is_tiff, open_tiff, refusal
 
 # Only these decoders see users' files. Some of Pillow's others start outside programs.
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000", "AVIF", "TGA")
@@ -33,16 +34,14 @@ GREY_MODES = ("1", "L", "LA", "La")
 DEEP = ValueRange("uint16", 0.0, 65535.0)
 
 
+@dataclass
 class Frames:
-    """The frames of a file, each read when it is asked for."""
+    """The frames of a file, each read when it is asked for. The file is open as `tiff` or as `image`."""
 
-    def __init__(
-        self, path: Path, max_megapixels: float, tiff: Tiff | None, image: Image.Image | None
-    ) -> None:
-        self.path = path
-        self.max_megapixels = max_megapixels
-        self.tiff = tiff
-        self.image = image
+    path: Path
+    max_megapixels: float
+    tiff: Tiff | None = None
+    image: Any = None
 
     def __len__(self) -> int:
         return page_count(self.image) if self.tiff is None else len(self.tiff.places)
@@ -51,7 +50,6 @@ class Frames:
         if self.tiff is not None:
             total = sum(width * height * -(-samples // 4) for width, height, samples in self.tiff.sizes)
         else:
-            assert self.image is not None
             total = len(self) * self.image.width * self.image.height
         if len(self) > 1 and total > self.max_megapixels * 1e6:
             raise FileError(
@@ -61,20 +59,17 @@ class Frames:
             )
 
     def read(self, index: int, as_stored: bool = True) -> Picture:
-        """Upright, with its colours apart from its opacity: in its own profile, or else in sRGB."""
+        """Read a frame, upright and with its opacity apart. It is in sRGB, or `as_stored` in its profile."""
         with damage_named(self.path), warnings.catch_warnings(action="ignore"):
             picture = (
                 self._from_pillow(self.image, index, as_stored)
                 if self.tiff is None
                 else self._from_tiff(self.tiff, index, as_stored)
             )
-        extras = picture.extras
-        alpha = picture.alpha
-        if as_stored and extras.profile and not extras.profile_fits(len(picture.pixels)):
-            extras = _without_profile(extras)
-        if alpha is not None and not as_stored and alpha.min() >= 1:
-            alpha = None
-        return picture._replace(extras=extras, alpha=alpha)
+        if as_stored:
+            return picture if picture.extras.profile_fits(len(picture.pixels)) else _without_profile(picture)
+        is_opaque = picture.alpha is not None and picture.alpha.min() >= 1
+        return picture._replace(alpha=None) if is_opaque else picture
 
     def _from_tiff(self, tiff: Tiff, index: int, as_stored: bool) -> Picture:
         place = tiff.places[index]
@@ -87,76 +82,62 @@ class Frames:
             page.tilelength * page.tiledepth,
             max(self.max_megapixels, LARGEST_TILE),
         )
-        if not tiff.serves(place):
-            tiff.check_pillow_keeps(place)
+        if not is_served(page):
+            check_pillow_keeps(self.path, page)
             try:
                 with _opened(self.path) as image:
                     picture = self._from_pillow(image, place.page, as_stored)
-            except (FileError, OSError, SyntaxError, ValueError):
-                raise FileError(self.path, tiff.refusal(place)) from None
-            return tiff.with_own_tags(picture, place)
+            except (OSError, SyntaxError, ValueError):
+                raise FileError(self.path, refusal(page)) from None
+            return tiff.with_own_tags(picture, page)
         picture = tiff.picture(place, as_stored)
-        profile = picture.extras.profile
-        if (
-            not profile
-            or picture.value_range is not None
-            or (as_stored and picture.extras.profile_fits(len(picture.pixels)))
-        ):
+        extras = picture.extras
+        if picture.value_range is not None or (as_stored and extras.profile_fits(len(picture.pixels))):
             return picture
-        values = picture.pixels.permute(1, 2, 0).numpy()
-        info = {"icc_profile": profile}
-        if picture.bit_depth == 16:
-            values = deep_to_srgb(values, info)
-        else:
-            values = _scaled(
-                shallow_to_srgb(
-                    Image.fromarray(
-                        np.rint(255 * values).astype(np.uint8).squeeze(2 if values.shape[2] == 1 else ())
-                    ),
-                    info,
-                ),
-                255,
-            )
-        pixels = torch.from_numpy(values).permute(2, 0, 1).contiguous()
-        return picture._replace(
-            pixels=pixels, is_converted=converts("L" if len(pixels) == 1 else "RGB", info)
+        values = to_srgb(
+            picture.pixels.permute(1, 2, 0).numpy(), picture.bit_depth, {"icc_profile": extras.profile}
+        )
+        return (
+            picture if values is None else picture._replace(pixels=channels_first(values), is_converted=True)
         )
 
     def _from_pillow(self, image: Any, index: int, as_stored: bool) -> Picture:
         if index or image.tell():
             image.seek(index)
         check_size(self.path, image.width, image.height, self.max_megapixels)
-        is_deep_colour = (
-            image.format == "PNG" and not image.mode.startswith("I") and _bit_depth(self.path) == 16
-        )
         if image.format != "TIFF":  # A PNG may have text and EXIF data after its pixels.
             image.load()
         extras = read_extras(image, self.path)
-        grey = _is_grey(image)
-        keeps = as_stored and extras.profile_fits(1 if grey else 3) and image.mode not in ("CMYK", "LAB")
+        mode = image.mode if image.mode in ("CMYK", "LAB") else "L" if _is_grey(image) else "RGB"
+        keeps = as_stored and mode in ("L", "RGB") and extras.profile_fits(Image.getmodebands(mode))
         info = {} if keeps else image.info
+        depth = 16
         if image.mode.startswith(("I", "F")):
-            values = _deep_grey(self.path, image)
-            depth = 16
-        elif is_deep_colour and not index:  # Pillow keeps only the high bytes.
+            levels, white = _deep_grey(self.path, image)
+        elif image.format == "PNG" and not index and _bit_depth(self.path) == 16:
             import imagecodecs  # On first use, so that only a file that needs it fails without it.
 
-            levels = imagecodecs.png_decode(self.path.read_bytes())
-            values = _scaled(upright(levels, _orientation(image)), 65535)
-            depth = 16
+            levels = imagecodecs.png_decode(self.path.read_bytes())  # Pillow keeps only the high bytes.
+            white = 65535
         else:
-            values = _shallow(image, info)
+            levels = _shallow(image, mode, info)
+            white = 255
             depth = 1 if image.mode == "1" else 8
+        # Pillow turns a TIFF itself as it loads it, and removes the tag.
+        values = upright(np.atleast_3d(levels), _orientation(image)).astype(np.float32)
+        values /= white
         channels = 1 if values.shape[2] < 3 else 3
-        if depth == 16:
-            values[..., :channels] = deep_to_srgb(values[..., :channels], info)
-        if as_stored and extras.profile and not keeps:
-            extras = _without_profile(extras)
+        if depth == 16 and (converted := to_srgb(values[..., :channels], depth, info)) is not None:
+            values[..., :channels] = converted
         pixels, alpha = torch.from_numpy(values).permute(2, 0, 1).tensor_split([channels])
-        is_converted = converts(image.mode if image.mode in ("CMYK", "LAB") else "L" if grey else "RGB", info)
-        return Picture(
-            pixels.contiguous(), depth, alpha if len(alpha) else None, extras, is_converted=is_converted
+        picture = Picture(
+            pixels.contiguous(),
+            depth,
+            alpha if len(alpha) else None,
+            extras,
+            is_converted=converts(mode, info),
         )
+        return _without_profile(picture) if as_stored and not keeps else picture
 
 
 @contextmanager
@@ -170,9 +151,9 @@ def open_frames(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Iterator[
                     path, f"{path.suffix} files are not supported; convert it to PNG, TIFF or JPEG"
                 )
             if is_tiff(path):
-                frames = Frames(path, max_megapixels, stack.enter_context(open_tiff(path)), None)
+                frames = Frames(path, max_megapixels, tiff=stack.enter_context(open_tiff(path)))
             else:
-                frames = Frames(path, max_megapixels, None, stack.enter_context(_opened(path)))
+                frames = Frames(path, max_megapixels, image=stack.enter_context(_opened(path)))
             len(frames)  # Pillow counts them now, and may meet damage.
         yield frames
 
@@ -210,8 +191,12 @@ def _is_grey(image: Any) -> bool:
     return image.mode in GREY_MODES or image.mode.startswith(("I", "F"))
 
 
-def _without_profile(extras: Extras) -> Extras:
-    return extras._replace(profile=b"", others=(*extras.others, "colour profile"))
+def _without_profile(picture: Picture) -> Picture:
+    """Drop any colour profile, and name it among what is not kept."""
+    extras = picture.extras
+    if not extras.profile:
+        return picture
+    return picture._replace(extras=extras._replace(profile=b"", others=(*extras.others, "colour profile")))
 
 
 @contextmanager
@@ -247,43 +232,29 @@ def _orientation(image: Image.Image) -> int:
     return 1
 
 
-def _upright(image: Image.Image) -> Image.Image:
-    """A copy if it is turned, as later frames may be drawn over this one."""
-    image.load()
-    with suppress(Exception):
-        return image if _orientation(image) == 1 else ImageOps.exif_transpose(image)
-    return image
-
-
 def _bit_depth(png: Path) -> int:
     with png.open("rb") as file:
         return file.read(25)[24]
 
 
-def _scaled(levels: Any, white: int) -> np.ndarray:
-    values = np.atleast_3d(np.asarray(levels)).astype(np.float32)
-    values /= white
-    return values
-
-
-def _shallow(image: Image.Image, info: dict[Any, Any]) -> np.ndarray:
-    image, mode, alpha = _upright(image), image.mode, None
+def _shallow(image: Image.Image, mode: str, info: dict[Any, Any]) -> np.ndarray:
+    """The 8-bit levels in sRGB, and after them any opacity. `mode` is that of the picture's colours."""
+    is_palette = image.mode in ("P", "PA")
+    alpha = None
     if image.has_transparency_data:
-        image = image.convert("LA" if mode in GREY_MODES else "RGBA")
+        image = image.convert("LA" if mode == "L" else "RGBA")
         alpha = image.getchannel("A")
-    if mode in GREY_MODES:
-        levels = shallow_to_srgb(image.convert("L"), info)
-    else:
-        levels = shallow_to_srgb(image if mode in ("CMYK", "LAB") else image.convert("RGB"), info)
-        if mode in ("P", "PA") and (levels == levels[..., :1]).all():
-            levels = levels[..., 0]
-    return _scaled(levels if alpha is None else np.dstack([levels, np.asarray(alpha)]), 255)
+    levels = shallow_to_srgb(image.convert(mode), info)
+    if is_palette and (levels == levels[..., :1]).all():
+        levels = levels[..., 0]
+    return levels if alpha is None else np.dstack([levels, np.asarray(alpha)])
 
 
-def _deep_grey(path: Path, image: Image.Image) -> np.ndarray:
+def _deep_grey(path: Path, image: Image.Image) -> tuple[np.ndarray, int]:
+    """The levels, with any opacity after them, and the level of white."""
     clear = image.info.get("transparency")
     white = 1 if image.mode == "F" else 65535
-    levels = np.asarray(_upright(image))
+    levels = np.asarray(image)
     if not 0 <= levels.min() <= levels.max() <= white:
         raise FileError(path, f"its values run from {levels.min():g} to {levels.max():g}; save it as a TIFF")
-    return _scaled(levels if clear is None else np.dstack([levels, white * (levels != clear)]), white)
+    return levels if clear is None else np.dstack([levels, white * (levels != clear)]), white

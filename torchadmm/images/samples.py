@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def photograph(name: str, colour: bool = False, shrink: int = 1) -> Tensor:
-    """`(C, H, W)` in [0, 1], averaged over blocks of `shrink` by `shrink` pixels."""
+    """Load a photograph as `(C, H, W)` in [0, 1], averaged over blocks of `shrink` by `shrink` pixels."""
     import skimage
 
     pixels = skimage.util.img_as_float32(getattr(skimage.data, name)())
@@ -17,5 +17,5 @@ def photograph(name: str, colour: bool = False, shrink: int = 1) -> Tensor:
 
 
 def psnr(image: Tensor, reference: Tensor) -> float:
-    """In decibels, for images in [0, 1]. Equal images get 140 dB, about the precision of float32."""
+    """The PSNR in decibels, for images in [0, 1]. Equal images get 140 dB, about the precision of float32."""
     return -10 * F.mse_loss(image.detach().clamp(0, 1), reference).clamp(min=1e-14).log10().item()

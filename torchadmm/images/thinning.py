@@ -16,7 +16,10 @@ CODES_PER_CALL = 1 << 18
 
 
 class Thinning:
-    """`coordinates` has four rows: the plane, the filter, and the row and column on the canvas."""
+    """Thins and rounds one picture's codes, for any step of the quantiser.
+
+    `coordinates` has four rows: the plane, the filter, and the row and column on the canvas.
+    """
 
     def __init__(self, dictionary: Tensor, coordinates: Tensor, values: Tensor) -> None:
         planes, _, rows, columns = coordinates
@@ -50,15 +53,16 @@ class Thinning:
         fixed = canvas.view(-1).numpy(), lines.flatten().numpy(), atoms, np.square(atoms).sum((1, 2))
         planes, filters, rows, columns = self.coordinates.numpy()
         starts = planes * canvas.stride(0) + rows * canvas.stride(2) + columns
-        codes = [starts, np.ascontiguousarray(filters), self.values.numpy().copy(), np.arange(len(starts))]
+        values = self.values.numpy().copy()
+        codes = (starts, np.ascontiguousarray(filters), values)
         for index in range(THINNING_SWEEPS + ROUNDING_SWEEPS):
             rule = (PRICE * step, KNEE * step, 0.0)
             if index >= THINNING_SWEEPS:
                 rule = (LEAST_GAIN * step, 0.0, step)
             for first in range(0, len(starts), CODES_PER_CALL):  # Ctrl-C is seen between calls.
-                sweep(*fixed, *(column[first : first + CODES_PER_CALL] for column in codes[:3]), *rule)
+                sweep(*fixed, *(column[first : first + CODES_PER_CALL] for column in codes), *rule)
             # Errors outside the picture do not count.
             canvas[..., : height - 1, :] = canvas[..., canvas.shape[2] - height + 1 :, :] = 0
             canvas[..., : width - 1] = canvas[..., canvas.shape[3] - width + 1 :] = 0
-        kept = codes[2] != 0
-        return self.coordinates[:, codes[3][kept]], torch.from_numpy(np.rint(codes[2][kept] / step)).long()
+        kept = values != 0
+        return self.coordinates[:, kept], torch.from_numpy(np.rint(values[kept] / step)).long()

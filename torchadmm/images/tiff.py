@@ -18,7 +18,7 @@ from ..files.units import channel_spans, fit_units
 from ..files.value_range import ValueRange, is_missing, usual_range
 from . import tiff_tags
 from .extras import EXIF_IFD, GPS_IFD, Extras
-from .picture import Picture, upright
+from .picture import Picture, channels_first, upright
 
 MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 GREY = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
@@ -95,7 +95,7 @@ class Tiff:
             )
 
     def _check_is_whole(self, page: TiffPage, frames: int) -> None:
-        """From the header alone. Some versions of tifffile fill in what is cut off."""
+        """Refuse a page whose pixels are cut off, which some versions of tifffile would fill in."""
         size = self.file.filehandle.size
         if frames > size:
             raise FileError(self.path, f"it is damaged: it claims {frames} frames in {size} bytes")
@@ -123,7 +123,7 @@ class Tiff:
         return self.file.pages[index].aspage()
 
     def _frames_after(self, page: TiffPage) -> int:
-        """Those that follow a file's only page without pages of their own, itself included."""
+        """Count the frames that lie end to end in a file's only page. Any other page has one."""
         file = self.file
         if (
             len(file.pages) > 1
@@ -138,51 +138,21 @@ class Tiff:
             raise FileError(self.path, f"it is damaged: it ends before the last of its {count} frames")
         return max(count, 1)
 
-    def serves(self, place: Place) -> bool:
-        """Whether it holds grey or RGB values that tifffile can unpack. Pillow converts other colours."""
-        page = self.page(place.page)
-        if page.dtype is None or page.dtype.kind not in "biuf" or page.compression not in TIFF.DECOMPRESSORS:
-            return False
-        if page.photometric == PHOTOMETRIC.PALETTE:
-            return not tiff_tags.shows_palette(page) or page.samplesperpixel == 1
-        is_jpeg = page.photometric == PHOTOMETRIC.YCBCR and page.compression in JPEGS
-        return page.photometric in (*GREY, PHOTOMETRIC.RGB) or is_jpeg
-
-    def check_pillow_keeps(self, place: Place) -> None:
-        """Refuse a page that tifffile cannot unpack, and of which Pillow would lose bits, bands or units."""
-        page = self.page(place.page)
-        if page.compression not in TIFF.DECOMPRESSORS and (
-            page.dtype is None or self._is_measured(page) or page.dtype.itemsize * page.samplesperpixel > 4
-        ):
-            raise FileError(self.path, self.refusal(place))
-
-    def refusal(self, place: Place) -> str:
-        """Why a page that is not served cannot be read."""
-        page = self.page(place.page)
-        if page.compression not in TIFF.DECOMPRESSORS:
-            name = getattr(page.compression, "name", page.compression)
-            return f"its compression, {name}, is not supported" if find_spec("imagecodecs") else NO_CODECS
-        if page.dtype is None or page.dtype.kind not in "biuf":
-            return f"its values, {page.dtype or f'of {page.bitspersample} bits'}, are not supported"
-        colours = getattr(page.photometric, "name", page.photometric)
-        return f"its {colours} colours of {page.bitspersample} bits are not supported; save it as grey or RGB"
-
-    def _values(self, place: Place) -> np.ndarray:
-        """`(H, W, samples)`, as stored."""
-        page = self.page(place.page)
+    def _values(self, page: TiffPage, number: int) -> np.ndarray:
+        """Read one frame of a page as it is stored: `(H, W, samples)`."""
         assert page.dtype is not None
         planes, depth, height, width, interleaved = page.shaped
-        if place.number < depth:
-            values = page.asarray(maxworkers=1) if depth == 1 else self._slice_of_volume(page, place.number)
+        if number < depth:
+            values = page.asarray(maxworkers=1) if depth == 1 else self._slice_of_volume(page, number)
         else:
-            self.file.filehandle.seek(page.dataoffsets[0] + place.number * page.nbytes)
+            self.file.filehandle.seek(page.dataoffsets[0] + number * page.nbytes)
             values = self.file.filehandle.read_array(self.file.byteorder + page.dtype.char, page.size)
         return np.moveaxis(values.reshape(planes, height, width, interleaved), 0, 2).reshape(
             height, width, -1
         )
 
     def _slice_of_volume(self, page: TiffPage, number: int) -> np.ndarray:
-        """Only its own strips or tiles are unpacked. They lie in the order of planes, then of depths."""
+        """Unpack only one slice's strips or tiles. They lie in the order of planes, then of depths."""
         planes, depth, height, width, interleaved = page.shaped
         values = np.full((planes, height, width, interleaved), page.nodata, page.dtype)
         layers = math.ceil(depth / page.tiledepth)
@@ -196,18 +166,14 @@ class Tiff:
                 values[plane, top : top + part.shape[0], left : left + part.shape[1]] = part
         return values
 
-    def _is_measured(self, page: TiffPage) -> bool:
-        assert page.dtype is not None
-        is_plain = page.dtype.kind in "bu" and (np.max(page.bitspersample) <= 8 or page.bitspersample == 16)
-        return not is_plain or tiff_tags.no_data(page) is not None
-
     @cached_property
     def _usual_ranges(self) -> dict[str, tuple[float, float]]:
-        """For each type of measurement, over all frames and bands, so that a stack has one scale."""
+        """The usual range of each type of measurement over all frames and bands, which share a scale."""
         found: dict[str, tuple[float, float]] = {}
-        for place in filter(self.serves, self.places):
-            if self._is_measured(page := self.page(place.page)):
-                values = np.delete(self._values(place), _alpha_places(page), 2)
+        for place in self.places:
+            page = self.page(place.page)
+            if is_served(page) and _is_measured(page):
+                values = np.delete(self._values(page, place.number), _alpha_places(page), 2)
                 low, high = found.get(values.dtype.name, (math.inf, -math.inf))
                 for band in np.moveaxis(values, 2, 0):
                     if (present := band[~is_missing(band, tiff_tags.no_data(page))]).size:
@@ -236,34 +202,19 @@ class Tiff:
             )
         return found
 
-    def _in_its_colours(self, page: TiffPage, values: np.ndarray) -> Picture:
-        """Of a palette. Its table should run to 65535, but some programs end it at 255."""
-        table = np.asarray(page.colormap).T
-        others: tuple[str, ...] = ()
-        if table.max() > 255:
-            if ((table % 256 != 0) & (table % 257 != 0)).any():
-                others = ("colour table's precision above 8 bits",)
-            table = table >> 8
-        levels = table[values[..., 0].astype(np.uint8)]
-        levels = levels[..., :1] if (levels == levels[..., :1]).all() else levels
-        pixels = torch.from_numpy(levels.astype(np.float32) / 255).permute(2, 0, 1).contiguous()
-        return Picture(
-            pixels, 8, extras=Extras(profile=tiff_tags.raw(page, tiff_tags.PROFILE), others=others)
-        )
-
     def picture(self, place: Place, as_stored: bool = True) -> Picture:
-        """Upright, in its own colour profile, and with its colours apart from its opacity."""
+        """Read a frame: upright, in its own colour profile, and with its colours apart from its opacity."""
         page = self.page(place.page)
         self._check_no_mask_hides(page)
-        values = upright(self._values(place), tiff_tags.orientation(page))
+        values = upright(self._values(page, place.number), tiff_tags.orientation(page))
         if tiff_tags.shows_palette(page):
-            return self.with_own_tags(self._in_its_colours(page, values), place)
+            return self.with_own_tags(_in_its_colours(page, values), page)
         bits = int(np.max(page.bitspersample))
         alphas = _alpha_places(page)
         own = np.delete(values, alphas, 2) if alphas else values
         colours = 1 if page.photometric in (*GREY, PHOTOMETRIC.PALETTE) else 3
         value_range = units = None
-        if not self._is_measured(page):
+        if not _is_measured(page):
             scaled = own.astype(np.float32) / (2**bits - 1)
         elif as_stored:
             value_range = self._value_range(page, *self._usual_ranges[own.dtype.name])
@@ -274,7 +225,7 @@ class Tiff:
             value_range = self._value_range(page, float(spans[:, 0].min()), float(spans[:, 1].max()))
             units = fit_units(coded, spans, value_range, value_range.high)
             scaled = np.dstack([*units.to_pixels(coded), value_range.to_pixels(own[..., colours:])])
-        planes = torch.from_numpy(scaled).permute(2, 0, 1).contiguous()
+        planes = channels_first(scaled)
         alpha = None
         planes = planes if as_stored else planes.float()
         if alphas:
@@ -313,9 +264,8 @@ class Tiff:
         marks = np.where(missing, values, 0) if missing.any() else None
         return Layout(options, [*_alpha_places(page), 0][0], marks, tiff_tags.needs_tiff(page))
 
-    def with_own_tags(self, converted: Picture, place: Place) -> Picture:
-        """For a page whose colours Pillow has converted."""
-        page = self.page(place.page)
+    def with_own_tags(self, converted: Picture, page: TiffPage) -> Picture:
+        """Add a page's tags to its picture, whose colours were converted by Pillow or by a palette."""
         own = tiff_tags.read_extras(page, len(self.places))
         plain = plain_layout(converted)
         tags = tiff_tags.kept_tags(page)
@@ -328,12 +278,69 @@ class Tiff:
 
     @property
     def has_exif(self) -> bool:
-        """tifffile cannot write its directories."""
+        """Whether the file has EXIF or GPS directories, which tifffile cannot write."""
         return any(code in self.page(0).tags for code in (EXIF_IFD, GPS_IFD))
 
 
+def _has_real_values(page: TiffPage) -> bool:
+    return page.dtype is not None and page.dtype.kind in "biuf"
+
+
+def _is_measured(page: TiffPage) -> bool:
+    """Whether the page holds anything but plain bits, bytes or 16-bit levels."""
+    is_unsigned = page.dtype is not None and page.dtype.kind in "bu"
+    is_plain = is_unsigned and (np.max(page.bitspersample) <= 8 or page.bitspersample == 16)
+    return not is_plain or tiff_tags.no_data(page) is not None
+
+
+def is_served(page: TiffPage) -> bool:
+    """Whether the page holds grey or RGB values that tifffile can unpack. Pillow converts other colours."""
+    if not _has_real_values(page) or page.compression not in TIFF.DECOMPRESSORS:
+        return False
+    if page.photometric == PHOTOMETRIC.PALETTE:
+        return not tiff_tags.shows_palette(page) or page.samplesperpixel == 1
+    is_jpeg = page.photometric == PHOTOMETRIC.YCBCR and page.compression in JPEGS
+    return page.photometric in (*GREY, PHOTOMETRIC.RGB) or is_jpeg
+
+
+def check_pillow_keeps(path: Path, page: TiffPage) -> None:
+    """Refuse a page that tifffile cannot unpack, and of which Pillow would lose bits, bands or units."""
+    if page.compression not in TIFF.DECOMPRESSORS and (
+        page.dtype is None or _is_measured(page) or page.dtype.itemsize * page.samplesperpixel > 4
+    ):
+        raise FileError(path, refusal(page))
+
+
+def refusal(page: TiffPage) -> str:
+    """Say why a page that is not served cannot be read."""
+    if page.compression not in TIFF.DECOMPRESSORS:
+        name = getattr(page.compression, "name", page.compression)
+        return f"its compression, {name}, is not supported" if find_spec("imagecodecs") else NO_CODECS
+    if not _has_real_values(page):
+        return f"its values, {page.dtype or f'of {page.bitspersample} bits'}, are not supported"
+    colours = getattr(page.photometric, "name", page.photometric)
+    return f"its {colours} colours of {page.bitspersample} bits are not supported; save it as grey or RGB"
+
+
+def _in_its_colours(page: TiffPage, values: np.ndarray) -> Picture:
+    """Apply the page's palette. The table should run to 65535, but some programs end it at 255."""
+    table = np.asarray(page.colormap).T
+    others: tuple[str, ...] = ()
+    if table.max() > 255:
+        if ((table % 256 != 0) & (table % 257 != 0)).any():
+            others = ("colour table's precision above 8 bits",)
+        table = table >> 8
+    levels = table[values[..., 0].astype(np.uint8)]
+    levels = levels[..., :1] if (levels == levels[..., :1]).all() else levels
+    return Picture(
+        channels_first(levels.astype(np.float32) / 255),
+        8,
+        extras=Extras(profile=tiff_tags.raw(page, tiff_tags.PROFILE), others=others),
+    )
+
+
 def _alpha_places(page: TiffPage) -> list[int]:
-    """The first opacity's, if there is one."""
+    """The place of the first opacity among the samples, if there is one."""
     first = page.samplesperpixel - len(page.extrasamples)
     return [first + i for i, kind in enumerate(page.extrasamples) if kind in OPACITIES][:1]
 
@@ -343,20 +350,14 @@ def opaque_level(dtype: np.dtype, bits: int) -> float:
 
 
 def plain_layout(picture: Picture) -> Layout:
-    """For a picture from another kind of file."""
+    """The layout for a picture that comes from another kind of file."""
     extras = picture.extras
-    tags = []
-    if extras.xmp:
-        tags.append((tiff_tags.XMP, 1, len(extras.xmp), extras.xmp, True))
-    if picture.value_range is not None and picture.value_range.no_data is not None:
-        text = repr(picture.value_range.no_data).removesuffix(".0")
-        tags.append((tiff_tags.NO_DATA, 2, None, text, True))  # type: ignore[arg-type]
     options = {
         "photometric": PHOTOMETRIC.RGB if len(picture.pixels) == 3 else PHOTOMETRIC.MINISBLACK,
         "extrasamples": None if picture.alpha is None else [EXTRASAMPLE.UNASSALPHA],
         "iccprofile": extras.profile or None,
         "resolution": extras.dpi,
-        "extratags": tags,
+        "extratags": [(tiff_tags.XMP, 1, len(extras.xmp), extras.xmp, True)] if extras.xmp else [],
         "software": False,
     }
     return Layout(options, len(picture.pixels), None, False)

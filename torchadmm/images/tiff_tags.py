@@ -8,9 +8,8 @@ from typing import Any
 from PIL import Image
 from tifffile import PHOTOMETRIC, TiffPage
 
-from .extras import EXIF_IFD, GPS_IFD, XMP_ORIENTATION, Extras, kept_exif
+from .extras import EXIF_IFD, GPS_IFD, ORIENTATION, XMP_ORIENTATION, Extras, kept_exif
 
-ORIENTATION = 274
 SUB_IFDS = 330
 XMP = 700
 PROFILE = 34675
@@ -59,7 +58,7 @@ def needs_tiff(page: TiffPage) -> bool:
 
 
 def _resolution(page: TiffPage) -> tuple[Any, Any] | None:
-    """Two fractions, for the upright picture."""
+    """The upright picture's resolution across and down, as two fractions."""
     across, down = (page.tags.valueof(code) for code in (X_RESOLUTION, Y_RESOLUTION))
     if not all(isinstance(value, tuple) and len(value) == 2 and min(value) > 0 for value in (across, down)):
         return None
@@ -67,7 +66,7 @@ def _resolution(page: TiffPage) -> tuple[Any, Any] | None:
 
 
 def _true_description(page: TiffPage) -> bytes:
-    """Nothing, where it gives a shape that will change, or speaks of other files."""
+    """The page's description, or nothing if it gives a shape that will change or speaks of other files."""
     text = raw(page, DESCRIPTION).rstrip(b"\0")
     if (page.is_shaped or page.is_ome) and (orientation(page) > 4 or shows_palette(page)):
         return b""
@@ -83,7 +82,7 @@ def shows_palette(page: TiffPage) -> bool:
 
 
 def kept_tags(page: TiffPage) -> dict[str, Any]:
-    """As arguments of `TiffWriter.write`."""
+    """The tags that a result keeps, as arguments of `TiffWriter.write`."""
     copied = [
         (tag.code, tag.dtype, tag.count, tag.value if tag.dtype in RATIONALS else raw(page, tag.code), True)
         for tag in page.tags.values()

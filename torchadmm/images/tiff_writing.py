@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from tifffile import PHOTOMETRIC, TiffWriter
+from tifffile import PHOTOMETRIC, TiffWriter, imwrite
 
 from .picture import Picture
 from .tiff import Tiff, opaque_level, plain_layout
+from .tiff_tags import NO_DATA
 
 # Past this, offsets of 32 bits do not reach.
 LARGEST_CLASSIC = (1 << 32) - (1 << 26)
@@ -41,6 +42,18 @@ def write_tiff(path: Path, pictures: Iterable[Picture], source: Tiff | None = No
             file.write(values.astype(values.dtype.newbyteorder(order)).tobytes())
 
 
+def write_measurements(path: Path, values: np.ndarray, no_data: float | None) -> None:
+    """Write `(1 or 3, H, W)` values in their own type, with GDAL's tag for the no-data value."""
+    imwrite(
+        path,
+        np.moveaxis(values, 0, 2) if len(values) == 3 else values[0],
+        photometric="rgb" if len(values) == 3 else "minisblack",
+        extratags=[] if no_data is None else [(NO_DATA, 2, None, repr(no_data).removesuffix(".0"), True)],
+        metadata=None,
+        software=False,
+    )
+
+
 def _pages(frames: Iterator[Stored], source: Tiff | None) -> Iterator[Stored]:
     """Join the slices of each volume again, and give a page's tags to its first frame alone."""
     index = 0
@@ -59,7 +72,7 @@ def _pages(frames: Iterator[Stored], source: Tiff | None) -> Iterator[Stored]:
 
 
 def _bytes_of(source: Tiff) -> int:
-    """With a kilobyte for each page's tags."""
+    """Estimate the size of a copy, with a kilobyte for each page's tags."""
     dtype = source.page(0).dtype
     return sum(math.prod(size) * (2 if dtype is None else dtype.itemsize) + 1024 for size in source.sizes)
 
@@ -71,9 +84,7 @@ def _stored(picture: Picture) -> Stored:
         planes = 1 - planes
     scaled = planes.permute(1, 2, 0).numpy()
     value_range = picture.value_range
-    if picture.units is not None:
-        values = np.moveaxis(picture.units.to_values(planes.numpy()), 0, 2)
-    elif value_range is not None:
+    if value_range is not None:
         values = value_range.to_values(scaled)
     elif picture.bit_depth == 1 and len(planes) == 1 and picture.alpha is None:
         values = scaled > 0.5

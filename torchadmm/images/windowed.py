@@ -63,7 +63,7 @@ def _spans(size: int, kernel: int, longest: int) -> list[_Span]:
 def code_picture(
     layer: CBPDN, pixels: Tensor, lmbda: float | None = None, smooth: Tensor | None = None
 ) -> Coding:
-    """`pixels` is `(1 or 3, H, W)` in [0, 1] and on the CPU, as the results are. The layer is circular."""
+    """Code `(1 or 3, H, W)` pixels in [0, 1] with a circular layer. Pixels and results are on the CPU."""
     dictionary = layer.dictionary.detach().cpu()
     kernel = layer.kernel_size
     size = pixels.shape[1:]
@@ -115,7 +115,7 @@ def code_picture(
 def _kept_codes(
     codes: np.ndarray, spans: tuple[_Span, _Span], kernel: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Coordinates in the mirrored picture, and values."""
+    """The non-zero codes that a window keeps: their coordinates in the mirrored picture, and values."""
     flat = np.flatnonzero(codes != 0)
     coordinates = np.stack(np.unravel_index(flat, codes.shape))
     inside = np.ones(len(flat), bool)

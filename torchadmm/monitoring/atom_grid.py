@@ -13,7 +13,7 @@ MOST_ATOMS = 256
 
 @cpu_by_default()
 def dictionary_picture(dictionary: Tensor, zoom: int = 4) -> Tensor:
-    """`(1 or 3, H, W)` in [0, 1]: a grid of the first atoms, each at full contrast with zero as mid-grey."""
+    """Draw the first atoms in a grid `(1 or 3, H, W)`, each at full contrast with zero as mid-grey."""
     atoms = dictionary.detach()[:MOST_ATOMS].real.float().cpu().nan_to_num(0.0, 0.0, 0.0)
     if atoms.ndim == 2:
         side = math.isqrt(atoms.shape[1] - 1) + 1

@@ -38,7 +38,7 @@ def _font(size: int) -> Any:
 
 
 class Canvas:
-    """Filled from the top down."""
+    """One card of TensorBoard's grid, which is filled from the top down."""
 
     def __init__(self) -> None:
         self.image = Image.new("RGB", (ZOOM * WIDTH, ZOOM * HEIGHT), "white")
@@ -57,7 +57,7 @@ class Canvas:
         self.draw.line((ZOOM * np.column_stack([xs, ys])).ravel().tolist(), colour, width)
 
     def shortened(self, text: str, width: float, size: int) -> str:
-        """Both its ends, which tell layers and files apart."""
+        """Cut the middle out of a text that is too wide. Its ends tell layers and files apart."""
         short = text
         kept = len(text) // 2
         while _font(size).getlength(short) > ZOOM * width:
@@ -82,7 +82,7 @@ class Canvas:
         self.top += 2
 
     def chart(self, title: str, lines: list[Line], bottom: int, logarithmic: bool = True) -> None:
-        """Against the iterations, from the last thing drawn down to `bottom`."""
+        """Draw lines against the iterations, from the last thing drawn down to `bottom`."""
         self.text(MARGIN, self.top, title)
         x = RIGHT
         for line in reversed([line for line in lines if line.name]):

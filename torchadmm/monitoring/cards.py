@@ -16,7 +16,7 @@ WATCHED = "Watching makes ADMM run to its tolerance. Unwatched, a quicker method
 def solve_cards(
     title: str, curves: Curves, solution: Outcome, is_rerouted: bool = False
 ) -> dict[str, np.ndarray]:
-    """`(H, W, 3)` bytes, by the last part of their tags."""
+    """Draw a solve's two cards, as `(H, W, 3)` bytes named by the last part of their tags."""
     methods = [stage.method for stage in getattr(solution, "route", ())]
     axis = "step" if methods == ["unrolled"] else "iteration of ADMM"
     cards = {}
@@ -25,7 +25,8 @@ def solve_cards(
         canvas.paragraph(title, FAINT, 11)
         if is_rerouted and draw is _penalty:
             canvas.paragraph(WATCHED, FAINT, 10)
-        if draw(canvas, curves, solution):
+        draw(canvas, curves, solution)
+        if curves:
             canvas.iteration_axis(len(curves["rho/median"]), axis)
         cards[name] = canvas.pixels()
     return cards
@@ -42,31 +43,29 @@ def advice_card(title: str, findings: list[str]) -> np.ndarray:
     return canvas.pixels()
 
 
-def _ranged(name: str, colour: str, curves: Curves, quantity: str, middle: str) -> Line:
+def _ranged(name: str, colour: str, curves: Curves, quantity: str) -> Line:
     return Line(
-        name, colour, curves[f"{quantity}/{middle}"], (curves[f"{quantity}/min"], curves[f"{quantity}/max"])
+        name, colour, curves[f"{quantity}/batch"], (curves[f"{quantity}/min"], curves[f"{quantity}/max"])
     )
 
 
-def _outcome(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
-    """Draw the verdict and the residuals. Like `_penalty`, it returns whether it drew a chart."""
+def _outcome(canvas: Canvas, curves: Curves, solution: Outcome) -> None:
+    """Draw the verdict and the residuals."""
     colour = INK if solution._ran_a_fixed_count else GOOD if solution.converged.all() else BAD
     canvas.paragraph(solution._summary(), colour, 13)
     if curves:
-        lines = [
-            _ranged(name, ink, curves, name, "batch") for name, ink in (("primal", PRIMAL), ("dual", DUAL))
-        ]
+        lines = [_ranged("primal", PRIMAL, curves, "primal"), _ranged("dual", DUAL, curves, "dual")]
         if np.isfinite(tolerance := curves["primal/tolerance"]).any():
             lines.insert(0, Line("tolerance", INK, tolerance))
         canvas.chart("Residuals: median and range", lines, AXIS_BOTTOM)
-    return bool(curves)
 
 
-def _penalty(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
+def _penalty(canvas: Canvas, curves: Curves, solution: Outcome) -> None:
+    """Draw what ρ did, and how the batch dwindled."""
     if not curves:
         is_pursuit = getattr(solution, "_is_pursuit", False)
         canvas.paragraph("Matching pursuit has no ρ." if is_pursuit else "No iteration was needed.", size=13)
-        return False
+        return
     rho = curves["rho/batch"]
     running = curves["samples/running"]
     policy = "" if solution._log is None else f" under {solution._log.policy}"
@@ -77,9 +76,6 @@ def _penalty(canvas: Canvas, curves: Curves, solution: Outcome) -> bool:
         size=13,
     )
     dwindles = solution.status.numel() > 1 and not solution._ran_a_fixed_count
-    canvas.chart(
-        "ρ: median and range", [_ranged("", RHO, curves, "rho", "batch")], AXIS_BOTTOM - 54 * dwindles
-    )
+    canvas.chart("ρ: median and range", [_ranged("", RHO, curves, "rho")], AXIS_BOTTOM - 54 * dwindles)
     if dwindles:
         canvas.chart("Samples still running", [Line("", FAINT, running)], AXIS_BOTTOM, logarithmic=False)
-    return True

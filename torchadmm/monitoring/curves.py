@@ -22,8 +22,9 @@ Curves = dict[str, np.ndarray]
 
 
 class CurveRecorder(SolveHook):
-    """Curves are named `quantity/median`, `/min`, `/max` or `/sample_i`, over the running samples.
+    """An iteration hook that reduces a solve's progress to curves.
 
+    Curves are named `quantity/median`, `/min`, `/max` or `/sample_i`, over the running samples.
     `/batch` is the median of all samples, where finished ones keep their last value.
     """
 
@@ -73,10 +74,9 @@ class CurveRecorder(SolveHook):
                 scale = table(f"{name}_scale")
                 scale[scale == 0] = 1
                 ranged[name] = table(name) / scale
-                plain[f"{name}/tolerance"] = steps[0].rtol + absolute / scale
-                plain[f"{name}/tolerance"][plain[f"{name}/tolerance"] == 0] = (
-                    np.nan
-                )  # A fixed count has none.
+                tolerance = steps[0].rtol + absolute / scale
+                tolerance[tolerance == 0] = np.nan  # A fixed count has none.
+                plain[f"{name}/tolerance"] = tolerance
             plain["ratio/median"] = ranged["primal"] / ranged["dual"]
             ranged |= {name: _to_numpy([extra[name] for extra in extras]) for name in extras[0]}
 

@@ -22,7 +22,7 @@ COLUMNS = {
 
 
 def worst_first(layers: dict[str, LayerTrends]) -> list[str]:
-    """By failures, then by advice, then by work, and then by how dense the codes are."""
+    """Sort the layers' names by failures, then advice, then work, and then how dense the codes are."""
 
     def health(name: str) -> tuple[float, ...]:
         layer = layers[name]
@@ -82,7 +82,7 @@ def _row(canvas: Canvas, name: str, layer: LayerTrends) -> None:
 
 
 def _trend(canvas: Canvas, trend: Trend, left: int, top: int) -> None:
-    """Drawn up from zero, so that noise looks small. Beside it stands the last value over the first."""
+    """Draw a figure's course, and its last value over its first. Zero is the base, so noise looks small."""
     values = np.array([*trend.points, trend.latest])
     values = values[np.isfinite(values)]
     if trend.count < 2 or len(values) < 2:

@@ -74,15 +74,12 @@ class TensorBoardHook(CurveRecorder):
         self._draws_overview = True
         self._written: list[Curves] = []
 
-    def _log(self) -> EventLog:
-        return event_log(self.destination)
-
     def begin(self, source: Any) -> bool:
         super().begin(source)
         self._written = []
         if not ranks.leads():
             return False
-        log = self._log()
+        log = event_log(self.destination)
         calls = f"{self.name}/per_call"
         self._in_full = not log.repeats[calls] and logged_in_full(log.steps[calls], self.every)
         return self._in_full
@@ -93,7 +90,7 @@ class TensorBoardHook(CurveRecorder):
             self.flush()
 
     def flush(self) -> None:
-        log = self._log()
+        log = event_log(self.destination)
         self._write_curves(log)
         log.writer.flush()
 
@@ -106,8 +103,7 @@ class TensorBoardHook(CurveRecorder):
         self._written.append(taken := self._take_curves())
         curves = {name: _decades(values) for name, values in taken.items() if np.isfinite(values).any()}
         first = log.steps[f"{self.name}/log10"] + 1
-        own = (*RUNS.values(), "rho/batch", "samples/running")
-        series = {name: values for name, values in curves.items() if name not in own or "tolerance" in name}
+        series = {name: values for name, values in curves.items() if not name.endswith(("batch", "running"))}
         log.append(f"{self.name}/log10", series, times)
         log.writer.add_series({f"{self.name}/samples_running": taken["samples/running"]}, first, times)
         for run, curve in RUNS.items():
@@ -117,7 +113,7 @@ class TensorBoardHook(CurveRecorder):
     def end(self, source: Any, solution: Outcome) -> None:
         if not ranks.leads() or not (summary := summarise(solution)):
             return
-        log = self._log()
+        log = event_log(self.destination)
         self._write_curves(log)
         if solution._ran_a_fixed_count:
             del summary["share_converged"]
@@ -167,7 +163,6 @@ class TensorBoardHook(CurveRecorder):
 
     def _charts(self) -> dict[str, list[Any]]:
         prefix = f"{self.name}/log10"
-        both = f"{re.escape(prefix)}/(primal|dual)"
         charts: dict[str, list[Any]] = {
             "Primal, dual and tolerance (log10)": ["Multiline", [f"{re.escape(self.name)}/convergence"]],
             "Primal over dual (log10)": ["Multiline", [f"{re.escape(prefix)}/ratio/median"]],
@@ -176,12 +171,15 @@ class TensorBoardHook(CurveRecorder):
             tags = [f"{prefix}/{quantity}/{part}" for part in ("median", "min", "max")]
             charts[f"{quantity.title()}: median and range (log10)"] = ["Margin", tags]
         if self.samples:
-            charts["Single samples' residuals (log10)"] = ["Multiline", [f"{both}/sample_"]]
+            charts["Single samples' residuals (log10)"] = [
+                "Multiline",
+                [f"{re.escape(prefix)}/(primal|dual)/sample_"],
+            ]
         return charts
 
 
 def _decades(values: np.ndarray) -> np.ndarray:
-    """Zero is drawn a decade below the curve's other values, so that it does not flatten the chart."""
+    """Take base-10 logarithms. Zero goes a decade below the other values, lest it flatten the chart."""
     positive = values[values > 0]
     return np.log10(np.where(values <= 0, positive.min() / 10 if len(positive) else 1e-16, values))
 

@@ -39,6 +39,8 @@ class Trend:
 
 
 class LayerTrends:
+    """One layer's figures over its calls, and how long each atom has gone unused."""
+
     def __init__(self) -> None:
         self.figures: dict[str, Trend] = defaultdict(Trend)
         self.calls = 0
@@ -52,7 +54,7 @@ class LayerTrends:
 
     @property
     def share_converged(self) -> float | None:
-        """Over all calls. A fixed count has none."""
+        """The share of samples that converged, over all calls. A fixed count has none."""
         return self.figures["share_converged"].mean if "share_converged" in self.figures else None
 
     def add(self, summary: dict[str, float]) -> None:
@@ -61,14 +63,14 @@ class LayerTrends:
             self.figures[name].add(value)
 
     def add_use(self, used: Tensor, nonzeros: float) -> None:
-        """`used` says of each atom whether it has a code in this call."""
+        """Note which atoms have a code in this call, and how many codes there are."""
         if len(used) != len(self._silent_calls):
             self._silent_calls, self._silent_codes = torch.zeros(2, len(used), device="cpu")
         self._silent_calls = torch.where(used, 0.0, self._silent_calls + 1)
         self._silent_codes = torch.where(used, 0.0, self._silent_codes + nonzeros)
 
     def dead_atoms(self, unit_norm: bool) -> list[str]:
-        """A finding, if there are any."""
+        """Name the dead atoms in one finding, if there are any."""
         atoms = len(self._silent_calls)
         dead = (self._silent_calls >= SILENT_CALLS) & (self._silent_codes >= SILENT_SHARE * atoms)
         if not dead.any():
