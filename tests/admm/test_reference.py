@@ -1,6 +1,5 @@
 """Every factorised step runs the iterates of the paper's algorithm, and a policy can see them."""
 
-import math
 from itertools import islice
 
 import pytest
@@ -10,8 +9,6 @@ from triton_cases import DEVICE
 
 import torchadmm as ta
 from torchadmm.admm import reference
-from torchadmm.admm.steps.working_set import lasso as working_set
-from torchadmm.linalg.sparse import listed
 from torchadmm.solve import steps
 
 LMBDA, RHO, COUNT = 0.3, 2.0, 9
@@ -50,7 +47,6 @@ CASES = {
     "factorised.lasso:LassoStep": [MATRIX, PICTURE, ((3, 1, 5), (1, 20)), ((3, 1, 2, 2, 3), (1, 4, 3, 5))],
     "factorised.numba.matrix:MatrixStep": [MATRIX],
     "working_set.numba.step:step_for": [PICTURE],
-    "working_set.lasso:step_for": [PICTURE],
     "factorised.triton.matrix:SmallMatrix": [MATRIX],
     "factorised.triton.matrix:LargeMatrix": [((140, 130), (130,))],
     "factorised.triton.convolution:Tiled": [PICTURE],
@@ -68,17 +64,12 @@ def test_no_factorised_step_is_left_out():
 )
 def test_each_step_runs_the_papers_iterates(step, shapes, monkeypatch):
     backend, dictionary, signal = ROWS[step].backend, atoms(*shapes[0]), randn(2, *shapes[1])
-    where, settings = (DEVICE, torch.float32) if backend == "triton" else ("cpu",), {"rtol": 0}
+    where = (DEVICE, torch.float32) if backend == "triton" else ("cpu",)
     if backend == "triton":
         pytest.importorskip("triton")
         monkeypatch.setenv("TRITON_INTERPRET", str(int(DEVICE == "cpu")))
-    if step == "working_set.lasso:step_for":  # With every code in its set, for good.
-        monkeypatch.setattr(listed, "CALLS", -math.inf)
-        monkeypatch.setattr(working_set, "JOINING_SHARE", -1.0)
-        monkeypatch.setattr(working_set, "NEAR_THE_STRONGEST", -1.0)
-        settings = {"rtol": 1e-12, "on_failure": "ignore"}
     policy = Spy(xi=1, period=1, settle=False)
-    solver = ta.ADMM(policy, RHO, COUNT + 1, backend=backend, **settings)
+    solver = ta.ADMM(policy, RHO, COUNT + 1, rtol=0, backend=backend)
     seen.clear()
     (stage,) = (
         layer_of(dictionary.to(*where), LMBDA, solver=solver, exact=False).solve(signal.to(*where)).route

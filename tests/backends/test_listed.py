@@ -1,4 +1,4 @@
-"""The dictionary on a list of codes, and ADMM on such a list, beside the dense operations."""
+"""The dictionary on a list of codes, and gradients on such a list, beside the dense operations."""
 
 import contextlib
 import math
@@ -6,25 +6,22 @@ import math
 import pytest
 import torch
 from convolutions import random_convolution
-from helpers import atoms, layer_of, randn, record, relative_error
+from helpers import atoms, layer_of, randn, relative_error
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.admm.steps.working_set import lasso as working_set
 from torchadmm.gradients import function
 from torchadmm.linalg import krylov
 from torchadmm.linalg.sparse import listed
 from torchadmm.linalg.support_system import TorchSupportSystem
-from torchadmm.solve import steps
 
 TORCH = ta.ADMM(backend="torch")
 
 
 @pytest.fixture
 def always(monkeypatch):
-    """Small problems take the list too, and keep it."""
+    """Small problems take the list too."""
     monkeypatch.setattr(listed, "CALLS", -math.inf)
-    monkeypatch.setattr(steps, "MOST_LOST_ITERATIONS", 10**9)
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
@@ -109,25 +106,9 @@ def case(name, dtype=torch.float64, **more):
     return layer, signal + 1j * noise if name == "complex" else signal, given
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_a_list_of_all_codes_gives_the_dense_iterates_and_curves(name, always, monkeypatch):
-    monkeypatch.setattr(working_set, "JOINING_SHARE", -1.0)
-    monkeypatch.setattr(working_set, "NEAR_THE_STRONGEST", -1.0)
-    solver = ta.ADMM(backend="torch", max_iter=23, rtol=1e-9, on_failure="ignore")
-    layer, signal, given = case(name, solver=solver, exact=False)
-    seen, found = record(layer), layer.solve(signal, **given)
-    monkeypatch.setattr(listed, "CALLS", math.inf)
-    expected = layer.solve(signal, **given)
-    assert "on a working set" in found.route[0].reason and "working set" not in expected.route[0].reason
-    assert relative_error(found.codes, expected.codes) < 1e-9
-    for ours, dense in zip(seen[:23], seen[23:], strict=True):
-        for field in ("rho", "primal", "dual", "primal_scale", "dual_scale", "y_step", "z_step"):
-            torch.testing.assert_close(getattr(ours, field), getattr(dense, field), rtol=1e-6, atol=1e-9)
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", CASES)
-def test_a_working_set_reaches_the_dense_optimum_and_its_gradients(name, dtype, always, monkeypatch):
+def test_gradients_on_a_list_are_the_dense_ones(name, dtype, always, monkeypatch):
     def passes(dtype, solver):
         layer, signal, given = case(name, dtype, solver=solver, learn_lmbda=True)
         inputs = [
@@ -144,34 +125,10 @@ def test_a_working_set_reaches_the_dense_optimum_and_its_gradients(name, dtype, 
     monkeypatch.setattr(listed, "CALLS", math.inf)
     monkeypatch.setattr(function, "is_smooth_on_support", lambda problem: False)
     best, expected = passes(torch.float64, ta.ADMM(backend="torch", rtol=1e-8, max_iter=20_000))
-    assert "on a working set" in found.route[0].reason and found.converged.all()
+    assert found.converged.all()
     assert (found.objective <= best.objective * 1.001).all()
     for ours, theirs in zip(gradients, expected, strict=True):
         assert (ours - theirs).norm() <= 0.01 * theirs.norm()
-
-
-@pytest.mark.parametrize("loss", [ta.AbsoluteLoss(), ta.NoiseBound(0.7)], ids=repr)
-def test_losses_with_a_kink(loss, always, monkeypatch):
-    layer = layer_of(
-        atoms(6, 1, 3, 3), 2.0, loss=loss, l2=0.3, solver=ta.ADMM(backend="torch", max_iter=5000)
-    )
-    expected = layer.solve(signal := randn(2, 1, 12, 13))
-    monkeypatch.setattr("torchadmm.solve.steps.FEW_KINKED_CODES", 0)
-    found = layer.solve(signal)
-    assert "on a working set" in found.route[0].reason
-    torch.testing.assert_close(found.objective, expected.objective, rtol=2e-3, atol=0)
-
-
-def test_dense_codes_go_over_to_the_dense_step_and_sparse_ones_do_not():
-    filters, signal = atoms(32, 1, 5, 5).float(), randn(1, 1, 64, 64).float()
-    sparse, dense = (layer_of(filters, lmbda, l2=1.0, solver=TORCH).solve(signal) for lmbda in (2.5, 0.05))
-    assert "on a working set" in sparse.route[0].reason and "too dense" in dense.route[0].reason
-    assert (dense.duality_gap <= 1e-3 * dense.objective).all()
-
-
-def test_a_fixed_count_misses_no_code(always):
-    layer = layer_of(atoms(6, 1, 3, 3), 0.3, solver=ta.ADMM(rtol=0, max_iter=5, backend="torch"))
-    assert layer.solve(randn(1, 1, 12, 12)).route[0].reason == "a fixed count"
 
 
 @pytest.mark.parametrize("mode", ["plain", "mps", "deterministic"])
@@ -187,7 +144,7 @@ def test_on_the_pretend_gpu(name, mode, always):
         gpu = stack.enter_context(pretend(mps=mode == "mps"))
         layer = layer.to(gpu.device)
         found = layer.solve(signal.to(gpu.device))
-        assert "on a working set" in found.route[0].reason and gpu.moved > gpu.peak > 0
+        assert gpu.moved > gpu.peak > 0
         torch.testing.assert_close(found.objective.cpu(), expected.objective, rtol=1e-3, atol=0)
         assert relative_error(torch.autograd.grad(found.codes.sum(), layer.weight)[0].cpu(), slope) < 0.02
 

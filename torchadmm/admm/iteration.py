@@ -90,7 +90,6 @@ class Iteration:
         return joined([last, *self.finished], len(self.whole.problem.signal))
 
     def snapshot(self, positions: Tensor) -> Snapshot:
-        self.carry = self.step.before_test(self.carry)
         return self.step.snapshot(self.carry, positions)
 
     def codes(self) -> Tensor:

@@ -11,8 +11,6 @@ import torch
 from ..admm.method import ChosenStep
 from ..admm.steps.protocol import Step, WorkingSet
 from ..core.budget import call_price
-from ..core.devices import has_values
-from ..linalg.sparse.listed import windows_pay
 from ..model.coding_problem import CodingProblem, Kind
 from ..model.costs import DENSE_PER_CODE
 from ..model.regularizers import L1, GroupL1, L1Ball
@@ -92,16 +90,6 @@ def _fits_compiled_set(problem: CodingProblem, settings: Settings) -> bool:
     return takes_groups(problem)
 
 
-def _fits_plain_set(problem: CodingProblem, settings: Settings) -> bool:
-    """A code moves only once a scan has found it, so the iterates must not be the result."""
-    solver = settings.solver
-    if settings.mode is not Mode.OBJECTIVE or not solver.per_sample or solver.compile:
-        return False
-    if type(problem.terms.regularizer) not in (L1, GroupL1) or _needs_halpern(problem):
-        return False
-    return has_values(problem.signal) and windows_pay(problem, 0) and is_factorised(problem, solver)
-
-
 class Row(NamedTuple):
     name: str
     backend: str
@@ -126,7 +114,6 @@ STEPS = (
     Row("linearised ADMM", "triton", lambda *_: True, "linearised.triton:FusedStep.of"),
     Row("factorised ADMM", "numba", _is_matrix, "factorised.numba.matrix:MatrixStep"),
     Row("ADMM on a working set", "numba", _fits_compiled_set, "working_set.numba.step:step_for"),
-    Row("ADMM on a working set", "torch", _fits_plain_set, "working_set.lasso:step_for"),
     *ON_ALL_CODES,
 )
 
@@ -140,7 +127,7 @@ def choose_step(problem: CodingProblem, settings: Settings, backend: str) -> Cho
     row = row_for(problem, settings, "torch" if hindrance else backend)
     step = row.maker()(problem, settings)
     fallback = None
-    if isinstance(step, WorkingSet) and not (row.backend == settings.solver.backend == "numba"):
+    if isinstance(step, WorkingSet) and settings.solver.backend != "numba":
         dense = row_for(problem, settings, "torch", ON_ALL_CODES)
         fallback = _LostTime(problem, settings), partial(dense.maker(), problem, settings)
     return ChosenStep(row.name, step, fallback, hindrance)

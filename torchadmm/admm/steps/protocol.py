@@ -5,7 +5,7 @@ have a row for each running sample.
 """
 
 from collections.abc import Sequence
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
@@ -18,14 +18,14 @@ from ...model.units import Units
 from ..interface import Iterating, Norms, Setup
 from ..loop import Loop
 
-Carry = TypeVar("Carry")
+CarryT = TypeVar("CarryT")
 
 
-def rows_of(carry: Carry, positions: Tensor | slice) -> Carry:
+def rows_of(carry: CarryT, positions: Tensor | slice) -> CarryT:
     return tree_map_only(Tensor, lambda values: values[positions], carry)
 
 
-class Step(Generic[Carry]):
+class Step(Generic[CarryT]):
     """It is made from a problem and `Settings`. A subclass writes the first four methods."""
 
     problem: CodingProblem
@@ -35,32 +35,28 @@ class Step(Generic[Carry]):
     scale: Tensor | None = None
     """The problem's codes are the step's times this."""
 
-    def start(self, init: State | None) -> Carry:
+    def start(self, init: State | None) -> CarryT:
         raise NotImplementedError
 
-    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms | None]:
+    def step(self, carry: CarryT, rho: Tensor, count: int, measures: bool) -> tuple[CarryT, Norms | None]:
         """Run `count` iterations, which may overwrite the carry. If it `measures`, with the last norms."""
         raise NotImplementedError
 
-    def state(self, carry: Carry) -> State:
+    def state(self, carry: CarryT) -> State:
         raise NotImplementedError
 
-    def select(self, positions: Tensor) -> "Step[Carry]":
+    def select(self, positions: Tensor) -> "Step[CarryT]":
         """The step for these of its samples."""
         raise NotImplementedError
 
-    def codes(self, carry: Carry) -> Tensor:
+    def codes(self, carry: CarryT) -> Tensor:
         return self.state(carry).codes.contiguous() + 0.0  # A copy, without negative zeros.
 
-    def dual(self, carry: Carry) -> Tensor:
+    def dual(self, carry: CarryT) -> Tensor:
         """The codes' unscaled dual variable y."""
         return self.state(carry).blocks(self.problem)[1]
 
-    def before_test(self, carry: Carry) -> Carry:
-        """A snapshot is about to be taken."""
-        return carry
-
-    def snapshot(self, carry: Carry, positions: Tensor) -> Snapshot:
+    def snapshot(self, carry: CarryT, positions: Tensor) -> Snapshot:
         """What the gap estimate needs of these samples."""
         curvature = None if self.units is None else self.units.curvature[positions]
         return Snapshot.of(self.problem.select(positions), self.state(carry).select(positions), curvature)
@@ -77,10 +73,10 @@ class Rows(NamedTuple):
     samples: Tensor
 
 
-class InPlaceStep(Step[Carry]):
+class InPlaceStep(Step[CarryT]):
     """A kernel's arrays hold all samples, from `start` on. Its carry names the running `samples`."""
 
-    def select(self, positions: Tensor) -> "Step[Carry]":
+    def select(self, positions: Tensor) -> "Step[CarryT]":
         return self
 
     def part(self, samples: Tensor) -> tuple[CodingProblem, Tensor | slice]:
@@ -89,34 +85,32 @@ class InPlaceStep(Step[Carry]):
             return self.problem, slice(None)
         return self.problem.select(samples), samples
 
-    def snapshot(self, carry: Carry, positions: Tensor) -> Snapshot:
+    def snapshot(self, carry: CarryT, positions: Tensor) -> Snapshot:
         rows = rows_of(carry, positions)
         return Snapshot.of(self.part(rows.samples)[0], self.state(rows))  # type: ignore[attr-defined]
 
 
-class WorkingSet(Step[Carry]):
+class WorkingSet(Step[CarryT]):
     """A step on a working set. It can give way when the codes turn out dense."""
 
-    def cost(self, carry: Carry) -> float:
+    def cost(self, carry: CarryT) -> float:
         """The work of the last iteration."""
         raise NotImplementedError
 
-    def hand_over(self, carry: Carry, dense: Step) -> Any:
+    def hand_over(self, carry: CarryT, dense: Step) -> Any:
         """The same iterate, as the carry of a step on all codes."""
         return dense.start(self.state(carry))
 
 
-def joined(parts: Sequence[tuple[Tensor, Carry]], batch: int) -> Carry:
-    """From some samples and their carry each, the carry of all. Shorter rows end in zeros."""
+def joined(parts: Sequence[tuple[Tensor, CarryT]], batch: int) -> CarryT:
+    """Put the carries of parts of the batch together. Each part comes with the indices of its samples."""
 
-    def join(*pieces: object) -> object:
+    def join(*pieces: Any) -> Any:
         if not isinstance(pieces[0], Tensor):
             return pieces[0]
-        tensors = cast(tuple[Tensor, ...], pieces)
-        shape = max(piece.shape[1:] for piece in tensors)
-        whole = pieces[0].new_zeros(batch, *shape)
-        for (samples, _), piece in zip(parts, tensors, strict=True):
-            (whole if piece.ndim == 1 else whole[:, : piece.shape[1]])[samples] = piece
+        whole = pieces[0].new_zeros(batch, *pieces[0].shape[1:])
+        for (samples, _), piece in zip(parts, pieces, strict=True):
+            whole[samples] = piece
         return whole
 
     return tree_map(join, *(carry for _, carry in parts))

@@ -31,14 +31,14 @@ PER_COPIED_VALUE = 3 * PASS
 
 
 def windows_pay(problem: CodingProblem, width: int) -> bool:
-    """The one rule: whether a list of this width multiplies with less work than all codes do."""
+    """Whether a convolution's products take less work on a list of this width than on all codes."""
     if not problem.grid:
         return False
-    if problem.kind is Kind.PERIODIC:
+    if problem.geometry is None:
         per_code = 2 * TRANSFORM + PASS * problem.signal.shape[1]
     else:
         per_code = min(direct_work_per_code(problem), _periodic_work(problem))
-    return windows_work(problem, width) < per_code * math.prod(problem.codes_shape)
+    return _windows_work(problem, width) < per_code * math.prod(problem.codes_shape)
 
 
 def _periodic_work(problem: CodingProblem) -> float:
@@ -51,7 +51,7 @@ def _periodic_work(problem: CodingProblem) -> float:
     return per_place * math.prod(form.grid) / problem.codes_per_sample
 
 
-def windows_work(problem: CodingProblem, width: int) -> float:
+def _windows_work(problem: CodingProblem, width: int) -> float:
     run, cuts = run_and_cuts(problem)
     kernel = problem.placing.kernel
     per_value = PER_VALUE if problem.signal.device.type == "cpu" else PER_COPIED_VALUE

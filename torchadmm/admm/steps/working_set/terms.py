@@ -99,9 +99,6 @@ class TermsOnWorkingSet(WorkingSet[Iterate]):
         # In a margin of zeros, the set's correlations count a multiplier that the problem lacks.
         return self.terms.periodic.observed is None and self.problem.terms.regularizer.uses_lmbda
 
-    def before_test(self, carry: Iterate) -> Iterate:
-        return carry._replace(codes=self.lasso.before_test(carry.codes)) if self._tests_on_set else carry
-
     def snapshot(self, carry: Iterate, positions: Tensor) -> Snapshot:
         if not self._tests_on_set or self.units is None:
             return super().snapshot(carry, positions)
