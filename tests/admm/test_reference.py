@@ -44,9 +44,14 @@ def paper(dictionary, signal):
 
 MATRIX, PICTURE = ((12, 8), (8,)), ((4, 2, 3, 4), (2, 7, 6))
 CASES = {
-    "factorised.lasso:LassoStep": [MATRIX, PICTURE, ((3, 1, 5), (1, 20)), ((3, 1, 2, 2, 3), (1, 4, 3, 5))],
+    "factorised.step:FactorisedStep": [
+        MATRIX,
+        PICTURE,
+        ((3, 1, 5), (1, 20)),
+        ((3, 1, 2, 2, 3), (1, 4, 3, 5)),
+    ],
     "factorised.numba.matrix:MatrixStep": [MATRIX],
-    "working_set.numba.step:step_for": [PICTURE],
+    "working_set.numba.step:LassoSetStep": [PICTURE],
     "factorised.triton.matrix:SmallMatrix": [MATRIX],
     "factorised.triton.matrix:LargeMatrix": [((140, 130), (130,))],
     "factorised.triton.convolution:Tiled": [PICTURE],
@@ -56,7 +61,9 @@ ROWS = {row.step: row for row in steps.STEPS}
 
 
 def test_no_factorised_step_is_left_out():
-    assert {*CASES, "factorised.terms:TermsStep"} == {step for step in ROWS if "linearised" not in step}
+    assert {*CASES, "working_set.numba.step:TermsSetStep"} == {
+        step for step in ROWS if "linearised" not in step
+    }
 
 
 @pytest.mark.parametrize(
@@ -84,7 +91,7 @@ def test_each_step_runs_the_papers_iterates(step, shapes, monkeypatch):
 
 
 @pytest.mark.parametrize(("shape", "size"), [MATRIX, PICTURE])
-def test_so_does_the_step_for_any_terms(shape, size):
+def test_so_do_other_terms(shape, size):
     """Its residuals have other scales, so it is given the paper's penalties."""
     dictionary, signal = atoms(*shape), randn(*size)
     expected = list(islice(paper(dictionary, signal), COUNT + 1))

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchadmm as ta
 from torchadmm.admm.steps.working_set.numba import conv_state
-from torchadmm.admm.steps.working_set.numba.step import CompiledSetStep
+from torchadmm.admm.steps.working_set.numba.step import LassoSetStep
 from torchadmm.model import slices
 from torchadmm.solve import steps
 
@@ -101,12 +101,12 @@ def test_back_ends_stop_alike_in_float32(seed):
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("terms", [{}, {"loss": ta.HuberLoss(0.5)}], ids=["lasso", "huber"])
 def test_auto_changes_over_for_dense_codes_and_changes_no_result(monkeypatch, masked, terms):
-    init = CompiledSetStep.__init__
+    allocate = LassoSetStep._allocate
 
-    def dropping_nothing(self, problem, settings, accuracy, **options):
-        init(self, problem, settings, 0.0, **options)
+    def dropping_nothing(self, problem, accuracy, group):
+        allocate(self, problem, 0.0, group)
 
-    monkeypatch.setattr(CompiledSetStep, "__init__", dropping_nothing)
+    monkeypatch.setattr(LassoSetStep, "_allocate", dropping_nothing)
     signal, mask = randn(3, 2, 12, 12), torch.rand(12, 12) > 0.2 if masked else None
     signal[0] *= 1e-3  # It stops before the change.
     layer = layer_of(atoms(6, 2, 4, 4), 0.1, solver=ta.ADMM(backend="numba"), exact=False, **terms)

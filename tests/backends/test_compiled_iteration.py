@@ -8,7 +8,7 @@ from helpers import atoms, layer_of, randn, relative_error
 
 import torchadmm as ta
 from torchadmm.admm.steps.factorised import compiling
-from torchadmm.admm.steps.factorised import lasso as torch_iteration
+from torchadmm.admm.steps.factorised import step as torch_iteration
 
 CASES = {
     "dense": ((12, 8), (3, 8), False),
@@ -19,8 +19,8 @@ CASES = {
 
 def compare(monkeypatch, case, compiler, **settings):
     torch.compiler.reset()
-    compiled = compiling.CompiledIterate(compiler)
-    monkeypatch.setattr(torch_iteration, "compiled_iterate", lambda: compiled)
+    compiled = compiling.CompiledIteration(compiler)
+    monkeypatch.setattr(torch_iteration, "compiled_iteration", lambda: compiled)
     shape, size, masked = CASES[case]
     layer = layer_of(atoms(*shape), 0.3, solver=ta.ADMM(backend="torch", **settings), exact=False)
     signal, mask = randn(*size), torch.rand(size) > 0.2 if masked else None

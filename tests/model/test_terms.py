@@ -271,8 +271,9 @@ def test_the_working_set_is_judged_as_all_codes_would_be(monkeypatch, options):
     quick, pairs = admm._gap, []
 
     def both_ways(estimate, iteration, positions):
-        step = iteration.step
-        whole = Snapshot.of(step.problem, step.state(iteration.carry), step.units.curvature)
+        step, running = iteration.step, iteration.running
+        state = step.state(iteration.carry)
+        whole = Snapshot.of(step.problem.select(running), state, step.units.curvature[running])
         plain = estimate.tolerances(whole)[positions]
         pairs.append((quick(estimate, iteration, positions), plain))
         return plain

@@ -30,6 +30,12 @@ class Recording(NamedTuple):
     """The tensors of a warm start."""
 
 
+def _penalty(rho: Tensor, problem: CodingProblem) -> tuple[Tensor, Tensor]:
+    """A recorded ρ, and a view of it that broadcasts against the signal."""
+    rho = rho.nan_to_num(1.0)
+    return rho, per_sample(rho, problem.signal)
+
+
 def replayed_gradients(
     recording: Recording,
     problem: CodingProblem,
@@ -40,9 +46,7 @@ def replayed_gradients(
 ) -> Gradients:
     """`upstream` is for the codes, and for the background if there is one."""
     penalties = [
-        per_sample(rho.nan_to_num(1.0), problem.signal)
-        for count, rho in recording.schedule
-        for _ in range(int(count))
+        penalty for count, rho in recording.schedule for penalty in [_penalty(rho, problem)] * int(count)
     ]
     start = None if recording.start is None else State(*recording.start).fitted_to(problem)
     ends = {len(penalties)} if settings.mode is Mode.COUNT else set(n_iter.tolist())
@@ -53,9 +57,12 @@ def replayed_gradients(
         """The iterate at its end, and the loss of the samples that stopped in it."""
         step = make_step(problem.with_inputs(*inputs), settings, plain)
         loss = 0 * inputs[0].sum()
-        iterate = iterate if first else step.initial(start)
+        iterate = (
+            tree_map(lambda values: values, iterate) if first else step.initial(start)
+        )  # A copy to spend.
         for count in range(first + 1, min(first + length, max(ends)) + 1):
-            iterate = step.once(iterate, penalties[count - 1], step.alpha, False)[0]
+            rho, wide = penalties[count - 1]
+            iterate = step.once(step.at_penalty(iterate, rho), wide, step.alpha, False)[0]
             if count in ends:
                 state = step.read(iterate)
                 for values, slope in zip((state.codes, state.background), upstream, strict=False):

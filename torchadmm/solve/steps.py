@@ -67,23 +67,30 @@ def _fits_tiles(problem: CodingProblem, settings: Settings) -> bool:
     return problem.kind is Kind.PERIODIC and is_short and not torch.are_deterministic_algorithms_enabled()
 
 
-def _needs_halpern(problem: CodingProblem) -> bool:
-    return problem.terms.loss.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
+def _suits_working_set(problem: CodingProblem, settings: Settings) -> bool:
+    """Whether numba's working set can run a convolution, and is either asked for or likely to be quicker."""
+    if not problem.grid or not is_factorised(problem, settings.solver):
+        return False
+    needs_halpern = problem.terms.loss.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
+    is_slower = needs_halpern or problem.dictionary[0].numel() >= LONG_FILTER
+    return settings.solver.backend != "auto" or not is_slower
 
 
-def _fits_compiled_set(problem: CodingProblem, settings: Settings) -> bool:
-    """It misses no code, so it serves fixed counts too."""
+def _fits_lasso_set(problem: CodingProblem, settings: Settings) -> bool:
+    """Whether the lasso takes the working set. That misses no code, so it serves fixed counts too."""
+    return problem.is_plain_lasso and _suits_working_set(problem, settings)
+
+
+def _fits_terms_set(problem: CodingProblem, settings: Settings) -> bool:
+    """Whether other terms take the working set, which knows ℓ1, small groups and the ℓ1 ball."""
     terms = problem.terms
-    solver = settings.solver
-    if problem.kind is Kind.MATRIX or not is_factorised(problem, solver):
-        return False
-    if solver.backend == "auto" and (_needs_halpern(problem) or problem.dictionary[0].numel() >= LONG_FILTER):
-        return False
-    if problem.is_plain_lasso:
-        return True
     # The ball's iterates differ from the plain ones, so only the same optimum is promised.
     served = (L1, GroupL1, L1Ball) if settings.mode is Mode.OBJECTIVE and not terms.paired else (L1, GroupL1)
-    if settings.unrolled or type(terms.regularizer) not in served:
+    if (
+        settings.unrolled
+        or type(terms.regularizer) not in served
+        or not _suits_working_set(problem, settings)
+    ):
         return False
     from ..admm.steps.working_set.numba.step import takes_groups
 
@@ -102,8 +109,7 @@ class Row(NamedTuple):
 
 
 ON_ALL_CODES = (
-    Row("factorised ADMM", "torch", _is_lasso, "factorised.lasso:LassoStep"),
-    Row("factorised ADMM", "torch", _is_factorised, "factorised.terms:TermsStep"),
+    Row("factorised ADMM", "torch", _is_factorised, "factorised.step:FactorisedStep"),
     Row("linearised ADMM", "torch", lambda *_: True, "linearised.step:LinearisedStep.of"),
 )
 STEPS = (
@@ -113,7 +119,8 @@ STEPS = (
     Row("factorised ADMM", "triton", _is_lasso, "factorised.triton.convolution:Transformed"),
     Row("linearised ADMM", "triton", lambda *_: True, "linearised.triton:FusedStep.of"),
     Row("factorised ADMM", "numba", _is_matrix, "factorised.numba.matrix:MatrixStep"),
-    Row("ADMM on a working set", "numba", _fits_compiled_set, "working_set.numba.step:step_for"),
+    Row("ADMM on a working set", "numba", _fits_lasso_set, "working_set.numba.step:LassoSetStep"),
+    Row("ADMM on a working set", "numba", _fits_terms_set, "working_set.numba.step:TermsSetStep"),
     *ON_ALL_CODES,
 )
 
@@ -135,7 +142,7 @@ def choose_step(problem: CodingProblem, settings: Settings, backend: str) -> Cho
 
 def differentiable_step(problem: CodingProblem, settings: Settings) -> Callable[..., Step]:
     """It runs the same iterates as the step that was chosen, as pure tensor operations."""
-    return row_for(problem, settings, "torch", ON_ALL_CODES[1:]).maker()
+    return row_for(problem, settings, "torch", ON_ALL_CODES).maker()
 
 
 class _LostTime:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..admm.interface import Setup
 from ..admm.iteration import Iteration
-from ..admm.steps.factorised.lasso import LassoStep
+from ..admm.steps.factorised.step import FactorisedStep
 from ..admm.steps.factorised.triton.convolution import Tiled, Transformed
 from ..admm.steps.factorised.triton.matrix import SmallMatrix
 from ..admm.steps.factorised.triton.matrix_kernel import RANKS
@@ -67,9 +67,9 @@ def _comparisons(device: torch.device) -> Iterator[tuple[str, Tensor, Tensor]]:
     # Tiles need atomic sums.
     convolution = Transformed if torch.are_deterministic_algorithms_enabled() else Tiled
     for problem in (grey, colour):
-        yield "CBPDN's iteration", _iterated(convolution, problem), _iterated(LassoStep, problem)
+        yield "CBPDN's iteration", _iterated(convolution, problem), _iterated(FactorisedStep, problem)
     for problem in (_problem(device, (rank - 3, rank)) for rank in RANKS):
-        yield "BPDN's iteration", _iterated(SmallMatrix, problem), _iterated(LassoStep, problem)
+        yield "BPDN's iteration", _iterated(SmallMatrix, problem), _iterated(FactorisedStep, problem)
     direct = replace(grey, geometry=grey.placing)
     yield "the linearised step", _iterated(FusedStep.of, direct), _iterated(LinearisedStep.of, direct)
 

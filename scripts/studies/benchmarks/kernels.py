@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from torchadmm.admm.steps.factorised.numba.matrix import MatrixStep
 from torchadmm.admm.steps.working_set.numba.signal_update import form_target, update_multiplier
-from torchadmm.admm.steps.working_set.numba.step import CompiledSetStep
+from torchadmm.admm.steps.working_set.numba.step import LassoSetStep
 from torchadmm.kernels.numba.correlate import correlate
 from torchadmm.kernels.numba.jit import kernel
 from torchadmm.linalg.numba.layout.screen import SCAN_BATCH
@@ -38,7 +38,7 @@ def _screen(
 def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
     filters, images = workloads.conv_pair()
     settings = Settings(ADMM())
-    conv = CompiledSetStep(CodingProblem(images, filters, torch.full((1, 1, 1, 1), 0.01)), settings, 1e-3)
+    conv = LassoSetStep(CodingProblem(images, filters, torch.full((1, 1, 1, 1), 0.01)), settings)
     conv.step(conv.start(None), torch.ones(2), 5, False)
     arrays, spectral, scratch, one = conv.arrays, conv.spectral, conv.scratches[0], np.ones(2, np.float32)
     support = SupportOperator(conv.tiling, Task("", filters, images, 0.01).solve().codes.bool().numpy())

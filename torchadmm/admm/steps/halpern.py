@@ -31,7 +31,7 @@ class Anchor(NamedTuple):
     @classmethod
     def at(cls, iterate: Any, rho: Tensor) -> "Anchor":
         unknown = torch.full_like(rho, math.inf)
-        return cls(iterate, torch.zeros_like(rho), rho, unknown, unknown, 0)
+        return cls(tree_map(torch.clone, iterate), torch.zeros_like(rho), rho, unknown, unknown, 0)
 
     def attract(self, iterate: Any) -> tuple["Anchor", Any]:
         older = self._replace(age=self.age + 1, iterations=self.iterations + 1)

@@ -70,7 +70,12 @@ class Step(Generic[CarryT]):
 
 
 class Rows(NamedTuple):
+    """The carry of a numba step, whose arrays stay in place."""
+
     samples: Tensor
+    """The running ones."""
+    blocks: Any = None
+    """The variables that stay in torch, if there are any."""
 
 
 class InPlaceStep(Step[CarryT]):

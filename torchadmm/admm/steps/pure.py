@@ -16,7 +16,7 @@ from ..interface import Norms
 from .halpern import Anchor
 from .protocol import Step
 
-Iterate = TypeVar("Iterate")
+IterateT = TypeVar("IterateT")
 
 
 class Squares(NamedTuple):
@@ -33,29 +33,38 @@ class Squares(NamedTuple):
         return Norms(primal, rho * z_step, ax=primal, bz=z, dual_scale=y, y_step=rho * u_step, z_step=z_step)
 
 
-class Carry(NamedTuple):
+class PureCarry(NamedTuple):
     iterate: Any
     anchor: Anchor | None
     growth: Any = None
     """The linearised step's."""
 
 
-class PureStep(Step[Carry], Generic[Iterate]):
+class PureStep(Step[PureCarry], Generic[IterateT]):
     """A subclass writes `initial`, `once` and `read`."""
 
     restarts = False
     """Whether it takes Halpern's restarts."""
 
-    def initial(self, init: State | None) -> Iterate:
+    def initial(self, init: State | None) -> IterateT:
         raise NotImplementedError
 
-    def once(
-        self, iterate: Iterate, rho: Tensor, alpha: float, measures: bool
-    ) -> tuple[Iterate, Squares | None]:
-        """`rho` broadcasts against signals and codes alike."""
+    def once(self, iterate: IterateT, rho: Tensor, alpha: float, measures: bool) -> tuple[IterateT, Any]:
+        """Run one iteration, which may spend the iterate. Returns the next, and what `norms` needs.
+
+        `rho` broadcasts against signals and codes alike.
+        """
         raise NotImplementedError
 
-    def read(self, iterate: Iterate) -> State:
+    def at_penalty(self, iterate: IterateT, rho: Tensor) -> IterateT:
+        """Make an iterate ready for iterations with this ρ. It may spend the given one."""
+        return iterate
+
+    def norms(self, measured: Any, rho: Tensor) -> Norms:
+        """The residuals' norms, from what `once` has measured."""
+        return measured.norms(rho)
+
+    def read(self, iterate: IterateT) -> State:
         raise NotImplementedError
 
     def follow(self, problem: CodingProblem, settings: Settings, units: Units | None) -> None:
@@ -67,28 +76,30 @@ class PureStep(Step[Carry], Generic[Iterate]):
             problem.terms.loss.has_kink and settings.mode is not Mode.COUNT and not settings.unrolled
         )
 
-    def start(self, init: State | None) -> Carry:
+    def start(self, init: State | None) -> PureCarry:
         return self.start_at(self.initial(init))
 
-    def start_at(self, iterate: Iterate) -> Carry:
-        return Carry(
+    def start_at(self, iterate: IterateT) -> PureCarry:
+        return PureCarry(
             iterate, Anchor.at(iterate, self.units.rho.flatten()) if self.restarts and self.units else None
         )
 
-    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
-        iterate = carry.iterate
+    def step(self, carry: PureCarry, rho: Tensor, count: int, measures: bool) -> tuple[PureCarry, Norms]:
+        iterate = self.at_penalty(carry.iterate, rho)
         anchor = carry.anchor
+        if anchor is not None:
+            anchor = anchor._replace(iterate=self.at_penalty(anchor.iterate, rho))
         wide = per_sample(rho, self.problem.signal)
         for taken in range(1, count + 1):
             if anchor is not None:
                 anchor, iterate = anchor.attract(iterate)
-            iterate, squares = self.once(iterate, wide, self.alpha, taken == count)
-        assert squares is not None
+            iterate, measured = self.once(iterate, wide, self.alpha, taken == count)
+        norms = self.norms(measured, rho)
         if anchor is not None:
-            anchor = anchor.reviewed(iterate, (squares.z_step + squares.u_step).sqrt(), rho)
-        return carry._replace(iterate=iterate, anchor=anchor), squares.norms(rho)
+            anchor = anchor.reviewed(iterate, norms.z_step.hypot(norms.y_step / rho), rho)
+        return carry._replace(iterate=iterate, anchor=anchor), norms
 
-    def state(self, carry: Carry) -> State:
+    def state(self, carry: PureCarry) -> State:
         return self.read(carry.iterate)
 
 

@@ -1,95 +1,108 @@
-"""The lasso's iteration in tensor operations, on blocks of atoms. With `u = y/ρ` and `G = DDᵀ`:
+"""One factorised iteration, as pure tensor operations on blocks of variables.
 
-w  = (ρ + G)⁻¹ (s − D(z − u))
-x  = z − u + Dᵀw
-t⁺ = t + α(Dᵀw − u)          where t = z + u
-z⁺ = prox(t⁺)                u⁺ = t⁺ − z⁺
+A block is some atoms with their codes, a loss's residual, a background, or the impulse atoms of a mask.
+It has an operator A and a prox. Its z is kept as `t = ρz + y`, which saves two passes over the codes:
+
+    w  = (shift + G)⁻¹ (ρs − ΣA(t − 2y))
+    t⁺ = t + α(Aᵀw − y)
+    y⁺ = t⁺ − ρ·prox(t⁺/ρ)
+
+At the solution w is the multiplier q. In ADMM's usual terms, x = z + (Aᵀw − y)/ρ.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ....core.devices import is_on_host
 from ....model.operators import per_sample
 
 
-class Iterate(NamedTuple):
-    t: Tensor
-    """z + u. Most iterations need no z, and are an operation shorter without it."""
-    u: Tensor
-
-    @property
-    def z(self) -> Tensor:
-        return self.t - self.u
-
-    def rescale(self, factor: Tensor) -> None:
-        """Multiply u by a factor for each sample. The zeros of z stay exact."""
-        self.t.sub_(self.u).add_(self.u.mul_(per_sample(factor, self.u)))
-
-
-class Prox(NamedTuple):
-    """u⁺ is t⁺ within the bounds, moved back towards t⁺ by the share `ridge`."""
-
-    low: Any
-    high: Any
-    ridge: Tensor | None
-
-
 class Block(NamedTuple):
-    """Some atoms and their terms."""
+    """What stays the same about a block of variables."""
 
     operator: Any
     """Has `synthesize` and `analyze`."""
-    thresholds: Tensor
-    l2: Tensor | None = None
-    nonnegative: bool = False
-
-    def prox(self, rho: Tensor, for_graph: bool) -> Prox:
-        """`rho` broadcasts against the codes."""
-        bound = self.thresholds / rho
-        # On a CPU, `clamp` is five times as fast between numbers. A graph would be made anew for each.
-        high: Any = bound.item() if bound.numel() == 1 and is_on_host(bound) and not for_graph else bound
-        return Prox(
-            None if self.nonnegative else -high, high, None if self.l2 is None else self.l2 / (rho + self.l2)
-        )
+    dual: Callable[[Tensor, Tensor], Tensor]
+    """Gives y from t and ρ."""
 
 
-def iterate(
-    blocks: list[tuple[Any, Prox, Iterate]],
-    signal: Tensor | None,
+class Pair(NamedTuple):
+    """A block's variables."""
+
+    t: Tensor
+    y: Tensor
+
+    @classmethod
+    def of(cls, z: Tensor, y: Tensor, rho: Tensor) -> "Pair":
+        return cls(torch.addcmul(y, z, per_sample(rho, z)), y)
+
+
+class BlockIterate(NamedTuple):
+    """The variables of all blocks, with the ρ of their t."""
+
+    multiplier: Tensor
+    pairs: list[Pair]
+    """An update replaces them one by one, so that each old pair is freed as soon as it is spent."""
+    rho: Tensor
+
+    def at_penalty(self, rho: Tensor) -> "BlockIterate":
+        """The same z and y under another ρ. It replaces the pairs. The zeros of z stay exact."""
+        if rho is not self.rho:
+            factor = per_sample(rho / self.rho, self.multiplier)
+            for index, (t, y) in enumerate(self.pairs):
+                self.pairs[index] = Pair(y.lerp(t, factor), y)
+        return self._replace(rho=rho)
+
+
+def clamp_dual(low: Any, high: Any, l2: Tensor | None, t: Tensor, rho: Tensor) -> Tensor:
+    """The lasso's y: t between the bounds ±λ, moved back towards t if there is an `l2`."""
+    y = t.clamp(low, high)
+    return y if l2 is None else y.lerp_(t, l2 / (rho + l2))
+
+
+def total_fit(blocks: list[Block], pairs: list[Pair]) -> Tensor:
+    """ΣA(t − 2y), the part of the signal that the blocks explain before the x-update."""
+    fits = (block.operator.synthesize(t.sub(y, alpha=2)) for block, (t, y) in zip(blocks, pairs, strict=True))
+    return reduce(torch.add, fits)
+
+
+def update_pairs(
+    blocks: list[Block], pairs: list[Pair], w: Tensor, rho: Tensor, alpha: float, measures: bool
+) -> list[Tensor]:
+    """Replace each block's pair by the next one.
+
+    If it `measures`, it returns a table for each block: ρ times the norms of x, x − z, z, Δz, u and Δu.
+    """
+    tables = []
+    for index, block in enumerate(blocks):
+        t, y = pairs[index]
+        ahead = block.operator.analyze(w).sub_(y)
+        new_t = t.add(ahead, alpha=alpha)
+        new_y = block.dual(new_t, rho)
+        pairs[index] = Pair(new_t, new_y)
+        if measures:
+            z = t - y
+            new_z = new_t - new_y
+            x = ahead.add_(z)
+            norms = _norm(x), _norm(x.sub_(new_z)), _norm(new_z), _norm(z.sub_(new_z))
+            tables.append(torch.stack([*norms, _norm(new_y), _norm(new_y - y)]))
+    return tables
+
+
+def iterate_blocks(
+    blocks: list[Block],
+    pairs: list[Pair],
     solve: Callable[[Tensor], Tensor],
+    rho: Tensor,
     alpha: float,
     measures: bool,
 ) -> tuple[Tensor, list[Tensor]]:
-    """Update each operator's iterate in place. `solve` gives w from s − D(z − u).
-
-    With no `signal`, it has s already, and takes D(z − u). Returns w, and if it `measures`,
-    each block's norms of x, x − z, z, Δz, u and Δu.
-    """
-    fit = None
-    norms = list[Tensor]()
-    for operator, _, (t, u) in blocks:
-        own = operator.synthesize(t.sub(u, alpha=2))
-        fit = own if fit is None else fit + own
-    assert fit is not None
-    w = solve(fit if signal is None else signal - fit)
-    for operator, prox, (t, u) in blocks:
-        ahead = operator.analyze(w).sub_(u)
-        last_z = t - u if measures else None
-        t.add_(ahead, alpha=alpha)
-        new_u = torch.clamp(t, prox.low, prox.high, out=None if measures else u)
-        if prox.ridge is not None:
-            new_u.lerp_(t, prox.ridge)
-        if last_z is not None:
-            x = ahead.add_(last_z)
-            z = t - new_u
-            norms.append(_norm(x))
-            norms.extend(map(_norm, (x.sub_(z), z, last_z.sub_(z), new_u, u.sub_(new_u))))
-            u.copy_(new_u)
-    return w, norms
+    """Run one iteration, and return w with the tables of norms. `solve` gives w from the total fit."""
+    w = solve(total_fit(blocks, pairs))
+    return w, update_pairs(blocks, pairs, w, rho, alpha, measures)
 
 
 def _norm(values: Tensor) -> Tensor:

@@ -8,15 +8,15 @@ from typing import Any
 import torch
 
 from ....core.devices import is_out_of_memory
-from ....kernels.failure import StartAgain, first_line
-from .blocks import iterate
+from ....kernels.failure import first_line
+from .blocks import iterate_blocks
 
 
-class CompiledIterate:
-    """Called like `blocks.iterate`."""
+class CompiledIteration:
+    """`iterate_blocks` as a graph. If compiling fails, it warns and runs the plain function from then on."""
 
     def __init__(self, backend: Any = "inductor") -> None:
-        self.function: Callable[..., Any] = torch.compile(iterate, backend=backend)
+        self.function: Callable[..., Any] = torch.compile(iterate_blocks, backend=backend)
 
     def __call__(self, *arguments: Any) -> Any:
         try:
@@ -24,14 +24,13 @@ class CompiledIterate:
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
                 return self.function(*arguments)
         except Exception as error:
-            if self.function is iterate or is_out_of_memory(error):
+            if self.function is iterate_blocks or is_out_of_memory(error):
                 raise
             warnings.warn(
                 f"compile=True has no effect, as torch.compile failed: {first_line(error)}", stacklevel=2
             )
-            self.function = iterate
-            # A graph that fails as it runs may have overwritten a part of the iterate.
-            raise StartAgain from error
+            self.function = iterate_blocks
+            return iterate_blocks(*arguments)
 
 
-compiled_iterate = cache(CompiledIterate)
+compiled_iteration = cache(CompiledIteration)

@@ -3,6 +3,8 @@
 With signals held in that basis too, the x-update is one product, and no signal is transformed in the loop.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -43,3 +45,11 @@ def in_eigenbasis(part: Operator, whole: Operator) -> MatrixOperator | SpectralO
     if isinstance(part, ConvOperator) and isinstance(whole, ConvOperator):
         return SpectralOperator(part, whole)
     return MatrixOperator(project(whole, part.dictionary))
+
+
+def gram_product(operator: Operator) -> Callable[[Tensor], Tensor]:
+    """The product with G, which autograd can follow. A convolution's needs no array of the codes' size."""
+    if isinstance(operator, MatrixOperator):
+        return lambda signal: operator.synthesize(operator.analyze(signal))
+    gram = for_mixing(mix(operator.spectra.transpose(0, 1).conj_physical(), operator.spectra))
+    return lambda signal: operator.ifft(mix(operator.fft(signal), gram))

@@ -26,7 +26,7 @@ from ....model.settings import Settings
 from ....model.solvers import Mode
 from ....model.state import State
 from ...interface import Norms
-from ..pure import Carry, PureStep, Squares, scale_of, scaled_shrink, squared_norm, units_for
+from ..pure import PureCarry, PureStep, Squares, scale_of, scaled_shrink, squared_norm, units_for
 from .divergence import Growth
 
 
@@ -78,11 +78,11 @@ class LinearisedStep(PureStep[Iterate]):
         part.lmbda = part.problem.lmbda
         return part
 
-    def start(self, init: State | None) -> Carry:
+    def start(self, init: State | None) -> PureCarry:
         carry = self.start_at(tree_map(partial(_channels_last, self.problem), self.initial(init)))
         return carry if self.estimate is None else carry._replace(growth=Growth.of(self.problem.signal))
 
-    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
+    def step(self, carry: PureCarry, rho: Tensor, count: int, measures: bool) -> tuple[PureCarry, Norms]:
         if self.estimate is None:
             return super().step(carry, rho, count, measures)
         self.norm = self.estimate * per_sample(carry.growth.factor, self.problem.signal)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,15 +14,18 @@ from .....kernels.numba.simd import aligned_zeros, lanes_of
 from .....kernels.numba.threads import new_queue, run_tasks, run_team, share
 from .....linalg.numba.layout.screen import SCAN_BATCH
 from .....linalg.numba.layout.tiling import Tiling
+from .....model.background import first_correlation
 from .....model.coding_problem import CodingProblem
 from .....model.gap import Snapshot
-from .....model.operators import ConvOperator
+from .....model.operators import ConvOperator, per_sample
+from .....model.regularizers import L1, L1Ball
 from .....model.settings import Settings
 from .....model.state import State
 from ....interface import Norms
+from ...factorised.blocks import BlockIterate, Pair, total_fit, update_pairs
+from ...factorised.step import FactorisedStep
 from ...norm_table import ROWS, as_norms
-from ...protocol import InPlaceStep, Rows, WorkingSet
-from ..terms import TermsOnWorkingSet, group_of
+from ...protocol import InPlaceStep, Rows, Step, WorkingSet
 from .ball import project
 from .code_update import ENTRY_BATCH, Constants, update_codes
 from .conv_state import ConvState
@@ -34,21 +38,18 @@ from .working_set import COUNT, FRESH, SCANNED, STAGE, Z, grown
 VALUES_PER_THREAD = 16384
 # A thread takes about this many signal values through all stages at once, so that they stay in cache.
 VALUES_PER_TASK = 65536
+# A ball's threshold starts at this share of the one that gives zero codes.
+FIRST_SHARE = 0.1
+
+
+def group_of(problem: CodingProblem) -> int:
+    """How many consecutive atoms share one ℓ2 norm. A complex atom counts as two."""
+    return (problem.terms.regularizer.coupled_atoms or 1) * (1 + problem.terms.paired)
 
 
 def takes_groups(problem: CodingProblem) -> bool:
+    """Whether a batch of entries can hold whole groups and whole vectors."""
     return math.lcm(group_of(problem), lanes_of(problem.signal.detach().numpy().dtype)) <= ENTRY_BATCH
-
-
-def step_for(problem: CodingProblem, settings: Settings) -> WorkingSet:
-    rtol = (
-        0.0 if settings.unrolled else settings.solver.rtol
-    )  # A replay follows every term, so none is dropped.
-    if problem.is_plain_lasso:
-        return CompiledSetStep(problem, settings, rtol)
-    return TermsOnWorkingSet(
-        problem, settings, partial(CompiledSetStep, settings=settings, accuracy=rtol / 10)
-    )
 
 
 def _largest_gain(dictionary: np.ndarray, group: int) -> Any:
@@ -59,15 +60,20 @@ def _largest_gain(dictionary: np.ndarray, group: int) -> Any:
     return np.linalg.norm(blocks, 2, axis=(1, 2)).max()
 
 
-class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
+class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
+    """The lasso's iteration on a working set that provably misses no code."""
+
     backend = "numba"
 
-    def __init__(self, problem: CodingProblem, settings: Settings, accuracy: float, group: int = 1) -> None:
-        """With a `group` above one, ℓ1 is over the ℓ2 norms of so many consecutive atoms."""
-        assert isinstance(problem.operator, ConvOperator)
+    def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         self.problem = problem
-        self.group = group
         self.alpha = settings.solver.relaxation
+        # A replay follows every term, so none is dropped.
+        self._allocate(problem, 0.0 if settings.unrolled else settings.solver.rtol, group=1)
+
+    def _allocate(self, problem: CodingProblem, accuracy: float, group: int) -> None:
+        """Make the arrays for a periodic lasso, with ℓ1 over the ℓ2 norms of `group` consecutive atoms."""
+        assert isinstance(problem.operator, ConvOperator)
         dictionary = problem.dictionary.numpy()
         batch = len(problem.signal)
         allowed = None if problem.allowed is None else problem.allowed.numpy()
@@ -137,15 +143,6 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
             self._once(rho, None)
         return carry, self._norms(rho) if measures else None
 
-    def towards(
-        self, carry: Rows, rho: Tensor, signal: Tensor, shifts: Tensor, measures: bool
-    ) -> tuple[Rows, Norms | None, Tensor]:
-        """One iteration for this signal and these shifts of G, as one block of many. It returns w too."""
-        self.arrays.planes.signal[self.slots] = self.tiling.to_planes(signal.numpy())
-        self._once(rho, shifts)
-        w = torch.from_numpy(self.tiling.from_planes(self.arrays.planes.w[self.slots]))
-        return carry, self._norms(rho) if measures else None, w
-
     def _once(self, rho: Tensor, given_shifts: Tensor | None) -> None:
         arrays = self.arrays
         penalties = np.empty(len(rho), self.tiling.dtype)
@@ -157,10 +154,6 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
         self._update_signals(penalties, shifts)
         self._update_codes(penalties)
         arrays.rho[: len(penalties)] = penalties
-
-    def project_on_ball(self, radius: float) -> None:
-        for slot in range(len(self.slots)):
-            project(self.arrays, slot, radius)
 
     def cost(self, carry: Rows) -> float:
         totals = self.arrays.entries.lists[: len(self.slots) * self.tiling.n_tiles].sum(0).tolist()
@@ -224,7 +217,7 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
     def snapshot(self, carry: Rows, positions: Tensor) -> Snapshot:
         return self.arrays.snapshot(self.slots[positions.numpy()])
 
-    def select(self, positions: Tensor) -> "CompiledSetStep":
+    def select(self, positions: Tensor) -> "LassoSetStep":
         """The running samples move into the first slots."""
         before = len(self.slots)
         self.slots = self.slots[positions.numpy()]
@@ -241,3 +234,119 @@ class CompiledSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
 
     def state(self, carry: Rows) -> State:
         return self.arrays.export().select(self.part(carry.samples)[1])
+
+
+class TermsSetStep(LassoSetStep):
+    """Any loss and a background, with the codes on the working set.
+
+    The blocks that are shaped like the signal are those of a `FactorisedStep`, and stay in torch.
+    """
+
+    def __init__(self, problem: CodingProblem, settings: Settings) -> None:
+        self.dense = FactorisedStep(problem, settings)
+        self.running_dense = self.dense
+        self.problem = self.dense.problem
+        self.alpha = self.dense.alpha
+        self.units = self.dense.units
+        self.scale = self.dense.scale
+        self.accuracy = settings.solver.rtol / 10
+
+    def start(self, init: State | None) -> Rows:
+        assert self.units is not None
+        rho = self.units.rho.flatten()
+        z, _, q, signals = self.dense.first_values(init)
+        self._allocate(self._lasso_problem(init), self.accuracy, group_of(self.problem))
+        carry = super().start(None if init is None else State(z, q))
+        return carry._replace(blocks=BlockIterate(q, [Pair.of(*pair, rho) for pair in signals], rho))
+
+    def _lasso_problem(self, init: State | None) -> CodingProblem:
+        """The periodic problem that the kernels see, with one λ for each group and in the step's units."""
+        given = self.problem
+        scale = self.scale
+        lmbda = self.dense.periodic.lmbda
+        if isinstance(given.terms.regularizer, L1Ball):
+            lmbda = L1().lmbda_max(FIRST_SHARE * first_correlation(given))
+            if init is not None:
+                warm = L1().lmbda_max(given.operator.analyze(init.multiplier))
+                lmbda = torch.where(warm > 0, warm, lmbda)
+        if lmbda.shape[1] > 1:
+            size = given.terms.regularizer.coupled_atoms or 1
+            lmbda = lmbda.unflatten(1, (-1, size)).mean(2).repeat_interleave(group_of(given), 1)
+        problem = replace(self.dense.periodic, observed=None)
+        if scale is not None:
+            problem = replace(problem, ridge_scale=scale.square() if given.l2 else None)
+            lmbda = lmbda * scale
+        return replace(problem, lmbda=replace(given, lmbda=lmbda, allowed=None).finite_lmbda)
+
+    def step(self, carry: Rows, rho: Tensor, count: int, measures: bool) -> tuple[Rows, Norms | None]:
+        dense = self.running_dense
+        blocks = dense.signal_blocks
+        planes = self.arrays.planes
+        regularizer = self.problem.terms.regularizer
+        wide = per_sample(rho, dense.signal)
+        shifts = dense.shift(wide)
+        q, pairs, _ = carry.blocks.at_penalty(rho)
+        for taken in range(1, count + 1):
+            target = (
+                dense.signal.addcdiv(total_fit(blocks, pairs), wide, value=-1) if blocks else dense.signal
+            )
+            planes.signal[self.slots] = self.tiling.to_planes(target.numpy())
+            self._once(rho, shifts)
+            w = torch.from_numpy(self.tiling.from_planes(planes.w[self.slots])).mul_(wide)
+            tables = update_pairs(blocks, pairs, w, wide, self.alpha, measures and taken == count)
+            q = q.lerp(w, self.alpha)
+            if isinstance(regularizer, L1Ball):
+                for slot in range(len(self.slots)):
+                    project(self.arrays, slot, regularizer.radius)
+        carry = carry._replace(blocks=BlockIterate(q, pairs, rho))
+        if not measures:
+            return carry, None
+        own = self._norms(rho)
+        primal = rho * torch.stack([own.ax, own.primal, own.bz, own.z_step])
+        return carry, dense.norms([*tables, torch.vstack([primal, own.dual_scale, own.y_step])], rho)
+
+    def select(self, positions: Tensor) -> "LassoSetStep":
+        self.running_dense = self.running_dense.select(positions)
+        return super().select(positions)
+
+    def codes(self, carry: Rows) -> Tensor:
+        return self.dense.given_codes(super().codes(carry)).contiguous() + 0.0  # Without negative zeros.
+
+    def state(self, carry: Rows) -> State:
+        dense = self.dense if len(carry.samples) == len(self.problem.signal) else self.running_dense
+        multiplier = dense.given_signal(carry.blocks.multiplier)
+        return State(self.codes(carry), multiplier, dense.background(carry.blocks))
+
+    def dual(self, carry: Rows) -> Tensor:
+        return self.dense.dual(self.hand_over(carry, self.dense))
+
+    def snapshot(self, carry: Rows, positions: Tensor) -> Snapshot:
+        assert self.units is not None
+        dense = self.running_dense
+        samples = carry.samples[positions]
+        problem = self.problem.select(samples)
+        curvature = self.units.curvature[samples]
+        # In a margin of zeros, the set's correlations count a multiplier that the problem lacks.
+        if dense.periodic.observed is not None or not problem.terms.regularizer.uses_lmbda:
+            return Snapshot.of(problem, self.state(carry).select(positions), curvature)
+        own = super().snapshot(carry, positions)
+        scale = 1 if self.scale is None else self.scale.flatten()[own.atoms]
+        background = dense.background(carry.blocks)
+        return Snapshot(
+            codes=own.codes * scale,
+            correlation=own.correlation / scale,
+            lmbda=own.lmbda / scale,
+            atoms=own.atoms,
+            rebuilt=dense.given_signal(own.rebuilt),
+            multiplier=dense.given_signal(carry.blocks.multiplier[positions]),
+            problem=problem,
+            background=None if background is None else background[positions],
+            curvature=curvature,
+            group=group_of(problem),
+        )
+
+    def hand_over(self, carry: Rows, dense: Step) -> Any:
+        assert isinstance(dense, FactorisedStep)
+        z, y, _ = self.arrays.export().blocks(self.arrays.problem)
+        q, pairs, rho = carry.blocks
+        return dense.start_at(BlockIterate(q, [Pair.of(z, y, rho), *pairs], rho))
