@@ -10,7 +10,6 @@ import numba
 from numba.core.types import unliteral
 
 from .cache import LOG, KernelCache
-from .compiler import HelperCompiler, KernelCompiler
 
 # Kernels allocate nothing, so they need no reference counts.
 _OPTIONS: dict[str, Any] = {
@@ -29,7 +28,7 @@ _VERSION = hashlib.sha256(_SOURCES + os.environ.get("NUMBA_BOUNDSCHECK", "").enc
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
     function.__qualname__ += f"_{_VERSION}"
-    compiled: Any = numba.njit(function, nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)
+    compiled: Any = numba.njit(function, nogil=True, **_OPTIONS)
     try:
         compiled._cache = KernelCache(function)
     except (RuntimeError, OSError):
@@ -39,7 +38,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only kernels call."""
-    compiled: Any = numba.njit(function, pipeline_class=HelperCompiler, **options, **_HELPER_OPTIONS)
+    compiled: Any = numba.njit(function, **options, **_HELPER_OPTIONS)
     template = compiled.get_call_template
     # Otherwise it is compiled anew for each constant that it is given.
     compiled.get_call_template = lambda given, named: template(tuple(map(unliteral, given)), named)
