@@ -67,6 +67,8 @@ class FactorisedStep(PureStep[BlockIterate]):
         if self.in_eigenbasis:
             self.operators = [in_eigenbasis(operator, self.operator) for operator in self.operators]
         self.signal = self._projected(self.periodic.signal)
+        for operator in self.operators if self.compiles else ():
+            operator.synthesize(operator.analyze(self.signal[:1]))  # A graph cannot fill their caches.
         self.gram = gram_product(self.operator) if replayed else None
 
     def _set_problem(self, problem: CodingProblem) -> None:
