@@ -10,10 +10,12 @@ from helpers import atoms, layer_of, randn, relative_error
 from pretend_gpu import pretend
 
 import torchadmm as ta
+from torchadmm.admm.steps import protocol
 from torchadmm.gradients import function
 from torchadmm.linalg import krylov
 from torchadmm.linalg.sparse import listed
 from torchadmm.linalg.support_system import TorchSupportSystem
+from torchadmm.model import slices
 
 TORCH = ta.ADMM(backend="torch")
 
@@ -154,3 +156,19 @@ def test_a_matrix_with_groups_needs_no_product_in_float64():
     with pretend() as gpu:
         assert layer.to(gpu.device).solve(randn(200, 16).float().to(gpu.device)).converged.all()
         assert gpu.double_products < 0.01 * gpu.products
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", ["trace", "volume", "per code", "stride and padding", "l2, non-negative"])
+def test_peaks_found_in_parts_are_those_of_all_codes(name, dtype, monkeypatch):
+    def both_ways(problem):
+        found.append((listed.correlation_peaks(problem), problem.correlation_peaks()))
+        return found[-1][0]
+
+    found = []
+    for module in (listed, slices):
+        monkeypatch.setattr(module, "CPU_BLOCK_SIZE", 300)
+    monkeypatch.setattr(protocol, "correlation_peaks", both_ways)
+    layer, signal, given = case(name, dtype, solver=ta.ADMM(rtol=0, max_iter=1, backend="torch"))
+    layer(signal, **given)
+    torch.testing.assert_close(*found[0])

@@ -61,7 +61,6 @@ def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
     )
     per_code = 2 * filters[0].numel()
     arithmetic = {
-        "Scan in float32, for λmax": (conv.correlation_peaks, size * len(filters) * per_code),
         "Scan's product in int16": (partial(_screen, *screen), 5000 * SCAN_BATCH * len(filters) * per_code),
         "Sparse Dᵀ": (partial(support.analyze, arrays.q), len(values) * per_code),
         "Sparse D": (partial(support.scatter, values), len(values) * per_code),

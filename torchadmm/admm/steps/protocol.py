@@ -10,6 +10,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
+from ...linalg.sparse.listed import correlation_peaks
 from ...model.coding_problem import CodingProblem
 from ...model.gap import Snapshot
 from ...model.solvers import ADMM
@@ -62,7 +63,7 @@ class Step(Generic[CarryT]):
         return Snapshot.of(self.problem.select(positions), self.state(carry).select(positions), curvature)
 
     def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        return self.problem.correlation_peaks()
+        return correlation_peaks(self.problem)
 
     def loop(self, iteration: Iterating, setup: Setup, solver: ADMM, is_observed: bool) -> Loop:
         """A kernel may take over a part of the loop's work."""

@@ -155,6 +155,18 @@ def new_queue(tasks: int, team: int) -> np.ndarray:
     return queue
 
 
+def run_on_queue(
+    work: Callable[..., None], arguments: tuple, tasks: int, workspaces: Sequence[object]
+) -> None:
+    """Run a kernel on up to one thread for each workspace, until it has taken so many tasks.
+
+    After the `arguments` it gets the queue, its thread's number and that thread's workspace.
+    """
+    team = max(1, min(len(workspaces), tasks))
+    queue = new_queue(tasks, team)
+    run_team(lambda member: work(*arguments, queue, member, workspaces[member]), team)
+
+
 @helper
 def next_task(queue: np.ndarray, member: int) -> int:
     """A task from the member's own share, or else from another's. −1 when none is left."""

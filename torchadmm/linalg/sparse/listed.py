@@ -18,7 +18,7 @@ from ...model.coding_problem import CodingProblem, Kind, take_samples
 from ...model.costs import direct_work_per_code
 from ...model.fft_products import PeriodicProducts, WrappedProducts
 from ...model.periodic import PeriodicForm, has_periodic_form
-from ...model.slices import cut, sample_slices
+from ...model.slices import CPU_BLOCK_SIZE, cut, sample_slices
 from .runs import Runs, run_and_cuts
 from .windows import Windows
 
@@ -262,6 +262,22 @@ def scan(problem: CodingProblem, signal: Tensor) -> Iterator[tuple[slice, slice,
 
 def _magnitude(problem: CodingProblem, correlation: Tensor) -> Tensor:
     return correlation.relu_() if problem.nonnegative else correlation.abs_()
+
+
+def correlation_peaks(problem: CodingProblem) -> tuple[Tensor, Tensor]:
+    """`CodingProblem.correlation_peaks`, which on a CPU needs no array of all the codes here."""
+    if not problem.signal.is_cpu or math.prod(problem.codes_shape) <= CPU_BLOCK_SIZE:
+        return problem.correlation_peaks()
+    peak, excess = problem.signal.new_full((2, len(problem.signal)), -math.inf)
+    for samples, places, correlation, lmbda in scan(problem, problem.signal):
+        axes = tuple(range(1, correlation.ndim))
+        if problem.allowed is not None:
+            correlation *= problem.allowed.flatten()[places].view(correlation.shape[2:])
+        own = correlation.amax(axes)
+        over = own - lmbda.flatten() if lmbda[0].numel() == 1 else correlation.sub_(lmbda).amax(axes)
+        peak[samples] = peak[samples].maximum(own)
+        excess[samples] = excess[samples].maximum(over)
+    return peak, excess
 
 
 def likely_codes(

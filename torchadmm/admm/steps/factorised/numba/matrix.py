@@ -1,8 +1,6 @@
 """The `numba` back end for BPDN."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +8,7 @@ from torch import Tensor
 
 from .....kernels.numba.correlate import pack_panels
 from .....kernels.numba.simd import aligned_zeros, lanes_of, round_up
-from .....kernels.numba.threads import WORK_PER_CALL, new_queue, run_team
+from .....kernels.numba.threads import WORK_PER_CALL, run_on_queue
 from .....model.coding_problem import CodingProblem
 from .....model.operators import MatrixOperator
 from .....model.settings import Settings
@@ -20,7 +18,6 @@ from ...norm_table import ROWS, as_norms
 from ...protocol import InPlaceStep, Rows
 from . import matrix_kernel
 from .matrix_kernel import SIGNAL_VECTORS, Atoms, Iterate, Scratch
-from .matrix_setup import rotate_and_correlate
 
 TILE = 16
 # Waking a thread costs about as much as this many multiply-adds.
@@ -34,27 +31,25 @@ class MatrixStep(InPlaceStep[Rows]):
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         self.problem = problem
-        self.threads = torch.get_num_threads()
-        signal = np.ascontiguousarray(problem.signal.numpy())
-        self.dtype = signal.dtype
+        self.dtype = problem.signal.numpy().dtype
         self.n_atoms = len(problem.dictionary)
         self.alpha = settings.solver.relaxation
         self.atoms, basis = self._prepare_atoms()
-        batch = len(signal)
+        batch = len(problem.signal)
         padded_atoms, size = self.atoms.rows.shape
-        rotated, z, u, du = (
+        signal, z, u, du = (
             aligned_zeros((batch, n), self.dtype) for n in (size, padded_atoms, padded_atoms, size)
         )
-        self.iterate = Iterate(rotated, z, u, du, rho=np.ones(batch, self.dtype))
-        self.scratches = [self._new_scratch() for _ in range(self.threads)]
-        self.peaks = self._rotate(signal, basis)
+        torch.mm(problem.signal, basis, out=torch.from_numpy(signal)[:, : basis.shape[1]])
+        self.iterate = Iterate(signal, z, u, du, rho=np.ones(batch, self.dtype))
+        self.scratches = [self._new_scratch() for _ in range(torch.get_num_threads())]
 
     def start(self, init: State | None) -> Rows:
         if init is not None:
             self._resume(init)
         return Rows(torch.arange(len(self.problem.signal)))
 
-    def _prepare_atoms(self) -> tuple[Atoms, np.ndarray]:
+    def _prepare_atoms(self) -> tuple[Atoms, Tensor]:
         problem = self.problem
         n_atoms = self.n_atoms
         operator = problem.operator
@@ -80,7 +75,7 @@ class MatrixStep(InPlaceStep[Rows]):
             floor=self._padded(floor, padded_atoms),
             l2=self._padded(problem.ridge_per_atom.numpy(), padded_atoms),
         )
-        return atoms, pack_panels(self._padded(vectors.numpy().T, size, len(vectors)))
+        return atoms, vectors
 
     def _new_scratch(self) -> Scratch:
         n_atoms, size = self.atoms.rows.shape
@@ -94,22 +89,6 @@ class MatrixStep(InPlaceStep[Rows]):
         result[tuple(map(slice, values.shape))] = values
         return result
 
-    def _on_all_tiles(self, work: Callable[..., None], samples: int, steps: int, *arguments: Any) -> None:
-        tiles = -(-samples // TILE)
-        worthwhile = samples * self.atoms.rows.size * steps // WORK_PER_THREAD
-        team = max(1, min(self.threads, tiles, worthwhile))
-        queue = new_queue(tiles, team)
-        run_team(lambda member: work(self.atoms, *arguments, queue, member, self.scratches[member]), team)
-
-    def _rotate(self, signal: np.ndarray, basis: np.ndarray) -> np.ndarray:
-        peaks = np.empty((2, len(signal)), self.dtype)
-        taps = np.arange(signal.shape[1])
-        counted = self._padded(np.ones(self.n_atoms), len(self.atoms.rows))
-        self._on_all_tiles(
-            rotate_and_correlate, len(signal), 1, basis, taps, signal, self.iterate.signal, peaks, counted
-        )
-        return peaks
-
     def _resume(self, init: State) -> None:
         z, y, fill = init.blocks(self.problem)
         if (observed := self.problem.observed) is not None:
@@ -118,18 +97,17 @@ class MatrixStep(InPlaceStep[Rows]):
         self.iterate.z[:, : z.shape[1]], self.iterate.u[:, : z.shape[1]] = z.numpy(), y.numpy()
         self.iterate.du[:] = (y @ torch.from_numpy(self.atoms.rows[: z.shape[1]])).numpy()
 
-    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        return torch.from_numpy(self.peaks[0]), torch.from_numpy(self.peaks[1])
-
     def step(self, carry: Rows, rho: Tensor, count: int, measures: bool) -> tuple[Rows, Norms]:
         norms = np.empty((len(ROWS), len(rho)), self.dtype)
         penalties = np.ascontiguousarray(rho.numpy())
-        given = self.iterate, carry.samples.numpy(), penalties, self.dtype.type(self.alpha)
+        given = self.atoms, self.iterate, carry.samples.numpy(), penalties, self.dtype.type(self.alpha)
+        work = len(rho) * self.atoms.rows.size
         # Dense products run at several times the rate that the limit assumes.
-        most = max(1, 16 * WORK_PER_CALL // (len(rho) * self.atoms.rows.size))
+        most = max(1, 16 * WORK_PER_CALL // work)
         for done in range(0, count, most):
             taken = min(most, count - done)
-            self._on_all_tiles(matrix_kernel.advance, len(rho), taken, *given, taken, norms)
+            team = self.scratches[: max(1, work * taken // WORK_PER_THREAD)]
+            run_on_queue(matrix_kernel.advance, (*given, taken, norms), -(-len(rho) // TILE), team)
         return carry, as_norms(norms)
 
     def codes(self, carry: Rows) -> Tensor:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .....kernels.numba.correlate import correlate
-from .....kernels.numba.jit import helper, kernel
+from .....kernels.numba.jit import helper
 from .....kernels.numba.simd import (
     at,
     lanes,
@@ -29,7 +29,6 @@ from .....kernels.numba.simd import (
     store,
     zero_unless_less,
 )
-from .....kernels.numba.threads import next_task
 from .....linalg.numba.layout.screen import SCAN_BATCH, Screen, round_window
 from .....linalg.numba.layout.sparse_products import dot
 from .....linalg.numba.layout.tiling import Filters, Tiles
@@ -155,47 +154,3 @@ def admit(
             before = dot(filters.chunks, filters.chunk_offsets, at(keys, arena + j), scratch.last_q, start)
             store(values, CORRELATION * arena + j, before)
     return True
-
-
-@kernel
-def find_peaks(
-    signal: np.ndarray,
-    tiles: Tiles,
-    filters: Filters,
-    regulariser: Regulariser,
-    peaks: np.ndarray,
-    queue: np.ndarray,
-    member: int,
-    scratch: Scratch,
-) -> None:
-    """For each sample and tile, max |Dᵀs| and max (|Dᵀs| − λ), one-sided for non-negative codes."""
-    width = lanes(signal)
-    n_tiles, n_places = tiles.positions.shape
-    lmbda = regulariser.lmbda
-    n_atoms = lmbda.shape[2]
-    while True:
-        task = next_task(queue, member)
-        if task < 0:
-            return
-        sample, tile = divmod(task, n_tiles)
-        fill_window(signal, sample, tiles, tile, scratch.q)
-        n_due = 0
-        for place in range(n_places):
-            store(scratch.places, n_due, place)
-            n_due += at(tiles.positions, tile * n_places + place) >= 0
-        negated_peak = splat(signal, 0)
-        room = splat(signal, math.inf)
-        for first in range(0, n_due, SCAN_BATCH):
-            batch = min(SCAN_BATCH, n_due - first)
-            for i in range(batch):
-                store(scratch.starts, i, at(scratch.places, first + i) * tiles.shape[9])
-            correlate(scratch.q, scratch.starts, batch, filters.taps, filters.panels, scratch.correlation)
-            for i in range(batch):
-                place = at(scratch.places, first + i)
-                row = _lmbda_row(lmbda, sample, at(tiles.positions, tile * n_places + place))
-                for m in range(0, n_atoms, width):
-                    value = load(scratch.correlation, i * n_atoms + m)
-                    correlation = maximum(value, regulariser.floor - value)
-                    negated_peak = minimum(negated_peak, 0 - correlation)
-                    room = minimum(room, load(lmbda, row + m) - correlation)
-        peaks[task, 0], peaks[task, 1] = -smallest(negated_peak), -smallest(room)

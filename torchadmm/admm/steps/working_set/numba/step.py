@@ -1,7 +1,6 @@
 """The `numba` back end for CBPDN: the dense iteration's iterates, at the cost of the non-zeros."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .....kernels.numba.simd import aligned_zeros, lanes_of
-from .....kernels.numba.threads import new_queue, run_tasks, run_team, share
+from .....kernels.numba.threads import run_on_queue, run_tasks, share
 from .....linalg.numba.layout.screen import SCAN_BATCH
 from .....linalg.numba.layout.tiling import Tiling
 from .....model.background import first_correlation
@@ -29,7 +28,7 @@ from ...protocol import InPlaceStep, Rows, Step, WorkingSet
 from .ball import project
 from .code_update import ENTRY_BATCH, Constants, update_codes
 from .conv_state import ConvState
-from .scan import Scratch, find_peaks
+from .scan import Scratch
 from .signal_update import form_target, total_norms, update_multiplier
 from .spectral import Region, SpectralSolver
 from .working_set import COUNT, FRESH, SCANNED, STAGE, Z, grown
@@ -38,6 +37,7 @@ from .working_set import COUNT, FRESH, SCANNED, STAGE, Z, grown
 VALUES_PER_THREAD = 16384
 # A thread takes about this many signal values through all stages at once, so that they stay in cache.
 VALUES_PER_TASK = 65536
+PLACES_PER_THREAD = 1024
 # A ball's threshold starts at this share of the one that gives zero codes.
 FIRST_SHARE = 0.1
 
@@ -108,35 +108,18 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
 
     def _new_scratch(self) -> Scratch:
         tiling = self.tiling
-        correlations = max(SCAN_BATCH * tiling.padded_atoms, ENTRY_BATCH + tiling.lanes)
         return Scratch(
             q=tiling.new_windows(),
             last_q=tiling.new_windows(),
             moved=aligned_zeros((tiling.places + 4 * tiling.lanes,), tiling.dtype),
             places=np.zeros(max(tiling.places, 2 * ENTRY_BATCH), np.int64),
             starts=np.zeros(SCAN_BATCH, np.int64),
-            correlation=aligned_zeros((correlations,), tiling.dtype),
+            correlation=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
             shrink=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
             shares=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
             pairs=aligned_zeros((tiling.window_size,), np.int32),
             products=aligned_zeros((SCAN_BATCH, self.screen.panels[:, 0].size), np.int32),
         )
-
-    def _on_all_tiles(self, work: Callable[..., None], *arguments: Any) -> None:
-        tasks = len(self.slots) * self.tiling.n_tiles
-        team = max(1, min(self.threads, tasks, tasks * self.tiling.places // 1024))
-        queue = new_queue(tasks, team)
-        run_team(lambda member: work(*arguments, queue, member, self.scratches[member]), team)
-
-    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        arrays = self.arrays
-        tiling = self.tiling
-        peaks = np.empty((len(self.tile_sums), 2), tiling.dtype)
-        self._on_all_tiles(
-            find_peaks, arrays.planes.signal, tiling.tiles, tiling.filters, arrays.regulariser, peaks
-        )
-        peak, excess = torch.from_numpy(peaks.reshape(-1, tiling.n_tiles, 2).max(1)).unbind(1)
-        return peak, excess
 
     def step(self, carry: Rows, rho: Tensor, count: int, measures: bool) -> tuple[Rows, Norms | None]:
         for _ in range(count):
@@ -204,12 +187,15 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
         arrays = self.arrays
         tiling = self.tiling
         arrays.entries.lists[:, STAGE] = FRESH
+        tasks = len(self.slots) * tiling.n_tiles
+        team = self.scratches[: max(1, tasks * tiling.places // PLACES_PER_THREAD)]
         while True:
-            self._on_all_tiles(
-                update_codes, arrays.entries, tiling.tiles, tiling.filters, self.screen, arrays.regulariser,
+            arguments = (
+                arrays.entries, tiling.tiles, tiling.filters, self.screen, arrays.regulariser,
                 arrays.group if arrays.group > 1 else None, self.constants, arrays.q, arrays.last_q,
                 arrays.planes.moved, penalties, arrays.windows, self.tile_sums,
             )  # fmt: skip
+            run_on_queue(update_codes, arguments, tasks, team)
             if arrays.entries.used[0] <= arrays.entries.keys.shape[1]:
                 return
             arrays.entries = grown(arrays.entries)
