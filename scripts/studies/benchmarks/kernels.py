@@ -14,7 +14,7 @@ from torchadmm.admm.steps.working_set.numba.signal_update import form_target, up
 from torchadmm.admm.steps.working_set.numba.step import LassoSetStep
 from torchadmm.kernels.numba.correlate import correlate
 from torchadmm.kernels.numba.jit import kernel
-from torchadmm.linalg.numba.layout.screen import SCAN_BATCH
+from torchadmm.linalg.numba.layout.scan import SCAN_BATCH
 from torchadmm.linalg.numba.support_operator import SupportOperator
 from torchadmm.model.coding_problem import CodingProblem
 from torchadmm.model.settings import Settings
@@ -40,7 +40,12 @@ def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
     settings = Settings(ADMM())
     conv = LassoSetStep(CodingProblem(images, filters, torch.full((1, 1, 1, 1), 0.01)), settings)
     conv.step(conv.start(None), torch.ones(2), 5, False)
-    arrays, spectral, scratch, one = conv.arrays, conv.spectral, conv.scratches[0], np.ones(2, np.float32)
+    arrays, spectral, scratch, one = (
+        conv.arrays,
+        conv.spectral,
+        conv.scratches[0].scan,
+        np.ones(2, np.float32),
+    )
     support = SupportOperator(conv.tiling, Task("", filters, images, 0.01).solve().codes.bool().numpy())
     values, size, rows = np.ones(len(support.index), np.float32), images.numel(), (0, 2, 0, images.shape[2])
     atoms, patches = workloads.patches()

@@ -22,7 +22,7 @@ from .support_solver import INITIAL, SIZE, conjugate_residuals
 class CompiledSupportSystem:
     def __init__(self, problem: CodingProblem, support: Tensor) -> None:
         self.problem = problem
-        self.tiling = Tiling(problem.dictionary.numpy(), problem.grid, None)
+        self.tiling = Tiling(problem)
         self.operator = SupportOperator(self.tiling, support.numpy())
         self.index = torch.from_numpy(self.operator.index)
 

@@ -25,13 +25,11 @@ def scatter_codes(
     filters: Filters,
     values: np.ndarray,
     windows: np.ndarray,
-    first: int,
-    last: int,
 ) -> None:
-    """Fill the windows of tasks `first` to `last` with their share of D·values."""
+    """Fill each tile's window with its share of D·values."""
     size = windows.shape[2]
     channels = tiles.shape[9]
-    for task in range(first, last):
+    for task in range(len(support.bounds) - 1):
         clear(windows, task * size, (task + 1) * size)
         for j in range(support.bounds[task], support.bounds[task + 1]):
             start = task * size + at(support.places, j) * channels
@@ -41,8 +39,8 @@ def scatter_codes(
 
 
 @kernel
-def sum_windows(windows: np.ndarray, tiles: Tiles, planes: np.ndarray, first: int, last: int) -> None:
-    for sample in range(first, last):
+def sum_windows(windows: np.ndarray, tiles: Tiles, planes: np.ndarray) -> None:
+    for sample in range(len(planes)):
         add_windows(windows, tiles, sample, np.int64(0), planes.shape[2], planes)
 
 
@@ -54,11 +52,9 @@ def gather_codes(
     planes: np.ndarray,
     window: np.ndarray,
     values: np.ndarray,
-    first: int,
-    last: int,
 ) -> None:
-    """values = Dᵀ·planes, on the entries of tasks `first` to `last`."""
-    for task in range(first, last):
+    """values = Dᵀ·planes, on the support."""
+    for task in range(len(support.bounds) - 1):
         sample, tile = divmod(task, len(tiles.origins))
         fill_window(planes, sample, tiles, tile, window)
         for j in range(support.bounds[task], support.bounds[task + 1]):

@@ -29,30 +29,27 @@ class SupportOperator:
         self.index = index[order]
         self.tasks = tasks[order]
         self.positions = positions[order]
-        self.n_tasks = self.batch * tiling.n_tiles
-        bounds = np.searchsorted(self.tasks, np.arange(self.n_tasks + 1))
+        bounds = np.searchsorted(self.tasks, np.arange(self.batch * tiling.n_tiles + 1))
         self.support = Support(bounds, places[order].astype(np.int32), atoms[order].astype(np.int32))
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """D·values, still in the tiles' windows."""
         tiling = self.tiling
         windows = tiling.new_windows(self.batch, tiling.n_tiles)
-        scatter_codes(self.support, tiling.tiles, tiling.filters, values, windows, 0, self.n_tasks)
+        scatter_codes(self.support, tiling.tiles, tiling.filters, values, windows)
         return windows
 
     def synthesize(self, values: np.ndarray) -> np.ndarray:
         """D·values, as planes."""
         planes = self.tiling.new_planes(self.batch)
-        sum_windows(self.scatter(values), self.tiling.tiles, planes, 0, self.batch)
+        sum_windows(self.scatter(values), self.tiling.tiles, planes)
         return planes
 
     def analyze(self, planes: np.ndarray) -> np.ndarray:
         """Dᵀ·planes on the support."""
         tiling = self.tiling
         values = np.empty(len(self.index), self.tiling.dtype)
-        gather_codes(
-            self.support, tiling.tiles, tiling.filters, planes, tiling.new_windows(), values, 0, self.n_tasks
-        )
+        gather_codes(self.support, tiling.tiles, tiling.filters, planes, tiling.new_windows(), values)
         return values
 
     def outer(self, values: np.ndarray, planes: np.ndarray) -> np.ndarray:

@@ -50,8 +50,6 @@ def conjugate_residuals(
     p = vectors[4]
     ap = vectors[5]
     width = lanes(v)
-    first = np.int64(0)
-    n_tiles = len(tiles.origins)
     if carried[INITIAL] == 0:
         carried[SIZE] = carried[INITIAL] = _inner(r, r)
         carried[ENERGY] = 1.0
@@ -59,11 +57,11 @@ def conjugate_residuals(
     for _ in range(steps):
         if carried[SIZE] <= rtol**2 * carried[INITIAL]:
             return True
-        scatter_codes(support, tiles, filters, z, windows, first, n_tiles)
-        sum_windows(windows, tiles, planes, first, len(planes))
+        scatter_codes(support, tiles, filters, z, windows)
+        sum_windows(windows, tiles, planes)
         for i in range(0, observed.size, width):
             store(planes, i, load(planes, i) * load(observed, i))
-        gather_codes(support, tiles, filters, planes, window, az, first, n_tiles)
+        gather_codes(support, tiles, filters, planes, window, az)
         for i in range(0, len(v), width):
             store(az, i, load(az, i) + load(vectors[6], i) * load(z, i))
 
@@ -80,5 +78,6 @@ def conjugate_residuals(
             store(v, i, load(v, i) + alpha * load(p, i))
             store(r, i, load(r, i) - alpha * load(ap, i))
             store(z, i, load(z, i) - alpha * load(az, i))
-        carried[SIZE], carried[ENERGY] = _inner(r, r), energy
+        carried[SIZE] = _inner(r, r)
+        carried[ENERGY] = energy
     return False

@@ -14,9 +14,7 @@ import numpy as np
 
 from ....kernels.numba.correlate import pack_panels
 from ....kernels.numba.jit import helper
-from ....kernels.numba.simd import lanes, load, minimum, smallest, splat, square_root, store, store_pairs
-
-SCAN_BATCH = 16
+from ....kernels.numba.simd import lanes, load, minimum, smallest, splat, store_pairs
 
 
 class Screen(NamedTuple):
@@ -74,27 +72,3 @@ def round_window(window: np.ndarray, levels: float, pairs: np.ndarray) -> float:
     for i in range(0, len(window) - width, width):
         store_pairs(pairs, i, load(window, i) * scale, load(window, i + 1) * scale)
     return peak
-
-
-@helper
-def spend_slack(
-    slack: np.ndarray, task: int, shape: np.ndarray, moved: np.ndarray, filter_norm: float
-) -> None:
-    """`moved` is a window of Σ_c Δq². It is summed over the kernel in place, one axis at a time."""
-    width = lanes(moved)
-    places = slack.shape[1]
-    stride = 1
-    reach = places
-    for axis in range(2, -1, -1):
-        taps = shape[6 + axis]
-        reach -= (taps - 1) * stride
-        if taps > 1:
-            for p in range(0, reach, width):
-                energy = load(moved, p)
-                for k in range(1, taps):
-                    energy += load(moved, p + k * stride)
-                store(moved, p, energy)
-        stride *= shape[3 + axis]
-    for p in range(0, reach, width):
-        here = task * places + p
-        store(slack, here, load(slack, here) - square_root(load(moved, p)) * filter_norm)

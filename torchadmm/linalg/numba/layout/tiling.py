@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ....kernels.numba.correlate import pack_panels
 from ....kernels.numba.simd import SHORT, aligned_zeros, lanes_of, round_up
+from ....model.coding_problem import CodingProblem
 from .screen import Screen, group_taps, make_screen
 
 TILE_VALUES = 4096
@@ -33,8 +33,6 @@ class Tiles(NamedTuple):
 
 
 class Filters(NamedTuple):
-    panels: np.ndarray
-    taps: np.ndarray
     chunks: np.ndarray
     """`(M, chunks, SHORT)`"""
     chunk_offsets: np.ndarray
@@ -66,9 +64,9 @@ def choose_tile(grid: tuple[int, ...], kernel: tuple[int, ...], channels: int, a
 
 
 class Tiling:
-    def __init__(
-        self, dictionary: np.ndarray, grid: tuple[int, ...], allowed: np.ndarray | None, apart: bool = False
-    ) -> None:
+    def __init__(self, problem: CodingProblem, apart: bool = False) -> None:
+        dictionary = problem.dictionary.numpy()
+        grid = problem.grid
         self.dtype = dictionary.dtype
         self.signal_grid = grid
         self.n_atoms, self.channels = dictionary.shape[:2]
@@ -79,16 +77,16 @@ class Tiling:
         self.window = tuple(t + k - 1 for t, k in zip(self.tile, self.kernel, strict=True))
         self.places = round_up(math.prod(self.window), self.lanes)
         self.window_size = round_up(self.places * self.channels + SHORT, self.lanes) + self.lanes
-        self.tiles = self._cut(allowed)
+        self.tiles = self._cut(problem.allowed)
         self.n_tiles = len(self.tiles.origins)
         self.filters = self._pack(dictionary)
-        self.padded_atoms = self.filters.panels.shape[0] * self.filters.panels.shape[2]
+        self.padded_atoms = round_up(self.n_atoms, self.lanes)
 
-    def _cut(self, allowed: np.ndarray | None) -> Tiles:
+    def _cut(self, allowed: Tensor | None) -> Tiles:
         origins = np.array(list(itertools.product(*map(range, (0, 0, 0), self.grid, self.tile))))
         flat = np.arange(math.prod(self.grid), dtype=np.int32).reshape(self.grid)
         if allowed is not None:
-            flat[~allowed.reshape(self.grid)] = -1
+            flat[~allowed.numpy().reshape(self.grid)] = -1
         positions = np.full((len(origins), self.places), -1, np.int32)
         for row, origin in zip(positions, origins, strict=True):
             part = flat[tuple(map(slice, origin, origin + self.tile))]
@@ -98,11 +96,11 @@ class Tiling:
     def _pack(self, dictionary: np.ndarray) -> Filters:
         atoms = np.moveaxis(dictionary, 1, -1).reshape(self.n_atoms, -1)
         index = np.indices((*self.kernel, self.channels)).reshape(4, -1)
-        taps = np.asarray(np.ravel_multi_index(tuple(index), (*self.window, self.channels)))
-        offsets, self.tap_in_chunks = group_taps(taps, SHORT)
+        self.taps = np.asarray(np.ravel_multi_index(tuple(index), (*self.window, self.channels)))
+        offsets, self.tap_in_chunks = group_taps(self.taps, SHORT)
         chunks = aligned_zeros((self.n_atoms, len(offsets), SHORT), self.dtype)
         chunks.reshape(self.n_atoms, -1)[:, self.tap_in_chunks] = atoms
-        return Filters(pack_panels(atoms), taps, chunks, offsets)
+        return Filters(chunks, offsets)
 
     @cached_property
     def colours(self) -> list[np.ndarray]:
@@ -121,19 +119,8 @@ class Tiling:
         colour = np.unique(list(itertools.product(*along)), axis=0, return_inverse=True)[1].ravel()
         return [np.flatnonzero(colour == each) for each in range(colour.max() + 1)]
 
-    def lmbda_table(self, lmbda: Tensor) -> np.ndarray:
-        """`(B or 1, positions or 1, padded atoms)`, infinite in the padding."""
-        if math.prod(lmbda.shape[2:]) > 1:
-            lmbda = lmbda.expand(-1, -1, *self.signal_grid)
-        rows = lmbda.flatten(2).transpose(1, 2).numpy()
-        table = aligned_zeros((*rows.shape[:2], self.padded_atoms), self.dtype)
-        table[..., : self.n_atoms], table[..., self.n_atoms :] = rows, math.inf
-        return table
-
     def screen(self) -> Screen:
-        return make_screen(
-            self.filters.chunks.reshape(self.n_atoms, -1)[:, self.tap_in_chunks], self.filters.taps
-        )
+        return make_screen(self.filters.chunks.reshape(self.n_atoms, -1)[:, self.tap_in_chunks], self.taps)
 
     def unpack(self, chunks: np.ndarray) -> np.ndarray:
         """Chunks as filters `(M, C, *kernel)`, with a 3-D kernel."""

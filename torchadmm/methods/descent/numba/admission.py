@@ -3,11 +3,8 @@
 As in ADMM's working set, a place is scanned only once the residual's moves have used up its slack.
 """
 
-import math
-
 import numpy as np
 
-from ....kernels.numba.correlate import correlate
 from ....kernels.numba.jit import helper, inlined, kernel
 from ....kernels.numba.simd import (
     at,
@@ -15,17 +12,21 @@ from ....kernels.numba.simd import (
     lanes,
     less_bits,
     load,
-    load_as,
     lowest_bit,
     maximum,
-    minimum,
-    smallest,
-    splat,
     store,
-    zero_unless_less,
 )
 from ....kernels.numba.threads import next_task
-from ....linalg.numba.layout.screen import SCAN_BATCH, Screen, round_window, spend_slack
+from ....linalg.numba.layout.scan import (
+    SCAN_BATCH,
+    WORD,
+    due_places,
+    lmbda_row,
+    mark_near,
+    screen_places,
+    spend_slack,
+)
+from ....linalg.numba.layout.screen import Screen, round_window
 from ....linalg.numba.layout.tiling import Filters, Tiles
 from ....linalg.numba.layout.windows import copy_window
 from .entries import (
@@ -41,7 +42,6 @@ from .entries import (
     Lasso,
     Room,
     append,
-    lmbda_row,
 )
 
 # A scan lists the codes whose correlations exceed this times λ.
@@ -57,12 +57,11 @@ def take_codes(
     tiles: Tiles,
     filters: Filters,
     codes: np.ndarray,
-    rows: np.ndarray,
     queue: np.ndarray,
     member: int,
     room: Room,
 ) -> None:
-    """Move the non-zeros of these rows of `(B, M, positions)` into the lists."""
+    """Move the non-zeros of `codes`, which is `(B, M, positions)`, into the lists."""
     n_tiles, n_places = tiles.positions.shape
     _, n_atoms, n_positions = codes.shape
     width = lanes(codes)
@@ -77,7 +76,7 @@ def take_codes(
         if len(lasso.weights):
             copy_window(lasso.weights, sample, tiles, tile, room.weights, np.bool_(False))
         for atom in range(n_atoms):
-            plane = (at(rows, sample) * n_atoms + atom) * n_positions
+            plane = (sample * n_atoms + atom) * n_positions
             for begin in range(0, lines * line, line):
                 for first in range(begin, begin + line - tiles.shape[8] + 1, width):
                     position = at(tiles.positions, tile * n_places + first)
@@ -88,7 +87,7 @@ def take_codes(
                     for place in range(first, min(first + width, begin + line)):
                         position = at(tiles.positions, tile * n_places + place)
                         if position >= 0 and at(codes, plane + position) != 0:
-                            row = lmbda_row(lasso, tiles, task, place)
+                            row = lmbda_row(lasso.terms, tiles, task, place)
                             spot = append(
                                 entries, lasso, filters, room, task, (place, atom), place * channels, row
                             )
@@ -103,7 +102,7 @@ def take_codes(
 def _due_places(entries: Entries, tiles: Tiles, room: Room, task: int, filter_norm: float) -> int:
     scanned = entries.scanned
     window = room.residual
-    moved = room.moved
+    moved = room.scan.moved
     channels = tiles.shape[9]
     width = lanes(window)
     n_places = entries.slack.shape[1]
@@ -119,14 +118,7 @@ def _due_places(entries: Entries, tiles: Tiles, room: Room, task: int, filter_no
     for i in range(0, len(window), width):
         store(scanned, first + i, load(window, i))
     spend_slack(entries.slack, task, tiles.shape, moved, filter_norm)
-    count = 0
-    for p in range(0, n_places, width):
-        bits = less_bits(load(entries.slack, task * n_places + p), 0)
-        while bits:
-            store(room.places, count, p + lowest_bit(bits))
-            count = count + 1
-            bits = bits & bits - 1
-    return count
+    return due_places(entries.slack, task, room.scan.places)
 
 
 @helper
@@ -140,55 +132,38 @@ def scan(
         return
     values = entries.values
     members = room.members
-    lmbda = lasso.lmbda
+    terms = lasso.terms
     channels = tiles.shape[9]
-    width = lanes(values)
     n_places, n_words = members.shape
-    n_atoms = lmbda.shape[2]
     for i in range(members.size):
         store(members, i, 0)
     for j in range(task * values.shape[1], task * values.shape[1] + counts[task, COUNT]):
         atom = at(entries.keys, 2 * j + ATOM)
-        word = at(entries.keys, 2 * j + PLACE) * n_words + atom // 64
-        store(members, word, at(members, word) | 1 << atom % 64)
-    peak = round_window(room.residual, screen.levels, room.pairs)
+        word = at(entries.keys, 2 * j + PLACE) * n_words + atom // WORD
+        store(members, word, at(members, word) | 1 << atom % WORD)
+    peak = round_window(room.residual, screen.levels, room.scan.pairs)
     unit = screen.unit * peak
     error = screen.error * peak
-    near = values.dtype.type(NEAR)
-    own_row = lmbda_row(lasso, tiles, task, 0)
-    by_place = lmbda.shape[1] > 1
-    products = room.products
-    floor = lasso.floor
+    products = room.scan.products
 
     for first in range(0, n_due, SCAN_BATCH):
         batch = min(SCAN_BATCH, n_due - first)
+        screen_places(room.scan, screen, first, batch, channels)
         for i in range(batch):
-            store(room.starts, i, at(room.places, first + i) * channels)
-        correlate(room.pairs, room.starts, batch, screen.taps, screen.panels, products)
-        for i in range(batch):
-            place = at(room.places, first + i)
-            own = i * products.shape[1]
-            row = lmbda_row(lasso, tiles, task, place) if by_place else own_row
-            slack = splat(values, math.inf)
+            place = at(room.scan.places, first + i)
+            row = lmbda_row(terms, tiles, task, place)
+            slack = mark_near(room.scan, i, terms, row, unit, error, NEAR, NEAR)
+            store(entries.slack, task * n_places + place, slack)
             found = 0
             for word in range(n_words):
-                bits = 0
-                for m in range(64 * word, min(64 * word + 64, n_atoms), width):
-                    value = load_as(products, own + m, values) * unit
-                    room_left = near * load(lmbda, row + m) - maximum(value, floor - value) - error
-                    bits |= less_bits(room_left, 0) << (m & 63)
-                    slack = minimum(
-                        slack, room_left + zero_unless_less(room_left, 0, splat(values, math.inf))
-                    )
-                bits &= ~at(members, place * n_words + word)
+                bits = at(room.scan.marks, word) & ~at(members, place * n_words + word)
                 while bits:
-                    atom = 64 * word + lowest_bit(bits)
-                    bits = bits & bits - 1
-                    correlation = abs(values.dtype.type(at(products, own + atom))) * unit
+                    atom = WORD * word + lowest_bit(bits)
+                    bits &= bits - 1
+                    correlation = abs(values.dtype.type(at(products, i * products.shape[1] + atom))) * unit
                     store(room.candidates, found, atom)
-                    store(room.excesses, found, correlation - CROWDED * at(lmbda, row + atom))
+                    store(room.excesses, found, correlation - CROWDED * at(terms.lmbda, row + atom))
                     found += 1
-            store(entries.slack, task * n_places + place, smallest(slack))
             if not found:
                 continue
             taken = _take_best(room, place, found)

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ....core.budget import CALL, LOOP, PASS, PRODUCT
-from ....kernels.numba.simd import aligned_zeros
-from ....kernels.numba.threads import new_queue, run_team
-from ....linalg.numba.layout.screen import SCAN_BATCH
+from ....kernels.numba.threads import new_queue, run_on_queue, run_team
+from ....linalg.numba.layout.scan import CodeTerms, ScanWorkspace, as_rows, new_atom_sets, new_slack
 from ....linalg.numba.layout.tiling import Tiling, as_3d, choose_tile, ranges
 from ....model.coding_problem import CodingProblem
 from ....model.gap import Snapshot
@@ -80,48 +79,35 @@ class Descent:
     def __init__(self, problem: CodingProblem, codes: Tensor) -> None:
         self.problem = problem
         self.codes = codes.flatten(2).numpy()
-        rows = np.arange(len(codes))
-        filters = problem.dictionary.numpy()
-        allowed = None if problem.allowed is None else problem.allowed.numpy()
-        self.tiling = tiling = Tiling(filters, problem.grid, allowed, apart=True)
+        tiling = Tiling(problem, apart=True)
+        self.tiling = tiling
         self.screen = tiling.screen()
-        self.batch = len(rows)
-        dtype = tiling.dtype
+        self.batch = len(codes)
         given = problem.observed if problem.weights is None else problem.weights
         weights = self._channels_last(problem.signal[:0] if given is None else given)
-        energy = np.square(filters).reshape(len(filters), -1).sum(1)
-        lmbda = tiling.lmbda_table(problem.lmbda)
-        floor = dtype.type(-math.inf if problem.nonnegative else 0)
+        energy = np.square(problem.dictionary.numpy()).reshape(tiling.n_atoms, -1).sum(1)
+        terms = CodeTerms.of(problem, tiling)
         self.signal = self._channels_last(problem.weighted(problem.signal))
-        residuals = (self.signal.copy(), self.signal.copy())
-        ridge = problem.ridge_per_atom.numpy()
-        self.lasso = Lasso(*residuals, weights, lmbda, ridge, energy, floor, np.sqrt(energy.max()))
+        self.lasso = Lasso(
+            self.signal.copy(), self.signal.copy(), weights, terms, energy, np.sqrt(energy.max())
+        )
 
         tasks = self.batch * tiling.n_tiles
         capacity = math.prod(tiling.tile) * tiling.n_atoms
         if not problem.l2:
             capacity = min(capacity, int(CODES_PER_VALUE * tiling.channels * tiling.places))
-        slack = np.where(tiling.tiles.positions < 0, math.inf, lmbda.min()).astype(dtype)
-        lists = (
-            np.empty((tasks, capacity, 2), np.int32),
-            np.empty((tasks, capacity, FIELDS), dtype),
-            np.zeros((tasks, 5), np.int64),
+        self.entries = Entries(
+            keys=np.empty((tasks, capacity, 2), np.int32),
+            values=np.empty((tasks, capacity, FIELDS), tiling.dtype),
+            counts=np.zeros((tasks, 5), np.int64),
+            slack=new_slack(tiling, self.batch, terms.lmbda.min()),
+            scanned=tiling.new_windows(tasks),
         )
-        self.entries = Entries(*lists, np.tile(slack, (self.batch, 1)), tiling.new_windows(tasks))
         self.entries.counts[:, SEED] = np.arange(tasks) % tiling.n_tiles
         self.reports = np.zeros((tasks, 4))
         self.rooms = [self._new_room() for _ in range(torch.get_num_threads())]
-        team = min(len(self.rooms), tasks)
-        shared = (
-            self.entries,
-            self.lasso,
-            tiling.tiles,
-            tiling.filters,
-            self.codes,
-            rows,
-            new_queue(tasks, team),
-        )
-        run_team(lambda member: take_codes(*shared, member, self.rooms[member]), team)
+        arguments = self.entries, self.lasso, tiling.tiles, tiling.filters, self.codes
+        run_on_queue(take_codes, arguments, tasks, self.rooms)
         self._run(SUBTRACT, np.arange(self.batch))
         self.lasso.before[:] = self.lasso.residual
 
@@ -132,16 +118,12 @@ class Descent:
     def _new_room(self) -> Room:
         tiling = self.tiling
         return Room(
+            scan=ScanWorkspace.of(tiling, self.screen),
             residual=tiling.new_windows(),
             weights=tiling.new_windows(),
-            moved=aligned_zeros((tiling.places + 4 * tiling.lanes,), tiling.dtype),
-            members=np.zeros((tiling.places, -(-tiling.padded_atoms // 64)), np.int64),
-            places=np.zeros(tiling.places, np.int64),
+            members=new_atom_sets(tiling, tiling.places),
             candidates=np.zeros(tiling.padded_atoms, np.int64),
             excesses=np.zeros(tiling.padded_atoms, tiling.dtype),
-            starts=np.zeros(SCAN_BATCH, np.int64),
-            pairs=aligned_zeros((tiling.window_size,), np.int32),
-            products=aligned_zeros((SCAN_BATCH, self.screen.panels[:, 0].size), np.int32),
         )
 
     def _run(self, kind: int, samples: np.ndarray, momentum: np.ndarray | None = None) -> np.ndarray:
@@ -218,26 +200,16 @@ class Descent:
     def snapshot(self, samples: np.ndarray) -> Snapshot:
         """After `measure`."""
         _, keys, values = self._listed(samples)
-        counts = self.listed_counts(samples)
-        width = max(1, counts.max())
         part = self.problem.select(torch.from_numpy(samples))
-        spots = ranges(width * np.arange(len(samples)), counts)
-
-        def rows(column: np.ndarray) -> Tensor:
-            table = np.zeros(len(samples) * width, column.dtype)
-            table[spots] = column
-            return torch.from_numpy(table).view(-1, width)
-
-        correlations = values[:, CORRELATION] + self.lasso.ridge[keys[:, ATOM]] * values[:, CODE]
+        correlations = values[:, CORRELATION] + self.lasso.terms.ridge[keys[:, ATOM]] * values[:, CODE]
         q = torch.from_numpy(self.lasso.residual[samples]).movedim(-1, 1).reshape(part.signal.shape)
         residual = q
         curvature = None
         if part.weights is not None:
             residual = torch.where(part.weights > 0, q / part.weights, 0.0)
             curvature = part.weights.flatten(1).square().sum(1) / part.weights.flatten(1).sum(1)
-        z, correlation, lmbda, atoms = map(
-            rows, (values[:, CODE], correlations, values[:, LMBDA], keys[:, ATOM])
-        )
+        columns = values[:, CODE], correlations, values[:, LMBDA], keys[:, ATOM]
+        z, correlation, lmbda, atoms = as_rows(self.listed_counts(samples), 1, *columns)
         return Snapshot(z, correlation, lmbda, atoms, part.signal - residual, q, part, curvature=curvature)
 
     def objective(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 
 from ....kernels.numba.jit import inlined
 from ....kernels.numba.simd import SHORT, at, load_short, store, total
-from ....linalg.numba.layout.tiling import Filters, Tiles
+from ....linalg.numba.layout.scan import CodeTerms, ScanWorkspace
+from ....linalg.numba.layout.tiling import Filters
 
 # The columns of `Entries.keys`, `Entries.values` and `Entries.counts`.
 PLACE, ATOM = range(2)
@@ -35,29 +36,22 @@ class Lasso(NamedTuple):
     """The same before the last round."""
     weights: np.ndarray
     """Likewise, or with no samples."""
-    lmbda: np.ndarray
-    """`(B or 1, positions or 1, padded atoms)`, infinite in the padding."""
-    ridge: np.ndarray
+    terms: CodeTerms
     energy: np.ndarray
     """Each filter's squared norm."""
-    floor: float
-    """Added to a negative correlation's size: −∞ for non-negative codes, else zero."""
     filter_norm: float
 
 
 class Room(NamedTuple):
     """One thread's, for a tile."""
 
+    scan: ScanWorkspace
     residual: np.ndarray
     weights: np.ndarray
-    moved: np.ndarray
     members: np.ndarray
-    places: np.ndarray
+    """For each place, the set of its listed atoms."""
     candidates: np.ndarray
     excesses: np.ndarray
-    starts: np.ndarray
-    pairs: np.ndarray
-    products: np.ndarray
 
 
 @inlined
@@ -70,14 +64,6 @@ def swap(entries: Entries, a: int, b: int) -> None:
         value = at(entries.values, FIELDS * a + column)
         store(entries.values, FIELDS * a + column, at(entries.values, FIELDS * b + column))
         store(entries.values, FIELDS * b + column, value)
-
-
-@inlined
-def lmbda_row(lasso: Lasso, tiles: Tiles, task: int, place: int) -> int:
-    samples, positions, atoms = lasso.lmbda.shape
-    n_tiles, places = tiles.positions.shape
-    position = at(tiles.positions, task % n_tiles * places + place) if positions > 1 else 0
-    return ((task // n_tiles * positions if samples > 1 else 0) + position) * atoms
 
 
 @inlined
@@ -99,13 +85,13 @@ def append(
             chunk = load_short(filters.chunks, (atom * len(offsets) + j) * SHORT)
             energy += total(chunk * chunk * load_short(room.weights, start + at(offsets, j)))
     last = task * capacity + counts[task, COUNT]
-    curvature = energy + at(lasso.ridge, atom)
+    curvature = energy + at(lasso.terms.ridge, atom)
     store(entries.keys, 2 * last + PLACE, place)
     store(entries.keys, 2 * last + ATOM, atom)
     store(entries.values, FIELDS * last + CODE, 0)
     store(entries.values, FIELDS * last + BEFORE, 0)
     store(entries.values, FIELDS * last + STEP, 1 / curvature if curvature > 1e-30 else 0)
-    store(entries.values, FIELDS * last + LMBDA, at(lasso.lmbda, row + atom))
-    store(entries.values, FIELDS * last + CORRELATION, at(lasso.lmbda, row + atom))
+    store(entries.values, FIELDS * last + LMBDA, at(lasso.terms.lmbda, row + atom))
+    store(entries.values, FIELDS * last + CORRELATION, at(lasso.terms.lmbda, row + atom))
     counts[task, COUNT] += 1
     return last

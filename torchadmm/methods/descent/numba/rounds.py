@@ -84,7 +84,7 @@ def run_rounds(
             if phase == 0:
                 momentum = work.momentum[count, sample]
                 _carry_residual(lasso, task, n_tiles, momentum)
-                work.reports[task, PRICE] = go_on(entries, task, lasso.floor, momentum)
+                work.reports[task, PRICE] = go_on(entries, task, lasso.terms.floor, momentum)
                 claim(work.done, number, 1)
                 continue
 

@@ -83,11 +83,12 @@ def sweep(
         x = at(values, own + CODE)
         step = at(values, own + STEP)
         correlation = (
-            dot(filters.chunks, filters.chunk_offsets, atom, room.residual, start) - at(lasso.ridge, atom) * x
+            dot(filters.chunks, filters.chunk_offsets, atom, room.residual, start)
+            - at(lasso.terms.ridge, atom) * x
         )
         t = x + step * correlation
         limit = step * at(values, own + LMBDA)
-        new = t - max(lasso.floor - limit, min(limit, t))
+        new = t - max(lasso.terms.floor - limit, min(limit, t))
         store(values, own + CORRELATION, correlation)
         if new != x:
             if moves:

@@ -5,7 +5,7 @@ import numpy as np
 from .....linalg.numba.layout.tiling import ranges
 from .....linalg.numba.support_kernels import Support, scatter_codes
 from .conv_state import ConvState
-from .working_set import CORRELATION, COUNT, LMBDA, START, E, Z
+from .lists import CORRELATION, COUNT, LMBDA, START, E, Z
 
 # The set is complete only down to about the last threshold, so the next is at least this share of it.
 LEAST_SHARE = 0.8
@@ -15,7 +15,7 @@ def project(arrays: ConvState, slot: int, radius: float) -> None:
     """The slot must have one λ of its own, which becomes the new threshold."""
     entries = arrays.entries
     tiling = arrays.tiling
-    table = arrays.regulariser.lmbda
+    table = arrays.terms.lmbda
     rho = arrays.rho[slot]
     tasks = slice(slot * tiling.n_tiles, (slot + 1) * tiling.n_tiles)
     counts = entries.lists[tasks, COUNT]
@@ -23,7 +23,7 @@ def project(arrays: ConvState, slot: int, radius: float) -> None:
     index = ranges(entries.lists[tasks, START], counts)
     z, e, correlation = (entries.values[row].take(index) for row in (Z, E, CORRELATION))
     sparse = rho * z + e
-    magnitude = np.maximum(sparse + correlation, arrays.regulariser.floor - sparse - correlation)
+    magnitude = np.maximum(sparse + correlation, arrays.terms.floor - sparse - correlation)
 
     stiffness = rho + arrays.problem.l2
     new = max(LEAST_SHARE * old, np.finfo(old).tiny ** 0.5)
@@ -34,7 +34,8 @@ def project(arrays: ConvState, slot: int, radius: float) -> None:
         if len(over := over[over > new]) == count:
             break
     z = np.copysign(np.maximum(magnitude - new, 0) / stiffness, sparse + correlation).astype(z.dtype)
-    entries.values[Z, index], entries.values[E, index] = z, sparse - rho * z
+    entries.values[Z, index] = z
+    entries.values[E, index] = sparse - rho * z
     table[slot, 0, : tiling.n_atoms] = entries.values[LMBDA, index] = new
     entries.slack[tasks] += new - old
 
@@ -43,4 +44,4 @@ def project(arrays: ConvState, slot: int, radius: float) -> None:
     )
     windows = arrays.windows[slot : slot + 1]
     windows.fill(0)
-    scatter_codes(support, tiling.tiles, tiling.filters, z, windows, 0, tiling.n_tiles)
+    scatter_codes(support, tiling.tiles, tiling.filters, z, windows)

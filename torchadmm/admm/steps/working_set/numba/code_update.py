@@ -29,14 +29,15 @@ from .....kernels.numba.simd import (
     zero_unless_less,
 )
 from .....kernels.numba.threads import next_task
-from .....linalg.numba.layout.screen import Screen, spend_slack
+from .....linalg.numba.layout.scan import WORD, CodeTerms, spend_slack
+from .....linalg.numba.layout.screen import Screen
 from .....linalg.numba.layout.sparse_products import dot, scatter
 from .....linalg.numba.layout.tiling import Filters, Tiles
 from .....linalg.numba.layout.windows import clear, fill_window
 from ...norm_table import PRIMAL, X_NORM, Y_NORM, Y_STEP, Z_NORM, Z_STEP
+from .admission import ADMIT, Scratch, admit
 from .groups import group_room, share_thresholds, whole_groups
-from .scan import ADMIT, Regulariser, Scratch, admit
-from .working_set import (
+from .lists import (
     CORRELATION,
     COUNT,
     DONE,
@@ -70,7 +71,7 @@ def _update_entries(
     task: int,
     filters: Filters,
     channels: int,
-    regulariser: Regulariser,
+    terms: CodeTerms,
     group: int | None,
     constants: Constants,
     rho: float,
@@ -83,23 +84,23 @@ def _update_entries(
     width = lanes(values)
     arena = keys.shape[1]
     alpha = constants.alpha
-    _, n_places, n_panels = members.shape
+    _, n_places, n_words = members.shape
     chunks = filters.chunks
     offsets = filters.chunk_offsets
     fresh = scratch.correlation
-    chosen = scratch.places
+    chosen = scratch.chosen
     window = task * windows.shape[2]
     clear(windows, window, window + windows.shape[2])
     per_rho = 1 / rho
     per_step = 1 / (alpha * rho)
-    has_l2 = len(regulariser.l2) > 0
+    has_l2 = terms.has_ridge
     x2 = z2 = y2 = primal2 = z_step2 = y_step2 = splat(values, 0)
 
     # From the end backwards, so that what fills the hole of a removed entry is already up to date.
     start = lists[task, START]
     end = start + lists[task, COUNT]
     batch = constants.batch
-    floor = regulariser.floor
+    floor = terms.floor
     for first in range(start + (end - start - 1) // batch * batch, start - 1, -batch):
         count = min(batch, end - first)
         for i in range(count):
@@ -108,7 +109,7 @@ def _update_entries(
             store(fresh, i, dot(chunks, offsets, atom, scratch.q, place * channels))
         store(fresh, count, splat(values, 0))
         for i in range(count if has_l2 else 0):
-            store(scratch.shrink, i, rho / (rho + at(regulariser.l2, at(keys, arena + first + i))))
+            store(scratch.shrink, i, rho / (rho + at(terms.ridge, at(keys, arena + first + i))))
         if group is not None:
             share_thresholds(values, first, count, group, fresh, alpha, rho, floor, scratch.shares)
 
@@ -169,8 +170,8 @@ def _update_entries(
             j = at(chosen, ENTRY_BATCH + i)
             place = task * n_places + at(keys, j)
             atom = at(keys, arena + j)
-            word = place * n_panels + atom // (2 * width)
-            store(members, word, np.int64(at(members, word)) & ~(1 << atom % (2 * width)))
+            word = place * n_words + atom // WORD
+            store(members, word, at(members, word) & ~(1 << atom % WORD))
             if group is None:
                 last = at(values, CORRELATION * arena + j)
                 room = at(values, LMBDA * arena + j) - max(last, floor - last)
@@ -180,7 +181,9 @@ def _update_entries(
             end -= 1
             move_entry(keys, values, end, j)
     lists[task, COUNT] = end - start
-    sums[task, X_NORM], sums[task, Z_NORM], sums[task, Y_NORM] = total(x2), total(z2), total(y2)
+    sums[task, X_NORM] = total(x2)
+    sums[task, Z_NORM] = total(z2)
+    sums[task, Y_NORM] = total(y2)
     sums[task, PRIMAL] = total(primal2)
     sums[task, Z_STEP] = total(z_step2)
     sums[task, Y_STEP] = total(y_step2)
@@ -192,7 +195,7 @@ def update_codes(
     tiles: Tiles,
     filters: Filters,
     screen: Screen,
-    regulariser: Regulariser,
+    terms: CodeTerms,
     group: int | None,
     constants: Constants,
     q: np.ndarray,
@@ -218,14 +221,14 @@ def update_codes(
         if entries.lists[task, STAGE] == DONE:
             continue
         if entries.lists[task, STAGE] == FRESH:
-            fill_window(moved, sample, tiles, tile, scratch.moved)
-            spend_slack(entries.slack, task, tiles.shape, scratch.moved, constants.filter_norm)
+            fill_window(moved, sample, tiles, tile, scratch.scan.moved)
+            spend_slack(entries.slack, task, tiles.shape, scratch.scan.moved, constants.filter_norm)
             entries.lists[task, STAGE] = DRIFTED
         fill_window(q, sample, tiles, tile, scratch.q)
-        if admit(entries, task, tiles, filters, screen, regulariser, group, last_q, scratch):
+        if admit(entries, task, tiles, filters, screen, terms, group, last_q, scratch):
             rho = penalties[sample]
             channels = tiles.shape[9]
             _update_entries(
-                entries, task, filters, channels, regulariser, group, constants, rho, scratch, windows, sums
+                entries, task, filters, channels, terms, group, constants, rho, scratch, windows, sums
             )
             entries.lists[task, STAGE] = DONE

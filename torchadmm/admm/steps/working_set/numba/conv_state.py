@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .....linalg.numba.layout.scan import WORD, CodeTerms, as_rows, new_atom_sets, new_slack
 from .....linalg.numba.layout.tiling import Tiling, ranges
 from .....linalg.numba.support_kernels import sum_windows
 from .....linalg.numba.support_operator import SupportOperator
@@ -13,9 +14,8 @@ from .....model.coding_problem import CodingProblem
 from .....model.gap import Snapshot
 from .....model.operators import ConvOperator
 from .....model.state import State
-from .scan import Regulariser
+from .lists import CAPACITY, CORRELATION, COUNT, LMBDA, START, E, WorkingSet, Z, new_arena
 from .signal_update import Planes
-from .working_set import CAPACITY, CORRELATION, COUNT, LMBDA, START, E, WorkingSet, Z, new_arena
 
 # Entries per position that the arena has at first. Pages that are never touched cost nothing.
 ARENA_PER_POSITION = 32
@@ -45,26 +45,15 @@ class ConvState:
         self.windows = tiling.new_windows(batch, tiling.n_tiles)
         self.rho = np.ones(batch, dtype)
         self.samples = np.arange(batch)
-        self.regulariser = self._regulariser()
+        self.terms = CodeTerms.of(problem, tiling)
 
         tasks = batch * tiling.n_tiles
-        slack = np.where(tiling.tiles.positions < 0, math.inf, -1.0).astype(dtype)
         self.entries = WorkingSet(
             *new_arena(ARENA_PER_POSITION * tasks * tiling.places, dtype),
             lists=np.zeros((tasks, 5), np.int64),
             used=np.zeros(1, np.int64),
-            members=np.zeros((tasks, tiling.places, len(tiling.filters.panels)), np.uint32),
-            slack=np.tile(slack, (batch, 1)),
-        )
-
-    def _regulariser(self) -> Regulariser:
-        problem = self.problem
-        tiling = self.tiling
-        real = tiling.dtype.type
-        return Regulariser(
-            tiling.lmbda_table(problem.lmbda),
-            real(-math.inf if problem.nonnegative else 0),
-            problem.ridge_per_atom.numpy()[: None if problem.l2 else 0],
+            members=new_atom_sets(tiling, tasks, tiling.places),
+            slack=new_slack(tiling, batch, -1.0),
         )
 
     def swap(self, a: int, b: int) -> None:
@@ -73,7 +62,7 @@ class ConvState:
         entries = self.entries
         batch = len(self.samples)
         by_task = [array.reshape(batch, -1) for array in (entries.lists, entries.members, entries.slack)]
-        kept = (planes.signal, planes.dy, planes.gq, planes.fill, planes.missing, self.regulariser.lmbda)
+        kept = (planes.signal, planes.dy, planes.gq, planes.fill, planes.missing, self.terms.lmbda)
         for array in (*kept, *by_task, self.q, self.windows, self.rho, self.samples):
             if len(array) == batch:
                 array[[a, b]] = array[[b, a]]
@@ -122,12 +111,15 @@ class ConvState:
         slots = ranges(starts, counts)
         if self.group > 1:
             slots = slots[np.argsort(np.lexsort((atoms, places, operator.tasks)))]
-        keys[0, slots], keys[1, slots] = places, atoms
-        values[Z, slots], values[E, slots], values[CORRELATION, slots] = z, e, operator.analyze(self.q)
-        lmbda = np.broadcast_to(self.regulariser.lmbda, (len(codes), codes[0, 0].size, tiling.padded_atoms))
+        keys[:, slots] = places, atoms
+        values[Z, slots] = z
+        values[E, slots] = e
+        values[CORRELATION, slots] = operator.analyze(self.q)
+        lmbda = np.broadcast_to(self.terms.lmbda, (len(codes), codes[0, 0].size, tiling.padded_atoms))
         values[LMBDA, slots] = lmbda[operator.tasks // tiling.n_tiles, operator.positions, atoms]
-        panel, bit = np.divmod(atoms, 2 * tiling.lanes)
-        np.add.at(entries.members, (operator.tasks, places, panel), np.uint32(1) << bit.astype(np.uint32))
+        np.add.at(
+            entries.members, (operator.tasks, places, atoms // WORD), 1 << atoms.astype(np.int64) % WORD
+        )
 
     def dense(self, row: int) -> Tensor:
         """A row of the entries' values, shaped like the codes."""
@@ -152,21 +144,13 @@ class ConvState:
         part = self.problem.select(torch.from_numpy(self.samples[slots]))
         lists = entries.lists.reshape(len(self.samples), tiling.n_tiles, -1)[slots]
         index = ranges(lists[..., START].ravel(), lists[..., COUNT].ravel())
-        counts = lists[..., COUNT].sum(1)
-        width = max(self.group, counts.max())
-        places = ranges(width * np.arange(len(slots)), counts)
-
-        def rows(values: np.ndarray) -> Tensor:
-            table = np.zeros(len(slots) * width, values.dtype)
-            table[places] = values
-            return torch.from_numpy(table).view(-1, width)
-
-        z, correlation, lmbda = (rows(entries.values[row].take(index)) for row in (Z, CORRELATION, LMBDA))
+        columns = [entries.values[row].take(index) for row in (Z, CORRELATION, LMBDA)]
+        columns.append(entries.keys[1].take(index))
+        z, correlation, lmbda, atoms = as_rows(lists[..., COUNT].sum(1), self.group, *columns)
         rebuilt = tiling.new_planes(len(slots))
-        for row, slot in enumerate(slots):
-            sum_windows(self.windows[slot : slot + 1], tiling.tiles, rebuilt[row : row + 1], 0, 1)
+        sum_windows(self.windows[slots], tiling.tiles, rebuilt)
         dz, q = (torch.from_numpy(tiling.from_planes(planes)) for planes in (rebuilt, self.q[slots]))
-        return Snapshot(z, correlation, lmbda, rows(entries.keys[1].take(index)), dz, q, part)
+        return Snapshot(z, correlation, lmbda, atoms, dz, q, part)
 
     def export(self) -> State:
         slots = np.argsort(self.samples)

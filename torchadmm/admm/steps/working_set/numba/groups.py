@@ -10,7 +10,7 @@ import numpy as np
 
 from .....kernels.numba.jit import helper
 from .....kernels.numba.simd import at, store
-from .working_set import CORRELATION, LMBDA, E, Z
+from .lists import CORRELATION, LMBDA, E, Z
 
 
 @helper

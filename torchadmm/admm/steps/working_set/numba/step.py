@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .....kernels.numba.simd import aligned_zeros, lanes_of
 from .....kernels.numba.threads import run_on_queue, run_tasks, share
-from .....linalg.numba.layout.screen import SCAN_BATCH
+from .....linalg.numba.layout.scan import ScanWorkspace
 from .....linalg.numba.layout.tiling import Tiling
 from .....model.background import first_correlation
 from .....model.coding_problem import CodingProblem
@@ -25,13 +25,13 @@ from ...factorised.blocks import BlockIterate, Pair, total_fit, update_pairs
 from ...factorised.step import FactorisedStep
 from ...norm_table import ROWS, as_norms
 from ...protocol import InPlaceStep, Rows, Step, WorkingSet
+from .admission import Scratch
 from .ball import project
 from .code_update import ENTRY_BATCH, Constants, update_codes
 from .conv_state import ConvState
-from .scan import Scratch
+from .lists import COUNT, FRESH, SCANNED, STAGE, Z, grown
 from .signal_update import form_target, total_norms, update_multiplier
 from .spectral import Region, SpectralSolver
-from .working_set import COUNT, FRESH, SCANNED, STAGE, Z, grown
 
 # With fewer signal values than this per thread, waking the thread costs more than its FFTs save.
 VALUES_PER_THREAD = 16384
@@ -74,10 +74,9 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
     def _allocate(self, problem: CodingProblem, accuracy: float, group: int) -> None:
         """Make the arrays for a periodic lasso, with ℓ1 over the ℓ2 norms of `group` consecutive atoms."""
         assert isinstance(problem.operator, ConvOperator)
-        dictionary = problem.dictionary.numpy()
         batch = len(problem.signal)
-        allowed = None if problem.allowed is None else problem.allowed.numpy()
-        self.tiling = tiling = Tiling(dictionary, problem.grid, allowed)
+        tiling = Tiling(problem)
+        self.tiling = tiling
         screen = tiling.screen()
         spread = tiling.dtype.type(math.sqrt(group))
         self.screen = screen._replace(unit=screen.unit * spread, error=screen.error * spread)
@@ -90,7 +89,7 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
         self.gain = real(problem.impulse_gain)
         self.constants = Constants(
             alpha=real(self.alpha),
-            filter_norm=_largest_gain(dictionary, group),
+            filter_norm=_largest_gain(problem.dictionary.numpy(), group),
             batch=ENTRY_BATCH - ENTRY_BATCH % math.lcm(group, tiling.lanes),
             negligible=real(max(min(accuracy, 1e-3), 100 * np.finfo(real).eps)),
         )
@@ -108,18 +107,10 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
 
     def _new_scratch(self) -> Scratch:
         tiling = self.tiling
-        return Scratch(
-            q=tiling.new_windows(),
-            last_q=tiling.new_windows(),
-            moved=aligned_zeros((tiling.places + 4 * tiling.lanes,), tiling.dtype),
-            places=np.zeros(max(tiling.places, 2 * ENTRY_BATCH), np.int64),
-            starts=np.zeros(SCAN_BATCH, np.int64),
-            correlation=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
-            shrink=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
-            shares=aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype),
-            pairs=aligned_zeros((tiling.window_size,), np.int32),
-            products=aligned_zeros((SCAN_BATCH, self.screen.panels[:, 0].size), np.int32),
-        )
+        batches = (aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype) for _ in range(3))
+        windows = tiling.new_windows(2)
+        chosen = np.zeros(2 * ENTRY_BATCH, np.int64)
+        return Scratch(ScanWorkspace.of(tiling, self.screen), windows[0], windows[1], chosen, *batches)
 
     def step(self, carry: Rows, rho: Tensor, count: int, measures: bool) -> tuple[Rows, Norms | None]:
         for _ in range(count):
@@ -191,7 +182,7 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
         team = self.scratches[: max(1, tasks * tiling.places // PLACES_PER_THREAD)]
         while True:
             arguments = (
-                arrays.entries, tiling.tiles, tiling.filters, self.screen, arrays.regulariser,
+                arrays.entries, tiling.tiles, tiling.filters, self.screen, arrays.terms,
                 arrays.group if arrays.group > 1 else None, self.constants, arrays.q, arrays.last_q,
                 arrays.planes.moved, penalties, arrays.windows, self.tile_sums,
             )  # fmt: skip

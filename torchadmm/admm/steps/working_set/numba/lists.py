@@ -25,7 +25,7 @@ class WorkingSet(NamedTuple):
     used: np.ndarray
     """How much of the arena has been claimed. It exceeds the arena's size when a claim has failed."""
     members: np.ndarray
-    """`(B·tiles, places, panels)`: a bit for each atom that is in the list."""
+    """`(B·tiles, places, words)`: a bit for each atom that is in the list."""
     slack: np.ndarray
     """`(B·tiles, places)`: a lower bound on λ − |Dᵀq| over the atoms that are not."""
 
@@ -62,7 +62,8 @@ def reserve(entries: WorkingSet, task: int, extra: int) -> bool:
         return False
     for i in range(count):
         move_entry(keys, values, lists[task, START] + i, start + i)
-    lists[task, START], lists[task, CAPACITY] = start, capacity
+    lists[task, START] = start
+    lists[task, CAPACITY] = capacity
     return True
 
 
