@@ -7,7 +7,8 @@
 import numpy as np
 
 from ...kernels.numba.jit import helper, kernel
-from ...kernels.numba.simd import lanes, load, splat, store, total
+from ...kernels.numba.simd import lanes, load, store
+from .cholesky import inner
 from .layout.tiling import Filters, Tiles
 from .preconditioner import precondition
 from .support_kernels import Support, gather_codes, scatter_codes, sum_windows
@@ -17,10 +18,7 @@ SIZE, INITIAL, ENERGY = range(3)
 
 @helper
 def _inner(a: np.ndarray, b: np.ndarray) -> float:
-    products = splat(a, 0)
-    for i in range(0, len(a), lanes(a)):
-        products += load(a, i) * load(b, i)
-    return total(products)
+    return inner(a, 0, b, 0, len(a))
 
 
 @kernel

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from ...core.budget import PASS, TRANSFORM, call_price
-from ...model.coding_problem import CodingProblem, Kind, take_samples
+from ...model.coding_problem import CodingProblem, take_samples
 from ...model.costs import direct_work_per_code
 from ...model.fft_products import PeriodicProducts, WrappedProducts
+from ...model.operators import ConvOperator
 from ...model.periodic import PeriodicForm, has_periodic_form
 from ...model.slices import CPU_BLOCK_SIZE, cut, sample_slices
 from .runs import Runs, run_and_cuts
@@ -32,13 +33,16 @@ PER_COPIED_VALUE = 3 * PASS
 
 def windows_pay(problem: CodingProblem, width: int) -> bool:
     """Whether a convolution's products take less work on a list of this width than on all codes."""
-    if not problem.grid:
-        return False
+    return bool(problem.grid) and _windows_work(problem, width) < work_on_all_codes(problem)
+
+
+def work_on_all_codes(problem: CodingProblem) -> float:
+    """The estimated work of a convolution's D and Dᵀ on all codes."""
     if problem.geometry is None:
         per_code = 2 * TRANSFORM + PASS * problem.signal.shape[1]
     else:
         per_code = min(direct_work_per_code(problem), _periodic_work(problem))
-    return _windows_work(problem, width) < per_code * math.prod(problem.codes_shape)
+    return per_code * math.prod(problem.codes_shape)
 
 
 def _periodic_work(problem: CodingProblem) -> float:
@@ -194,9 +198,9 @@ class ListedDictionary:
     def _on_all_codes(self) -> Any:
         """By FFT if the convolution is periodic, or its filters too long or few for direct products."""
         problem = self.problem
-        if problem.kind is Kind.PERIODIC:
-            return WrappedProducts(problem.operator)
-        if not problem.grid or direct_work_per_code(problem) <= _periodic_work(problem):
+        if problem.geometry is None:
+            return WrappedProducts(problem.operator) if problem.grid else problem.operator
+        if direct_work_per_code(problem) <= _periodic_work(problem):
             return problem.operator
         return PeriodicProducts(problem.dictionary, PeriodicForm.of(problem))
 
@@ -247,7 +251,7 @@ def scan(problem: CodingProblem, signal: Tensor) -> Iterator[tuple[slice, slice,
     operator = problem.operator
     grid = problem.grid
     thresholds = problem.thresholds
-    in_strips = problem.kind is Kind.PERIODIC and operator.direct
+    in_strips = isinstance(operator, ConvOperator) and operator.direct
     for samples in sample_slices(problem):
         lmbda = take_samples(thresholds, samples)
         if not in_strips:

@@ -1,15 +1,14 @@
 """The lasso's system on a support, with DᵀW·D in two launches that cost as much as the listed codes do."""
 
-import math
-
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...core.budget import ACCELERATOR_CALL, PASS, TRANSFORM
+from ...core.budget import ACCELERATOR_CALL, PASS
 from ...kernels.triton import Floats, Ints, kernel, row_and_block, window_offsets, window_sizes
-from ...model.coding_problem import Kind
+from ...model.operators import ConvOperator
+from ..sparse.listed import work_on_all_codes
 from ..support_system import SupportEquations, TorchSupportSystem
 from .krylov import FusedSearch
 
@@ -139,10 +138,9 @@ class FusedSupportSystem(TorchSupportSystem):
     def equations(self, curvature: Tensor | None) -> SupportEquations:
         """The products stay torch's on a wide layer, for long lists, and in deterministic mode."""
         problem = self.problem
-        if problem.kind is not Kind.PERIODIC or torch.are_deterministic_algorithms_enabled():
+        if not isinstance(problem.operator, ConvOperator) or torch.are_deterministic_algorithms_enabled():
             return super().equations(curvature)
         on_list = PER_LISTED_VALUE * self.listed.keys.numel() * problem.dictionary[0].numel()
-        per_code = 2 * TRANSFORM + PASS * problem.signal.shape[1]
-        if on_list > 10 * ACCELERATOR_CALL + per_code * math.prod(problem.codes_shape):
+        if on_list > 10 * ACCELERATOR_CALL + work_on_all_codes(problem):
             return super().equations(curvature)
         return _FusedEquations(self, curvature)

@@ -29,6 +29,7 @@ from ....model.slices import atom_slices, keep_freed_blocks, sample_slices
 from ....model.state import State
 from ....model.terms import LASSO
 from ...interface import Norms
+from ..norm_table import ROWS
 from ..protocol import rows_of
 from ..pure import PureCarry, PureStep, scale_of, scaled_shrink, units_for
 from .blocks import Block, BlockIterate, Pair, clamp_dual, iterate_blocks
@@ -205,7 +206,7 @@ class FactorisedStep(PureStep[BlockIterate]):
             moved, own = part.step(rows_of(carry, samples), rho[samples], count, measures)
             tree_map(Tensor.copy_, rows_of(carry.iterate, samples), moved.iterate)
             part.prepared = None
-            norms.append(own[: -len(Norms._field_defaults)])
+            norms.append(own[: len(ROWS)])
         return carry, Norms(*map(torch.cat, zip(*norms, strict=True)))
 
     def _all_codes(self, iterate: BlockIterate) -> Tensor:

@@ -2,21 +2,31 @@
 
 import numpy as np
 
-from ....kernels.numba.jit import helper
+from ....kernels.numba.jit import helper, inlined
 from ....kernels.numba.simd import at, lanes, load, splat, store
 from .tiling import Tiles
 
 
-@helper
-def fill_window(planes: np.ndarray, sample: int, tiles: Tiles, tile: int, window: np.ndarray) -> None:
+@inlined
+def _exchange(
+    planes: np.ndarray,
+    sample: int,
+    tiles: Tiles,
+    tile: int,
+    rows: tuple[int, int],
+    window: np.ndarray,
+    adds: bool,
+) -> None:
+    """Copy a range of the planes' rows into a tile's window, or, if it `adds`, add the window to them."""
     _, channels, n0, n1, pitch = planes.shape
     n2 = tiles.shape[2]
-    w0 = tiles.shape[3]
     w1 = tiles.shape[4]
     w2 = tiles.shape[5]
     width = lanes(planes)
-    for i0 in range(w0):
+    for i0 in range(tiles.shape[3]):
         g0 = _wrap(tiles.origins[tile, 0] + i0, n0)
+        if not rows[0] <= g0 < rows[1]:
+            continue
         for i1 in range(w1):
             g1 = _wrap(tiles.origins[tile, 1] + i1, n1)
             done = 0
@@ -25,14 +35,26 @@ def fill_window(planes: np.ndarray, sample: int, tiles: Tiles, tile: int, window
                 run = min(w2 - done, n2 - g2)
                 whole = run - run % width if channels == 1 else 0
                 for c in range(channels):
-                    source = (((sample * channels + c) * n0 + g0) * n1 + g1) * pitch + g2
-                    target = ((i0 * w1 + i1) * w2 + done) * channels + c
+                    there = (((sample * channels + c) * n0 + g0) * n1 + g1) * pitch + g2
+                    here = ((i0 * w1 + i1) * w2 + done) * channels + c
                     for i in range(0, whole, width):
-                        store(window, target + i, load(planes, source + i))
+                        if adds:
+                            store(planes, there + i, load(planes, there + i) + load(window, here + i))
+                        else:
+                            store(window, here + i, load(planes, there + i))
                     for i in range(whole, run):
-                        store(window, target + i * channels, at(planes, source + i))
-                done = done + run
+                        if adds:
+                            store(planes, there + i, at(planes, there + i) + at(window, here + i * channels))
+                        else:
+                            store(window, here + i * channels, at(planes, there + i))
+                done += run
                 g2 = 0
+
+
+@helper
+def fill_window(planes: np.ndarray, sample: int, tiles: Tiles, tile: int, window: np.ndarray) -> None:
+    """Copy a tile and its margin from a sample's planes into a window."""
+    _exchange(planes, sample, tiles, tile, (np.int64(0), planes.shape[2]), window, np.bool_(False))
 
 
 @helper
@@ -41,40 +63,11 @@ def add_windows(
 ) -> None:
     """Set rows `first` to `last` of a sample's planes to the sum of its windows, `windows[sample]`."""
     _, channels, n0, n1, pitch = planes.shape
-    n2 = tiles.shape[2]
-    w0 = tiles.shape[3]
-    w1 = tiles.shape[4]
-    w2 = tiles.shape[5]
-    width = lanes(planes)
     for c in range(channels):
         plane = (sample * channels + c) * n0
         clear(planes, (plane + first) * n1 * pitch, (plane + last) * n1 * pitch)
     for tile in range(len(tiles.origins)):
-        window = (sample * windows.shape[1] + tile) * windows.shape[2]
-        for i0 in range(w0):
-            g0 = _wrap(tiles.origins[tile, 0] + i0, n0)
-            if not first <= g0 < last:
-                continue
-            for i1 in range(w1):
-                g1 = _wrap(tiles.origins[tile, 1] + i1, n1)
-                done = 0
-                g2 = tiles.origins[tile, 2]
-                while done < w2:
-                    run = min(w2 - done, n2 - g2)
-                    whole = run - run % width if channels == 1 else 0
-                    for c in range(channels):
-                        target = (((sample * channels + c) * n0 + g0) * n1 + g1) * pitch + g2
-                        source = window + ((i0 * w1 + i1) * w2 + done) * channels + c
-                        for i in range(0, whole, width):
-                            store(planes, target + i, load(planes, target + i) + load(windows, source + i))
-                        for i in range(whole, run):
-                            store(
-                                planes,
-                                target + i,
-                                at(planes, target + i) + at(windows, source + i * channels),
-                            )
-                    done = done + run
-                    g2 = 0
+        _exchange(planes, sample, tiles, tile, (first, last), windows[sample, tile], np.bool_(True))
 
 
 @helper

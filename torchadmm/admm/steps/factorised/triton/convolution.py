@@ -14,7 +14,7 @@ from ....interface import planned_batch
 from ..eigenbasis import SpectralOperator, project, restore
 from .code_kernels import SUMS, TILE_ATOMS, TILE_TAPS, update_tiles
 from .signal_kernels import update_channels, update_signal
-from .step import Carry, Codes, KernelStep, Penalties, impulse_start, shrunk
+from .step import Carry, Codes, KernelStep, Penalties, code_start, impulse_start, shrunk
 
 
 class _Convolution(KernelStep):
@@ -26,13 +26,7 @@ class _Convolution(KernelStep):
         self.operator = self.problem.operator
         self.s = _as_reals(project(self.operator, signal))
         self.eigenvalues = self.operator.eigensystem[0].contiguous()
-        if init is None:
-            z = None
-            u = signal.new_zeros(problem.codes_shape)
-            fill = None
-        else:
-            z, y, fill = init.blocks(problem)
-            u = y / problem.atom_energy
+        z, u, fill = code_start(problem, init)
         self.atoms = Codes(z, u, problem.thresholds, problem.ridge_per_atom, problem.nonnegative * u.shape[1])
         self.impulses = None
         if problem.observed is not None:

@@ -14,11 +14,12 @@ from .....policies import ResidualBalancing
 from .....progress import IterationHook
 from ....interface import Iterating, Norms, Setup
 from ....loop import Loop, Schedule
+from ...norm_table import ROWS
 from .matrix_kernel import RANKS, TILE_ATOMS, solve_rows
 from .signal_kernels import update_signal
-from .step import Carry, Codes, KernelStep, Penalties, impulse_start
+from .step import Carry, Codes, KernelStep, Penalties, code_start, impulse_start
 
-NORMS = len(Norms._fields) - len(Norms._field_defaults)
+NORMS = len(ROWS)
 
 
 class _Matrix(KernelStep):
@@ -29,13 +30,7 @@ class _Matrix(KernelStep):
         operator = problem.operator
         lmbda = problem.lmbda
         ridge = problem.ridge_per_atom
-        if init is None:
-            z = None
-            u = problem.signal.new_zeros(problem.codes_shape)
-            fill = None
-        else:
-            z, y, fill = init.blocks(problem)
-            u = y / problem.atom_energy
+        z, u, fill = code_start(problem, init)
         if problem.observed is not None:
             operator = operator.with_impulses(problem.impulse_gain)
             own_z, own_u, own_lmbda = impulse_start(problem, fill)
@@ -91,7 +86,9 @@ class SmallMatrix(_Matrix):
 
     def run(self, carry: Carry, rho: Tensor, *control: Tensor | float) -> Carry:
         """`control` is the kernel's arguments from `counts` on."""
-        rho, slots, rank = rho.clone(memory_format=torch.contiguous_format), len(rho), self.s.shape[1]
+        rho = rho.clone(memory_format=torch.contiguous_format)
+        slots = len(rho)
+        rank = self.s.shape[1]
         signal = self.s, self.dt, carry.dz, self.dictionary, self.eigenvalues, rank
         arguments = (
             *self.atoms.for_step(),
@@ -141,7 +138,8 @@ class UnattendedLoop(Loop):
             iteration.carry = iteration.step.run(
                 iteration.carry, self.rho, counts, norms, earlier, *policy, *limits
             )
-            self.rho, self.residuals = iteration.carry.rho, self._with_scales(Norms(*norms))
+            self.rho = iteration.carry.rho
+            self.residuals = self._with_scales(Norms(*norms))
             n_iter.index_copy_(0, self.running, counts)
             least = most = solver.max_iter
             if self.check_every:

@@ -133,6 +133,14 @@ def shrunk(problem: CodingProblem, t: Tensor, rho: Tensor) -> Tensor:
     return problem.shrink(t, per_sample(rho.reciprocal(), t), problem.thresholds).contiguous()
 
 
+def code_start(problem: CodingProblem, init: State | None) -> tuple[Tensor | None, Tensor, Tensor | None]:
+    """The codes' first z and u, and a mask's filling. A cold start has no z and no filling."""
+    if init is None:
+        return None, problem.signal.new_zeros(problem.codes_shape), None
+    z, y, fill = init.blocks(problem)
+    return z, y / problem.atom_energy, fill
+
+
 def impulse_start(problem: CodingProblem, fill: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
     """z, u and λ of a mask's impulse atoms. They are free where a value is missing, and zero elsewhere."""
     lmbda = problem.impulse_thresholds()

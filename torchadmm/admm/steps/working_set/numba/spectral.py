@@ -101,12 +101,3 @@ class SpectralSolver:
         if self.n1 > 1:
             np.fft.ifft(part, axis=3, norm=NORM, out=part)
         np.fft.irfft(part, self.n2, norm=NORM, out=planes[rows][..., : self.n2])
-
-    def solve(self, planes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """All three stages on this thread."""
-        result = np.zeros_like(planes)
-        rows = (0, len(planes), 0, self.n0)
-        self.transform_rows(planes, rows)
-        self.solve_columns(shifts, (0, len(planes), 0, self.strips))
-        self.restore_rows(result, rows)
-        return result
