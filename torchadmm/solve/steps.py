@@ -11,8 +11,6 @@ import torch
 from ..admm.method import ChosenStep
 from ..admm.steps.protocol import Step, WorkingSet
 from ..core.budget import call_price
-from ..core.devices import has_values
-from ..linalg.sparse.listed import windows_pay
 from ..model.coding_problem import CodingProblem
 from ..model.costs import DENSE_PER_CODE
 from ..model.problem_data import Kind
@@ -70,37 +68,34 @@ def _fits_tiles(problem: CodingProblem, settings: Settings) -> bool:
     return problem.kind is Kind.PERIODIC and is_short and not torch.are_deterministic_algorithms_enabled()
 
 
-def _needs_halpern(problem: CodingProblem) -> bool:
-    return problem.terms.loss.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
+def _suits_working_set(problem: CodingProblem, settings: Settings) -> bool:
+    """Whether numba's working set can run a convolution, and is either asked for or likely to be quicker."""
+    if not problem.grid or not is_factorised(problem, settings.solver):
+        return False
+    needs_halpern = problem.terms.loss.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
+    is_slower = needs_halpern or problem.dictionary[0].numel() >= LONG_FILTER
+    return settings.solver.backend != "auto" or not is_slower
 
 
-def _fits_compiled_set(problem: CodingProblem, settings: Settings) -> bool:
-    """It misses no code, so it serves fixed counts too."""
+def _fits_lasso_set(problem: CodingProblem, settings: Settings) -> bool:
+    """Whether the lasso takes the working set. That misses no code, so it serves fixed counts too."""
+    return problem.is_plain_lasso and _suits_working_set(problem, settings)
+
+
+def _fits_terms_set(problem: CodingProblem, settings: Settings) -> bool:
+    """Whether other terms take the working set, which knows ℓ1, small groups and the ℓ1 ball."""
     terms = problem.terms
-    solver = settings.solver
-    if problem.kind is Kind.MATRIX or not is_factorised(problem, solver):
-        return False
-    if solver.backend == "auto" and (_needs_halpern(problem) or problem.dictionary[0].numel() >= LONG_FILTER):
-        return False
-    if problem.is_plain_lasso:
-        return True
     # The ball's iterates differ from the plain ones, so only the same optimum is promised.
     served = (L1, GroupL1, L1Ball) if settings.mode is Mode.OBJECTIVE and not terms.paired else (L1, GroupL1)
-    if settings.unrolled or type(terms.regularizer) not in served:
+    if (
+        settings.unrolled
+        or type(terms.regularizer) not in served
+        or not _suits_working_set(problem, settings)
+    ):
         return False
     from ..admm.steps.working_set.numba.step import takes_groups
 
     return takes_groups(problem)
-
-
-def _fits_plain_set(problem: CodingProblem, settings: Settings) -> bool:
-    """A code moves only once a scan has found it, so the iterates must not be the result."""
-    solver = settings.solver
-    if settings.mode is not Mode.OBJECTIVE or not solver.per_sample or solver.compile:
-        return False
-    if type(problem.terms.regularizer) not in (L1, GroupL1) or _needs_halpern(problem):
-        return False
-    return has_values(problem.signal) and windows_pay(problem, 0) and is_factorised(problem, solver)
 
 
 class Row(NamedTuple):
@@ -115,8 +110,7 @@ class Row(NamedTuple):
 
 
 ON_ALL_CODES = (
-    Row("factorised ADMM", "torch", _is_lasso, "factorised.lasso:LassoStep"),
-    Row("factorised ADMM", "torch", _is_factorised, "factorised.terms:TermsStep"),
+    Row("factorised ADMM", "torch", _is_factorised, "factorised.step:FactorisedStep"),
     Row("linearised ADMM", "torch", lambda *_: True, "linearised.step:LinearisedStep.of"),
 )
 STEPS = (
@@ -126,8 +120,8 @@ STEPS = (
     Row("factorised ADMM", "triton", _is_lasso, "factorised.triton.convolution:Transformed"),
     Row("linearised ADMM", "triton", lambda *_: True, "linearised.triton:FusedStep.of"),
     Row("factorised ADMM", "numba", _is_matrix, "factorised.numba.matrix:MatrixStep"),
-    Row("ADMM on a working set", "numba", _fits_compiled_set, "working_set.numba.step:step_for"),
-    Row("ADMM on a working set", "torch", _fits_plain_set, "working_set.lasso:step_for"),
+    Row("ADMM on a working set", "numba", _fits_lasso_set, "working_set.numba.step:LassoSetStep"),
+    Row("ADMM on a working set", "numba", _fits_terms_set, "working_set.numba.step:TermsSetStep"),
     *ON_ALL_CODES,
 )
 
@@ -141,7 +135,7 @@ def choose_step(problem: CodingProblem, settings: Settings, backend: str) -> Cho
     row = row_for(problem, settings, "torch" if hindrance else backend)
     step = row.maker()(problem, settings)
     fallback = None
-    if isinstance(step, WorkingSet) and not (row.backend == settings.solver.backend == "numba"):
+    if isinstance(step, WorkingSet) and settings.solver.backend != "numba":
         dense = row_for(problem, settings, "torch", ON_ALL_CODES)
         fallback = _LostTime(problem, settings), partial(dense.maker(), problem, settings)
     return ChosenStep(row.name, step, fallback, hindrance)
@@ -149,7 +143,7 @@ def choose_step(problem: CodingProblem, settings: Settings, backend: str) -> Cho
 
 def differentiable_step(problem: CodingProblem, settings: Settings) -> Callable[..., Step]:
     """It runs the same iterates as the step that was chosen, as pure tensor operations."""
-    return row_for(problem, settings, "torch", ON_ALL_CODES[1:]).maker()
+    return row_for(problem, settings, "torch", ON_ALL_CODES).maker()
 
 
 class _LostTime:

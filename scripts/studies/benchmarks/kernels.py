@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from torchadmm.admm.steps.factorised.numba.matrix import MatrixStep
 from torchadmm.admm.steps.working_set.numba.signal_update import form_target, update_multiplier
-from torchadmm.admm.steps.working_set.numba.step import CompiledSetStep
+from torchadmm.admm.steps.working_set.numba.step import LassoSetStep
 from torchadmm.kernels.numba.correlate import correlate
 from torchadmm.kernels.numba.jit import kernel
-from torchadmm.linalg.numba.layout.screen import SCAN_BATCH
+from torchadmm.linalg.numba.layout.scan import SCAN_BATCH
 from torchadmm.linalg.numba.support_operator import SupportOperator
 from torchadmm.model.coding_problem import CodingProblem
 from torchadmm.model.settings import Settings
@@ -38,9 +38,14 @@ def _screen(
 def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
     filters, images = workloads.conv_pair()
     settings = Settings(ADMM())
-    conv = CompiledSetStep(CodingProblem(images, filters, torch.full((1, 1, 1, 1), 0.01)), settings, 1e-3)
+    conv = LassoSetStep(CodingProblem(images, filters, torch.full((1, 1, 1, 1), 0.01)), settings)
     conv.step(conv.start(None), torch.ones(2), 5, False)
-    arrays, spectral, scratch, one = conv.arrays, conv.spectral, conv.scratches[0], np.ones(2, np.float32)
+    arrays, spectral, scratch, one = (
+        conv.arrays,
+        conv.spectral,
+        conv.scratches[0].scan,
+        np.ones(2, np.float32),
+    )
     support = SupportOperator(conv.tiling, Task("", filters, images, 0.01).solve().codes.bool().numpy())
     values, size, rows = np.ones(len(support.index), np.float32), images.numel(), (0, 2, 0, images.shape[2])
     atoms, patches = workloads.patches()
@@ -61,7 +66,6 @@ def _cases() -> tuple[dict[str, Case], dict[str, Case]]:
     )
     per_code = 2 * filters[0].numel()
     arithmetic = {
-        "Scan in float32, for λmax": (conv.correlation_peaks, size * len(filters) * per_code),
         "Scan's product in int16": (partial(_screen, *screen), 5000 * SCAN_BATCH * len(filters) * per_code),
         "Sparse Dᵀ": (partial(support.analyze, arrays.q), len(values) * per_code),
         "Sparse D": (partial(support.scatter, values), len(values) * per_code),

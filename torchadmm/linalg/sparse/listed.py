@@ -17,9 +17,10 @@ from ...core.budget import PASS, TRANSFORM, call_price
 from ...model.coding_problem import CodingProblem
 from ...model.costs import direct_work_per_code
 from ...model.fft_products import PeriodicProducts, WrappedProducts
+from ...model.operators import ConvOperator
 from ...model.periodic import PeriodicForm, has_periodic_form
-from ...model.problem_data import Kind, take_samples
-from ...model.slices import cut, sample_slices
+from ...model.problem_data import take_samples
+from ...model.slices import CPU_BLOCK_SIZE, cut, sample_slices
 from .runs import Runs, run_and_cuts
 from .windows import Windows
 
@@ -32,14 +33,17 @@ PER_COPIED_VALUE = 3 * PASS
 
 
 def windows_pay(problem: CodingProblem, width: int) -> bool:
-    """The one rule: whether a list of this width multiplies with less work than all codes do."""
-    if not problem.grid:
-        return False
-    if problem.kind is Kind.PERIODIC:
+    """Whether a convolution's products take less work on a list of this width than on all codes."""
+    return bool(problem.grid) and _windows_work(problem, width) < work_on_all_codes(problem)
+
+
+def work_on_all_codes(problem: CodingProblem) -> float:
+    """The estimated work of a convolution's D and Dᵀ on all codes."""
+    if problem.geometry is None:
         per_code = 2 * TRANSFORM + PASS * problem.signal.shape[1]
     else:
         per_code = min(direct_work_per_code(problem), _periodic_work(problem))
-    return windows_work(problem, width) < per_code * math.prod(problem.codes_shape)
+    return per_code * math.prod(problem.codes_shape)
 
 
 def _periodic_work(problem: CodingProblem) -> float:
@@ -52,7 +56,7 @@ def _periodic_work(problem: CodingProblem) -> float:
     return per_place * math.prod(form.grid) / problem.codes_per_sample
 
 
-def windows_work(problem: CodingProblem, width: int) -> float:
+def _windows_work(problem: CodingProblem, width: int) -> float:
     run, cuts = run_and_cuts(problem)
     kernel = problem.placing.kernel
     per_value = PER_VALUE if problem.signal.device.type == "cpu" else PER_COPIED_VALUE
@@ -195,9 +199,9 @@ class ListedDictionary:
     def _on_all_codes(self) -> Any:
         """By FFT if the convolution is periodic, or its filters too long or few for direct products."""
         problem = self.problem
-        if problem.kind is Kind.PERIODIC:
-            return WrappedProducts(problem.operator)
-        if not problem.grid or direct_work_per_code(problem) <= _periodic_work(problem):
+        if problem.geometry is None:
+            return WrappedProducts(problem.operator) if problem.grid else problem.operator
+        if direct_work_per_code(problem) <= _periodic_work(problem):
             return problem.operator
         return PeriodicProducts(problem.dictionary, PeriodicForm.of(problem))
 
@@ -248,7 +252,7 @@ def scan(problem: CodingProblem, signal: Tensor) -> Iterator[tuple[slice, slice,
     operator = problem.operator
     grid = problem.grid
     thresholds = problem.thresholds
-    in_strips = problem.kind is Kind.PERIODIC and operator.direct
+    in_strips = isinstance(operator, ConvOperator) and operator.direct
     for samples in sample_slices(problem):
         lmbda = take_samples(thresholds, samples)
         if not in_strips:
@@ -263,6 +267,22 @@ def scan(problem: CodingProblem, signal: Tensor) -> Iterator[tuple[slice, slice,
 
 def _magnitude(problem: CodingProblem, correlation: Tensor) -> Tensor:
     return correlation.relu_() if problem.nonnegative else correlation.abs_()
+
+
+def correlation_peaks(problem: CodingProblem) -> tuple[Tensor, Tensor]:
+    """`CodingProblem.correlation_peaks`, which on a CPU needs no array of all the codes here."""
+    if not problem.signal.is_cpu or math.prod(problem.codes_shape) <= CPU_BLOCK_SIZE:
+        return problem.correlation_peaks()
+    peak, excess = problem.signal.new_full((2, len(problem.signal)), -math.inf)
+    for samples, places, correlation, lmbda in scan(problem, problem.signal):
+        axes = tuple(range(1, correlation.ndim))
+        if problem.allowed is not None:
+            correlation *= problem.allowed.flatten()[places].view(correlation.shape[2:])
+        own = correlation.amax(axes)
+        over = own - lmbda.flatten() if lmbda[0].numel() == 1 else correlation.sub_(lmbda).amax(axes)
+        peak[samples] = peak[samples].maximum(own)
+        excess[samples] = excess[samples].maximum(over)
+    return peak, excess
 
 
 def likely_codes(
