@@ -158,10 +158,8 @@ def test_a_short_signal_may_stand_anywhere():
     assert sum(first) == pytest.approx(sum(last), rel=0.15)
 
 
-def test_learning_from_a_loader_and_with_too_large_a_lmbda():
+def test_learning_from_a_loader():
     signals = randn(64, 8).float()
     loader = DataLoader(TensorDataset(signals, torch.zeros(64)), 8, shuffle=True)
     with warnings.catch_warnings(action="error"):
         assert learn(ta.BPDN(8, 10), loader) == pytest.approx(learn(ta.BPDN(8, 10), signals))
-    with pytest.warns(UserWarning, match="lmbda is too large"):
-        learn(ta.BPDN(8, 10, 100.0), signals)

@@ -1,5 +1,6 @@
 """Dictionary learning, from Python and from the command line."""
 
+import copy
 import shutil
 from pathlib import Path
 
@@ -14,7 +15,8 @@ from PIL import Image
 
 import torchadmm as ta
 from torchadmm.cli import learn as learn_command
-from torchadmm.learning import learn, statistics
+from torchadmm.learning import statistics
+from torchadmm.learning.optimiser import Learning
 
 
 def planted(shape, count, size=()):
@@ -40,6 +42,96 @@ def test_cbpdn_recovers_planted_filters_from_a_dataset():
     assert F.conv1d(truth, layer.dictionary, padding=10).abs().amax((1, 2)).min() > 0.98
 
 
+def mostly_quiet(share, noise, seed):
+    """24 atoms, and 40,000 rows of noise, of which a share also hold three atoms."""
+    torch.manual_seed(seed)
+    truth = F.normalize(torch.randn(24, 32))
+    codes = torch.zeros(40_000, 24).scatter_(1, torch.randint(24, (40_000, 3)), torch.randn(40_000, 3))
+    codes *= torch.rand(40_000, 1) < share
+    return truth, codes @ truth + noise * torch.randn(40_000, 32)
+
+
+def atoms_found(truth, layer):
+    return int(((truth @ layer.dictionary.T).abs().amax(1) > 0.95).sum())
+
+
+@pytest.mark.parametrize(
+    ("share", "noise", "lmbda"),
+    [
+        (0.01, 0.005, 0.4),
+        (0.05, 0.005, 0.4),
+        (0.3, 0.005, 0.4),
+        (1, 0.005, 0.4),
+        (0.05, 1e-20, 0.1),
+        (0.05, 0, 0.1),
+    ],
+)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+def test_all_atoms_are_found_whatever_share_of_the_samples_holds_signal(share, noise, lmbda, seed):
+    truth, signals = mostly_quiet(share, noise, seed)
+    layer = ta.BPDN(32, 24, lmbda)
+    ta.learn_dictionary(layer, signals, seed=seed, progress=False)
+    assert atoms_found(truth, layer) == 24
+
+
+@pytest.mark.parametrize("length", [1e3, 1e30])
+def test_a_few_huge_rows_among_quiet_ones_do_not_take_the_atoms(length):
+    truth, signals = mostly_quiet(0.05, 0.001, seed=0)
+    signals[::2000] = length * F.normalize(torch.randn(20, 32))
+    layer = ta.BPDN(32, 32, 0.1)
+    ta.learn_dictionary(layer, signals, steps=150, progress=False)
+    assert atoms_found(truth, layer) == 24
+
+
+@pytest.mark.parametrize("events", [150, pytest.param(20, marks=pytest.mark.slow)])
+def test_rare_events_in_a_trace_are_found(events):
+    truth = F.normalize(torch.randn(2, 1, 16) * torch.hann_window(18)[1:-1], dim=2)
+    codes = torch.zeros(2, 100_000)
+    codes[torch.arange(events) % 2, torch.randint(100_000, (events,))] = 2.0
+    trace = F.conv_transpose1d(codes[None], truth)
+    layer = ta.CBPDN(1, 4, (20,), 0.3)
+    ta.learn_dictionary(layer, trace + 0.001 * torch.randn_like(trace), steps=100, progress=False)
+    assert F.conv1d(truth, layer.dictionary, padding=19).abs().amax((1, 2)).min() > 0.97
+
+
+@pytest.mark.slow
+def test_bright_rods_on_a_dark_picture_are_found():
+    truth = torch.zeros(3, 1, 7, 7)
+    truth[0, 0, 3] = 1
+    truth[1, 0, :, 3] = 1
+    truth[2, 0] = torch.eye(7)
+    codes = torch.zeros(3, 1024, 1024)
+    codes[torch.arange(18) % 3, *torch.randint(1024, (2, 18))] = 1.0
+    picture = F.conv_transpose2d(codes[None], truth)
+    layer = ta.CBPDN(1, 8, 9, 0.1)
+    ta.learn_dictionary(layer, picture + 1e-4 * torch.randn_like(picture), steps=150, crop=32, progress=False)
+    assert F.conv2d(truth / 7**0.5, layer.dictionary, padding=8).abs().amax((1, 2, 3)).min() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("make", "signals"),
+    [
+        (lambda: ta.BPDN(6, 8, 1.01), torch.eye(6)),
+        (lambda: ta.BPDN(6, 8, torch.inf), torch.eye(6)),
+        (lambda: ta.BPDN(6, 8), torch.zeros(9, 6)),
+        (lambda: ta.CBPDN(1, 2, (3,), 1.01, learn_lmbda=True), torch.eye(6)[:, None]),
+    ],
+)
+def test_without_any_code_the_layer_stays_as_it_was(make, signals, tmp_path):
+    layer = make()
+    before = copy.deepcopy(layer.state_dict())
+    with pytest.raises(ValueError, match="lmbda is too large"):
+        ta.learn_dictionary(layer, signals, batch_size=4, checkpoint=tmp_path / "saved", progress=False)
+    np.testing.assert_equal(*({k: np.asarray(v) for k, v in d.items()} for d in (layer.state_dict(), before)))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_lmbda_that_leaves_a_few_codes_is_not_refused():
+    layer = ta.BPDN(6, 8, 0.95)
+    ta.learn_dictionary(layer, torch.eye(6), steps=30, batch_size=4, learning_rate=0.1, progress=False)
+    assert layer(torch.eye(6)).any()
+
+
 def learned(steps=45, **options):
     signals = torch.randn(50, 6, generator=torch.Generator().manual_seed(0))
     layer = ta.BPDN(6, 8, 0.3, solver=ta.ADMM(rtol=1e-5))
@@ -57,16 +149,16 @@ def learned(steps=45, **options):
 
 
 def test_the_seed_decides_and_a_checkpoint_resumes(tmp_path, monkeypatch):
-    whole, take_step, taken = learned(), learn._take_step, []
+    whole, descend, taken = learned(), Learning.descend, []
     assert not torch.allclose(whole, learned(seed=1))
 
     def interrupted(*arguments):
         taken.append(None)
         if len(taken) == 30:
             raise KeyboardInterrupt
-        take_step(*arguments)
+        descend(*arguments)
 
-    monkeypatch.setattr(learn, "_take_step", interrupted)
+    monkeypatch.setattr(Learning, "descend", interrupted)
     with pytest.raises(KeyboardInterrupt):
         learned(checkpoint=tmp_path / "checkpoint")
     assert torch.equal(learned(checkpoint=tmp_path / "checkpoint"), whole)

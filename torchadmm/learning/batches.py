@@ -94,7 +94,7 @@ class Sampler:
 
     def atoms(self, random: np.random.Generator, count: int) -> Tensor:
         """Unit-norm patches, strong ones preferred. A little noise parts equal ones and fills blank ones."""
-        patches = self.draw(random, 8 * count, self.like.shape[2:]).reshape(8 * count * self.groups, -1)
+        patches = self.draw(random, 8 * len(self.like), self.like.shape[2:]).reshape(-1, self.like[0].numel())
         patches = patches if self.like.is_complex() else patches.real
         patches = patches / power_of_two(patches.abs().amax())  # Their squares may not fit float32.
         strength = patches.norm(dim=1).cpu() / torch.from_numpy(random.exponential(size=len(patches)))

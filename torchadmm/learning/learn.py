@@ -4,9 +4,9 @@ import copy
 import hashlib
 import math
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,14 +39,14 @@ CHECKPOINT_EVERY = REVIVE_EVERY = 20
 DEAD = 0.01
 # New atoms need time to settle, so none is drawn after this share of the steps.
 REVIVE_UNTIL = 0.7
-PATIENCE = 10
-# No sample counts as longer than this times the ninth decile of so many.
-LONGEST_OVER_DECILE = 10.0
-LENGTHS_SEEN = 64
-NO_CODES = (
-    "Every code has been zero so far, so the atoms cannot learn: lmbda is too large for these signals. "
-    "Try 0.1 * layer.lmbda_max(signals).median()."
-)
+# A batch without any code teaches nothing, so a step may draw so many.
+MOST_DRAWS = 100
+# No sample counts as longer than this times a usual one that has codes.
+LONGEST_OVER_USUAL = 10.0
+
+
+class NoCodesError(ValueError):
+    """Every code is zero, so there is nothing to learn from."""
 
 
 @cpu_by_default()
@@ -68,6 +68,7 @@ def learn_dictionary(
     """Fit a layer's dictionary to signals, in place. Returns each step's mean objective.
 
     Under `torch.distributed` every rank passes the same arguments, and codes its share of each batch.
+    If `lmbda` leaves every code zero, a `ValueError` is raised and the layer stays as it was.
 
     Args:
         signals: A tensor with one signal per row, a list of signals, a `Dataset` or a `DataLoader`.
@@ -120,15 +121,16 @@ def learn_dictionary(
     else:
         state = Learning.start(layer._supported(first_atoms) if from_signals else like)
 
+    coder.weight.detach().copy_(first_atoms)
     measure: Callable[[SparseCoder, Tensor], Statistics] = by_autograd
     if isinstance(solver, OMP):
         measure = by_pursuit
     elif solver is ROUGH and like.ndim == 2:
-        coder.weight.detach().copy_(first_atoms)
         measure = quickest_way(coder, sampler.draw(np.random.default_rng(0), batch_size, ()))
 
-    unit, longest = _unit_of_gradients(sampler), _longest_counted(sampler)
+    unit, longest = _scales(sampler, batch_size, partial(measure, coder))
     leads, done = ranks.rank() == 0, len(state.objectives)
+    own = slice(ranks.rank(), None, ranks.world_size())
     bar = tqdm(
         range(done, steps), "learning", steps, initial=done, unit="step", disable=not (progress and leads)
     )
@@ -140,14 +142,20 @@ def learn_dictionary(
     with bar, hook:
         for step in bar:
             random = np.random.default_rng([seed, step + 1])
-            batch = sampler.draw(
-                random, batch_size, sampler.crop, slice(ranks.rank(), None, ranks.world_size())
-            )
             coder.weight.detach().copy_(state.dictionary)
-            rate = learning_rate * (1 + math.cos(math.pi * step / steps)) / 2
-            _take_step(state, measure(coder, _shortened(batch, longest)), batch_size, rate, unit)
-            if step + 1 == min(steps, PATIENCE) and not state.usage.any():
-                warnings.warn(NO_CODES, stacklevel=3)
+            for _ in range(MOST_DRAWS):
+                batch = sampler.draw(random, batch_size, sampler.crop, own)
+                gradient, usage, objective = _mean(measure(coder, _shortened(batch, longest)), batch_size)
+                if usage.any():
+                    break
+            if not (usage.any() or state.energy.any()):
+                raise NoCodesError(
+                    f"every code of {MOST_DRAWS * batch_size} samples is zero, so the atoms cannot learn: "
+                    "the signals are blank, or lmbda is too large; keep it below layer.lmbda_max(signals)"
+                )
+            state.descend(gradient / unit, learning_rate * (1 + math.cos(math.pi * step / steps)) / 2)
+            state.usage += usage
+            state.objectives.append(objective.item())
             revived = 0
             if (step + 1) % REVIVE_EVERY == 0 and step < REVIVE_UNTIL * steps:
                 revived = _revive(state, sampler, random, layer.support)
@@ -182,17 +190,26 @@ def _fingerprint(sampler: Sampler) -> str:
     ]
 
 
-def _unit_of_gradients(sampler: Sampler) -> float:
-    """They grow with the square of the signals, and the optimiser squares them again."""
-    size = float(sampler.draw(np.random.default_rng(0), 8, sampler.crop).abs().amax())
-    return 1.0 if size == 0 or 1e-4 < size < 1e5 else size**2
+def _scales(
+    sampler: Sampler, batch_size: int, measure: Callable[[Tensor], Statistics]
+) -> tuple[float, float]:
+    """The unit of the gradients, and the greatest length that a sample counts as.
 
-
-def _longest_counted(sampler: Sampler) -> float:
-    """A sample's gradient grows with its length, so a few very long ones would drown all others."""
-    lengths = _lengths(sampler.draw(np.random.default_rng(0), LENGTHS_SEEN, sampler.crop)).cpu()
-    lengths = lengths[lengths > 0]
-    return LONGEST_OVER_DECILE * float(lengths.quantile(0.9)) if len(lengths) else math.inf
+    A gradient grows with the square of its sample, so a few huge samples would drown all others. A usual
+    sample is at the ninth decile of the lengths. In quiet data that is noise, so it grows until it has codes.
+    """
+    seen = sampler.draw(np.random.default_rng(0), max(64, batch_size), sampler.crop)
+    lengths = _lengths(seen)
+    if not lengths.any():
+        return 1.0, math.inf
+    length = float(lengths[lengths > 0].cpu().quantile(0.9, interpolation="lower"))
+    usual = seen[lengths == length][:1]
+    gain = 1.0
+    while gain * length < 1e15 and not measure(gain * usual).usage.any():
+        gain *= 2
+    longest = LONGEST_OVER_USUAL * gain * length
+    size = min(gain * float(seen[:8].abs().amax()), longest)  # The optimiser squares the gradients again.
+    return 1.0 if size == 0 or 1e-4 < size < 1e5 else size**2, longest
 
 
 def _lengths(batch: Tensor) -> Tensor:
@@ -206,18 +223,19 @@ def _shortened(batch: Tensor, longest: float) -> Tensor:
     return batch * per_sample((longest / _lengths(batch)).clamp(max=1), batch)
 
 
-def _take_step(state: Learning, statistics: Statistics, batch_size: int, rate: float, unit: float) -> None:
+def _mean(statistics: Statistics, batch_size: int) -> Statistics:
+    """The mean over the whole batch, of which each rank holds the sums of a part."""
     gradient, usage, objective = statistics
     sums = ranks.sum_over_ranks(torch.cat([gradient.flatten(), usage, objective[None]])) / batch_size
     if not sums.isfinite().all():
         raise ValueError("the objective has overflowed; scale the signals down")
-    state.descend(sums[: gradient.numel()].view_as(gradient) / unit, rate)
-    state.usage += sums[gradient.numel() : -1].real
-    state.objectives.append(sums[-1].real.item())
+    return Statistics(
+        sums[: gradient.numel()].view_as(gradient), sums[gradient.numel() : -1].real, sums[-1].real
+    )
 
 
 def _revive(state: Learning, sampler: Sampler, random: np.random.Generator, support: Tensor | None) -> int:
-    dead = state.usage <= DEAD * state.usage.mean()
+    dead = state.usage < DEAD * state.usage.mean()
     state.usage.zero_()
     if count := int(dead.sum()):
         atoms = sampler.atoms(random, count)
