@@ -1,6 +1,7 @@
 """Train the shipped denoiser on a folder of photographs. docs/denoising.md names those that were used."""
 
 import argparse
+import math
 import time
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from PIL import Image
 from soap import Soap
 from torch import Tensor
 
-from torchadmm.denoising.network import TRAINED_NOISE, Cascade, Shape
+from torchadmm.denoising.network import BLOCK, KERNEL, TRAINED_NOISE, Cascade, Shape
 from torchadmm.denoising.weights import load_denoiser, save_denoiser
 
 SHAPES = {1: Shape(1, 48, 32, 3, 2), 3: Shape(3, 64, 32, 3, 2)}
@@ -49,6 +50,21 @@ def crop(random: np.random.Generator, pictures: list[Tensor]) -> Tensor:
         * random.uniform(0.6, 1.5)
         * random.choice([1, 1, 1, -1])
     )
+
+
+def cosines(channels: int, count: int) -> Tensor:
+    """The slowest waves, with more for brightness than for colour. Past a whole basis they are random."""
+    side = BLOCK * KERNEL
+    index = torch.arange(float(side))
+    waves = F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / side))
+    atoms = torch.kron(torch.eye(channels), torch.kron(waves, waves)).view(-1, channels, side, side)
+    speed = index.hypot(index[:, None]).flatten() * torch.tensor([1.0, 2.2, 2.2])[:channels, None]
+    extra = torch.randn(count, channels, side, side, generator=torch.Generator().manual_seed(0))
+    extra = F.avg_pool2d(extra, 3, 1, 1) * torch.hann_window(side + 1)[1:].outer(
+        torch.hann_window(side + 1)[1:]
+    )
+    atoms = torch.cat([atoms[speed.flatten().argsort(stable=True)], extra])[:count]
+    return F.pixel_unshuffle(F.normalize(atoms.flatten(1)).view_as(atoms), BLOCK)
 
 
 def start(model: Cascade, clean: Tensor) -> None:
@@ -107,7 +123,8 @@ def main() -> None:
     if arguments.start:
         model = load_denoiser(arguments.start).requires_grad_()
     else:
-        model = Cascade(Shape(channels, *arguments.shape) if arguments.shape else SHAPES[channels])
+        shape = Shape(channels, *arguments.shape) if arguments.shape else SHAPES[channels]
+        model = Cascade(shape, cosines(channels, shape.filters))
         with torch.no_grad():
             start(model, batch())
     optimiser = Soap(model.parameters())

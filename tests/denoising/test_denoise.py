@@ -1,5 +1,7 @@
 """The shipped denoiser, from Python and from the command line."""
 
+import io
+
 import numpy as np
 import pytest
 import torch
@@ -124,7 +126,7 @@ def test_photon_noise_comes_near_a_transform_that_knows_it(peak, read_noise, col
 def test_a_flat_or_saturated_frame_does_not_fool_the_estimate(level):
     frame = torch.full((1, 214, 214), level)
     frame[:, 50:146, 61:157] = noisy_crop(20)[1].clamp(0, 1)
-    assert estimate_noise(frame, True) == (pytest.approx(20 / 255, rel=0.12), 0, 0, 0)
+    assert estimate_noise(frame, True) == (pytest.approx(20 / 255, rel=0.12), 0, 0)
 
 
 def test_text_with_soft_edges_is_left_alone():
@@ -133,19 +135,71 @@ def test_text_with_soft_edges_is_left_alone():
     assert ta.denoise(text := torch.tensor(np.array(page))).equal(text)
 
 
-def test_noise_that_is_not_white_gets_a_warning_whose_sigma_helps():
+def test_smoothed_noise_is_removed():
     clean = noisy_crop()[0]
     grain = torch.from_numpy(gaussian_filter(torch.randn_like(clean).numpy(), (0, 0.7, 0.7)))
     noisy = clean + 0.08 * grain / grain.std()
-    with pytest.warns(UserWarning, match="not white") as caught:
-        first = ta.denoise(noisy)
-    advised = ta.denoise(noisy, float(str(caught[0].message).split("sigma=")[1]))
-    assert psnr(advised, clean) > psnr(first, clean) + 1
+    assert psnr(ta.denoise(noisy), clean) > psnr(ta.denoise(noisy, 0.08), clean) - 0.5
 
 
-def test_sigma_in_other_units_gets_a_warning():
+def after_jpeg(picture, quality):
+    file = io.BytesIO()
+    levels = picture.clamp(0, 1).mul(255).round().byte().permute(1, 2, 0).squeeze(2)
+    Image.fromarray(levels.numpy()).save(file, "JPEG", quality=quality)
+    return torch.tensor(np.atleast_3d(Image.open(file))).permute(2, 0, 1) / 255
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("name", "colour"), [("astronaut", True), slow("coffee", True), slow("coins", False)]
+)
+@pytest.mark.parametrize(("sigma", "quality"), [(15, 75), (15, 95), slow(15, 50), slow(8, 80), slow(30, 85)])
+def test_noise_is_found_after_jpeg(sigma, quality, name, colour):
+    clean = photograph(name, colour)[:, 100:228, 150:278]
+    noisy = after_jpeg(clean + sigma / 255 * torch.randn_like(clean), quality)
+    assert psnr(ta.denoise(noisy), clean) > psnr(ta.denoise(noisy, sigma / 255), clean) - 1
+
+
+@pytest.mark.parametrize(("name", "colour"), [("rocket", True), slow("chelsea", True), slow("camera", False)])
+@pytest.mark.parametrize("quality", [50, slow(75), slow(95)])
+def test_a_clean_jpeg_is_not_harmed(quality, name, colour):
+    clean = photograph(name, colour)[:, 85:341, 192:448]
+    given = after_jpeg(clean, quality)
+    assert psnr(ta.denoise(given), clean) > psnr(given, clean) - 0.1
+
+
+@pytest.mark.parametrize("colour", [False, True])
+def test_fur_is_not_taken_for_compressed_noise(colour):
+    clean = photograph("chelsea", colour)[:, 100:228, 150:278]
+    noisy = clean + 5 / 255 * torch.randn_like(clean)
+    assert psnr(ta.denoise(noisy), clean) > psnr(noisy, clean)
+
+
+def test_sigma_in_other_units_is_refused():
+    noisy = noisy_crop(side=16)[1]
+    for denoise in (ta.denoise, ta.Denoiser()):
+        for sigma in (25, 1, torch.tensor([0.1, 25.0])):
+            with pytest.raises(ValueError, match="/ 255 may be meant"):
+                denoise(torch.stack([noisy, 2 * noisy - 1]), sigma)
+    with pytest.raises(ValueError, match=r"sigma=25\.5 may be meant"):
+        ta.denoise(noisy.clamp(0, 1).mul(255).byte(), 0.1)
+
+
+def test_unusual_sigmas_in_the_right_units_are_taken():
     noisy = noisy_crop(side=16)[1].clamp(0, 1)
-    with pytest.warns(UserWarning, match="25 / 255"):
-        ta.denoise(noisy, 25)
-    with pytest.warns(UserWarning, match="sigma=25.5"):
-        ta.denoise(noisy.mul(255).byte(), 0.1)
+    with_a_dark_one = torch.stack([255 * noisy, noisy])
+    cases = [
+        (noisy, 0.99),
+        (with_a_dark_one, 25),
+        (200 + noisy, 25),
+        (0 * noisy, 25),
+        (80 * torch.randn(1, 9, 9), 80),
+    ]
+    for denoise in (ta.denoise, ta.Denoiser()):
+        assert all(denoise(images, sigma).isfinite().all() for images, sigma in cases)
+    levels = noisy.mul(255).byte()
+    assert ta.denoise(levels, 0).equal(levels)
+    assert (ta.denoise(levels, 0.5).int() - levels).abs().max() <= 2

@@ -62,6 +62,27 @@ def test_few_photons_keep_their_light(photons, dtype, tmp_path):
     assert error(found.astype(float), rate) < 0.75 * error(counts, rate)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, pytest.param(torch.uint8, marks=pytest.mark.slow)])
+def test_a_picture_on_black_is_not_taken_for_counts(dtype):
+    clean = photograph("moon")[0, 200:320, 200:330]
+    white = 255 if dtype == torch.uint8 else 1
+    noisy = (white * (clean + 0.08 * torch.randn_like(clean)).clamp(0, 1)).to(dtype)
+    framed = torch.zeros(320, 350, dtype=dtype)
+    framed[100:220, 110:240] = noisy
+    found = ta.denoise(framed)[100:220, 110:240]
+    assert error(found / white, clean) < 10 ** (-12.8 / 20) * error(noisy / white, clean)
+
+
+def test_few_photons_on_black_keep_their_light():
+    counts = torch.zeros(160, 160)
+    counts[:96, :96] = torch.poisson(2 * scene()[:96, :96].float())
+    found = ta.denoise(counts.byte()).double()
+    assert float(found.sum()) == pytest.approx(float(counts.sum()), rel=0.002)
+    assert error(found[:96, :96], 2 * scene()[:96, :96]) < 0.75 * error(
+        counts[:96, :96], 2 * scene()[:96, :96]
+    )
+
+
 @pytest.mark.parametrize(
     ("dtype", "extreme", "where"),
     [

@@ -255,6 +255,17 @@ def test_the_command_says_why_it_learns_grey_filters(tmp_path, capsys):
     assert "because 1 of the 2 pictures is grey. Pass --channels 3" in capsys.readouterr().out
 
 
+def test_the_command_keeps_its_output_if_lmbda_leaves_no_code(tmp_path, capsys):
+    save(tmp_path / "in" / "a.png")
+    out = tmp_path / "out" / "d.npz"
+    options = ["learn", tmp_path / "in", "--out", out, "--filters", 2, "--steps", 1, "--batch-size", 1]
+    assert run(*options) == 0
+    before = {path: path.read_bytes() for path in out.parent.iterdir()}
+    assert run(*options, "--lmbda", 100) == 1
+    assert "--lmbda 100 leaves every code zero" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in out.parent.iterdir()} == before
+
+
 def test_a_parametrised_layer_is_refused_by_name():
     layer = torch.nn.utils.parametrizations.weight_norm(ta.BPDN(6, 8))
     with pytest.raises(TypeError, match="parametrisation"):

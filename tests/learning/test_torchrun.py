@@ -126,3 +126,13 @@ def test_after_a_node_is_killed_two_nodes_learn_the_dictionary_of_one(tmp_path):
     np.testing.assert_allclose(
         *(ta.load_dictionary(tmp_path / name) for name in ("one.npz", "two.npz")), atol=1e-3
     )
+
+
+@pytest.mark.slow
+def test_two_ranks_stop_together_if_lmbda_leaves_no_code(tmp_path):
+    save(tmp_path / "in" / "a.png", pixels(90, 90))
+    process = start("learn", tmp_path / "in", "--out", tmp_path / "d.npz", "--filters", 2, "--lmbda", 100)
+    output = process.communicate(timeout=200)[0]
+    assert process.returncode and "leaves every code zero" in output
+    assert "another rank has stopped" not in output
+    assert not list(tmp_path.glob("d.npz*"))

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import ranks
-from ..denoising.denoise import NOT_WHITE, denoise_picture
+from ..denoising.denoise import denoise_picture
 from ..denoising.network import TRAINED_NOISE
 from ..denoising.noise import Noise
 from ..files.archive import FileError, lack_of_memory_named
@@ -91,8 +91,6 @@ def _denoise(source: Source, arguments: argparse.Namespace, device: torch.device
                 cleaner.lost["EXIF data in the TIFF"] = None
     pixels = first.pixels if first.alpha is None else torch.cat([first.pixels, first.alpha])
     common.note_kept(write_png(arguments.out / f"{source.name}.png", pixels, first.bit_depth, first.extras))
-    if grain := max(noise.grain for noise in cleaner.noises):
-        complain(f"{source.path}: {NOT_WHITE}; try --sigma {255 * grain:.0f}")
     if cleaner.lost:
         complain(f"{source.path}: not kept: its {', '.join(cleaner.lost)}")
     return cleaner.noises

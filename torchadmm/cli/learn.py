@@ -18,7 +18,7 @@ from ..images.picture import filled
 from ..images.reading import read_picture
 from ..images.writing import write_png
 from ..layers.cbpdn import CBPDN
-from ..learning.learn import learn_dictionary
+from ..learning.learn import NoCodesError, learn_dictionary
 from ..monitoring.atom_grid import dictionary_picture
 from . import common, dashboard
 from .common import CommandError, complain, counted, number
@@ -89,10 +89,13 @@ def run(arguments: argparse.Namespace) -> int:
         layer = CBPDN(len(pieces[0]), arguments.filters, arguments.size, arguments.lmbda, device=device)
         if checkpoint.exists() and ranks.rank() == 0:
             print(f"Resuming from {checkpoint}")
-        objectives = learn_dictionary(
-            layer, pieces, steps=arguments.steps, batch_size=arguments.batch_size, crop=crop,
-            seed=arguments.seed, checkpoint=checkpoint, log_dir=arguments.logdir,
-        )  # fmt: skip
+        try:
+            objectives = learn_dictionary(
+                layer, pieces, steps=arguments.steps, batch_size=arguments.batch_size, crop=crop,
+                seed=arguments.seed, checkpoint=checkpoint, log_dir=arguments.logdir,
+            )  # fmt: skip
+        except NoCodesError as error:
+            raise CommandError(f"--lmbda {arguments.lmbda:g} leaves every code zero; lower it") from error
         if ranks.rank() == 0:
             common.note_kept(save_dictionary(out, layer.dictionary))
             common.note_kept(write_png(picture, dictionary_picture(layer.dictionary)))

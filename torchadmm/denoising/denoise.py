@@ -2,8 +2,7 @@
 
 import itertools
 import math
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -15,9 +14,9 @@ from ..tensors.devices import cpu_by_default
 from .network import FAINT, MULTIPLE, TRAINED_NOISE
 from .noise import (
     Noise,
+    are_unlike,
+    counts_few_photons,
     estimate_noise,
-    has_unlike_channels,
-    photon_size,
     stabilised,
     unclipped,
     unstabilised,
@@ -26,19 +25,15 @@ from .weights import shipped_denoiser
 
 TILE, MARGIN = 512, 48
 WHITE = {torch.uint8: 255, torch.uint16: 65535}
-NOT_WHITE = (
-    "its noise is not white, as after compression, resizing or demosaicing, or it is all texture. "
-    "So little is removed"
-)
 
 
 def denoise(images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
-    """Remove white noise with the shipped model. It is not differentiable.
+    """Remove noise with the shipped model. It is not differentiable.
 
     Args:
         images: `(H, W)` or `(..., C, H, W)` with 1 or 3 channels: floats in [0, 1], `uint8` or `uint16`.
         sigma: The noise's deviation in the images' own units, as one number or one for each image.
-            `None` estimates it for each, and finds noise that grows with brightness.
+            `None` estimates it for each, and finds noise that grows with brightness or was compressed.
 
     Returns:
         A tensor of the same shape, dtype and device.
@@ -54,18 +49,16 @@ def denoise(images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
     if not images.numel():
         return images.clone()
     pictures, white = images.detach().reshape(-1, *images[None].shape[-3:]), WHITE.get(images.dtype, 1)
+    levels = _levels(sigma, len(pictures))
+    check_units(pictures, max(level or 0.0 for level in levels))
     results = torch.empty_like(pictures)
-    for index, level in enumerate(_levels(sigma, len(pictures))):
+    for index, level in enumerate(levels):
         picture = pictures[index].to(
             torch.promote_types(images.dtype, torch.float32) if white == 1 else torch.float32
         )
-        if level is not None:
-            _check_units(picture, level, white)
-        clean, noise = denoise_picture(
+        clean, _ = denoise_picture(
             picture / white, None if level is None else level / white, steps=white * (white > 1)
         )
-        if noise.grain:
-            warnings.warn(f"image {index}: {NOT_WHITE}; try sigma={noise.grain * white:.2g}", stacklevel=2)
         results[index] = (clean if white == 1 else clean.mul_(white).round_().clamp_(0, white)).to(
             images.dtype
         )
@@ -82,15 +75,17 @@ def _levels(sigma: float | Tensor | None, count: int) -> list[float | None]:
     return levels * (count // len(levels))
 
 
-def _check_units(picture: Tensor, sigma: float, white: int) -> None:
-    low, high = map(float, picture.aminmax())
-    if sigma > high - low > 0 and sigma >= 1 and white == 1:
-        meant = f"the images span only {high - low:.3g}; sigma={sigma:g} / 255 may be meant"
-    elif 0 < sigma < 0.5 and white > 1:
-        meant = f"the images are integers up to {white}; sigma={sigma * white:g} may be meant"
+def check_units(images: Tensor, sigma: float) -> None:
+    """Refuse a `sigma` that counts of 255 for floats in [0, 1], or of 1 for integers."""
+    if images.dtype in WHITE and 0 < sigma < 0.5:
+        meant = f"that changes no integer; sigma={sigma * WHITE[images.dtype]:g}"
+    elif (
+        images.is_floating_point() and sigma >= 1 and 0 < (peak := images.abs().amax().item()) < max(sigma, 2)
+    ):
+        meant = f"the values reach only {peak:.3g}; sigma={sigma:g} / 255"
     else:
         return
-    warnings.warn(f"sigma is {sigma:g}, in the images' own units, but {meant}", stacklevel=3)
+    raise ValueError(f"sigma is {sigma:g}, in the images' own units, but {meant} may be meant")
 
 
 @torch.no_grad()
@@ -109,31 +104,40 @@ def denoise_picture(
     """
     if not picture.isfinite().all():
         raise ValueError("images holds NaN or infinity; fill those pixels in first")
-
-    def channel(index: int) -> tuple[Tensor, Noise]:
-        own = None if guessed is None else guessed[index, None]
-        return denoise_picture(picture[index, None], sigma, may_be_clipped, own, steps)
-
+    masks: Sequence[Tensor | None] = [None] * 3 if guessed is None else guessed.split(1)
     if len(picture) == 3 and picture[0].equal(picture[1]) and picture[0].equal(picture[2]):
-        grey, noise = channel(0)  # Its noise is not independent among the channels.
+        # Its noise is not independent among the channels.
+        grey, noise = denoise_picture(picture[:1], sigma, may_be_clipped, masks[0], steps)
         return grey.repeat(3, 1, 1), noise
-    (low, high), photon = map(float, picture.aminmax()), photon_size(picture)
-    clipped = may_be_clipped and low >= 0 and high <= 1 and (low == 0 or high == 1)
-    noise = estimate_noise(picture, clipped, guessed) if sigma is None else Noise(sigma)
-    if sigma is None and len(picture) == 3 and has_unlike_channels(picture, noise, clipped, guessed):
-        planes, noises = zip(*map(channel, range(3)), strict=True)
-        return torch.cat(planes), max(noises)._replace(grain=max(noise.grain for noise in noises))
-    given, extreme = picture, None
-    if 0 < noise.sigma < FAINT * (high - low) and (found := _extreme(picture)).any():
-        picture, extreme = filled(picture.masked_fill(found, torch.nan)), found
-        guessed = found if guessed is None else found | guessed
-    is_counts = noise.sigma < 3 * photon
-    if extreme is not None or is_counts:  # Neither padding nor a count of zero was clipped.
-        clipped = may_be_clipped = False
-        noise = estimate_noise(picture, False, guessed) if sigma is None else noise
-    clean = _without_noise(picture, noise, clipped, may_be_clipped and high == 1)
-    clean = _with_light_of(picture, clean, steps) if is_counts else clean
-    return clean if extreme is None else torch.where(extreme, given, clean), noise
+
+    def estimated(part: Tensor, mask: Tensor | None) -> Noise:
+        return estimate_noise(part, may_be_clipped and _is_clipped(part), mask)
+
+    def cleaned(given: Tensor, mask: Tensor | None, noise: Noise) -> tuple[Tensor, Noise]:
+        part, extreme = given, None
+        if 0 < noise.sigma < FAINT * (given.amax() - given.amin()) and (found := _extreme(given)).any():
+            part, extreme = filled(given.masked_fill(found, torch.nan)), found
+            mask = found if mask is None else found | mask
+        is_counts = counts_few_photons(given, noise.sigma)
+        is_plain = extreme is None and not is_counts  # Neither padding nor a count of zero was clipped.
+        if sigma is None and not is_plain:
+            noise = estimate_noise(part, False, mask)
+        clean = _without_noise(part, noise, may_be_clipped and is_plain)
+        clean = _with_light_of(part, clean, steps) if is_counts else clean
+        return clean if extreme is None else torch.where(extreme, given, clean), noise
+
+    noise = estimated(picture, guessed) if sigma is None else Noise(sigma)
+    if sigma is None and len(picture) == 3:
+        own = list(map(estimated, picture.split(1), masks))
+        if are_unlike(picture, own, noise):
+            planes, noises = zip(*map(cleaned, picture.split(1), masks, own), strict=True)
+            return torch.cat(planes), max(noises)
+    return cleaned(picture, guessed, noise)
+
+
+def _is_clipped(picture: Tensor) -> bool:
+    low, high = map(float, picture.aminmax())
+    return low >= 0 and high <= 1 and (low == 0 or high == 1)
 
 
 def _extreme(picture: Tensor) -> Tensor:
@@ -154,13 +158,14 @@ def _with_light_of(picture: Tensor, clean: Tensor, steps: float) -> Tensor:
     return light.to(picture.dtype).to(picture.device) + dark
 
 
-def _without_noise(picture: Tensor, noise: Noise, clipped: bool, saturated: bool) -> Tensor:
+def _without_noise(picture: Tensor, noise: Noise, may_be_clipped: bool) -> Tensor:
+    clipped = may_be_clipped and _is_clipped(picture)
     if not noise.gain:
         return _without_white_noise(picture, noise.sigma, clipped)
     even = stabilised(picture, noise)
     top = float(even.amax())
     means = _without_white_noise(even.div_(top), 1 / top, False)
-    if saturated:  # The transform's inverse sees to the dark end.
+    if may_be_clipped and picture.amax() == 1:  # The transform's inverse sees to the dark end.
         means = torch.where(means > 0.5, unclipped(means, 1 / top), means)
     clean = unstabilised(means.mul_(top), noise)
     return clean.clamp_(0, 1) if clipped else clean

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from ..core.checks import check_choice, check_number
 from ..layers.inputs import check_real_tensor
+from ..tensors.devices import is_traced, is_transformed
+from .denoise import check_units
 from .weights import SHIPPED, shipped_denoiser
 
 # Pictures are divided by their noise level, which follows their range. That of a flat one counts as this.
@@ -43,10 +45,13 @@ class Denoiser(nn.Module):
         batch = pictures.reshape(-1, *pictures.shape[-3:]).to(
             torch.promote_types(pictures.dtype, torch.float32)
         )
+        levels = _levels(sigma, batch)
+        if not (is_traced() or is_transformed()):
+            check_units(batch, sigma.amax().item() if isinstance(sigma, Tensor) else sigma)
         # The network ignores brightness, and float32 then has digits to spare for a small sigma.
         level = batch.mean((1, 2, 3), keepdim=True)
         spread = (batch.amax((1, 2, 3)) - batch.amin((1, 2, 3))).clamp(min=LEAST_SPREAD)
-        clean = self.cascade.denoised(batch - level, _levels(sigma, batch), spread)
+        clean = self.cascade.denoised(batch - level, levels, spread)
         return (clean + level).to(pictures.dtype).reshape(pictures.shape)
 
     def extra_repr(self) -> str:

@@ -39,7 +39,12 @@ class Stage(nn.Module):
     def __init__(self, shape: Shape, atoms: Tensor) -> None:
         super().__init__()
         self.coder = CBPDN.from_dictionary(
-            atoms, 1.0, freeze=False, unit_norm=True, padding=1, solver=Unrolled(shape.steps, learn=True)
+            atoms,
+            1.0,
+            freeze=False,
+            unit_norm=True,
+            padding=1,
+            solver=Unrolled(shape.steps, rho=None, learn=True),
         )
         self.coder._calls_until_rho_check = math.inf  # Its steps were trained with this ρ.
         self.synthesis = nn.Parameter(atoms.clone())
@@ -60,9 +65,8 @@ class Stage(nn.Module):
 class Level(nn.Module):
     """The stages of one scale."""
 
-    def __init__(self, shape: Shape, stages: int) -> None:
+    def __init__(self, shape: Shape, stages: int, atoms: Tensor) -> None:
         super().__init__()
-        atoms = cosines(shape.channels, shape.filters)
         self.analysis = nn.Parameter(atoms.clone())
         self.inherit = nn.Conv2d(shape.context, shape.context, 1)
         self.look = nn.Conv2d(atoms.shape[1], shape.context, 3, padding=1)
@@ -81,10 +85,12 @@ class Level(nn.Module):
 
 
 class Cascade(nn.Module):
-    def __init__(self, shape: Shape) -> None:
+    """All scales. Every stage starts from `atoms`, of shape `(filters, channels·BLOCK², KERNEL, KERNEL)`."""
+
+    def __init__(self, shape: Shape, atoms: Tensor) -> None:
         super().__init__()
         self.shape, self.noise = shape, nn.Linear(1, shape.context)
-        self.levels = nn.ModuleList(Level(shape, stages) for stages in (1, 2, shape.stages))
+        self.levels = nn.ModuleList(Level(shape, stages, atoms) for stages in (1, 2, shape.stages))
 
     def forward(self, pictures: Tensor, sigma: Tensor) -> Tensor:
         """Sides are multiples of `MULTIPLE`, and `sigma` is `(B,)`, for pixels in [0, 1]."""
@@ -132,18 +138,3 @@ def _blocks(pictures: Tensor) -> Tensor:
 def _channels_last(values: Tensor) -> Tensor:
     """`vmap` does not know that memory format by its name."""
     return values.movedim(1, -1).contiguous().movedim(-1, 1)
-
-
-def cosines(channels: int, count: int) -> Tensor:
-    """The slowest waves, with more for brightness than for colour. Past a whole basis they are random."""
-    side = BLOCK * KERNEL
-    index = torch.arange(float(side))
-    waves = F.normalize(torch.cos(math.pi * index[:, None] * (index + 0.5) / side))
-    atoms = torch.kron(torch.eye(channels), torch.kron(waves, waves)).view(-1, channels, side, side)
-    speed = index.hypot(index[:, None]).flatten() * torch.tensor([1.0, 2.2, 2.2])[:channels, None]
-    extra = torch.randn(count, channels, side, side, generator=torch.Generator().manual_seed(0))
-    extra = F.avg_pool2d(extra, 3, 1, 1) * torch.hann_window(side + 1)[1:].outer(
-        torch.hann_window(side + 1)[1:]
-    )
-    atoms = torch.cat([atoms[speed.flatten().argsort(stable=True)], extra])[:count]
-    return F.pixel_unshuffle(F.normalize(atoms.flatten(1)).view_as(atoms), BLOCK)

@@ -1,6 +1,7 @@
 """Noise: how strong it is, how it grows with brightness, and what clipping to [0, 1] does to it."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,8 +11,6 @@ from torch import Tensor
 from ..files.cosine_blocks import SIDE, waves
 
 MOST_BLOCKS, LEAST_BLOCKS, QUIET_SHARE = 1 << 16, 32, 0.15
-# The sum of a wave's two frequencies, from which it measures the noise. Slower ones measure the detail.
-FAST = 8
 MUCH_CLIPPED = 0.1
 # A block in which more than this share of the 2×2 squares are even is a border, a highlight or a drawing.
 MUCH_EVEN = 0.2
@@ -19,8 +18,20 @@ MUCH_EVEN = 0.2
 BANDS, BLOCKS_PER_BAND, WORST_FIT, LEAST_RISE = 8, 60, 0.25, 2.0
 SURE_RISE = 1.35
 """Enough where the line fits closely."""
-# Noise is not white if the quiet blocks have this many times more in these waves, and so much of the range.
-MIDDLING, GRAINY, VISIBLE = (4, 6), 4.0, 3 / 255
+# Bands of waves, each from the least to the greatest sum of a wave's two frequencies.
+DETAIL, MIDDLING, FAST = (1, 7), (4, 6), (8, 14)
+# Compression and resizing take the noise from the fast waves, and leave it in the band of the grain.
+SLOW, GRAIN = (1, 3), (4, 5)
+# A photograph's detail has about these shares of its power again in the faster band of each pair.
+MIDDLING_TO_FAST, SLOW_TO_GRAIN = 0.135, 0.4
+# At most this share of the fast waves is put down to detail.
+MOST_DETAIL = 0.7
+# The blocks with the least in their slow waves have this share of the noise's power there.
+QUIET_POWER = 0.5
+# Noise is not white if its grain has this many times the fast waves' power, and so much of the peak.
+GRAINY, VISIBLE = 1.8, 4 / 255
+# Noise is alike in all blocks, as texture is not: its median is at least this share of its mean.
+EVENLY_SPREAD = 0.72
 # A thumbnail has no quiet block. If its middling waves are this much stronger, its fast ones are detail too.
 FEW_PIXELS = 80 * 80
 THUMBNAILS_DETAIL = 2.5
@@ -36,8 +47,6 @@ class Noise(NamedTuple):
     gain: float = 0.0
     offset: float = 0.0
     """With a gain, the variance is `gain·value + offset`."""
-    grain: float = 0.0
-    """If the noise is not white, its deviation in slower waves."""
 
 
 class _Blocks(NamedTuple):
@@ -46,51 +55,74 @@ class _Blocks(NamedTuple):
     middling: Tensor
     fast: Tensor
     at_limits: Tensor
+    slow: Tensor
+    grain: Tensor
+    """What the slow waves' detail does not explain. Both are of the brightness, the same in all channels."""
 
     def select(self, index: Tensor) -> "_Blocks":
         return _Blocks(*(values[index] for values in self))
 
     def quiet(self, least: int = LEAST_BLOCKS) -> "_Blocks":
-        return self.select(self.detail.argsort()[: max(least, round(QUIET_SHARE * len(self.detail)))])
+        """The blocks with the least detail, of those that are not much clipped."""
+        usable = self.select(self.at_limits <= self.at_limits.quantile(QUIET_SHARE).clamp(min=MUCH_CLIPPED))
+        return usable.select(usable.detail.argsort()[: max(least, round(QUIET_SHARE * len(usable.detail)))])
 
     def variance(self) -> float:
-        return float(self.fast.mean() / _variance_left(self.at_limits.mean().clamp(1e-6, 0.5)))
+        fast = self.fast.mean().relu()
+        detail = (MIDDLING_TO_FAST * (self.middling.mean() - fast).relu()).minimum(MOST_DETAIL * fast)
+        return float((fast - detail) / _variance_left(self.at_limits.mean().clamp(1e-6, 0.5)))
 
 
 def estimate_noise(picture: Tensor, clipped: bool, guessed: Tensor | None = None) -> Noise:
     """From the fast waves of the blocks that have the least in their slow ones (Ponomarenko et al., 2007).
 
-    The two are independent in white noise, so the choice does not bias the result.
+    The two are independent in white noise, so the choice does not bias the result. Noise that is not white
+    counts as the white noise that it came from.
     """
     if (blocks := _noisy_blocks(picture, clipped, guessed)) is None:
         return Noise(0.0)
-    shares = blocks.at_limits
-    quiet = blocks.select(shares <= max(MUCH_CLIPPED, float(shares.quantile(QUIET_SHARE)))).quiet()
+    quiet = blocks.quiet()
     if picture[0].numel() < FEW_PIXELS and quiet.middling.mean() > THUMBNAILS_DETAIL * quiet.fast.mean():
         return Noise(0.0)
-    grain, low, high = float(quiet.middling.mean().sqrt()), *map(float, picture.aminmax())
-    if quiet.middling.mean() > GRAINY * quiet.fast.mean() and grain > VISIBLE * (high - low):
-        return Noise(math.sqrt(quiet.variance()), grain=grain)
-    if line := _growth(blocks.select(shares <= MUCH_CLIPPED)):
+    if (grain := _grain(blocks._replace(detail=blocks.slow), clipped)) > VISIBLE * picture.abs().amax():
+        return Noise(grain)
+    if line := _growth(blocks.select(blocks.at_limits <= MUCH_CLIPPED)):
         return Noise(math.sqrt(max(0.0, line[0] * float(blocks.mean.median()) + line[1])), *line)
     return Noise(math.sqrt(quiet.variance()))
 
 
-def has_unlike_channels(picture: Tensor, joint: Noise, clipped: bool, guessed: Tensor | None) -> bool:
+def _grain(blocks: _Blocks, clipped: bool) -> float:
+    """The deviation of noise that is not white, from the slower waves of the brightness. Otherwise zero.
+
+    JPEG keeps those waves, and drops the fast ones and most of the colour.
+    """
+    # Compression moves clipped pixels off their limits, so the blocks near those are left out.
+    room = blocks.mean.minimum(1 - blocks.mean)
+    is_near = clipped & (room < room.median().minimum(blocks.quiet().grain.mean().relu().sqrt()))
+    quiet = blocks.select(~is_near).quiet()
+    power = quiet.grain.mean()
+    is_grainy = power > GRAINY * quiet.fast.mean() and quiet.grain.median() > EVENLY_SPREAD * power
+    return math.sqrt(power) if is_grainy else 0.0
+
+
+def are_unlike(picture: Tensor, own: Sequence[Noise], joint: Noise) -> bool:
+    """Whether the channels' own noises differ by more than their brightness explains."""
     shares = []
-    for index, plane in enumerate(picture.split(1)):
-        own = estimate_noise(plane, clipped, None if guessed is None else guessed[index, None])
+    for plane, noise in zip(picture, own, strict=True):
         explained = joint.gain * float(plane.median()) + joint.offset if joint.gain else 1.0
-        shares.append(own.sigma / math.sqrt(max(explained, 1e-300)))
-    return max(shares) > UNLIKE * min(shares)
+        shares.append(noise.sigma / math.sqrt(max(explained, 1e-300)))
+    # Noise that the channels share, as after compression, is stronger in their sum than in any one.
+    return max(shares) > UNLIKE * min(shares) and max(own).sigma > 0.8 * joint.sigma
 
 
-def photon_size(picture: Tensor) -> float:
-    """What one photon adds, if the picture counts only a few of them. Otherwise zero."""
+def counts_few_photons(picture: Tensor, sigma: float) -> bool:
+    """Whether the values are small multiples of one step, which is not far below the noise."""
     light = picture - picture.amin()
-    least = float(light[light > 0].amin()) if light.any() else 0.0
-    has_two_levels = float(light.amax()) == least
-    return least if float(light.mean()) <= FEW_PHOTONS * least and not has_two_levels else 0.0
+    lit = light[light > 0]
+    if not len(lit) or sigma >= 3 * (step := lit.amin()) or light.mean() > FEW_PHOTONS * step:
+        return False
+    # In a picture on black, the first step is only the gap between the two, and countless levels follow.
+    return bool(step < lit.amax()) and len(lit[lit < 10 * step].unique()) <= 20
 
 
 def _noisy_blocks(picture: Tensor, clipped: bool, guessed: Tensor | None) -> _Blocks | None:
@@ -112,15 +144,22 @@ def _noisy_blocks(picture: Tensor, clipped: bool, guessed: Tensor | None) -> _Bl
         noisy &= (share <= share.quantile(2 * QUIET_SHARE)) & (share < 0.5)
     if noisy.sum() < min(LEAST_BLOCKS, len(noisy) / 4):
         return None
-    blocks = blocks.reshape(-1, SIDE**2)[noisy]
-    speed = torch.arange(SIDE, device="cpu").repeat(SIDE, 1)
-    speed, power = (
-        (speed + speed.T).flatten(),
-        ((blocks - blocks[:, :1]).float() @ waves().T).double().square(),
-    )
-    bands = (1, FAST - 1), MIDDLING, (FAST, 2 * SIDE)
-    means = (power[:, (speed >= slowest) & (speed <= fastest)].mean(1) for slowest, fastest in bands)
-    return _Blocks._make([blocks.mean(1), *means, ((blocks <= 0) | (blocks >= 1)).float().mean(1) * clipped])
+    blocks = blocks.reshape(channels, -1, SIDE**2)
+    amplitudes = (blocks - blocks[..., :1]).float() @ waves().T
+    own = _power(amplitudes, DETAIL, MIDDLING, FAST)
+    brightness = amplitudes.sum(0, keepdim=True) / channels**0.5
+    slow, grain = _power(brightness, SLOW, GRAIN).expand(-1, channels, -1)
+    grain = (grain - SLOW_TO_GRAIN * slow) / (1 - SLOW_TO_GRAIN * QUIET_POWER)
+    at_limits = ((blocks <= 0) | (blocks >= 1)).float().mean(2) * clipped
+    return _Blocks._make([blocks.mean(2), *own, at_limits, slow, grain]).select(noisy.view(channels, -1))
+
+
+def _power(amplitudes: Tensor, *bands: tuple[int, int]) -> Tensor:
+    """The mean square in each band of waves, along a new first axis."""
+    index = torch.arange(SIDE, device="cpu")
+    speed = (index + index[:, None]).flatten()
+    power = amplitudes.double().square()
+    return torch.stack([power[..., (speed >= low) & (speed <= high)].mean(-1) for low, high in bands])
 
 
 def _growth(blocks: _Blocks) -> tuple[float, float] | None:

@@ -20,7 +20,7 @@ def save_denoiser(path: Path, model: Cascade) -> None:
 
 def load_denoiser(path: Path) -> Cascade:
     with FORMAT.open(path) as arrays, torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-        model = Cascade(Shape(*arrays["shape"].tolist()))
+        model = Cascade(Shape(*arrays["shape"].tolist()), torch.from_numpy(arrays["levels.0.analysis"]))
         model.load_state_dict({name: torch.from_numpy(arrays[name]) for name in model.state_dict()})
     return model.requires_grad_(False)
 
