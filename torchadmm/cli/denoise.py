@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from ..core import ranks
 from ..core.devices import has_float64
-from ..denoising.denoise import NOT_WHITE, denoise_picture
+from ..denoising.denoise import denoise_picture
 from ..denoising.network import TRAINED_NOISE
 from ..denoising.noise import Noise
 from ..files.archive import FileError
@@ -106,8 +106,6 @@ def _denoise(
                 cleaner.lost["EXIF data in the TIFF"] = None
         pixels = first.pixels if first.alpha is None else torch.cat([first.pixels, first.alpha])
         write_png(files[".png"], pixels, first.bit_depth, first.extras)
-    if grain := max(noise.grain for noise in cleaner.noises):
-        complain(f"{source.path}: {NOT_WHITE}; try --sigma {255 * grain:.0f}")
     if cleaner.lost:
         complain(f"{source.path}: not kept: its {', '.join(cleaner.lost)}")
     return cleaner.noises
