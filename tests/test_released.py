@@ -90,7 +90,7 @@ def test_a_number_that_half_precision_has_lost_is_asked_for(dtype):
 
 def test_a_model_of_a_later_version_is_refused(monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr("torchadmm.layers.parameters.MODEL_VERSION", 99)
+        later.setattr("torchadmm.layers.loading.MODEL_VERSION", 99)
         torch.save(unrolled_model(), file := io.BytesIO())
     with pytest.raises(ValueError, match="version 99"):
         torch.load(io.BytesIO(file.getvalue()), weights_only=False)

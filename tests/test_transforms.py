@@ -41,4 +41,5 @@ def test_the_rest_of_a_sample_passes_through():
     sample = {"image": torch.rand(1, 8, 8), "mask": mask, "label": torch.tensor(3)}
     result = v2.Compose([ta.transforms.SparseCode(layer, highpass=False)])(sample)
     assert result["mask"] is mask and result["label"] == 3
-    assert result["image"].equal(layer(sample["image"])) and not result["image"].requires_grad
+    with torch.no_grad():
+        assert result["image"].equal(layer(sample["image"])) and not result["image"].requires_grad

@@ -13,7 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .model.losses import SquaredLoss
 from .model.regularizers import L1
-from .model.solvers import ADMM, Mode, Unrolled
+from .model.solvers import ADMM, Unrolled
 from .model.terms import LASSO, Terms
 from .policies import ResidualBalancing
 
@@ -69,7 +69,7 @@ def upgrade_graph(solver: ADMM, values: dict[str, Any]) -> ADMM:
 
 def _with_former_period(solver: Any) -> Any:
     """A fixed count on the convolutional lasso, with the period of ρ that it was trained with."""
-    if not isinstance(solver, ADMM) or solver._mode is not Mode.COUNT:
+    if not isinstance(solver, ADMM) or solver._stops:
         return solver
     policy = solver.penalty
     if not isinstance(policy, ResidualBalancing) or policy.period or not policy.policy_traits().steered:

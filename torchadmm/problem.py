@@ -14,7 +14,7 @@ from .core.checks import check_choice
 from .core.devices import is_transformed
 from .model.hooks import end_solve, solving
 from .model.outcome import Outcome, Status, report_failures
-from .model.solvers import ADMM, Mode
+from .model.solvers import ADMM
 from .progress import Iterates, IterationHook, Suggestion
 
 VANISHING_DUAL = (
@@ -141,7 +141,7 @@ class Problem:
             status, n_iter, rho, primal, dual, iteration.x, iteration.z, iteration.y, _log=outcome._log
         )
         end_solve(hooks, self, solution)
-        vanishes = solver._mode is not Mode.COUNT and iteration.dual_vanishes(solution)
+        vanishes = solver._stops and iteration.dual_vanishes(solution)
         report_failures(solution, solver, VANISHING_DUAL if vanishes else None)
         return solution
 
@@ -153,7 +153,7 @@ class _ProblemIteration:
         self.problem = self.part = problem
         self.alpha = solver.relaxation
         self.is_followed = torch.is_grad_enabled()
-        self.stops = solver._mode is not Mode.COUNT
+        self.stops = solver._stops
         z = problem.initial_z() if init is None else init.z
         if not isinstance(z, Tensor) or not z.ndim or not (z.is_floating_point() or z.is_complex()):
             raise TypeError("initial_z must return a floating-point tensor whose axis 0 is the sample")

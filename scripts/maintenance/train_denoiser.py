@@ -14,7 +14,7 @@ from soap import Soap
 from torch import Tensor
 
 from torchadmm.denoising.network import BLOCK, KERNEL, TRAINED_NOISE, Cascade, Shape
-from torchadmm.denoising.weights import load_denoiser, save_denoiser
+from torchadmm.denoising.weights import FORMAT, load_denoiser
 
 SHAPES = {1: Shape(1, 48, 32, 3, 2), 3: Shape(3, 64, 32, 3, 2)}
 # Shrinking a photograph removes its own noise and its JPEG blocks.
@@ -138,7 +138,8 @@ def main() -> None:
         torch.nn.utils.clip_grad_norm_(model.parameters(), 0.05)
         optimiser.step(arguments.rate * min(update / 50, 1 - update / updates))
         if update % min(2000, updates // 3) == 0 or update == updates:
-            save_denoiser(arguments.out, model)
+            weights = {name: value.numpy() for name, value in model.state_dict().items()}
+            FORMAT.write(arguments.out, shape=model.shape, **weights)
             print(
                 f"{update} updates, {time.perf_counter() - started:.0f} s: {validate(model, held_out)} dB",
                 flush=True,

@@ -140,7 +140,8 @@ def test_the_older_tf32_flag_can_be_read_during_a_solve():
     layer, signal = problem("dense")
     seen = set()
     layer.register_iteration_hook(lambda _: seen.add(torch.backends.cudnn.allow_tf32))
-    layer(signal)
+    with torch.autocast("cpu"):  # A plain solve on a CPU has no need to touch the flag.
+        layer(signal)
     assert seen == {False} and torch.backends.cudnn.allow_tf32
 
 

@@ -1,7 +1,6 @@
 """The dictionary on a list of codes, and gradients on such a list, beside the dense operations."""
 
 import contextlib
-import math
 
 import pytest
 import torch
@@ -10,56 +9,36 @@ from helpers import atoms, layer_of, randn, relative_error
 from pretend_gpu import pretend
 
 import torchadmm as ta
-from torchadmm.admm.steps import protocol
 from torchadmm.gradients import function
-from torchadmm.linalg import krylov
-from torchadmm.linalg.sparse import listed
+from torchadmm.linalg import krylov, listed
 from torchadmm.linalg.support_system import TorchSupportSystem
 from torchadmm.model import slices
+from torchadmm.model.periodic import has_periodic_form
 
 TORCH = ta.ADMM(backend="torch")
 
 
-@pytest.fixture
-def always(monkeypatch):
-    """Small problems take the list too."""
-    monkeypatch.setattr(listed, "CALLS", -math.inf)
-
-
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
 @pytest.mark.parametrize("seed", range(30))
-def test_the_products_are_those_of_any_convolution(seed, always):
+def test_the_products_are_those_of_any_convolution(seed, backend, monkeypatch):
+    monkeypatch.setattr(listed, "LOOP", 0.0)
     conv, signal = random_convolution(seed)
     layer = ta.CBPDN.from_conv(conv, unit_norm=False)
-    problem, filters = layer._problem_for(signal, None, None, None), layer.dictionary.clone().requires_grad_()
+    with torch.no_grad():
+        problem = layer._problem_for(signal, None, None, None)
+    filters = layer.dictionary.detach().clone().requires_grad_()
     pull = torch.func.functional_call(conv, {"weight": filters}, signal)
     codes = randn(*pull.shape, seed=seed) * (torch.rand(pull.shape) < 0.3)
-    restricted = listed.ListedDictionary.on_support(problem, codes)
+    restricted = listed.ListedDictionary.on_support(problem, codes, 1, backend)
     rows = restricted.take(codes)
-    assert restricted.has_windows and torch.equal(restricted.dense(rows), codes)
+    assert bool(restricted.compiled) == (backend == "numba" and has_periodic_form(problem))
+    assert torch.equal(restricted.dense(rows), codes)
     torch.testing.assert_close(restricted.dense(restricted.analyze(signal)), pull.detach() * (codes != 0))
     torch.testing.assert_close(restricted.synthesize(rows), layer.reconstruct(codes, signal.shape[2:]))
     torch.testing.assert_close(restricted.outer(rows, signal), *torch.autograd.grad(pull, filters, codes))
     kept = torch.rand(signal.flatten(1).shape).argsort()[:, ::2]
     some_values = (rows[:, None] @ restricted.as_matrix(kept))[:, 0]
     torch.testing.assert_close(some_values, restricted.synthesize(rows).flatten(1).gather(1, kept))
-
-
-@pytest.mark.filterwarnings("ignore:Using padding='same'")
-@pytest.mark.parametrize("seed", range(30))
-def test_so_are_the_products_by_fft(seed, monkeypatch):
-    monkeypatch.setattr(listed, "CALLS", math.inf)
-    monkeypatch.setattr(listed, "direct_work_per_code", lambda problem: 1e30)
-    conv, signal = random_convolution(seed)
-    layer = ta.CBPDN.from_conv(conv, unit_norm=False)
-    pull = torch.func.functional_call(conv, {"weight": layer.dictionary}, signal).detach()
-    codes = randn(*pull.shape, seed=seed)
-    every = listed.ListedDictionary.on_support(layer._problem_for(signal, None, None, None), codes)
-    assert not every.has_windows
-    torch.testing.assert_close(every.dense(every.analyze(signal)), pull)
-    torch.testing.assert_close(
-        every.synthesize(every.take(codes)), layer.reconstruct(codes, signal.shape[2:])
-    )
 
 
 @pytest.mark.parametrize("options", [{}, {"regularizer": ta.GroupL1(2), "background": 2.0}], ids=repr)
@@ -110,7 +89,7 @@ def case(name, dtype=torch.float64, **more):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", CASES)
-def test_gradients_on_a_list_are_the_dense_ones(name, dtype, always, monkeypatch):
+def test_gradients_on_a_list_are_the_dense_ones(name, dtype, monkeypatch):
     def passes(dtype, solver):
         layer, signal, given = case(name, dtype, solver=solver, learn_lmbda=True)
         inputs = [
@@ -123,8 +102,7 @@ def test_gradients_on_a_list_are_the_dense_ones(name, dtype, always, monkeypatch
         slopes = [randn(*out.shape, seed=7).to(out.dtype) for out in outputs]
         return solution, torch.autograd.grad(outputs, inputs, slopes, materialize_grads=True)
 
-    found, gradients = passes(dtype, TORCH)
-    monkeypatch.setattr(listed, "CALLS", math.inf)
+    found, gradients = passes(dtype, ta.ADMM())
     monkeypatch.setattr(function, "is_smooth_on_support", lambda problem: False)
     best, expected = passes(torch.float64, ta.ADMM(backend="torch", rtol=1e-8, max_iter=20_000))
     assert found.converged.all()
@@ -136,7 +114,7 @@ def test_gradients_on_a_list_are_the_dense_ones(name, dtype, always, monkeypatch
 @pytest.mark.parametrize("mode", ["plain", "mps", "deterministic"])
 @pytest.mark.parametrize("name", ["stride and padding", "groups"])
 @pytest.mark.slow
-def test_on_the_pretend_gpu(name, mode, always):
+def test_on_the_pretend_gpu(name, mode):
     layer, signal, _ = case(name, torch.float32, solver=TORCH)
     expected = layer.solve(signal)
     (slope,) = torch.autograd.grad(expected.codes.sum(), layer.weight)
@@ -160,15 +138,9 @@ def test_a_matrix_with_groups_needs_no_product_in_float64():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("name", ["trace", "volume", "per code", "stride and padding", "l2, non-negative"])
-def test_peaks_found_in_parts_are_those_of_all_codes(name, dtype, monkeypatch):
-    def both_ways(problem):
-        found.append((listed.correlation_peaks(problem), problem.correlation_peaks()))
-        return found[-1][0]
-
-    found = []
-    for module in (listed, slices):
-        monkeypatch.setattr(module, "CPU_BLOCK_SIZE", 300)
-    monkeypatch.setattr(protocol, "correlation_peaks", both_ways)
-    layer, signal, given = case(name, dtype, solver=ta.ADMM(rtol=0, max_iter=1, backend="torch"))
-    layer(signal, **given)
-    torch.testing.assert_close(*found[0])
+def test_a_batch_that_is_cut_into_parts_has_the_same_iterates(name, dtype, monkeypatch):
+    layer, signal, given = case(name, dtype, solver=ta.ADMM(rtol=0, max_iter=3, backend="torch"))
+    whole = layer.solve(signal, **given)
+    monkeypatch.setattr(slices, "CPU_BLOCK_SIZE", 300)
+    in_parts = layer.solve(signal, **given)
+    torch.testing.assert_close((in_parts.rho, in_parts.codes), (whole.rho, whole.codes))

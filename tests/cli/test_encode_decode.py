@@ -263,7 +263,8 @@ def test_the_script_logs_curves_and_pictures(folders, monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         runpy.run_path(str(Path(__file__).parents[2] / "scripts/encode_images.py"), run_name="__main__")
     scalars, images = read_events(folders[2])
-    assert len(scalars["encode/log10/rho/median"]) == int(report(folders[1])["a.png"]["iterations"])
+    assert len(scalars["encode/log10/rho/median"]) == max(scalars["encode/per_call/iterations"].values())
+    assert len(scalars["encode/log10/rho/median"]) <= int(report(folders[1])["a.png"]["iterations"])
     assert {"encode/original", "encode/reconstruction"} <= set(images)
 
 

@@ -96,7 +96,7 @@ HEADS = {"squared": torch.square, "rectified": lambda codes: (codes - 0.02).relu
 
 
 def head_gradient(layer, signal, head, call=None):
-    codes = (call or layer)(signal)
+    codes = (layer if call is None else call)(signal)
     loss = (head(codes) * randn(*codes.shape, seed=7).to(codes.dtype)).sum()
     return torch.autograd.grad(loss, layer.weight)[0].double()
 

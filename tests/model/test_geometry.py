@@ -80,6 +80,7 @@ def test_a_wide_layer_factorises_nothing_and_runs_on_the_one_loop(monkeypatch):
     monkeypatch.delattr(torch.linalg, "eigh")
     layer, signal = ta.CBPDN(64, 128, 3, stride=2, padding=1), torch.rand(3, 64, 8, 8)
     signal[1] *= 0.2
+    layer.requires_grad_(False)
     seen, solution = record(layer), layer.solve(signal)
     assert solution.converged.all() and len(solution.n_iter.unique()) > 1
     assert len(seen) == solution.n_iter.max()

@@ -66,7 +66,7 @@ def test_weights_of_ones_give_a_convolution_the_same_codes_and_get_their_gradien
         randn(2, 1, 9, 9),
     )
     weights = torch.ones_like(signal, requires_grad=True)
-    assert torch.equal(layer(signal, weights=weights), layer(signal))
+    assert torch.equal(layer(signal, weights=weights.detach()), layer(signal))
     layer.exact = True
     assert torch.autograd.gradcheck(lambda w: layer(signal, weights=w), weights, fast_mode=True)
 

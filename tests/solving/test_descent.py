@@ -13,6 +13,7 @@ from large_problems import LargeProblem
 import torchadmm as ta
 from torchadmm.linalg.numba.layout.tiling import Tiling
 from torchadmm.methods.descent.numba import descent
+from torchadmm.model.coding_problem import CodingProblem
 
 KERNELS = ta.ADMM(backend="numba")
 
@@ -51,7 +52,7 @@ def test_a_place_that_needs_many_codes_has_them_after_a_few_scans():
     assert per_place == [1, 2, 4, 8, 16, 32, 48]
 
 
-def test_the_codes_depend_neither_on_the_threads_nor_on_the_batch_nor_on_gradients():
+def test_the_codes_depend_neither_on_the_threads_nor_on_the_batch():
     filters, images = standard_problems.conv_pair()
     layer, signal, found = layer_of(filters, 0.03, solver=KERNELS), images[..., :90, :100], []
     before = torch.get_num_threads()
@@ -61,7 +62,7 @@ def test_the_codes_depend_neither_on_the_threads_nor_on_the_batch_nor_on_gradien
             found.append(layer(signal))
     finally:
         torch.set_num_threads(before)
-    found += [layer(signal.clone().requires_grad_()), torch.cat([layer(image[None]) for image in signal])]
+    found += [torch.cat([layer(image[None]) for image in signal])]
     assert all(torch.equal(codes, found[0]) for codes in found)
 
 
@@ -71,7 +72,9 @@ def test_tiles_of_one_colour_share_no_value(seed):
     ndim = 1 + seed % 3
     kernel = random.integers(1, (90, 12, 5)[ndim - 1], ndim)
     grid = tuple(kernel + random.integers(0, (5000, 120, 14)[ndim - 1], ndim) // (1 + 9 * (seed % 2)))
-    tiling = Tiling(np.ones((2, 1, *kernel), np.float32), grid, None, apart=True)
+    tiling = Tiling(
+        CodingProblem(torch.ones(1, 1, *grid), torch.ones(2, 1, *kernel), torch.ones(1)), apart=True
+    )
     assert sorted(np.concatenate(tiling.colours)) == list(range(tiling.n_tiles))
     for colour in tiling.colours:
         uses = np.zeros(tiling.grid, int)

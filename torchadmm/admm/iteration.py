@@ -77,7 +77,7 @@ class Iteration:
         self.finished.append((self.running[leaving], rows_of(self.carry, leaving)))
         self.running = self.running[positions]
         self.rows = (
-            planned_batch(len(positions), len(self.whole.problem.signal)) if self.pads else len(positions)
+            planned_batch(len(positions), self.whole.problem.n_samples) if self.pads else len(positions)
         )
         positions = padded(positions, self.rows)
         self.step = self.step.select(positions)
@@ -87,7 +87,7 @@ class Iteration:
         if not self.finished:
             return self.carry
         last = self.running, rows_of(self.carry, slice(len(self.running)))
-        return joined([last, *self.finished], len(self.whole.problem.signal))
+        return joined([last, *self.finished], self.whole.problem.n_samples)
 
     def snapshot(self, positions: Tensor) -> Snapshot:
         return self.step.snapshot(self.carry, positions)

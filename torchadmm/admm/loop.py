@@ -13,7 +13,7 @@ from ..core.devices import has_values, is_on_host
 from ..model.hooks import FLUSH_SECONDS, SolveHook, flush
 from ..model.outcome import Outcome, Status
 from ..model.solve_log import SolveLog
-from ..model.solvers import ADMM, Mode
+from ..model.solvers import ADMM
 from ..progress import Iterates, IterationHook, Progress, Residuals, Suggestion, normalised
 from .interface import Iterating, Norms, Setup
 
@@ -75,7 +75,7 @@ class Loop:
         )
         self.on_cpu = self.rho.device.type == "cpu"
         suggested_check = (1 if self.joint else setup.check_every) if self.on_cpu else ACCELERATOR_CHECK_EVERY
-        self.check_every = (solver.check_every or suggested_check) if solver._mode is not Mode.COUNT else None
+        self.check_every = (solver.check_every or suggested_check) if solver._stops else None
         self.traits = solver.penalty.policy_traits()
         self.period = None if self.traits.constant else solver.penalty.period or setup.period
         self.vets_start = solver.rho is not None and self.traits.steered

@@ -12,7 +12,6 @@ from torch import Tensor
 from ..core.devices import is_on_host, precise_dtype
 from ..model.background import centred, first_correlation
 from ..model.coding_problem import CodingProblem
-from ..model.exactness import share_of_objective
 from ..model.gap import GapEstimate, Snapshot
 from ..model.objective import evaluate, objective, zero_is_optimal
 from ..model.operators import per_sample
@@ -107,16 +106,16 @@ def admm(request: Request) -> Result:
     if stops and not problem.terms.loss.uses_lmbda and request.accuracy is not Accuracy.TRIAL:
         unmet = (outcome.status == Status.MAX_ITER) & _is_infeasible(problem, state(), solver.rtol)
         outcome.status.masked_fill_(unmet, Status.INFEASIBLE)
-    if estimate and request.is_precise and problem.terms.regularizer.uses_lmbda:
+    if estimate and request.is_precise and problem.regularizer.uses_lmbda:
         background = state().background if problem.terms.background else None
-        _flag_imprecise(problem, codes, background, given.signal.dtype, outcome, solver.rtol)
+        _flag_imprecise(problem, codes, background, given.dtype, outcome, solver.rtol)
 
     stage = _stage(request, chosen, iteration.step, loop.count)
     result = Result.of(outcome._columns(), codes, exact, lambda: state().shifted(level), (stage,))
     result._log = outcome._log
     if problem.terms.background and (background := state().background) is not None:
         result.background = (background + level).masked_fill_(per_sample(broken, background), math.nan)
-    return result.to(given.signal.dtype)
+    return result.to(given.dtype)
 
 
 def _stage(request: Request, chosen: ChosenStep, last: Step, count: int) -> Stage:
@@ -124,7 +123,7 @@ def _stage(request: Request, chosen: ChosenStep, last: Step, count: int) -> Stag
     given = request.problem
     name = chosen.name
     remarks = [request.label.reason]
-    if last.problem.signal.dtype != given.signal.dtype:
+    if last.problem.dtype != given.dtype:
         remarks.append("in float64")
     if isinstance(last, WorkingSet):
         remarks.append("on a working set")
@@ -133,7 +132,7 @@ def _stage(request: Request, chosen: ChosenStep, last: Step, count: int) -> Stag
         remarks.append("the codes were too dense for a working set")
     if chosen.obstacle:
         remarks.append(chosen.obstacle)
-    return Stage("admm", last.backend, len(given.signal), count, "; ".join(remarks), name)
+    return Stage("admm", last.backend, given.n_samples, count, "; ".join(remarks), name)
 
 
 def _flag_imprecise(
@@ -147,7 +146,7 @@ def _flag_imprecise(
     before, after = (
         objective(problem, values.to(codes.dtype), background) for values in (codes, codes.to(dtype))
     )
-    spoiled = ~(share_of_objective(problem, after - before, before) <= rtol / 2)
+    spoiled = ~(problem.share_of_objective(after - before, before) <= rtol / 2)
     outcome.status[outcome.converged & spoiled] = Status.IMPRECISE
 
 
@@ -155,9 +154,10 @@ def _setup(
     problem: CodingProblem, solver: ADMM, iteration: Iteration, usable: Tensor
 ) -> tuple[Setup, Tensor]:
     """The second value says which samples have zero codes for their solution."""
-    limits: dict[str, Any] = {}
+    # The torch step keeps ρz, which would overflow once z stands still and ρ doubles for ever.
+    limits: dict[str, Any] = {"most_rho": MOST_RHO} if iteration.step.backend == "torch" else {}
     if (units := iteration.step.units) is None:
-        lmbda_max, excess = iteration.step.correlation_peaks()
+        lmbda_max, excess = problem.correlation_peaks()
         suggestion = suggest(problem, lmbda_max, solver._mode is Mode.OBJECTIVE)
         zero = excess <= 0
     else:
@@ -167,9 +167,9 @@ def _setup(
             units.rho.flatten().clamp(min=limits["least_rho"]), one, one * math.nan, one, 0 * one
         )
         zero = zero_is_optimal(problem, units.rho)
-    if problem.is_unpriced or not problem.terms.regularizer.uses_lmbda:
+    if problem.is_unpriced or not problem.regularizer.uses_lmbda:
         limits["least_dual"] = IDLE_DUAL * first_correlation(problem).flatten(1).norm(dim=1)
-    zero &= solver._mode is not Mode.COUNT
+    zero &= solver._stops
     status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
     if problem.is_plain_lasso and not solver.atol:
         limits["trusts"] = partial(_above_rounding_error, solver.rtol)
@@ -200,7 +200,7 @@ def _gap(estimate: GapEstimate, iteration: Iteration, positions: Tensor) -> Tens
     count = len(positions)
     size = SNAPSHOT_SIZE if positions.is_cpu else ACCELERATOR_SNAPSHOT_SIZE
     if estimate.problem.grid and not positions.is_cpu:
-        positions = padded(positions, planned_batch(count, len(estimate.problem.signal)))
+        positions = padded(positions, planned_batch(count, estimate.problem.n_samples))
     parts = positions.split(max(1, size // estimate.problem.codes_per_sample))
     factors = [estimate.tolerances(iteration.snapshot(part)) for part in parts]
     return (torch.cat(factors) if len(factors) > 1 else factors[0])[:count]

@@ -79,7 +79,7 @@ def suggest(problem: CodingProblem, lmbda_max: Tensor, robust: bool) -> Suggesti
     # Near λmax the codes, which scale the primal residual, shrink like 1 − f. That says nothing about ρ.
     xi /= (2 * (1 - fraction)).clamp(1e-4, 1.0)
     live_atoms = problem.n_atoms if problem.rescaling is None else problem.rescaling.live_atoms
-    redundancy = live_atoms * math.prod(problem.grid) / math.prod(problem.signal.shape[1:])
+    redundancy = live_atoms * math.prod(problem.grid) / problem.values_per_sample
     rho = problem.atom_energy * (redundancy * fraction).sqrt() * factor + problem.l2
     # Unsteered, CBPDN takes the paper's fit, with f scaled to stand for the paper's λ.
     plain_xi = 1 + 18.3 ** ((1.9 * fraction).log10() + 1) if problem.grid else torch.ones_like(rho)

@@ -20,13 +20,12 @@ from ..model.operators import per_sample
 from ..model.outcome import Stage, Status
 from ..model.problem_data import Kind
 from ..model.result import Result
-from ..model.scaling import atom_scale
 from ..model.solvers import Unrolled
 from ..model.state import State
-from ..model.units import least_rho
-from ..progress import IterationHook, Progress, Suggestion
+from ..model.units import atom_scale, least_rho
+from ..progress import IterationHook, Progress, Residuals, Suggestion
+from .interface import Norms
 from .steps.linearised.step import Iterate, LinearisedStep
-from .steps.pure import Squares
 
 RELAXATION = 1.7
 # With "auto", ρ is this times ‖DDᵀ‖ over the steps, and at least the next. `benchmark.py few-steps`
@@ -71,8 +70,8 @@ class UnrolledSteps:
             problem = problem.blanked(self.unusable, with_lmbda=problem.lmbda.numel() != 1)
         self.lengths: Tensor | None = None
         self.least_rho: Tensor | None = None
-        self.crowding = overlap(problem.geometry, tuple(problem.signal.shape[2:]))
-        self.alpha = 1.0 if problem.terms.regularizer.concavity else RELAXATION
+        self.overlap = overlap(problem.geometry, tuple(problem.signal.shape[2:]))
+        self.alpha = 1.0 if problem.regularizer.concavity else RELAXATION
         self.step, self.rho = (
             self._for_lasso(problem, unit_norm) if problem.is_lasso else self._for_any(problem)
         )
@@ -134,13 +133,13 @@ class UnrolledSteps:
         atoms = problem.scaled(scale)
         self.least_rho = least_rho(problem, scale)
         norm = self._recalled(
-            ("any", problem.terms.regularizer.coupled_atoms), lambda: gram_norm(atoms, problem.geometry)
+            ("any", problem.regularizer.coupled_atoms), lambda: gram_norm(atoms, problem.geometry)
         )
-        norm = torch.maximum(norm.to(energy.dtype), energy) * self.crowding
+        norm = torch.maximum(norm.to(energy.dtype), energy) * self.overlap
         rho: Tensor | float | str | None = self.solver.rho
         if rho is None or isinstance(rho, str):
             rho = self._rule(norm / energy) * _curvature(problem)
-        self.crowding = 1
+        self.overlap = 1
         problem = replace(problem, lmbda=problem.finite_lmbda)
         return LinearisedStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
 
@@ -162,11 +161,11 @@ class UnrolledSteps:
             return None if problem.is_lasso else self.step.initial(None)
         init = init.fitted_to(self.given)
         init = init if self.lengths is None else replace(init, codes=init.codes * self.lengths)
-        return self.step.initial(init.mapped(lambda values: values.to(problem.signal.dtype)))
+        return self.step.initial(init.mapped(lambda values: values.to(problem.dtype)))
 
     def _step(
         self, index: int, iterate: Iterate | None, measures: bool
-    ) -> tuple[Iterate, Squares | None, Tensor]:
+    ) -> tuple[Iterate, Norms | None, Tensor]:
         step = self.step
         rho = self.rho
         factors = self.factors
@@ -178,8 +177,8 @@ class UnrolledSteps:
             step.lmbda = self.lmbda * factors.threshold[index].to(dtype)
         rho = rho if self.least_rho is None else torch.maximum(rho, self.least_rho)
         # From zeros, a step is a plain convolution, whatever the size. In a graph, the size is a symbol.
-        if iterate is not None and (is_traced() or self.crowding != 1):
-            step.norm = self.norm * self.crowding
+        if iterate is not None and (is_traced() or self.overlap != 1):
+            step.norm = self.norm * self.overlap
         if index == self.solver.steps - 1 and (step.problem.is_lasso or not measures):
             alpha = 1.0 if measures else None
         return *step.once(iterate, rho.to(dtype), alpha, measures), rho
@@ -195,21 +194,21 @@ class UnrolledSteps:
         iterate = self._start(None)
         for index in range(self.solver.steps):
             iterate = self._step(index, iterate, False)[0]
-        return self._state(iterate).codes
+        codes = self._state(iterate).codes
+        # A term's prox may keep its result for the backward pass, and the next layer may work in place.
+        return codes if self.given.is_lasso else codes.clone()
 
     def solve(self, init: State | None, hooks: Sequence[IterationHook]) -> tuple[State, Result]:
         """The last state, with its gradients, and what else a `Solution` tells."""
         iterate = self._start(init)
         steps = self.solver.steps
-        dtype = self.given.signal.dtype
+        dtype = self.given.dtype
         for index in range(steps):
-            iterate, squared, rho = self._step(index, iterate, bool(hooks) or index == steps - 1)
-            if squared is not None:
+            iterate, norms, rho = self._step(index, iterate, bool(hooks) or index == steps - 1)
+            if norms is not None:
                 state = self._state(iterate)
                 values = state.mapped(lambda tensor: tensor.detach().to(dtype))
-                progress = self._progress(
-                    index + 1, values, rho.detach().to(dtype), torch.stack(squared).to(dtype)
-                )
+                progress = self._progress(index + 1, values, rho.detach().to(dtype), norms)
             for hook in hooks:
                 hook(progress)
         status = torch.where(
@@ -223,16 +222,16 @@ class UnrolledSteps:
         exact = torch.zeros_like(status, dtype=torch.bool)
         return state, Result(*columns, values.codes, exact, lambda: values, route, values.background)
 
-    def _progress(self, count: int, state: State, rho: Tensor, squared: Tensor) -> Progress:
-        rho = rho.flatten().expand(squared.shape[1]).clone()
+    def _progress(self, count: int, state: State, rho: Tensor, norms: Norms) -> Progress:
+        """What hooks see after a step. The residuals of an unusable sample are NaN."""
+        table = torch.stack(norms.with_scales()).to(rho.dtype)
+        table = table if self.unusable is None else table.masked_fill(self.unusable.flatten(), torch.nan)
+        rho = rho.flatten().expand(table.shape[1]).clone()
         one = torch.ones_like(rho)
-        squared = (
-            squared if self.unusable is None else squared.masked_fill(self.unusable.flatten(), torch.nan)
-        )
         return Progress(
             iteration=count,
             rho=rho,
-            **Squares(*squared).norms(rho).with_scales()._asdict(),
+            **Residuals(*table)._asdict(),
             active=one.bool(),
             suggestion=Suggestion(rho, one, one * self.given.lmbda.detach().mean(), one, 0 * one),
             rtol=0.0,

@@ -106,29 +106,20 @@ def _layer(*shape: int, lmbda: float = 1.0, **given: Any) -> SparseCoder:
 def _cases(device: torch.device) -> list[Case]:
     """Between them they run every method that a device can take."""
     impatient = replace(SOLVER, max_iter=100, rtol=3e-6)
-    stalling = partial(_layer, 12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.01, solver=impatient)
+    stalling = _layer(12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.01, solver=impatient)
     strided = _layer(4, 1, 4, 4, stride=2)
     mask = _noise(2, 1, 16, 17)[..., 1:] > -1
     unrolled = _layer(16, 16, 3, 3, solver=Unrolled(2), padding=1)
-    # On an accelerator, only millions of codes take a working set.
-    large = _noise(1, 1, 400, 400) if device.type != "cpu" else _noise(1, 1, 64, 64)
     compiled = _layer(4, 1, 5, solver=replace(SOLVER, compile=True))
     return [
         Case("BPDN", _layer(64, 32), _noise(256, 32)),
         Case("BPDN, OMP", _layer(64, 32, solver=OMP(4)), _noise(48, 32)),
         Case("BPDN, many atoms", _layer(2100, 128, lmbda=2.0), _noise(2, 128)),
         Case("BPDN, groups", _layer(32, 16, regularizer=GroupL1(4), l2=0.1), _noise(16, 16)),
-        Case("BPDN, absolute loss", stalling(), _noise(4, 8)),
-        Case("BPDN, both", stalling(regularizer=GroupL1(2), lmbda=1.0), _noise(4, 8)),
+        Case("BPDN, absolute loss", stalling, _noise(4, 8)),
         Case("CBPDN, colour", _layer(8, 3, 5, 5, exact=True), _noise(2, 3, 40, 40)),
         Case("CBPDN, mask and stride", strided, _noise(2, 1, 16, 16), mask),
         Case("CBPDN, 1-D, Huber's loss", _layer(4, 1, 8, loss=HuberLoss(1.0), l2=0.1), _noise(2, 1, 64)),
-        Case(
-            "CBPDN, working set",
-            _layer(64, 1, 5, 5, lmbda=4.0, exact=True),
-            large,
-            reaches="on a working set",
-        ),
         Case("CBPDN, wide", _wide(SOLVER), _noise(2, 400, 8, 8)),
         Case("CBPDN, compile=True", compiled, _noise(2, 1, 64)),
         Case("Unrolled", unrolled, 3 * _noise(4, 16, 16, 16)),

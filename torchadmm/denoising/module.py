@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ..core.checks import check_choice, check_number
-from ..layers.inputs import check_real_tensor
 from ..core.devices import is_traced, is_transformed
+from ..layers.inputs import check_real_tensor
 from .denoise import check_units
 from .weights import SHIPPED, shipped_denoiser
 

@@ -4,7 +4,6 @@ It runs at three scales, each on what the coarser one left. Pictures are divided
 and their 2×2 blocks move into the channels.
 """
 
-import math
 from typing import NamedTuple
 
 import torch

@@ -12,12 +12,6 @@ FORMAT = Format("torchadmm-denoiser", 1, "denoiser")
 SHIPPED = {1: "grey.npz", 3: "colour.npz"}
 
 
-def save_denoiser(path: Path, model: Cascade) -> None:
-    FORMAT.write(
-        path, shape=model.shape, **{name: value.numpy() for name, value in model.state_dict().items()}
-    )
-
-
 def load_denoiser(path: Path) -> Cascade:
     with FORMAT.open(path) as arrays, torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         model = Cascade(Shape(*arrays["shape"].tolist()), torch.from_numpy(arrays["levels.0.analysis"]))

@@ -8,7 +8,7 @@ It is that of `on_support.py` with an infinite curvature on Z. So v and the sign
 import torch
 from torch import Tensor
 
-from ..linalg.sparse.listed import ListedDictionary
+from ..linalg.listed import ListedDictionary
 from ..methods.newton.vertex import LARGEST_SUPPORT, is_out_of_reach
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.operators import per_sample
@@ -45,7 +45,7 @@ def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol:
     listed = ListedDictionary.on_support(problem, state.codes, 1)
     height = max(1, int(fitted.sum(1).amax()))
     width = listed.keys.shape[1]
-    size = (width + height) ** 2 + width * problem.dictionary[0].numel()
+    size = (width + height) ** 2 + width * problem.atom_size
     if size > LARGEST_SYSTEM:
         return None
 

@@ -207,7 +207,7 @@ def _gradients(
         moves = (memory.n_iter > 0) | codes.flatten(1).any(1)
         is_precise = Route(given, settings).is_precise
         problem = replace(given.to(precise_dtype(codes)) if is_precise else given, memo=None)
-        upstream = [torch.where(per_sample(moves, t), t, 0.0).to(problem.signal.dtype) for t in upstream]
+        upstream = [torch.where(per_sample(moves, t), t, 0.0).to(problem.dtype) for t in upstream]
     if isinstance(record, Recording):
         make_step = differentiable_step(problem, settings)
         return replayed_gradients(record, problem, settings, make_step, memory.n_iter, upstream)

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from ..core.devices import is_on_host, precise_dtype
+from ..linalg.backends import support_system_class
+from ..linalg.support_system import TorchSupportSystem
 from ..model.coding_problem import CodingProblem, Gradients, Needs
 from ..model.curvature import (
     GroupCurvature,
@@ -27,9 +29,8 @@ from ..model.curvature import (
 from ..model.operators import per_sample
 from ..model.outcome import complain
 from ..model.settings import Settings
-from ..model.solvers import ADMM
 from ..model.state import State
-from ..solve.backends import make_support_system
+from ..solve.backends import choose_backend
 
 DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-10}
 # On the true support the solve is the only error, and sums such as λ's gradient magnify it.
@@ -41,14 +42,15 @@ def support_gradients(
 ) -> Gradients:
     """`upstream` is for the codes, and for the background if there is one. The state may be more precise."""
     codes = state.codes
-    own_dtype = given.signal.dtype
+    own_dtype = given.dtype
     # BPDN's systems are solved in float64 anyway, and its large codes would spoil a float32 residual.
     problem = given.to(precise_dtype(codes)) if settings.exact or not given.grid else given
-    dtype = problem.signal.dtype
-    system = make_support_system(problem, codes, settings.solver)
+    dtype = problem.dtype
+    backend = choose_backend(problem, settings.solver)[0]
+    system = support_system_class(backend).on_support(problem, codes, backend)
     usual = DEFAULT_RTOL[precise_dtype(codes) if settings.exact else own_dtype]
     rtol = settings.backward_rtol or _default_rtol(usual, settings, problem)
-    x = system.take(codes).to(dtype)
+    x = system.x.to(dtype)
     targets = [t.to(dtype) for t in (system.take(upstream[0]), *upstream[1:])]
     detail = problem.signal if state.background is None else (problem.signal - state.background).to(dtype)
     misfit = detail - system.synthesize(x)
@@ -78,7 +80,7 @@ def support_gradients(
     )
     if problem.weights is None:
         return gradients
-    return *gradients, (moved * slope).unflatten(1, (-1, 1 + problem.terms.paired)).sum(2)
+    return *gradients, (moved * slope).unflatten(1, (-1, problem.terms.halves)).sum(2)
 
 
 def lmbda_gradient(problem: CodingProblem, take: Callable[[Tensor], Tensor], x: Tensor, v: Tensor) -> Tensor:
@@ -87,7 +89,7 @@ def lmbda_gradient(problem: CodingProblem, take: Callable[[Tensor], Tensor], x: 
     size = group_size(problem)
     if size is None:  # The simplex has no use for it.
         return torch.zeros_like(lmbda)
-    if problem.terms.regularizer.concavity:  # Large codes do not feel λ.
+    if problem.regularizer.concavity:  # Large codes do not feel λ.
         v = v * (concave_part(problem, x, take(problem.finite_lmbda)) == x)
     # A group takes the mean of its atoms' λ.
     slopes = -GroupCurvature(x, x, size).along(v).expand(*x.shape[:-1], -1, size) / size
@@ -119,7 +121,7 @@ def _summing_to_zero(
         weights=None if problem.weights is None else torch.cat([problem.weights, weight * ones], 1),
         memo=None,
     )
-    system = make_support_system(extended, support, ADMM(backend="torch"))
+    system = TorchSupportSystem.on_support(extended, support)
     (([free], residual), ([level], _)) = (
         system.solve(extended.weights, [b], rtol, max_iter) for b in (target, torch.ones_like(target))
     )

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linalg.listed import ListedDictionary
 from ..linalg.minres import minimum_residual
-from ..linalg.sparse.listed import ListedDictionary
 from ..model.background import centred
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.curvature import code_lmbda, group_size
@@ -27,6 +27,7 @@ from ..model.settings import Settings
 from ..model.solvers import Mode
 from ..model.state import State
 from ..model.units import choose_units, least_rho
+from ..solve.backends import choose_backend
 from .on_support import DEFAULT_RTOL, report_backward
 
 Map = Callable[[Tensor], Tensor]
@@ -42,7 +43,7 @@ class CodesBlock(NamedTuple):
     shrink: Map
 
 
-def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor) -> CodesBlock:
+def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor, backend: str) -> CodesBlock:
     """The support, where the regulariser is known to act on it alone. Otherwise all codes."""
     size = group_size(problem)
     lmbda = problem.finite_lmbda
@@ -51,12 +52,12 @@ def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor) -> CodesBlock:
         return CodesBlock(
             torch.clone, torch.clone, problem.operator.synthesize, problem.operator.analyze, shrink
         )
-    listed = ListedDictionary.on_support(problem, problem.shrink(t, step, lmbda), size)
+    listed = ListedDictionary.on_support(problem, problem.shrink(t, step, lmbda), size, backend)
     ridge_scale = None if problem.ridge_scale is None else listed.take(problem.ridge_scale)
     shrink = partial(
         replace(problem, ridge_scale=ridge_scale).shrink,
         step=torch.where(listed.present, listed.take(step), step.amin()),
-        lmbda=listed.take(code_lmbda(problem, lmbda))[:, :: 1 + problem.terms.paired],
+        lmbda=listed.take(code_lmbda(problem, lmbda))[:, :: problem.terms.halves],
     )
     return CodesBlock(listed.take, listed.dense, listed.synthesize, listed.analyze, shrink)
 
@@ -77,7 +78,7 @@ def prox_gradients(
     sizes = (units.scale, units.gain, units.gain)
     steps = tuple(size.square() / rho for size in sizes)
     t = (z + steps[0] * operator.analyze(q), problem.residual(z, b) + steps[1] * q, b + steps[2] * q)
-    block = _codes_block(problem, t[0], steps[0])
+    block = _codes_block(problem, t[0], steps[0], choose_backend(problem, settings.solver)[0])
     scale = block.take(units.scale)
 
     def prox(codes: Tensor, residual: Tensor, background: Tensor) -> Blocks:

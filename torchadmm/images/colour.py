@@ -1,7 +1,6 @@
 """From a picture's own colour space to sRGB, as a viewer converts it."""
 
 import io
-import struct
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -9,8 +8,6 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-# From ICC's connection space, XYZ under D50, to linear sRGB.
-XYZ_TO_SRGB = np.array([[3.1339, -1.6169, -0.4906], [-0.9788, 1.9161, 0.0335], [0.0719, -0.2290, 1.4052]])
 # A PNG gamma in this range stands for sRGB.
 USUAL_GAMMA = (0.43, 0.48)
 
@@ -26,21 +23,22 @@ def shallow_to_srgb(image: Image.Image, info: Mapping[Any, Any]) -> np.ndarray:
     return levels
 
 
-def to_srgb(values: np.ndarray, bit_depth: int, info: Mapping[Any, Any]) -> np.ndarray | None:
-    """Convert floats `(H, W, 1 or 3)` in [0, 1] to sRGB, or give None if that would change nothing.
-
-    Pillow converts 8 bits only, so a deep picture's profile is read here, unless it is made of tables.
-    """
-    if not converts("L" if values.shape[2] == 1 else "RGB", info):
+def to_srgb(values: np.ndarray, info: Mapping[Any, Any]) -> np.ndarray | None:
+    """Convert floats `(H, W, 1 or 3)` in [0, 1] to sRGB, or give None if that would change nothing."""
+    channels = values.shape[2]
+    if not converts("L" if channels == 1 else "RGB", info):
         return None
     if gamma := _unusual_gamma(info):
         return _encoded(values ** (1 / gamma))
-    if bit_depth == 16:
-        with suppress(KeyError, ValueError, IndexError, struct.error):
-            return _encoded(_linear(values, info["icc_profile"])).astype(np.float32)
-    coarse = np.rint(255 * values).astype(np.uint8)
-    levels = shallow_to_srgb(Image.fromarray(coarse[..., 0] if values.shape[2] == 1 else coarse), info)
-    return np.atleast_3d(levels) / np.float32(255)
+    import imagecodecs  # Pillow converts 8 bits only.
+
+    profile = info["icc_profile"]
+    given = values[..., 0] if profile[16:20] == b"GRAY" else values.repeat(3 // channels, 2)
+    srgb = imagecodecs.cms_profile("srgb")
+    shown = imagecodecs.cms_transform(
+        np.ascontiguousarray(given, np.float32), profile, srgb, outcolorspace="rgb"
+    )
+    return shown.clip(0, 1) if channels == 3 else shown[..., 1:2].clip(0, 1)
 
 
 def converts(mode: str, info: Mapping[Any, Any]) -> bool:
@@ -81,28 +79,3 @@ def _through_profile(image: Image.Image, profile: bytes | None) -> Image.Image |
 def _encoded(linear: np.ndarray) -> np.ndarray:
     linear = linear.clip(0, 1)
     return np.where(linear <= 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
-
-
-def _linear(values: np.ndarray, profile: bytes) -> np.ndarray:
-    entries = struct.iter_unpack(">4sII", profile[132 : 132 + 12 * int.from_bytes(profile[128:132])])
-    tags = {name: profile[start : start + size] for name, start, size in entries}
-    if values.shape[2] == 1:
-        return _along_curve(values, tags.get(b"kTRC") or tags[b"gTRC"])
-    colours = (b"r", b"g", b"b")
-    linear = np.dstack([_along_curve(values[..., i], tags[c + b"TRC"]) for i, c in enumerate(colours)])
-    primaries = np.array([np.frombuffer(tags[c + b"XYZ"], ">i4", 3, 8) for c in colours]) / 65536
-    return linear @ (primaries @ XYZ_TO_SRGB.T).astype(np.float32)
-
-
-def _along_curve(values: np.ndarray, tag: bytes) -> np.ndarray:
-    """Apply an ICC curve: `curv` is a gamma or a table, and `para` is one of five formulas."""
-    if tag[:4] == b"curv":
-        table = np.frombuffer(tag, ">u2", int.from_bytes(tag[8:12]), 12)
-        if len(table) < 2:
-            return values ** (float(table[0]) / 256 if len(table) else 1.0)
-        return np.interp(values, np.linspace(0, 1, len(table)), table / 65535).astype(np.float32)
-    kind = int.from_bytes(tag[8:10])
-    given = (np.frombuffer(tag, ">i4", (1, 3, 4, 5, 7)[kind], 12) / 65536).tolist()
-    g, a, b, c, d, e, f = given + [1, 1, 0, 0, 0, 0, 0][len(given) :]
-    power = (a * values + b).clip(0) ** g
-    return power + c if kind < 3 else np.where(values >= d, power + e, c * values + f)

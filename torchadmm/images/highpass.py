@@ -1,11 +1,11 @@
 """The filter that goes before convolutional coding."""
 
-import math
-
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.checks import check_choice, check_count, check_number
+from ..model.background import smooth_periodic
 
 
 def mirrored(signals: Tensor, *spans: range) -> Tensor:
@@ -34,16 +34,8 @@ def highpass(images: Tensor, weight: float = 5.0, padding: int = 16, *, ndim: in
         raise TypeError(f"images must be a floating-point tensor of shape (..., {sizes}), as ndim is {ndim}")
     check_number("weight", weight)
     check_count("padding", padding, low=0)
-    size = images.shape[-ndim:]
-    axes = tuple(range(-ndim, 0))
     # No device transforms half precision at every size.
     precise = images.to(torch.promote_types(images.dtype, torch.float32))
-    padded = mirrored(precise, *(range(-padding, n + padding) for n in size))
-    roughness = padded.new_zeros(())
-    for axis in axes:
-        frequencies = torch.fft.rfftfreq if axis == -1 else torch.fft.fftfreq
-        angles = math.pi * frequencies(padded.shape[axis], dtype=padded.dtype, device=padded.device)
-        roughness = roughness[..., None] + angles.sin() ** 2
-    spectrum = torch.fft.rfftn(padded, dim=axes) / (1 + 4 * weight * roughness)
-    smooth = torch.fft.irfftn(spectrum, padded.shape[-ndim:], axes)
-    return images - smooth[(..., *(slice(padding, padding + n) for n in size))].to(images.dtype)
+    padded = mirrored(precise, *(range(-padding, n + padding) for n in images.shape[-ndim:]))
+    smooth = smooth_periodic(padded, weight, ndim)
+    return images - F.pad(smooth, [-padding] * 2 * ndim).to(images.dtype)

@@ -94,9 +94,7 @@ class Frames:
         extras = picture.extras
         if picture.value_range is not None or (as_stored and extras.profile_fits(len(picture.pixels))):
             return picture
-        values = to_srgb(
-            picture.pixels.permute(1, 2, 0).numpy(), picture.bit_depth, {"icc_profile": extras.profile}
-        )
+        values = to_srgb(picture.pixels.permute(1, 2, 0).numpy(), {"icc_profile": extras.profile})
         return (
             picture if values is None else picture._replace(pixels=channels_first(values), is_converted=True)
         )
@@ -127,7 +125,7 @@ class Frames:
         values = upright(np.atleast_3d(levels), _orientation(image)).astype(np.float32)
         values /= white
         channels = 1 if values.shape[2] < 3 else 3
-        if depth == 16 and (converted := to_srgb(values[..., :channels], depth, info)) is not None:
+        if depth == 16 and (converted := to_srgb(values[..., :channels], info)) is not None:
             values[..., :channels] = converted
         pixels, alpha = torch.from_numpy(values).permute(2, 0, 1).tensor_split([channels])
         picture = Picture(

@@ -146,7 +146,8 @@ class SparseCoder(ProblemBuilder):
                 with torch.no_grad(), outside_selective_checkpoint():
                     end_solve(hooks, self, solution_with(watchers) if are_apart else solution)
         if not (is_traced() or is_transformed("Vmap") or isinstance(self.solver, Unrolled)):
-            solution._solved.result.complain(self._settings)
+            settings = self._settings.with_gradient if solution.codes.requires_grad else self._settings
+            solution._solved.result.complain(settings)
         return solution
 
     def _solution(
@@ -162,7 +163,10 @@ class SparseCoder(ProblemBuilder):
         elif is_traced() or is_transformed("Vmap"):
             solved = self._solve_opaquely(problem, init)
         else:
-            solved = differentiable_solve(problem, self._settings, init, hooks)
+            # A reentrant checkpoint's first pass runs without autograd, but a loss will see its codes.
+            is_first_pass = not torch.is_grad_enabled() and is_checkpointed()
+            settings = self._settings.with_gradient if is_first_pass else self._settings
+            solved = differentiable_solve(problem, settings, init, hooks)
         background = None if solved.background is None else self._shaped(solved.background, signal)
         codes = self._shaped(solved.codes, signal)
         return Solution(codes, background, solved, problem, signal.shape, self._batch_shape(signal))
@@ -251,9 +255,7 @@ class SparseCoder(ProblemBuilder):
             )
         prepared = Prepared(problem, replace(problem, memo=None))
         state, result = self._steps(problem, dictionary).solve(init and prepared.warm_start(init), hooks)
-        return Solved(
-            state.codes.clone(), state.background, prepared, result, state.codes.to(problem.signal.dtype)
-        )
+        return Solved(state.codes.clone(), state.background, prepared, result, state.codes.to(problem.dtype))
 
     def _solve_opaquely(self, problem: CodingProblem, init: State | None) -> Solved:
         if init is not None:
@@ -280,12 +282,8 @@ class SparseCoder(ProblemBuilder):
 
     def _unrolled_codes(self, problem: CodingProblem, dictionary: Tensor | None) -> Tensor:
         if not takes_whole(problem):
-            groups, parts = problem.by_dictionary()
-            codes = torch.cat([self._unrolled_codes(part, dictionary) for part in parts])
-            return codes[groups.flatten().argsort()]
-        codes = self._steps(problem, dictionary).codes()
-        # A term's prox may keep its result for the backward pass, and the next layer may work in place.
-        return codes if problem.is_lasso else codes.clone()
+            return problem.map_dictionaries(lambda part: self._unrolled_codes(part, dictionary))
+        return self._steps(problem, dictionary).codes()
 
     def _steps(self, problem: CodingProblem, dictionary: Tensor | None) -> UnrolledSteps:
         assert isinstance(self.solver, Unrolled)

@@ -1,6 +1,5 @@
 """What is amiss with the codes themselves, in words."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -10,6 +9,7 @@ from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
 from ..model.objective import zero_is_optimal
 from ..model.slices import sample_blocks
+from ..solve.lmbda_max import lmbda_max
 
 # Codes are dense past this share of themselves, or of the values that they describe.
 DENSE_AMONG_CODES = 0.5
@@ -24,19 +24,15 @@ def has_codes_at_optimum(problem: CodingProblem) -> bool:
     """Whether any sample has. A background's own share is left out, as far as smoothing finds it."""
     terms = replace(problem.terms, background=None) if problem.terms.background else problem.terms
     detail = replace(problem, signal=problem.signal - first_background(problem), terms=terms, memo=None)
-    return any((part.usable_samples() & ~zero_is_optimal(part)).any() for part in _in_blocks(detail))
-
-
-def _in_blocks(problem: CodingProblem) -> Iterator[CodingProblem]:
-    blocks = sample_blocks(len(problem.signal), problem.codes_per_sample)
-    return iter([problem]) if problem.owners is not None else map(problem.select, blocks)
+    parts = map(detail.select, sample_blocks(problem.n_samples, problem.codes_per_sample))
+    return any((part.usable_samples() & ~zero_is_optimal(part)).any() for part in parts)
 
 
 def code_findings(
-    codes: Tensor, counted: Tensor, problem: CodingProblem, values: int, lmbda: Tensor, unrolled: bool
+    codes: Tensor, counted: Tensor, problem: CodingProblem, values: int, unrolled: bool
 ) -> list[str]:
     """`codes` is `(samples, atoms, places)`, and a sample has so many `values`. Only some are `counted`."""
-    if problem.is_unpriced or problem.terms.total is not None:
+    if not problem.lmbda.any() or problem.terms.total is not None:
         return []  # There is no λ to change, nor any aim to be sparse.
     size = codes[0].numel()
     finite = codes[:, 0, 0].isfinite()[counted].cpu()
@@ -48,7 +44,7 @@ def code_findings(
     total = len(by_sample)
     if (empty := int(((by_sample == 0) & finite).sum())) >= MANY * total:
         too_short = unrolled and has_codes_at_optimum(problem.select((by_sample == 0).nonzero()[:, 0]))
-        remedy = TOO_FEW_STEPS if too_short else _remedy_for_zeros(problem, lmbda)
+        remedy = TOO_FEW_STEPS if too_short else _remedy_for_zeros(problem)
         findings.append(f"All codes are zero for {empty} of {total} samples. {remedy}")
     dense = by_sample > min(DENSE_AMONG_CODES * size, DENSE_AMONG_VALUES * values)
     # A few steps leave many small codes that the optimum lacks, whatever λ is.
@@ -64,23 +60,13 @@ def code_findings(
 
 
 @torch.no_grad()
-def _remedy_for_zeros(problem: CodingProblem, lmbda: Tensor) -> str:
+def _remedy_for_zeros(problem: CodingProblem) -> str:
     if not problem.terms.uses_lmbda:
         return "The bound is met with none; tighten it."
     if not problem.signal.any():
         return "The signal is zero too."
     advice = "Try a smaller lmbda, such as 0.1 * layer.lmbda_max(signal)"
-    if problem.is_plain_lasso and lmbda.numel() == 1 and 0 < float(lmbda) < torch.inf:
-        peaks = [
-            (part.magnitude(part.operator.analyze(part.signal)) / part.lmbda)
-            .nan_to_num(0.0)
-            .flatten(1)
-            .amax(1)
-            .min()
-            for part in _in_blocks(replace(problem, memo=None))
-        ]
-        limit = float(min(peaks) * lmbda)
-        advice += f": lmbda is {float(lmbda):.3g}, and every sample has codes only below {limit:.3g}" * (
-            limit > 0
-        )
+    limit = float(lmbda_max(problem).nan_to_num(0.0).amin())
+    if problem.lmbda.numel() == 1 and limit > 0:
+        advice += f": lmbda is {float(problem.lmbda):.3g}, and every sample has codes only below {limit:.3g}"
     return f"{advice}."

@@ -122,8 +122,8 @@ def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
         raise ValueError("nonnegative is True, but complex codes have no sign")
     if is_complex and isinstance(regularizer, Simplex):
         raise ValueError("regularizer is a Simplex, but complex codes have no sign")
-    is_mixture = type(regularizer) is Simplex and type(loss) is SquaredLoss and len(shape) == 2
-    if layer.exact and not (Terms(regularizer, loss, layer.background, is_complex) == LASSO or is_mixture):
+    is_on_simplex = type(regularizer) is Simplex and type(loss) is SquaredLoss and len(shape) == 2
+    if layer.exact and not (Terms(regularizer, loss, layer.background, is_complex) == LASSO or is_on_simplex):
         raise ValueError(
             "exact=True serves the real lasso alone, and BPDN on a Simplex. "
             "With another regularizer or loss, a background "

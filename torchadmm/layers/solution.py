@@ -66,10 +66,6 @@ class Solution(Outcome):
                 column = torch.where(column.isnan(), self._given.atom_lengths.square().nanmean(), column)
         return self.__dict__.setdefault(name, column.reshape(self._batch_shape))
 
-    @property
-    def _given_lmbda(self) -> Tensor:
-        return self._given.lmbda
-
     @cached_property
     def _problem(self) -> CodingProblem:
         """The problem that was solved. Its layer's memo may have moved on to other atoms."""
@@ -85,23 +81,16 @@ class Solution(Outcome):
         values = math.prod(self._signal_shape) // count
         # Codes that are still on their way say nothing about λ.
         counted = self.converged.flatten() | self._ran_a_fixed_count
-        problem = self._problem
         if not counted.any() or self._is_pursuit:
             return []
         unrolled = bool(counted.all()) and [stage.method for stage in self.route] == ["unrolled"]
-        return code_findings(codes, counted, problem, values, self._given_lmbda.detach(), unrolled)
+        return code_findings(codes, counted, replace(self._given, memo=None), values, unrolled)
 
     def _used_atoms(self) -> Tensor:
         """On the host."""
         codes = self.codes.detach().reshape(self.status.numel(), self.codes.shape[self.status.ndim], -1)
         blocks = sample_blocks(len(codes), codes[0].numel())
         return torch.stack([codes[rows].bool().any(0).any(1) for rows in blocks]).any(0).cpu()
-
-    @property
-    def _has_other_routes(self) -> bool:
-        """Whether ADMM ran to its tolerance on a problem that other methods can solve too."""
-        ran_admm = bool(self.route) and self.route[0].method == "admm" and not self._ran_a_fixed_count
-        return ran_admm and self._problem.is_least_squares
 
     @property
     def _is_pursuit(self) -> bool:
@@ -170,7 +159,7 @@ class Solution(Outcome):
         _, background, _, result, codes = self._solved
         problem = self._problem
         usable = result.status != Status.NON_FINITE
-        at_optimum = codes is None
+        optimum = (lambda: self.state) if codes is None else None
         with torch.set_grad_enabled(self._grad_enabled), full_precision(self.codes.device):
             if codes is None:
                 codes = result.codes
@@ -184,10 +173,8 @@ class Solution(Outcome):
             def cleaned(values: Tensor) -> Tensor:
                 return torch.where(per_sample(usable, values), values, 0.0).to(dtype)
 
-            multiplier = cleaned(self.state.multiplier) if at_optimum and not problem.is_lasso else None
-            value = objective(
-                problem, cleaned(codes), None if background is None else cleaned(background), multiplier
-            )
+            background = None if background is None else cleaned(background)
+            value = objective(problem, cleaned(codes), background, optimum)
             return torch.where(usable, value.to(codes.dtype), torch.nan).reshape(self.status.shape)
 
     @cached_property
@@ -196,10 +183,8 @@ class Solution(Outcome):
 
         For other terms than the lasso's, and for `OMP`, it is infinite.
         """
-        problem = self._problem
-        result = self._solved.result
-        if not problem.is_lasso or self._is_pursuit:
+        if self._is_pursuit:
             return torch.full_like(self.rho, torch.inf)
         with torch.no_grad(), full_precision(self.codes.device):
-            gap = duality_gap(problem, result.codes, self.state.multiplier)
+            gap = duality_gap(self._problem, self._solved.result.codes, self.state.multiplier)
         return gap.reshape(self.status.shape)

@@ -54,8 +54,10 @@ def by_pursuit(coder: SparseCoder, batch: Tensor) -> Statistics:
 
 
 def _in_closed_form(problem: CodingProblem, codes: Tensor) -> Statistics:
-    residual, sizes = problem.residual(codes), codes.abs()
-    price, usage = (sizes.sum(0) * problem.lmbda.nan_to_num()).sum(), sizes.square_().sum(0)
+    residual = problem.residual(codes)
+    sizes = codes.abs()
+    price = (sizes.sum(0) * problem.lmbda.nan_to_num()).sum()
+    usage = sizes.square_().sum(0)
     price += problem.l2 / 2 * usage.sum()
     return Statistics(-(codes.T @ residual), usage, residual.square().sum() / 2 + price)
 

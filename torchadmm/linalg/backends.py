@@ -1,12 +1,16 @@
 """Which class solves the linear system on a support, on each back end."""
 
+from pkgutil import resolve_name
+
 from .support_system import TorchSupportSystem
+
+SYSTEMS = {
+    "torch": "support_system:TorchSupportSystem",
+    "numba": "numba.compiled_system:CompiledSupportSystem",
+    "triton": "triton.support_system:FusedSupportSystem",
+}
 
 
 def support_system_class(backend: str) -> type[TorchSupportSystem]:
-    """The class whose values are rows of a list of codes. Triton's is imported on first use."""
-    if backend != "triton":
-        return TorchSupportSystem
-    from .triton.support_system import FusedSupportSystem
-
-    return FusedSupportSystem
+    """A back end's class, which is imported on first use."""
+    return resolve_name(f"torchadmm.linalg.{SYSTEMS[backend]}")

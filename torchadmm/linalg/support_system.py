@@ -18,7 +18,7 @@ from ..model.curvature import GroupCurvature, concave_part, group_lmbda, group_s
 from ..model.operators import diagonalise, per_sample
 from ..model.problem_data import Kind
 from .krylov import Search, conjugate_residuals
-from .sparse.listed import ListedDictionary
+from .listed import ListedDictionary
 
 # Values of Gram matrices, or of gathered atoms, that a direct solve holds at once.
 DIRECT_BATCH_SIZE = 1 << 21
@@ -36,14 +36,13 @@ class TorchSupportSystem:
     def __init__(self, listed: ListedDictionary, x: Tensor) -> None:
         """The list may hold more than the support of its codes `x`."""
         self.listed = listed
-        self.problem = listed.problem
+        self.problem = problem = listed.problem
         self.x = x
         self.take = listed.take
         self.synthesize = listed.synthesize
         self.outer = listed.outer
-        problem = self.problem
-        size = group_size(self.problem) or 1
-        dtype = self.problem.signal.dtype
+        size = group_size(problem) or 1
+        dtype = problem.dtype
         free = x != 0
         if size > 1 and not problem.nonnegative:
             free = free.unflatten(1, (-1, size)).any(2).repeat_interleave(size, 1)
@@ -52,13 +51,15 @@ class TorchSupportSystem:
         self.groups = None
         if size > 1:
             self.groups = GroupCurvature(x.to(dtype), listed.take(group_lmbda(problem)), size)
-        if concavity := problem.terms.regularizer.concavity:
+        if concavity := problem.regularizer.concavity:
             is_curved = concave_part(problem, x, listed.take(problem.finite_lmbda)) == x
             self.ridge = self.ridge - concavity * is_curved * self.free
 
     @classmethod
-    def on_support(cls, problem: CodingProblem, codes: Tensor) -> "TorchSupportSystem":
-        listed = ListedDictionary.on_support(problem, codes, group_size(problem) or 1)
+    def on_support(
+        cls, problem: CodingProblem, codes: Tensor, backend: str = "torch"
+    ) -> "TorchSupportSystem":
+        listed = ListedDictionary.on_support(problem, codes, group_size(problem) or 1, backend)
         return cls(listed, listed.take(codes))
 
     def solve(
@@ -70,7 +71,7 @@ class TorchSupportSystem:
             return self._by_factorising(curvature, targets[0] * self.free)
         # Iterating gets as much work as factorising would take, so the wrong one costs a factor of two.
         steps = self._steps_worth_factorising(curvature)
-        if steps >= min(FEWEST_STEPS, self.problem.signal.shape[1]):
+        if steps >= min(FEWEST_STEPS, self.problem.channels):
             tight = min(rtol, IN_PLACE_OF_FACTORISING)
             solution, residual, _ = self.iterate(curvature, targets, tight, min(steps, max_iter))
             if steps > max_iter or (residual <= tight).all():
@@ -180,15 +181,11 @@ class SupportEquations:
     def apply(self, vector: Tensor) -> Tensor:
         problem = self.problem
         system = self.system
-        listed = self.system.listed
         v, *backgrounds = self.parted(vector)
-        if self.curvature is None and not backgrounds:
-            product = listed.normal(v)
-        else:
-            moved = sum(backgrounds, listed.synthesize(v))
-            moved = moved if self.curvature is None else moved * self.curvature
-            product = listed.analyze(moved)
-        if problem.l2 or problem.terms.regularizer.concavity:
+        moved = sum(backgrounds, system.synthesize(v))
+        moved = moved if self.curvature is None else moved * self.curvature
+        product = system.listed.analyze(moved)
+        if problem.l2 or problem.regularizer.concavity:
             product.addcmul_(system.ridge, v)
         if system.groups is not None:
             product += system.groups.times(v)

@@ -6,15 +6,12 @@ import torch
 from torch import Tensor
 
 from .coding_problem import CodingProblem, sum_per_sample
-from .problem_data import Kind
-
-
-def _wraps(problem: CodingProblem) -> bool:
-    return problem.kind is Kind.DIRECT and problem.placing.circular
 
 
 def roughness(problem: CodingProblem, b: Tensor) -> Tensor:
-    slopes = (b.roll(1, axis) - b if _wraps(problem) else b.diff(dim=axis) for axis in range(2, b.ndim))
+    slopes = (
+        b.roll(1, axis) - b if problem.placing.circular else b.diff(dim=axis) for axis in range(2, b.ndim)
+    )
     return (problem.terms.background or 0) / 2 * torch.stack([sum_per_sample(s * s) for s in slopes]).sum(0)
 
 
@@ -22,7 +19,7 @@ def stiffness(problem: CodingProblem, b: Tensor) -> Tensor:
     """μΔb, the slope of the price."""
     total = torch.zeros_like(b)
     for axis in range(2, b.ndim):
-        if _wraps(problem):
+        if problem.placing.circular:
             total += 2 * b - b.roll(1, axis) - b.roll(-1, axis)
         else:
             edge = torch.zeros_like(b.narrow(axis, 0, 1))
@@ -36,15 +33,21 @@ def smooth(problem: CodingProblem, v: Tensor, step: Tensor | float) -> Tensor:
         return v
     size = v.shape[2:]
     axes = tuple(range(2, v.ndim))
-    for axis in () if _wraps(problem) else axes:
+    for axis in () if problem.placing.circular else axes:
         v = torch.cat([v, v.flip(axis)], axis)
-    gains = v.new_zeros(())
+    return smooth_periodic(v, step * (problem.terms.background or 0), len(axes))[:, :, *map(slice, size)]
+
+
+def smooth_periodic(values: Tensor, weight: Tensor | float, ndim: int) -> Tensor:
+    """`argmin ½‖x − values‖² + (weight/2)‖∇x‖²`, along the last `ndim` axes, which wrap round."""
+    axes = tuple(range(-ndim, 0))
+    gains = values.new_zeros(())
     for axis in axes:
-        count = v.shape[axis] // 2 + 1 if axis == axes[-1] else v.shape[axis]
-        angles = torch.arange(count, dtype=v.dtype, device=v.device) * (math.pi / v.shape[axis])
-        gains = gains[..., None] + 4 * angles.sin().square()
-    spectrum = torch.fft.rfftn(v, dim=axes) / (1 + step * (problem.terms.background or 0) * gains)
-    return torch.fft.irfftn(spectrum, v.shape[2:], axes)[:, :, *[slice(n) for n in size]]
+        size = values.shape[axis]
+        steps = torch.arange(size // 2 + 1 if axis == -1 else size, dtype=values.dtype, device=values.device)
+        gains = gains[..., None] + 4 * (steps * (math.pi / size)).sin().square()
+    spectrum = torch.fft.rfftn(values, dim=axes) / (1 + weight * gains)
+    return torch.fft.irfftn(spectrum, values.shape[-ndim:], axes)
 
 
 def first_background(problem: CodingProblem) -> Tensor:
@@ -71,6 +74,6 @@ def centred(problem: CodingProblem) -> tuple[CodingProblem, Tensor]:
     level = problem.signal.new_zeros(())
     if problem.terms.background:
         level = first_background(problem).mean(tuple(range(2, problem.signal.ndim)), keepdim=True)
-    if problem.is_plain_lasso:
+    elif problem.weights is None:
         return problem, level
     return problem.with_signal(torch.where(problem.value_weights > 0, problem.signal - level, 0.0)), level

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..core.devices import has_values
 from ..core.saved_tensors import outside_saved_tensor_hooks
-from .problem_data import ProblemData
+from .problem_data import ProblemData, take_samples
 from .regularizers import shrink
+from .slices import sample_slices
 
 # The height of a mask's impulse atoms, over the norm of the other atoms.
 IMPULSE_GAIN = 3.0
@@ -82,6 +83,12 @@ class CodingProblem(ProblemData):
         """What the optimum of free codes counts as at least: the loss of a thousandth of the signal."""
         return self.loss(SMALLEST_SHARE**0.5 * self.signal)
 
+    def share_of_objective(self, added: Tensor, value: Tensor) -> Tensor:
+        """What is `added` over the objective's `value`. Free codes may fit exactly, and leave none."""
+        if self.is_unpriced:
+            value = value.maximum(self.least_objective())
+        return (added / value).nan_to_num(0.0, torch.inf)
+
     @property
     def flatness(self) -> Tensor:
         """The Rayleigh quotient under DᵀD below which codes lie in its null space."""
@@ -116,16 +123,15 @@ class CodingProblem(ProblemData):
         """A correlation's size on the sides where a code may go. A zero code moves when this exceeds λ."""
         return correlation if self.nonnegative else correlation.abs()
 
-    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        """Per sample, the largest magnitude of Dᵀs, and the most by which one exceeds its λ."""
-        return self.peaks_of(self.operator.analyze(self.signal), self.lmbda)
-
-    def peaks_of(self, correlation: Tensor, lmbda: Tensor) -> tuple[Tensor, Tensor]:
-        """The same for some of the atoms. It may overwrite their correlations."""
-        magnitude = self.magnitude(correlation)
-        magnitude = magnitude if self.allowed is None else magnitude.mul_(self.allowed)
-        axes = tuple(range(1, magnitude.ndim))
-        return magnitude.amax(axes), magnitude.sub_(lmbda).amax(axes)
+    def correlation_peaks(self) -> tuple[Tensor, ...]:
+        """Each sample's largest magnitude of Dᵀs, and the most by which one exceeds its λ."""
+        peaks = []
+        for samples in sample_slices(self):  # So a CPU holds no array of all the codes.
+            magnitude = self.magnitude(self.operator.analyze(self.signal[samples]))
+            magnitude = magnitude if self.allowed is None else magnitude.mul_(self.allowed)
+            largest = magnitude.flatten(1).amax(1)
+            peaks.append((largest, magnitude.sub_(take_samples(self.lmbda, samples)).flatten(1).amax(1)))
+        return peaks[0] if len(peaks) == 1 else tuple(map(torch.cat, zip(*peaks, strict=True)))
 
     def price(self, codes: Tensor) -> Tensor:
         """The value of the regulariser and the ridge, for each sample."""

@@ -27,7 +27,7 @@ def admm_work(problem: CodingProblem, iterations: float, nonzeros: float | None)
         overhead = (8 * CALL if problem.is_plain_lasso else overhead) + entries * PASS / 2
         factorising = 2 * PRODUCT * entries * rank + 2 * LOOP * rank**3
     elif problem.kind is Kind.PERIODIC:
-        factorising = eigensystem_work(problem.signal.shape[1], math.prod(problem.grid))
+        factorising = eigensystem_work(problem.channels, math.prod(problem.grid))
     iteration = overhead + problem.n_samples * (PER_SAMPLE + iteration_work(problem, nonzeros))
     return max(LEAST_WORK, factorising + iterations * iteration)
 
@@ -35,28 +35,23 @@ def admm_work(problem: CodingProblem, iterations: float, nonzeros: float | None)
 def iteration_work(problem: CodingProblem, nonzeros: float | None = None) -> float:
     """For one sample, and on numba's working set if it has so many `nonzeros`."""
     codes = problem.codes_per_sample
-    values = math.prod(problem.signal.shape[1:])
-    taps = math.prod(problem.dictionary.shape[1:])
-    channels = problem.signal.shape[1]
+    values = problem.values_per_sample
+    taps = problem.atom_size
+    channels = problem.channels
     width = problem.signal.element_size() / 4
     if problem.kind is Kind.MATRIX:
         if problem.has_one_gram:
             return width * codes * (1.5 * PRODUCT * min(codes, values) + 3 * PASS)
         return width * (codes + values) * (3 * PRODUCT * values + 10 * PASS)
     if problem.kind is Kind.DIRECT:
-        return width * codes * direct_work_per_code(problem)
+        idle_lanes = max(1.0, LANES / problem.n_atoms)
+        return width * codes * (4 * PASS + 2 * PRODUCT * taps * idle_lanes)
     signals = values * (3 * TRANSFORM + PASS * channels / 2)
     dense = codes * (DENSE_PER_CODE + PASS * channels)
     if nonzeros is None:
         return width * (signals + dense)
     sparse = codes * taps * PRODUCT / 5 + 3 * nonzeros * (5 * PASS + 2 * LOOP * taps)
     return width * (signals + min(dense, sparse))
-
-
-def direct_work_per_code(problem: CodingProblem) -> float:
-    """The work of an iteration on a convolution as it stands, for each code."""
-    idle_lanes = max(1.0, LANES / len(problem.dictionary))
-    return 4 * PASS + 2 * PRODUCT * problem.dictionary[0].numel() * idle_lanes
 
 
 def eigensystem_work(channels: int, places: int) -> float:

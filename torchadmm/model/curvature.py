@@ -11,8 +11,8 @@ from .regularizers import L1, Firm, GroupL1, L1Ball, UnevenGroupL1
 
 def group_size(problem: CodingProblem) -> int | None:
     """How many consecutive codes are zero together. None for a regulariser of which that is not known."""
-    regularizer = problem.terms.regularizer
-    halves = 1 + problem.terms.paired
+    regularizer = problem.regularizer
+    halves = problem.terms.halves
     if type(regularizer) in (L1, L1Ball, Firm):
         return halves
     if isinstance(regularizer, GroupL1) and type(regularizer) in (GroupL1, UnevenGroupL1):
@@ -71,7 +71,7 @@ def group_lmbda(problem: CodingProblem) -> Tensor:
 
 def concave_part(problem: CodingProblem, codes: Tensor, lmbda: Tensor) -> Tensor:
     """The codes, cut off where `Firm` turns flat. Its slope is ℓ1's, less this times its concavity."""
-    reach = lmbda / problem.terms.regularizer.concavity
+    reach = lmbda / problem.regularizer.concavity
     return codes.clamp(-reach, reach)
 
 

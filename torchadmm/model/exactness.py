@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .coding_problem import CodingProblem
-from .solvers import ADMM
 
 # Shares of the largest correlation that a signal could have. The first is well below what rounding the codes
 # to float32 leaves. The last is for devices that have no float64.
@@ -16,21 +15,14 @@ OF_RTOL = 0.01
 FOR_OTHER_TERMS = 1e-8
 
 
-def allowed_violation(problem: CodingProblem, dtype: torch.dtype, rtol: float = ADMM.rtol) -> Tensor:
+def allowed_violation(problem: CodingProblem, dtype: torch.dtype, rtol: float | None = None) -> Tensor:
     """For each sample of a problem in its most precise form, whose codes are wanted in `dtype`.
 
-    Other terms than the lasso's have no `exact=True`, so they need only pass the gap estimate at `rtol`.
+    Other terms than the lasso's have no `exact=True`, so they need only pass the gap estimate at an `rtol`.
     """
     share = FOR_FLOAT64 if dtype == torch.float64 else FOR_FLOAT32
-    if not problem.is_lasso:
+    if rtol is not None:
         share = min(max(OF_RTOL * rtol, FOR_FLOAT64), FOR_OTHER_TERMS)
     largest = problem.weighted(problem.signal).flatten(1).abs().amax(1)
     largest = largest * problem.dictionary.flatten(1).abs().sum(1).amax()
-    return largest * (share if problem.signal.dtype == torch.float64 else IN_FLOAT32)
-
-
-def share_of_objective(problem: CodingProblem, added: Tensor, value: Tensor) -> Tensor:
-    """Of what rounding the codes adds. Codes with no price may fit exactly, and leave no objective at all."""
-    if problem.is_unpriced:
-        value = value.maximum(problem.least_objective())
-    return (added / value).nan_to_num(0.0, torch.inf)
+    return largest * (share if problem.dtype == torch.float64 else IN_FLOAT32)

@@ -23,9 +23,8 @@ from .operators import per_sample
 from .outliers import OVER_DECILE, is_robust, usual_range
 from .problem_data import Kind
 from .regularizers import GroupL1
-from .scaling import atom_scale
 from .state import State
-from .units import choose_units
+from .units import atom_scale, choose_units
 
 # Over many codes of distinct filters, errors are local and mostly undo themselves. With few codes, or with
 # filters that are nearly alike, whole codes may have to move to another atom.
@@ -120,7 +119,7 @@ class GapEstimate:
             gap += NEW_CODES * _largest(size / scale) * _largest(excess * scale)
         gap += sum_per_sample(violation.square()) * softness / self.energy
 
-        if not part.terms.regularizer.uses_lmbda:  # A bound keeps codes from running off.
+        if not part.regularizer.uses_lmbda:  # A bound keeps codes from running off.
             objective = objective.maximum(SMALLEST_SHARE * part.loss(part.signal))
             return gap, objective
         loose = excess.sub_(RESTRAINED * self.rtol * lmbda).clamp_(min=0)
@@ -183,7 +182,7 @@ class GapEstimate:
         part = snapshot.problem
         lmbda = snapshot.lmbda
         step = self.scale[snapshot.atoms].square() * softness / self.energy
-        step = step.clamp(max=0.5 / c) if (c := part.terms.regularizer.concavity) else step
+        step = step.clamp(max=0.5 / c) if (c := part.regularizer.concavity) else step
         ahead = torch.addcmul(z, snapshot.correlation, step)
         if snapshot.group is None:
             return (part.shrink(ahead, step, lmbda) - z).abs_().div_(step), part.price(z)

@@ -45,6 +45,15 @@ class Geometry:
         sides = [side for pair in zip(self.before[::-1], self.after[::-1], strict=True) for side in pair]
         return F.pad(signal, sides, mode="circular" if self.circular else "constant")
 
+    def windows(self, signal: Tensor) -> Tensor:
+        """A view of the values under each filter, as `(B, groups, channels, *codes' size, *kernel)`."""
+        values = self.padded(signal)
+        for axis, (reach, stride, dilation) in enumerate(
+            zip(self.reach, self.stride, self.dilation, strict=True)
+        ):
+            values = values.unfold(2 + axis, reach, stride)[..., ::dilation]
+        return values.unflatten(1, (self.groups, -1))
+
     def analyze(self, signal: Tensor, filters: Tensor) -> Tensor:
         """Dᵀ·signal"""
         convolve = (F.conv1d, F.conv2d, F.conv3d)[len(self.kernel) - 1]

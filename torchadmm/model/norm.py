@@ -44,27 +44,6 @@ def gram_norm(dictionary: Tensor, geometry: Geometry | None, unit: bool = False)
     return (((MARGIN * estimate).clamp(min=least).log() / step).ceil() * step).exp()
 
 
-def crowding(filters: Tensor, geometry: Geometry) -> float:
-    """Roughly ‖DDᵀ‖ of the filters at unit norm, from as many frequencies as they have taps.
-
-    It only guides a choice, for which `gram_norm` may cost more than the solve.
-    """
-    units = F.normalize(filters.flatten(1), eps=1e-30).view_as(filters)
-    spectra = torch.fft.rfftn(units, dim=tuple(range(2, units.ndim))).flatten(2)
-    matrices = spectra.unflatten(0, (geometry.groups, -1)).movedim(3, 0).contiguous()
-    probe = matrices[..., :1, :]
-    for _ in range(CONV_ITERATIONS):
-        probe = probe / _lengths(probe).clamp(min=1e-30)
-        probe = (probe @ matrices.mH) @ matrices
-    peak = _lengths(probe).amax().nan_to_num(0.0)
-    return MARGIN * float(peak) / math.prod(geometry.stride)
-
-
-def _lengths(rows: Tensor) -> Tensor:
-    """MPS has no norm of complex values."""
-    return torch.linalg.vector_norm(torch.view_as_real(rows), dim=(-2, -1))[..., None]
-
-
 def _matrix_product(atoms: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor], int]:
     (probe,) = _constants((1, int(atoms.shape[1])), None, atoms)
     return probe, lambda values: values @ atoms.T @ atoms, MATRIX_ITERATIONS

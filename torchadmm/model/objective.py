@@ -1,5 +1,7 @@
 """The objective and the duality gap."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,15 +13,21 @@ from .state import State
 
 
 def objective(
-    problem: CodingProblem, codes: Tensor, background: Tensor | None = None, multiplier: Tensor | None = None
+    problem: CodingProblem,
+    codes: Tensor,
+    background: Tensor | None = None,
+    optimum: Callable[[], State] | None = None,
 ) -> Tensor:
-    """With the optimum's multiplier, it has the gradient of the optimal value for a loss with no slope."""
+    """Each sample's objective. With the `optimum`'s state, it has a gradient even where the loss has none."""
     if not len(codes):  # The FFT refuses an empty batch.
         return sum_per_sample(codes) + problem.dictionary.sum()
     residual = problem.residual(codes, background)
-    value = problem.price(codes) + problem.loss(residual if multiplier is None else residual.detach())
-    if multiplier is not None:
-        value = value + sum_per_sample(multiplier * (residual - residual.detach()))
+    if optimum is None or problem.is_lasso:
+        value = problem.loss(residual)
+    else:
+        multiplier = optimum().multiplier.nan_to_num(0.0, 0.0, 0.0).to(residual.dtype)
+        value = problem.loss(residual.detach()) + sum_per_sample(multiplier * (residual - residual.detach()))
+    value = value + problem.price(codes)
     return value if background is None else value + roughness(problem, background)
 
 
@@ -29,15 +37,15 @@ def zero_is_optimal(problem: CodingProblem, rho: Tensor | None = None) -> Tensor
     if problem.terms.background:
         return sum_per_sample((signal * problem.value_weights).abs()) == 0
     rho = signal.new_ones((1,) * signal.ndim) if rho is None else rho
-    step = 1 / rho.clamp(min=2 * problem.terms.regularizer.concavity)
+    step = 1 / rho.clamp(min=2 * problem.regularizer.concavity)
     codes = problem.shrink(step * problem.operator.analyze(problem.slope(signal)), step, problem.finite_lmbda)
     return (codes.flatten(1).abs().amax(1) == 0) & (problem.overshoot(signal) == 0)
 
 
 def duality_gap(problem: CodingProblem, codes: Tensor, multiplier: Tensor) -> Tensor:
-    """The lasso's bound on how far the objective is above the optimum, from the better of two points."""
-    if not len(codes):
-        return codes.new_zeros(0)
+    """A bound on how far the objective is above the optimum. It is finite for the lasso alone."""
+    if not (problem.is_lasso and len(codes)):
+        return codes.new_full((len(codes),), torch.inf)
     dtype = precise_dtype(codes)
     precise = problem.to(dtype)
     x = codes.to(dtype)

@@ -170,10 +170,6 @@ class ConvOperator:
     def _adjoint_spectra(self) -> Tensor:
         return self.spectra.transpose(0, 1).conj().resolve_conj()
 
-    @cached_property
-    def _normal_spectra(self) -> Tensor:
-        return for_mixing(mix(self.spectra, self._adjoint_spectra))
-
     def synthesize(self, codes: Tensor) -> Tensor:
         """D·codes"""
         return self.ifft(mix(self.fft(codes), self.spectra))
@@ -184,24 +180,6 @@ class ConvOperator:
             convolve = (F.conv1d, F.conv2d, F.conv3d)[len(self.grid) - 1]
             return convolve(self._wrapped(signal), self.dictionary)
         return self.ifft(mix(self.fft(signal), self._adjoint_spectra))
-
-    def normal(self, codes: Tensor) -> Tensor:
-        """DᵀD·codes"""
-        if len(self.dictionary) <= 2 * self.dictionary.shape[1]:  # One mixing is then less work than two.
-            return self.ifft(mix(self.fft(codes), self._normal_spectra))
-        if self.direct:
-            return self.analyze(self.synthesize(codes))
-        return self.ifft(mix(mix(self.fft(codes), self.spectra), self._adjoint_spectra))
-
-    def analyze_rows(self, signal: Tensor, rows: slice) -> Tensor:
-        """A strip of Dᵀ·signal along the first axis, with the atoms last in memory."""
-        index = torch.arange(rows.start, min(rows.stop, self.grid[0]) + self.kernel[0] - 1) % self.grid[0]
-        sides = [side for k in reversed(self.kernel[1:]) for side in (0, k - 1)]
-        strip = F.pad(signal.index_select(2, index.to(signal.device)), [*sides, 0, 0], mode="circular")
-        for axis, k in enumerate(self.kernel, start=2):
-            strip = strip.unfold(axis, k, 1)
-        windows = strip.movedim(1, 1 + len(self.grid)).flatten(1 + len(self.grid))
-        return (windows @ self.dictionary.flatten(1).T).movedim(-1, 1)
 
     def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
         """The gradient of ⟨D·codes, signal⟩ with respect to the dictionary."""

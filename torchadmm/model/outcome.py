@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .diagnosis import Ending, convergence_findings, penalty_findings
 from .solve_log import SolveLog
-from .solvers import ADMM, Mode
+from .solvers import ADMM
 
 
 class Status(enum.IntEnum):
@@ -103,6 +103,10 @@ class Outcome:
     def converged(self) -> Tensor:
         return self.status == Status.CONVERGED
 
+    @property
+    def _worst_residual(self) -> Tensor:
+        return self.primal_residual.maximum(self.dual_residual).detach()
+
     def _columns(self) -> list[Tensor]:
         return [self.status, self.n_iter, self.rho, self.primal_residual, self.dual_residual]
 
@@ -122,7 +126,7 @@ class Outcome:
         total = self.status.numel()
         if self._ran_a_fixed_count:
             samples = f"{total} sample{'s' * (total != 1)}"
-            worst = float(self.primal_residual.maximum(self.dual_residual).detach().max())
+            worst = float(self._worst_residual.max())
             return (
                 f"{samples} ran a fixed {self._effort()}, with no test of convergence. "
                 f"The largest residual is {worst:.2g}."
@@ -130,12 +134,12 @@ class Outcome:
         return f"{int(self.converged.sum())} of {total} samples converged, in {self._effort()}."
 
     def _advice(self) -> list[str]:
-        findings = convergence_findings(self._ending(), self._log)
-        total = self.status.numel()
-        for kind, finding in FINDINGS.items():
-            if count := int((self.status == kind).sum()):
-                findings.append(f"{count} of {total} samples {finding}")
-        return findings + self._findings()
+        return convergence_findings(self._ending(), self._log) + self._status_findings() + self._findings()
+
+    def _status_findings(self) -> list[str]:
+        """A finding for each status that more iterations would not change."""
+        counts = {finding: int((self.status == status).sum()) for status, finding in FINDINGS.items()}
+        return [f"{count} of {self.status.numel()} samples {text}" for text, count in counts.items() if count]
 
     def report(self) -> str:
         """How the solve went, in words: a summary, then a line for each finding with what to try."""
@@ -149,14 +153,14 @@ class Outcome:
 
 def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None = None) -> None:
     """Warn or raise if any sample did not converge. `remedy` replaces the usual advice."""
-    silent = solver._mode is Mode.COUNT or solver.on_failure == "ignore" or outcome.status.is_meta
+    silent = not solver._stops or solver.on_failure == "ignore" or outcome.status.is_meta
     if silent or bool(outcome.converged.all()):
         return
     total = outcome.status.numel()
     findings = []
     slow = outcome.status == Status.MAX_ITER
     if slow.any():
-        worst = torch.maximum(outcome.primal_residual, outcome.dual_residual)[slow].max()
+        worst = outcome._worst_residual[slow].max()
         if remedy is None and solver.rtol < 30 * torch.finfo(worst.dtype).eps and not solver.atol:
             remedy = f"This is past the precision of {worst.dtype}: loosen rtol or solve in float64."
         remedy = remedy or " ".join(penalty_findings(outcome._ending(), outcome._log)[0]) or None
@@ -167,10 +171,7 @@ def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None = None) -
         )
         if worst <= solver.rtol and remedy is None:
             findings.append("The residuals are small, but the optimality conditions do not hold well enough.")
-    for status, finding in FINDINGS.items():
-        if count := int((outcome.status == status).sum()):
-            findings.append(f"{count} of {total} samples {finding}")
-    complain(" ".join(findings), solver)
+    complain(" ".join(findings + outcome._status_findings()), solver)
 
 
 def complain(message: str, solver: ADMM) -> None:

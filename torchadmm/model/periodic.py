@@ -19,9 +19,8 @@ def fast_fft_size(size: int) -> int:
 
 def has_periodic_form(problem: CodingProblem) -> bool:
     """Circular padding that makes codes or filters longer than the signal counts some places twice."""
-    if problem.geometry is None:
+    if (geometry := problem.geometry) is None:
         return True
-    geometry = problem.geometry
     size = problem.signal.shape[2:]
     fits = all(reach <= n for reach, n in zip(geometry.reach, size, strict=True))
     return not geometry.circular or (fits and max(geometry.growth) <= 0)
@@ -55,8 +54,9 @@ class PeriodicForm:
         self.padded = tuple(n * fold for n, fold in zip(self.grid, self.folds, strict=True))
 
     @classmethod
-    def of(cls, problem: CodingProblem) -> "PeriodicForm":
-        return cls(problem.placing, tuple(problem.signal.shape[2:]))
+    def of(cls, problem: CodingProblem) -> "PeriodicForm | None":
+        """The form of a problem's geometry. A matrix has none, and neither has a periodic problem."""
+        return None if problem.geometry is None else cls(problem.geometry, tuple(problem.signal.shape[2:]))
 
     def problem(self, given: CodingProblem) -> CodingProblem:
         observed = given.observed

@@ -10,7 +10,6 @@ from ..core.devices import moved_like
 from ..progress import Iterates
 from .coding_problem import CodingProblem
 from .periodic import PeriodicForm
-from .problem_data import Kind
 from .state import State
 
 
@@ -24,10 +23,8 @@ class Prepared(NamedTuple):
     @classmethod
     def periodic(cls, given: CodingProblem) -> "Prepared":
         """For a method that needs the periodic form, whether or not ADMM has it."""
-        if given.kind is not Kind.DIRECT:
-            return cls(given, given)
         form = PeriodicForm.of(given)
-        return cls(given, form.problem(given), form)
+        return cls(given, given if form is None else form.problem(given), form)
 
     def given_codes(self, codes: Tensor, power: int = 1) -> Tensor:
         """A dual variable has the `power` −1."""
@@ -44,7 +41,7 @@ class Prepared(NamedTuple):
         return codes if self.form is None else self.form.placed(codes)
 
     def labelled(self, state: State) -> State:
-        return replace(state, direct=self.problem.kind is Kind.DIRECT, scale=self.factor)
+        return replace(state, direct=self.problem.geometry is not None, scale=self.factor)
 
     @torch.no_grad()
     def warm_start(self, init: State) -> State:
@@ -52,10 +49,10 @@ class Prepared(NamedTuple):
         given = replace(self.given, memo=None)
         old = init.scale
         new = self.factor
-        has_two_forms = given.kind is Kind.DIRECT
-        same_form = not has_two_forms or init.direct == (self.form is None)
+        same_form = init.direct == (self.problem.geometry is not None)
         same_scale = old is new or (old is not None and new is not None and torch.equal(old.to(new), new))
         if same_form and same_scale:
+            init.check_fits(self.problem)
             return init
         theirs = Prepared.periodic(given) if not init.direct else Prepared(given, given)
         codes = theirs.given_codes(init.fitted_to(theirs.problem).codes)

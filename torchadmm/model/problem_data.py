@@ -14,6 +14,7 @@ from ..core.devices import plain
 from ..core.memo import Memo
 from .geometry import Geometry
 from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, OwnMatrices, per_sample
+from .regularizers import Regularizer
 from .terms import LASSO, Terms
 
 Value = TypeVar("Value")
@@ -89,6 +90,28 @@ class ProblemData:
         return Kind.MATRIX if self.dictionary.ndim == 2 else Kind.MATRICES
 
     @property
+    def dtype(self) -> torch.dtype:
+        return self.signal.dtype
+
+    @property
+    def regularizer(self) -> Regularizer:
+        return self.terms.regularizer
+
+    @property
+    def channels(self) -> int:
+        """A convolution's channels, or the length of a matrix's signals."""
+        return self.signal.shape[1]
+
+    @property
+    def values_per_sample(self) -> int:
+        return math.prod(self.signal.shape[1:])
+
+    @property
+    def atom_size(self) -> int:
+        """The number of values in a slice of the dictionary: an atom, or one of several dictionaries."""
+        return math.prod(self.dictionary.shape[1:])
+
+    @property
     def n_samples(self) -> int:
         return self.signal.shape[0]
 
@@ -104,11 +127,11 @@ class ProblemData:
 
     @property
     def codes_shape(self) -> tuple[int, ...]:
-        return (self.signal.shape[0], self.dictionary.shape[-self.signal.ndim], *self.grid)
+        return (self.n_samples, self.n_atoms, *self.grid)
 
     @property
     def codes_per_sample(self) -> int:
-        return self.dictionary.shape[-self.signal.ndim] * math.prod(self.grid)
+        return self.n_atoms * math.prod(self.grid)
 
     @property
     def placing(self) -> Geometry:
@@ -126,12 +149,6 @@ class ProblemData:
     def per_atom(self, values: Tensor) -> Tensor:
         """View one value per atom so that it broadcasts against the codes."""
         return values.view(1, -1, *[1] * (self.signal.ndim - 2))
-
-    def at(self, values: Tensor, index: Tensor) -> Tensor:
-        """Pick from values that broadcast against the codes, at these flat indices of the codes."""
-        if values.numel() == 1:
-            return values.reshape(1).expand(len(index))
-        return values.expand(self.codes_shape)[torch.unravel_index(index, self.codes_shape)]
 
     # The dictionary.
 
@@ -174,7 +191,7 @@ class ProblemData:
         if self.kind is Kind.MATRICES:
             energy = self.atom_lengths.square().nan_to_num(torch.nan, torch.nan).nanmean()
         else:  # In parts, so that a large dictionary is not copied.
-            parts = self.dictionary.split(max(1, LARGEST_COPY // max(1, self.dictionary[0].numel())))
+            parts = self.dictionary.split(max(1, LARGEST_COPY // max(1, self.atom_size)))
             energy = reduce(torch.add, [part.square().sum() for part in parts]) / self.n_atoms
         return torch.where(energy > 0, energy, 1.0)
 
@@ -267,6 +284,11 @@ class ProblemData:
             for atoms in self.dictionary.nan_to_num(0.0, 0.0, 0.0).unbind()
         )
         return groups, (problem.select(rows) for problem, rows in zip(shared, groups, strict=True))
+
+    def map_dictionaries(self, function: Callable[[Self], Tensor]) -> Tensor:
+        """Call a function on each dictionary's problem, and put the rows of its results in the batch's order."""
+        groups, parts = self.by_dictionary()
+        return torch.cat(list(map(function, parts)))[groups.flatten().argsort()]
 
     def with_atoms(self, index: Tensor) -> Self:
         """The problem on these atoms alone."""

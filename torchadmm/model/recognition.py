@@ -9,6 +9,7 @@ from torch import Tensor
 from ..core.devices import moved_like
 from .coding_problem import CodingProblem
 from .losses import Loss
+from .operators import per_sample
 from .regularizers import L1, GroupL1, Regularizer, UnevenGroupL1
 from .terms import LASSO
 
@@ -18,39 +19,27 @@ PROBE_SIZES = (1.0, 1e-8, 1e-3, 1e3, 1e8)
 UNEVEN = 32.0
 
 
-def recognised(problem: CodingProblem) -> CodingProblem:
-    """For a solve to the optimum. Its gradients are those of the given problem."""
+def simplified(problem: CodingProblem) -> CodingProblem:
+    """The problem with the terms that suit a solve to the optimum. Its gradients are the given problem's."""
     terms = problem.terms
-    regularizer = problem.terms.regularizer
+    regularizer = terms.regularizer
     if type(regularizer) is GroupL1:
-        groups = problem.dictionary.detach().unflatten(0, (-1, regularizer.size * (1 + terms.paired)))
-        lengths = groups.flatten(2).norm(dim=2)
-        if ((lengths > 0) & (UNEVEN * lengths < lengths.amax(1, keepdim=True))).any():
-            return replace(problem, terms=replace(terms, regularizer=UnevenGroupL1(regularizer.size)))
-    if problem.is_lasso or terms.paired:
-        return problem
-    may_be_l1 = _is_users(regularizer) and regularizer.uses_lmbda
+        lengths = problem.atom_lengths.unflatten(-1, (-1, regularizer.size * terms.halves))
+        if ((lengths > 0) & (UNEVEN * lengths < lengths.amax(-1, keepdim=True))).any():
+            terms = replace(terms, regularizer=UnevenGroupL1(regularizer.size))
+    may_be_l1 = _is_users(regularizer) and regularizer.uses_lmbda and not terms.paired
     if may_be_l1 and all(_acts_as_l1(regularizer, *probe) for probe in _probes(problem)):
         terms = replace(terms, regularizer=L1())
-    return replace(problem, terms=LASSO if terms == LASSO else terms)
-
-
-def with_mask(problem: CodingProblem) -> CodingProblem:
-    """The lasso's weights of zero and one become a mask, and a mask that hides nothing is dropped."""
-    given = problem.mask_or_weights
-    if given is None or not problem.is_lasso:
-        return problem
-    ones, zeros = torch.stack([(given == 1).sum(), (given == 0).sum()]).tolist()
-    if ones + zeros < given.numel() or (zeros and problem.weights is None):
-        return problem
-    signal = torch.where(given == 1, problem.signal, 0.0)
-    observed = given == 1 if zeros else None
-    return replace(problem, signal=signal, observed=observed, weights=None)
+    if _is_users(terms.loss) and terms.loss.uses_lmbda:  # At a kink, the prox sends small values to zero.
+        small = 1e-12 * problem.value_weights
+        terms = replace(terms, found_kink=not problem.fit(small, per_sample(small.new_ones(1), small)).any())
+    terms = LASSO if terms == LASSO else terms
+    return problem if terms is problem.terms else replace(problem, terms=terms)
 
 
 def check_nonnegative(problem: CodingProblem) -> None:
     """`nonnegative` cuts off negative values before the prox, which suits one that keeps them at zero."""
-    regularizer = problem.terms.regularizer
+    regularizer = problem.regularizer
     for v, lmbda in _probes(problem) if problem.nonnegative and _is_users(regularizer) else ():
         cut, whole = (regularizer.prox_with_step(u, lmbda, torch.ones_like(lmbda)) for u in (v.relu(), v))
         if _has_shape(cut, v) and ((cut < 0) | ((v < 0) & (cut > 0) & (cut != whole))).any():
@@ -68,7 +57,7 @@ def check_no_trainable_terms(problem: CodingProblem) -> None:
             continue
         is_loss = term is terms.loss
         shape = problem.signal.shape if is_loss else problem.codes_shape
-        v = torch.zeros(1, *shape[1:], dtype=problem.signal.dtype, device=problem.signal.device)
+        v = torch.zeros(1, *shape[1:], dtype=problem.dtype, device=problem.signal.device)
         one = v.new_ones((1,) * v.ndim)
         probe = CodingProblem(v, v, one, terms=terms)
         if (probe.fit(v, one) if is_loss else probe.shrink(v, one, one)).requires_grad:

@@ -13,7 +13,7 @@ from .coding_problem import CodingProblem
 from .outcome import Outcome, Stage, Status, complain, report_failures
 from .request import Request
 from .settings import Settings
-from .solvers import ADMM, Mode
+from .solvers import ADMM
 from .state import State
 
 REMEDY = "The fallback could not solve them either: raise lmbda or max_iter, or add a small l2."
@@ -102,7 +102,7 @@ class Result(Outcome):
         solver = settings.solver
         if solver.on_failure == "ignore" or self.status.is_meta:
             return
-        if (settings.exact or solver._mode is not Mode.COUNT) and not self.has_converged:
+        if (settings.exact or solver._stops) and not self.has_converged:
             remedy = REMEDY if self.route and self.route[-1].method != "admm" else None
             report_failures(
                 self, replace(solver, rtol=solver.rtol or ADMM.rtol * bool(settings.exact)), remedy

@@ -1,7 +1,7 @@
 """Rescaling the atoms, so that one ρ suits all of them and no long atom hides the others' errors.
 
 A scale is a power of two, so it adds no rounding error and has no gradient. The lasso takes it into its
-dictionary and its λ. Any other regulariser takes it in the step of its prox.
+dictionary and its λ. Any other regulariser takes it in the step of its prox: see `units.py`.
 """
 
 from dataclasses import replace
@@ -30,31 +30,12 @@ def lower_median(values: Tensor) -> Tensor:
     return values.sort(1).values.gather(1, middle)[:, 0]
 
 
-def atom_scale(problem: CodingProblem, stepwise: bool) -> tuple[Tensor, Tensor]:
-    """Factors that make the atoms equally long, as far as the regulariser allows, and their energy then.
-
-    `stepwise` is for iterations that are differentiated or counted, whose constants must have no slope.
-    """
-    regularizer = problem.terms.regularizer
-    per_atom = (1, -1, *[1] * (problem.signal.ndim - 2))
-    energy = problem.dictionary.detach().flatten(1).square().sum(1)
-    if problem.is_lasso:  # `rescaled` has seen to it.
-        return torch.ones_like(energy).view(per_atom), problem.atom_energy
-    coupled = regularizer.coupled_atoms
-    together = energy.shape[0] if coupled is None else coupled * (1 + problem.terms.paired)
-    energy = energy.view(-1, together).mean(1, keepdim=True).expand(-1, together).flatten()
-    usual = (torch.where(energy > 0, energy, 1.0).log().sum() / (energy > 0).sum().clamp(min=1)).exp()
-    usual = power_of_two(usual) if stepwise else usual
-    scale = power_of_two(torch.where(energy > 0, usual / energy, 1.0).sqrt())
-    # A longer atom is more concave in its codes, and would raise the least ρ of all.
-    return (scale.clamp(max=1) if regularizer.concavity and not stepwise else scale).view(per_atom), usual
-
-
 def rescaled(problem: CodingProblem, most_boost: float) -> tuple[CodingProblem, Tensor | None]:
     """Another lasso, and the factor that turns its codes into this one's. A tidy one is left as it is."""
     if (chosen := _choose(problem, most_boost)) is None:
         return problem, None
-    scale = chosen[0].to(problem.dictionary.dtype).view(1, -1, *[1] * len(problem.grid))
+    scale = chosen[0].to(problem.dictionary.dtype)
+    scale = problem.per_atom(scale)
     factor = torch.where(scale > 0, scale, 1.0)
     scaled = replace(problem, dictionary=problem.scaled(scale), lmbda=problem.lmbda * factor)
     return replace(scaled, ridge_scale=factor.square() if problem.l2 else None, rescaling=chosen[1]), factor

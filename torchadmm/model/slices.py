@@ -5,7 +5,7 @@ from functools import cache
 
 import torch
 
-from .coding_problem import CodingProblem
+from .problem_data import ProblemData
 
 # On a CPU, temporaries of this many values stay in cache and are recycled without page faults.
 CPU_BLOCK_SIZE = 1 << 19
@@ -22,14 +22,14 @@ def keep_freed_blocks() -> None:
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
-def cut(problem: CodingProblem, length: int, size: int) -> list[slice]:
+def cut(problem: ProblemData, length: int, size: int) -> list[slice]:
     """So many items, of this many values each. An accelerator takes them whole."""
     step = max(1, CPU_BLOCK_SIZE // size) if problem.signal.is_cpu else length
     return [slice(start, start + step) for start in range(0, length, step)]
 
 
-def sample_slices(problem: CodingProblem) -> list[slice]:
-    return cut(problem, len(problem.signal), problem.codes_per_sample)
+def sample_slices(problem: ProblemData) -> list[slice]:
+    return cut(problem, problem.n_samples, problem.codes_per_sample)
 
 
 def sample_blocks(batch: int, values: int) -> list[slice]:
@@ -38,5 +38,5 @@ def sample_blocks(batch: int, values: int) -> list[slice]:
     return [slice(start, min(start + step, batch)) for start in range(0, max(1, batch), step)]
 
 
-def atom_slices(problem: CodingProblem) -> list[slice]:
+def atom_slices(problem: ProblemData) -> list[slice]:
     return cut(problem, len(problem.dictionary), math.prod(problem.grid))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..progress import Residuals, normalised
-from .solvers import ADMM, Mode
+from .solvers import ADMM
 
 PENALTIES_KEPT = 9
 LARGE_MOVE = 1.3
@@ -17,7 +17,7 @@ class SolveLog:
         self.batch = len(suggested_rho)
         self.rtol = solver.rtol
         self.if_stalled = if_stalled
-        self.stops_early = solver._mode is not Mode.COUNT
+        self.stops_early = solver._stops
         self.suggested_rho = suggested_rho
         self.policy = type(solver.penalty).__name__
         self.steered = solver.penalty.policy_traits().steered

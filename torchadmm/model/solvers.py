@@ -78,8 +78,13 @@ class ADMM:
         check_choice("backend", self.backend, ("auto", "torch", "numba", "triton"))
 
     @property
+    def _stops(self) -> bool:
+        """Whether there is a stopping test, and so no fixed count."""
+        return bool(self.rtol or self.atol)
+
+    @property
     def _mode(self) -> Mode:
-        if not (self.rtol or self.atol):
+        if not self._stops:
             return Mode.COUNT
         return Mode.OBJECTIVE if self.verify and not self.atol else Mode.RESIDUALS
 

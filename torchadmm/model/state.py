@@ -86,14 +86,18 @@ class State:
 
         return State(*map(joined, self.tensors(), part.tensors()))
 
-    def fitted_to(self, problem: CodingProblem) -> "State":
-        """On the problem's device and dtype, with the parts that it has. What was non-finite starts cold."""
+    def check_fits(self, problem: CodingProblem) -> None:
+        """Refuse a state whose shapes are not the problem's."""
         if self.codes.shape != problem.codes_shape or self.multiplier.shape != problem.signal.shape:
             raise ValueError(
                 f"init comes from a problem with {len(self.codes)} samples and codes of shape "
-                f"{tuple(self.codes.shape[1:])}, not {len(problem.signal)} and {problem.codes_shape[1:]}; "
+                f"{tuple(self.codes.shape[1:])}, not {problem.n_samples} and {problem.codes_shape[1:]}; "
                 "pass the state of a solve with the same shapes"
             )
+
+    def fitted_to(self, problem: CodingProblem) -> "State":
+        """The state on the problem's device and dtype, with its parts. What was non-finite starts cold."""
+        self.check_fits(problem)
         state = self.mapped(lambda values: moved_like(values.detach(), problem.signal).nan_to_num(0, 0, 0))
         background = torch.zeros_like(state.multiplier) if state.background is None else state.background
         return replace(

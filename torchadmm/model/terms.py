@@ -23,9 +23,21 @@ class Terms:
     is_lasso: bool = field(default=False, compare=False)
     """Whether the lasso's fast paths and exact methods serve. Weights keep a problem off them at first."""
 
+    found_kink: bool = False
+    """Whether a probe has shown that a user's loss has a kink at zero."""
+
+    @property
+    def has_kink(self) -> bool:
+        return self.found_kink or self.loss.has_kink
+
     @property
     def uses_lmbda(self) -> bool:
         return self.regularizer.uses_lmbda and self.loss.uses_lmbda
+
+    @property
+    def halves(self) -> int:
+        """How many real numbers stand for one value."""
+        return 1 + self.paired
 
     @property
     def is_l1(self) -> bool:

@@ -10,12 +10,10 @@ PRIMAL = "#1a73e8"
 DUAL = "#e8710a"
 RHO = "#9334e6"
 AXIS_BOTTOM = HEIGHT - 19
-WATCHED = "Watching makes ADMM run to its tolerance. Unwatched, a quicker method may take its place."
+WATCHED = "ADMM ran first, for these curves. A quicker method then finished the solve."
 
 
-def solve_cards(
-    title: str, curves: Curves, solution: Outcome, is_rerouted: bool = False
-) -> dict[str, np.ndarray]:
+def solve_cards(title: str, curves: Curves, solution: Outcome) -> dict[str, np.ndarray]:
     """Draw a solve's two cards, as `(H, W, 3)` bytes named by the last part of their tags."""
     methods = [stage.method for stage in getattr(solution, "route", ())]
     axis = "step" if methods == ["unrolled"] else "iteration of ADMM"
@@ -23,7 +21,7 @@ def solve_cards(
     for name, draw in (("1 outcome", _outcome), ("2 rho", _penalty)):
         canvas = Canvas()
         canvas.paragraph(title, FAINT, 11)
-        if is_rerouted and draw is _penalty:
+        if "admm" in methods and len(set(methods)) > 1 and draw is _penalty:
             canvas.paragraph(WATCHED, FAINT, 10)
         draw(canvas, curves, solution)
         if curves:

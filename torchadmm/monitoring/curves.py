@@ -131,5 +131,5 @@ def summarise(solution: Outcome) -> dict[str, float]:
     }
     if isinstance(solution, Solution):
         summary["share_nonzero"] = _count_nonzero(solution.codes.detach()) / solution.codes.numel()
-        summary["lambda"] = solution._given_lmbda.detach().nan_to_num(posinf=torch.nan).nanmean().item()
+        summary["lambda"] = solution._given.lmbda.detach().nan_to_num(posinf=torch.nan).nanmean().item()
     return summary

@@ -144,10 +144,7 @@ class TensorBoardHook(CurveRecorder):
 
         name = f"Layer {self.name}" if self.name[:1].isdigit() else self.name
         title = ", ".join([name, f"call {call}", *subject])
-        is_rerouted = (
-            isinstance(solution, Solution) and solution._has_other_routes and source.exact is not False
-        )
-        cards = solve_cards(title, joined(self._written), solution, is_rerouted)
+        cards = solve_cards(title, joined(self._written), solution)
         findings = [log.reword(finding) for finding in (*solution._advice(), *dead)]
         trends.has_advice = bool(findings)
         trends.had_advice |= trends.has_advice

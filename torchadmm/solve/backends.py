@@ -3,38 +3,16 @@
 import os
 import sys
 import traceback
-from typing import Protocol
-
-from torch import Tensor
 
 from ..core.devices import is_on_host, is_out_of_memory
 from ..kernels.failure import LaunchError, StartAgain, first_line
-from ..linalg.backends import support_system_class
 from ..model.coding_problem import CodingProblem
-from ..model.costs import iteration_work
 from ..model.outcome import warn_caller
-from ..model.problem_data import Kind
 from ..model.solvers import ADMM
 from .triton_backend import asks_for_triton, note_fault, obstacle
 
 failures: list[str] = []
 """Why numba could not be imported, or could not compile."""
-
-
-class SupportSystem(Protocol):
-    """D restricted to the non-zero codes. Its rows have a value for each, and may be padded with zeros."""
-
-    def take(self, values: Tensor) -> Tensor:
-        """From values that broadcast against the codes."""
-
-    def synthesize(self, rows: Tensor) -> Tensor: ...
-
-    def outer(self, rows: Tensor, signal: Tensor) -> Tensor: ...
-
-    def solve(
-        self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
-    ) -> tuple[list[Tensor], Tensor]:
-        """The system of `support_system.py`, for the codes and any background, and the residuals."""
 
 
 def _jit_is_disabled() -> bool:
@@ -100,15 +78,3 @@ def switch_off_or_raise(error: Exception, solver: ADMM) -> None:
             RuntimeWarning,
         )
     return None
-
-
-def make_support_system(problem: CodingProblem, codes: Tensor, solver: ADMM) -> SupportSystem:
-    backend = choose_backend(problem, solver)[0]
-    if problem.kind is Kind.PERIODIC and backend == "numba":
-        support = codes.bool()
-        nonzeros = int(support.count_nonzero()) / len(support)
-        if solver.backend == "numba" or iteration_work(problem, nonzeros / 2) < iteration_work(problem):
-            from ..linalg.numba.compiled_system import CompiledSupportSystem
-
-            return CompiledSupportSystem(problem, support)
-    return support_system_class(backend).on_support(problem, codes)

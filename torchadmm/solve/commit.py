@@ -10,7 +10,6 @@ from ..model.coding_problem import CodingProblem
 from ..model.objective import objective
 from ..model.outcome import Status
 from ..model.result import Result
-from ..model.state import State
 
 
 def commit(problem: CodingProblem, held: Result, samples: Tensor | None, new: Result) -> Result:
@@ -22,19 +21,18 @@ def commit(problem: CodingProblem, held: Result, samples: Tensor | None, new: Re
     has_verdict = (new.status != Status.MAX_ITER) & (new.status != Status.NON_FINITE)
     # Codes from a method that takes converged samples on purpose are the better ones too.
     better = new.exact | new.converged | (has_verdict & ~was_converged)
-    if len(undecided := (~better).nonzero()[:, 0]) and problem.is_least_squares:
+    if len(undecided := (~better).nonzero()[:, 0]) and problem.terms.loss.uses_lmbda:
         part = problem.select(samples[undecided])
-        before = _objective(part, held.codes[samples[undecided]])
-        better[undecided] = _objective(part, new.codes[undecided]) < before
+        better[undecided] = _objective(part, new, undecided) < _objective(part, held, samples[undecided])
     elif len(undecided):  # Iterates that miss a bound have no objective to compare, so the residuals decide.
-        better |= ~(_worst(held)[samples] <= _worst(new)) & _worst(new).isfinite()
+        better |= ~(held._worst_residual[samples] <= new._worst_residual) & new._worst_residual.isfinite()
 
     def merged(whole: Tensor, rows: Tensor, taken: Tensor) -> Tensor:
         return whole.index_copy(0, samples, torch.where(taken, rows, whole[samples]))
 
     is_measured = (better & new.dual_residual.isfinite()) | held.dual_residual[samples].isnan()
     rho = merged(held.rho, new.rho, ~new.rho.isnan())
-    best = new if not len(undecided) and is_whole else _with_rows(problem, held, samples, new, better)
+    best = new if not len(undecided) and is_whole else _with_rows(held, samples, new, better)
     return replace(
         best,
         # Codes that are better than converged ones have converged too.
@@ -50,34 +48,30 @@ def commit(problem: CodingProblem, held: Result, samples: Tensor | None, new: Re
     )
 
 
-def _worst(result: Result) -> Tensor:
-    """Each sample's larger residual."""
-    return result.primal_residual.maximum(result.dual_residual)
-
-
-def _objective(problem: CodingProblem, codes: Tensor) -> Tensor:
-    """Each sample's objective. It is infinite for codes that are not finite, or are off their simplex."""
-    dtype = precise_dtype(codes)
-    total = problem.terms.total
-    value = objective(problem.to(dtype), codes.to(dtype)).nan_to_num(torch.inf, torch.inf)
-    if total is None:
+def _objective(problem: CodingProblem, result: Result, rows: Tensor) -> Tensor:
+    """The objective of these rows. It is infinite for codes that are not finite, or are off their simplex."""
+    codes = result.codes[rows].to(precise_dtype(result.codes))
+    background = None if result.background is None else result.background[rows]
+    value = objective(problem.to(codes.dtype), codes, background).nan_to_num(torch.inf, torch.inf)
+    if (total := problem.terms.total) is None:
         return value
-    return value.masked_fill((codes.sum(1) - total).abs() > 1e-3 * total, torch.inf)
+    return value.masked_fill(((codes.sum(1, True) - total).abs() > 1e-3 * total).flatten(1).any(1), torch.inf)
 
 
-def _with_rows(problem: CodingProblem, held: Result, samples: Tensor, new: Result, better: Tensor) -> Result:
+def _with_rows(held: Result, samples: Tensor, new: Result, better: Tensor) -> Result:
     """The held codes and state, with the `better` rows of the new result in place of their samples'."""
     rows = better.nonzero()[:, 0]
-    if len(rows) == problem.n_samples:
+    if len(rows) == len(held.codes):
         return new
     if not len(rows):
         return held
     taken = samples[rows]
-    codes = held.codes.index_copy(0, taken, new.codes[rows])
-    if problem.is_least_squares:
-        return replace(held, codes=codes, make_state=lambda: State.at(problem, codes))
-    state = held.make_state().with_rows(taken, new.make_state().select(rows))
     background = held.background
     if background is not None and new.background is not None:
         background = background.index_copy(0, taken, new.background[rows])
-    return replace(held, codes=codes, make_state=lambda: state, background=background)
+    return replace(
+        held,
+        codes=held.codes.index_copy(0, taken, new.codes[rows]),
+        make_state=lambda: held.make_state().with_rows(taken, new.make_state().select(rows)),
+        background=background,
+    )

@@ -1,15 +1,17 @@
 """The form in which a problem is solved: its atoms' scales, and whether a convolution is factorised."""
 
 import math
+from dataclasses import replace
+
+import torch
 
 from ..core.devices import has_float64, has_values
 from ..model.coding_problem import CodingProblem
 from ..model.costs import DENSE_PER_CODE, TYPICAL_ITERATIONS, eigensystem_work, iteration_work
-from ..model.norm import crowding
 from ..model.periodic import PeriodicForm, has_periodic_form
 from ..model.prepared import Prepared
 from ..model.problem_data import Kind
-from ..model.recognition import recognised
+from ..model.recognition import simplified
 from ..model.scaling import COARSE_BOOST, PRECISE_BOOST, rescaled
 from ..model.settings import Settings
 from ..model.solvers import ADMM, Mode
@@ -19,7 +21,7 @@ FACTORISED_ALLOWANCE = 10.0
 # Without a factorisation, iterations multiply with the redundancy of the filters, up to this factor.
 MOST_EXTRA_ITERATIONS = 10.0
 # ‖DDᵀ‖ of as many random unit filters as channels. Smooth and learned filters reach hundreds.
-RANDOM_CROWDING = 5.0
+RANDOM_GRAM_NORM = 5.0
 
 
 def prepare(given: CodingProblem, settings: Settings) -> Prepared:
@@ -27,13 +29,25 @@ def prepare(given: CodingProblem, settings: Settings) -> Prepared:
     readable = has_values(given.signal)
     factor = None
     if readable and (settings.mode is Mode.OBJECTIVE or settings.exact or settings.nonzeros):
-        given = recognised(given)
+        given = simplified(given)
     if not given.is_lasso or given.kind is Kind.MATRICES:
         return Prepared(given, given)
     form = choose_form(given, settings.solver)
     if readable and settings.mode >= Mode.ITERATES:
         given, factor = rescaled(given, most_boost(given, settings, form is not None))
     return Prepared(given, given if form is None else form.problem(given), form, factor)
+
+
+def with_mask(problem: CodingProblem) -> CodingProblem:
+    """Turn the lasso's weights of zero and one into a mask, and drop a mask that hides nothing."""
+    given = problem.mask_or_weights
+    if given is None or not problem.is_lasso:
+        return problem
+    ones, zeros = torch.stack([(given == 1).sum(), (given == 0).sum()]).tolist()
+    if ones + zeros < given.numel() or (zeros and problem.weights is None):
+        return problem
+    signal = torch.where(given == 1, problem.signal, 0.0)
+    return replace(problem, signal=signal, observed=given == 1 if zeros else None, weights=None)
 
 
 def is_factorised(problem: CodingProblem, solver: ADMM) -> bool:
@@ -45,7 +59,7 @@ def is_factorised(problem: CodingProblem, solver: ADMM) -> bool:
 
 def choose_form(problem: CodingProblem, solver: ADMM) -> PeriodicForm | None:
     """The periodic form in which a convolution is factorised, or None to leave the problem as it stands."""
-    if problem.kind is not Kind.DIRECT:
+    if (form := PeriodicForm.of(problem)) is None:
         return None
     if not has_periodic_form(problem):
         if solver.backend == "numba":
@@ -54,26 +68,29 @@ def choose_form(problem: CodingProblem, solver: ADMM) -> PeriodicForm | None:
                 "longer than the signal; pass backend='auto', or less padding"
             )
         return None
-    form = PeriodicForm.of(problem)
-    stops = solver._mode is not Mode.COUNT
     if solver.backend == "numba":
         return form
     work = periodic_work(problem, form)
     # The linearised step may hardly converge on a kinked loss, a concave term or a background. And a back end
     # that was asked for by name should run the same iterates as numba.
     terms = problem.terms
-    is_hard = terms.loss.has_kink or bool(terms.regularizer.concavity or terms.background)
-    if solver.backend != "auto" or (stops and is_hard):
+    is_hard = terms.has_kink or bool(terms.regularizer.concavity or terms.background)
+    if solver.backend != "auto" or (solver._stops and is_hard):
         work /= FACTORISED_ALLOWANCE
     if work < direct_work(problem):
         return form
-    reads_atoms = stops and has_values(problem.signal)
-    return form if reads_atoms and work < direct_work(problem, _crowding(problem)) else None
+    if not (solver._stops and has_values(problem.signal)):
+        return None
+    return (
+        form
+        if work < direct_work(problem, float(problem.operator.norm / problem.atom_energy.detach()))
+        else None
+    )
 
 
 def periodic_work(problem: CodingProblem, form: PeriodicForm) -> float:
     """The work of a factorised solve. It counts one sample, so that codes do not depend on their batch."""
-    channels = problem.signal.shape[1] * math.prod(form.folds)
+    channels = problem.channels * math.prod(form.folds)
     places = math.prod(form.grid)
     taps = math.prod(-(-r // fold) for r, fold in zip(form.geometry.reach, form.folds, strict=True))
     per_code = min(3 + 0.02 * channels * taps, DENSE_PER_CODE / 3 + channels)  # Tap by tap, or by FFT.
@@ -82,27 +99,18 @@ def periodic_work(problem: CodingProblem, form: PeriodicForm) -> float:
     return 3 * work + TYPICAL_ITERATIONS * 1e5
 
 
-def direct_work(problem: CodingProblem, crowding: float | None = None) -> float:
-    """The same without a factorisation. Iterations multiply with `crowding`, the ‖DDᵀ‖ of unit atoms.
+def direct_work(problem: CodingProblem, gram_norm: float | None = None) -> float:
+    """The work of a solve with no factorisation. Iterations multiply with `gram_norm`, ‖DDᵀ‖ of unit atoms.
 
     Without it the estimate is a lower one, from the shapes alone.
     """
     codes = problem.codes_per_sample
-    taps = math.prod(problem.dictionary.shape[1:])
-    redundancy = codes / math.prod(problem.signal.shape[1:])
+    taps = problem.atom_size
+    redundancy = codes / problem.values_per_sample
     factor = min(max(redundancy, 1.0), MOST_EXTRA_ITERATIONS)
-    if crowding is None:
+    if gram_norm is None:
         return TYPICAL_ITERATIONS * factor * (codes * (2 + 0.03 * taps) + 2e5)
-    return TYPICAL_ITERATIONS * max(factor, crowding / RANDOM_CROWDING) * (iteration_work(problem) + 2e5)
-
-
-def _crowding(problem: CodingProblem) -> float:
-    def measure() -> float:
-        return crowding(problem.dictionary.detach(), problem.placing)
-
-    if problem.memo is None:
-        return measure()
-    return problem.memo.recall(problem.dictionary, ("crowding", problem.geometry), measure)
+    return TYPICAL_ITERATIONS * max(factor, gram_norm / RANDOM_GRAM_NORM) * (iteration_work(problem) + 2e5)
 
 
 def most_boost(problem: CodingProblem, settings: Settings, factorised: bool) -> float:

@@ -13,7 +13,7 @@ from ..methods.pursuit.homotopy import follow
 from ..model.coding_problem import CodingProblem
 from ..model.operators import per_sample
 from ..model.problem_data import Kind
-from ..model.recognition import recognised
+from ..model.recognition import simplified
 from ..model.slices import sample_blocks
 from ..model.solvers import ADMM
 from .backends import has_kernels, switch_off_or_raise
@@ -39,23 +39,21 @@ Coder = Callable[[CodingProblem], Tensor]
 def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converged: ADMM | None) -> Tensor:
     """With as many axes as the codes. `code` is the layer's own solve, perhaps by a `converged` solver."""
     _check_possible(problem, nonzeros, converged is not None)
-    if not len(problem.signal):
+    if not problem.n_samples:
         return lmbda_max(problem)
     problem = (
-        recognised(problem)
+        simplified(problem)
         if converged and (problem.kind is not Kind.MATRICES or problem.terms.is_l1)
         else problem
     )
     on_path = converged if problem.is_lasso and not problem.grid else None
     if problem.owners is not None and not (on_path and has_small_dictionaries(problem)):
-        groups, parts = problem.by_dictionary()
-        found = torch.cat([lmbda_for(part, nonzeros, code, converged) for part in parts])
-        return found[groups.flatten().argsort()]
+        return problem.map_dictionaries(lambda part: lmbda_for(part, nonzeros, code, converged))
     # The path keeps no dense codes, so it can take more samples at once, and share a Gram matrix among them.
-    size = problem.signal.shape[1] + 4 * nonzeros if on_path else problem.codes_per_sample
+    size = problem.channels + 4 * nonzeros if on_path else problem.codes_per_sample
     if problem.owners is not None:  # A block has a copy of each sample's dictionary.
-        size += problem.dictionary[0].numel()
-    blocks = sample_blocks(len(problem.signal), size)
+        size += problem.atom_size
+    blocks = sample_blocks(problem.n_samples, size)
     return torch.cat([_of_block(problem.select(rows), nonzeros, code, on_path) for rows in blocks])
 
 
@@ -84,8 +82,8 @@ def _end_of_path(problem: CodingProblem, nonzeros: int, floor: Tensor, solver: A
 
 def _check_possible(problem: CodingProblem, nonzeros: int, converges: bool) -> None:
     check_count("nonzeros", nonzeros)
-    halves = 1 + problem.terms.paired
-    values = math.prod(problem.signal.shape[1:])
+    halves = problem.terms.halves
+    values = problem.values_per_sample
     most = problem.codes_per_sample // halves
     why = "codes"
     if converges and problem.terms.is_l1 and not problem.l2 and values < most:

@@ -30,7 +30,7 @@ def lmbda_max(problem: CodingProblem) -> Tensor:
     blocks = (
         [slice(None)]
         if is_traced() or is_transformed()
-        else sample_blocks(len(problem.signal), problem.codes_per_sample)
+        else sample_blocks(problem.n_samples, problem.codes_per_sample)
     )
     if len(blocks) == 1 or problem.owners is not None:
         return _of_block(problem)
@@ -45,9 +45,7 @@ def _of_block(problem: CodingProblem) -> Tensor:
     problem = problem.blanked(unusable, with_lmbda=False)  # Its NaN would spoil the atoms' gradient.
     correlation = problem.operator_for(problem.dictionary).analyze(_slope_with_no_codes(problem))
     one_sided = correlation.relu() if problem.nonnegative else correlation
-    return problem.terms.regularizer.lmbda_max(problem.terms.joined(one_sided)).masked_fill(
-        unusable, math.nan
-    )
+    return problem.regularizer.lmbda_max(problem.terms.joined(one_sided)).masked_fill(unusable, math.nan)
 
 
 def _slope_with_no_codes(problem: CodingProblem) -> Tensor:

@@ -9,25 +9,20 @@ from torch import Tensor
 from ..core.devices import has_values, is_on_host, precise_dtype
 from ..methods.newton.vertex import is_out_of_reach
 from ..model.coding_problem import CodingProblem
-from ..model.gap import MANY_CODES
 from ..model.operators import per_sample
 from ..model.outcome import Stage, Status
 from ..model.outliers import capped, reaches_cap
-from ..model.recognition import with_mask
 from ..model.request import Request
 from ..model.result import Result
-from ..model.solvers import ADMM, Mode
+from ..model.solvers import Mode
 from ..model.state import State
 from .backends import switch_off_or_raise
 from .commit import commit
+from .form import with_mask
 from .stages import Plan
 from .table import Route
 
 WIDER_CAP = 30.0
-# Where Newton's steps cannot solve other terms, this tolerance brings their gradients within 5%.
-TIGHT_RTOL = 1e-6
-# Among few codes a single wrong one counts for more.
-TIGHT_RTOL_OF_FEW = 1e-8
 
 
 def solve(request: Request) -> Result:
@@ -38,7 +33,7 @@ def solve(request: Request) -> Result:
     problem = request.problem
     settings = request.settings
     if not problem.n_samples:
-        empty = _unsolved(request, problem.signal.dtype)
+        empty = _unsolved(request, problem.dtype)
         signal = problem.signal
         return empty.with_state(State(empty.codes, signal, signal if problem.terms.background else None))
     if not ((settings.mode is Mode.OBJECTIVE or settings.exact) and has_values(problem.signal)):
@@ -75,34 +70,11 @@ def _by_route(request: Request, problem: CodingProblem) -> Result:
 
 def _to_optimum(request: Request, route: Route, held: Result) -> Result:
     """Go on from codes within `rtol` to the optimum, with the default policy and with no hooks."""
-    problem = request.problem
-    settings = request.settings
-    given = settings.solver
-    is_linear = problem.is_least_squares
-    max_iter = given.max_iter if is_linear else settings.backward_max_iter
-    # Whoever loosens `rtol` or lowers `max_iter` has asked for a cheaper gradient too.
-    if not settings.exact:
-        max_iter = min(max_iter, given.max_iter) if given.max_iter < ADMM.max_iter else max_iter
-        max_iter = math.ceil(max_iter / given._looseness)
-    solver = ADMM(
-        rtol=given.rtol or ADMM.rtol, max_iter=max_iter, backend=given.backend, compile=given.compile
-    )
-    if is_linear:
-        further = Request(problem, replace(settings, solver=solver))
-        return _run(further, route, route.finish, held, is_finish=True)
-    if is_out_of_reach(problem, held.codes):  # The backward pass will refuse it.
+    if is_out_of_reach(request.problem, held.codes):  # The backward pass will refuse it.
         return replace(held, exact=held.converged)
-
-    # Other terms have no exact method, so a tight solve in float64 stands for their optimum.
-    problem = problem.to(precise_dtype(problem.signal))
-    is_float64 = problem.signal.dtype == torch.float64
-    needed = TIGHT_RTOL if is_float64 else 10 * TIGHT_RTOL
-    rtol = TIGHT_RTOL_OF_FEW if is_float64 and problem.codes_per_sample < MANY_CODES else needed
-    further = Request(problem, replace(settings, solver=replace(solver, rtol=min(solver.rtol, rtol))))
-    start = held.to(problem.signal.dtype)
-    result = _run(further, route, route.finish, start, is_finish=True)
-    is_near = result.primal_residual.maximum(result.dual_residual) <= needed
-    return replace(result, exact=result.exact | is_near).to(held.codes.dtype)
+    further, plans, enough = route.to_optimum()
+    result = _run(further, route, plans, held.to(further.problem.dtype), is_finish=True)
+    return replace(result, exact=result.exact | (result._worst_residual < enough)).to(held.codes.dtype)
 
 
 def _run(
@@ -117,7 +89,7 @@ def _run(
         spent = 0.0
         if held is None and plan.family not in ("admm", "omp"):  # Those two take any sample, usable or not.
             is_precise = bool(request.problem.grid) and route.is_precise
-            dtype = precise_dtype(request.problem.signal) if is_precise else request.problem.signal.dtype
+            dtype = precise_dtype(request.problem.signal) if is_precise else request.problem.dtype
             held = None if _can_be_solved(request.problem, dtype).all() else _unsolved(request, dtype)
         if held is not None:
             if held.is_exact if plan.takes_converged else held.has_converged:
@@ -134,13 +106,13 @@ def _run(
             skipped += (asked.label,)
             continue
         result = method.solve(asked)
-        if is_finish and not request.problem.is_least_squares:
+        if plan.stands_for_optimum:
             result = replace(result, exact=result.converged)
         if held is None and (plan.family in ("admm", "omp") or result.has_converged):
             held = result
         else:
             held = commit(request.problem, held or _unsolved(request, result.codes.dtype), samples, result)
-    held = held or _unsolved(request, request.problem.signal.dtype)
+    held = held or _unsolved(request, request.problem.dtype)
     held.codes = held.codes.contiguous()
     held.skipped = skipped
     return held
@@ -157,7 +129,7 @@ def _entering(problem: CodingProblem, held: Result, plan: Plan, rescues: bool) -
         # Free atoms that are nearly alike can drive ρ below what float32 bears.
         broken = status == Status.NON_FINITE
         if not is_on_host(broken) or broken.any():
-            wanted |= broken & _can_be_solved(problem, problem.signal.dtype)
+            wanted |= broken & _can_be_solved(problem, problem.dtype)
     return (wanted & ~held.exact).nonzero()[:, 0]
 
 

@@ -57,7 +57,7 @@ def has_path(problem: CodingProblem) -> bool:
     terms = problem.terms
     if not isinstance(terms.loss, NoiseBound) or problem.kind is not Kind.MATRIX or terms.paired:
         return False
-    may_be_unmet = problem.n_atoms < problem.signal.shape[1]
+    may_be_unmet = problem.n_atoms < problem.channels
     return (noise_bound.is_on_path(problem) or may_be_unmet) and has_float64(problem.signal.device)
 
 
@@ -138,7 +138,7 @@ NEWTONS = (
         backends=BOTH,
     ),
     Method("newton", "interior-point method", vertex.solve, has_vertex, vertex.cost, ()),
-    Method("newton", "Newton's method on the support", support_steps.solve, support_steps.supports, None, ()),
+    Method("newton", "Newton's method on the support", support_steps.solve, support_steps.supports),
 )
 
 
@@ -178,6 +178,8 @@ class Plan(NamedTuple):
     """Whether the next stage is mostly the quicker one, so that this one gets a small budget."""
     takes_converged: bool = False
     """Whether it takes every sample that lacks the optimum, and not only those that have not converged."""
+    stands_for_optimum: bool = False
+    """Whether a sample that converges in it counts as exact, as its tolerance is so tight."""
 
     @property
     def family(self) -> str:
@@ -205,6 +207,7 @@ EXACT_DESCENT = _for_optimum(COORDINATE_DESCENT)
 NEWTON = _for_optimum(NEWTONS, "the support is not right yet")
 FALLBACK = Plan(ACTIVE_SETS, Accuracy.TOLERANCE, "ADMM did not converge", tries_float32=True)
 NEWTON_FALLBACK = Plan(NEWTONS, Accuracy.TOLERANCE, "ADMM is slow to converge")
-TIGHT_TRIAL = TRIAL_ADMM._replace(reason="to find the optimum", takes_converged=True)
-TIGHT_NEWTON = NEWTON_FALLBACK._replace(takes_converged=True)
-TIGHT_ADMM = ADMM_AGAIN._replace(takes_converged=True)
+TIGHT_SOLVE = tuple(
+    plan._replace(reason="to find the optimum", takes_converged=True, stands_for_optimum=True)
+    for plan in (TRIAL_ADMM, NEWTON_FALLBACK, ADMM_AGAIN)
+)

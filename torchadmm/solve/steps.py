@@ -64,7 +64,7 @@ def fits_one_launch(problem: CodingProblem, settings: Settings) -> bool:
 
 def _fits_tiles(problem: CodingProblem, settings: Settings) -> bool:
     """Tiles overlap, so they add atomically."""
-    is_short = problem.signal.shape[1] <= TILED_CHANNELS and problem.dictionary[0].numel() <= TILED_FILTER
+    is_short = problem.channels <= TILED_CHANNELS and problem.atom_size <= TILED_FILTER
     return problem.kind is Kind.PERIODIC and is_short and not torch.are_deterministic_algorithms_enabled()
 
 
@@ -72,8 +72,8 @@ def _suits_working_set(problem: CodingProblem, settings: Settings) -> bool:
     """Whether numba's working set can run a convolution, and is either asked for or likely to be quicker."""
     if not problem.grid or not is_factorised(problem, settings.solver):
         return False
-    needs_halpern = problem.terms.loss.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
-    is_slower = needs_halpern or problem.dictionary[0].numel() >= LONG_FILTER
+    needs_halpern = problem.terms.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
+    is_slower = needs_halpern or problem.atom_size >= LONG_FILTER
     return settings.solver.backend != "auto" or not is_slower
 
 

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from ..core.budget import LOOP, Budget
-from ..core.devices import has_values
+from ..core.devices import has_values, precise_dtype
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
 from ..model.costs import TYPICAL_ITERATIONS, admm_work
+from ..model.gap import MANY_CODES
 from ..model.outcome import Stage
 from ..model.problem_data import Kind
 from ..model.request import Request
@@ -38,6 +39,10 @@ SMALL_WORK = 4e6
 # Up to so many values, a dictionary and its copies for its samples cost less than a solve's own set-up.
 SMALL_DICTIONARY = 1 << 18
 
+# Where other terms have no exact method, this tolerance brings their gradients within 5%. Among few codes a
+# single wrong one counts for more.
+TIGHT_RTOL = 1e-6
+TIGHT_RTOL_OF_FEW = 1e-8
 # A stage may spend these multiples of ADMM's work: as a shortcut, where ADMM would do, and where it fails.
 SHORTCUT_EFFORT = 0.5
 OPTIONAL_EFFORT = 1.5
@@ -68,17 +73,34 @@ class Route:
         first = stages.FIRST_ADMM if ACTIVE_SET in plans else WHOLE_ADMM
         return first, *(plan for plan in plans if plan.family != "admm")
 
-    @property
-    def finish(self) -> tuple[Plan, ...]:
-        """The stages that go on from the tolerance to the optimum."""
-        if self.problem.kind is Kind.MATRICES:
-            return ()
-        if not self.problem.is_least_squares:
-            return stages.TIGHT_TRIAL, stages.TIGHT_NEWTON, stages.TIGHT_ADMM
-        if not self.problem.grid:
-            return ACTIVE_SET, NEWTON, ACTIVE_SET
-        descent = (stages.EXACT_DESCENT,) if self.backend == "numba" else ()
-        return *descent, stages.SHORTCUT, NEWTON, ACTIVE_SET
+    def to_optimum(self) -> tuple[Request, tuple[Plan, ...], float]:
+        """The request and the stages that go on to the optimum, and the residual that is as good as it."""
+        problem = self.problem
+        settings = self.settings
+        given = settings.solver
+        max_iter = given.max_iter if problem.is_least_squares else settings.backward_max_iter
+        if not settings.exact:  # Whoever loosens `rtol` or lowers `max_iter` wants a cheaper gradient too.
+            max_iter = min(max_iter, given.max_iter) if given.max_iter < ADMM.max_iter else max_iter
+            max_iter = math.ceil(max_iter / given._looseness)
+        rtol = given.rtol or ADMM.rtol
+        enough = 0.0
+        plans: tuple[Plan, ...]
+        if problem.kind is Kind.MATRICES:
+            plans = ()
+        elif not problem.is_least_squares:  # With no exact method, a tight solve in float64 stands in.
+            plans = stages.TIGHT_SOLVE
+            problem = problem.to(precise_dtype(problem.signal))
+            is_float64 = problem.dtype == torch.float64
+            enough = TIGHT_RTOL if is_float64 else 10 * TIGHT_RTOL
+            rtol = min(
+                rtol, TIGHT_RTOL_OF_FEW if is_float64 and problem.codes_per_sample < MANY_CODES else enough
+            )
+        elif self.is_matrix:
+            plans = ACTIVE_SET, NEWTON, ACTIVE_SET
+        else:
+            plans = *[stages.EXACT_DESCENT] * (self.backend == "numba"), stages.SHORTCUT, NEWTON, ACTIVE_SET
+        solver = ADMM(rtol=rtol, max_iter=max_iter, backend=given.backend, compile=given.compile)
+        return Request(problem, replace(settings, solver=solver)), plans, enough
 
     @cached_property
     def is_faint(self) -> bool:
@@ -173,7 +195,7 @@ def _may_need_float64(route: Route) -> bool:
     """Whether a matrix with other terms gets a short trial in float32 before it goes on in float64."""
     problem = route.problem
     is_trial = route.is_matrix and not problem.is_least_squares and not route.settings.is_custom
-    return is_trial and problem.signal.dtype == torch.float32 and not route.is_faint
+    return is_trial and problem.dtype == torch.float32 and not route.is_faint
 
 
 def _is_one_launch(route: Route) -> bool:
@@ -250,7 +272,7 @@ TABLE = (
 
 def has_small_dictionaries(problem: CodingProblem) -> bool:
     """Whether reading a dictionary anew for each of its samples costs less than a solve of its own."""
-    return problem.n_samples // len(problem.dictionary) * problem.dictionary[0].numel() <= SMALL_DICTIONARY
+    return problem.n_samples // len(problem.dictionary) * problem.atom_size <= SMALL_DICTIONARY
 
 
 def takes_whole_batch(problem: CodingProblem, settings: Settings, is_watched: bool) -> bool:

@@ -48,7 +48,7 @@ def _problem(device: torch.device, shape: tuple[int, ...], grid: tuple[int, ...]
 
 
 def _setup(problem: CodingProblem) -> Setup:
-    one = problem.signal.new_ones(len(problem.signal))
+    one = problem.signal.new_ones(problem.n_samples)
     status = torch.full_like(one, Status.MAX_ITER, dtype=torch.long)
     size = problem.codes_per_sample
     return Setup(Suggestion(one, one, one, one, one), status, size, size, PERIOD)

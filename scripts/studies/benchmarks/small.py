@@ -51,7 +51,8 @@ def small_calls() -> dict[str, SmallCall]:
             _spams("lasso", patches, learned, lambda1=0.02, mode=2),
         ),
         "`OMP(8)` on 32 signals": SmallCall(
-            partial(ta.BPDN.from_dictionary(atoms, solver=ta.OMP(8)), signal), _spams("omp", signal, atoms, L=8)
+            partial(ta.BPDN.from_dictionary(atoms, solver=ta.OMP(8)), signal),
+            _spams("omp", signal, atoms, L=8),
         ),
         "One `nnls` of 30×10": SmallCall(
             partial(ta.nnls, matrix, target), partial(scipy.optimize.nnls, matrix.numpy(), target.numpy())

@@ -10,7 +10,6 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
-from ...linalg.sparse.listed import correlation_peaks
 from ...model.coding_problem import CodingProblem
 from ...model.gap import Snapshot
 from ...model.solvers import ADMM
@@ -62,9 +61,6 @@ class Step(Generic[CarryT]):
         curvature = None if self.units is None else self.units.curvature[positions]
         return Snapshot.of(self.problem.select(positions), self.state(carry).select(positions), curvature)
 
-    def correlation_peaks(self) -> tuple[Tensor, Tensor]:
-        return correlation_peaks(self.problem)
-
     def loop(self, iteration: Iterating, setup: Setup, solver: ADMM, is_observed: bool) -> Loop:
         """A kernel may take over a part of the loop's work."""
         return Loop(iteration, setup, solver)
@@ -87,7 +83,7 @@ class InPlaceStep(Step[CarryT]):
 
     def part(self, samples: Tensor) -> tuple[CodingProblem, Tensor | slice]:
         """Their problem, and their index into the arrays."""
-        if len(samples) == len(self.problem.signal):
+        if len(samples) == self.problem.n_samples:
             return self.problem, slice(None)
         return self.problem.select(samples), samples
 

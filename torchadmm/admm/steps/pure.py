@@ -5,32 +5,17 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from ...core.devices import is_on_host
 from ...model.coding_problem import CodingProblem
 from ...model.operators import per_sample
 from ...model.settings import Settings
 from ...model.solvers import Mode
 from ...model.state import State
-from ...model.units import Units, choose_units
+from ...model.units import Units
 from ..interface import Norms
 from .halpern import Anchor
 from .protocol import Step
 
 IterateT = TypeVar("IterateT")
-
-
-class Squares(NamedTuple):
-    """An iteration's squared norms. As a stack, those of several blocks can be added."""
-
-    primal: Tensor
-    z_step: Tensor
-    z: Tensor
-    y: Tensor
-    u_step: Tensor
-
-    def norms(self, rho: Tensor) -> Norms:
-        primal, z_step, z, y, u_step = torch.stack(self).sqrt()
-        return Norms(primal, rho * z_step, ax=primal, bz=z, dual_scale=y, y_step=rho * u_step, z_step=z_step)
 
 
 class PureCarry(NamedTuple):
@@ -50,7 +35,7 @@ class PureStep(Step[PureCarry], Generic[IterateT]):
         raise NotImplementedError
 
     def once(self, iterate: IterateT, rho: Tensor, alpha: float, measures: bool) -> tuple[IterateT, Any]:
-        """Run one iteration, which may spend the iterate. Returns the next, and what `norms` needs.
+        """Run one iteration, which may spend the iterate. Returns the next, and its norms if it `measures`.
 
         `rho` broadcasts against signals and codes alike.
         """
@@ -60,21 +45,16 @@ class PureStep(Step[PureCarry], Generic[IterateT]):
         """Make an iterate ready for iterations with this ρ. It may spend the given one."""
         return iterate
 
-    def norms(self, measured: Any, rho: Tensor) -> Norms:
-        """The residuals' norms, from what `once` has measured."""
-        return measured.norms(rho)
-
     def read(self, iterate: IterateT) -> State:
         raise NotImplementedError
 
     def follow(self, problem: CodingProblem, settings: Settings, units: Units | None) -> None:
+        """Take these units, and the relaxation and the restarts that the terms and the settings call for."""
         relaxation = settings.solver.relaxation
         self.units = units
         # Over-relaxation can diverge on a term that is not convex.
-        self.alpha = float(min(relaxation, 1) if problem.terms.regularizer.concavity else relaxation)
-        self.restarts = (
-            problem.terms.loss.has_kink and settings.mode is not Mode.COUNT and not settings.unrolled
-        )
+        self.alpha = float(min(relaxation, 1) if problem.regularizer.concavity else relaxation)
+        self.restarts = problem.terms.has_kink and settings.mode is not Mode.COUNT and not settings.unrolled
 
     def start(self, init: State | None) -> PureCarry:
         return self.start_at(self.initial(init))
@@ -93,30 +73,13 @@ class PureStep(Step[PureCarry], Generic[IterateT]):
         for taken in range(1, count + 1):
             if anchor is not None:
                 anchor, iterate = anchor.attract(iterate)
-            iterate, measured = self.once(iterate, wide, self.alpha, taken == count)
-        norms = self.norms(measured, rho)
+            iterate, norms = self.once(iterate, wide, self.alpha, taken == count)
         if anchor is not None:
             anchor = anchor.reviewed(iterate, norms.z_step.hypot(norms.y_step / rho), rho)
         return carry._replace(iterate=iterate, anchor=anchor), norms
 
     def state(self, carry: PureCarry) -> State:
         return self.read(carry.iterate)
-
-
-def units_for(problem: CodingProblem, settings: Settings) -> Units | None:
-    """The plain lasso has one block, and needs none."""
-    return (
-        None
-        if problem.is_plain_lasso
-        else choose_units(problem, stepwise=settings.mode is not Mode.OBJECTIVE)
-    )
-
-
-def scale_of(problem: CodingProblem, units: Units | None) -> Tensor | None:
-    """The atoms' factors, unless all are one. The lasso has taken them into its dictionary."""
-    if units is None or problem.is_lasso or (is_on_host(units.scale) and (units.scale == 1).all()):
-        return None
-    return units.scale
 
 
 def scaled_shrink(
@@ -127,6 +90,7 @@ def scaled_shrink(
     return problem.shrink(t * scale, scale.square() * step, lmbda) / scale
 
 
-def squared_norm(values: Tensor) -> Tensor:
+def length(values: Tensor) -> Tensor:
+    """Each sample's Euclidean norm, in at least float32."""
     precise = torch.promote_types(values.dtype, torch.float32)
-    return torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)), dtype=precise) ** 2
+    return torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)), dtype=precise)

@@ -12,10 +12,9 @@ from .support_kernels import Support, gather_codes, gather_filters, scatter_code
 class SupportOperator:
     """Values come one per entry, in the order of `index`: flat indices into the codes `(B, M, *grid)`."""
 
-    def __init__(self, tiling: Tiling, selected: np.ndarray) -> None:
+    def __init__(self, tiling: Tiling, batch: int, index: np.ndarray) -> None:
         self.tiling = tiling
-        self.batch = len(selected)
-        index = np.flatnonzero(selected)
+        self.batch = batch
         samples, atoms, positions = np.unravel_index(
             index, (self.batch, tiling.n_atoms, math.prod(tiling.grid))
         )
@@ -26,6 +25,7 @@ class SupportOperator:
         order = np.argsort(
             tasks * tiling.places + np.ravel_multi_index((i0 // 4, i1 // 4, i2), tiling.window), kind="stable"
         )
+        self.order = order
         self.index = index[order]
         self.tasks = tasks[order]
         self.positions = positions[order]

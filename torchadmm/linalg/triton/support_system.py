@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ...core.budget import ACCELERATOR_CALL, PASS
 from ...kernels.triton import Floats, Ints, kernel, row_and_block, window_offsets, window_sizes
+from ...model.costs import iteration_work
 from ...model.operators import ConvOperator
-from ..sparse.listed import work_on_all_codes
 from ..support_system import SupportEquations, TorchSupportSystem
 from .krylov import FusedSearch
 
@@ -140,7 +140,7 @@ class FusedSupportSystem(TorchSupportSystem):
         problem = self.problem
         if not isinstance(problem.operator, ConvOperator) or torch.are_deterministic_algorithms_enabled():
             return super().equations(curvature)
-        on_list = PER_LISTED_VALUE * self.listed.keys.numel() * problem.dictionary[0].numel()
-        if on_list > 10 * ACCELERATOR_CALL + work_on_all_codes(problem):
+        on_list = PER_LISTED_VALUE * self.listed.keys.numel() * problem.atom_size
+        if on_list > 10 * ACCELERATOR_CALL + problem.n_samples * iteration_work(problem):
             return super().equations(curvature)
         return _FusedEquations(self, curvature)

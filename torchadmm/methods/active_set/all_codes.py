@@ -22,7 +22,7 @@ def cost(request: Request) -> Cost:
     work, memory = _matrix_cost(problem)
     if request.codes is None:
         return Cost(work, memory)
-    values = problem.signal[0].numel()
+    values = problem.values_per_sample
     sizes = request.codes.flatten(1).count_nonzero(1).float()
     if not problem.l2:  # Without it, no support outgrows the signal.
         sizes = sizes.clamp(max=values)
@@ -41,5 +41,5 @@ def gram_cost(problem: CodingProblem) -> Cost:
 
 
 def _matrix_cost(problem: CodingProblem) -> Cost:
-    entries = problem.codes_per_sample * problem.signal[0].numel() if problem.grid else 0
+    entries = problem.codes_per_sample * problem.values_per_sample if problem.grid else 0
     return Cost(entries * (8 * TRANSFORM + 30 * PASS), 32 * entries)

@@ -51,7 +51,9 @@ class DenseLasso(NamedTuple):
 
     @classmethod
     def of(cls, problem: CodingProblem) -> "DenseLasso":
-        """A convolution becomes a matrix, with an atom for each code."""
+        """The problem on all its atoms. A convolution becomes a matrix, with an atom for each code."""
+        if problem.dictionary.ndim > problem.signal.ndim:
+            return cls.of_each(problem, None)
         lmbda = problem.thresholds
         if problem.grid:
             lmbda = lmbda.expand(-1, *problem.codes_shape[1:]).flatten(1)
@@ -141,10 +143,10 @@ class DenseLasso(NamedTuple):
         return part._replace(atoms=self.atoms[rows], lengths=self.lengths[rows], ridge=self.ridge[rows])
 
     def synthesize(self, codes: Tensor) -> Tensor:
-        return codes @ self.atoms if self.atoms.ndim == 2 else (codes[:, None] @ self.atoms)[:, 0]
+        return (codes[:, None] @ self.atoms)[:, 0]
 
     def analyze(self, signal: Tensor) -> Tensor:
-        return signal @ self.atoms.T if self.atoms.ndim == 2 else (signal[:, None] @ self.atoms.mT)[:, 0]
+        return (signal[:, None] @ self.atoms.mT)[:, 0]
 
     def masked(self, signal: Tensor) -> Tensor:
         return signal if self.observed is None else signal * self.observed

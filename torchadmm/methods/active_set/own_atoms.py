@@ -31,7 +31,7 @@ def solve_each(problem: CodingProblem, index: Tensor | None, values: Tensor, req
     width = values.shape[1]
     total = problem.terms.total
     room = GATHER_SIZE if values.is_cpu else ACCELERATOR_GATHER_SIZE
-    step = max(2, room // (width * max(width, problem.signal.shape[1])))
+    step = max(2, room // (width * max(width, problem.channels)))
     parts = []
     values /= total or 1.0
     for rows in (slice(first, first + step) for first in range(0, len(values), step)):

@@ -19,7 +19,7 @@ def first_codes(request: Request) -> Tensor:
     """A copy of the codes to start from."""
     problem = request.problem
     codes = request.own_codes()
-    if request.codes is None and problem.is_unpriced and problem.codes_per_sample <= FEW_ATOMS:
+    if request.codes is None and problem.codes_per_sample <= FEW_ATOMS and not problem.lmbda.any():
         codes += per_sample(problem.signal.flatten(1).abs().amax(1), codes)
     return codes
 

@@ -115,7 +115,7 @@ class WorkingSets:
         self.budget.spend(200 * CALL + products + 4 * PASS * batch * atoms)
         size = self.slope.norm(dim=1, keepdim=True).clamp(min=1e-300)
         signal = for_linear_algebra(part.weighted(part.signal)).norm(dim=1, keepdim=True)
-        blur = 8 * math.sqrt(part.signal.shape[1]) * torch.finfo(part.signal.dtype).eps
+        blur = 8 * math.sqrt(part.channels) * torch.finfo(part.dtype).eps
         slack = moved_like(self.longest * (blur - 10 * ROUNDING * signal / size), part.signal)
         slope = moved_like(self.slope / size, part.signal)
         size = moved_like(size, part.signal)

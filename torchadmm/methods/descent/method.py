@@ -13,7 +13,7 @@ from torch import Tensor
 from ...core.budget import CALL, Budget, Cost
 from ...core.devices import precise_dtype
 from ...model.coding_problem import CodingProblem
-from ...model.exactness import allowed_violation, share_of_objective
+from ...model.exactness import allowed_violation
 from ...model.gap import GapEstimate
 from ...model.prepared import Prepared
 from ...model.request import Accuracy, Request
@@ -41,7 +41,7 @@ def cost(request: Request) -> Cost:
     """The cost of the fewest useful scans, or of the budget's sweeps: on dense codes those exceed ADMM's."""
     given = request.problem
     costs = _periodic(request)[2]
-    batch = len(given.signal)
+    batch = given.n_samples
     scans = FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0]
     return Cost(
         max(scans, request.budget.iterations * batch * _sweep_work(given, costs)), batch * costs.memory
@@ -68,7 +68,7 @@ def solve(request: Request) -> Result:
     exact = request.accuracy is Accuracy.OPTIMUM
     codes = prepared.own_codes(request.own_codes())
     kernels = Descent(problem, codes)
-    allowed = allowed_violation(problem, given.signal.dtype).numpy()
+    allowed = allowed_violation(problem, given.dtype).numpy()
     estimate = None if exact else GapEstimate(problem, MARGIN * request.rtol)
     with np.errstate(all="ignore"):
         violation, sweeps = _descend(kernels, estimate, allowed, costs, request.budget)
@@ -76,7 +76,7 @@ def solve(request: Request) -> Result:
     codes.flatten(1)[index] = values.to(codes.dtype)
     worst = torch.from_numpy(violation) / problem.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
     added = _added_by_rounding(problem, index, values, codes.dtype)
-    loss = share_of_objective(problem, added, torch.from_numpy(kernels.objective()))
+    loss = problem.share_of_objective(added, torch.from_numpy(kernels.objective()))
     codes = prepared.given_codes(codes).contiguous()
     result = Result.certified(request, codes, worst.isfinite(), worst, loss, sweeps)
     result.exact = result.exact & torch.from_numpy(violation <= allowed)
@@ -89,7 +89,7 @@ def _added_by_rounding(
     """To each sample's objective, as if the filters did not overlap."""
     atoms = index[1] * len(problem.dictionary) // problem.codes_per_sample
     each = problem.atom_lengths[atoms].square() * (values.to(dtype) - values).square()
-    added = values.new_zeros(len(problem.signal)).index_add_(0, index[0], each)
+    added = values.new_zeros(problem.n_samples).index_add_(0, index[0], each)
     return added if problem.weights is None else added * problem.weights.flatten(1).amax(1)
 
 
@@ -101,7 +101,7 @@ def _sweep_work(problem: CodingProblem, costs: "Costs") -> float:
     )
     listed = float(share) * problem.codes_per_sample / (1 + problem.nonnegative)
     if not problem.l2:  # Without it, no support outgrows the signal.
-        listed = min(listed, problem.signal[0].numel())
+        listed = min(listed, problem.values_per_sample)
     return costs.sweep + costs.code * listed
 
 

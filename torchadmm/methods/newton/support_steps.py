@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...core.devices import precise_dtype
 from ...linalg.backends import support_system_class
-from ...linalg.sparse.listed import ListedDictionary, likely_codes
+from ...linalg.listed import ListedDictionary, likely_codes
 from ...linalg.support_system import TorchSupportSystem
 from ...model.background import stiffness
 from ...model.coding_problem import CodingProblem
@@ -25,7 +25,7 @@ from ...model.curvature import (
     loss_curvature,
     loss_slope,
 )
-from ...model.exactness import allowed_violation, share_of_objective
+from ...model.exactness import allowed_violation
 from ...model.gap import GapEstimate, Snapshot
 from ...model.objective import objective
 from ...model.request import Request
@@ -66,14 +66,14 @@ def solve(request: Request) -> Result:
 def step_on_support(request: Request, start: State, most_steps: int) -> Result:
     """On a list of the support and the codes that may join it. A new list must find nothing left to do."""
     problem = request.problem
-    dtype = problem.signal.dtype
+    dtype = problem.dtype
     precise = problem.to(precise_dtype(start.codes))
     # Float32 is enough for the lasso's scans and linear solves, as its atoms are rescaled.
     working = problem if problem.is_lasso else precise
     scanned = precise if request.is_precise or problem.is_unpriced else working
     scanned = scanned if problem.is_lasso else replace(scanned, lmbda=group_lmbda(scanned))
-    allowed = allowed_violation(precise, dtype, request.rtol)[:, None]
-    point = _Point(precise, start)
+    allowed = allowed_violation(precise, dtype, None if problem.is_lasso else request.rtol)[:, None]
+    point = _Point(precise, start, request.backend)
     steps = 0
     kind = support_system_class(request.backend)
     for scan in range(SCANS + 1):
@@ -81,7 +81,7 @@ def step_on_support(request: Request, start: State, most_steps: int) -> Result:
         worst = point.conditions().worst
         if scan == SCANS or steps >= most_steps or (worst <= allowed).all():
             break
-        steps += point.take_steps(working.signal.dtype, kind, allowed, most_steps - steps)
+        steps += point.take_steps(working.dtype, kind, allowed, most_steps - steps)
 
     certified = (worst <= allowed)[:, 0]
     codes = point.listed.dense(point.x.to(dtype))
@@ -93,28 +93,30 @@ def step_on_support(request: Request, start: State, most_steps: int) -> Result:
     state = point.state()
     certified &= GapEstimate(precise, request.rtol).tolerances(Snapshot.of(precise, state)) <= 1
     exact, rounded = (objective(precise, x.to(point.x.dtype), state.background) for x in (state.codes, codes))
-    rounding = share_of_objective(precise, rounded - exact, exact)
+    rounding = precise.share_of_objective(rounded - exact, exact)
     return Result.certified(request, codes, certified, relative, rounding, steps).with_state(state)
 
 
 class _Point:
     """The codes `x` on a list, and the background if there is one."""
 
-    def __init__(self, problem: CodingProblem, start: State) -> None:
+    def __init__(self, problem: CodingProblem, start: State, backend: str) -> None:
         self.problem = problem
         self.size = group_size(problem) or 1
-        dtype = problem.signal.dtype
+        dtype = problem.dtype
         codes = start.codes.nan_to_num(0.0, 0.0, 0.0)
-        self.listed = ListedDictionary.on_support(problem, codes, self.size)
+        self.listed = ListedDictionary.on_support(problem, codes, self.size, backend)
         self.x = self.listed.take(codes).to(dtype)
         self.backgrounds = [] if start.background is None else [start.background.to(dtype, copy=True)]
 
     def renew_list(self, scanned: CodingProblem) -> None:
-        slope = loss_slope(self.problem, self._misfit()).to(scanned.signal.dtype)
-        chosen = likely_codes(scanned, slope, JOINING_SHARE, 0.0, self.size)
+        slope = loss_slope(self.problem, self._misfit()).to(scanned.dtype)
+        chosen = likely_codes(scanned, slope, JOINING_SHARE, self.size)
         last = self.listed
-        self.listed = ListedDictionary.of(self.problem, last.marked(chosen, self.x != 0), self.size)
-        (self.x,) = self.listed.carried(last, self.x)
+        self.listed = ListedDictionary.of(
+            self.problem, last.marked(chosen, self.x != 0), self.size, last.backend
+        )
+        self.x = self.listed.carried(last, self.x)
         self.lmbda = self.listed.take(group_lmbda(self.problem))
 
     def conditions(self) -> Conditions:
@@ -123,8 +125,8 @@ class _Point:
         misfit = self._misfit()
         q = loss_slope(problem, misfit)
         correlation = self.listed.analyze(q) - self.listed.ridge * x
-        if problem.terms.regularizer.concavity:
-            correlation += problem.terms.regularizer.concavity * concave_part(problem, x, self.lmbda)
+        if problem.regularizer.concavity:
+            correlation += problem.regularizer.concavity * concave_part(problem, x, self.lmbda)
         outwards = correlation.relu() if problem.nonnegative else correlation
         excess = self._direction(outwards) * (self._lengths(outwards) - self.lmbda).relu()
         slope = torch.where(self._lengths(x) > 0, correlation - self.lmbda * self._direction(x), excess)
@@ -178,7 +180,7 @@ class _Point:
         x = self.x
         added = problem.loss(problem.masked(listed.synthesize(x.to(dtype) - x)))
         price = (self.lmbda * x.abs() + listed.ridge * x.square() / 2).sum(1)
-        return share_of_objective(problem, added, problem.loss(problem.masked(self._misfit())) + price)
+        return problem.share_of_objective(added, problem.loss(problem.masked(self._misfit())) + price)
 
     def _misfit(self) -> Tensor:
         return self.problem.signal - sum(self.backgrounds, self.listed.synthesize(self.x))

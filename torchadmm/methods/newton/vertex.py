@@ -12,11 +12,10 @@ import torch
 from torch import Tensor
 
 from ...core.budget import CALL, PASS, PRODUCT, Budget, Cost
-from ...linalg.sparse.listed import ListedDictionary, by_place
+from ...linalg.listed import ListedDictionary, by_place
 from ...model.coding_problem import CodingProblem, sum_per_sample
 from ...model.costs import iteration_work
 from ...model.curvature import has_vertex
-from ...model.exactness import share_of_objective
 from ...model.objective import objective
 from ...model.operators import per_sample
 from ...model.request import Request
@@ -56,20 +55,20 @@ def solve(request: Request) -> Result:
     """Find each sample's vertex from ADMM's iterate, as far as the budget allows."""
     problem = request.problem.to(torch.float64)
     state = request.state().fitted_to(problem)
-    batch = len(problem.signal)
+    batch = problem.n_samples
     width, height = _first_sizes(problem, state)
     gap = problem.signal.new_full((batch,), math.inf)
     most = 0
-    size = width * (width + height + problem.dictionary[0].numel())
+    size = width * (width + height + problem.atom_size)
     for samples in torch.arange(batch, device=gap.device).split(max(1, BATCH_SIZE // size)):
         search = _Search(problem.select(samples), state.select(samples))
         most = max(most, search.run(request.budget))
         state = state.with_rows(samples, search.state)
         gap[samples] = search.gap
 
-    codes = state.codes.to(request.problem.signal.dtype)
+    codes = state.codes.to(request.problem.dtype)
     value = objective(problem, state.codes)
-    loss = share_of_objective(problem, objective(problem, codes.double()) - value, value)
+    loss = problem.share_of_objective(objective(problem, codes.double()) - value, value)
     holds = gap <= min(request.rtol, ROUNDING_GAP)
     return Result.certified(request, codes, holds, gap, loss, most).with_state(state)
 
@@ -77,12 +76,12 @@ def solve(request: Request) -> Result:
 def widest_support(problem: CodingProblem, codes: Tensor) -> int:
     """That the vertices near these codes have. Without l2, no support outgrows the signal."""
     support = int(codes.flatten(1).count_nonzero(1).amax())
-    return support if problem.l2 else min(support, problem.signal[0].numel())
+    return support if problem.l2 else min(support, problem.values_per_sample)
 
 
 def _first_sizes(problem: CodingProblem, state: State) -> tuple[int, int]:
     """Of the lists of codes and of residuals."""
-    values = problem.signal[0].numel()
+    values = problem.values_per_sample
     width = min(_with_spare(widest_support(problem, state.codes)), problem.codes_per_sample)
     return width, min(_with_spare(width) + int(SMALL_RESIDUALS * values), values)
 
@@ -97,8 +96,8 @@ def _step_work(samples: int, width: int, height: int) -> float:
 
 
 def _cost(problem: CodingProblem, width: int, height: int) -> Cost:
-    memory = 16 * width * (width + height + problem.dictionary[0].numel())
-    return Cost(TYPICAL_STEPS * _step_work(len(problem.signal), width, height), memory)
+    memory = 16 * width * (width + height + problem.atom_size)
+    return Cost(TYPICAL_STEPS * _step_work(problem.n_samples, width, height), memory)
 
 
 class _Search:
@@ -116,7 +115,7 @@ class _Search:
         self.problem = problem
         self.start = start
         self.state = State(start.codes, start.multiplier)
-        self.gap = problem.signal.new_full((len(problem.signal),), math.inf)
+        self.gap = problem.signal.new_full((problem.n_samples,), math.inf)
 
     def run(self, budget: Budget) -> int:
         """Returns the number of steps."""
@@ -198,4 +197,4 @@ class _Search:
             is_free = by_place(self.is_free.expand(problem.codes_shape), 1).flatten(1)
             dual = dual / (correlations / (1 + is_free)).amax(1).clamp(min=1)
         value = objective(problem, self.state.codes)
-        return share_of_objective(self.given, (value - dual).abs(), value)
+        return self.given.share_of_objective((value - dual).abs(), value)

@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...linalg.sparse.compressed_rows import CompressedRows
 from ...model.coding_problem import CodingProblem
+from .weighted_rows import weighted_rows
 
 # Correlations that a block of samples holds at once. On a CPU they stay in the cache.
 CPU_BLOCK_SIZE = 1 << 19
@@ -68,7 +68,7 @@ def in_blocks(
     It returns which of them ran out of slots.
     """
     weights = problem.mask_or_weights
-    batch = len(problem.signal)
+    batch = problem.n_samples
     atoms = Atoms.of(convert(problem.dictionary), problem.l2, batch, weights is not None)
     slots = min(most, FIRST_SLOTS) if may_stop_early else most
     left = None
@@ -135,14 +135,12 @@ class GrowingSupport:
         """DᵀW·D_S·values, for all atoms."""
         if self.chosen is None:
             assert self.atoms.gram is not None
-            return CompressedRows.of_equal_rows(self.index).times(values.flatten(), self.atoms.gram)
+            return weighted_rows(self.atoms.gram, self.index, values)
         return self.analyze(self._synthesize(values))
 
     def analyze(self, signal: Tensor) -> Tensor:
         """DᵀW·signal"""
-        atoms = self.atoms.dictionary
-        weighted = self._weighted(signal)
-        return weighted @ atoms.T if atoms.ndim == 2 else (weighted[:, None] @ atoms.mT)[:, 0]
+        return (self._weighted(signal)[:, None] @ self.atoms.dictionary.mT)[:, 0]
 
     def squared_error(self, signal: Tensor, values: Tensor) -> Tensor:
         residual = signal - self._synthesize(values) if self.width else signal
@@ -150,7 +148,7 @@ class GrowingSupport:
 
     def _synthesize(self, values: Tensor) -> Tensor:
         if self.chosen is None:
-            return CompressedRows.of_equal_rows(self.index).times(values.flatten(), self.atoms.dictionary)
+            return weighted_rows(self.atoms.dictionary, self.index, values)
         return (values[:, None] @ self.chosen[:, : self.width])[:, 0]
 
     def _atom(self, atom: Tensor) -> Tensor:

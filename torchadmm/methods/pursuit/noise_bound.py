@@ -29,7 +29,7 @@ ORTHOGONAL = 1e-10
 
 def is_on_path(problem: CodingProblem) -> bool:
     """Whether the optimum lies on the lasso's path. With l2, the ridge would have to change along with λ."""
-    return problem.terms.regularizer == L1() and not problem.l2
+    return problem.regularizer == L1() and not problem.l2
 
 
 def by_path(request: Request) -> Result:
@@ -61,7 +61,7 @@ def _solve(request: Request, find: Callable[[CodingProblem, Tensor], Ends]) -> R
     slope = lasso.weighted(residual)
     state = State(codes, torch.where(codes.any(1, keepdim=True), slope / lmbda[:, None], 0.0))
     near = GapEstimate(problem, request.rtol).tolerances(Snapshot.of(problem, state)) <= 1
-    rounded = codes.to(given.signal.dtype)
+    rounded = codes.to(given.dtype)
     spoiled = problem.overshoot(problem.residual(rounded.double()))
     certified = near & (lmbda > 0) | (problem.overshoot(problem.signal) == 0)
     holds = certified & is_on_path(given)
@@ -97,7 +97,7 @@ def _jump(lasso: CodingProblem, bound: Tensor, request: Request) -> Ends:
         residual = part.signal - found.codes.to_sparse() @ part.dictionary
         error = (part.weighted(residual) * residual).sum(1)
         excess = error - bound[rows]
-        is_met = (excess.abs() <= CLOSE[request.problem.signal.dtype] * bound[rows]) & found.exact
+        is_met = (excess.abs() <= CLOSE[request.problem.dtype] * bound[rows]) & found.exact
         ends.codes[rows], ends.lmbda[rows] = found.codes, now.sqrt() * is_met
         ends.steps[rows] += 1
 

@@ -37,7 +37,7 @@ def omp(request: Request) -> Result:
     problem = given.without_unusable(usable)
     batch = len(usable)
     share = request.settings.residual
-    slots = nonzeros if problem.l2 else min(nonzeros, problem.signal.shape[1])
+    slots = nonzeros if problem.l2 else min(nonzeros, problem.channels)
     codes = problem.signal.new_zeros(problem.codes_shape)
     steps = torch.zeros_like(usable, dtype=torch.long)
 
@@ -52,7 +52,7 @@ def omp(request: Request) -> Result:
 
     if request.backend == "numba":
         # Samples with dictionaries of their own get copies of those, a block at a time.
-        copied = problem.dictionary[0].numel() if problem.dictionary.ndim == 3 else 0
+        copied = problem.atom_size if problem.dictionary.ndim == 3 else 0
         for rows in cut(problem, batch, copied) if copied else [slice(None)]:
             indices, values, steps[rows] = _on_kernels(problem.select(rows), slots, share)
             codes[rows].scatter_add_(1, indices, values)
@@ -78,7 +78,7 @@ def omp(request: Request) -> Result:
 def _on_kernels(problem: CodingProblem, slots: int, share: float | None) -> tuple[Tensor, Tensor, Tensor]:
     from .numba.launch import pursue
 
-    dtype = problem.signal.dtype
+    dtype = problem.dtype
     errors = None
     if share is not None:
         signal = problem.signal.double()
@@ -100,7 +100,7 @@ def _pursue(
     else:
         energy = lengths.square()[None] if lengths.ndim == 1 else problem.atom_lengths.square()
     whole = energy + problem.l2
-    lengths = whole.sqrt().expand(len(problem.signal), -1)
+    lengths = whole.sqrt().expand(problem.n_samples, -1)
     per_length = whole.rsqrt().masked_fill_(energy == 0, 0.0)
     if problem.lmbda.numel() > 1:
         per_length = per_length.where(problem.lmbda < math.inf, 0.0)

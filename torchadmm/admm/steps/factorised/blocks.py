@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ....model.operators import per_sample
+from ..pure import length
 
 
 class Block(NamedTuple):
@@ -87,8 +88,8 @@ def update_pairs(
             z = t - y
             new_z = new_t - new_y
             x = ahead.add_(z)
-            norms = _norm(x), _norm(x.sub_(new_z)), _norm(new_z), _norm(z.sub_(new_z))
-            tables.append(torch.stack([*norms, _norm(new_y), _norm(new_y - y)]))
+            norms = length(x), length(x.sub_(new_z)), length(new_z), length(z.sub_(new_z))
+            tables.append(torch.stack([*norms, length(new_y), length(new_y - y)]))
     return tables
 
 
@@ -103,7 +104,3 @@ def iterate_blocks(
     """Run one iteration, and return w with the tables of norms. `solve` gives w from the total fit."""
     w = solve(total_fit(blocks, pairs))
     return w, update_pairs(blocks, pairs, w, rho, alpha, measures)
-
-
-def _norm(values: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(values, dim=tuple(range(1, values.ndim)))

@@ -21,7 +21,6 @@ from ....core.devices import holds_values, is_on_host
 from ....core.memo import Memo
 from ....model.background import first_background, smooth
 from ....model.coding_problem import CodingProblem
-from ....model.problem_data import Kind
 from ....model.gap import Snapshot
 from ....model.operators import ConvOperator, ImpulseOperator, per_sample
 from ....model.periodic import PeriodicForm
@@ -29,10 +28,11 @@ from ....model.settings import Settings
 from ....model.slices import atom_slices, keep_freed_blocks, sample_slices
 from ....model.state import State
 from ....model.terms import LASSO
+from ....model.units import scale_of, units_for
 from ...interface import Norms
 from ..norm_table import ROWS
 from ..protocol import rows_of
-from ..pure import PureCarry, PureStep, scale_of, scaled_shrink, units_for
+from ..pure import PureCarry, PureStep, scaled_shrink
 from .blocks import Block, BlockIterate, Pair, clamp_dual, iterate_blocks
 from .compiling import compiled_iteration
 from .eigenbasis import gram_product, in_eigenbasis, project, restore
@@ -46,10 +46,10 @@ class FactorisedStep(PureStep[BlockIterate]):
     ) -> None:
         """For autograd, `replayed` is the same step outside its graph, as an eigenbasis has no derivative."""
         keep_freed_blocks()
-        self.follow(problem, settings, units_for(problem, settings) if replayed is None else replayed.units)
+        self.follow(problem, settings, replayed.units if replayed else units_for(problem, settings))
         self.replayed = replayed
         self.scale = scale_of(problem, self.units)
-        self.form = PeriodicForm.of(problem) if problem.kind is Kind.DIRECT else None
+        self.form = PeriodicForm.of(problem)
         self.clamps = self.units is None and replayed is None
         signal = problem.signal
         self.compiles = (
@@ -78,7 +78,7 @@ class FactorisedStep(PureStep[BlockIterate]):
         self.problem = problem
         self.periodic = problem
         self.prepared: tuple[Tensor, list[Block], Callable[[Tensor], Tensor]] | None = None
-        self.parts: list[tuple[slice, Self]] = []
+        self.parts: list[tuple[slice, FactorisedStep]] = []
         self.signal_blocks = []
         self.has_residual = False
         if self.units is not None:
@@ -182,14 +182,16 @@ class FactorisedStep(PureStep[BlockIterate]):
 
     def once(
         self, iterate: BlockIterate, rho: Tensor, alpha: float, measures: bool
-    ) -> tuple[BlockIterate, list[Tensor]]:
+    ) -> tuple[BlockIterate, Norms | None]:
         if self.prepared is None or self.prepared[0] is not rho:
             blocks = [*map(Block, self.operators, map(self._code_dual, self.atoms)), *self.signal_blocks]
             self.prepared = rho, blocks, self._solver(rho)
         _, blocks, solve = self.prepared
         run = compiled_iteration() if self.compiles else iterate_blocks
         w, tables = run(blocks, iterate.pairs, solve, rho, alpha, measures)
-        return iterate._replace(multiplier=iterate.multiplier.lerp(w, alpha)), tables
+        return iterate._replace(multiplier=iterate.multiplier.lerp(w, alpha)), self.norms(
+            tables, iterate.rho
+        ) if measures else None
 
     def norms(self, measured: list[Tensor], rho: Tensor) -> Norms:
         table = measured[0] if len(measured) == 1 else torch.linalg.vector_norm(torch.stack(measured), dim=0)

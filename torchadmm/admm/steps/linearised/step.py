@@ -10,6 +10,7 @@ transposed convolution.
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -25,8 +26,9 @@ from ....model.operators import per_sample
 from ....model.settings import Settings
 from ....model.solvers import Mode
 from ....model.state import State
+from ....model.units import Units, scale_of, units_for
 from ...interface import Norms
-from ..pure import PureCarry, PureStep, Squares, scale_of, scaled_shrink, squared_norm, units_for
+from ..pure import PureCarry, PureStep, length, scaled_shrink
 from .divergence import Growth
 
 
@@ -59,12 +61,10 @@ class LinearisedStep(PureStep[Iterate]):
     @classmethod
     def of(cls, problem: CodingProblem, settings: Settings, replayed: PureStep | None = None) -> Self:
         """For ADMM's loop."""
-        units = units_for(problem, settings) if replayed is None else replayed.units
+        units = replayed.units if replayed else units_for(problem, settings)
         scale = scale_of(problem, units)
         operator = (problem if scale is None else replace(problem, dictionary=problem.scaled(scale))).operator
-        laid_out = replace(
-            problem, signal=_channels_last(problem, problem.signal), lmbda=problem.finite_lmbda
-        )
+        laid_out = replace(problem, signal=_channels_last(units, problem.signal), lmbda=problem.finite_lmbda)
         laid_out.__dict__["operator"] = problem.operator
         step = cls(laid_out, operator, scale, operator.norm)
         step.follow(problem, settings, units)
@@ -79,7 +79,7 @@ class LinearisedStep(PureStep[Iterate]):
         return part
 
     def start(self, init: State | None) -> PureCarry:
-        carry = self.start_at(tree_map(partial(_channels_last, self.problem), self.initial(init)))
+        carry = self.start_at(tree_map(partial(_channels_last, self.units), self.initial(init)))
         return carry if self.estimate is None else carry._replace(growth=Growth.of(self.problem.signal))
 
     def step(self, carry: PureCarry, rho: Tensor, count: int, measures: bool) -> tuple[PureCarry, Norms]:
@@ -117,7 +117,7 @@ class LinearisedStep(PureStep[Iterate]):
 
     def once(
         self, iterate: Iterate | None, rho: Tensor, alpha: Tensor | float | None, measures: bool
-    ) -> tuple[Iterate, Squares | None]:
+    ) -> tuple[Iterate, Norms | None]:
         """No `iterate` is the lasso's cold start. With no `alpha`, only the new codes are good."""
         ops = arithmetic()
         if iterate is None:
@@ -128,11 +128,14 @@ class LinearisedStep(PureStep[Iterate]):
             ahead = ops.div(iterate.multiplier.add(d, alpha=2), rho)
             t = ops.add(self.operator.analyze(ahead), iterate.codes.v)
         z = scaled_shrink(self.problem, t, self._factors(rho)[1], self.scale, self.lmbda)
-        squares = self._squares(iterate, d, t, z, rho, alpha) if measures else None
+        norms = None
+        if measures:
+            moves = z if iterate is None else z - iterate.codes.v, z, t - z
+            norms = self._norms([length(move.detach()) for move in moves], d, rho, alpha)
         if alpha is None:
-            return Iterate(d, Relaxed(z, z), []), squares
+            return Iterate(d, Relaxed(z, z), []), norms
         if iterate is None:
-            return Iterate(alpha * d, Relaxed(alpha * z, z), []), squares
+            return Iterate(alpha * d, Relaxed(alpha * z, z), []), norms
         q = iterate.multiplier
         backgrounds = []
         q = q.addcmul(d, alpha) if isinstance(alpha, Tensor) else q.add(d, alpha=alpha)
@@ -140,29 +143,25 @@ class LinearisedStep(PureStep[Iterate]):
             assert self.squared_gain is not None
             b = smooth(self.problem, v + self.squared_gain * ahead, self.squared_gain / rho)
             backgrounds.append(_relaxed(v, b, alpha))
-        return Iterate(q, _relaxed(iterate.codes.v, z, alpha), backgrounds), squares
+        return Iterate(q, _relaxed(iterate.codes.v, z, alpha), backgrounds), norms
 
     @torch.no_grad()
-    def _squares(
-        self, last: Iterate | None, d: Tensor, t: Tensor, z: Tensor, rho: Tensor, alpha: Any
-    ) -> Squares:
-        """In ADMM's terms, with y = ρ(t − z). The multiplier's move, rescaled, stands for x − z."""
+    def _norms(self, sizes: Sequence[Tensor], d: Tensor, rho: Tensor, alpha: Any) -> Norms:
+        """ADMM's norms, from the `sizes` of z − v, z and t − z. The multiplier's move stands for x − z."""
+        z_step, z, u = sizes
         rho = rho.flatten()
-        alpha = alpha if isinstance(alpha, float) and not self.problem.is_lasso else 1.0
-        primal = squared_norm(d) * self.norm.flatten() / rho**2
-        size = squared_norm(z)
-        z_step = size if last is None else squared_norm(z - last.codes.v)
-        u_step = alpha**2 * primal + (1 - alpha) ** 2 * z_step
-        return Squares(primal, z_step, size, squared_norm(t - z) * rho**2, u_step)
+        primal = length(d) * self.norm.flatten().sqrt() / rho
+        u_step = primal if self.units is None else (alpha * primal).hypot((1 - alpha) * z_step)
+        return Norms(primal, rho * z_step, primal, z, rho * u, rho * u_step, z_step)
 
     def read(self, iterate: Iterate) -> State:
         codes = iterate.codes.z if self.scale is None else iterate.codes.z * self.scale
         return State(codes, iterate.multiplier, iterate.backgrounds[0].z if iterate.backgrounds else None)
 
 
-def _channels_last(problem: CodingProblem, values: Tensor) -> Tensor:
-    """Convolutions run up to twice as fast so."""
-    suits = problem.is_plain_lasso and len(problem.grid) == 2
+def _channels_last(units: Units | None, values: Tensor) -> Tensor:
+    """Lay pictures out with their channels last, which halves a convolution's time, if they are one block."""
+    suits = units is None and values.ndim == 4
     return values.contiguous(memory_format=torch.channels_last) if suits else values
 
 

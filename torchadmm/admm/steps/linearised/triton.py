@@ -11,12 +11,11 @@ from ....core.saved_tensors import IN_PLACE
 from ....kernels.triton import Floats, kernel, row_and_block
 from ....model.coding_problem import CodingProblem
 from ....model.solvers import ADMM
-from ...interface import Iterating, Setup
+from ...interface import Iterating, Norms, Setup
 from ...loop import Loop
 from ..factorised.triton.balancing import with_fused_policy
 from ..factorised.triton.code_kernels import dual_part
 from ..factorised.triton.step import Lmbda
-from ..pure import Squares, squared_norm
 from .step import Iterate, LinearisedStep, Relaxed
 
 
@@ -87,7 +86,7 @@ class FusedStep(LinearisedStep):
 
     def once(
         self, iterate: Iterate | None, rho: Tensor, alpha: Tensor | float | None, measures: bool
-    ) -> tuple[Iterate, Squares | None]:
+    ) -> tuple[Iterate, Norms | None]:
         assert isinstance(alpha, float) and iterate is not None
         d = self._multiplier_move(iterate, rho, IN_PLACE)
         z = self._laid_out(self.operator.analyze(iterate.multiplier.add(d, alpha=2).div_(rho)))
@@ -103,8 +102,4 @@ class FusedStep(LinearisedStep):
             z = z.movedim(-1, 1)
             relaxed = relaxed.movedim(-1, 1)
         new = Iterate(iterate.multiplier.add(d, alpha=alpha), Relaxed(relaxed, z), [])
-        if not measures:
-            return new, None
-        primal = squared_norm(d) * self.norm.flatten() / rho**2
-        z_step, size_of_z, u = sums.sum(1).T
-        return new, Squares(primal, z_step, size_of_z, u * rho**2, primal)
+        return new, self._norms(sums.sum(1).sqrt_().unbind(1), d, rho, alpha) if measures else None

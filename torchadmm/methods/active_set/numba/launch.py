@@ -101,15 +101,9 @@ def as_arrays(lasso: DenseLasso, batch: int, budget: Budget) -> tuple[Lasso, Own
         kept[with_gram] = _atom_arrays(lasso, with_gram)
     fixed, own = kept[with_gram]
     observed = np.zeros((0, size)) if lasso.observed is None else lasso.observed.contiguous().numpy()
-    shared = Lasso(
-        *fixed,
-        signal=lasso.signal.contiguous().numpy(),
-        observed=observed,
-        lmbda=lasso.lmbda.contiguous().numpy(),
-        floor=-math.inf if lasso.nonnegative else 0.0,
-        least=lasso.least,
-    )
-    return shared, own
+    signal = lasso.signal.contiguous().numpy()
+    floor = -math.inf if lasso.nonnegative else 0.0
+    return Lasso._make([*fixed, signal, observed, lasso.lmbda.contiguous().numpy(), floor, lasso.least]), own
 
 
 def _atom_arrays(lasso: DenseLasso, with_gram: bool) -> tuple[list[np.ndarray], OwnAtoms]:

@@ -30,6 +30,9 @@ from ...active_set.numba.support import (
     update_residual,
 )
 
+# A step of the path leaves at least this share of ‖r‖². Cancellation would spoil a longer one.
+LARGEST_FALL = 1e-8
+
 
 class Limits(NamedTuple):
     errors: np.ndarray
@@ -142,8 +145,9 @@ def _follow_path(
         # Go as far as the support itself allows, and then back to where an atom enters.
         low = floor
         leaving = -1
-        if error > 0 and curvature * (lmbda * lmbda - floor * floor) > energy - error:
-            low = math.sqrt(lmbda * lmbda - (energy - error) / curvature)
+        aim = max(error, LARGEST_FALL * energy)
+        if error > 0 and curvature * (lmbda * lmbda - floor * floor) > energy - aim:
+            low = math.sqrt(lmbda * lmbda - (energy - aim) / curvature)
         for i in range(count):
             if (at(x, i) + (lmbda - low) * at(move, i)) * at(room.sign, i) < 0:
                 low = lmbda - abs(at(x, i) / at(move, i))
@@ -168,7 +172,7 @@ def _follow_path(
             leave(room, leaving, count)
             store(room.barrier, atom, at(room.lmbda, atom))
             count -= 1
-        else:
+        elif entering >= 0 or aim == error or low == floor:
             return count, steps + 1, lmbda
         energy = _error(lasso, room, row, count) if error > 0 else energy
     return count, most_steps, lmbda

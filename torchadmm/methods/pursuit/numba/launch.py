@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ....core.budget import UNLIMITED
 from ....model.coding_problem import CodingProblem
-from ....model.problem_data import Kind
 from ...active_set.dense_lasso import DenseLasso
 from ...active_set.numba.launch import as_arrays, share_out
 from ...active_set.numba.support import Room
@@ -32,7 +31,7 @@ def pursue(
     """
     if floors is not None:
         problem = replace(problem, lmbda=problem.signal.new_ones(1, 1))
-    lasso = DenseLasso.of_each(problem, None) if problem.kind is Kind.MATRICES else DenseLasso.of(problem)
+    lasso = DenseLasso.of(problem)
     # In units of each signal's peak, so that no square overflows.
     peak = lasso.signal.abs().amax(1).double().clamp(min=torch.finfo(torch.float64).tiny)
     lasso = lasso._replace(signal=lasso.signal / peak[:, None])

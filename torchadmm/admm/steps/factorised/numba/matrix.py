@@ -35,7 +35,7 @@ class MatrixStep(InPlaceStep[Rows]):
         self.n_atoms = len(problem.dictionary)
         self.alpha = settings.solver.relaxation
         self.atoms, basis = self._prepare_atoms()
-        batch = len(problem.signal)
+        batch = problem.n_samples
         padded_atoms, size = self.atoms.rows.shape
         signal, z, u, du = (
             aligned_zeros((batch, n), self.dtype) for n in (size, padded_atoms, padded_atoms, size)
@@ -47,7 +47,7 @@ class MatrixStep(InPlaceStep[Rows]):
     def start(self, init: State | None) -> Rows:
         if init is not None:
             self._resume(init)
-        return Rows(torch.arange(len(self.problem.signal)))
+        return Rows(torch.arange(self.problem.n_samples))
 
     def _prepare_atoms(self) -> tuple[Atoms, Tensor]:
         problem = self.problem
@@ -121,6 +121,6 @@ class MatrixStep(InPlaceStep[Rows]):
         y = u * rho[:, None]
         fill = None
         if problem.observed is not None:
-            impulses = slice(self.n_atoms, self.n_atoms + problem.signal.shape[1])
+            impulses = slice(self.n_atoms, self.n_atoms + problem.channels)
             fill = z[:, impulses] + y[:, impulses]
         return State.from_dual(problem, z[:, : self.n_atoms].clone(), y[:, : self.n_atoms], fill, rho.clone())

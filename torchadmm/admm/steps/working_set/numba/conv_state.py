@@ -28,7 +28,7 @@ class ConvState:
         self.problem = problem
         self.tiling = tiling
         self.group = group
-        batch = len(problem.signal)
+        batch = problem.n_samples
         dtype = tiling.dtype
         masked_batch = 0 if problem.observed is None else batch
         self.planes = Planes(
@@ -85,7 +85,7 @@ class ConvState:
         if self.group > 1:
             groups = selected.reshape(len(codes), -1, self.group, *problem.grid)
             selected = groups.any(2).repeat(self.group, 1)
-        operator = SupportOperator(tiling, selected)
+        operator = SupportOperator(tiling, len(codes), np.flatnonzero(selected))
         z = codes.ravel()[operator.index]
         e = 0 * z if init.remainder is None else init.remainder.numpy().ravel()[operator.index]
 

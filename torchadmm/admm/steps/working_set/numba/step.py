@@ -44,7 +44,7 @@ FIRST_SHARE = 0.1
 
 def group_of(problem: CodingProblem) -> int:
     """How many consecutive atoms share one ℓ2 norm. A complex atom counts as two."""
-    return (problem.terms.regularizer.coupled_atoms or 1) * (1 + problem.terms.paired)
+    return (problem.regularizer.coupled_atoms or 1) * problem.terms.halves
 
 
 def takes_groups(problem: CodingProblem) -> bool:
@@ -74,7 +74,7 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
     def _allocate(self, problem: CodingProblem, accuracy: float, group: int) -> None:
         """Make the arrays for a periodic lasso, with ℓ1 over the ℓ2 norms of `group` consecutive atoms."""
         assert isinstance(problem.operator, ConvOperator)
-        batch = len(problem.signal)
+        batch = problem.n_samples
         tiling = Tiling(problem)
         self.tiling = tiling
         screen = tiling.screen()
@@ -241,13 +241,13 @@ class TermsSetStep(LassoSetStep):
         given = self.problem
         scale = self.scale
         lmbda = self.dense.periodic.lmbda
-        if isinstance(given.terms.regularizer, L1Ball):
+        if isinstance(given.regularizer, L1Ball):
             lmbda = L1().lmbda_max(FIRST_SHARE * first_correlation(given))
             if init is not None:
                 warm = L1().lmbda_max(given.operator.analyze(init.multiplier))
                 lmbda = torch.where(warm > 0, warm, lmbda)
         if lmbda.shape[1] > 1:
-            size = given.terms.regularizer.coupled_atoms or 1
+            size = given.regularizer.coupled_atoms or 1
             lmbda = lmbda.unflatten(1, (-1, size)).mean(2).repeat_interleave(group_of(given), 1)
         problem = replace(self.dense.periodic, observed=None)
         if scale is not None:
@@ -259,7 +259,7 @@ class TermsSetStep(LassoSetStep):
         dense = self.running_dense
         blocks = dense.signal_blocks
         planes = self.arrays.planes
-        regularizer = self.problem.terms.regularizer
+        regularizer = self.problem.regularizer
         wide = per_sample(rho, dense.signal)
         shifts = dense.shift(wide)
         q, pairs, _ = carry.blocks.at_penalty(rho)
@@ -290,7 +290,7 @@ class TermsSetStep(LassoSetStep):
         return self.dense.given_codes(super().codes(carry)).contiguous() + 0.0  # Without negative zeros.
 
     def state(self, carry: Rows) -> State:
-        dense = self.dense if len(carry.samples) == len(self.problem.signal) else self.running_dense
+        dense = self.dense if len(carry.samples) == self.problem.n_samples else self.running_dense
         multiplier = dense.given_signal(carry.blocks.multiplier)
         return State(self.codes(carry), multiplier, dense.background(carry.blocks))
 
@@ -304,7 +304,7 @@ class TermsSetStep(LassoSetStep):
         problem = self.problem.select(samples)
         curvature = self.units.curvature[samples]
         # In a margin of zeros, the set's correlations count a multiplier that the problem lacks.
-        if dense.periodic.observed is not None or not problem.terms.regularizer.uses_lmbda:
+        if dense.periodic.observed is not None or not problem.regularizer.uses_lmbda:
             return Snapshot.of(problem, self.state(carry).select(positions), curvature)
         own = super().snapshot(carry, positions)
         scale = 1 if self.scale is None else self.scale.flatten()[own.atoms]

@@ -1,1 +1,0 @@
-"""The dictionary's products with a list of codes, in tensor operations."""
