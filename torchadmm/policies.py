@@ -149,7 +149,7 @@ class ResidualBalancing(PenaltyPolicy):
 
 
 def _plausible_start(progress: Progress) -> Tensor:
-    """Balancing would take many updates to undo a start that is far off."""
+    """Replace a start that is far from the suggestion, which balancing would be slow to undo."""
     suggested = progress.suggestion.rho
     trust = progress.suggestion.trust
     far_off = (progress.rho / suggested).log().abs() > math.log(SUGGESTION_RANGE**2)

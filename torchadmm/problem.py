@@ -147,7 +147,10 @@ class Problem:
 
 
 class _ProblemIteration:
-    """x, z, y and rho cover the whole batch. `part` is the problem of the samples in `computed`."""
+    """The arithmetic of a user's problem, as the loop takes it.
+
+    x, z, y and rho cover the whole batch. `part` is the problem of the samples in `computed`.
+    """
 
     def __init__(self, problem: Problem, solver: ADMM, init: ProblemSolution | None) -> None:
         self.problem = self.part = problem
@@ -227,7 +230,7 @@ class _ProblemIteration:
         return {} if value is None else {"objective": value}
 
     def dual_vanishes(self, solution: ProblemSolution) -> bool:
-        """Aᵀy is the dual residual minus ∇f. Where ∇f tends to zero, the two stay alike in size."""
+        """Whether Aᵀy tends to zero. It is the dual residual minus ∇f, so the two then stay alike."""
         stuck = (solution.status == Status.MAX_ITER) & (solution.dual_residual > 0.01)
         problem = self.problem
         x = self.x

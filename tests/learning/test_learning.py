@@ -282,6 +282,6 @@ def test_the_active_set_gives_autograds_statistics(options):
 
 
 def test_the_active_set_is_for_small_supports():
-    trial = torch.randn(32, 64)
+    trial = torch.randn(256, 64)
     assert statistics.quickest_way(ta.BPDN(64, 128, 2.0), trial) is statistics.by_active_set
     assert statistics.quickest_way(ta.BPDN(64, 128, 0.01), trial) is statistics.by_autograd

@@ -83,7 +83,7 @@ def test_an_atom_is_dead_only_after_much_data(unit_norm, tmp_path):
 def test_a_card_says_where_watching_makes_admm_run(options, says, tmp_path, drawn):
     with ta.watch(layer := layer_of(atoms(12, 8), 0.2, **options), tmp_path):
         layer(randn(3, 8))
-    assert ("Watching makes ADMM run" in " ".join(drawn)) == says
+    assert ("ADMM ran first" in " ".join(drawn)) == says
 
 
 def test_the_cards_font_has_greek_and_accents():

@@ -93,7 +93,7 @@ def test_joint_mode_stops_where_the_paper_does_and_owns_up():
     assert honest.status == ta.Status.UNCONFIRMED and honest.objective > 1.001 * 0.02
     finished = layer_of(dictionary, 0.01, solver=ta.ADMM(per_sample=False)).solve(signal)
     assert abs(paper.n_iter - honest.n_iter) <= 2  # The honest one iterates in float64 here.
-    assert honest.n_iter == finished.n_iter and finished.objective < 1.001 * 0.02
+    assert paper.n_iter == finished.n_iter and finished.objective < 1.001 * 0.02
 
 
 @pytest.mark.parametrize("lmbda", [1e-6, 0.02, 0.5])

@@ -28,7 +28,7 @@ class Norms(NamedTuple):
 
     @classmethod
     def of_scaled(cls, table: Tensor, rho: Tensor) -> "Norms":
-        """From rows for x, x − z, z, Δz, u and Δu."""
+        """The norms from a table with rows for x, x − z, z, Δz, u and Δu."""
         x, primal, z, z_step = table[:4]
         dual, y, y_step = rho * table[3:]
         return cls(primal, dual, ax=x, bz=z, dual_scale=y, y_step=y_step, z_step=z_step)
@@ -72,7 +72,7 @@ def planned_batch(samples: int, batch: int) -> int:
 
 
 def padded(values: Tensor, length: int) -> Tensor:
-    """With copies of the last one."""
+    """Lengthen values with copies of the last one."""
     return values if len(values) == length else torch.cat([values, values[-1:].expand(length - len(values))])
 
 

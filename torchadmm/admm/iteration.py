@@ -17,15 +17,16 @@ TooDense = Callable[[float, int], bool]
 
 
 class Iteration:
-    """`step` and `carry` are those of the running samples, and `whole` is the step of all.
+    """ADMM's iterations on a batch.
 
+    `step` and `carry` are those of the running samples, and `whole` is the step of all.
     On an accelerator, copies of a running sample follow the running ones until a convolution's batch halves.
     """
 
     def __init__(
         self, step: Step, init: State | None, fallback: tuple[TooDense, Callable[[], Step]] | None
     ) -> None:
-        """A step on a working set may have a `fallback` on all codes."""
+        """Start on a step. One on a working set may have a `fallback` on all codes."""
         self.fallback = fallback
         self.must_change = False
         self.previous: tuple[Tensor, Tensor] | None = None
@@ -44,6 +45,7 @@ class Iteration:
         self.finished: list[tuple[Tensor, Any]] = []
 
     def advance(self, rho: Tensor, steps: int) -> Norms:
+        """Run iterations with this ρ, and return the last one's norms."""
         norms = None
         while steps:
             if self.must_change:
@@ -59,6 +61,7 @@ class Iteration:
         return norms if self.rows == len(rho) else rows_of(norms, slice(len(rho)))
 
     def _leave_working_set(self) -> None:
+        """Go on from the same iterate on all codes."""
         assert self.fallback and isinstance(self.whole, WorkingSet)
         dense = self.fallback[1]()
         running = self.running
@@ -69,6 +72,7 @@ class Iteration:
             self.keep(running)
 
     def keep(self, positions: Tensor) -> None:
+        """Go on with these of the running samples, and set the others aside."""
         if not len(positions):
             return
         # Their number is known, so no accelerator has to be asked for it.

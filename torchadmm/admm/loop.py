@@ -101,6 +101,7 @@ class Loop:
         return self._outcome()
 
     def _stop_and_tune(self) -> None:
+        """Run the stopping test and the policy, if they are due."""
         self.log.note(self.count, self.running, self.rho, self.residuals)
         last = self.count == self.solver.max_iter
         if self.check_every and (last or self._is_check_due(self.check_every)):
@@ -110,6 +111,7 @@ class Loop:
             self.rho = self._next_rho()
 
     def _call_hooks(self, step_hooks: list[IterationHook]) -> None:
+        """Show an iteration to the hooks, or stack it for those that take stacks."""
         if self.stack_hooks:
             self.stack.append((self.rho, self.residuals, time.time()))
         for hook in step_hooks:
@@ -130,6 +132,7 @@ class Loop:
         return (norms.pooled() if self.joint else norms).with_scales()
 
     def _hand_over_stack(self) -> None:
+        """Show the stacked iterations to their hooks."""
         if self.stack:
             penalties, residuals, times = zip(*self.stack, strict=True)
             stacked = Residuals(*map(torch.stack, zip(*residuals, strict=True)))
@@ -148,7 +151,7 @@ class Loop:
         return _geometric_mean(warm, warm > 0) if self.joint else warm
 
     def _is_check_due(self, every: int) -> bool:
-        """A warm start may already be the solution."""
+        """Whether to test now. A warm start is tested at once, as it may already be the solution."""
         rare = self.count > RARER_CHECKS_AFTER and not self.on_cpu and self.solver.check_every is None
         return self.count % (every * (1 + rare)) == 0 or (self.count == 1 and self.setup.warm_rho is not None)
 
@@ -169,6 +172,7 @@ class Loop:
             self._keep(positions)
 
     def _stop_finished_samples(self) -> None:
+        """Record and drop the samples whose residuals and gap estimate pass."""
         now = self.residuals
         # Written so that NaN counts as finished.
         going_on = now.primal.addcmul(now.primal_scale, self.rtol, value=-1) > self.absolute[0]
@@ -198,7 +202,10 @@ class Loop:
     def _hold_back_distant(
         self, gap: Callable[[Tensor], Tensor], going_on: Tensor, passed: Tensor, sound: Tensor
     ) -> tuple[Tensor, Tensor, Tensor] | None:
-        """Returns the positions that were estimated, which of them are sound, and the estimates."""
+        """Keep the samples running whose gap estimate fails.
+
+        Returns the positions that were estimated, which of them are sound, and the estimates.
+        """
         if self.on_cpu:  # Elsewhere, a needless estimate costs less than a wait.
             passed = passed[sound]
             sound = sound[sound]
@@ -209,7 +216,7 @@ class Loop:
         return passed, sound, factor
 
     def _tighten(self, passed: Tensor, sound: Tensor, factor: Tensor) -> None:
-        """The gap falls about as the residuals do, so ask again when they have fallen enough."""
+        """Ask these samples again when their residuals have fallen by as much as their gap must."""
         now = self.residuals.select(passed)
         reached = torch.maximum(now.primal / now.primal_scale, now.dual / now.dual_scale).nan_to_num(0.0)
         tighter = reached * (0.9 / factor).nan_to_num(0.5).clamp(0.2, 0.9)
@@ -226,6 +233,7 @@ class Loop:
             final.index_copy_(0, samples, norm)
 
     def _keep(self, positions: Tensor) -> None:
+        """Go on with these of the running samples."""
         self.iteration.keep(positions)
         if not len(positions):
             self.running = positions
@@ -240,6 +248,7 @@ class Loop:
             self.memory = {name: value.index_select(0, positions) for name, value in self.memory.items()}
 
     def _next_rho(self) -> Tensor:
+        """Ask the policy for the next ρ, and hold it within its bounds."""
         policy = self.solver.penalty
         limits = torch.finfo(self.rho.dtype)
         if self.traits.samplewise:
@@ -256,7 +265,7 @@ class Loop:
         return rho.clamp(limits.tiny / limits.eps, limits.max * limits.eps)
 
     def _checked(self, proposal: Tensor | float) -> Tensor:
-        """A user's policy's answer, for the running samples."""
+        """Check the answer of a user's policy, and return it for the running samples."""
         source = f"{type(self.solver.penalty).__name__}.update"
         if not isinstance(proposal, Tensor | float | int):
             raise TypeError(f"{source} returned {proposal!r}; return the next rho, one per sample")
@@ -273,7 +282,7 @@ class Loop:
         return rho[:1].expand_as(rho) if self.joint else rho
 
     def _progress_of_all(self, rho: Tensor, residuals: Residuals, memory: dict[str, Tensor]) -> Progress:
-        """Built of copies, so that a user's code cannot disturb the solve."""
+        """The progress of the whole batch, built of copies so that a user's code cannot disturb it."""
         shape = (*rho.shape[:-1], self.batch)
         pairs = zip(self.final_residuals, residuals, strict=True)
         return self._progress(
@@ -311,6 +320,7 @@ class Loop:
         return Iterates(*(values[self.running] if of_running else values.clone() for values in iterates))
 
     def _outcome(self) -> Outcome:
+        """How each sample has ended."""
         if len(self.running):
             self._record(self.running, self.rho, self.residuals)
         status = self.status

@@ -44,7 +44,7 @@ ORTHOGONAL = 1e-4
 
 
 class ChosenStep(NamedTuple):
-    """The router's answer."""
+    """The step that the router has chosen, with its name and any step to fall back on."""
 
     name: str
     step: Step
@@ -143,6 +143,7 @@ def _flag_imprecise(
     outcome: Outcome,
     rtol: float,
 ) -> None:
+    """Mark the samples whose objective is spoilt when their codes are rounded to `dtype`."""
     before, after = (
         objective(problem, values.to(codes.dtype), background) for values in (codes, codes.to(dtype))
     )
@@ -153,7 +154,7 @@ def _flag_imprecise(
 def _setup(
     problem: CodingProblem, solver: ADMM, iteration: Iteration, usable: Tensor
 ) -> tuple[Setup, Tensor]:
-    """The second value says which samples have zero codes for their solution."""
+    """What the loop needs to know, and which samples have zero codes for their solution."""
     # The torch step keeps ρz, which would overflow once z stands still and ρ doubles for ever.
     limits: dict[str, Any] = {"most_rho": MOST_RHO} if iteration.step.backend == "torch" else {}
     if (units := iteration.step.units) is None:
@@ -197,6 +198,7 @@ def _pace(problem: CodingProblem, solver: ADMM) -> dict[str, Any]:
 
 
 def _gap(estimate: GapEstimate, iteration: Iteration, positions: Tensor) -> Tensor:
+    """How many tolerances these running samples are from their optimum."""
     count = len(positions)
     size = SNAPSHOT_SIZE if positions.is_cpu else ACCELERATOR_SNAPSHOT_SIZE
     if estimate.problem.grid and not positions.is_cpu:
@@ -207,7 +209,7 @@ def _gap(estimate: GapEstimate, iteration: Iteration, positions: Tensor) -> Tens
 
 
 def _confirm_jointly(estimate: GapEstimate, state: State, status: Tensor, stopped: Tensor) -> None:
-    """Joint mode is the paper's, so it stops where the paper does, and can only own up afterwards."""
+    """Mark a joint solve as unconfirmed if it stopped, as the paper does, with too large a gap."""
     if len(samples := stopped.nonzero()[:, 0]):
         gap, value = estimate.estimate(Snapshot.of(estimate.problem.select(samples), state.select(samples)))
         if not gap.sum() <= estimate.rtol * value.sum():
@@ -215,7 +217,7 @@ def _confirm_jointly(estimate: GapEstimate, state: State, status: Tensor, stoppe
 
 
 def _is_infeasible(problem: CodingProblem, state: State, rtol: float) -> Tensor:
-    """By Farkas's lemma, the multiplier then runs off in a direction that no atom has a part in."""
+    """Which samples cannot meet their bound. By Farkas's lemma, no atom has a part in their multiplier."""
     q = state.multiplier
     lengths = problem.per_atom(problem.dictionary.flatten(1).norm(dim=1)).clamp(min=1e-30)
     correlation = (problem.magnitude(problem.operator.analyze(q)) / lengths).flatten(1).amax(1)
@@ -224,7 +226,7 @@ def _is_infeasible(problem: CodingProblem, state: State, rtol: float) -> Tensor:
 
 
 def _above_rounding_error(rtol: float, rho: Tensor, residuals: Residuals) -> Tensor:
-    """Residuals also vanish when their squares underflow, or when ρ is so large that z cannot move."""
+    """Which small residuals are real. They also vanish by underflow, or when ρ freezes z."""
     limits = torch.finfo(rho.dtype)
     smallest = math.sqrt(limits.tiny) / max(rtol, limits.eps)
     size = residuals.primal_scale

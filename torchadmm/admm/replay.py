@@ -23,7 +23,7 @@ from .loop import Schedule
 
 
 class Recording(NamedTuple):
-    """Nested lists, whose tensors autograd can keep and free."""
+    """What a replay needs of a solve, as nested lists whose tensors autograd can keep and free."""
 
     schedule: Schedule
     start: list[Any] | None
@@ -44,7 +44,7 @@ def replayed_gradients(
     n_iter: Tensor,
     upstream: list[Tensor],
 ) -> Gradients:
-    """`upstream` is for the codes, and for the background if there is one."""
+    """The inputs' gradients, from the `upstream` of the codes and of any background."""
     penalties = [
         penalty for count, rho in recording.schedule for penalty in [_penalty(rho, problem)] * int(count)
     ]

@@ -25,6 +25,8 @@ GUESSED_FRACTION = 0.01
 
 
 class Fit(NamedTuple):
+    """The weights of the terms in P and in X, and how firmly the policy should trust the result."""
+
     rho: tuple[float, ...]
     xi: tuple[float, ...]
     trust: float
@@ -40,13 +42,13 @@ DIRECT_TRUST = 1.3
 
 
 def _evenness(problem: CodingProblem) -> Tensor:
-    """One if all eigenvalues are equal, and less the more they spread."""
+    """How even the eigenvalues of DDᵀ are: one if all are equal, and less the more they spread."""
     values = problem.operator.eigensystem[0]
     return (values.sqrt().mean().square() / values.mean()).nan_to_num(1.0)
 
 
 def _usual_lmbda(lmbda: Tensor, lmbda_max: Tensor, robust: bool) -> Tensor:
-    """The mean. It leaves out codes that are switched off, and if `robust` also free ones and idle ones."""
+    """The mean λ of the codes that are switched on, and if `robust` neither free nor idle."""
     if lmbda.shape[1] == 1:
         return lmbda[:, 0].expand_as(lmbda_max)
     counted = (lmbda > 0) & (lmbda < lmbda_max[:, None]) if robust else lmbda < math.inf
@@ -54,6 +56,7 @@ def _usual_lmbda(lmbda: Tensor, lmbda_max: Tensor, robust: bool) -> Tensor:
 
 
 def suggest(problem: CodingProblem, lmbda_max: Tensor, robust: bool) -> Suggestion:
+    """Suggest the lasso's ρ and ξ for each sample."""
     fit = CONVOLUTIONAL if problem.grid else MATRIX
     lmbda = _usual_lmbda(problem.lmbda.flatten(1), lmbda_max, robust)
     fraction = (lmbda / lmbda_max.clamp(min=0)).nan_to_num(1.0).clamp(1e-6, 1.0)

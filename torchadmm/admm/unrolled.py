@@ -25,7 +25,7 @@ from ..model.state import State
 from ..model.units import atom_scale, least_rho
 from ..progress import IterationHook, Progress, Residuals, Suggestion
 from .interface import Norms
-from .steps.linearised.step import Iterate, LinearisedStep
+from .steps.linearised.step import LinearisedIterate, LinearisedStep
 
 RELAXATION = 1.7
 # With "auto", ρ is this times ‖DDᵀ‖ over the steps, and at least the next. `benchmark.py few-steps`
@@ -54,7 +54,7 @@ def takes_whole(problem: CodingProblem) -> bool:
 
 
 class UnrolledSteps:
-    """The steps run on atoms of like lengths, so that their units do not matter."""
+    """The steps of one call. They run on atoms of like lengths, so that units do not matter."""
 
     def __init__(
         self, problem: CodingProblem, solver: Unrolled, factors: StepFactors | None, unit_norm: bool
@@ -79,7 +79,7 @@ class UnrolledSteps:
         self.lmbda = self.step.lmbda
 
     def _for_lasso(self, problem: CodingProblem, unit_norm: bool) -> tuple[LinearisedStep, Tensor]:
-        """It takes any scale into its atoms, so they get unit norm exactly."""
+        """The lasso's step and its ρ. The lasso takes any scale into λ, so its atoms get unit norm."""
         kind = problem.dictionary.device.type
         dtype = problem.dictionary.dtype
         lmbda = problem.lmbda
@@ -99,7 +99,7 @@ class UnrolledSteps:
         return LinearisedStep(problem, problem.operator_for(problem.dictionary), None, norm.to(dtype)), rho
 
     def _unit_atoms(self, are_unit: bool) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
-        """With their former lengths, their ‖DDᵀ‖, and ρ."""
+        """The atoms at unit norm, their former lengths, their ‖DDᵀ‖, and ρ."""
         atoms = self.given.dictionary
         lengths = None
         limits = torch.finfo(self.given.dictionary.dtype)
@@ -129,6 +129,7 @@ class UnrolledSteps:
         return (norm * (AUTO_FACTOR / self.solver.steps)).clamp(min=LEAST_AUTO_RHO)
 
     def _for_any(self, problem: CodingProblem) -> tuple[LinearisedStep, Tensor]:
+        """The step and its ρ for any other terms."""
         scale, energy = atom_scale(problem, stepwise=True)
         atoms = problem.scaled(scale)
         self.least_rho = least_rho(problem, scale)
@@ -144,7 +145,7 @@ class UnrolledSteps:
         return LinearisedStep(problem, problem.operator_for(atoms), scale, norm), energy * rho
 
     def _recalled(self, purpose: Hashable, make: Callable[[], Any]) -> Any:
-        """What follows from the dictionary alone."""
+        """Make something from the dictionary alone. For a frozen one that is done once."""
         if is_traced():
             return make()
         given = self.given
@@ -155,7 +156,7 @@ class UnrolledSteps:
                 else given.memo.recall(given.dictionary, (given.geometry, purpose), make)
             )
 
-    def _start(self, init: State | None) -> Iterate | None:
+    def _start(self, init: State | None) -> LinearisedIterate | None:
         problem = self.step.problem
         if init is None:
             return None if problem.is_lasso else self.step.initial(None)
@@ -164,8 +165,9 @@ class UnrolledSteps:
         return self.step.initial(init.mapped(lambda values: values.to(problem.dtype)))
 
     def _step(
-        self, index: int, iterate: Iterate | None, measures: bool
-    ) -> tuple[Iterate, Norms | None, Tensor]:
+        self, index: int, iterate: LinearisedIterate | None, measures: bool
+    ) -> tuple[LinearisedIterate, Norms | None, Tensor]:
+        """Run one step. Returns the iterate, its norms if it `measures`, and its ρ."""
         step = self.step
         rho = self.rho
         factors = self.factors
@@ -183,7 +185,7 @@ class UnrolledSteps:
             alpha = 1.0 if measures else None
         return *step.once(iterate, rho.to(dtype), alpha, measures), rho
 
-    def _state(self, iterate: Iterate | None) -> State:
+    def _state(self, iterate: LinearisedIterate | None) -> State:
         assert iterate is not None
         state = self.step.read(iterate)
         codes = state.codes if self.lengths is None else state.codes / self.lengths.to(state.codes.dtype)
@@ -241,7 +243,7 @@ class UnrolledSteps:
 
 
 def _curvature(problem: CodingProblem) -> Tensor | float:
-    """A loss that is not quadratic has none of its own, so ρ must follow the signal's size."""
+    """The loss's usual curvature. A loss that is not quadratic has none, so the signal's size sets it."""
     quadratic = isinstance(problem.terms.loss, (SquaredLoss, HuberLoss))
     if quadratic and problem.weights is None:
         return 1.0

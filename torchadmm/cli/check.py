@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .. import __version__
-from ..layers.base import SparseCoder
+from ..layers.base import CodingLayer
 from ..layers.bpdn import BPDN
 from ..layers.cbpdn import CBPDN
 from ..model.losses import AbsoluteLoss, HuberLoss
@@ -39,7 +39,7 @@ MOST_IN_GRADIENTS = 0.03
 
 class Case(NamedTuple):
     name: str
-    layer: SparseCoder
+    layer: CodingLayer
     signal: Tensor
     mask: Tensor | None = None
     reaches: str = ""
@@ -98,7 +98,7 @@ def _noise(*shape: int) -> Tensor:
     return torch.randn(shape, generator=torch.Generator().manual_seed(sum(shape)))
 
 
-def _layer(*shape: int, lmbda: float = 1.0, **given: Any) -> SparseCoder:
+def _layer(*shape: int, lmbda: float = 1.0, **given: Any) -> CodingLayer:
     options: dict[str, Any] = {"solver": SOLVER, "unit_norm": True, "freeze": False} | given
     return (BPDN if len(shape) == 2 else CBPDN).from_dictionary(_noise(*shape), lmbda, **options)
 
@@ -126,7 +126,7 @@ def _cases(device: torch.device) -> list[Case]:
     ]
 
 
-def _wide(solver: ADMM) -> SparseCoder:
+def _wide(solver: ADMM) -> CodingLayer:
     return _layer(8, 400, 3, 3, padding=1, solver=solver)
 
 

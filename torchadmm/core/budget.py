@@ -25,18 +25,20 @@ ACCELERATOR_CALL = 1e6
 
 
 def call_price(device: torch.device) -> float:
-    """For a choice between two ways. Budgets keep a CPU's prices, so they afford the same anywhere."""
+    """The price of a call, for a choice between two ways. Budgets keep a CPU's prices on any device."""
     return CALL if device.type == "cpu" else ACCELERATOR_CALL
 
 
 class Cost(NamedTuple):
+    """The estimated work of a method, and the bytes that it needs."""
+
     work: float
     memory: float = 0
 
 
 @dataclass
 class Budget:
-    """For all the samples that a method is given."""
+    """The work and the memory that a method may spend on all the samples that it is given."""
 
     iterations: float
     """It is worth so many iterations of ADMM."""

@@ -43,12 +43,12 @@ def _has_tangent(tensor: Tensor) -> bool:
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether there are any to read, on whatever device."""
+    """Whether the tensor has any values to read, on whatever device."""
     return holds_values(tensor) and not tensor.is_meta and tensor.numel() > 0
 
 
 def plain(tensor: Tensor) -> Tensor:
-    """Outside autograd's graph, and without the class of an ordinary subclass."""
+    """The tensor outside autograd's graph, and without the class of an ordinary subclass."""
     tensor = tensor.detach()
     return tensor.as_subclass(Tensor) if type(tensor) is not Tensor and holds_values(tensor) else tensor
 
@@ -60,7 +60,7 @@ def has_float64(device: torch.device) -> bool:
 
 
 def has_embedding_bag(device: torch.device) -> bool:
-    """MPS lacks it in torch 2.8."""
+    """Whether the device has `embedding_bag`, which MPS lacks in torch 2.8."""
     return device.type != "mps"
 
 
@@ -69,12 +69,12 @@ def precise_dtype(tensor: Tensor) -> torch.dtype:
 
 
 def for_linear_algebra(tensor: Tensor) -> Tensor:
-    """In float64, and on the CPU if the device lacks that. Apple's GPUs lack most factorisations too."""
+    """The tensor in float64, and on the CPU if its device lacks that, as Apple's GPUs do."""
     return (tensor if has_float64(tensor.device) else tensor.cpu()).to(torch.float64)
 
 
 def cholesky_solve(right: Tensor, factor: Tensor) -> Tensor:
-    """Older versions of torch's own make the host wait for an accelerator."""
+    """Solve with a Cholesky factor. Older versions of torch's own make the host wait for a GPU."""
     if factor.is_cpu:
         return torch.cholesky_solve(right, factor)
     halfway = torch.linalg.solve_triangular(factor, right, upper=False)
@@ -82,12 +82,12 @@ def cholesky_solve(right: Tensor, factor: Tensor) -> Tensor:
 
 
 def moved_like(values: Tensor, like: Tensor) -> Tensor:
-    """The precision first, as the device may not have the old one."""
+    """Convert values to another tensor's precision, and then to its device, which may lack theirs."""
     return values.to(like.dtype.to_complex() if values.is_complex() else like.dtype).to(like.device)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Only CUDA's allocator has an error class. Those of the CPU, MKL and MPS raise `RuntimeError`."""
+    """Whether an error is a lack of memory. Only CUDA's allocator has a class for that."""
     signs = ("allocate memory", "not enough memory", "out of memory", "bad_alloc")
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
         isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
@@ -105,7 +105,7 @@ def is_capturing(tensor: Tensor) -> bool:
 
 @contextmanager
 def cpu_by_default() -> Iterator[None]:
-    """For code that names the device of whatever is not on the host."""
+    """Make the CPU the default device, for code that names every other device itself."""
     changed = not is_traced() and torch._C._len_torch_function_stack() > 0
     with torch.device("cpu") if changed and torch.get_default_device().type != "cpu" else nullcontext():
         yield

@@ -13,13 +13,13 @@ CAPACITY = 3
 
 
 class Memo:
-    """Dictionaries are compared by value, as an edit through `.data` leaves no other trace."""
+    """Values that follow from a dictionary. It is compared by value, as edits may leave no trace."""
 
     def __init__(self) -> None:
         self.entries: dict[Hashable, tuple[Tensor, Any]] = {}
 
     def recall(self, dictionary: Tensor, purpose: Hashable, make: Callable[[], Value]) -> Value:
-        """`dictionary` is kept, so it must be a copy that nobody edits."""
+        """The value made for this purpose, or a new one. `dictionary` is kept, so nobody may edit it."""
         if not has_values(dictionary) or is_capturing(dictionary):  # A graph is replayed on other values.
             return make()
         key = (

@@ -18,7 +18,7 @@ CONVOLUTIONS = (("cuda", "conv"), ("mkldnn", "conv"))
 
 
 class _ExactProducts:
-    """The settings belong to the process, so the first solve changes them and the last restores them."""
+    """A context without TF32. That setting is the process's, so the last solve to leave restores it."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -46,6 +46,7 @@ class _ExactProducts:
             )
 
     def _switch_off_rounding(self) -> None:
+        """Set every product to full float32, and note how to undo that."""
         if not hasattr(torch._C, "_get_fp32_precision_getter"):
             self._by_older_setting()
             self.undo.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)

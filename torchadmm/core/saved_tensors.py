@@ -13,7 +13,7 @@ from .devices import is_traced
 
 @contextmanager
 def outside_saved_tensor_hooks() -> Iterator[None]:
-    """`torch.func` refuses to run under the hooks of activation checkpointing and of `save_on_cpu`."""
+    """Suspend the hooks of checkpointing and `save_on_cpu`, which `torch.func` refuses."""
     autograd = torch._C._autograd
     with ExitStack() as undo:
         while not is_traced() and (hooks := autograd._top_saved_tensors_default_hooks(True)):
@@ -43,7 +43,7 @@ def _is_checkpointed_selectively() -> bool:
 
 @contextmanager
 def outside_selective_checkpoint() -> Iterator[None]:
-    """It needs the same operations in both passes, which a memo or a loop does not give."""
+    """Suspend a selective checkpoint, which needs the same operations in both passes."""
     with ExitStack() as undo:
         while _is_checkpointed_selectively():
             undo.enter_context(modes._pop_mode_temporarily())
@@ -51,7 +51,7 @@ def outside_selective_checkpoint() -> Iterator[None]:
 
 
 class Arithmetic(NamedTuple):
-    """Each of these may overwrite its first argument."""
+    """Elementwise operations, each of which may overwrite its first argument."""
 
     add: Callable[..., Tensor]
     sub: Callable[..., Tensor]
@@ -65,5 +65,5 @@ COPYING = Arithmetic(torch.add, torch.sub, torch.mul, torch.div, torch.sign)
 
 
 def arithmetic() -> Arithmetic:
-    """Temporaries between saved tensors fragment the heap, but a selective checkpoint may keep any result."""
+    """The operations to use now: in place, unless a graph or a selective checkpoint may keep any result."""
     return COPYING if is_traced() or _is_checkpointed_selectively() else IN_PLACE

@@ -33,7 +33,7 @@ def check_in_reach(problem: CodingProblem, codes: Tensor) -> None:
 
 
 def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol: float) -> Gradients | None:
-    """None if a system is too large, or has no solution, as when the state is not at the vertex."""
+    """The gradients at a vertex. None if a system is too large, or the state is at no vertex."""
     problem = given.to(torch.float64)
     state = state.mapped(Tensor.double)
     q = state.multiplier
@@ -70,7 +70,7 @@ def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol:
 
 
 def _solve(atoms: Tensor, ridge: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """v and m side by side, and the relative residual. The atoms are of unit length."""
+    """Solve the system for unit atoms. Returns v and m side by side, and the relative residual."""
     batch, width, height = atoms.shape
     unit = ridge.amax(1, keepdim=True)
     unit = torch.where(unit > 0, unit, 1.0)

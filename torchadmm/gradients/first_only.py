@@ -33,6 +33,7 @@ class Pullback(torch.autograd.Function):
 
 
 def row_by_row(function: Any, count: int, in_dims: Sequence[int | None], arguments: Sequence[Any]) -> Any:
+    """A rule for `vmap` that calls the function on each row in turn."""
     rows = [
         function(*(a if d is None else a.select(d, i) for a, d in zip(arguments, in_dims, strict=True)))
         for i in range(count)
@@ -65,5 +66,5 @@ class _FirstDerivativeOnly(_Identity):
 
 
 def first_derivative_only(value: Tensor) -> Tensor:
-    """For formulas, such as the envelope theorem's, whose second derivative would be silently wrong."""
+    """Pass a value on, and refuse a second derivative through it, which would be silently wrong."""
     return _FirstDerivativeOnly.apply(value)

@@ -149,7 +149,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *upstream: Any) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        gradients = _Pullback.run(ctx.memory, *upstream[:2], *ctx.saved_tensors)
+        gradients = _SolveBackward.run(ctx.memory, *upstream[:2], *ctx.saved_tensors)
         pairs = zip_longest(gradients, ctx.needs_input_grad[3:])
         return None, None, None, *(gradient if wanted else None for gradient, wanted in pairs)
 
@@ -158,7 +158,7 @@ class _Solve(torch.autograd.Function):
         raise RuntimeError(FORWARD_MODE)
 
 
-class _Pullback(Pullback):
+class _SolveBackward(Pullback):
     """The backward pass of `_Solve`."""
 
     @staticmethod
@@ -190,7 +190,7 @@ class _Pullback(Pullback):
     @staticmethod
     def vmap(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
         """One backward solve for each row of a Jacobian."""
-        return row_by_row(_Pullback.apply, info.batch_size, in_dims, arguments)
+        return row_by_row(_SolveBackward.apply, info.batch_size, in_dims, arguments)
 
 
 def _gradients(

@@ -40,7 +40,7 @@ POLISHED_RTOL = 1e-5
 def support_gradients(
     given: CodingProblem, settings: Settings, state: State, upstream: list[Tensor], needs: Needs
 ) -> Gradients:
-    """`upstream` is for the codes, and for the background if there is one. The state may be more precise."""
+    """The gradients of a problem's inputs, from the `upstream` of its codes and of any background."""
     codes = state.codes
     own_dtype = given.dtype
     # BPDN's systems are solved in float64 anyway, and its large codes would spoil a float32 residual.
@@ -84,7 +84,7 @@ def support_gradients(
 
 
 def lmbda_gradient(problem: CodingProblem, take: Callable[[Tensor], Tensor], x: Tensor, v: Tensor) -> Tensor:
-    """`take` gives the values on the support, where x and v lie."""
+    """The gradient of λ. `take` gives the values on the support, where x and v lie."""
     lmbda = problem.lmbda
     size = group_size(problem)
     if size is None:  # The simplex has no use for it.
@@ -98,6 +98,7 @@ def lmbda_gradient(problem: CodingProblem, take: Callable[[Tensor], Tensor], x: 
 
 
 def _default_rtol(usual: float, settings: Settings, problem: CodingProblem) -> float:
+    """The tolerance of the backward solve, where the user has set none."""
     if settings.exact is not None or not settings.needs_optimum:
         return usual
     if settings.solver._looseness > 1:  # The support is rougher, so a tight solve would be wasted.
@@ -108,7 +109,10 @@ def _default_rtol(usual: float, settings: Settings, problem: CodingProblem) -> f
 def _summing_to_zero(
     problem: CodingProblem, support: Tensor, target: Tensor, rtol: float, max_iter: int
 ) -> tuple[Tensor, Tensor]:
-    """A constant value joins every atom. That changes nothing for such a v, and makes the system regular."""
+    """Solve for a v that sums to zero, as on the simplex.
+
+    A constant value joins every atom. That changes nothing for such a v, and makes the system regular.
+    """
     weight = 1.0 if problem.weights is None else problem.weights.amax(1, keepdim=True).clamp(min=1e-30)
     ones = torch.ones_like(problem.signal[:, :1])
     atoms = problem.dictionary

@@ -55,7 +55,7 @@ def _need_gradients(tensors: Sequence[Any]) -> bool:
 
 @contextmanager
 def _as_in_eager_mode() -> Iterator[None]:
-    """An operator's body runs below most of the dispatcher, where `conj()` would silently do nothing."""
+    """Restore the dispatcher inside an operator's body, where `conj()` would silently do nothing."""
     with torch.inference_mode(False), ExitStack() as stack:
         for name in RESTORED_KEYS:
             stack.enter_context(
@@ -65,7 +65,7 @@ def _as_in_eager_mode() -> Iterator[None]:
 
 
 def _inputs(tensors: Sequence[Any]) -> Sequence[Tensor]:
-    """Those that gradients reach. The last is a boolean mask or none, or with other terms the weights."""
+    """The tensors that gradients reach. The last is left out unless it holds weights."""
     return tensors if tensors[-1] is not None and tensors[-1].is_floating_point() else tensors[:-1]
 
 
@@ -109,6 +109,7 @@ def _pull_back(
     lmbda: Tensor,
     observed: Tensor | None,
 ) -> list[Tensor]:
+    """The body of the backward operator. It returns the gradients of `_inputs`."""
     settings = read(description)[0]
 
     def codes(*inputs: Tensor) -> Tensor:
@@ -215,7 +216,7 @@ def _solve_op_batches(info: Any, in_dims: Sequence[int | None], *arguments: Any)
 
 
 class _Batchable(torch.autograd.Function):
-    """The same for `torch.func`, whose `grad` does not take a custom operator's backward rule."""
+    """The solve for `torch.func`, whose `grad` does not take a custom operator's backward rule."""
 
     @staticmethod
     def forward(description: str, *tensors: Any) -> tuple[Tensor, ...]:
@@ -237,13 +238,15 @@ class _Batchable(torch.autograd.Function):
 
 
 class _BatchablePullback(Pullback):
+    """The backward pass of `_Batchable`."""
+
     @staticmethod
     def forward(description: str, upstream: Tensor, *saved: Any) -> tuple[Tensor, ...]:
         return tuple(_pull_back(description, upstream, saved[:N_RESULTS], *saved[N_RESULTS:]))
 
     @staticmethod
     def vmap(info: Any, in_dims: Sequence[int | None], *arguments: Any) -> Any:
-        """Rows that share a dictionary each need their own gradient for it, so they go one by one."""
+        """Join the rows into one batch, unless they share a dictionary and each need its gradient."""
         joined = None if in_dims[-3] is None else _joined(info.batch_size, in_dims, arguments)
         if joined is None:
             return row_by_row(_BatchablePullback.apply, info.batch_size, in_dims, arguments)

@@ -31,7 +31,7 @@ class Solved(NamedTuple):
 def one_dictionary_at_a_time(
     problem: CodingProblem, solve: Callable[[CodingProblem, Tensor], Solved]
 ) -> Solved:
-    """`solve` gets the problem of one dictionary, and its samples' places in the batch."""
+    """Join the results of `solve`, which gets each dictionary's problem and its samples' places."""
     groups, problems = problem.by_dictionary()
     parts = [solve(part, rows) for rows, part in zip(groups, problems, strict=True)]
     order = groups.flatten().argsort()
@@ -59,6 +59,7 @@ def one_dictionary_at_a_time(
 
 
 def _summed(stages: list[Stage]) -> tuple[Stage, ...]:
+    """Join the stages of several solves that ran the same method for the same reason."""
     sums: dict[tuple[str, ...], Stage] = {}
     for stage in stages:
         key = stage.algorithm, stage.backend, stage.reason

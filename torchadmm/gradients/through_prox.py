@@ -34,7 +34,7 @@ Map = Callable[[Tensor], Tensor]
 
 
 class CodesBlock(NamedTuple):
-    """The codes on which J may not vanish."""
+    """The products and the prox on the codes where J may not vanish."""
 
     take: Map
     dense: Map
@@ -44,7 +44,7 @@ class CodesBlock(NamedTuple):
 
 
 def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor, backend: str) -> CodesBlock:
-    """The support, where the regulariser is known to act on it alone. Otherwise all codes."""
+    """The block of the support, where the regulariser is known to act on it alone, or else of all codes."""
     size = group_size(problem)
     lmbda = problem.finite_lmbda
     if size is None:
@@ -65,7 +65,7 @@ def _codes_block(problem: CodingProblem, t: Tensor, step: Tensor, backend: str) 
 def prox_gradients(
     problem: CodingProblem, settings: Settings, state: State, upstream: list[Tensor], dtype: torch.dtype
 ) -> Gradients:
-    """`upstream` is for the codes, and for the background if there is one. `dtype` is the user's."""
+    """The gradients, from the `upstream` of the codes and of any background. `dtype` is the user's."""
     z = state.codes
     q = state.multiplier
     operator = problem.operator

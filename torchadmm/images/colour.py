@@ -33,10 +33,11 @@ def to_srgb(values: np.ndarray, info: Mapping[Any, Any]) -> np.ndarray | None:
     import imagecodecs  # Pillow converts 8 bits only.
 
     profile = info["icc_profile"]
-    given = values[..., 0] if profile[16:20] == b"GRAY" else values.repeat(3 // channels, 2)
+    space = profile[16:20].decode().strip().lower()
+    given = values[..., 0] if space == "gray" else values.repeat(3 // channels, 2)
     srgb = imagecodecs.cms_profile("srgb")
     shown = imagecodecs.cms_transform(
-        np.ascontiguousarray(given, np.float32), profile, srgb, outcolorspace="rgb"
+        np.ascontiguousarray(given, np.float32), profile, srgb, colorspace=space, outcolorspace="rgb"
     )
     return shown.clip(0, 1) if channels == 3 else shown[..., 1:2].clip(0, 1)
 

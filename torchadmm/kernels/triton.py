@@ -28,7 +28,7 @@ INTERPRETER_STRETCH = 64
 
 
 class Kernel:
-    """Its programs lie on one axis, as CUDA allows only 65,535 on the others. Each takes `BLOCK` items."""
+    """A Triton kernel. Its programs lie on one axis, as CUDA limits the others. Each takes `BLOCK` items."""
 
     def __init__(
         self, function: Callable[..., None], block: int, warps: int, variants: Sequence[dict[str, int]]
@@ -52,7 +52,7 @@ class Kernel:
         return -(-items // self.fitted(self.block, items))
 
     def launch(self, items: int, copies: int, *arguments: Any, **constants: int) -> None:
-        """`copies` times the programs that cover so many items. The first argument names the device."""
+        """Launch `copies` times the programs that cover these items, on the first argument's device."""
         # Triton launches on the current device, and NumPy would warn of the infinities that kernels use.
         context = np.errstate(all="ignore") if self.is_interpreted else torch.cuda.device(arguments[0].device)
         try:
@@ -68,7 +68,7 @@ class Kernel:
 def kernel(
     block: int, warps: int = 4, variants: Sequence[dict[str, int]] = ({},)
 ) -> Callable[[Callable[..., None]], Kernel]:
-    """`variants` lists the values that its other compile-time arguments take."""
+    """Declare a kernel. `variants` lists the values that its other compile-time arguments take."""
     return lambda function: Kernel(function, block, warps, variants)
 
 

@@ -31,8 +31,8 @@ from .problem_builder import ProblemBuilder
 from .solution import Solution
 
 
-class SparseCoder(ProblemBuilder):
-    """For each sample, `min loss(reconstruct(x) − signal) + regularizer(x, λ) + (l2/2)‖x‖²`."""
+class CodingLayer(ProblemBuilder):
+    """A layer that solves `min loss(reconstruct(x) − signal) + regularizer(x, λ) + (l2/2)‖x‖²`."""
 
     _was_watched = False
     """In the last checkpointed call. Its recomputation must go the same way, though the hooks be gone."""
@@ -74,6 +74,7 @@ class SparseCoder(ProblemBuilder):
         return self._scaled(self._shaped(codes, signal), signal, mask, lengths)
 
     def _scaled(self, codes: Tensor, signal: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Tensor:
+        """Apply the layer's gain and bias to the codes."""
         per_atom = (-1,) + (1,) * (self.weight.ndim - 2)
         gain = self.gain
         plain = None
@@ -127,7 +128,7 @@ class SparseCoder(ProblemBuilder):
         """
         if torch.compiler.is_dynamo_compiling():
             # Disabled here, not by a decorator, which would import the compiler for every user.
-            solve = torch.compiler.disable(SparseCoder.solve)
+            solve = torch.compiler.disable(CodingLayer.solve)
             return solve(self, signal, lmbda, mask, init, weights, dictionary=dictionary)
         if init is not None and not isinstance(init, State):
             raise TypeError(f"init is a {type(init).__name__}; pass the `state` of an earlier Solution")
@@ -158,6 +159,7 @@ class SparseCoder(ProblemBuilder):
         init: State | None,
         hooks: list[IterationHook],
     ) -> Solution:
+        """Solve a problem with the layer's solver, and shape the result like the signal."""
         if isinstance(self.solver, Unrolled):
             solved = self._solve_in_steps(problem, dictionary, init, hooks)
         elif is_traced() or is_transformed("Vmap"):
@@ -232,7 +234,7 @@ class SparseCoder(ProblemBuilder):
         return handle
 
     def _is_watched(self) -> bool:
-        """Hooks need values, which a graph lacks. Only `torch.compile` can leave its graph for them."""
+        """Whether hooks follow this call. They need values, which of all graphs only a compiled one has."""
         if not self._iteration_hooks:
             return False
         if torch.compiler.is_dynamo_compiling():
@@ -246,6 +248,7 @@ class SparseCoder(ProblemBuilder):
         init: State | None,
         hooks: list[IterationHook],
     ) -> Solved:
+        """Solve by `Unrolled`."""
         if not takes_whole(problem):
             return one_dictionary_at_a_time(
                 problem,
@@ -258,6 +261,7 @@ class SparseCoder(ProblemBuilder):
         return Solved(state.codes.clone(), state.background, prepared, result, state.codes.to(problem.dtype))
 
     def _solve_opaquely(self, problem: CodingProblem, init: State | None) -> Solved:
+        """Solve as one operation, which has no warm start, no state and no background."""
         if init is not None:
             raise ValueError("init cannot pass through vmap or a traced graph; leave it out, or pass a batch")
         if self.background:

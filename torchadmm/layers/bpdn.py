@@ -10,7 +10,7 @@ from ..core.checks import check_count
 from ..gradients.function import differentiable_solve
 from ..model.result import Result
 from ..model.solvers import Unrolled
-from .base import SparseCoder
+from .base import CodingLayer
 from .inputs import check_broadcasts, check_leading, check_mask, check_tensor, check_weights
 from .options import AllOptions, Options, check_keywords
 from .sparse_codes import SparseCodes, blocks_of, dictionaries_at, gather_blocks, rebuilt, rows_at
@@ -18,10 +18,10 @@ from .weights import check_convertible, converted
 
 
 def _keep_forward(layer: nn.Module, arguments: Any) -> None:
-    """A transformer's fast path only reads its children's weights, unless one of them has a hook."""
+    """A hook that does nothing, so that a transformer's fast path calls the layer."""
 
 
-class BPDN(SparseCoder):
+class BPDN(CodingLayer):
     """Basis pursuit denoising, or the lasso: `min ½‖x·dictionary − signal‖² + ‖λ·x‖₁`.
 
     It stands where an `nn.Linear` would: signals `(..., in_features)` give codes `(..., n_atoms)`.

@@ -11,7 +11,7 @@ from ..core.checks import check_choice, check_count
 from ..core.devices import is_traced
 from ..model.geometry import Geometry
 from ..model.terms import as_pairs, from_pairs, paired_atoms
-from .base import SparseCoder
+from .base import CodingLayer
 from .filter_banks import banks_support, joined_banks
 from .inputs import check_tensor
 from .options import AllOptions, Options, check_keywords
@@ -25,6 +25,7 @@ PaddingMode = Literal["circular", "zeros"]
 
 
 def _sizes(name: str, value: Any, ndim: int | None = None, low: int = 1) -> tuple[int, ...]:
+    """Check an integer or a sequence of them, and give one for each axis."""
     sizes = tuple(value) if isinstance(value, Sequence) else (value,) * (ndim or 2)
     if len(sizes) not in ((ndim,) if ndim else (1, 2, 3)):
         raise ValueError(f"{name} is {value!r}; pass an integer, or {ndim or '1 to 3'} of them")
@@ -48,7 +49,7 @@ def _refuses_a_stride(init: Callable[Arguments, None]) -> Callable[Arguments, No
     return checked
 
 
-class CBPDN(SparseCoder):
+class CBPDN(CodingLayer):
     """Convolutional basis pursuit denoising: `min ½‖Σₘ filterₘ ∗ xₘ − signal‖² + ‖λ·x‖₁`.
 
     It stands where an `nn.Conv2d` would: signals `(B, in_channels, *size)`, or unbatched ones, give codes of
@@ -219,6 +220,7 @@ class CBPDN(SparseCoder):
         )
 
     def _check_layout(self, name: str, values: Tensor, channels: int) -> None:
+        """Refuse a tensor that lacks these channels or the filters' number of axes."""
         ndim = len(self.kernel_size)
         if (
             values.ndim - ndim not in (1, 2)
@@ -235,7 +237,7 @@ class CBPDN(SparseCoder):
             )
 
     def _other_dimensions(self, values: Tensor, channels: int) -> str:
-        """An integer `kernel_size` means two dimensions, which a user of `Conv1d` does not expect."""
+        """A hint for a user of `Conv1d` or `Conv3d`, who does not expect an integer size to mean 2-D."""
         side = self.kernel_size[0]
         ndim = 3 if values.ndim == 5 else 1
         fits = values.ndim in (2, 3, 5) and values.shape[-1 - ndim] == channels

@@ -21,7 +21,7 @@ TOO_FEW_STEPS = "The true solution is not zero. Increase Unrolled's steps or rho
 
 @torch.no_grad()
 def has_codes_at_optimum(problem: CodingProblem) -> bool:
-    """Whether any sample has. A background's own share is left out, as far as smoothing finds it."""
+    """Whether any sample's solution has codes, once smoothing has taken any background away."""
     terms = replace(problem.terms, background=None) if problem.terms.background else problem.terms
     detail = replace(problem, signal=problem.signal - first_background(problem), terms=terms, memo=None)
     parts = map(detail.select, sample_blocks(problem.n_samples, problem.codes_per_sample))
@@ -31,7 +31,7 @@ def has_codes_at_optimum(problem: CodingProblem) -> bool:
 def code_findings(
     codes: Tensor, counted: Tensor, problem: CodingProblem, values: int, unrolled: bool
 ) -> list[str]:
-    """`codes` is `(samples, atoms, places)`, and a sample has so many `values`. Only some are `counted`."""
+    """Say if the `counted` samples' codes are zero or dense. `codes` is `(samples, atoms, places)`."""
     if not problem.lmbda.any() or problem.terms.total is not None:
         return []  # There is no λ to change, nor any aim to be sparse.
     size = codes[0].numel()
@@ -61,6 +61,7 @@ def code_findings(
 
 @torch.no_grad()
 def _remedy_for_zeros(problem: CodingProblem) -> str:
+    """What to try when all codes are zero."""
     if not problem.terms.uses_lmbda:
         return "The bound is met with none; tighten it."
     if not problem.signal.any():

@@ -11,6 +11,7 @@ from .inputs import check_tensor
 
 
 def joined_banks(banks: Sequence[Tensor]) -> Tensor:
+    """Join filters of several sizes into one tensor, with zeros round the smaller ones."""
     for bank in banks:
         check_tensor("dictionary", bank)
     if len({(bank.ndim, bank.shape[1:2]) for bank in banks}) > 1 or banks[0].ndim < 3:
@@ -23,6 +24,7 @@ def joined_banks(banks: Sequence[Tensor]) -> Tensor:
 
 
 def banks_support(counts: Sequence[int], kernels: Sequence[tuple[int, ...]]) -> Tensor:
+    """Where the joined filters of these sizes may be non-zero."""
     for count in counts:
         check_count("out_channels", count)
     banks = [

@@ -18,6 +18,7 @@ def check_real_tensor(name: str, value: Any) -> None:
 
 
 def check_tensor(name: str, value: object) -> None:
+    """Refuse anything but a dense tensor of real or complex floats."""
     if isinstance(value, torch.fx.Proxy):
         raise TypeError(
             f"{name} is a torch.fx proxy, and only a call of the layer within a model can be traced. Keep "
@@ -79,14 +80,14 @@ def check_weights(weights: Tensor, signal: Tensor) -> None:
 
 
 def check_weight_values(weights: Tensor) -> None:
-    """On the host alone, like λ."""
+    """Refuse negative or non-finite weights. Like λ, they are checked on the host alone."""
     if is_on_host(weights) and (bad := ~(weights.isfinite() & (weights >= 0))).any():
         value = float(weights.detach()[bad].flatten()[0])
         raise ValueError(f"weights holds {value:g}; pass finite values that are not negative")
 
 
 def check_lmbda_values(lmbda: Tensor, refuses_zero: bool) -> None:
-    """Values on an accelerator go unchecked, to spare a wait; bad ones end as a non-finite status."""
+    """Refuse a negative λ. On an accelerator that would cost a wait, so it ends as `NON_FINITE`."""
     if not is_on_host(lmbda) or not lmbda.numel():
         return
     if not (lmbda >= 0).all():
@@ -97,7 +98,7 @@ def check_lmbda_values(lmbda: Tensor, refuses_zero: bool) -> None:
 
 
 def check_can_be_copied(lmbda: object, layer: torch.nn.Module) -> None:
-    """A layer keeps a copy of its λ, which would cut what else it comes from off from its gradient."""
+    """Refuse a λ whose sources need gradients, as the layer's copy would cut them off."""
     if not (isinstance(lmbda, Tensor) and lmbda.requires_grad and torch.is_grad_enabled()):
         return
     if lmbda.is_leaf and layer.learn_lmbda:  # The copy is trained.

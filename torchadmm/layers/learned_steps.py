@@ -11,7 +11,7 @@ RELAXATION_LOGIT = math.log(RELAXATION / (2 - RELAXATION))
 
 
 class LearnedSteps(nn.Module):
-    """Each parameter has a row per step. Zero is the untrained solver, so weight decay leads back to it."""
+    """The steps' trained factors, a row for each. Weight decay leads to zero, the untrained solver."""
 
     def __init__(self, steps: int, weight: Tensor, earlier: "LearnedSteps | None" = None) -> None:
         super().__init__()

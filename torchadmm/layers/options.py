@@ -39,6 +39,7 @@ class AllOptions(Options, total=False):
 
 
 def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
+    """Refuse an unknown keyword, and suggest the one that may be meant."""
     known = [*inspect.signature(layer).parameters.keys() - {"options"}, *Options.__annotations__]
     for name in options.keys() - Options.__annotations__.keys():
         for solver in (ADMM, Unrolled, OMP):
@@ -53,6 +54,7 @@ def check_keywords(layer: Any, options: Mapping[str, object]) -> None:
 
 
 def check_options(layer: Any) -> None:
+    """Refuse a layer's options that are invalid, or that do not go together."""
     if not isinstance(layer.solver, ADMM | Unrolled | OMP):
         raise TypeError(f"solver is {layer.solver!r}; pass an instance such as ADMM() or Unrolled(2)")
     if layer.exact and isinstance(layer.solver, Unrolled):
@@ -70,6 +72,7 @@ def check_options(layer: Any) -> None:
 
 
 def _check_pursuit(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
+    """Refuse the options that `OMP` does not serve."""
     refused = {
         "CBPDN": len(shape) > 2,
         "complex values": is_complex,
@@ -92,6 +95,7 @@ def _check_pursuit(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None
 
 
 def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
+    """Refuse terms that do not suit each other, the atoms' shape or complex values."""
     regularizer = layer.regularizer
     loss = layer.loss
     if not isinstance(regularizer, Regularizer):

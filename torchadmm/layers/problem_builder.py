@@ -55,12 +55,12 @@ class ProblemBuilder(Loadable):
         return signal.shape[: 1 - self.weight.ndim]
 
     def _as_batch(self, values: Tensor) -> Tensor:
-        """With exactly one axis of samples."""
+        """Reshape values to exactly one axis of samples."""
         leading = values.ndim - self.weight.ndim
         return values[None] if leading < 0 else values.flatten(0, leading)
 
     def _shaped(self, codes: Tensor, signal: Tensor) -> Tensor:
-        """With the leading axes and the class of the signal, and in the layer's half precision."""
+        """Give codes the leading axes and the class of the signal, and the layer's half precision."""
         dtype = self.weight.dtype
         if signal.dtype.is_complex or dtype.is_complex:
             codes = from_pairs(codes)
@@ -165,7 +165,7 @@ class ProblemBuilder(Loadable):
         return signal.expand(*torch.broadcast_shapes(signal.shape[:-1], dictionary.shape[:-2]), -1)
 
     def _sigmas_for(self, sigmas: Tensor, signal: Tensor, batch: Tensor) -> Tensor:
-        """With the axes of the batch. They may come with the signal's axes too, as `lmbda_max` gives them."""
+        """Give the deviations the axes of the batch. They may come with the signal's axes too."""
         shape = self._batch_shape(signal)
         if sigmas.ndim == signal.ndim and sigmas.shape[len(shape) :].numel() == 1:
             sigmas = sigmas.reshape(sigmas.shape[: len(shape)])
@@ -173,6 +173,7 @@ class ProblemBuilder(Loadable):
         return moved_like(sigmas, batch).expand(shape).reshape(-1, *[1] * (batch.ndim - 1))
 
     def _dictionary_for(self, given: Tensor | None) -> Tensor:
+        """Check and return a call's own dictionary, or else the layer's."""
         if given is None:
             return self.dictionary
         inputs.check_tensor("dictionary", given)
@@ -206,7 +207,7 @@ class ProblemBuilder(Loadable):
         return weights.to(dtype).expand_as(signal)
 
     def _working_dtype(self, signal: Tensor) -> torch.dtype:
-        """Half precision is too coarse for ADMM, so it is solved in float32."""
+        """Check the signal's dtype, and return that of the solve. Half precision is solved in float32."""
         inputs.check_tensor("signal", signal)
         inputs.check_device("signal", signal, self.weight.device)
         own, given = [REAL_DTYPES.get(t.dtype, t.dtype) for t in (self.weight, signal)]
@@ -240,7 +241,7 @@ class ProblemBuilder(Loadable):
         return lmbda.where(lmbda == math.inf, 0.0)
 
     def _lmbda_for(self, given: float | Tensor | None, signal: Tensor, batch: Tensor) -> Tensor:
-        """With the axes of the batch's codes."""
+        """Check a call's λ, or take the layer's, and give it the axes of the batch's codes."""
         lmbda = self.lmbda.clone() if given is None else given
         ndim = self.weight.ndim
         if not isinstance(lmbda, Tensor):

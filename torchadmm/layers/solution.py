@@ -76,6 +76,7 @@ class Solution(Outcome):
 
     @cached_property
     def _code_findings(self) -> list[str]:
+        """What is amiss with the codes themselves."""
         count = self.status.numel()
         codes = self.codes.detach().reshape(count, self.codes.shape[self.status.ndim], -1)
         values = math.prod(self._signal_shape) // count
@@ -87,7 +88,7 @@ class Solution(Outcome):
         return code_findings(codes, counted, replace(self._given, memo=None), values, unrolled)
 
     def _used_atoms(self) -> Tensor:
-        """On the host."""
+        """Which atoms have a code in any sample, on the host."""
         codes = self.codes.detach().reshape(self.status.numel(), self.codes.shape[self.status.ndim], -1)
         blocks = sample_blocks(len(codes), codes[0].numel())
         return torch.stack([codes[rows].bool().any(0).any(1) for rows in blocks]).any(0).cpu()

@@ -44,7 +44,7 @@ class SparseCodes:
 
 
 def blocks_of(atoms: Tensor, batch: torch.Size) -> list[Tensor]:
-    """The samples of each block, as places in the flattened batch.
+    """Cut the flattened batch into blocks, and return the samples of each.
 
     Samples that share a large dictionary stay together. Small dictionaries are copied for each sample.
     """
@@ -68,7 +68,7 @@ def _owners(atoms: Tensor, batch: torch.Size, samples: Tensor) -> Tensor:
 
 
 def dictionaries_at(atoms: Tensor, batch: torch.Size, samples: Tensor) -> Tensor:
-    """One, if these samples share it."""
+    """These samples' dictionaries, or a single one if they share it."""
     if atoms.ndim == 2:
         return atoms
     owners = _owners(atoms, batch, samples)
@@ -78,7 +78,7 @@ def dictionaries_at(atoms: Tensor, batch: torch.Size, samples: Tensor) -> Tensor
 
 
 def rows_at(values: Any, batch: torch.Size, samples: Tensor) -> Any:
-    """Of a tensor whose leading dimensions broadcast against the batch. Anything else stays as it is."""
+    """These samples' rows of a tensor that broadcasts against the batch. Anything else stays as it is."""
     if not isinstance(values, Tensor) or not values.ndim:
         return values
     if not batch:
@@ -115,7 +115,7 @@ def gather_blocks(
 
 
 def _with_rows(column: Tensor, samples: Tensor, part: Tensor) -> Tensor:
-    """In place, unless the part is wider than all before it."""
+    """Write a block's rows into a column: in place, unless they are wider than all before them."""
     if part.ndim == 1:
         return column.index_copy_(0, samples, part)
     if part.shape[1] > column.shape[1]:
@@ -129,6 +129,7 @@ def _no_state() -> NoReturn:
 
 
 def _largest(codes: Tensor, broken: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's non-zero codes as indices and values, the largest first."""
     sizes = codes.abs().masked_fill_(broken[:, None], 0.0)
     width = int(sizes.sign().sum(1, dtype=torch.float32).amax()) if len(codes) else 0
     indices = sizes.topk(max(1, width)).indices

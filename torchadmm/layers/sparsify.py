@@ -55,6 +55,7 @@ def sparsify(
 
 
 def _share_parameters(conv: nn.Module, layer: CBPDN, copies: dict[int, Any]) -> None:
+    """Let a converted layer share the parameters that its convolution shared."""
     for name in ("weight", "bias"):
         old = conv._parameters.get(name)
         new = layer._parameters.get(name)
@@ -63,6 +64,7 @@ def _share_parameters(conv: nn.Module, layer: CBPDN, copies: dict[int, Any]) -> 
 
 
 def _picked(convolutions: dict[str, Any], only: Only) -> list[str]:
+    """The names of the convolutions that `only` picks."""
     if only is None:
         return list(convolutions)
     if callable(only) and not isinstance(only, nn.Module):

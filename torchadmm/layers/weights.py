@@ -14,9 +14,9 @@ from ..core.precision import full_precision
 from ..model.coding_problem import CodingProblem
 from ..model.solvers import Unrolled
 from .atoms import atom_lengths, unit_atoms
-from .base import SparseCoder
+from .base import CodingLayer
 
-Layer = TypeVar("Layer", bound=SparseCoder)
+Layer = TypeVar("Layer", bound=CodingLayer)
 DEFAULT_SOLVER = Unrolled(steps=2)
 # So many steps stand for a converged solve when the gains are fitted.
 MOST_STEPS = 20
@@ -26,7 +26,7 @@ SHORTEST = 0.1
 
 
 def check_convertible(module: nn.Module, kinds: tuple[type, ...]) -> None:
-    """The result must compute what the module did, so anything that changes that is refused."""
+    """Refuse a module whose computation the converted layer could not keep."""
     kind = next((kind for kind in kinds if isinstance(module, kind)), None)
     name = type(module).__name__
     if kind is None:
@@ -54,19 +54,19 @@ def check_convertible(module: nn.Module, kinds: tuple[type, ...]) -> None:
 
 
 def _original_weight(module: Any) -> Tensor:
-    """The older `weight_norm` refreshes the attribute only when the module is called."""
+    """The module's current weight. The older `weight_norm` refreshes it only in a call."""
     hook = next(iter(module._forward_pre_hooks.values()), None)
     with torch.no_grad():
         return (module.weight if hook is None else hook.compute_weight(module)).detach()
 
 
 def _trains(module: nn.Module) -> bool:
-    """Also under a parametrisation, whose result says so only while gradients are on."""
+    """Whether the module's weight is trained, also under a parametrisation."""
     return any(p.requires_grad for name, p in module.named_parameters() if "bias" not in name.split("."))
 
 
 def converted(module: Any, make: Callable[..., Layer], options: Mapping[str, Any]) -> Layer:
-    """`make` takes atoms and the options of `from_dictionary`."""
+    """Make a layer that starts from a module's weights. `make` is like `from_dictionary`."""
     defaults = {"solver": DEFAULT_SOLVER, "unit_norm": True, "bias": module.bias is not None}
     settings = {"freeze": not _trains(module), **defaults, **options}
     weight = _original_weight(module)
@@ -88,8 +88,8 @@ def converted(module: Any, make: Callable[..., Layer], options: Mapping[str, Any
     return layer.train(module.training)
 
 
-def _gains_on_noise(layer: SparseCoder) -> Tensor:
-    """What brings each atom's codes nearest to its correlations at λ = 0. One step makes them equal."""
+def _gains_on_noise(layer: CodingLayer) -> Tensor:
+    """The gains that bring each atom's codes nearest to its correlations, on noise and at λ = 0."""
     atoms = layer.dictionary.to(torch.promote_types(layer.weight.dtype, torch.float32))
     geometry = layer._geometry
     solver = layer.solver

@@ -19,7 +19,7 @@ from ..core import ranks
 from ..core.checks import check_count, check_number
 from ..core.devices import cpu_by_default
 from ..layers.atoms import unit_atoms
-from ..layers.base import SparseCoder
+from ..layers.base import CodingLayer
 from ..layers.problem_builder import HALF_PRECISION
 from ..model.operators import per_sample
 from ..model.solvers import ADMM, OMP
@@ -51,7 +51,7 @@ class NoCodesError(ValueError):
 
 @cpu_by_default()
 def learn_dictionary(
-    layer: SparseCoder,
+    layer: CodingLayer,
     signals: Any,
     *,
     steps: int = 300,
@@ -81,7 +81,7 @@ def learn_dictionary(
         checkpoint: A file that is written every 20 steps, and from which learning resumes if it exists.
         log_dir: A folder or a `SummaryWriter` for TensorBoard.
     """
-    if not isinstance(layer, SparseCoder):
+    if not isinstance(layer, CodingLayer):
         raise TypeError(f"layer is a {type(layer).__name__}; pass a BPDN or a CBPDN")
     if not isinstance(layer.weight, torch.nn.Parameter):
         raise TypeError(
@@ -122,7 +122,7 @@ def learn_dictionary(
         state = Learning.start(layer._supported(first_atoms) if from_signals else like)
 
     coder.weight.detach().copy_(first_atoms)
-    measure: Callable[[SparseCoder, Tensor], Statistics] = by_autograd
+    measure: Callable[[CodingLayer, Tensor], Statistics] = by_autograd
     if isinstance(solver, OMP):
         measure = by_pursuit
     elif solver is ROUGH and like.ndim == 2:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.precision import full_precision
-from ..layers.base import SparseCoder
+from ..layers.base import CodingLayer
 from ..model.coding_problem import CodingProblem
 from ..model.request import Request
 from ..model.settings import Settings
@@ -27,7 +27,7 @@ class Statistics(NamedTuple):
     objective: Tensor
 
 
-def by_autograd(coder: SparseCoder, batch: Tensor) -> Statistics:
+def by_autograd(coder: CodingLayer, batch: Tensor) -> Statistics:
     with torch.enable_grad():
         coder.weight.requires_grad_()
         solution = coder.solve(batch)
@@ -39,7 +39,7 @@ def by_autograd(coder: SparseCoder, batch: Tensor) -> Statistics:
 
 
 @torch.no_grad()
-def by_active_set(coder: SparseCoder, batch: Tensor) -> Statistics:
+def by_active_set(coder: CodingLayer, batch: Tensor) -> Statistics:
     if coder._iteration_hooks:  # They are there to show how ADMM fares on this dictionary.
         coder.solve(batch)
     problem = coder._problem_for(batch, None, None, None)
@@ -48,7 +48,7 @@ def by_active_set(coder: SparseCoder, batch: Tensor) -> Statistics:
 
 
 @torch.no_grad()
-def by_pursuit(coder: SparseCoder, batch: Tensor) -> Statistics:
+def by_pursuit(coder: CodingLayer, batch: Tensor) -> Statistics:
     with full_precision(batch.device):
         return _in_closed_form(coder._problem_for(batch, None, None, None), coder.solve(batch).codes)
 
@@ -63,7 +63,7 @@ def _in_closed_form(problem: CodingProblem, codes: Tensor) -> Statistics:
 
 
 @torch.no_grad()
-def quickest_way(coder: SparseCoder, trial: Tensor) -> Callable[[SparseCoder, Tensor], Statistics]:
+def quickest_way(coder: CodingLayer, trial: Tensor) -> Callable[[CodingLayer, Tensor], Statistics]:
     """The exact solution beats even rough ADMM where its route needs no ADMM."""
     problem = coder._problem_for(trial, None, None, None)
     if problem.grid or not problem.has_one_gram or len(problem.lmbda) > 1:

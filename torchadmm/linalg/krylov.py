@@ -31,7 +31,7 @@ class Equations(Protocol):
 def conjugate_residuals(
     equations: Equations, target: Tensor, rtol: Tensor | float, max_iter: int, kind: "type[Search]"
 ) -> tuple[Tensor, Tensor, int]:
-    """Returns the solution, each row's relative residual, and the number of steps."""
+    """Solve each row's system. Returns the solution, the relative residuals and the steps."""
     scale = target.abs().amax(1, keepdim=True).clamp(min=torch.finfo(target.dtype).tiny)
     search = kind(equations, (target / scale).contiguous(), rtol)
     solution = torch.zeros_like(target)
@@ -57,7 +57,10 @@ def conjugate_residuals(
 
 
 class Search:
-    """`eased` is the preconditioned residual, `mapped` the direction's product, and `size` is ‖residual‖²."""
+    """The vectors of a solve, and its step.
+
+    `eased` is the preconditioned residual, `mapped` the direction's product, and `size` is ‖residual‖².
+    """
 
     def __init__(self, equations: Equations, target: Tensor, rtol: Tensor | float) -> None:
         self.equations = equations

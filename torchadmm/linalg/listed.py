@@ -75,7 +75,7 @@ class ListedDictionary:
         return self.take(self.problem.per_atom(self.problem.ridge_per_atom))
 
     def take(self, values: Tensor) -> Tensor:
-        """The rows of values that broadcast against the codes."""
+        """The rows of the listed codes, from values that broadcast against the codes."""
         batch, atoms = self.problem.codes_shape[:2]
         if math.prod(values.shape[2:]) == 1:
             rows = values.flatten(1).expand(batch, atoms).gather(1, self.atoms)
@@ -94,7 +94,7 @@ class ListedDictionary:
         return torch.where(other.keys.gather(1, where) == self.keys, rows.gather(1, where), 0.0)
 
     def marked(self, chosen: Tensor, staying: Tensor) -> Tensor:
-        """`chosen`, to which the groups of these listed codes are added in place."""
+        """Add the groups of the `staying` listed codes to `chosen`, in place."""
         group = self.problem.codes_per_sample // chosen[0].numel()
         staying = staying.unflatten(1, (-1, group)).any(2)
         keys = self.keys[:, ::group] // group

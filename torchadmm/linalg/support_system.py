@@ -29,7 +29,7 @@ FEWEST_STEPS = 100
 
 
 class TorchSupportSystem:
-    """Its values are the rows of a `ListedDictionary`."""
+    """The system in tensor operations. Its values are the rows of a `ListedDictionary`."""
 
     search: type[Search] = Search
 
@@ -65,6 +65,7 @@ class TorchSupportSystem:
     def solve(
         self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
     ) -> tuple[list[Tensor], Tensor]:
+        """Solve for the codes' target and any background's. Returns v and β, and the relative residuals."""
         if self.problem.grid or self.groups is not None:
             return self.iterate(curvature, targets, rtol, max_iter)[:2]
         if self.problem.kind is Kind.MATRICES:
@@ -81,7 +82,7 @@ class TorchSupportSystem:
     def iterate(
         self, curvature: Tensor | None, targets: list[Tensor], rtol: Tensor | float, max_iter: int
     ) -> tuple[list[Tensor], Tensor, int]:
-        """The same by conjugate residuals, with the number of their steps."""
+        """`solve` by conjugate residuals, which also returns the number of their steps."""
         equations = self.equations(curvature)
         target = _joined([targets[0] * self.free, *targets[1:]])
         vector, residual, steps = conjugate_residuals(equations, target, rtol, max_iter, self.search)
@@ -104,6 +105,7 @@ class TorchSupportSystem:
         return is_shared and entries <= min(16 * DIRECT_BATCH_SIZE, int(sizes.square().sum()))
 
     def _steps_worth_factorising(self, curvature: Tensor | None) -> int:
+        """How many steps of conjugate residuals cost as much as factorising."""
         atoms, values = self.problem.dictionary.shape
         sizes = self._by_size[0].float()
         shared = self._shares_gram(curvature)
@@ -113,7 +115,7 @@ class TorchSupportSystem:
         return int((sizes * gathering + PRODUCT * sizes**3).sum() / step)
 
     def _by_factorising(self, curvature: Tensor | None, target: Tensor) -> tuple[list[Tensor], Tensor]:
-        """In batches of like supports. The solution is finite even if the system is singular."""
+        """Solve directly, in batches of like supports. A singular system gets a finite solution."""
         solution = torch.zeros_like(target)
         residual = target.new_zeros(len(target))
         atoms = self.problem.dictionary
@@ -148,7 +150,7 @@ class TorchSupportSystem:
 
 
 class SupportEquations:
-    """For `conjugate_residuals`. A row holds the listed codes, and then any background."""
+    """The system as `conjugate_residuals` takes it. A row holds the listed codes, then any background."""
 
     def __init__(self, system: TorchSupportSystem, curvature: Tensor | None) -> None:
         self.system = system
@@ -206,6 +208,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
 
 
 def _solve_each(gram: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve by Cholesky factors, and singular systems by their eigenvectors. Also returns the residuals."""
     factor, failed = torch.linalg.cholesky_ex(gram)
     values = cholesky_solve(right, factor)
     cutoff = torch.finfo(gram.dtype).eps ** 0.7

@@ -9,6 +9,7 @@ from .coding_problem import CodingProblem, sum_per_sample
 
 
 def roughness(problem: CodingProblem, b: Tensor) -> Tensor:
+    """Each sample's price of its background, `(μ/2)‖∇b‖²`."""
     slopes = (
         b.roll(1, axis) - b if problem.placing.circular else b.diff(dim=axis) for axis in range(2, b.ndim)
     )
@@ -65,12 +66,12 @@ def first_background(problem: CodingProblem) -> Tensor:
 
 
 def first_correlation(problem: CodingProblem) -> Tensor:
-    """Dᵀ of the loss's slope, with no codes."""
+    """The atoms' correlations with the loss's slope, when there are no codes."""
     return problem.operator.analyze(problem.slope(problem.signal - first_background(problem)))
 
 
 def centred(problem: CodingProblem) -> tuple[CodingProblem, Tensor]:
-    """Without the signal's level, which a background takes for free and which would hide every error."""
+    """Take out and return the signal's level, which a background takes for free and which hides errors."""
     level = problem.signal.new_zeros(())
     if problem.terms.background:
         level = first_background(problem).mean(tuple(range(2, problem.signal.ndim)), keepdim=True)

@@ -91,7 +91,7 @@ class CodingProblem(ProblemData):
 
     @property
     def flatness(self) -> Tensor:
-        """The Rayleigh quotient under DᵀD below which codes lie in its null space."""
+        """The Rayleigh quotient under DᵀD below which codes count as lying in its null space."""
         weight = 1.0 if self.weights is None else self.weights.flatten(1).amax(1).amin()
         return 10 * torch.finfo(self.signal.dtype).eps * self.atom_energy * weight
 
@@ -99,7 +99,7 @@ class CodingProblem(ProblemData):
 
     @property
     def ridge(self) -> Tensor | float:
-        """l2, for each atom if they differ."""
+        """The weight l2, with a value for each atom if they differ."""
         return self.l2 if self.ridge_scale is None else self.l2 * self.ridge_scale
 
     @property
@@ -178,7 +178,7 @@ class CodingProblem(ProblemData):
 
     @property
     def value_weights(self) -> Tensor:
-        """The same, with one for each half of a complex value."""
+        """The `loss_weights`, with one for each half of a complex value."""
         return self.loss_weights.repeat_interleave(2, 1) if self.terms.paired else self.loss_weights
 
     def loss(self, residual: Tensor) -> Tensor:
@@ -218,7 +218,7 @@ class CodingProblem(ProblemData):
 
 
 def _checked(result: Tensor, like: Tensor, term: object, method: str) -> Tensor:
-    """What a term's method returned, if it has the right shape."""
+    """Return what a term's method returned, or refuse it if its shape is wrong."""
     if not isinstance(result, Tensor) or (not torch.jit.is_tracing() and result.shape != like.shape):
         got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
         raise ValueError(

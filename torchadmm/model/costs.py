@@ -33,7 +33,7 @@ def admm_work(problem: CodingProblem, iterations: float, nonzeros: float | None)
 
 
 def iteration_work(problem: CodingProblem, nonzeros: float | None = None) -> float:
-    """For one sample, and on numba's working set if it has so many `nonzeros`."""
+    """The work of one iteration on one sample, and on numba's working set if it has `nonzeros`."""
     codes = problem.codes_per_sample
     values = problem.values_per_sample
     taps = problem.atom_size

@@ -46,7 +46,7 @@ def loss_slope(problem: CodingProblem, residual: Tensor) -> Tensor:
 
 
 def loss_curvature(problem: CodingProblem, residual: Tensor) -> Tensor | None:
-    """For each value of the signal. None stands for ones."""
+    """The loss's second derivative at each value of the residual. None stands for ones."""
     weights = problem.observed if problem.weights is None else problem.value_weights
     weights = None if weights is None else weights.to(residual.dtype)
     if not isinstance(problem.terms.loss, HuberLoss):
@@ -56,12 +56,12 @@ def loss_curvature(problem: CodingProblem, residual: Tensor) -> Tensor | None:
 
 
 def code_lmbda(problem: CodingProblem, lmbda: Tensor) -> Tensor:
-    """With a value for each half of a complex code."""
+    """λ with a value for each half of a complex code."""
     return lmbda.repeat_interleave(2, 1) if problem.terms.paired and lmbda.shape[1] > 1 else lmbda
 
 
 def group_lmbda(problem: CodingProblem) -> Tensor:
-    """Finite, and the same for all codes of a group."""
+    """A finite λ that is the same for all codes of a group."""
     lmbda = code_lmbda(problem, problem.finite_lmbda)
     size = group_size(problem) or 1
     if size == 1 or lmbda.shape[1] == 1:
@@ -76,7 +76,7 @@ def concave_part(problem: CodingProblem, codes: Tensor, lmbda: Tensor) -> Tensor
 
 
 class GroupCurvature:
-    """That of λ‖x‖, which is λ/‖x‖ across x and zero along it. Groups are consecutive on the last axis."""
+    """The Hessian of λ‖x‖: λ/‖x‖ across x, and zero along it. Groups are consecutive on the last axis."""
 
     def __init__(self, codes: Tensor, lmbda: Tensor, size: int) -> None:
         self.size = size
@@ -87,7 +87,7 @@ class GroupCurvature:
         self.across = lmbda.unflatten(-1, (-1, size)).mean(-1, keepdim=True) / lengths
 
     def along(self, values: Tensor) -> Tensor:
-        """For each group."""
+        """Each group's component in the direction of its codes."""
         return (self.direction * values.unflatten(-1, (-1, self.size))).sum(-1, keepdim=True)
 
     def times(self, values: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class GroupCurvature:
         return (self.across * (groups - self.direction * self.along(values))).flatten(-2)
 
     def solve(self, diagonal: Tensor, values: Tensor) -> Tensor:
-        """With this diagonal added, by Sherman and Morrison's formula."""
+        """Solve with this diagonal added to the Hessian, by Sherman and Morrison's formula."""
         diagonal, groups = (each.unflatten(-1, (-1, self.size)) for each in (diagonal, values))
         whole = diagonal + self.across
         leaning = self.direction / whole

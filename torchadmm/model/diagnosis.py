@@ -21,7 +21,7 @@ DEFAULT_POLICY = "Use the default policy, by leaving out penalty= and rho="
 
 
 class Ending(NamedTuple):
-    """One value for each sample, on the host."""
+    """How a solve ended, with one value for each sample, on the host."""
 
     unfinished: Tensor
     n_iter: Tensor
@@ -31,7 +31,7 @@ class Ending(NamedTuple):
 
 
 def penalty_findings(ending: Ending, log: SolveLog | None) -> tuple[list[str], Tensor]:
-    """With the samples that they explain."""
+    """What is wrong with ρ, in words, and the samples whose failure that explains."""
     findings = list[str]()
     explained = ending.unfinished & False
     total = len(ending.rho)
@@ -61,6 +61,7 @@ def penalty_findings(ending: Ending, log: SolveLog | None) -> tuple[list[str], T
 
 
 def convergence_findings(ending: Ending, log: SolveLog | None) -> list[str]:
+    """Why samples did not converge, in words: a bad ρ, a stall, or too few iterations."""
     findings, explained = penalty_findings(ending, log)
     unfinished = ending.unfinished & ~explained
     n_iter = ending.n_iter

@@ -16,7 +16,7 @@ FOR_OTHER_TERMS = 1e-8
 
 
 def allowed_violation(problem: CodingProblem, dtype: torch.dtype, rtol: float | None = None) -> Tensor:
-    """For each sample of a problem in its most precise form, whose codes are wanted in `dtype`.
+    """How far each sample's conditions may be off, for codes that are wanted in `dtype`.
 
     Other terms than the lasso's have no `exact=True`, so they need only pass the gap estimate at an `rtol`.
     """

@@ -45,7 +45,7 @@ SHORTFALL = 1.05
 
 
 class Snapshot(NamedTuple):
-    """Some samples' iterates. The first four have a row per sample, and may leave out codes at rest."""
+    """Some samples' iterates, for the estimate. The first four fields may leave out codes at rest."""
 
     codes: Tensor
     correlation: Tensor
@@ -76,6 +76,8 @@ class Snapshot(NamedTuple):
 
 
 class GapEstimate:
+    """Estimates how far the iterates of one problem are from its optimum."""
+
     def __init__(self, problem: CodingProblem, rtol: float) -> None:
         self.problem = problem
         self.rtol = rtol
@@ -176,7 +178,7 @@ class GapEstimate:
         return torch.maximum((correlation - lmbda * z.sign()).abs_().mul_(size.sign()), excess), excess, price
 
     def _prox_conditions(self, snapshot: Snapshot, softness: Tensor) -> tuple[Tensor, Tensor]:
-        """For any regulariser, a violation is how fast a proximal step moves the code."""
+        """Each code's violation under any regulariser, from a proximal step, and the codes' price."""
         assert self.scale is not None
         z = snapshot.codes
         part = snapshot.problem

@@ -10,7 +10,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Geometry:
-    """One item per spatial axis. The terms are those of `nn.Conv2d`."""
+    """A convolution's shape in the terms of `nn.Conv2d`, with one item for each spatial axis."""
 
     kernel: tuple[int, ...]
     stride: tuple[int, ...]

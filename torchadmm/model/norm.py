@@ -28,7 +28,7 @@ PRIME = 32749
 
 
 def gram_norm(dictionary: Tensor, geometry: Geometry | None, unit: bool = False) -> Tensor:
-    """`unit` says that the atoms have unit norm or none. The estimate is then at least one."""
+    """Estimate ‖DDᵀ‖ by power iteration. With `unit` atoms, the estimate is at least one."""
     atoms = dictionary.detach().to(torch.promote_types(dictionary.dtype, torch.float32))
     least = 1.0 if unit else torch.finfo(atoms.dtype).tiny ** 0.5
     size = None if unit else torch.linalg.vector_norm(atoms) / math.sqrt(int(atoms.shape[0]))
@@ -50,6 +50,7 @@ def _matrix_product(atoms: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor], 
 
 
 def _twin_product(atoms: Tensor, geometry: Geometry) -> tuple[Tensor, Callable[[Tensor], Tensor], int]:
+    """A probe, the product with DDᵀ on the convolution's circular twin, and the iterations to run."""
     twin, size = _circular_twin(geometry, int(atoms.shape[0]) * int(atoms.shape[1]))
     probe, of_signal, of_codes = _constants((1, int(atoms.shape[1]) * geometry.groups, *size), twin, atoms)
     convolve = (F.conv1d, F.conv2d, F.conv3d)[len(size) - 1]
@@ -92,7 +93,7 @@ _kept = lru_cache(64)(_made)
 
 
 def overlap(geometry: Geometry | None, size: tuple[int, ...]) -> int:
-    """By how much the norm can grow where circular padding lets the first and last filters crowd."""
+    """The factor by which the norm can grow where circular padding makes the end filters overlap."""
     factor = 1
     if geometry is not None and geometry.circular:
         for n, s, count in zip(size, geometry.stride, geometry.output(size), strict=True):

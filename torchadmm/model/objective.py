@@ -32,7 +32,7 @@ def objective(
 
 
 def zero_is_optimal(problem: CodingProblem, rho: Tensor | None = None) -> Tensor:
-    """For each sample. `rho` sets the length of the trial step, which matters only to rounding."""
+    """Whether each sample's solution has no codes. `rho` sets a trial step, and matters little."""
     signal = problem.signal
     if problem.terms.background:
         return sum_per_sample((signal * problem.value_weights).abs()) == 0

@@ -35,7 +35,7 @@ def per_sample(values: Tensor, like: Tensor) -> Tensor:
 
 
 def diagonalise(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """`eigh` within cuSOLVER's limits, so the result may lie on the host."""
+    """Run `eigh` within cuSOLVER's limits. The result may lie on the host."""
     # A non-finite dictionary must reach the samples' status, not stop the eigensolver.
     matrices = torch.where(gram.isfinite(), gram, 0.0).reshape(-1, *gram.shape[-2:])
     batched = len(matrices) > 1 and gram.device.type != "cpu" and has_values(gram)
@@ -53,14 +53,14 @@ def _eigh(matrices: Tensor) -> tuple[Tensor, ...]:
 
 
 class MatrixOperator:
-    """Atoms `(M, N)`, codes `(B, M)` and signals `(B, N)`."""
+    """A matrix of atoms `(M, N)`, from codes `(B, M)` to signals `(B, N)`."""
 
     def __init__(self, dictionary: Tensor) -> None:
         self.dictionary = dictionary
         self._with_impulses: MatrixOperator | None = None
 
     def with_impulses(self, gain: Tensor) -> "MatrixOperator":
-        """With an atom for each signal value after the others. The gain must follow from the dictionary."""
+        """The operator with an atom for each signal value after the others. It is made only once."""
         if self._with_impulses is None:
             impulses = torch.diag(gain.expand(self.dictionary.shape[1]))
             self._with_impulses = MatrixOperator(torch.cat([self.dictionary, impulses]))
@@ -104,7 +104,7 @@ class MatrixOperator:
 
 
 class OwnMatrices:
-    """Dictionaries `(D, M, N)`: one for each sample, or the one that `owners` names, each equally often."""
+    """Dictionaries `(D, M, N)`. Each sample has its own, or the one that `owners` names."""
 
     def __init__(self, dictionary: Tensor, owners: Tensor | None) -> None:
         self.dictionary = dictionary
@@ -131,7 +131,7 @@ class OwnMatrices:
 
 
 class ConvOperator:
-    """Filters `(M, C, *kernel)`, codes `(B, M, *grid)` and signals `(B, C, *grid)`, on a periodic grid.
+    """A periodic convolution with filters `(M, C, *kernel)`, from codes `(B, M, *grid)` to signals.
 
     `(Dᵀs)[m, p] = Σ filters[m, c, k]·s[c, p + k]`, so a filter starts at its code's position.
     """
@@ -191,7 +191,7 @@ class ConvOperator:
 
     @cached_property
     def eigensystem(self) -> tuple[Tensor, Tensor | None]:
-        """G is a C×C matrix at each frequency. Eigenvalues `(C, *f)`; eigenvectors `(C, C, *f)` if C > 1."""
+        """G's eigenvalues `(C, *f)` at each frequency, and its eigenvectors `(C, C, *f)` if C > 1."""
         gram = self._gram_spectrum()
         if len(gram) == 1:
             return moved_like(gram[0].real.clamp(min=0), self.dictionary), None
@@ -202,7 +202,7 @@ class ConvOperator:
         )
 
     def _gram_spectrum(self) -> Tensor:
-        """From the filters' autocorrelation, which takes C² large FFTs in place of M·C."""
+        """G at each frequency, from the filters' autocorrelation: C² large FFTs in place of M·C."""
         filters = for_linear_algebra(self.dictionary)
         window = [2 * k - 1 for k in self.kernel]
         small = torch.fft.rfftn(filters, s=window, dim=self.axes)
@@ -240,7 +240,7 @@ def for_mixing(matrices: Tensor) -> Tensor:
 
 
 def mix(spectrum: Tensor, matrices: Tensor) -> Tensor:
-    """`(B, I, *f)` times `(I, J, *f)` at each frequency, giving `(B, J, *f)`."""
+    """Multiply `(B, I, *f)` by `(I, J, *f)` at each frequency, giving `(B, J, *f)`."""
     n_in, n_out = matrices.shape[:2]
     if n_in == 1:
         return spectrum * matrices[0]
@@ -286,7 +286,7 @@ class DirectOperator:
 
     @cached_property
     def norm(self) -> Tensor:
-        """At least ‖G‖, or nearly."""
+        """An estimate from above of ‖G‖."""
         return gram_norm(self.dictionary, self.geometry) * overlap(self.geometry, self.size)
 
 

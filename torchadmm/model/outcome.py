@@ -90,7 +90,7 @@ class ConvergenceError(RuntimeError):
 
 @dataclass(eq=False)
 class Outcome:
-    """One value per sample. The residuals are normalised."""
+    """How each sample's solve ended. The residuals are normalised."""
 
     status: Tensor
     n_iter: Tensor

@@ -34,7 +34,7 @@ def usual_range(problem: CodingProblem) -> tuple[Tensor, Tensor]:
 
 
 def capped(problem: CodingProblem, widening: Tensor | float = 1.0) -> CodingProblem:
-    """The problem itself, unless it has outliers whose slope stays the same at the cap."""
+    """The problem with its outliers capped, wherever the loss's slope stays the same at the cap."""
     if not is_robust(problem):
         return problem
     middle, reach = usual_range(problem)

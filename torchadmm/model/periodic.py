@@ -18,7 +18,7 @@ def fast_fft_size(size: int) -> int:
 
 
 def has_periodic_form(problem: CodingProblem) -> bool:
-    """Circular padding that makes codes or filters longer than the signal counts some places twice."""
+    """Whether the form exists. It does not if circular padding counts some places twice."""
     if (geometry := problem.geometry) is None:
         return True
     size = problem.signal.shape[2:]
@@ -27,7 +27,7 @@ def has_periodic_form(problem: CodingProblem) -> bool:
 
 
 class PeriodicForm:
-    """Filters start at their codes' positions.
+    """The maps between a convolution and its periodic form, whose filters start at their codes.
 
     Zero padding becomes a larger grid, with the margin masked and its codes held at zero. A stride moves
     into the channels, as in `pixel_unshuffle`. Where a circular size is no multiple of the stride that is
@@ -59,6 +59,7 @@ class PeriodicForm:
         return None if problem.geometry is None else cls(problem.geometry, tuple(problem.signal.shape[2:]))
 
     def problem(self, given: CodingProblem) -> CodingProblem:
+        """The given problem in this form."""
         observed = given.observed
         if observed is None and given.weights is None and self.padded != self.size:
             observed = torch.ones_like(given.signal, dtype=torch.bool)
@@ -74,11 +75,11 @@ class PeriodicForm:
         )
 
     def visible(self, codes: Tensor) -> Tensor:
-        """From the periodic problem's codes to the given one's."""
+        """Take the given problem's codes out of the periodic problem's."""
         return codes[:, :, *self._visible()]
 
     def placed(self, codes: Tensor) -> Tensor:
-        """The way back."""
+        """Put the given problem's codes among the periodic problem's."""
         if tuple(self.grid) == self.output:
             return codes
         result = codes.new_zeros(*codes.shape[:2], *self.grid)
@@ -86,7 +87,7 @@ class PeriodicForm:
         return result
 
     def given_signal(self, values: Tensor) -> Tensor:
-        """The way back from `signal`, without the margin."""
+        """Undo `signal`, and drop the margin."""
         for axis, fold in reversed(list(zip(self.axes, self.folds, strict=True))):
             if fold > 1:
                 values = values.unflatten(1, (-1, fold)).movedim(2, axis).flatten(axis - 1, axis)
@@ -103,6 +104,7 @@ class PeriodicForm:
         return values.contiguous()
 
     def dictionary(self, atoms: Tensor) -> Tensor:
+        """The filters in this form: with zeros for groups and dilation, and folded by the stride."""
         geometry = self.geometry
         groups = self.geometry.groups
         if groups > 1:

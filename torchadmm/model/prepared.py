@@ -14,6 +14,8 @@ from .state import State
 
 
 class Prepared(NamedTuple):
+    """A problem, and the form in which it is solved. Its codes times `factor` are the user's."""
+
     given: CodingProblem
     """With the atoms rescaled."""
     problem: CodingProblem
@@ -22,12 +24,12 @@ class Prepared(NamedTuple):
 
     @classmethod
     def periodic(cls, given: CodingProblem) -> "Prepared":
-        """For a method that needs the periodic form, whether or not ADMM has it."""
+        """Prepare a problem in its periodic form, for a method that needs it whether or not ADMM does."""
         form = PeriodicForm.of(given)
         return cls(given, given if form is None else form.problem(given), form)
 
     def given_codes(self, codes: Tensor, power: int = 1) -> Tensor:
-        """A dual variable has the `power` −1."""
+        """Convert the solved problem's codes to the user's. A dual variable has the `power` −1."""
         codes = codes if self.form is None else self.form.visible(codes)
         return codes if self.factor is None else codes * self.factor**power
 
@@ -45,7 +47,7 @@ class Prepared(NamedTuple):
 
     @torch.no_grad()
     def warm_start(self, init: State) -> State:
-        """A state of the other form, or of atoms that were scaled by another factor, carries its codes."""
+        """Fit a state to this problem. One of another form or scale keeps only its codes."""
         given = replace(self.given, memo=None)
         old = init.scale
         new = self.factor

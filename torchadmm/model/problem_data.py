@@ -286,7 +286,7 @@ class ProblemData:
         return groups, (problem.select(rows) for problem, rows in zip(shared, groups, strict=True))
 
     def map_dictionaries(self, function: Callable[[Self], Tensor]) -> Tensor:
-        """Call a function on each dictionary's problem, and put the rows of its results in the batch's order."""
+        """Call a function on each dictionary's problem, and put the results in the batch's order."""
         groups, parts = self.by_dictionary()
         return torch.cat(list(map(function, parts)))[groups.flatten().argsort()]
 

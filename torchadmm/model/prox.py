@@ -11,6 +11,7 @@ Blocks = tuple[Tensor, ...]
 
 
 def block_prox(problem: CodingProblem, steps: Sequence[Tensor], *t: Tensor) -> Blocks:
+    """The prox of each block, with its own step: the codes, the residual and the background."""
     return problem.shrink(t[0], steps[0], problem.finite_lmbda), *signal_prox(problem, steps[1:], *t[1:])
 
 

@@ -38,7 +38,7 @@ def simplified(problem: CodingProblem) -> CodingProblem:
 
 
 def check_nonnegative(problem: CodingProblem) -> None:
-    """`nonnegative` cuts off negative values before the prox, which suits one that keeps them at zero."""
+    """Refuse `nonnegative` with a user's prox that does not keep zeros at zero, or turns negative."""
     regularizer = problem.regularizer
     for v, lmbda in _probes(problem) if problem.nonnegative and _is_users(regularizer) else ():
         cut, whole = (regularizer.prox_with_step(u, lmbda, torch.ones_like(lmbda)) for u in (v.relu(), v))
@@ -85,6 +85,7 @@ def _probes(problem: CodingProblem) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def _acts_as_l1(regularizer: Regularizer, v: Tensor, lmbda: Tensor) -> bool:
+    """Whether a regulariser has ℓ1's prox and value at this probe."""
     step = torch.full_like(lmbda, 0.5)
     plain = L1()
     found = regularizer.prox_with_step(v, lmbda, step), regularizer.value(v, lmbda)

@@ -128,14 +128,14 @@ class GroupL1(Regularizer):
 
 @dataclass(frozen=True)
 class UnevenGroupL1(GroupL1):
-    """The same, with a prox that takes a step for each atom, so that the atoms of a group can be rescaled."""
+    """`GroupL1` with a prox that takes a step for each atom, so that a group's atoms can be rescaled."""
 
     @property
     def coupled_atoms(self) -> int:  # type: ignore[override]
         return 1
 
     def prox_with_step(self, v: Tensor, lmbda: Tensor, step: Tensor) -> Tensor:
-        """`x = v·t/(t + λ·step)`, where the group's length t has `Σ |v|²/(t + λ·step)² = 1`."""
+        """The prox `v·t/(t + λ·step)`, where the group's length t has `Σ |v|²/(t + λ·step)² = 1`."""
         sizes = v.abs().unflatten(1, (-1, self.size))
         tiny = torch.finfo(step.dtype).tiny ** 0.25
         cut = (self._per_group(lmbda) * step.expand_as(v).unflatten(1, (-1, self.size))).clamp(min=tiny)

@@ -25,13 +25,13 @@ def power_of_two(values: Tensor) -> Tensor:
 
 
 def lower_median(values: Tensor) -> Tensor:
-    """Of each row, without its NaNs. `nanmedian` along an axis is not deterministic on CUDA."""
+    """Each row's median without its NaNs. Torch's `nanmedian` is not deterministic on CUDA."""
     middle = ((~values.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
     return values.sort(1).values.gather(1, middle)[:, 0]
 
 
 def rescaled(problem: CodingProblem, most_boost: float) -> tuple[CodingProblem, Tensor | None]:
-    """Another lasso, and the factor that turns its codes into this one's. A tidy one is left as it is."""
+    """The lasso with rescaled atoms, and the factor that turns its codes into the given one's."""
     if (chosen := _choose(problem, most_boost)) is None:
         return problem, None
     scale = chosen[0].to(problem.dictionary.dtype)
@@ -43,7 +43,7 @@ def rescaled(problem: CodingProblem, most_boost: float) -> tuple[CodingProblem, 
 
 @torch.no_grad()
 def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | None:
-    """One factor per atom. It is zero for an atom whose λ is too large for any sample to use it."""
+    """Choose each atom's factor, or None if none is needed. An atom that no sample can use gets zero."""
     atoms = problem.dictionary.flatten(1)
     lmbda = problem.lmbda
     if lmbda.shape[1] == 1 and problem.atom_lengths.amax() < TIDY * problem.atom_lengths.amin():

@@ -14,16 +14,16 @@ BOUNDED_SIZE = 1 << 22
 
 @cache
 def keep_freed_blocks() -> None:
-    """glibc returns freed memory to the system past twice the largest block that it has yet seen freed.
+    """Stop glibc from returning each iteration's temporaries to the system.
 
-    Until that is large, every iteration faults its temporaries in anew. Freeing an untouched block of just
-    under its limit, 32 MiB, costs nothing, and does what any earlier large tensor would have done.
+    It does so past twice the largest block that it has yet seen freed. So free an untouched block of just
+    under its limit, 32 MiB, which costs nothing.
     """
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
 def cut(problem: ProblemData, length: int, size: int) -> list[slice]:
-    """So many items, of this many values each. An accelerator takes them whole."""
+    """Cut `length` items, of `size` values each, into parts for a CPU's cache. An accelerator gets one."""
     step = max(1, CPU_BLOCK_SIZE // size) if problem.signal.is_cpu else length
     return [slice(start, start + step) for start in range(0, length, step)]
 
@@ -33,7 +33,7 @@ def sample_slices(problem: ProblemData) -> list[slice]:
 
 
 def sample_blocks(batch: int, values: int) -> list[slice]:
-    """For work whose memory must not grow with the batch, on any device. A sample has so many values."""
+    """Cut a batch into blocks of bounded memory, on any device. A sample has so many `values`."""
     step = max(1, BOUNDED_SIZE // values)
     return [slice(start, min(start + step, batch)) for start in range(0, max(1, batch), step)]
 

@@ -13,6 +13,8 @@ LARGE_MOVE = 1.3
 
 
 class SolveLog:
+    """The last penalties and two earlier residuals of a solve."""
+
     def __init__(self, solver: ADMM, suggested_rho: Tensor, if_stalled: str) -> None:
         self.batch = len(suggested_rho)
         self.rtol = solver.rtol
@@ -38,7 +40,7 @@ class SolveLog:
         return count, self._of_all(running, worst)
 
     def oscillates(self) -> Tensor:
-        """Whose ρ turned round sharply in three or more of the last updates."""
+        """Which samples' ρ turned round sharply in three or more of the last updates."""
         moves = torch.stack([self._of_all(*entry) for entry in self.penalties]).log().diff(dim=0)
         turns = torch.zeros(self.batch, device="cpu")
         last = torch.zeros(self.batch, device="cpu")

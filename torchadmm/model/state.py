@@ -16,7 +16,7 @@ PER_SAMPLE = ("codes", "multiplier", "background", "rho", "remainder", "fill")
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """Pass it as `init=`; its fields are not part of the interface.
+    """An iterate to pass as `init=`. Its fields are not part of the interface.
 
     The dual variable is `y = Dᵀ·multiplier + remainder`. At the solution the multiplier is the loss's slope
     at the residual, and the remainder is zero. None stands for zeros, and leaves ρ open.
@@ -48,7 +48,7 @@ class State:
     def from_dual(
         cls, problem: CodingProblem, z: Tensor, y: Tensor, fill: Tensor | None, rho: Tensor
     ) -> "State":
-        """Split a dense y, with ρw of the next x-update as the multiplier."""
+        """The state of a dense z and y. Its multiplier is ρw of the next x-update."""
         gain = problem.impulse_gain
         operator = problem.operator
         target = problem.signal - operator.synthesize(z - y / per_sample(rho, y))
@@ -77,6 +77,8 @@ class State:
         return self.mapped(lambda values: values[samples])
 
     def with_rows(self, samples: Tensor, part: "State") -> "State":
+        """The state with these samples' rows replaced by those of `part`."""
+
         def joined(whole: Tensor | None, rows: Tensor | None) -> Any:
             if whole is None:
                 return None

@@ -15,6 +15,8 @@ from .regularizers import L1, Regularizer, Simplex
 
 @dataclass(frozen=True)
 class Terms:
+    """The regulariser, the loss and the background's weight of an objective."""
+
     regularizer: Regularizer
     loss: Loss
     background: float | None

@@ -25,7 +25,7 @@ CONCAVITY_MARGIN = 2.5
 
 
 class Units(NamedTuple):
-    """All but `scale` have a value per sample, and as many axes as the signal."""
+    """The starting ρ and the blocks' sizes. All but `scale` have a value per sample."""
 
     rho: Tensor
     curvature: Tensor
@@ -76,7 +76,7 @@ def least_rho(problem: CodingProblem, scale: Tensor) -> Tensor:
 
 @torch.no_grad()
 def choose_units(problem: CodingProblem, stepwise: bool = False) -> Units:
-    """With `stepwise` they are powers of two, so that they have no gradient."""
+    """Choose a problem's units. With `stepwise` they are powers of two, and so have no gradient."""
     terms = problem.terms
     rounded = power_of_two if stepwise else torch.clone
     scale, energy = atom_scale(problem, stepwise)

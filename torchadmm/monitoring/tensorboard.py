@@ -11,7 +11,7 @@ from torch import nn
 
 from ..core import ranks
 from ..core.checks import check_count
-from ..layers.base import SparseCoder
+from ..layers.base import CodingLayer
 from ..layers.solution import Solution
 from ..model.hooks import FLUSH_SECONDS
 from ..model.outcome import Outcome
@@ -135,7 +135,7 @@ class TensorBoardHook(CurveRecorder):
     def _describe(self, log: EventLog, source: Any, solution: Outcome) -> None:
         call = log.steps[f"{self.name}/per_call"]
         trends = log.layers[self.name]
-        is_layer = isinstance(source, SparseCoder)
+        is_layer = isinstance(source, CodingLayer)
         subject = [self._subject] * bool(self._subject)
         dead = trends.dead_atoms(source.unit_norm) if is_layer else []
         report = log.reword("\n- ".join([solution.report(), *dead]))
@@ -201,7 +201,7 @@ def watch(
     """Log every BPDN and CBPDN in a model under its module's name, as `TensorBoardHook` does."""
     if isinstance(model, nn.parallel.DistributedDataParallel):
         model = model.module
-    layers = [(name, module) for name, module in model.named_modules() if isinstance(module, SparseCoder)]
+    layers = [(name, module) for name, module in model.named_modules() if isinstance(module, CodingLayer)]
     if not layers:
         raise ValueError(
             f"model is a {type(model).__name__} with no BPDN or CBPDN in it; there is nothing to watch"

@@ -23,6 +23,7 @@ def _jit_is_disabled() -> bool:
 
 
 def has_kernels(problem: CodingProblem, solver: ADMM) -> bool:
+    """Whether numba's kernels serve this solve. If they were asked for and cannot, it raises."""
     if solver.backend == "numba" and not is_on_host(problem.signal):
         raise ValueError(
             f"backend is 'numba', which runs on CPUs, but the signal is on {problem.signal.device}; "
@@ -39,7 +40,7 @@ def has_kernels(problem: CodingProblem, solver: ADMM) -> bool:
 
 
 def numba_failure(error: Exception) -> str | None:
-    """In words, if this arose while the kernels were being imported or compiled."""
+    """Describe an error that arose while the kernels were imported or compiled. Others give None."""
     in_kernels = False
     for frame, _ in traceback.walk_tb(error.__traceback__):
         module = frame.f_globals.get("__name__", "")
@@ -51,7 +52,7 @@ def numba_failure(error: Exception) -> str | None:
 
 
 def choose_backend(problem: CodingProblem, solver: ADMM) -> tuple[str, str | None]:
-    """The best that is there, and what keeps the solve off Triton if that was asked for."""
+    """The best back end that can run, and what keeps the solve off Triton if that was wanted."""
     if has_kernels(problem, solver):
         return "numba", None
     if not asks_for_triton(problem, solver):
@@ -61,7 +62,7 @@ def choose_backend(problem: CodingProblem, solver: ADMM) -> tuple[str, str | Non
 
 
 def switch_off_or_raise(error: Exception, solver: ADMM) -> None:
-    """If compiled code has failed, it is not chosen from now on, and the caller may begin again."""
+    """Switch off compiled code that has failed, so that the caller can begin again. Raise others."""
     if isinstance(error, LaunchError):
         return note_fault(error.device, str(error))
     if isinstance(error, StartAgain):

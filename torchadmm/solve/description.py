@@ -50,6 +50,7 @@ def read(description: str) -> tuple[Settings, dict[str, Any]]:
 
 
 def _written(value: Any) -> Any:
+    """Turn a value that JSON lacks into one that it has."""
     name = type(value).__name__
     if value is LASSO:
         return None
@@ -65,6 +66,7 @@ def _written(value: Any) -> Any:
 
 
 def _built(values: dict[str, Any]) -> Any:
+    """Undo `_written`."""
     if "token" in values:
         if (found := _by_token.get(values["token"])) is None:
             raise RuntimeError(

@@ -51,7 +51,7 @@ def with_mask(problem: CodingProblem) -> CodingProblem:
 
 
 def is_factorised(problem: CodingProblem, solver: ADMM) -> bool:
-    """The lasso's form was chosen when it was prepared."""
+    """Whether ADMM diagonalises DDᵀ. A lasso that is still not periodic was found quicker without."""
     if problem.kind is not Kind.DIRECT:
         return True
     return not problem.is_lasso and choose_form(problem, solver) is not None

@@ -37,7 +37,7 @@ Coder = Callable[[CodingProblem], Tensor]
 
 
 def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converged: ADMM | None) -> Tensor:
-    """With as many axes as the codes. `code` is the layer's own solve, perhaps by a `converged` solver."""
+    """Each sample's λ for so many codes. `code` is the layer's solve, perhaps by a `converged` solver."""
     _check_possible(problem, nonzeros, converged is not None)
     if not problem.n_samples:
         return lmbda_max(problem)
@@ -58,6 +58,7 @@ def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converged: ADM
 
 
 def _of_block(problem: CodingProblem, nonzeros: int, code: Coder, on_path: ADMM | None) -> Tensor:
+    """The λ of a block of samples: from the path if there is a solver `on_path`, or else by a search."""
     largest = lmbda_max(problem)
     usable = replace(problem, lmbda=largest).usable_samples()
     tiny = torch.finfo(largest.dtype).tiny
@@ -81,6 +82,7 @@ def _end_of_path(problem: CodingProblem, nonzeros: int, floor: Tensor, solver: A
 
 
 def _check_possible(problem: CodingProblem, nonzeros: int, converges: bool) -> None:
+    """Refuse more non-zeros than a solution can have."""
     check_count("nonzeros", nonzeros)
     halves = problem.terms.halves
     values = problem.values_per_sample
@@ -94,7 +96,7 @@ def _check_possible(problem: CodingProblem, nonzeros: int, converges: bool) -> N
 
 
 def _search(problem: CodingProblem, nonzeros: int, largest: Tensor, code: Coder) -> Tensor:
-    """Secant steps on logarithms, inside a bracket. Solves are cold, as the user's own will be."""
+    """Search for λ by secant steps on logarithms, in a bracket. Solves are cold, as the user's will be."""
     aim = math.log((1 + LEAST_SHARE_OF_COUNT) / 2 * nonzeros)
     floor = (SMALLEST_SHARE * largest).log()
     best = largest * (1 + MARGINS[torch.float32])
@@ -130,6 +132,7 @@ def _search(problem: CodingProblem, nonzeros: int, largest: Tensor, code: Coder)
 
 
 def _first_guess(problem: CodingProblem, nonzeros: int, largest: Tensor) -> Tensor:
+    """The logarithm of a λ to start the search from."""
     if not problem.is_lasso:
         return (0.3 * largest).log()
     correlation = problem.magnitude(problem.operator.analyze(problem.weighted(problem.signal))).flatten(1)

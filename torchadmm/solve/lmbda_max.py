@@ -22,7 +22,7 @@ BACKGROUND_ALONE = Settings(ADMM(rtol=1e-5, verify=False), exact=False)
 
 
 def lmbda_max(problem: CodingProblem) -> Tensor:
-    """With as many axes as the codes."""
+    """Each sample's smallest λ that gives zero codes, with as many axes as the codes."""
     terms = problem.terms
     if not terms.uses_lmbda:
         unused = terms.regularizer if terms.loss.uses_lmbda else terms.loss
@@ -49,6 +49,7 @@ def _of_block(problem: CodingProblem) -> Tensor:
 
 
 def _slope_with_no_codes(problem: CodingProblem) -> Tensor:
+    """The loss's slope when all codes are zero, after any background has been fitted."""
     if not problem.terms.background or (problem.terms.is_squared and problem.weights is None):
         return problem.slope(problem.signal - first_background(problem))
     plain = CodingProblem.put_together(problem.options(), problem.tensors())

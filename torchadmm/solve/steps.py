@@ -54,7 +54,7 @@ def _is_factorised(problem: CodingProblem, settings: Settings) -> bool:
 
 
 def fits_one_launch(problem: CodingProblem, settings: Settings) -> bool:
-    """A mask adds an atom for each value."""
+    """Whether one Triton kernel holds the whole matrix, with a mask's atom for each value."""
     if problem.kind is not Kind.MATRIX:
         return False
     atoms, values = problem.dictionary.shape
@@ -63,7 +63,7 @@ def fits_one_launch(problem: CodingProblem, settings: Settings) -> bool:
 
 
 def _fits_tiles(problem: CodingProblem, settings: Settings) -> bool:
-    """Tiles overlap, so they add atomically."""
+    """Whether the tiled kernel applies. It adds atomically, so deterministic mode rules it out."""
     is_short = problem.channels <= TILED_CHANNELS and problem.atom_size <= TILED_FILTER
     return problem.kind is Kind.PERIODIC and is_short and not torch.are_deterministic_algorithms_enabled()
 
@@ -98,7 +98,9 @@ def _fits_terms_set(problem: CodingProblem, settings: Settings) -> bool:
     return takes_groups(problem)
 
 
-class Row(NamedTuple):
+class StepRow(NamedTuple):
+    """A step, with the back end and the problems that it serves."""
+
     name: str
     backend: str
     fits: Callable[[CodingProblem, Settings], bool]
@@ -110,27 +112,32 @@ class Row(NamedTuple):
 
 
 ON_ALL_CODES = (
-    Row("factorised ADMM", "torch", _is_factorised, "factorised.step:FactorisedStep"),
-    Row("linearised ADMM", "torch", lambda *_: True, "linearised.step:LinearisedStep.of"),
+    StepRow("factorised ADMM", "torch", _is_factorised, "factorised.step:FactorisedStep"),
+    StepRow("linearised ADMM", "torch", lambda *_: True, "linearised.step:LinearisedStep.of"),
 )
 STEPS = (
-    Row("factorised ADMM in one launch", "triton", fits_one_launch, "factorised.triton.matrix:SmallMatrix"),
-    Row("factorised ADMM", "triton", _is_matrix, "factorised.triton.matrix:LargeMatrix"),
-    Row("factorised ADMM on tiles", "triton", _fits_tiles, "factorised.triton.convolution:Tiled"),
-    Row("factorised ADMM", "triton", _is_lasso, "factorised.triton.convolution:Transformed"),
-    Row("linearised ADMM", "triton", lambda *_: True, "linearised.triton:FusedStep.of"),
-    Row("factorised ADMM", "numba", _is_matrix, "factorised.numba.matrix:MatrixStep"),
-    Row("ADMM on a working set", "numba", _fits_lasso_set, "working_set.numba.step:LassoSetStep"),
-    Row("ADMM on a working set", "numba", _fits_terms_set, "working_set.numba.step:TermsSetStep"),
+    StepRow(
+        "factorised ADMM in one launch", "triton", fits_one_launch, "factorised.triton.matrix:SmallMatrix"
+    ),
+    StepRow("factorised ADMM", "triton", _is_matrix, "factorised.triton.matrix:LargeMatrix"),
+    StepRow("factorised ADMM on tiles", "triton", _fits_tiles, "factorised.triton.convolution:Tiled"),
+    StepRow("factorised ADMM", "triton", _is_lasso, "factorised.triton.convolution:Transformed"),
+    StepRow("linearised ADMM", "triton", lambda *_: True, "linearised.triton:FusedStep.of"),
+    StepRow("factorised ADMM", "numba", _is_matrix, "factorised.numba.matrix:MatrixStep"),
+    StepRow("ADMM on a working set", "numba", _fits_lasso_set, "working_set.numba.step:LassoSetStep"),
+    StepRow("ADMM on a working set", "numba", _fits_terms_set, "working_set.numba.step:TermsSetStep"),
     *ON_ALL_CODES,
 )
 
 
-def row_for(problem: CodingProblem, settings: Settings, backend: str, rows: tuple[Row, ...] = STEPS) -> Row:
+def row_for(
+    problem: CodingProblem, settings: Settings, backend: str, rows: tuple[StepRow, ...] = STEPS
+) -> StepRow:
     return next(row for row in rows if row.backend in (backend, "torch") and row.fits(problem, settings))
 
 
 def choose_step(problem: CodingProblem, settings: Settings, backend: str) -> ChosenStep:
+    """Make the step for a problem, with a step on all codes for a working set to fall back on."""
     hindrance = obstacle(problem, settings.solver) if backend == "triton" else None
     row = row_for(problem, settings, "torch" if hindrance else backend)
     step = row.maker()(problem, settings)
@@ -142,7 +149,7 @@ def choose_step(problem: CodingProblem, settings: Settings, backend: str) -> Cho
 
 
 def differentiable_step(problem: CodingProblem, settings: Settings) -> Callable[..., Step]:
-    """It runs the same iterates as the step that was chosen, as pure tensor operations."""
+    """The maker of a step in pure tensor operations that has the chosen step's iterates."""
     return row_for(problem, settings, "torch", ON_ALL_CODES).maker()
 
 

@@ -25,7 +25,7 @@ def can_launch(device: torch.device) -> bool:
 
 
 def asks_for_triton(problem: CodingProblem, solver: ADMM) -> bool:
-    """The interpreter stands in for a GPU, so `"auto"` leaves a CPU to numba even then."""
+    """Whether the solver wants Triton here. `"auto"` leaves a CPU to numba, even under the interpreter."""
     device = problem.signal.device
     if solver.backend == "triton" and not can_launch(device) and not problem.signal.is_meta:
         raise ValueError(
@@ -38,7 +38,7 @@ def asks_for_triton(problem: CodingProblem, solver: ADMM) -> bool:
 
 
 def obstacle(problem: CodingProblem, solver: ADMM) -> str | None:
-    """What keeps a solve that asks for the kernels off them."""
+    """Say what keeps a solve that asks for the kernels off them, if anything does."""
     signal = problem.signal
     if not problem.is_lasso:
         return "Triton serves the real lasso alone"
@@ -75,6 +75,7 @@ def _probe(device: torch.device) -> str | None:
 
 
 def note_fault(device: torch.device, fault: str | None) -> None:
+    """Record whether the kernels work on a device, and warn of their first failure there."""
     is_new = fault and not faults.get(device)
     faults[device] = fault
     if is_new:

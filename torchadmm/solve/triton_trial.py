@@ -31,6 +31,7 @@ MOST_ERROR = 2e-4
 
 
 def first_mismatch(device: torch.device) -> str | None:
+    """Run the trials on a device, and describe the first that fails."""
     for name, found, expected in _comparisons(device):
         error = float((found - expected).norm() / expected.norm())
         if not error <= MOST_ERROR:
@@ -62,6 +63,7 @@ def _iterated(make: Callable[..., Step], problem: CodingProblem) -> Tensor:
 
 
 def _comparisons(device: torch.device) -> Iterator[tuple[str, Tensor, Tensor]]:
+    """Give each trial's name, the kernels' result and torch's."""
     grey, colour = (_problem(device, (5, channels, 3, 3), (9, 10)) for channels in (1, 2))
     colour = replace(colour, observed=colour.signal != colour.signal[0, 0, 0, 0])
     # Tiles need atomic sums.

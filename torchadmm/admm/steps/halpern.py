@@ -21,6 +21,8 @@ AGED = 0.36
 
 
 class Anchor(NamedTuple):
+    """The earlier iterate that attracts the iteration, and what decides when it moves up."""
+
     iterate: Any
     age: Tensor
     rho: Tensor
@@ -38,7 +40,7 @@ class Anchor(NamedTuple):
         return older, self._towards(iterate, 1 / older.age)
 
     def reviewed(self, iterate: Any, step: Tensor, rho: Tensor) -> "Anchor":
-        """`step` is the length of the last one."""
+        """The anchor after a review, which may move it to the iterate. `step` is the last step's length."""
         stalled = (step <= STALLED * self.first_step) & (step > self.last_step)
         is_old = self.age >= AGED * self.iterations
         moves = (step <= SHRUNK * self.first_step) | stalled | is_old | (rho != self.rho)

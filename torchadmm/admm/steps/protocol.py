@@ -26,7 +26,7 @@ def rows_of(carry: CarryT, positions: Tensor | slice) -> CarryT:
 
 
 class Step(Generic[CarryT]):
-    """It is made from a problem and `Settings`. A subclass writes the first four methods."""
+    """ADMM's arithmetic, made from a problem and `Settings`. A subclass writes the first four methods."""
 
     problem: CodingProblem
     alpha: float
@@ -62,7 +62,7 @@ class Step(Generic[CarryT]):
         return Snapshot.of(self.problem.select(positions), self.state(carry).select(positions), curvature)
 
     def loop(self, iteration: Iterating, setup: Setup, solver: ADMM, is_observed: bool) -> Loop:
-        """A kernel may take over a part of the loop's work."""
+        """The loop that runs this step. A kernel may take over a part of its work."""
         return Loop(iteration, setup, solver)
 
 
@@ -76,13 +76,13 @@ class Rows(NamedTuple):
 
 
 class InPlaceStep(Step[CarryT]):
-    """A kernel's arrays hold all samples, from `start` on. Its carry names the running `samples`."""
+    """A step whose kernel's arrays hold all samples. Its carry names the running `samples`."""
 
     def select(self, positions: Tensor) -> "Step[CarryT]":
         return self
 
     def part(self, samples: Tensor) -> tuple[CodingProblem, Tensor | slice]:
-        """Their problem, and their index into the arrays."""
+        """These samples' problem, and their index into the arrays."""
         if len(samples) == self.problem.n_samples:
             return self.problem, slice(None)
         return self.problem.select(samples), samples

@@ -19,6 +19,8 @@ IterateT = TypeVar("IterateT")
 
 
 class PureCarry(NamedTuple):
+    """An iterate, with what the restarts and the guard against divergence remember."""
+
     iterate: Any
     anchor: Anchor | None
     growth: Any = None
@@ -26,7 +28,7 @@ class PureCarry(NamedTuple):
 
 
 class PureStep(Step[PureCarry], Generic[IterateT]):
-    """A subclass writes `initial`, `once` and `read`."""
+    """A step that is a pure function of its iterate. A subclass writes `initial`, `once` and `read`."""
 
     restarts = False
     """Whether it takes Halpern's restarts."""

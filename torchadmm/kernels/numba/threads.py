@@ -39,7 +39,7 @@ def _linger(signal: np.ndarray, old_value: int) -> None:
 
 
 class _Job:
-    """Whoever takes the lock first decides: the worker runs the job, or the caller withdraws it."""
+    """One member's work. Whoever locks it first decides: the worker runs it, or the caller withdraws it."""
 
     def __init__(self, work: Callable[[int], object], member: int) -> None:
         self.work: Callable[[int], object] | None = work
@@ -65,6 +65,8 @@ class _Job:
 
 
 class _Worker:
+    """A thread that runs the jobs of one member."""
+
     def __init__(self, member: int) -> None:
         self.inbox: SimpleQueue[_Job] = SimpleQueue()
         self.posted = np.zeros(1, np.int64)
@@ -129,7 +131,7 @@ def run_tasks(work: Callable[[Task], Iterator[None] | None], tasks: Sequence[Tas
 
 
 def run_stoppably(work: Callable[[], None], stop: np.ndarray) -> None:
-    """For kernels that cannot come back to Python in time. This thread waits, and Ctrl-C sets their flag."""
+    """Run kernels that cannot come back to Python in time. This thread waits, and Ctrl-C sets `stop`."""
     with ThreadPoolExecutor(1) as pool:
         try:
             job = pool.submit(work)
@@ -180,6 +182,6 @@ def next_task(queue: np.ndarray, member: int) -> int:
 
 @helper
 def wait_for(counters: np.ndarray, index: int, count: int) -> None:
-    """Until other threads have brought a counter up to this. They hold its tasks, so it is never long."""
+    """Wait until other threads have brought a counter up to this. They hold its tasks, so it is brief."""
     while claim(counters, index, 0) < count:
         _offer_core()

@@ -12,6 +12,7 @@ MANY_ROWS = 12
 
 @inlined
 def inner(a: np.ndarray, first_a: int, b: np.ndarray, first_b: int, count: int) -> float:
+    """The inner product of `count` values of two arrays."""
     width = lanes(a)
     even = odd = splat(a, 0)
     whole = count - count % (2 * width)
@@ -38,7 +39,7 @@ def subtract(target: np.ndarray, factor: float, source: np.ndarray, first: int, 
 def _four_lower(
     factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, row: int, first: int, last: int
 ) -> None:
-    """Four rows at a time share their loads, and do not wait for each other's sums."""
+    """Apply L⁻¹ four rows at a time. Those share their loads, and do not wait for each other's sums."""
     pitch = factor.shape[1]
     width = lanes(factor)
     for i in range(first, last, 4):
@@ -91,6 +92,7 @@ def solve_lower(
 
 @helper
 def _four_upper(factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, count: int) -> None:
+    """Apply L⁻ᵀ four rows at a time."""
     pitch = factor.shape[1]
     width = lanes(factor)
     for i in range(count - 4, -1, -4):
@@ -125,7 +127,7 @@ def solve_upper(factor: np.ndarray, inverse: np.ndarray, values: np.ndarray, cou
 
 @inlined
 def remove_row(factor: np.ndarray, inverse: np.ndarray, turns: np.ndarray, leaving: int, count: int) -> None:
-    """Move the later rows up, and turn each pair of columns so that they form a triangle again."""
+    """Remove a row: move the later ones up, and rotate pairs of columns until they form a triangle."""
     pitch = factor.shape[1]
     for row in range(leaving, count - 1):
         old = (row + 1) * pitch

@@ -23,7 +23,7 @@ SHIFT = 0.02
 def _fill_blocks(
     support: Support, filters: Filters, channels: int, window: np.ndarray, blocks: np.ndarray
 ) -> None:
-    """Codes in different tiles count as unrelated."""
+    """Write the diagonal blocks of `D_SᵀD_S`. Codes in different tiles count as unrelated."""
     chunks = filters.chunks
     offsets = filters.chunk_offsets
     places = support.places
@@ -40,7 +40,7 @@ def _fill_blocks(
 
 
 def has_twins(dictionary: Tensor) -> bool:
-    """Repeated filters give many solutions, and only the plain iteration finds the one of least norm."""
+    """Whether filters repeat. Only the plain iteration then finds the solution of least norm."""
     atoms = F.normalize(dictionary.flatten(1))
     return bool((atoms @ atoms.T).triu_(1).abs_().max() > 0.9999)
 

@@ -10,7 +10,7 @@ from .support_kernels import Support, gather_codes, gather_filters, scatter_code
 
 
 class SupportOperator:
-    """Values come one per entry, in the order of `index`: flat indices into the codes `(B, M, *grid)`."""
+    """D on a support. Values come in the order of `index`, flat indices into `(B, M, *grid)`."""
 
     def __init__(self, tiling: Tiling, batch: int, index: np.ndarray) -> None:
         self.tiling = tiling

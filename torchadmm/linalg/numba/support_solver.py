@@ -37,7 +37,9 @@ def conjugate_residuals(
     steps: int,
     carried: np.ndarray,
 ) -> bool:
-    """`vectors` holds v, r, z, Az, p, Ap and l2, of which only r = b and l2 are given. True if it has ended.
+    """Take up to `steps` steps.
+
+    `vectors` holds v, r, z, Az, p, Ap and l2, of which only r = b and l2 are given. True if it has ended.
 
     `carried` starts as zeros, and takes ‖r‖², ‖b‖² and ⟨z, Az⟩ from one call to the next.
     """

@@ -21,7 +21,7 @@ def update_search(
     width: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
-    """A row that meets the null space ends: its `wanted` size becomes infinite."""
+    """Take one step on a row. If it meets the null space it ends: its `wanted` size becomes infinite."""
     row = tl.program_id(0).to(tl.int64)
     size = tl.load(sizes + row)
     if size > tl.load(wanted + row):
@@ -64,7 +64,7 @@ def update_search(
 
 
 class FusedSearch(Search):
-    """Without a preconditioner."""
+    """A search with no preconditioner, whose step is one launch beside its product."""
 
     def step(self) -> None:
         product = self.equations.apply(self.residual).contiguous()

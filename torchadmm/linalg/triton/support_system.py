@@ -107,6 +107,8 @@ def analyze_listed(
 
 
 class _FusedEquations(SupportEquations):
+    """The periodic lasso's equations, with their product in two launches."""
+
     def __init__(self, system: TorchSupportSystem, curvature: Tensor | None) -> None:
         super().__init__(system, curvature)
         problem = self.problem
@@ -133,10 +135,12 @@ class _FusedEquations(SupportEquations):
 
 
 class FusedSupportSystem(TorchSupportSystem):
+    """The lasso's system on Triton's kernels."""
+
     search = FusedSearch
 
     def equations(self, curvature: Tensor | None) -> SupportEquations:
-        """The products stay torch's on a wide layer, for long lists, and in deterministic mode."""
+        """The fused equations. Wide layers, long lists and deterministic mode keep torch's products."""
         problem = self.problem
         if not isinstance(problem.operator, ConvOperator) or torch.are_deterministic_algorithms_enabled():
             return super().equations(curvature)

@@ -35,7 +35,7 @@ def cost(request: Request) -> Cost:
 
 
 def gram_cost(problem: CodingProblem) -> Cost:
-    """The work is for each value of an atom."""
+    """The cost of the Gram matrix, with its work divided by the signal's length."""
     entries = len(problem.dictionary) ** 2
     return Cost(PRODUCT * entries, 8 * entries)
 

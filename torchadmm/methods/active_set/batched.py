@@ -60,6 +60,7 @@ def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, b
 
 
 def round_work(samples: int, atoms: int, values: int, support: float) -> float:
+    """The estimated work of one round, on supports of this size."""
     pricing = atoms * (4 * PRODUCT * values + 30 * PASS)
     side = min(support, values)
     factorising = support * values * (3 * PASS + 3 * PRODUCT * side) + 2 * PRODUCT * side**3
@@ -67,7 +68,7 @@ def round_work(samples: int, atoms: int, values: int, support: float) -> float:
 
 
 def _primed(lasso: DenseLasso, x: Tensor, budget: Budget) -> Tensor:
-    """Accelerated proximal steps on the Gram matrix, as the method below takes in one atom a round."""
+    """Improve the start by accelerated proximal steps, as the rounds take in only one atom each."""
     count = x.shape[1]
     forming = 2 * PRODUCT * count * (lasso.atoms.numel() + lasso.ridge.numel() * count)
     work = forming + PRIMING_STEPS * (8 * CALL + x.numel() * (8 * PASS + 2 * LOOP * count))
@@ -109,7 +110,7 @@ def _in_signal_space(atoms: Tensor, ridge: Tensor, target: Tensor) -> Tensor:
 
 
 class _Batch:
-    """`part` is the problem of the samples that still run."""
+    """Some samples' codes and signs. `part` is the problem of those that still run."""
 
     def __init__(self, lasso: DenseLasso, x: Tensor) -> None:
         self.lasso = self.part = lasso._replace(signal=lasso.signal.double())
@@ -121,7 +122,7 @@ class _Batch:
         self.is_regular = lasso.has_ridge and bool((lasso.ridge > REGULAR).all())
 
     def _support(self, priority: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Its indices, whether each is more than padding, its atoms and their l2."""
+        """The supports' indices, whether each is more than padding, their atoms and their l2."""
         part = self.part
         present, index = priority.topk(max(1, most), dim=1)
         owner = () if part.atoms.ndim == 2 else (torch.arange(len(index), device=index.device)[:, None],)
@@ -131,6 +132,7 @@ class _Batch:
         return index, present, atoms, torch.where(present, part.ridge[*owner, index], 1.0)
 
     def _drop_dependent(self, most: int) -> None:
+        """Drop the starting atoms that lie in the span of larger codes' atoms."""
         index, _, atoms, ridge = self._support(self.x.abs(), most)
         factor = _factor(atoms, ridge)
         energy = factor.square().sum(2).clamp(min=1e-6)
@@ -139,6 +141,7 @@ class _Batch:
         self.sign = self.x.sign()
 
     def run(self, most: int, budget: Budget) -> tuple[Tensor, Tensor]:
+        """Take rounds until all samples end. Returns which are optimal, and their violations."""
         lasso = self.lasso
         rows = torch.arange(len(self.x), device=self.x.device)
         certified = torch.zeros_like(rows, dtype=torch.bool)
@@ -193,6 +196,7 @@ class _Batch:
     def _step(
         self, rows: Tensor, x: Tensor, sign: Tensor, slope: Tensor, has_kink: Tensor, most: int
     ) -> Tensor:
+        """Step towards the support's minimum, up to the first sign change. Returns the share taken."""
         index, present, atoms, ridge = self._support(sign.abs(), most)
         target = (slope.gather(1, index) * present)[..., None]
         if self.is_regular and most > atoms.shape[2]:
@@ -208,6 +212,7 @@ class _Batch:
         return length[:, 0]
 
     def loss(self, rounded: Tensor, residual: Tensor) -> Tensor:
+        """A bound on what rounding the codes adds to the objective, over the objective."""
         lasso = self.lasso
         change = rounded * lasso.lengths - self.x
         added = lasso.masked(lasso.synthesize(change)).square().sum(1) + (change.square() * lasso.ridge).sum(

@@ -9,7 +9,7 @@ from ...model.result import Result
 
 
 class Certificate(NamedTuple):
-    """A row for each sample. `Result.certified` describes the first three."""
+    """The findings, with a row for each sample. `Result.certified` describes the first three."""
 
     holds: Tensor
     violation: Tensor

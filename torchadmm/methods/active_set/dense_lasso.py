@@ -82,7 +82,7 @@ class DenseLasso(NamedTuple):
 
     @classmethod
     def of_each(cls, problem: CodingProblem, chosen: Tensor | None) -> "DenseLasso":
-        """Each sample of a BPDN with the atoms that its row of `chosen` names, and its weights in them.
+        """A BPDN in which each sample has the atoms that its row of `chosen` names, times its weights.
 
         With no `chosen`, each has a whole dictionary of its own.
 
@@ -181,7 +181,7 @@ class DenseLasso(NamedTuple):
 
     @property
     def largest_support(self) -> int:
-        """With room for the dependent atoms that a swap holds for a moment."""
+        """The most atoms in a support, with room for the dependent ones that a swap holds."""
         count, size = self.atoms.shape[-2:]
         return count if self.has_ridge else min(count, size + 8)
 
@@ -202,7 +202,7 @@ def _unit_atoms(problem: CodingProblem, gain: Tensor | None, noise: float) -> tu
 
 
 def _as_matrix(problem: CodingProblem) -> Tensor:
-    """From impulses among the codes or in the signal, whichever are fewer."""
+    """Write a convolution out as a matrix, from impulses in the codes or the signal, whichever are fewer."""
     signal = problem.signal
     operator = problem.operator
     by_code = problem.codes_per_sample < signal[0].numel()

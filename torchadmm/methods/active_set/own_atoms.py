@@ -24,7 +24,7 @@ def solve(request: Request) -> Result:
 
 
 def solve_each(problem: CodingProblem, index: Tensor | None, values: Tensor, request: Request) -> Certificate:
-    """On the atoms in each row of `index`, or on all. Their `values` are replaced by the solution.
+    """Replace `values` by the solution on the atoms in each row of `index`, or on all.
 
     The certificate's residual is the slope of the loss.
     """

@@ -42,7 +42,7 @@ def gram_work(request: Request) -> float:
 
 
 class WorkingSets:
-    """For each running sample: some atoms in `index`, their `values`, and the slope of the loss at those."""
+    """The running samples' sets: their atoms in `index`, their `values`, and the loss's slope there."""
 
     def __init__(self, request: Request) -> None:
         self.request = request
@@ -66,7 +66,7 @@ class WorkingSets:
         self.entering, _ = self._scan()
 
     def improve(self) -> bool:
-        """One round. False once every sample has ended."""
+        """Run one round. Returns False once every sample has ended."""
         self._take_in(self.entering)
         self.last = self._solve_shared() or solve_each(self.part, self.index, self.values, self.request)
         self.slope = self.last.residual
@@ -82,6 +82,7 @@ class WorkingSets:
         return Result.certified(self.request, self.codes, *self.ended, self.steps)
 
     def _end(self, ending: Tensor, certified: Tensor) -> None:
+        """Write out and drop the samples that are `ending`."""
         assert self.last is not None
         if not len(rows := ending.nonzero()[:, 0]):
             return
@@ -130,6 +131,7 @@ class WorkingSets:
     def _scan_rows(
         self, rows: slice, slope: Tensor, size: Tensor, slack: Tensor, count: int
     ) -> tuple[Tensor, Tensor]:
+        """These rows' worst violators, and by how much each exceeds its λ."""
         part = self.part
         index = self.index[rows]
         values = self.values[rows]
@@ -152,14 +154,14 @@ class WorkingSets:
         return worst - bar, entering
 
     def _take_in(self, entering: Tensor) -> None:
-        """The new set is what a sample keeps, and the entering atoms."""
+        """Make each set of the atoms that its sample keeps, and the entering ones."""
         kept = self.kept
         order = (~kept).to(torch.uint8).argsort(dim=1, stable=True)[:, : int(kept.sum(1).amax())]
         self.index = torch.cat([self.index.gather(1, order), entering], 1)
         self.values = torch.cat([self.values.gather(1, order), self.values.new_zeros(entering.shape)], 1)
 
     def _solve_shared(self) -> Certificate | None:
-        """On the union of the sets, if its Gram matrix is smaller than all of theirs."""
+        """Solve on the union of the sets, if its Gram matrix is smaller than all of theirs."""
         part = self.part
         batch, width = self.index.shape
         if not part.has_one_gram:

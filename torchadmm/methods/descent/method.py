@@ -86,7 +86,7 @@ def solve(request: Request) -> Result:
 def _added_by_rounding(
     problem: CodingProblem, index: tuple[Tensor, Tensor], values: Tensor, dtype: torch.dtype
 ) -> Tensor:
-    """To each sample's objective, as if the filters did not overlap."""
+    """What rounding adds to each sample's objective, as if the filters did not overlap."""
     atoms = index[1] * len(problem.dictionary) // problem.codes_per_sample
     each = problem.atom_lengths[atoms].square() * (values.to(dtype) - values).square()
     added = values.new_zeros(problem.n_samples).index_add_(0, index[0], each)
@@ -94,7 +94,7 @@ def _added_by_rounding(
 
 
 def _sweep_work(problem: CodingProblem, costs: "Costs") -> float:
-    """For a typical sample, taking its correlations to be Gaussian."""
+    """The work of a sweep on a typical sample, if its correlations are Gaussian."""
     correlation = problem.signal.flatten(1).square().mean(1).sqrt() * problem.atom_energy.sqrt()
     share = (
         torch.erfc(problem.lmbda.flatten(1).median(1).values / (2**0.5 * correlation)).nan_to_num(0.0).mean()
@@ -112,8 +112,8 @@ def _round_work(costs: "Costs", listed: np.ndarray) -> np.ndarray:
 def _descend(
     kernels: "Descent", estimate: GapEstimate | None, allowed: np.ndarray, costs: "Costs", budget: Budget
 ) -> tuple[np.ndarray, int]:
-    """Each sample's worst violation, which is infinite if it was given up, and the most sweeps."""
-    progress = _Progress(kernels, estimate, allowed)
+    """Scan and sweep. Returns each sample's worst violation, infinite if it was given up, and the sweeps."""
+    progress = _Momentum(kernels, estimate, allowed)
     running = np.arange(len(allowed))
     scans = 0
     most_scans = budget.iterations * SWEEPS_PER_ITERATION / SWEEPS_PER_SCAN
@@ -126,7 +126,7 @@ def _descend(
     return progress.violation, scans * SWEEPS_PER_SCAN
 
 
-class _Progress:
+class _Momentum:
     """Each sample's momentum, and when its next test is due."""
 
     def __init__(self, kernels: "Descent", estimate: GapEstimate | None, allowed: np.ndarray) -> None:
@@ -138,7 +138,7 @@ class _Progress:
         self.due = np.full(len(allowed), np.inf if estimate is None else estimate.rtol / estimate.travel)
 
     def advance(self, samples: np.ndarray, refresh: bool) -> np.ndarray:
-        """A scan and its sweeps. Returns the samples that go on."""
+        """Run a scan and its sweeps. Returns the samples that go on."""
         kernels = self.kernels
         ages = self.age[samples] + np.arange(SWEEPS_PER_SCAN)[:, None]
         last = kernels.descend(samples, ages / (ages + 3))
@@ -155,6 +155,7 @@ class _Progress:
         return samples[np.isinf(self.violation[samples]) & ~hopeless]
 
     def _test(self, samples: np.ndarray, slope: np.ndarray) -> None:
+        """Test these samples, and record the violations of those that pass."""
         worst = self.kernels.measure(samples)
         if self.estimate is None:
             passed = worst <= self.allowed[samples]

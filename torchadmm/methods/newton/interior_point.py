@@ -25,7 +25,7 @@ BAND = 128
 
 
 class Point(NamedTuple):
-    """Or a move between two. All but `x` have a last axis like t's."""
+    """A point of the method, or a move between two. All but `x` have a last axis like t's."""
 
     x: Tensor
     y: Tensor
@@ -36,6 +36,8 @@ class Point(NamedTuple):
 
 
 class InteriorPoint:
+    """The method on one batch of matrices."""
+
     def __init__(
         self, atoms: Tensor, signal: Tensor, ridge: Tensor, nonnegative: bool, units: Tensor
     ) -> None:
@@ -51,7 +53,7 @@ class InteriorPoint:
             self.present[1, self.values :] = 0
 
     def solve(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, int]:
-        """From codes and slopes near the solution, to its codes and its residuals' slopes, and the steps."""
+        """Solve from codes and slopes near the solution. Returns its codes, residuals' slopes and steps."""
         t = self._values(x)
         size = t.abs().mean(1, keepdim=True).clamp(min=1e-100)
         y = (1 - INSIDE) * y.clamp(-1, 1)
@@ -88,7 +90,7 @@ class InteriorPoint:
         return (point.parts * point.slacks).sum((1, 2))[:, None] / self.present.sum()
 
     def _step(self, point: Point, running: Tensor) -> tuple[Point, Tensor]:
-        """A first move aims at μ = 0. How far it gets sets the aim of the second, which is taken."""
+        """Take one step. A first move aims at μ = 0, and how far it gets sets the aim of the second."""
         stiffness = 1 / (point.parts / point.slacks).sum(1)
         gram = self._lower_gram(stiffness[:, None, : self.values])
         gram.diagonal(dim1=1, dim2=2).add_(stiffness[:, self.values :] + self.ridge).mul_(1 + DAMPING)
@@ -106,7 +108,7 @@ class InteriorPoint:
         return _moved(point, move, torch.where(running, length, 0.0)), running
 
     def _lower_gram(self, weights: Tensor) -> Tensor:
-        """By bands up to the diagonal, which is all that a factorisation reads."""
+        """The weighted Gram matrix, by bands up to the diagonal, which is all that a factorisation reads."""
         batch, count, _ = self.atoms.shape
         gram = self.atoms.new_zeros(batch, count, count)
         for first in range(0, count, BAND):
@@ -115,7 +117,7 @@ class InteriorPoint:
         return gram
 
     def _move(self, point: Point, stiffness: Tensor, factor: Tensor, change: Tensor) -> Point:
-        """Newton's, for this change in the products of the parts and the slacks."""
+        """Newton's move, for this change in the products of the parts and the slacks."""
         offset = self._values(point.x) - (self.signs * (point.parts + change / point.slacks)).sum(1)
         right = self._imbalance(point.y + stiffness * offset) - self.ridge * point.x
         half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)

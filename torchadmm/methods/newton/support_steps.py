@@ -45,6 +45,8 @@ FIRST_SHARE = 1e-3
 
 
 class Conditions(NamedTuple):
+    """How far a point is from the optimality conditions."""
+
     misfit: Tensor
     slopes: list[Tensor]
     """Downhill, for the listed codes and any background. A zero code's is its correlation's excess over λ."""
@@ -53,7 +55,7 @@ class Conditions(NamedTuple):
 
 
 def supports(problem: CodingProblem) -> bool:
-    """A group with some of its codes held at zero has a kink inside."""
+    """Whether the steps serve a problem. A non-negative group has a kink inside, so they do not serve it."""
     return is_smooth_on_support(problem) and not (problem.nonnegative and group_size(problem) != 1)
 
 
@@ -64,7 +66,7 @@ def solve(request: Request) -> Result:
 
 
 def step_on_support(request: Request, start: State, most_steps: int) -> Result:
-    """On a list of the support and the codes that may join it. A new list must find nothing left to do."""
+    """Step on a list of the support and the codes that may join it, until a new list finds no more."""
     problem = request.problem
     dtype = problem.dtype
     precise = problem.to(precise_dtype(start.codes))
@@ -73,7 +75,7 @@ def step_on_support(request: Request, start: State, most_steps: int) -> Result:
     scanned = precise if request.is_precise or problem.is_unpriced else working
     scanned = scanned if problem.is_lasso else replace(scanned, lmbda=group_lmbda(scanned))
     allowed = allowed_violation(precise, dtype, None if problem.is_lasso else request.rtol)[:, None]
-    point = _Point(precise, start, request.backend)
+    point = _ListedCodes(precise, start, request.backend)
     steps = 0
     kind = support_system_class(request.backend)
     for scan in range(SCANS + 1):
@@ -97,7 +99,7 @@ def step_on_support(request: Request, start: State, most_steps: int) -> Result:
     return Result.certified(request, codes, certified, relative, rounding, steps).with_state(state)
 
 
-class _Point:
+class _ListedCodes:
     """The codes `x` on a list, and the background if there is one."""
 
     def __init__(self, problem: CodingProblem, start: State, backend: str) -> None:
@@ -110,6 +112,7 @@ class _Point:
         self.backgrounds = [] if start.background is None else [start.background.to(dtype, copy=True)]
 
     def renew_list(self, scanned: CodingProblem) -> None:
+        """List the support, and the codes whose correlations are near their λ."""
         slope = loss_slope(self.problem, self._misfit()).to(scanned.dtype)
         chosen = likely_codes(scanned, slope, JOINING_SHARE, self.size)
         last = self.listed
@@ -137,7 +140,7 @@ class _Point:
     def take_steps(
         self, dtype: torch.dtype, kind: type[TorchSupportSystem], allowed: Tensor, most_steps: int
     ) -> int:
-        """With linear solves in `dtype`. Returns their steps."""
+        """Take Newton's steps, with linear solves in `dtype`. Returns the steps of those solves."""
         problem = self.problem
         coarse = self.listed.to(dtype)
         steps = 0
@@ -174,7 +177,7 @@ class _Point:
         return State(self.listed.dense(self.x), loss_slope(self.problem, self._misfit()), background)
 
     def rounding_loss(self, dtype: torch.dtype) -> Tensor:
-        """The lasso's, from the list alone."""
+        """What rounding adds to the lasso's objective, over that objective, from the list alone."""
         problem = self.problem
         listed = self.listed
         x = self.x
@@ -186,7 +189,7 @@ class _Point:
         return self.problem.signal - sum(self.backgrounds, self.listed.synthesize(self.x))
 
     def _summed(self, rows: Tensor) -> Tensor:
-        """Over its group, for each code."""
+        """Give each code the sum over its group."""
         if self.size == 1:
             return rows
         return rows.unflatten(1, (-1, self.size)).sum(2).repeat_interleave(self.size, 1)

@@ -61,7 +61,7 @@ def solve(request: Request) -> Result:
     most = 0
     size = width * (width + height + problem.atom_size)
     for samples in torch.arange(batch, device=gap.device).split(max(1, BATCH_SIZE // size)):
-        search = _Search(problem.select(samples), state.select(samples))
+        search = _VertexSearch(problem.select(samples), state.select(samples))
         most = max(most, search.run(request.budget))
         state = state.with_rows(samples, search.state)
         gap[samples] = search.gap
@@ -74,13 +74,13 @@ def solve(request: Request) -> Result:
 
 
 def widest_support(problem: CodingProblem, codes: Tensor) -> int:
-    """That the vertices near these codes have. Without l2, no support outgrows the signal."""
+    """The largest support of the vertices near these codes. Without l2, none outgrows the signal."""
     support = int(codes.flatten(1).count_nonzero(1).amax())
     return support if problem.l2 else min(support, problem.values_per_sample)
 
 
 def _first_sizes(problem: CodingProblem, state: State) -> tuple[int, int]:
-    """Of the lists of codes and of residuals."""
+    """The first lengths of the lists of codes and of residuals."""
     values = problem.values_per_sample
     width = min(_with_spare(widest_support(problem, state.codes)), problem.codes_per_sample)
     return width, min(_with_spare(width) + int(SMALL_RESIDUALS * values), values)
@@ -100,8 +100,8 @@ def _cost(problem: CodingProblem, width: int, height: int) -> Cost:
     return Cost(TYPICAL_STEPS * _step_work(problem.n_samples, width, height), memory)
 
 
-class _Search:
-    """For some samples. `state` and `gap` are those of the last round, whether or not it found the vertex."""
+class _VertexSearch:
+    """The search for some samples' vertices. `state` and `gap` are those of its last round."""
 
     def __init__(self, problem: CodingProblem, start: State) -> None:
         self.given = problem
@@ -118,7 +118,7 @@ class _Search:
         self.gap = problem.signal.new_full((problem.n_samples,), math.inf)
 
     def run(self, budget: Budget) -> int:
-        """Returns the number of steps."""
+        """Grow the lists until they hold the vertex, or the budget is spent. Returns the number of steps."""
         problem = self.problem
         start = self.start
         steps = 0
@@ -158,7 +158,7 @@ class _Search:
         return steps
 
     def _solve_on(self, listed: ListedDictionary, kept: Tensor, signs: Tensor) -> int:
-        """In units in which every weight and every λ is one."""
+        """Solve on these lists, in units in which every weight and every λ is one. Returns the steps."""
         problem = self.problem
         start = self.start
         weights = problem.loss_weights.flatten(1)
@@ -181,13 +181,13 @@ class _Search:
         return steps
 
     def _correlations(self, multiplier: Tensor) -> Tensor:
-        """Over each code's λ, in the order of a list."""
+        """Each code's correlation over its λ, in the order of a list."""
         problem = self.problem
         correlations = problem.magnitude(problem.operator.analyze(multiplier)) / problem.finite_lmbda
         return by_place(correlations, 1).flatten(1)
 
     def _duality_gap(self, correlations: Tensor) -> Tensor:
-        """Over the objective. Without l2, the multiplier is shrunk until no correlation exceeds its λ."""
+        """The gap over the objective. Without l2, the multiplier is shrunk until it is feasible."""
         problem = self.problem
         dual = sum_per_sample(self.state.multiplier * problem.signal)
         if problem.l2:

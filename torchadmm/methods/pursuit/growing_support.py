@@ -28,6 +28,8 @@ SEARCH_GROUPS = (64, 32, 50, 16, 25, 20, 10, 8)
 
 
 class Atoms(NamedTuple):
+    """The dictionary, with its Gram matrix if that is worth having."""
+
     dictionary: Tensor
     """One for all samples, or one for each."""
     l2: float
@@ -35,7 +37,7 @@ class Atoms(NamedTuple):
 
     @classmethod
     def of(cls, dictionary: Tensor, l2: float, batch: int, weighted: bool) -> "Atoms":
-        """With a Gram matrix if all share one, and it fits."""
+        """The atoms, with a Gram matrix if all samples share one and it fits."""
         count, size = dictionary.shape[-2:]
         pays = (
             dictionary.ndim == 2
@@ -46,7 +48,7 @@ class Atoms(NamedTuple):
         return cls(dictionary, l2, dictionary @ dictionary.T if pays else None)
 
     def blocks(self, batch: int, slots: int) -> Iterator[slice]:
-        """Of samples. On a CPU their work space is no larger than the dictionary and the codes."""
+        """Cut the batch into blocks. On a CPU those need no more than the dictionary and the codes."""
         count, size = self.dictionary.shape[-2:]
         each = 3 * count + slots * (slots + (size if self.gram is None else 0))
         room = max(count * (size + batch), CPU_BLOCK_SIZE) // 2
@@ -94,7 +96,7 @@ def in_blocks(
 
 
 class GrowingSupport:
-    """Values on it are `(B, width)`, where `width` is the number of slots that any sample has used."""
+    """A block's supports. Values on them are `(B, width)`, for the slots that any sample has used."""
 
     def __init__(self, atoms: Atoms, weights: Tensor | None, batch: int, slots: int) -> None:
         self.atoms = atoms
@@ -118,13 +120,13 @@ class GrowingSupport:
         return self._factors[: self.width, : self.width]
 
     def widen(self) -> None:
-        """By an empty slot, if there may be one more."""
+        """Add an empty slot, if there may be one more."""
         if self.width < self.slots:
             self.index = F.pad(self.index, (0, 1))
             self.used = F.pad(self.used, (0, 1))
 
     def fitted(self, values: Tensor) -> Tensor:
-        """With zeros for the slots that have been added since."""
+        """Pad values with zeros for the slots that have been added since."""
         return F.pad(values, (0, self.width - values.shape[1]))
 
     def solve(self, values: Tensor) -> Tensor:
@@ -152,7 +154,7 @@ class GrowingSupport:
         return (values[:, None] @ self.chosen[:, : self.width])[:, 0]
 
     def _atom(self, atom: Tensor) -> Tensor:
-        """Each sample's, from a column of indices."""
+        """Each sample's atom, from a column of indices."""
         atoms = self.atoms.dictionary
         return atoms[atom[:, 0]] if atoms.ndim == 2 else atoms.take_along_dim(atom[..., None], 1)[:, 0]
 
@@ -187,7 +189,7 @@ class GrowingSupport:
         return added, row
 
     def _project(self, atom: Tensor, wanted: Tensor, least: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Who may take the atom, its nearest mixture of the others, and one over its distance from that."""
+        """Which samples may take the atom, its nearest mixture of the others, and 1 over its distance."""
         products, energy = self._products(atom)
         energy = energy + self.atoms.l2 if self.atoms.l2 else energy
         along = self._times(products)
@@ -196,7 +198,7 @@ class GrowingSupport:
         return added, self._times_transposed(along), distance.rsqrt_().where(added, self._zero).T
 
     def remove(self, slot: Tensor, wanted: Tensor) -> None:
-        """A reflection gathers the slot's column of R in its own row, which is then cleared."""
+        """Empty a slot. A reflection gathers its column of R in its own row, which is then cleared."""
         column = self.factor.gather(1, slot.T.expand(self.width, 1, -1))[:, 0] * wanted.T
         length = column.square().sum(0, keepdim=True).sqrt().copysign(column.gather(0, slot.T))
         mirror = F.normalize(column.scatter_add(0, slot.T, length), dim=0, eps=1e-30)
@@ -220,7 +222,7 @@ class GrowingSupport:
         return scores.scatter_reduce_(1, self.index, ceilings, "amin")
 
     def _times(self, values: Tensor) -> Tensor:
-        """Here and below, values are `(width, B)`."""
+        """R times values. Here and below, values are `(width, B)`."""
         return (self.factor * values.contiguous()).sum(1)
 
     def _times_transposed(self, values: Tensor) -> Tensor:
@@ -230,7 +232,7 @@ class GrowingSupport:
         return signal if self.weights is None else signal * self.weights
 
     def _products(self, atom: Tensor) -> tuple[Tensor, Tensor]:
-        """With the atoms in the slots, as `(width, B)`, and with itself."""
+        """An atom's products with those in the slots, as `(width, B)`, and with itself."""
         if (gram := self.atoms.gram) is not None:
             return gram.take(self.index.T.add(atom.T, alpha=len(gram))), gram.diagonal()[atom]
         assert self.chosen is not None

@@ -20,13 +20,15 @@ ENDED_SHARE = 0.25
 
 
 class Ends(NamedTuple):
+    """Where each sample's path ended."""
+
     lmbda: Tensor
     steps: Tensor
     codes: Tensor | None
 
 
 def follow(problem: CodingProblem, most: int, floor: Tensor, errors: Tensor | None, backend: str) -> Ends:
-    """Each sample ends before it has over `most` codes, at its `floor` of λ, or at a residual of this length.
+    """Follow each path until it would have over `most` codes, reaches its `floor` of λ, or its error.
 
     The limits are in float64. Only with `errors` are the codes returned.
     """
@@ -61,7 +63,7 @@ def _follow(
     samples: Tensor,
     ends: Ends,
 ) -> Tensor:
-    """Writes these samples' rows of `ends`. Returns which of them ran out of slots."""
+    """Follow these samples' paths, and write their rows of `ends`. Returns which ran out of slots."""
     correlation = support.analyze(signal)
     lmbda = problem.magnitude(correlation).amax(1, keepdim=True).maximum(floor)
     rounding = ROUNDING * lmbda

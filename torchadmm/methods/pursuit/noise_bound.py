@@ -75,7 +75,7 @@ def _solve(request: Request, find: Callable[[CodingProblem, Tensor], Ends]) -> R
 
 
 def _jump(lasso: CodingProblem, bound: Tensor, request: Request) -> Ends:
-    """‖r‖² rises with λ², and linearly for a fixed support. So the last secant step is exact.
+    """Find λ by secant steps. ‖r‖² is linear in λ² for a fixed support, so the last step is exact.
 
     λ is zero where the steps did not end.
     """

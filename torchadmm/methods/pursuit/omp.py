@@ -76,6 +76,7 @@ def omp(request: Request) -> Result:
 
 
 def _on_kernels(problem: CodingProblem, slots: int, share: float | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Run the pursuit on numba. Returns the indices, the values and the steps."""
     from .numba.launch import pursue
 
     dtype = problem.dtype
@@ -92,7 +93,7 @@ def _on_kernels(problem: CodingProblem, slots: int, share: float | None) -> tupl
 def _pursue(
     problem: CodingProblem, support: GrowingSupport, lengths: Tensor, share: float | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The codes on the support, how many atoms each sample took in, and which would take more."""
+    """Run the pursuit in torch. Returns the support's codes, the steps, and which samples would take more."""
     eps = torch.finfo(lengths.dtype).eps
     weights = support.weights
     if weights is not None:

@@ -12,7 +12,7 @@ from ....model.operators import ConvOperator, MatrixOperator, Operator, for_mixi
 
 
 class SpectralOperator:
-    """From codes to a signal's spectrum, rotated at each frequency by G's eigenvectors, and back."""
+    """D from codes to a signal's spectrum, rotated at each frequency by G's eigenvectors."""
 
     def __init__(self, part: ConvOperator, whole: ConvOperator) -> None:
         self.dictionary = part.dictionary
@@ -28,7 +28,7 @@ class SpectralOperator:
 
 
 def project(whole: Operator, signal: Tensor) -> Tensor:
-    """What lies outside the atoms' span is dropped, as it has no effect on the codes."""
+    """Rotate a signal into the eigenbasis. What lies outside the atoms' span is dropped."""
     if isinstance(whole, MatrixOperator):
         return signal @ whole.eigensystem[1]
     vectors = whole.eigensystem[1]
@@ -36,7 +36,7 @@ def project(whole: Operator, signal: Tensor) -> Tensor:
 
 
 def restore(whole: ConvOperator, spectrum: Tensor) -> Tensor:
-    """The way back from `project`."""
+    """Undo `project`."""
     vectors = whole.eigensystem[1]
     return whole.ifft(spectrum if vectors is None else mix(spectrum, vectors.transpose(0, 1)))
 

@@ -44,7 +44,7 @@ class FactorisedStep(PureStep[BlockIterate]):
     def __init__(
         self, problem: CodingProblem, settings: Settings, replayed: "FactorisedStep | None" = None
     ) -> None:
-        """For autograd, `replayed` is the same step outside its graph, as an eigenbasis has no derivative."""
+        """Make the step. For autograd, `replayed` is the same step outside its graph."""
         keep_freed_blocks()
         self.follow(problem, settings, replayed.units if replayed else units_for(problem, settings))
         self.replayed = replayed
@@ -194,12 +194,14 @@ class FactorisedStep(PureStep[BlockIterate]):
         ) if measures else None
 
     def norms(self, measured: list[Tensor], rho: Tensor) -> Norms:
+        """The residuals' norms, from the blocks' tables."""
         table = measured[0] if len(measured) == 1 else torch.linalg.vector_norm(torch.stack(measured), dim=0)
         norms = Norms.of_scaled(table / rho, rho)
         # The paper's scale ‖x‖ is the lasso's. The other terms' penalties are tuned without it.
         return norms if self.units is None else norms._replace(ax=norms.primal)
 
     def step(self, carry: PureCarry, rho: Tensor, count: int, measures: bool) -> tuple[PureCarry, Norms]:
+        """Run iterations, on a CPU in parts of the batch that stay in its cache."""
         slices = sample_slices(self.problem)
         if len(slices) == 1 or not self.clamps:
             return super().step(carry, rho, count, measures)

@@ -17,6 +17,8 @@ WIDER = 1.25
 
 
 class Growth(NamedTuple):
+    """How far each sample's estimate of ‖DDᵀ‖ has been raised, and the least move that it has made."""
+
     factor: Tensor
     """Each sample's, on the estimate."""
     least_move: Tensor
@@ -29,7 +31,7 @@ class Growth(NamedTuple):
         return cls(one, math.inf * one, one)
 
     def reviewed(self, count: int, primal: Tensor, z_step: Tensor, rho: Tensor) -> "Growth":
-        """After so many more iterations, with the last one's norms."""
+        """The record after `count` more iterations, given the last one's norms."""
         if (iterations := self.iterations + count) % REVIEW_EVERY:
             return self._replace(iterations=iterations)
         move = primal.square() + z_step.square()

@@ -33,23 +33,27 @@ from .divergence import Growth
 
 
 class Relaxed(NamedTuple):
+    """A block's thresholded variable z, and its over-relaxed one v."""
+
     v: Tensor
     z: Tensor
 
 
-class Iterate(NamedTuple):
+class LinearisedIterate(NamedTuple):
     multiplier: Tensor
     codes: Relaxed
     backgrounds: list[Relaxed]
     """One or none."""
 
 
-class LinearisedStep(PureStep[Iterate]):
+class LinearisedStep(PureStep[LinearisedIterate]):
+    """The linearised step, for `Unrolled` and for ADMM's loop."""
+
     estimate: Tensor | None = None
     """Of L, if a sample that diverges may get a larger one."""
 
     def __init__(self, problem: CodingProblem, operator: Any, scale: Tensor | None, norm: Tensor) -> None:
-        """`operator` and its `norm` are those of the atoms times `scale`."""
+        """Make the step. `operator` and its `norm` are those of the atoms times `scale`."""
         self.problem = problem
         self.operator = operator
         self.scale = scale
@@ -60,7 +64,7 @@ class LinearisedStep(PureStep[Iterate]):
 
     @classmethod
     def of(cls, problem: CodingProblem, settings: Settings, replayed: PureStep | None = None) -> Self:
-        """For ADMM's loop."""
+        """Make the step for ADMM's loop."""
         units = replayed.units if replayed else units_for(problem, settings)
         scale = scale_of(problem, units)
         operator = (problem if scale is None else replace(problem, dictionary=problem.scaled(scale))).operator
@@ -89,14 +93,16 @@ class LinearisedStep(PureStep[Iterate]):
         carry, norms = super().step(carry, rho, count, measures)
         return carry._replace(growth=carry.growth.reviewed(count, norms.primal, norms.z_step, rho)), norms
 
-    def initial(self, init: State | None) -> Iterate:
+    def initial(self, init: State | None) -> LinearisedIterate:
         problem = self.problem
         if init is None:
             zeros = problem.signal.new_zeros(problem.codes_shape), torch.zeros_like(problem.signal)
             init = State(*zeros, first_background(problem) if problem.terms.background else None)
         z = init.codes if self.scale is None else init.codes / self.scale
         b = init.background
-        return Iterate(problem.masked(init.multiplier), Relaxed(z, z), [] if b is None else [Relaxed(b, b)])
+        return LinearisedIterate(
+            problem.masked(init.multiplier), Relaxed(z, z), [] if b is None else [Relaxed(b, b)]
+        )
 
     def _factors(self, rho: Tensor) -> tuple[Tensor, Tensor]:
         """ρ/(ρ + L) and 1/ρ, which mostly stay from step to step."""
@@ -104,7 +110,8 @@ class LinearisedStep(PureStep[Iterate]):
             self.last = rho, self.norm, rho / (rho + self.norm), rho.reciprocal()
         return self.last[2:]
 
-    def _multiplier_move(self, iterate: Iterate, rho: Tensor, ops: Arithmetic) -> Tensor:
+    def _multiplier_move(self, iterate: LinearisedIterate, rho: Tensor, ops: Arithmetic) -> Tensor:
+        """The multiplier's move d."""
         problem = self.problem
         q = iterate.multiplier
         fit = self.operator.synthesize(iterate.codes.v)
@@ -116,9 +123,9 @@ class LinearisedStep(PureStep[Iterate]):
         return (given - problem.fit(given, step)) / step - q
 
     def once(
-        self, iterate: Iterate | None, rho: Tensor, alpha: Tensor | float | None, measures: bool
-    ) -> tuple[Iterate, Norms | None]:
-        """No `iterate` is the lasso's cold start. With no `alpha`, only the new codes are good."""
+        self, iterate: LinearisedIterate | None, rho: Tensor, alpha: Tensor | float | None, measures: bool
+    ) -> tuple[LinearisedIterate, Norms | None]:
+        """Run one step. No `iterate` is the lasso's cold start. With no `alpha`, only z is good."""
         ops = arithmetic()
         if iterate is None:
             d = self._factors(rho)[0] * self.problem.signal
@@ -133,9 +140,9 @@ class LinearisedStep(PureStep[Iterate]):
             moves = z if iterate is None else z - iterate.codes.v, z, t - z
             norms = self._norms([length(move.detach()) for move in moves], d, rho, alpha)
         if alpha is None:
-            return Iterate(d, Relaxed(z, z), []), norms
+            return LinearisedIterate(d, Relaxed(z, z), []), norms
         if iterate is None:
-            return Iterate(alpha * d, Relaxed(alpha * z, z), []), norms
+            return LinearisedIterate(alpha * d, Relaxed(alpha * z, z), []), norms
         q = iterate.multiplier
         backgrounds = []
         q = q.addcmul(d, alpha) if isinstance(alpha, Tensor) else q.add(d, alpha=alpha)
@@ -143,7 +150,7 @@ class LinearisedStep(PureStep[Iterate]):
             assert self.squared_gain is not None
             b = smooth(self.problem, v + self.squared_gain * ahead, self.squared_gain / rho)
             backgrounds.append(_relaxed(v, b, alpha))
-        return Iterate(q, _relaxed(iterate.codes.v, z, alpha), backgrounds), norms
+        return LinearisedIterate(q, _relaxed(iterate.codes.v, z, alpha), backgrounds), norms
 
     @torch.no_grad()
     def _norms(self, sizes: Sequence[Tensor], d: Tensor, rho: Tensor, alpha: Any) -> Norms:
@@ -154,7 +161,7 @@ class LinearisedStep(PureStep[Iterate]):
         u_step = primal if self.units is None else (alpha * primal).hypot((1 - alpha) * z_step)
         return Norms(primal, rho * z_step, primal, z, rho * u, rho * u_step, z_step)
 
-    def read(self, iterate: Iterate) -> State:
+    def read(self, iterate: LinearisedIterate) -> State:
         codes = iterate.codes.z if self.scale is None else iterate.codes.z * self.scale
         return State(codes, iterate.multiplier, iterate.backgrounds[0].z if iterate.backgrounds else None)
 

@@ -16,7 +16,7 @@ from ...loop import Loop
 from ..factorised.triton.balancing import with_fused_policy
 from ..factorised.triton.code_kernels import dual_part
 from ..factorised.triton.step import Lmbda
-from .step import Iterate, LinearisedStep, Relaxed
+from .step import LinearisedIterate, LinearisedStep, Relaxed
 
 
 @kernel(block=1024)
@@ -39,7 +39,7 @@ def shrink_and_relax(
     sums: Floats,
     BLOCK: tl.constexpr,
 ) -> None:
-    """`z` comes as the correlation. The sums are of the squares of z − v, z and t − z."""
+    """Update z, which comes as the correlation, and v. The sums are the squares of z − v, z, t − z."""
     size = atoms * places
     sample, block = row_and_block(size, BLOCK)
     code = block * BLOCK + tl.arange(0, BLOCK)
@@ -62,7 +62,7 @@ def shrink_and_relax(
 
 
 class FusedStep(LinearisedStep):
-    """For the plain lasso."""
+    """The plain lasso's linearised step, with one launch for its codes."""
 
     backend = "triton"
 
@@ -85,8 +85,8 @@ class FusedStep(LinearisedStep):
         return (codes.movedim(1, -1) if self.atoms_last else codes).contiguous()
 
     def once(
-        self, iterate: Iterate | None, rho: Tensor, alpha: Tensor | float | None, measures: bool
-    ) -> tuple[Iterate, Norms | None]:
+        self, iterate: LinearisedIterate | None, rho: Tensor, alpha: Tensor | float | None, measures: bool
+    ) -> tuple[LinearisedIterate, Norms | None]:
         assert isinstance(alpha, float) and iterate is not None
         d = self._multiplier_move(iterate, rho, IN_PLACE)
         z = self._laid_out(self.operator.analyze(iterate.multiplier.add(d, alpha=2).div_(rho)))
@@ -101,5 +101,5 @@ class FusedStep(LinearisedStep):
         if self.atoms_last:
             z = z.movedim(-1, 1)
             relaxed = relaxed.movedim(-1, 1)
-        new = Iterate(iterate.multiplier.add(d, alpha=alpha), Relaxed(relaxed, z), [])
+        new = LinearisedIterate(iterate.multiplier.add(d, alpha=alpha), Relaxed(relaxed, z), [])
         return new, self._norms(sums.sum(1).sqrt_().unbind(1), d, rho, alpha) if measures else None

@@ -18,6 +18,8 @@ from ....kernels.numba.simd import lanes, load, minimum, smallest, splat, store_
 
 
 class Screen(NamedTuple):
+    """The filters as integers, and what turns their products back into correlations."""
+
     panels: np.ndarray
     taps: np.ndarray
     """Where each pair starts in a window."""
@@ -40,7 +42,7 @@ def group_taps(taps: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def make_screen(atoms: np.ndarray, taps: np.ndarray) -> Screen:
-    """`atoms` is `(M, taps)`."""
+    """Round atoms `(M, taps)` to 16-bit integers, and bound the error."""
     real = atoms.dtype.type
     exact = np.nan_to_num(atoms.astype(np.float64), posinf=0, neginf=0)
     # This share of the 31 bits makes the two terms of the error about equal.

@@ -24,6 +24,8 @@ SMALLEST_TILE = 1024
 
 
 class Tiles(NamedTuple):
+    """Where the tiles lie in the grid."""
+
     origins: np.ndarray
     """`(tiles, 3)`"""
     positions: np.ndarray
@@ -33,6 +35,8 @@ class Tiles(NamedTuple):
 
 
 class Filters(NamedTuple):
+    """The filters as chunks, and each chunk's offset in a window."""
+
     chunks: np.ndarray
     """`(M, chunks, SHORT)`"""
     chunk_offsets: np.ndarray
@@ -54,7 +58,7 @@ def _tile_shape(grid: tuple[int, ...], most: int) -> list[int]:
 
 
 def choose_tile(grid: tuple[int, ...], kernel: tuple[int, ...], channels: int, apart: bool) -> list[int]:
-    """With `apart`, no window wraps round onto itself, so a window can be changed and copied back."""
+    """A tile's shape. With `apart`, no window wraps onto itself, so it can be changed and copied back."""
     tile = _tile_shape(grid, max((APART_VALUES if apart else TILE_VALUES) // channels, SMALLEST_TILE))
     for axis, (n, k) in enumerate(zip(grid, kernel, strict=True)):
         if apart and k > 1:  # An even number of tiles needs only two colours.
@@ -64,6 +68,8 @@ def choose_tile(grid: tuple[int, ...], kernel: tuple[int, ...], channels: int, a
 
 
 class Tiling:
+    """The layout of one periodic problem."""
+
     def __init__(self, problem: CodingProblem, apart: bool = False) -> None:
         dictionary = problem.dictionary.numpy()
         grid = problem.grid

@@ -87,7 +87,7 @@ def _wrap(index: int, size: int) -> int:
 def copy_window(
     planes: np.ndarray, sample: int, tiles: Tiles, tile: int, window: np.ndarray, back: bool
 ) -> None:
-    """To a window from planes whose channels are last, `(B, *grid, C)`, or `back`."""
+    """Copy a tile's window from planes whose channels are last, `(B, *grid, C)`, or copy it `back`."""
     _, n0, n1, n2, channels = planes.shape
     shape = tiles.shape
     width = lanes(window)

@@ -15,9 +15,9 @@ from ....kernels.numba.simd import at, store
 from ....linalg.numba.cholesky import inner, solve_upper, subtract
 from ..dense_lasso import CANCELLING, MOST_LOOSENESS, ROUNDING, SHARE_OF_LMBDA, SINGULAR
 from .support import (
-    Lasso,
+    LassoArrays,
     OwnAtoms,
-    Room,
+    Workspace,
     append,
     correlation_of,
     descend,
@@ -49,13 +49,13 @@ class Results(NamedTuple):
 
 
 @inlined
-def _start(lasso: Lasso, room: Room, codes: np.ndarray, sample: int) -> int:
+def _start(lasso: LassoArrays, work: Workspace, codes: np.ndarray, sample: int) -> int:
     """Take in the given codes, the largest first, as those that leave cost less near the end."""
     n_atoms = codes.shape[1]
-    sizes = room.move
-    order = room.turns
+    sizes = work.move
+    order = work.turns
     count = 0
-    most = len(room.x) - 1
+    most = len(work.x) - 1
     for atom in range(n_atoms):
         if codes[sample, atom] != 0 and count < most:
             size = abs(codes[sample, atom]) * at(lasso.lengths, atom)
@@ -70,153 +70,160 @@ def _start(lasso: Lasso, room: Room, codes: np.ndarray, sample: int) -> int:
     given = count
     count = 0
     for i in range(given):
-        if not may_go_on(room):
+        if not may_go_on(work):
             break
         atom = int(at(order, i))
-        if at(room.barrier, atom) < math.inf and append(lasso, room, atom, count, DEPENDENT):
-            store(room.x, count, codes[sample, atom] * at(lasso.lengths, atom))
-            store(room.sign, count, sign_of(lasso, room, atom, at(room.x, count)))
+        if at(work.barrier, atom) < math.inf and append(lasso, work, atom, count, DEPENDENT):
+            store(work.x, count, codes[sample, atom] * at(lasso.lengths, atom))
+            store(work.sign, count, sign_of(lasso, work, atom, at(work.x, count)))
             count += 1
     return count
 
 
 @inlined
-def _inherited_error(room: Room, count: int, allowed: float) -> float:
+def _inherited_error(work: Workspace, count: int, allowed: float) -> float:
     """The error in the last appended atom's correlation if that atom lies in the support's span, else zero.
 
     The atom is then a mixture of the support's atoms, whose correlations may each be off by `allowed`.
     """
-    distance = 1 / at(room.inverse, count)
+    distance = 1 / at(work.inverse, count)
     if distance > NEAR_SPAN:
         return 0.0
     for i in range(count):
-        store(room.move, i, at(room.factor, count * room.factor.shape[1] + i))
-    solve_upper(room.factor, room.inverse, room.move, count)
+        store(work.move, i, at(work.factor, count * work.factor.shape[1] + i))
+    solve_upper(work.factor, work.inverse, work.move, count)
     mixture = 1.0
     for i in range(count):
-        mixture += abs(at(room.move, i))
+        mixture += abs(at(work.move, i))
     return allowed * mixture if distance * distance <= ROUNDING * mixture * mixture else 0.0
 
 
 @inlined
-def _solve(lasso: Lasso, room: Room, row: int, count: int, size: float) -> tuple[int, float, int]:
-    """Returns the support's size, the worst violation or infinity for no solution, and the steps."""
+def _solve(lasso: LassoArrays, work: Workspace, row: int, count: int, size: float) -> tuple[int, float, int]:
+    """Solve one sample. Returns its support's size, its worst violation or infinity, and its steps."""
     if not len(lasso.gram):
-        update_residual(lasso, room, row, count)
+        update_residual(lasso, work, row, count)
     for i in range(count):
-        atom = at(room.support, i)
-        correlation = correlation_of(lasso, room, row, count, atom) - (
-            0 if len(lasso.gram) else at(lasso.ridge, atom) * at(room.x, i)
+        atom = at(work.support, i)
+        correlation = correlation_of(lasso, work, row, count, atom) - (
+            0 if len(lasso.gram) else at(lasso.ridge, atom) * at(work.x, i)
         )
-        store(room.slope, i, correlation - at(room.lmbda, atom) * at(room.sign, i))
-    count, _ = descend(lasso, room, count, np.int64(0))
+        store(work.slope, i, correlation - at(work.lmbda, atom) * at(work.sign, i))
+    count, _ = descend(lasso, work, count, np.int64(0))
 
     looseness = 1.0
     steps = 0
-    while looseness < MOST_LOOSENESS and steps < 20 * len(room.x) + 100 and may_go_on(room):
-        allowed = ROUNDING * looseness * total_size(room, count, size)
-        listed = price(lasso, room, row, count, allowed)
+    while looseness < MOST_LOOSENESS and steps < 20 * len(work.x) + 100 and may_go_on(work):
+        allowed = ROUNDING * looseness * total_size(work, count, size)
+        listed = price(lasso, work, row, count, allowed)
         worst = 0.0
         solved = True
         for i in range(count):
-            atom = at(room.support, i)
-            slope = at(room.correlations, atom) - at(room.lmbda, atom) * at(room.sign, i)
-            store(room.slope, i, slope)
+            atom = at(work.support, i)
+            slope = at(work.correlations, atom) - at(work.lmbda, atom) * at(work.sign, i)
+            store(work.slope, i, slope)
             worst = max(worst, abs(slope))
-            solved &= abs(slope) <= allowed + SHARE_OF_LMBDA * at(room.lmbda, atom)
+            solved &= abs(slope) <= allowed + SHARE_OF_LMBDA * at(work.lmbda, atom)
         if solved and not listed:
             return count, worst, steps + 1
         steps += 1
         if not solved:
-            count, _ = descend(lasso, room, count, np.int64(0))
+            count, _ = descend(lasso, work, count, np.int64(0))
             looseness *= 1 if listed else 2
         for place in range(listed):
-            atom = at(room.shortlist, place)
+            atom = at(work.shortlist, place)
             if (place or not solved) and not len(lasso.gram):
-                update_residual(lasso, room, row, count)
+                update_residual(lasso, work, row, count)
             correlation = (
-                correlation_of(lasso, room, row, count, atom)
+                correlation_of(lasso, work, row, count, atom)
                 if place or not solved
-                else at(room.correlations, atom)
+                else at(work.correlations, atom)
             )
-            barrier = at(room.barrier, atom)
+            barrier = at(work.barrier, atom)
             excess = max(correlation, lasso.floor - correlation) - barrier
             # One that has lost most of its excess waits for the next pricing.
-            if excess <= max(allowed, at(room.excesses, place) / 2):
+            if excess <= max(allowed, at(work.excesses, place) / 2):
                 continue
-            if count == len(room.x) or not append(lasso, room, atom, count, 0.0):
+            if count == len(work.x) or not append(lasso, work, atom, count, 0.0):
                 return count, math.inf, steps
-            error = _inherited_error(room, count, ROUNDING * looseness * total_size(room, count, size))
+            error = _inherited_error(work, count, ROUNDING * looseness * total_size(work, count, size))
             if excess <= error:  # A step along such an atom would gain nothing, and could have any length.
-                store(room.barrier, atom, barrier + error)
+                store(work.barrier, atom, barrier + error)
                 continue
             for i in range(count):
-                store(room.slope, i, 0)
-            store(room.x, count, 0)
-            store(room.sign, count, sign_of(lasso, room, atom, correlation))
-            store(room.slope, count, correlation - at(room.lmbda, atom) * at(room.sign, count))
-            count, stalled = descend(lasso, room, count + 1, count)
+                store(work.slope, i, 0)
+            store(work.x, count, 0)
+            store(work.sign, count, sign_of(lasso, work, atom, correlation))
+            store(work.slope, count, correlation - at(work.lmbda, atom) * at(work.sign, count))
+            count, stalled = descend(lasso, work, count + 1, count)
             looseness = looseness * (1 + stalled)
             steps = steps + 1
     return count, math.inf, steps
 
 
 @inlined
-def _round_in_turn(lasso: Lasso, room: Room, count: int, codes: np.ndarray, sample: int) -> float:
-    """Each code makes up for the rounding of those after it (Babai, 1986). Returns what is still lost."""
+def _round_in_turn(lasso: LassoArrays, work: Workspace, count: int, codes: np.ndarray, sample: int) -> float:
+    """Round so that each code makes up for those after it (Babai, 1986). Returns what is still lost."""
     for i in range(count):
-        store(room.slope, i, 0)
+        store(work.slope, i, 0)
     for i in range(count - 1, -1, -1):
-        atom = at(room.support, i)
-        x = at(room.x, i)
-        shift = at(room.slope, i) * at(room.inverse, i)
+        atom = at(work.support, i)
+        x = at(work.x, i)
+        shift = at(work.slope, i) * at(work.inverse, i)
         if abs(shift) < abs(x):  # It must keep its sign.
             codes[sample, atom] = (x + shift) / at(lasso.lengths, atom)
         move = (codes[sample, atom] - x / at(lasso.lengths, atom)) * at(lasso.lengths, atom)
-        subtract(room.slope, move, room.factor, i * room.factor.shape[1], i + 1)
-    return inner(room.slope, 0, room.slope, 0, count) / 2
+        subtract(work.slope, move, work.factor, i * work.factor.shape[1], i + 1)
+    return inner(work.slope, 0, work.slope, 0, count) / 2
 
 
 @inlined
 def _write(
-    lasso: Lasso, room: Room, row: int, count: int, codes: np.ndarray, sample: int, rtol: float, size: float
+    lasso: LassoArrays,
+    work: Workspace,
+    row: int,
+    count: int,
+    codes: np.ndarray,
+    sample: int,
+    rtol: float,
+    size: float,
 ) -> float:
-    """Returns a bound on what rounding adds to the objective, over the objective."""
+    """Write a sample's codes. Returns a bound on what rounding adds to the objective, over the objective."""
     for atom in range(codes.shape[1]):
         codes[sample, atom] = 0
     objective = lasso.least * size * size / 2
     change = 0.0
     mass = 0.0
     for i in range(count):
-        if abs(at(room.x, i)) <= ROUNDING * size:  # Tied atoms leave such dust.
-            store(room.x, i, 0)
-        atom = at(room.support, i)
-        x = at(room.x, i)
+        if abs(at(work.x, i)) <= ROUNDING * size:  # Tied atoms leave such dust.
+            store(work.x, i, 0)
+        atom = at(work.support, i)
+        x = at(work.x, i)
         exact = x / at(lasso.lengths, atom)
         codes[sample, atom] = exact
-        objective += at(room.lmbda, atom) * abs(x) + at(lasso.ridge, atom) * x * x / 2
+        objective += at(work.lmbda, atom) * abs(x) + at(lasso.ridge, atom) * x * x / 2
         change += abs(codes[sample, atom] - exact) * at(lasso.lengths, atom)
         mass += abs(x)
     unseen = 0.0
     for atom in range(codes.shape[1] if mass > CANCELLING * size else 0):
-        correlation = at(room.correlations, atom)
+        correlation = at(work.correlations, atom)
         if (
-            max(correlation, lasso.floor - correlation) + ROUNDING * mass > at(room.barrier, atom)
+            max(correlation, lasso.floor - correlation) + ROUNDING * mass > at(work.barrier, atom)
             or mass > SINGULAR * size
         ):
             unseen = ROUNDING * (mass - CANCELLING * size) ** 2
     if unseen + change * change / 2 <= rtol * objective:
         return (unseen + change * change / 2) / objective if unseen + change else 0.0
-    update_residual(lasso, room, row, count)
-    objective += inner(room.residual, 0, room.residual, 0, len(room.residual)) / 2
-    return (unseen + _round_in_turn(lasso, room, count, codes, sample)) / objective
+    update_residual(lasso, work, row, count)
+    objective += inner(work.residual, 0, work.residual, 0, len(work.residual)) / 2
+    return (unseen + _round_in_turn(lasso, work, count, codes, sample)) / objective
 
 
 @kernel
 def solve_samples(
-    shared: Lasso,
+    shared: LassoArrays,
     own: OwnAtoms,
-    room: Room,
+    work: Workspace,
     codes: np.ndarray,
     samples: np.ndarray,
     rtol: float,
@@ -229,31 +236,31 @@ def solve_samples(
     Returns how many are left.
     """
     left = share * len(samples)
-    store(room.allowance, 0, CREDIT * left)
+    store(work.allowance, 0, CREDIT * left)
     size = shared.atoms.shape[1]
-    tile = len(room.starts)
+    tile = len(work.starts)
     for first in range(0, len(samples), tile):
         rows = min(tile, len(samples) - first)
-        take_tile(shared, room, samples, first, rows)
+        take_tile(shared, work, samples, first, rows)
         for row in range(rows):
             sample = at(samples, first + row)
-            lasso, length = take_sample(shared, own, room, row, sample, first + row == 0)
-            allowance = min(at(room.allowance, 0) + share, left)
-            store(room.allowance, 0, allowance)
-            count = _start(lasso, room, codes, sample)
-            count, violation, steps = _solve(lasso, room, row, count, length)
-            left -= allowance - at(room.allowance, 0)
+            lasso, length = take_sample(shared, own, work, row, sample, first + row == 0)
+            allowance = min(at(work.allowance, 0) + share, left)
+            store(work.allowance, 0, allowance)
+            count = _start(lasso, work, codes, sample)
+            count, violation, steps = _solve(lasso, work, row, count, length)
+            left -= allowance - at(work.allowance, 0)
             place = first + row
             results.steps[place] = steps
             if violation < math.inf or steps:
-                results.rounding_loss[place] = _write(lasso, room, row, count, codes, sample, rtol, length)
+                results.rounding_loss[place] = _write(lasso, work, row, count, codes, sample, rtol, length)
             if violation < math.inf:
                 results.certified[place] = True
                 results.violation[place] = violation / length if violation else 0.0
                 if results.residual.shape[1]:
-                    update_residual(lasso, room, row, count)
+                    update_residual(lasso, work, row, count)
                     for n in range(size):
-                        results.residual[place, n] = at(room.residual, n)
-            elif not may_go_on(room):
+                        results.residual[place, n] = at(work.residual, n)
+            elif not may_go_on(work):
                 return left
     return left

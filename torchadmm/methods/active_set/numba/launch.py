@@ -16,7 +16,7 @@ from ....kernels.numba.threads import WORK_PER_CALL, run_stoppably, run_tasks, s
 from ..certificate import Certificate
 from ..dense_lasso import DenseLasso
 from .kernel import Results, solve_samples
-from .support import Lasso, OwnAtoms, Room
+from .support import LassoArrays, OwnAtoms, Workspace
 
 TILE = 16
 GRAM_BAND = 256
@@ -39,34 +39,39 @@ def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, b
     largest = min(lasso.largest_support, math.isqrt(budget.memory // 8))
     each = max(budget.work, 0.0) / LOOP / len(chosen)
 
-    def work(room: Room, rows: slice) -> None:
+    def solve_part(work: Workspace, rows: slice) -> None:
         part = Results(*[column[rows] for column in results])
-        left = solve_samples(arrays, own, room, codes.numpy(), chosen[rows], rtol, each, part)
+        left = solve_samples(arrays, own, work, codes.numpy(), chosen[rows], rtol, each, part)
         spent.append(each * len(part.steps) - left)
 
     most = min(each, 20.0 * largest * (largest**2 + arrays.atoms.size))
-    share_out(work, arrays, len(chosen), most, largest, listed)
+    share_out(solve_part, arrays, len(chosen), most, largest, listed)
     budget.spend(LOOP * math.fsum(spent))  # Its sum does not depend on the order of the threads.
     return Certificate(*map(torch.from_numpy, results))
 
 
 def share_out(
-    work: Callable[[Room, slice], None], lasso: Lasso, batch: int, most: float, largest: int, listed: int
+    task: Callable[[Workspace, slice], None],
+    lasso: LassoArrays,
+    batch: int,
+    most: float,
+    largest: int,
+    listed: int,
 ) -> None:
-    """Call `work` on slices of the batch, on all threads, each with a `Room` of its own.
+    """Call `task` on slices of the batch, on all threads, each with a `Workspace` of its own.
 
     Args:
         most: The most multiply-adds that a sample may take.
         largest: The most atoms in a support.
         listed: The length of the short list.
     """
-    rooms = threading.local()
+    workspaces = threading.local()
     stop = np.zeros(1, np.int64)
 
     def run(span: tuple[int, int]) -> None:
-        if not hasattr(rooms, "own"):
-            rooms.own = _new_room(lasso, largest, listed, stop)
-        work(rooms.own, slice(*span))
+        if not hasattr(workspaces, "own"):
+            workspaces.own = _new_workspace(lasso, largest, listed, stop)
+        task(workspaces.own, slice(*span))
 
     fewest = min(USUAL_CALLS, batch * lasso.atoms.size // VALUES_PER_CALL)
     spans = share(batch, max(fewest, int(most * batch / (4 * WORK_PER_CALL))))
@@ -89,7 +94,7 @@ def _blank_results(batch: int, residual_size: int) -> Results:
     )
 
 
-def as_arrays(lasso: DenseLasso, batch: int, budget: Budget) -> tuple[Lasso, OwnAtoms]:
+def as_arrays(lasso: DenseLasso, batch: int, budget: Budget) -> tuple[LassoArrays, OwnAtoms]:
     """The problem as the kernels take it, with a Gram matrix if that pays for so many samples."""
     count, size = lasso.atoms.shape[-2:]
     alike = lasso.observed is None and lasso.atoms.ndim == 2
@@ -103,11 +108,13 @@ def as_arrays(lasso: DenseLasso, batch: int, budget: Budget) -> tuple[Lasso, Own
     observed = np.zeros((0, size)) if lasso.observed is None else lasso.observed.contiguous().numpy()
     signal = lasso.signal.contiguous().numpy()
     floor = -math.inf if lasso.nonnegative else 0.0
-    return Lasso._make([*fixed, signal, observed, lasso.lmbda.contiguous().numpy(), floor, lasso.least]), own
+    return LassoArrays._make(
+        [*fixed, signal, observed, lasso.lmbda.contiguous().numpy(), floor, lasso.least]
+    ), own
 
 
 def _atom_arrays(lasso: DenseLasso, with_gram: bool) -> tuple[list[np.ndarray], OwnAtoms]:
-    """The fields of a `Lasso` before its signal, and the atoms of samples that have their own."""
+    """The fields of a `LassoArrays` before its signal, and the atoms of samples that have their own."""
     given = [values.numpy() for values in lasso[:3]]
     shares = lasso.atoms.ndim == 2
     atoms, lengths, ridge = given if shares else [values[0] for values in given]
@@ -129,7 +136,7 @@ def _fill_gram(gram: Tensor, lasso: DenseLasso) -> None:
     gram.diagonal().add_(lasso.ridge)
 
 
-def _new_room(lasso: Lasso, largest: int, listed: int, stop: np.ndarray) -> Room:
+def _new_workspace(lasso: LassoArrays, largest: int, listed: int, stop: np.ndarray) -> Workspace:
     """One thread's work space. Rows of like length share an allocation, and each starts on a cache line."""
     size = lasso.atoms.shape[1]
     slots = largest + 1
@@ -139,7 +146,7 @@ def _new_room(lasso: Lasso, largest: int, listed: int, stop: np.ndarray) -> Room
     by_slot = aligned_zeros((slots + 5, round_up(slots, 16) + 8), np.float64)
     x, sign, slope, move, inverse = by_slot[:5, :slots]
     residual, seen_atom = aligned_zeros((2, round_up(size, 8)), np.float64)[:, :size]
-    return Room(
+    return Workspace(
         signals=np.zeros((TILE, size)),
         starts=np.zeros(TILE, np.int64),
         first_correlations=by_atom[:TILE],

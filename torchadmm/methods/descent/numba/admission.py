@@ -38,9 +38,9 @@ from .entries import (
     FIELDS,
     LEFT_OUT,
     PLACE,
+    DescentArrays,
     Entries,
-    Lasso,
-    Room,
+    TileWorkspace,
     append,
 )
 
@@ -53,13 +53,13 @@ CROWDED = 1.3
 @kernel
 def take_codes(
     entries: Entries,
-    lasso: Lasso,
+    lasso: DescentArrays,
     tiles: Tiles,
     filters: Filters,
     codes: np.ndarray,
     queue: np.ndarray,
     member: int,
-    room: Room,
+    work: TileWorkspace,
 ) -> None:
     """Move the non-zeros of `codes`, which is `(B, M, positions)`, into the lists."""
     n_tiles, n_places = tiles.positions.shape
@@ -74,7 +74,7 @@ def take_codes(
             return
         sample, tile = divmod(task, n_tiles)
         if len(lasso.weights):
-            copy_window(lasso.weights, sample, tiles, tile, room.weights, np.bool_(False))
+            copy_window(lasso.weights, sample, tiles, tile, work.weights, np.bool_(False))
         for atom in range(n_atoms):
             plane = (sample * n_atoms + atom) * n_positions
             for begin in range(0, lines * line, line):
@@ -89,7 +89,7 @@ def take_codes(
                         if position >= 0 and at(codes, plane + position) != 0:
                             row = lmbda_row(lasso.terms, tiles, task, place)
                             spot = append(
-                                entries, lasso, filters, room, task, (place, atom), place * channels, row
+                                entries, lasso, filters, work, task, (place, atom), place * channels, row
                             )
                             if spot >= 0:
                                 store(entries.values, FIELDS * spot + CODE, at(codes, plane + position))
@@ -99,14 +99,15 @@ def take_codes(
 
 
 @helper
-def _due_places(entries: Entries, tiles: Tiles, room: Room, task: int, filter_norm: float) -> int:
+def _due_places(entries: Entries, tiles: Tiles, work: TileWorkspace, task: int, filter_norm: float) -> int:
+    """Spend a tile's slack on the residual's move since its last scan, and count the places now due."""
     scanned = entries.scanned
-    window = room.residual
-    moved = room.scan.moved
+    window = work.residual
+    moved = work.scan.moved
     channels = tiles.shape[9]
     width = lanes(window)
     n_places = entries.slack.shape[1]
-    first = task * len(room.residual)
+    first = task * len(work.residual)
     for p in range(0, n_places if channels == 1 else 0, width):
         move = load(window, p) - load(scanned, first + p)
         store(moved, p, move * move)
@@ -118,20 +119,27 @@ def _due_places(entries: Entries, tiles: Tiles, room: Room, task: int, filter_no
     for i in range(0, len(window), width):
         store(scanned, first + i, load(window, i))
     spend_slack(entries.slack, task, tiles.shape, moved, filter_norm)
-    return due_places(entries.slack, task, room.scan.places)
+    return due_places(entries.slack, task, work.scan.places)
 
 
 @helper
 def scan(
-    entries: Entries, lasso: Lasso, tiles: Tiles, filters: Filters, screen: Screen, room: Room, task: int
+    entries: Entries,
+    lasso: DescentArrays,
+    tiles: Tiles,
+    filters: Filters,
+    screen: Screen,
+    work: TileWorkspace,
+    task: int,
 ) -> None:
-    n_due = _due_places(entries, tiles, room, task, lasso.filter_norm)
+    """List the codes near their λ, at a tile's places that are due."""
+    n_due = _due_places(entries, tiles, work, task, lasso.filter_norm)
     counts = entries.counts
     counts[task, LEFT_OUT] = 0
     if not n_due:
         return
     values = entries.values
-    members = room.members
+    members = work.members
     terms = lasso.terms
     channels = tiles.shape[9]
     n_places, n_words = members.shape
@@ -141,52 +149,52 @@ def scan(
         atom = at(entries.keys, 2 * j + ATOM)
         word = at(entries.keys, 2 * j + PLACE) * n_words + atom // WORD
         store(members, word, at(members, word) | 1 << atom % WORD)
-    peak = round_window(room.residual, screen.levels, room.scan.pairs)
+    peak = round_window(work.residual, screen.levels, work.scan.pairs)
     unit = screen.unit * peak
     error = screen.error * peak
-    products = room.scan.products
+    products = work.scan.products
 
     for first in range(0, n_due, SCAN_BATCH):
         batch = min(SCAN_BATCH, n_due - first)
-        screen_places(room.scan, screen, first, batch, channels)
+        screen_places(work.scan, screen, first, batch, channels)
         for i in range(batch):
-            place = at(room.scan.places, first + i)
+            place = at(work.scan.places, first + i)
             row = lmbda_row(terms, tiles, task, place)
-            slack = mark_near(room.scan, i, terms, row, unit, error, NEAR, NEAR)
+            slack = mark_near(work.scan, i, terms, row, unit, error, NEAR, NEAR)
             store(entries.slack, task * n_places + place, slack)
             found = 0
             for word in range(n_words):
-                bits = at(room.scan.marks, word) & ~at(members, place * n_words + word)
+                bits = at(work.scan.marks, word) & ~at(members, place * n_words + word)
                 while bits:
                     atom = WORD * word + lowest_bit(bits)
                     bits &= bits - 1
                     correlation = abs(values.dtype.type(at(products, i * products.shape[1] + atom))) * unit
-                    store(room.candidates, found, atom)
-                    store(room.excesses, found, correlation - CROWDED * at(terms.lmbda, row + atom))
+                    store(work.candidates, found, atom)
+                    store(work.excesses, found, correlation - CROWDED * at(terms.lmbda, row + atom))
                     found += 1
             if not found:
                 continue
-            taken = _take_best(room, place, found)
+            taken = _take_best(work, place, found)
             left_out = counts[task, LEFT_OUT]
             for k in range(taken):
-                key = place, at(room.candidates, k)
-                append(entries, lasso, filters, room, task, key, place * channels, row)
+                key = place, at(work.candidates, k)
+                append(entries, lasso, filters, work, task, key, place * channels, row)
             counts[task, LEFT_OUT] += found - taken
             if counts[task, LEFT_OUT] > left_out:
                 store(entries.slack, task * n_places + place, -1)
 
 
 @inlined
-def _take_best(room: Room, place: int, found: int) -> int:
+def _take_best(work: TileWorkspace, place: int, found: int) -> int:
     """How many of a place's candidates are listed. Those are moved to the front.
 
     A crowded place takes as many as it holds, so one that needs many codes has them after a few scans.
     """
-    candidates = room.candidates
-    excesses = room.excesses
+    candidates = work.candidates
+    excesses = work.excesses
     held = 0
-    for word in range(room.members.shape[1]):
-        held += count_bits(room.members[place, word])
+    for word in range(work.members.shape[1]):
+        held += count_bits(work.members[place, word])
     most = min(max(held, 1), found)
     for k in range(most):
         best = k

@@ -25,11 +25,11 @@ from .entries import (
     LMBDA,
     PLACE,
     SEED,
+    DescentArrays,
     Entries,
-    Lasso,
-    Room,
+    TileWorkspace,
 )
-from .rounds import ALONG, DESCEND, MEASURE, PRICE, SLOPE, SUBTRACT, WORST, Work, run_rounds
+from .rounds import ALONG, DESCEND, MEASURE, PRICE, SLOPE, SUBTRACT, WORST, Rounds, run_rounds
 
 # Without l2, a support has at most one code for each value of a tile's window. Its list has room for so many.
 CODES_PER_VALUE = 4
@@ -47,7 +47,7 @@ class Sweep(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """For one sample."""
+    """The memory of a descent, and the prices of its parts, for one sample."""
 
     memory: int
     scan: float
@@ -74,7 +74,7 @@ class Costs(NamedTuple):
 
 
 class Descent:
-    """It takes the given codes in, and leaves zeros in their place."""
+    """A descent's arrays and kernels. It takes the given codes in, and leaves zeros in their place."""
 
     def __init__(self, problem: CodingProblem, codes: Tensor) -> None:
         self.problem = problem
@@ -88,7 +88,7 @@ class Descent:
         energy = np.square(problem.dictionary.numpy()).reshape(tiling.n_atoms, -1).sum(1)
         terms = CodeTerms.of(problem, tiling)
         self.signal = self._channels_last(problem.weighted(problem.signal))
-        self.lasso = Lasso(
+        self.lasso = DescentArrays(
             self.signal.copy(), self.signal.copy(), weights, terms, energy, np.sqrt(energy.max())
         )
 
@@ -105,9 +105,9 @@ class Descent:
         )
         self.entries.counts[:, SEED] = np.arange(tasks) % tiling.n_tiles
         self.reports = np.zeros((tasks, 4))
-        self.rooms = [self._new_room() for _ in range(torch.get_num_threads())]
+        self.workspaces = [self._new_workspace() for _ in range(torch.get_num_threads())]
         arguments = self.entries, self.lasso, tiling.tiles, tiling.filters, self.codes
-        run_on_queue(take_codes, arguments, tasks, self.rooms)
+        run_on_queue(take_codes, arguments, tasks, self.workspaces)
         self._run(SUBTRACT, np.arange(self.batch))
         self.lasso.before[:] = self.lasso.residual
 
@@ -115,9 +115,9 @@ class Descent:
         shape = (len(signal), *self.tiling.grid, self.tiling.channels)
         return np.array(signal.movedim(1, -1).numpy(), self.tiling.dtype, order="C").reshape(shape)
 
-    def _new_room(self) -> Room:
+    def _new_workspace(self) -> TileWorkspace:
         tiling = self.tiling
-        return Room(
+        return TileWorkspace(
             scan=ScanWorkspace.of(tiling, self.screen),
             residual=tiling.new_windows(),
             weights=tiling.new_windows(),
@@ -127,7 +127,7 @@ class Descent:
         )
 
     def _run(self, kind: int, samples: np.ndarray, momentum: np.ndarray | None = None) -> np.ndarray:
-        """Returns the reports, as `(samples, tiles, columns)`."""
+        """Run one kind of work on these samples. Returns the reports, as `(samples, tiles, columns)`."""
         tiling = self.tiling
         every = np.arange(self.tiling.n_tiles)
         momentum = np.zeros((1, 0), tiling.dtype) if momentum is None else momentum
@@ -135,7 +135,9 @@ class Descent:
         phases = [(samples[:, None] * tiling.n_tiles + tiles).ravel() for tiles in (every, *colours)]
         sizes = [len(tasks) for tasks in phases]
         rounds = len(momentum)
-        team = max(1, min(len(self.rooms), max(sizes[1:]), sizes[0] * tiling.places // PLACES_PER_THREAD))
+        team = max(
+            1, min(len(self.workspaces), max(sizes[1:]), sizes[0] * tiling.places // PLACES_PER_THREAD)
+        )
         queues = np.tile([new_queue(size, team) for size in sizes], (rounds, 1, 1))
         schedule = (
             np.concatenate(phases),
@@ -144,13 +146,13 @@ class Descent:
             queues,
             np.zeros(len(queues), np.int64),
         )
-        work = Work(kind, rounds, *schedule, self.reports)
-        shared = self.entries, self.lasso, tiling.tiles, tiling.filters, self.screen, work
-        run_team(lambda member: run_rounds(*shared, member, self.rooms[member]), team)
+        plan = Rounds(kind, rounds, *schedule, self.reports)
+        shared = self.entries, self.lasso, tiling.tiles, tiling.filters, self.screen, plan
+        run_team(lambda member: run_rounds(*shared, member, self.workspaces[member]), team)
         return self.reports.reshape(self.batch, tiling.n_tiles, -1)[samples]
 
     def descend(self, samples: np.ndarray, momentum: np.ndarray) -> Sweep:
-        """A scan, and then a round for each row of the momentum, which has a column for each sample."""
+        """Run a scan, and then a round for each row of the momentum, which has a column for each sample."""
         table = np.zeros((len(momentum), self.batch), self.tiling.dtype)
         table[:, samples] = momentum
         reports = self._run(DESCEND, samples, table)
@@ -164,7 +166,7 @@ class Descent:
         return np.where(self._leaves_out(samples), np.inf, worst)
 
     def refresh(self, samples: np.ndarray) -> None:
-        """The residual anew, without the rounding errors that its updates have gathered."""
+        """Compute the residual anew, without the rounding errors that its updates have gathered."""
         residual = self.lasso.residual
         before = self.lasso.before
         move = residual[samples] - before[samples]
@@ -198,7 +200,7 @@ class Descent:
         )
 
     def snapshot(self, samples: np.ndarray) -> Snapshot:
-        """After `measure`."""
+        """The snapshot of these samples' lists. They must just have been measured."""
         _, keys, values = self._listed(samples)
         part = self.problem.select(torch.from_numpy(samples))
         correlations = values[:, CORRELATION] + self.lasso.terms.ridge[keys[:, ATOM]] * values[:, CODE]
@@ -213,7 +215,7 @@ class Descent:
         return Snapshot(z, correlation, lmbda, atoms, part.signal - residual, q, part, curvature=curvature)
 
     def objective(self, samples: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Nearly, as the price is that of the last round but one."""
+        """Nearly the samples' objective: its price is that of the last round but one."""
         residual = self.lasso.residual[samples]
         weights = self.lasso.weights
         plain = residual if self.problem.weights is None else residual / weights[samples].clip(1e-30)
@@ -221,7 +223,7 @@ class Descent:
         return loss + self.reports[:, PRICE].reshape(self.batch, -1).sum(1)[samples]
 
     def nonzeros(self) -> tuple[tuple[Tensor, Tensor], Tensor]:
-        """Each one's sample and its index among that sample's codes, and its value."""
+        """The non-zero codes: each one's sample and its index among that sample's codes, and its value."""
         tasks, keys, values = self._listed(np.arange(self.batch))
         kept = np.flatnonzero(np.nan_to_num(values[:, CODE], posinf=0, neginf=0))
         samples, tiles = np.divmod(tasks[kept], self.tiling.n_tiles)

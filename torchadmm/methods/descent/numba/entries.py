@@ -17,6 +17,8 @@ ACTIVE, COUNT, LEFT_OUT, STIRRED, SEED = range(5)
 
 
 class Entries(NamedTuple):
+    """The lists of all tasks. A task is one tile of one sample."""
+
     keys: np.ndarray
     """`(tasks, capacity, 2)`"""
     values: np.ndarray
@@ -29,7 +31,9 @@ class Entries(NamedTuple):
     """Each task's window of the residual at its last scan, which the slack refers to."""
 
 
-class Lasso(NamedTuple):
+class DescentArrays(NamedTuple):
+    """The residual and the terms, as the kernels take them."""
+
     residual: np.ndarray
     """`(B, *grid, C)`, times the weights."""
     before: np.ndarray
@@ -42,8 +46,8 @@ class Lasso(NamedTuple):
     filter_norm: float
 
 
-class Room(NamedTuple):
-    """One thread's, for a tile."""
+class TileWorkspace(NamedTuple):
+    """One thread's arrays for a tile."""
 
     scan: ScanWorkspace
     residual: np.ndarray
@@ -68,7 +72,14 @@ def swap(entries: Entries, a: int, b: int) -> None:
 
 @inlined
 def append(
-    entries: Entries, lasso: Lasso, filters: Filters, room: Room, task: int, key: tuple, start: int, row: int
+    entries: Entries,
+    lasso: DescentArrays,
+    filters: Filters,
+    work: TileWorkspace,
+    task: int,
+    key: tuple,
+    start: int,
+    row: int,
 ) -> int:
     """List a zero code last. Returns its index, or −1 if the list is full."""
     place, atom = key
@@ -83,7 +94,7 @@ def append(
         energy *= 0
         for j in range(len(offsets)):
             chunk = load_short(filters.chunks, (atom * len(offsets) + j) * SHORT)
-            energy += total(chunk * chunk * load_short(room.weights, start + at(offsets, j)))
+            energy += total(chunk * chunk * load_short(work.weights, start + at(offsets, j)))
     last = task * capacity + counts[task, COUNT]
     curvature = energy + at(lasso.terms.ridge, atom)
     store(entries.keys, 2 * last + PLACE, place)

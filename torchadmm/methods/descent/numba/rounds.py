@@ -15,7 +15,7 @@ from ....linalg.numba.layout.screen import Screen
 from ....linalg.numba.layout.tiling import Filters, Tiles
 from ....linalg.numba.layout.windows import copy_window
 from .admission import scan
-from .entries import ACTIVE, ATOM, CODE, COUNT, FIELDS, PLACE, STIRRED, Entries, Lasso, Room
+from .entries import ACTIVE, ATOM, CODE, COUNT, FIELDS, PLACE, STIRRED, DescentArrays, Entries, TileWorkspace
 from .sweeps import add_atom, go_on, sweep
 
 # The columns of a task's report: what `sweep` returns, and the price of its codes.
@@ -24,7 +24,9 @@ SLOPE, WORST, ALONG, PRICE = range(4)
 SUBTRACT, MEASURE, DESCEND = range(3)
 
 
-class Work(NamedTuple):
+class Rounds(NamedTuple):
+    """What one call does, and the queues from which its threads take their tasks."""
+
     kind: int
     rounds: int
     tasks: np.ndarray
@@ -39,8 +41,8 @@ class Work(NamedTuple):
 
 
 @helper
-def _carry_residual(lasso: Lasso, task: int, n_tiles: int, momentum: float) -> None:
-    """The residual's share of the momentum, on this task's even share of its sample."""
+def _carry_residual(lasso: DescentArrays, task: int, n_tiles: int, momentum: float) -> None:
+    """Apply the momentum to this task's even share of its sample's residual."""
     size = lasso.residual.size // len(lasso.residual)
     width = lanes(lasso.residual)
     first = task * size // n_tiles
@@ -58,60 +60,61 @@ def _carry_residual(lasso: Lasso, task: int, n_tiles: int, momentum: float) -> N
 @kernel
 def run_rounds(
     entries: Entries,
-    lasso: Lasso,
+    lasso: DescentArrays,
     tiles: Tiles,
     filters: Filters,
     screen: Screen,
-    work: Work,
+    plan: Rounds,
     member: int,
-    room: Room,
+    work: TileWorkspace,
 ) -> None:
+    """Take part in each phase of each round, and wait for the other threads at its end."""
     counts = entries.counts
     channels = tiles.shape[9]
     n_tiles = len(tiles.origins)
-    phases = len(work.bounds) - 1
-    for number in range(work.rounds * phases):
+    phases = len(plan.bounds) - 1
+    for number in range(plan.rounds * phases):
         count, phase = divmod(number, phases)
-        if phase == 0 and work.kind != DESCEND:
+        if phase == 0 and plan.kind != DESCEND:
             continue
         while True:
-            index = next_task(work.queues[number], member)
+            index = next_task(plan.queues[number], member)
             if index < 0:
                 break
-            task = at(work.tasks, at(work.bounds, phase) + index)
+            task = at(plan.tasks, at(plan.bounds, phase) + index)
             sample, tile = divmod(task, n_tiles)
             first = task * entries.keys.shape[1]
             if phase == 0:
-                momentum = work.momentum[count, sample]
+                momentum = plan.momentum[count, sample]
                 _carry_residual(lasso, task, n_tiles, momentum)
-                work.reports[task, PRICE] = go_on(entries, task, lasso.terms.floor, momentum)
-                claim(work.done, number, 1)
+                plan.reports[task, PRICE] = go_on(entries, task, lasso.terms.floor, momentum)
+                claim(plan.done, number, 1)
                 continue
 
-            copy_window(lasso.residual, sample, tiles, tile, room.residual, np.bool_(False))
+            copy_window(lasso.residual, sample, tiles, tile, work.residual, np.bool_(False))
             if len(lasso.weights):
-                copy_window(lasso.weights, sample, tiles, tile, room.weights, np.bool_(False))
-            if work.kind == SUBTRACT:
+                copy_window(lasso.weights, sample, tiles, tile, work.weights, np.bool_(False))
+            if plan.kind == SUBTRACT:
                 for j in range(first, first + counts[task, COUNT]):
                     start = at(entries.keys, 2 * j + PLACE) * channels
                     atom = at(entries.keys, 2 * j + ATOM)
-                    add_atom(lasso, filters, room, atom, -at(entries.values, FIELDS * j + CODE), start)
+                    add_atom(lasso, filters, work, atom, -at(entries.values, FIELDS * j + CODE), start)
             else:
                 if count == 0:
-                    scan(entries, lasso, tiles, filters, screen, room, task)
+                    scan(entries, lasso, tiles, filters, screen, work, task)
                 # Zero codes seldom move. They are looked at after a scan, and again only while some do.
                 looks = count == 0 or (count % 3 == 0 and counts[task, STIRRED] > 0)
                 zeros = (counts[task, ACTIVE], counts[task, COUNT] if looks else 0)
-                moves = work.kind == DESCEND
+                moves = plan.kind == DESCEND
                 others = (np.int64(0), counts[task, ACTIVE])
-                a = sweep(entries, lasso, filters, room, channels, task, zeros, moves)
-                b = sweep(entries, lasso, filters, room, channels, task, others, moves)
+                a = sweep(entries, lasso, filters, work, channels, task, zeros, moves)
+                b = sweep(entries, lasso, filters, work, channels, task, others, moves)
                 if looks:
                     counts[task, STIRRED] = a[1] > 0
-                report = work.reports[task]
+                report = plan.reports[task]
                 report[SLOPE], report[WORST] = a[0] + b[0], max(a[1], b[1])
                 report[ALONG] = a[2] + b[2] + (report[ALONG] if count else 0.0)
-            if work.kind != MEASURE:
-                copy_window(lasso.residual, sample, tiles, tile, room.residual, np.bool_(True))
-            claim(work.done, number, 1)
-        wait_for(work.done, number, at(work.bounds, phase + 1) - at(work.bounds, phase))
+            if plan.kind != MEASURE:
+                copy_window(lasso.residual, sample, tiles, tile, work.residual, np.bool_(True))
+            claim(plan.done, number, 1)
+        wait_for(plan.done, number, at(plan.bounds, phase + 1) - at(plan.bounds, phase))

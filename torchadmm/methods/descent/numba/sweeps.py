@@ -24,9 +24,9 @@ from .entries import (
     PLACE,
     SEED,
     STEP,
+    DescentArrays,
     Entries,
-    Lasso,
-    Room,
+    TileWorkspace,
     swap,
 )
 
@@ -35,31 +35,33 @@ FAR = 0.9
 
 
 @inlined
-def add_atom(lasso: Lasso, filters: Filters, room: Room, atom: int, value: float, start: int) -> None:
+def add_atom(
+    lasso: DescentArrays, filters: Filters, work: TileWorkspace, atom: int, value: float, start: int
+) -> None:
     chunks = filters.chunks
     offsets = filters.chunk_offsets
-    window = room.residual
+    window = work.residual
     if not len(lasso.weights):
         scatter(chunks, offsets, atom, value, window, start)
         return
     for j in range(len(offsets)):
         here = start + at(offsets, j)
         chunk = load_short(chunks, (atom * len(offsets) + j) * SHORT)
-        store(window, here, load_short(window, here) + chunk * load_short(room.weights, here) * value)
+        store(window, here, load_short(window, here) + chunk * load_short(work.weights, here) * value)
 
 
 @helper
 def sweep(
     entries: Entries,
-    lasso: Lasso,
+    lasso: DescentArrays,
     filters: Filters,
-    room: Room,
+    work: TileWorkspace,
     channels: int,
     task: int,
     span: tuple[int, int],
     moves: bool,
 ) -> tuple[float, float, float]:
-    """Over this span of a task's list. Unless it `moves` them, it only notes the codes' correlations.
+    """Sweep this span of a task's list. Unless it `moves` them, it only notes the codes' correlations.
 
     Returns Σ|x|·v and the largest v, with v = c·|Δx| for a violation, and how far Δx followed the momentum.
     """
@@ -83,7 +85,7 @@ def sweep(
         x = at(values, own + CODE)
         step = at(values, own + STEP)
         correlation = (
-            dot(filters.chunks, filters.chunk_offsets, atom, room.residual, start)
+            dot(filters.chunks, filters.chunk_offsets, atom, work.residual, start)
             - at(lasso.terms.ridge, atom) * x
         )
         t = x + step * correlation
@@ -93,7 +95,7 @@ def sweep(
         if new != x:
             if moves:
                 store(values, own + CODE, new)
-                add_atom(lasso, filters, room, atom, x - new, start)
+                add_atom(lasso, filters, work, atom, x - new, start)
             push = (new - x) / step
             slope = slope + abs(new * push)
             worst = max(worst, abs(push))
@@ -103,7 +105,7 @@ def sweep(
 
 @helper
 def go_on(entries: Entries, task: int, floor: float, momentum: float) -> float:
-    """The codes' share of the momentum. It also sorts the list, and returns the codes' price before it."""
+    """Apply the momentum to a task's codes, and sort its list. Returns the codes' price before that."""
     values = entries.values
     first = task * entries.values.shape[1]
     price = 0.0

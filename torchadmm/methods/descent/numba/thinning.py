@@ -22,7 +22,7 @@ def sweep(
     knee: float,
     step: float,
 ) -> None:
-    """`residual` is flat. Line j of an atom lies `lines[j]` after its start. `step` is zero for thinning."""
+    """Sweep the codes once, to round them or, with a `step` of zero, to thin them. `residual` is flat."""
     width = np.uint64(atoms.shape[2])
     for i in range(len(values)):
         m = filters[i]

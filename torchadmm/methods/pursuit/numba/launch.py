@@ -10,7 +10,7 @@ from ....core.budget import UNLIMITED
 from ....model.coding_problem import CodingProblem
 from ...active_set.dense_lasso import DenseLasso
 from ...active_set.numba.launch import as_arrays, share_out
-from ...active_set.numba.support import Room
+from ...active_set.numba.support import Workspace
 from .kernel import Found, Limits, pursue_samples
 
 
@@ -47,9 +47,9 @@ def pursue(
         np.zeros((batch, most), np.int64), np.zeros((batch, most)), np.zeros(batch, np.int64), np.zeros(batch)
     )
 
-    def work(room: Room, rows: slice) -> None:
-        pursue_samples(arrays, own, room, np.arange(rows.start, rows.stop), limits, found)
+    def pursue_part(work: Workspace, rows: slice) -> None:
+        pursue_samples(arrays, own, work, np.arange(rows.start, rows.stop), limits, found)
 
-    share_out(work, arrays, batch, most * (most**2 + arrays.atoms.size), most, 1)
+    share_out(pursue_part, arrays, batch, most * (most**2 + arrays.atoms.size), most, 1)
     indices, values, steps, lmbda = map(torch.from_numpy, found)
     return indices, values.mul_(peak[:, None]), steps, lmbda * peak

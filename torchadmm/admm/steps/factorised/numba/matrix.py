@@ -17,7 +17,7 @@ from ....interface import Norms
 from ...norm_table import ROWS, as_norms
 from ...protocol import InPlaceStep, Rows
 from . import matrix_kernel
-from .matrix_kernel import SIGNAL_VECTORS, Atoms, Iterate, Scratch
+from .matrix_kernel import SIGNAL_VECTORS, KernelVariables, MatrixWorkspace, RotatedAtoms
 
 TILE = 16
 # Waking a thread costs about as much as this many multiply-adds.
@@ -25,7 +25,7 @@ WORK_PER_THREAD = 2_000_000
 
 
 class MatrixStep(InPlaceStep[Rows]):
-    """A mask's impulse atoms are ordinary atoms here, with λ = ∞ where observed and 0 where not."""
+    """BPDN's step on the kernel. A mask's impulse atoms have λ = ∞ where observed, and 0 where not."""
 
     backend = "numba"
 
@@ -41,7 +41,7 @@ class MatrixStep(InPlaceStep[Rows]):
             aligned_zeros((batch, n), self.dtype) for n in (size, padded_atoms, padded_atoms, size)
         )
         torch.mm(problem.signal, basis, out=torch.from_numpy(signal)[:, : basis.shape[1]])
-        self.iterate = Iterate(signal, z, u, du, rho=np.ones(batch, self.dtype))
+        self.iterate = KernelVariables(signal, z, u, du, rho=np.ones(batch, self.dtype))
         self.scratches = [self._new_scratch() for _ in range(torch.get_num_threads())]
 
     def start(self, init: State | None) -> Rows:
@@ -49,7 +49,8 @@ class MatrixStep(InPlaceStep[Rows]):
             self._resume(init)
         return Rows(torch.arange(self.problem.n_samples))
 
-    def _prepare_atoms(self) -> tuple[Atoms, Tensor]:
+    def _prepare_atoms(self) -> tuple[RotatedAtoms, Tensor]:
+        """The atoms as the kernel takes them, and the eigenbasis into which they were rotated."""
         problem = self.problem
         n_atoms = self.n_atoms
         operator = problem.operator
@@ -66,7 +67,7 @@ class MatrixStep(InPlaceStep[Rows]):
         padded_atoms = panels.shape[0] * panels.shape[2]
         size = round_up(len(values), SIGNAL_VECTORS * lanes_of(self.dtype))
         floor = np.full(n_atoms, -math.inf if problem.nonnegative else 0.0)
-        atoms = Atoms(
+        atoms = RotatedAtoms(
             rows=self._padded(rotated, padded_atoms, size),
             panels=panels,
             taps=np.arange(len(values)),
@@ -77,12 +78,14 @@ class MatrixStep(InPlaceStep[Rows]):
         )
         return atoms, vectors
 
-    def _new_scratch(self) -> Scratch:
+    def _new_scratch(self) -> MatrixWorkspace:
         n_atoms, size = self.atoms.rows.shape
         w, dz, inverse, correlation = (
             aligned_zeros((TILE, n), self.dtype) for n in (size, size, size, n_atoms)
         )
-        return Scratch(w, dz, inverse, correlation, np.zeros(TILE, np.int64), np.zeros(n_atoms, np.int64))
+        return MatrixWorkspace(
+            w, dz, inverse, correlation, np.zeros(TILE, np.int64), np.zeros(n_atoms, np.int64)
+        )
 
     def _padded(self, values: np.ndarray, *shape: int) -> np.ndarray:
         result = aligned_zeros(shape, self.dtype)

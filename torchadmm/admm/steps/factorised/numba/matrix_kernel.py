@@ -35,8 +35,8 @@ SIGNAL_VECTORS = 4
 """Signals are padded to a multiple of this many vectors."""
 
 
-class Atoms(NamedTuple):
-    """Rotated, and padded with zeros."""
+class RotatedAtoms(NamedTuple):
+    """The atoms and their terms, rotated into the eigenbasis and padded with zeros."""
 
     rows: np.ndarray
     panels: np.ndarray
@@ -49,8 +49,8 @@ class Atoms(NamedTuple):
     l2: np.ndarray
 
 
-class Iterate(NamedTuple):
-    """One row per sample."""
+class KernelVariables(NamedTuple):
+    """The kernel's variables, with one row for each sample."""
 
     signal: np.ndarray
     z: np.ndarray
@@ -59,7 +59,7 @@ class Iterate(NamedTuple):
     rho: np.ndarray
 
 
-class Scratch(NamedTuple):
+class MatrixWorkspace(NamedTuple):
     """One thread's room for a tile."""
 
     w: np.ndarray
@@ -112,8 +112,8 @@ def _rescale(values: np.ndarray, sample: int, factor: float) -> None:
 
 @kernel
 def advance(
-    atoms: Atoms,
-    iterate: Iterate,
+    atoms: RotatedAtoms,
+    iterate: KernelVariables,
     running: np.ndarray,
     penalties: np.ndarray,
     alpha: float,
@@ -121,9 +121,9 @@ def advance(
     norms: np.ndarray,
     queue: np.ndarray,
     member: int,
-    scratch: Scratch,
+    scratch: MatrixWorkspace,
 ) -> None:
-    """Take tiles of the running samples until none is left."""
+    """Run `steps` iterations on tiles of the running samples, until none is left."""
     rows, panels, taps, eigenvalues, thresholds, floor, l2 = atoms
     signal, all_z, all_u, all_du, last_rho = iterate
     all_w, all_dz, inverse, correlation, starts, support = scratch

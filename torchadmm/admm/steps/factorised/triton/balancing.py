@@ -76,6 +76,7 @@ def balance(
     samples: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
+    """Apply `balanced` to each sample."""
     sample = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
     there = sample < samples
     new_rho, new_limit, new_direction = balanced(
@@ -98,6 +99,8 @@ def balance(
 
 @dataclass(frozen=True)
 class FusedBalancing(ResidualBalancing):
+    """The default policy, with each update in one launch."""
+
     def policy_traits(self) -> PolicyTraits:
         return ResidualBalancing().policy_traits()
 

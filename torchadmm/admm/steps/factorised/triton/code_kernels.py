@@ -42,7 +42,7 @@ def step_codes(
     rho: tl.tensor,
     alpha: tl.tensor,
 ) -> tuple[tl.tensor, ...]:
-    """Returns x, z, z⁺, u and u⁺. A warm start's z need not be prox(t), so then `t` holds u alone."""
+    """Update t, and return x, z, z⁺, u and u⁺. After a warm start, `t` holds u alone."""
     t = tl.load(t_at, there, 0.0)
     if is_warm != 0:
         u = t
@@ -95,7 +95,7 @@ def update_codes(
     gain: Floats,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Pointwise, for products that are made elsewhere. Dᵀw is gain·`correlation`, and `result` is gain·z⁺."""
+    """Update codes whose products are made elsewhere. Dᵀw is gain·`correlation`, and `result` gain·z⁺."""
     size = atoms * places
     slot, block = row_and_block(size, BLOCK)
     sample = tl.load(running + slot)
@@ -153,7 +153,7 @@ def update_tiles(
     BLOCK: tl.constexpr,
     TAPS: tl.constexpr,
 ) -> None:
-    """With both products of a convolution, for a tile of atoms and places. Dz⁺ is added to `fit`."""
+    """Update a tile of a convolution's codes, with both of its products. Dz⁺ is added to `fit`."""
     row, block = row_and_block(places, BLOCK)
     slot = row // tl.cdiv(atoms, TILE_ATOMS)
     sample = tl.load(running + slot)

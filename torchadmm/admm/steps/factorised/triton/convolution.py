@@ -14,13 +14,13 @@ from ....interface import planned_batch
 from ..eigenbasis import SpectralOperator, project, restore
 from .code_kernels import SUMS, TILE_ATOMS, TILE_TAPS, update_tiles
 from .signal_kernels import update_channels, update_signal
-from .step import Carry, Codes, KernelStep, Penalties, code_start, impulse_start, shrunk
+from .step import Codes, KernelCarry, KernelStep, Penalties, code_start, impulse_start, shrunk
 
 
 class _Convolution(KernelStep):
-    """`s`, `dt` and `q` are spectra in the eigenbasis. A mask's impulse atoms count as part of D."""
+    """What both steps share. `s`, `dt` and `q` are spectra in the eigenbasis."""
 
-    def start(self, init: State | None) -> Carry:
+    def start(self, init: State | None) -> KernelCarry:
         problem = self.problem
         signal = self.problem.signal
         self.operator = self.problem.operator
@@ -36,7 +36,7 @@ class _Convolution(KernelStep):
             dz, self.dt, self.q = self.s.new_zeros(3, *self.s.shape)
         else:
             dz = self._resume(init)
-        self._make_room(len(signal))
+        self._allocate(len(signal))
         return self._first_carry(dz)
 
     def _resume(self, init: State) -> Tensor:
@@ -51,7 +51,7 @@ class _Convolution(KernelStep):
     def _as_dz(self, fit: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _make_room(self, slots: int) -> None:
+    def _allocate(self, slots: int) -> None:
         self.w = self.s.new_zeros(slots, *self.s.shape[1:])
 
     def _update_signal(
@@ -68,13 +68,13 @@ class _Convolution(KernelStep):
         return self.impulses.update(penalties, measures, w, fit, self.problem.impulse_gain)
 
     def select(self, positions: Tensor) -> "_Convolution":
-        self._make_room(planned_batch(len(positions), len(self.s)))
+        self._allocate(planned_batch(len(positions), len(self.s)))
         return self
 
     def _iterates(self, samples: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         return self.atoms.t[samples], None if self.impulses is None else self.impulses.t[samples]
 
-    def snapshot(self, carry: Carry, positions: Tensor) -> Snapshot:
+    def snapshot(self, carry: KernelCarry, positions: Tensor) -> Snapshot:
         samples = carry.samples[positions]
         part = self.problem.select(samples)
         z = shrunk(part, self.atoms.t[samples], carry.rho[positions])
@@ -82,7 +82,7 @@ class _Convolution(KernelStep):
 
 
 class Tiled(_Convolution):
-    """Short filters of a few channels: the kernel multiplies by them itself. Four launches an iteration."""
+    """The step for short filters of a few channels, which the kernel applies itself, in four launches."""
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
@@ -96,8 +96,8 @@ class Tiled(_Convolution):
     def _as_dz(self, fit: Tensor) -> Tensor:
         return _as_reals(self.operator.fft(fit))
 
-    def _make_room(self, slots: int) -> None:
-        super()._make_room(slots)
+    def _allocate(self, slots: int) -> None:
+        super()._allocate(slots)
         self.fit = self.s.new_zeros(slots, *self.problem.signal.shape[1:])
 
     def _once(self, penalties: Penalties, dz: Tensor, measures: int) -> tuple[Tensor, Tensor]:
@@ -125,7 +125,7 @@ class Tiled(_Convolution):
 
 
 class Transformed(_Convolution):
-    """Long filters or many channels, and deterministic mode: the codes are transformed too."""
+    """The step for long filters, many channels and deterministic mode. It transforms the codes too."""
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         super().__init__(problem, settings)

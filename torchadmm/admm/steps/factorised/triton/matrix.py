@@ -17,15 +17,15 @@ from ....loop import Loop, Schedule
 from ...norm_table import ROWS
 from .matrix_kernel import RANKS, TILE_ATOMS, solve_rows
 from .signal_kernels import update_signal
-from .step import Carry, Codes, KernelStep, Penalties, code_start, impulse_start
+from .step import Codes, KernelCarry, KernelStep, Penalties, code_start, impulse_start
 
 NORMS = len(ROWS)
 
 
 class _Matrix(KernelStep):
-    """A mask's impulse atoms are ordinary atoms here, after the others."""
+    """What both steps share. A mask's impulse atoms are ordinary atoms here, after the others."""
 
-    def start(self, init: State | None) -> Carry:
+    def start(self, init: State | None) -> KernelCarry:
         problem = self.problem
         operator = problem.operator
         lmbda = problem.lmbda
@@ -56,9 +56,9 @@ class _Matrix(KernelStep):
 
 
 class LargeMatrix(_Matrix):
-    """Its two products are cuBLAS's. Four launches an iteration."""
+    """The step whose two products are cuBLAS's. It has four launches an iteration."""
 
-    def start(self, init: State | None) -> Carry:
+    def start(self, init: State | None) -> KernelCarry:
         carry = super().start(init)
         self.q = torch.zeros_like(self.s)
         self.one = self.s.new_ones(())
@@ -75,17 +75,17 @@ class LargeMatrix(_Matrix):
 
 
 class SmallMatrix(_Matrix):
-    """One launch, however many iterations it runs."""
+    """The step that takes one launch, however many iterations it runs."""
 
-    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
+    def step(self, carry: KernelCarry, rho: Tensor, count: int, measures: bool) -> tuple[KernelCarry, Norms]:
         counts = torch.zeros_like(carry.samples)
         norms = rho.new_empty(NORMS, len(rho))
         # The first period is the last, so the policy and the stopping test have no say.
         unused = torch.zeros_like(carry.rho)
         return self.run(carry, rho, counts, norms, norms, *[unused] * 6, 1.0, count, count), Norms(*norms)
 
-    def run(self, carry: Carry, rho: Tensor, *control: Tensor | float) -> Carry:
-        """`control` is the kernel's arguments from `counts` on."""
+    def run(self, carry: KernelCarry, rho: Tensor, *control: Tensor | float) -> KernelCarry:
+        """Launch the kernel. `control` is its arguments from `counts` on."""
         rho = rho.clone(memory_format=torch.contiguous_format)
         slots = len(rho)
         rank = self.s.shape[1]
@@ -124,6 +124,7 @@ class UnattendedLoop(Loop):
         return replace(self._outcome(), n_iter=n_iter)
 
     def _iterate(self, n_iter: Tensor) -> None:
+        """Launch the kernel and test its samples in turn, until all have ended."""
         solver = self.solver
         iteration = self.iteration
         counts = torch.zeros_like(self.running)

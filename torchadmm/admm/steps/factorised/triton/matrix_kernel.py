@@ -22,7 +22,7 @@ MOST_RHO = tl.constexpr(_LIMITS.max * _LIMITS.eps)
 
 @triton.jit
 def _store_norms(at: tl.tensor, slots: tl.tensor, there: tl.tensor, rho: tl.tensor, sums: tl.tensor) -> None:
-    """As the rows of `Norms`."""
+    """Store the roots of the sums as the rows of `Norms`."""
     x, primal, z, z_step, u, u_step = sums
     tl.store(at, tl.sqrt(primal), there)
     tl.store(at + slots, rho * tl.sqrt(z_step), there)
@@ -86,7 +86,9 @@ def solve_rows(
     RANK: tl.constexpr,
     ATOMS: tl.constexpr,
 ) -> None:
-    """Every `period` iterations a sample stops if its residuals are within its `rtol`, or else gets a new ρ.
+    """Run a few samples' iterations to their end.
+
+    Every `period` iterations a sample stops if its residuals are within its `rtol`, or else gets a new ρ.
 
     An `rtol` of zero never stops it. `earlier_norms` are those halfway to `max_iter`.
     """

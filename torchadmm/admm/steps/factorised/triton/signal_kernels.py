@@ -72,7 +72,7 @@ def update_signal(
     parts: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
-    """A value has two `parts` if it is complex. `fit`, which is no larger than a spectrum, is cleared."""
+    """Update w, Dt and q, and clear `fit`. A value has two `parts` if it is complex."""
     slot, block = row_and_block(size, BLOCK)
     index = block * BLOCK + tl.arange(0, BLOCK)
     there = index < size
@@ -112,7 +112,7 @@ def update_channels(
     frequencies: tl.int32,
     BLOCK: tl.constexpr,
 ) -> None:
-    """The same for plain spectra Dz and w of a few channels, which it turns into the eigenbasis and back."""
+    """`update_signal` for plain spectra of a few channels, which it rotates into the eigenbasis and back."""
     slot, block = row_and_block(frequencies, BLOCK)
     sample = tl.load(running + slot)
     frequency = block * BLOCK + tl.arange(0, BLOCK)

@@ -65,7 +65,7 @@ class Codes:
     def update(
         self, penalties: Penalties, measures: int, correlation: Tensor, result: Tensor, gain: Tensor
     ) -> Tensor:
-        """By the pointwise kernel. Returns its programs' sums."""
+        """Update the codes by the pointwise kernel, and return its programs' sums."""
         slots = len(penalties.running)
         size = self.t[0].numel()
         sums = self.t.new_empty(slots, update_codes.blocks(size), SUMS.value)
@@ -75,7 +75,9 @@ class Codes:
         return sums
 
 
-class Carry(NamedTuple):
+class KernelCarry(NamedTuple):
+    """The running samples, and what the kernels keep for each of them."""
+
     samples: Tensor
     rho: Tensor
     """That by which u is scaled."""
@@ -83,39 +85,43 @@ class Carry(NamedTuple):
     """Dz, in the basis where G is diagonal."""
 
 
-class KernelStep(InPlaceStep[Carry]):
+class KernelStep(InPlaceStep[KernelCarry]):
+    """A factorised step on Triton's kernels. A subclass writes `start`, `_once` and `_iterates`."""
+
     backend = "triton"
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         self.problem = problem
         self.alpha = float(settings.solver.relaxation)
 
-    def _first_carry(self, dz: Tensor) -> Carry:
-        return Carry(torch.arange(len(dz), device=dz.device), self.problem.atom_energy.repeat(len(dz)), dz)
+    def _first_carry(self, dz: Tensor) -> KernelCarry:
+        return KernelCarry(
+            torch.arange(len(dz), device=dz.device), self.problem.atom_energy.repeat(len(dz)), dz
+        )
 
-    def step(self, carry: Carry, rho: Tensor, count: int, measures: bool) -> tuple[Carry, Norms]:
+    def step(self, carry: KernelCarry, rho: Tensor, count: int, measures: bool) -> tuple[KernelCarry, Norms]:
         samples, last, dz = carry
         rho = rho.contiguous()
         for taken in range(1, count + 1):
             dz, sums = self._once(Penalties(samples, last, rho, self.alpha), dz, int(taken == count))
             last = rho
-        return Carry(samples, rho, dz), Norms.of_scaled(
+        return KernelCarry(samples, rho, dz), Norms.of_scaled(
             sums.permute(2, 0, 1).sum(2).sqrt_().contiguous(), rho
         )
 
     def _once(self, penalties: Penalties, dz: Tensor, measures: int) -> tuple[Tensor, Tensor]:
-        """Returns the new Dz, and each slot's and program's `SUMS`. Those are written if it `measures`."""
+        """Run one iteration. Returns Dz, and each slot's and program's `SUMS` if it `measures`."""
         raise NotImplementedError
 
     def _iterates(self, samples: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         """t of the codes, and of a mask's impulse atoms."""
         raise NotImplementedError
 
-    def codes(self, carry: Carry) -> Tensor:
+    def codes(self, carry: KernelCarry) -> Tensor:
         part, samples = self.part(carry.samples)
         return shrunk(part, self._iterates(samples)[0], carry.rho)
 
-    def state(self, carry: Carry) -> State:
+    def state(self, carry: KernelCarry) -> State:
         part, samples = self.part(carry.samples)
         rho = carry.rho
         t, fill = self._iterates(samples)
@@ -129,7 +135,7 @@ class KernelStep(InPlaceStep[Carry]):
 
 
 def shrunk(problem: CodingProblem, t: Tensor, rho: Tensor) -> Tensor:
-    """z, in torch, so that no result rests on the kernels' own prox alone."""
+    """The codes z, from torch's prox, so that no result rests on the kernels' own alone."""
     return problem.shrink(t, per_sample(rho.reciprocal(), t), problem.thresholds).contiguous()
 
 

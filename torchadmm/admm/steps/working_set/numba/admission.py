@@ -25,13 +25,13 @@ from .....linalg.numba.layout.sparse_products import dot
 from .....linalg.numba.layout.tiling import Filters, Tiles
 from .....linalg.numba.layout.windows import fill_window
 from .groups import pool_products
-from .lists import CORRELATION, COUNT, LMBDA, SCANNED, START, WorkingSet, reserve
+from .lists import CORRELATION, COUNT, LMBDA, SCANNED, START, EntryLists, reserve
 
 # A scan admits the codes whose correlations exceed this times λ.
 ADMIT = 0.95
 
 
-class Scratch(NamedTuple):
+class UpdateWorkspace(NamedTuple):
     """One thread's arrays for the update of a tile."""
 
     scan: ScanWorkspace
@@ -46,7 +46,7 @@ class Scratch(NamedTuple):
 
 @helper
 def admit(
-    entries: WorkingSet,
+    entries: EntryLists,
     task: int,
     tiles: Tiles,
     filters: Filters,
@@ -54,7 +54,7 @@ def admit(
     terms: CodeTerms,
     group: int | None,
     last_q: np.ndarray,
-    scratch: Scratch,
+    scratch: UpdateWorkspace,
 ) -> bool:
     """Scan the places that have no slack. False if the arena must grow first."""
     keys, values, lists, _, members, slack = entries

@@ -12,7 +12,7 @@ LEAST_SHARE = 0.8
 
 
 def project(arrays: ConvState, slot: int, radius: float) -> None:
-    """The slot must have one λ of its own, which becomes the new threshold."""
+    """Project a slot's codes onto the ball. The slot has one λ of its own, which becomes the threshold."""
     entries = arrays.entries
     tiling = arrays.tiling
     table = arrays.terms.lmbda

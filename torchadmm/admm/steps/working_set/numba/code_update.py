@@ -35,7 +35,7 @@ from .....linalg.numba.layout.sparse_products import dot, scatter
 from .....linalg.numba.layout.tiling import Filters, Tiles
 from .....linalg.numba.layout.windows import clear, fill_window
 from ...norm_table import PRIMAL, X_NORM, Y_NORM, Y_STEP, Z_NORM, Z_STEP
-from .admission import ADMIT, Scratch, admit
+from .admission import ADMIT, UpdateWorkspace, admit
 from .groups import group_room, share_thresholds, whole_groups
 from .lists import (
     CORRELATION,
@@ -47,7 +47,7 @@ from .lists import (
     STAGE,
     START,
     E,
-    WorkingSet,
+    EntryLists,
     Z,
     move_entry,
 )
@@ -57,6 +57,8 @@ ENTRY_BATCH = 256
 
 
 class Constants(NamedTuple):
+    """The numbers that stay the same in a solve."""
+
     alpha: float
     filter_norm: float
     batch: int
@@ -67,7 +69,7 @@ class Constants(NamedTuple):
 
 @helper
 def _update_entries(
-    entries: WorkingSet,
+    entries: EntryLists,
     task: int,
     filters: Filters,
     channels: int,
@@ -75,7 +77,7 @@ def _update_entries(
     group: int | None,
     constants: Constants,
     rho: float,
-    scratch: Scratch,
+    scratch: UpdateWorkspace,
     windows: np.ndarray,
     sums: np.ndarray,
 ) -> None:
@@ -191,7 +193,7 @@ def _update_entries(
 
 @kernel
 def update_codes(
-    entries: WorkingSet,
+    entries: EntryLists,
     tiles: Tiles,
     filters: Filters,
     screen: Screen,
@@ -206,9 +208,9 @@ def update_codes(
     sums: np.ndarray,
     queue: np.ndarray,
     member: int,
-    scratch: Scratch,
+    scratch: UpdateWorkspace,
 ) -> None:
-    """Take tiles until none is left. A tile that finds the arena full is left short of `DONE`.
+    """Update tiles until none is left. A tile that finds the arena full is left short of `DONE`.
 
     `group` consecutive atoms count by their ℓ2 norm. With None, numba compiles none of the groups' code.
     """

@@ -14,7 +14,7 @@ from .....model.coding_problem import CodingProblem
 from .....model.gap import Snapshot
 from .....model.operators import ConvOperator
 from .....model.state import State
-from .lists import CAPACITY, CORRELATION, COUNT, LMBDA, START, E, WorkingSet, Z, new_arena
+from .lists import CAPACITY, CORRELATION, COUNT, LMBDA, START, E, EntryLists, Z, new_arena
 from .signal_update import Planes
 
 # Entries per position that the arena has at first. Pages that are never touched cost nothing.
@@ -22,7 +22,7 @@ ARENA_PER_POSITION = 32
 
 
 class ConvState:
-    """Samples live in slots. The running ones fill the first slots, and `samples` says who is where."""
+    """All samples' arrays, in slots. The running ones fill the first, and `samples` says who is where."""
 
     def __init__(self, problem: CodingProblem, tiling: Tiling, group: int) -> None:
         self.problem = problem
@@ -48,7 +48,7 @@ class ConvState:
         self.terms = CodeTerms.of(problem, tiling)
 
         tasks = batch * tiling.n_tiles
-        self.entries = WorkingSet(
+        self.entries = EntryLists(
             *new_arena(ARENA_PER_POSITION * tasks * tiling.places, dtype),
             lists=np.zeros((tasks, 5), np.int64),
             used=np.zeros(1, np.int64),
@@ -72,6 +72,7 @@ class ConvState:
         self.last_q[first:last] = self.q[first:last]
 
     def resume(self, init: State, negligible: float) -> None:
+        """Fill the arrays from a state, and list its non-zero codes."""
         problem = self.problem
         tiling = self.tiling
         planes = self.planes
@@ -138,7 +139,7 @@ class ConvState:
         return torch.from_numpy(result.reshape(self.problem.codes_shape))
 
     def snapshot(self, slots: np.ndarray) -> Snapshot:
-        """Of the working set, as no code outside it violates its condition."""
+        """The snapshot of these slots' working sets. No code outside those violates its condition."""
         tiling = self.tiling
         entries = self.entries
         part = self.problem.select(torch.from_numpy(self.samples[slots]))

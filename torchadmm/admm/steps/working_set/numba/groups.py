@@ -32,7 +32,7 @@ def share_thresholds(
     values: np.ndarray, first: int, count: int, group: int, fresh: np.ndarray, alpha: float, rho: float,
     floor: float, shares: np.ndarray,
 ) -> None:  # fmt: skip
-    """Each entry's correlation over the length of its group's."""
+    """Write each entry's share of its group's threshold: its correlation over their length."""
     arena = values.shape[1]
     for start in range(0, count, group):
         energy = 0.0

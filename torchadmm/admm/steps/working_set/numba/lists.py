@@ -7,15 +7,17 @@ import numpy as np
 from .....kernels.numba.jit import helper
 from .....kernels.numba.simd import aligned_zeros, at, claim, lanes, store
 
-# The rows of `WorkingSet.values`.
+# The rows of `EntryLists.values`.
 Z, E, CORRELATION, LMBDA = range(4)
-# The columns of `WorkingSet.lists`.
+# The columns of `EntryLists.lists`.
 START, COUNT, CAPACITY, STAGE, SCANNED = range(5)
 # How far a tile has come in the current iteration, so that it can go on once the arena has grown.
 FRESH, DRIFTED, DONE = range(3)
 
 
-class WorkingSet(NamedTuple):
+class EntryLists(NamedTuple):
+    """The entries of all lists, in one arena, and what the scans know of the other codes."""
+
     keys: np.ndarray
     """`(2, arena)`: the place and the atom of each entry."""
     values: np.ndarray
@@ -36,7 +38,7 @@ def new_arena(size: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     return aligned_zeros((2, size), np.int32), aligned_zeros((4, size), dtype)
 
 
-def grown(entries: WorkingSet) -> WorkingSet:
+def grown(entries: EntryLists) -> EntryLists:
     """A copy with a larger arena."""
     used = int((entries.lists[:, START] + entries.lists[:, CAPACITY]).max())
     keys, values = new_arena(2 * int(entries.used[0]), entries.values.dtype)
@@ -46,7 +48,7 @@ def grown(entries: WorkingSet) -> WorkingSet:
 
 
 @helper
-def reserve(entries: WorkingSet, task: int, extra: int) -> bool:
+def reserve(entries: EntryLists, task: int, extra: int) -> bool:
     """Make room for more entries in a list, by moving it. False if the arena is full."""
     keys = entries.keys
     values = entries.values

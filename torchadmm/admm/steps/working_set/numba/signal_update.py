@@ -21,6 +21,8 @@ from ...norm_table import DUAL, PRIMAL, X_NORM, Y_NORM, Y_STEP, Z_NORM, Z_STEP
 
 
 class Planes(NamedTuple):
+    """The arrays that have the size of the signal."""
+
     signal: np.ndarray
     dz: np.ndarray
     dy: np.ndarray
@@ -44,6 +46,7 @@ def form_target(
     gain: float,
     region: tuple[int, int, int, int],
 ) -> None:
+    """Sum the windows into Dz, and form b, for a region of samples and rows."""
     first_sample, last_sample, first_row, last_row = region
     _, channels, n0, n1, pitch = planes.signal.shape
     for sample in range(first_sample, last_sample):
@@ -76,7 +79,7 @@ def update_multiplier(
     sums: np.ndarray,
     region: tuple[int, int, int, int],
 ) -> None:
-    """`sums` has a row for each row of each sample, so that no result depends on the number of threads."""
+    """Update q and Dy on a region. `sums` has a row for each of its rows, whatever the threads."""
     first_sample, last_sample, first_row, last_row = region
     _, channels, n0, n1, pitch = planes.signal.shape
     line = n1 * pitch

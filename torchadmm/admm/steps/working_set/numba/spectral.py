@@ -67,6 +67,8 @@ def _in_strips(operator: ConvOperator, n0: int, width: int) -> np.ndarray:
 
 
 class SpectralSolver:
+    """The three stages, and the spectrum that they share."""
+
     def __init__(self, operator: ConvOperator, tiling: Tiling, batch: int) -> None:
         self.n0, self.n1, self.n2 = tiling.grid
         self.dtype = tiling.dtype

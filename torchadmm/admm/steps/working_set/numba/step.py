@@ -25,7 +25,7 @@ from ...factorised.blocks import BlockIterate, Pair, total_fit, update_pairs
 from ...factorised.step import FactorisedStep
 from ...norm_table import ROWS, as_norms
 from ...protocol import InPlaceStep, Rows, Step, WorkingSet
-from .admission import Scratch
+from .admission import UpdateWorkspace
 from .ball import project
 from .code_update import ENTRY_BATCH, Constants, update_codes
 from .conv_state import ConvState
@@ -105,12 +105,14 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
             self.arrays.resume(init, self.constants.negligible)
         return Rows(torch.arange(len(self.slots)))
 
-    def _new_scratch(self) -> Scratch:
+    def _new_scratch(self) -> UpdateWorkspace:
         tiling = self.tiling
         batches = (aligned_zeros((ENTRY_BATCH + tiling.lanes,), tiling.dtype) for _ in range(3))
         windows = tiling.new_windows(2)
         chosen = np.zeros(2 * ENTRY_BATCH, np.int64)
-        return Scratch(ScanWorkspace.of(tiling, self.screen), windows[0], windows[1], chosen, *batches)
+        return UpdateWorkspace(
+            ScanWorkspace.of(tiling, self.screen), windows[0], windows[1], chosen, *batches
+        )
 
     def step(self, carry: Rows, rho: Tensor, count: int, measures: bool) -> tuple[Rows, Norms | None]:
         for _ in range(count):
@@ -139,6 +141,7 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
         return as_norms(norms)
 
     def _update_signals(self, penalties: np.ndarray, shifts: np.ndarray) -> None:
+        """Run the x-update, on as many threads as it is worth."""
         arrays = self.arrays
         spectral = self.spectral
         tiling = self.tiling
@@ -175,6 +178,7 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
             run_tasks(np.errstate(all="ignore")(stage), regions, threads)
 
     def _update_codes(self, penalties: np.ndarray) -> None:
+        """Run the z- and y-updates, and grow the arena whenever it is full."""
         arrays = self.arrays
         tiling = self.tiling
         arrays.entries.lists[:, STAGE] = FRESH
@@ -195,7 +199,7 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
         return self.arrays.snapshot(self.slots[positions.numpy()])
 
     def select(self, positions: Tensor) -> "LassoSetStep":
-        """The running samples move into the first slots."""
+        """Go on with these samples, which move into the first slots."""
         before = len(self.slots)
         self.slots = self.slots[positions.numpy()]
         running = len(self.slots)
