@@ -19,6 +19,7 @@ from torch import Tensor
 from ..core.devices import is_on_host
 from .background import roughness, smooth
 from .coding_problem import SMALLEST_SHARE, CodingProblem, sum_per_sample
+from .geometry import CONVOLVE
 from .operators import per_sample
 from .outliers import OVER_DECILE, is_robust, usual_range
 from .problem_data import Kind
@@ -207,7 +208,7 @@ def _coherence(problem: CodingProblem) -> float:
         or len(filters) * filters.numel() * math.prod(2 * r + 1 for r in reach) > LARGEST_CROSS_CORRELATION
     ):
         reach = [0] * len(reach)
-    cosines = (F.conv1d, F.conv2d, F.conv3d)[len(reach) - 1](filters, filters, padding=reach)
+    cosines = CONVOLVE[len(reach)](filters, filters, padding=reach)
     cosines.flatten(2)[:, :, cosines[0, 0].numel() // 2].fill_diagonal_(0)
     if (groups := problem.placing.groups) > 1:
         group = torch.arange(len(filters), device=filters.device) * groups // len(filters)

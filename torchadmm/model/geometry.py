@@ -7,6 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+# By the number of spatial axes.
+CONVOLVE = {1: F.conv1d, 2: F.conv2d, 3: F.conv3d}
+TRANSPOSE = {1: F.conv_transpose1d, 2: F.conv_transpose2d, 3: F.conv_transpose3d}
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -56,7 +60,7 @@ class Geometry:
 
     def analyze(self, signal: Tensor, filters: Tensor) -> Tensor:
         """Dᵀ·signal"""
-        convolve = (F.conv1d, F.conv2d, F.conv3d)[len(self.kernel) - 1]
+        convolve = CONVOLVE[len(self.kernel)]
         if self._pads_itself:
             return convolve(signal, filters, None, self.stride, self.before, self.dilation, self.groups)
         return convolve(self.padded(signal), filters, None, self.stride, 0, self.dilation, self.groups)
@@ -64,7 +68,7 @@ class Geometry:
     def synthesize(self, codes: Tensor, filters: Tensor, size: Sequence[int]) -> Tensor:
         """D·codes, a signal of this size."""
         ndim = len(self.kernel)
-        transpose = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)[ndim - 1]
+        transpose = TRANSPOSE[ndim]
         padding = self.before if self._pads_itself else (0,) * ndim
         # With the largest output padding the result covers every size that gives these codes.
         extra = [s - 1 for s in self.stride]

@@ -9,11 +9,10 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.devices import has_values, is_capturing, is_traced, is_transformed
-from .geometry import Geometry
+from .geometry import CONVOLVE, TRANSPOSE, Geometry
 
 CONV_ITERATIONS = 8
 MATRIX_ITERATIONS = 16
@@ -53,8 +52,8 @@ def _twin_product(atoms: Tensor, geometry: Geometry) -> tuple[Tensor, Callable[[
     """A probe, the product with DDᵀ on the convolution's circular twin, and the iterations to run."""
     twin, size = _circular_twin(geometry, int(atoms.shape[0]) * int(atoms.shape[1]))
     probe, of_signal, of_codes = _constants((1, int(atoms.shape[1]) * geometry.groups, *size), twin, atoms)
-    convolve = (F.conv1d, F.conv2d, F.conv3d)[len(size) - 1]
-    transpose = (F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d)[len(size) - 1]
+    convolve = CONVOLVE[len(size)]
+    transpose = TRANSPOSE[len(size)]
     extra = [s - 1 for s in twin.stride]
 
     def wrapped(values: Tensor, index: Tensor) -> Tensor:

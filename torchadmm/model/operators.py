@@ -13,12 +13,11 @@ from torch import Tensor
 from torch.nn import grad
 
 from ..core.devices import for_linear_algebra, has_values, moved_like
-from .geometry import Geometry
+from .geometry import CONVOLVE, Geometry
 from .norm import gram_norm, overlap
 
 # Up to this many values per filter, a direct convolution beats the FFT on a CPU.
 DIRECT_FILTER_SIZE = 256
-FEWEST_DIRECT_FILTERS = 32
 # Fewer filters than this cost as much, since they leave lanes of a CPU's vectors idle.
 LANES = 16
 # With at most so many rows or columns, a few broadcasts are quicker than a batched product.
@@ -55,6 +54,9 @@ def _eigh(matrices: Tensor) -> tuple[Tensor, ...]:
 class MatrixOperator:
     """A matrix of atoms `(M, N)`, from codes `(B, M)` to signals `(B, N)`."""
 
+    direct = False
+    """Whether `analyze` is quicker on a signal than in the eigenbasis."""
+
     def __init__(self, dictionary: Tensor) -> None:
         self.dictionary = dictionary
         self._with_impulses: MatrixOperator | None = None
@@ -65,9 +67,6 @@ class MatrixOperator:
             impulses = torch.diag(gain.expand(self.dictionary.shape[1]))
             self._with_impulses = MatrixOperator(torch.cat([self.dictionary, impulses]))
         return self._with_impulses
-
-    def atoms(self, part: slice) -> "MatrixOperator":
-        return MatrixOperator(self.dictionary[part])
 
     def synthesize(self, codes: Tensor) -> Tensor:
         """D·codes"""
@@ -136,31 +135,22 @@ class ConvOperator:
     `(Dᵀs)[m, p] = Σ filters[m, c, k]·s[c, p + k]`, so a filter starts at its code's position.
     """
 
-    def __init__(self, dictionary: Tensor, grid: tuple[int, ...], may_be_direct: bool = True) -> None:
+    def __init__(self, dictionary: Tensor, grid: tuple[int, ...]) -> None:
         self.dictionary = dictionary
         self.grid = grid
         self.kernel = tuple(dictionary.shape[2:])
         self.axes = tuple(range(-len(grid), 0))
         self.direct = (
-            may_be_direct
-            and dictionary.device.type == "cpu"
+            dictionary.is_cpu
             and dictionary.dtype == torch.float32
             and math.prod(dictionary.shape[1:]) * max(1, LANES / len(dictionary)) <= DIRECT_FILTER_SIZE
         )
-
-    def atoms(self, part: slice) -> "ConvOperator":
-        # A convolution with only a few filters wastes most of its vectors' lanes.
-        atoms = self.dictionary[part]
-        return ConvOperator(atoms, self.grid, len(atoms) >= min(len(self.dictionary), FEWEST_DIRECT_FILTERS))
 
     def fft(self, values: Tensor) -> Tensor:
         return torch.fft.rfftn(values, s=self.grid, dim=self.axes)
 
     def ifft(self, spectrum: Tensor) -> Tensor:
         return torch.fft.irfftn(spectrum, s=self.grid, dim=self.axes)
-
-    def _wrapped(self, signal: Tensor) -> Tensor:
-        return F.pad(signal, [side for k in reversed(self.kernel) for side in (0, k - 1)], mode="circular")
 
     @cached_property
     def spectra(self) -> Tensor:
@@ -177,15 +167,12 @@ class ConvOperator:
     def analyze(self, signal: Tensor) -> Tensor:
         """Dᵀ·signal"""
         if self.direct:
-            convolve = (F.conv1d, F.conv2d, F.conv3d)[len(self.grid) - 1]
-            return convolve(self._wrapped(signal), self.dictionary)
+            sides = [side for k in reversed(self.kernel) for side in (0, k - 1)]
+            return CONVOLVE[len(self.grid)](F.pad(signal, sides, mode="circular"), self.dictionary)
         return self.ifft(mix(self.fft(signal), self._adjoint_spectra))
 
     def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
         """The gradient of ⟨D·codes, signal⟩ with respect to the dictionary."""
-        if self.direct:
-            weight_gradient = (grad.conv1d_weight, grad.conv2d_weight, grad.conv3d_weight)
-            return weight_gradient[len(self.grid) - 1](self._wrapped(signal), self.dictionary.shape, codes)
         lags = self.ifft(mix(self.fft(codes).conj().transpose(0, 1), self.fft(signal)))
         return lags[tuple(map(slice, self.dictionary.shape))]
 

@@ -1,6 +1,5 @@
 """Cutting a batch into parts: to stay in a CPU's cache, or within a bound on memory."""
 
-import math
 from functools import cache
 
 import torch
@@ -36,7 +35,3 @@ def sample_blocks(batch: int, values: int) -> list[slice]:
     """Cut a batch into blocks of bounded memory, on any device. A sample has so many `values`."""
     step = max(1, BOUNDED_SIZE // values)
     return [slice(start, min(start + step, batch)) for start in range(0, max(1, batch), step)]
-
-
-def atom_slices(problem: ProblemData) -> list[slice]:
-    return cut(problem, len(problem.dictionary), math.prod(problem.grid))

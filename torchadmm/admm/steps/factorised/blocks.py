@@ -49,6 +49,10 @@ class BlockIterate(NamedTuple):
     """An update replaces them one by one, so that each old pair is freed as soon as it is spent."""
     rho: Tensor
 
+    def z(self, block: int) -> Tensor:
+        t, y = self.pairs[block]
+        return (t - y).div_(per_sample(self.rho, t))
+
     def at_penalty(self, rho: Tensor) -> "BlockIterate":
         """The same z and y under another ρ. It replaces the pairs. The zeros of z stay exact."""
         if rho is not self.rho:

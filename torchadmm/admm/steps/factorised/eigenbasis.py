@@ -14,10 +14,9 @@ from ....model.operators import ConvOperator, MatrixOperator, Operator, for_mixi
 class SpectralOperator:
     """D from codes to a signal's spectrum, rotated at each frequency by G's eigenvectors."""
 
-    def __init__(self, part: ConvOperator, whole: ConvOperator) -> None:
-        self.dictionary = part.dictionary
+    def __init__(self, whole: ConvOperator) -> None:
         self.whole = whole
-        self.spectra = for_mixing(project(whole, part.dictionary))
+        self.spectra = for_mixing(project(whole, whole.dictionary))
         self.adjoint = self.spectra.transpose(0, 1).conj().resolve_conj()
 
     def synthesize(self, codes: Tensor) -> Tensor:
@@ -41,10 +40,10 @@ def restore(whole: ConvOperator, spectrum: Tensor) -> Tensor:
     return whole.ifft(spectrum if vectors is None else mix(spectrum, vectors.transpose(0, 1)))
 
 
-def in_eigenbasis(part: Operator, whole: Operator) -> MatrixOperator | SpectralOperator:
-    if isinstance(part, ConvOperator) and isinstance(whole, ConvOperator):
-        return SpectralOperator(part, whole)
-    return MatrixOperator(project(whole, part.dictionary))
+def in_eigenbasis(whole: Operator) -> MatrixOperator | SpectralOperator:
+    if isinstance(whole, ConvOperator):
+        return SpectralOperator(whole)
+    return MatrixOperator(project(whole, whole.dictionary))
 
 
 def gram_product(operator: Operator) -> Callable[[Tensor], Tensor]:

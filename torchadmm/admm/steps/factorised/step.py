@@ -4,7 +4,7 @@ The problem is split into the codes x, the residual γe and the background βb, 
 The shift of G = DDᵀ is then γ² + β². Plain squared loss needs no block, and puts ρ in the place of γ².
 The lasso's mask is a block of impulse atoms, whose codes are free where a value is missing.
 
-Outside autograd the lasso's prox is a clamp, so its atoms and samples go in parts that stay in a CPU's cache.
+Outside autograd the lasso's prox is a clamp.
 """
 
 import copy
@@ -15,22 +15,20 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from ....core.devices import holds_values, is_on_host
 from ....core.memo import Memo
 from ....model.background import first_background, smooth
 from ....model.coding_problem import CodingProblem
 from ....model.gap import Snapshot
-from ....model.operators import ConvOperator, ImpulseOperator, per_sample
+from ....model.operators import ImpulseOperator, per_sample
 from ....model.periodic import PeriodicForm
 from ....model.settings import Settings
-from ....model.slices import atom_slices, keep_freed_blocks, sample_slices
+from ....model.slices import keep_freed_blocks
 from ....model.state import State
 from ....model.terms import LASSO
 from ....model.units import scale_of, units_for
 from ...interface import Norms
-from ..norm_table import ROWS
 from ..protocol import rows_of
 from ..pure import PureCarry, PureStep, scaled_shrink
 from .blocks import Block, BlockIterate, Pair, clamp_dual, iterate_blocks
@@ -39,7 +37,7 @@ from .eigenbasis import gram_product, in_eigenbasis, project, restore
 
 
 class FactorisedStep(PureStep[BlockIterate]):
-    """ADMM with an exact x-update. The blocks of codes come first, and a background's block is last."""
+    """ADMM with an exact x-update. The codes' block is first, and a background's block is last."""
 
     def __init__(
         self, problem: CodingProblem, settings: Settings, replayed: "FactorisedStep | None" = None
@@ -59,18 +57,12 @@ class FactorisedStep(PureStep[BlockIterate]):
             problem = replace(problem, memo=problem.memo or Memo())  # Parts of the batch share one operator.
         self._set_problem(problem)
 
-        self.atoms = atom_slices(problem) if self.clamps else [slice(None)]
-        self.operators = (
-            [self.operator.atoms(atoms) for atoms in self.atoms] if self.clamps else [self.operator]
-        )
         # Signal blocks and direct convolutions need w itself.
-        is_direct = isinstance(self.operators[0], ConvOperator) and self.operators[0].direct
-        self.in_eigenbasis = self.clamps and not self.signal_blocks and not is_direct
-        if self.in_eigenbasis:
-            self.operators = [in_eigenbasis(operator, self.operator) for operator in self.operators]
+        self.in_eigenbasis = self.clamps and not self.signal_blocks and not self.operator.direct
+        self.products = in_eigenbasis(self.operator) if self.in_eigenbasis else self.operator
         self.signal = self._projected(self.periodic.signal)
-        for operator in self.operators if self.compiles else ():
-            operator.synthesize(operator.analyze(self.signal[:1]))  # A graph cannot fill their caches.
+        if self.compiles:  # A graph cannot fill the operator's caches.
+            self.products.synthesize(self.products.analyze(self.signal[:1]))
         self.gram = gram_product(self.operator) if replayed else None
 
     def _set_problem(self, problem: CodingProblem) -> None:
@@ -78,7 +70,6 @@ class FactorisedStep(PureStep[BlockIterate]):
         self.problem = problem
         self.periodic = problem
         self.prepared: tuple[Tensor, list[Block], Callable[[Tensor], Tensor]] | None = None
-        self.parts: list[tuple[slice, FactorisedStep]] = []
         self.signal_blocks = []
         self.has_residual = False
         if self.units is not None:
@@ -104,9 +95,9 @@ class FactorisedStep(PureStep[BlockIterate]):
 
         self.signal_blocks.append(Block(ImpulseOperator(gain), dual))
 
-    def select(self, positions: Tensor | slice) -> Self:
+    def select(self, positions: Tensor) -> Self:
         part = copy.copy(self)
-        part.units = self.units and self.units.select(positions)  # type: ignore[arg-type]
+        part.units = self.units and self.units.select(positions)
         part._set_problem(self.problem.select(positions))
         part.signal = self.signal[positions]
         return part
@@ -114,16 +105,16 @@ class FactorisedStep(PureStep[BlockIterate]):
     def _projected(self, signal: Tensor) -> Tensor:
         return project(self.operator, signal) if self.in_eigenbasis else signal
 
-    def _code_dual(self, atoms: slice) -> Callable[[Tensor, Tensor], Tensor]:
-        """The function that gives y for these atoms' codes."""
+    def _code_dual(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """The function that gives the codes' y."""
         problem = self.problem
         if not self.clamps:
             return partial(_shrink_dual, problem, self.form, self.scale, problem.finite_lmbda)
-        high: Any = problem.thresholds if problem.thresholds.shape[1] == 1 else problem.thresholds[:, atoms]
+        high: Any = problem.thresholds
         # On a CPU, `clamp` is five times as fast between numbers. A graph would be made anew for each.
         if high.numel() == 1 and is_on_host(high) and not self.compiles:
             high = high.item()
-        l2 = problem.per_atom(problem.ridge_per_atom[atoms]) if problem.l2 else None
+        l2 = problem.per_atom(problem.ridge_per_atom) if problem.l2 else None
         return partial(clamp_dual, None if problem.nonnegative else -high, high, l2)
 
     def initial(self, init: State | None) -> BlockIterate:
@@ -134,8 +125,7 @@ class FactorisedStep(PureStep[BlockIterate]):
             else self.units.rho.flatten()
         )
         z, y, q, signals = self.first_values(init)
-        codes = [(z[:, atoms], y[:, atoms]) for atoms in self.atoms]
-        return BlockIterate(self._projected(q), [Pair.of(*pair, rho) for pair in codes + signals], rho)
+        return BlockIterate(self._projected(q), [Pair.of(*pair, rho) for pair in ((z, y), *signals)], rho)
 
     def first_values(self, init: State | None) -> tuple[Tensor, Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
         """The codes' z and y, the multiplier, and each signal block's z and y."""
@@ -184,7 +174,7 @@ class FactorisedStep(PureStep[BlockIterate]):
         self, iterate: BlockIterate, rho: Tensor, alpha: float, measures: bool
     ) -> tuple[BlockIterate, Norms | None]:
         if self.prepared is None or self.prepared[0] is not rho:
-            blocks = [*map(Block, self.operators, map(self._code_dual, self.atoms)), *self.signal_blocks]
+            blocks = [Block(self.products, self._code_dual()), *self.signal_blocks]
             self.prepared = rho, blocks, self._solver(rho)
         _, blocks, solve = self.prepared
         run = compiled_iteration() if self.compiles else iterate_blocks
@@ -200,27 +190,6 @@ class FactorisedStep(PureStep[BlockIterate]):
         # The paper's scale ‖x‖ is the lasso's. The other terms' penalties are tuned without it.
         return norms if self.units is None else norms._replace(ax=norms.primal)
 
-    def step(self, carry: PureCarry, rho: Tensor, count: int, measures: bool) -> tuple[PureCarry, Norms]:
-        """Run iterations, on a CPU in parts of the batch that stay in its cache."""
-        slices = sample_slices(self.problem)
-        if len(slices) == 1 or not self.clamps:
-            return super().step(carry, rho, count, measures)
-        self.parts = self.parts or [(samples, self.select(samples)) for samples in slices]
-        norms = []
-        for samples, part in self.parts:
-            moved, own = part.step(rows_of(carry, samples), rho[samples], count, measures)
-            tree_map(Tensor.copy_, rows_of(carry.iterate, samples), moved.iterate)
-            part.prepared = None
-            norms.append(own[: len(ROWS)])
-        return carry, Norms(*map(torch.cat, zip(*norms, strict=True)))
-
-    def _all_codes(self, iterate: BlockIterate) -> Tensor:
-        """z, put together without a second array of its size."""
-        z = torch.cat([pair.t for pair in iterate.pairs[: len(self.atoms)]], dim=1)
-        for atoms, pair in zip(self.atoms, iterate.pairs, strict=False):
-            z[:, atoms] -= pair.y
-        return z.div_(per_sample(iterate.rho, z))
-
     def given_codes(self, z: Tensor) -> Tensor:
         """From the periodic problem's codes to the given problem's."""
         z = z if self.form is None else self.form.visible(z)
@@ -232,20 +201,17 @@ class FactorisedStep(PureStep[BlockIterate]):
     def background(self, iterate: BlockIterate) -> Tensor | None:
         if not self.problem.terms.background:
             return None
-        t, y = iterate.pairs[-1]
-        return self.given_signal(self.signal_blocks[-1].operator.gain / per_sample(iterate.rho, t) * (t - y))
+        return self.given_signal(self.signal_blocks[-1].operator.gain * iterate.z(-1))
 
     def read(self, iterate: BlockIterate) -> State:
         q = restore(self.operator, iterate.multiplier) if self.in_eigenbasis else iterate.multiplier
-        return State(
-            self.given_codes(self._all_codes(iterate)), self.given_signal(q), self.background(iterate)
-        )
+        return State(self.given_codes(iterate.z(0)), self.given_signal(q), self.background(iterate))
 
     def codes(self, carry: PureCarry) -> Tensor:
-        return self.given_codes(self._all_codes(carry.iterate)).contiguous()
+        return self.given_codes(carry.iterate.z(0)).contiguous()
 
     def dual(self, carry: PureCarry) -> Tensor:
-        y = torch.cat([pair.y for pair in carry.iterate.pairs[: len(self.atoms)]], dim=1)
+        y = carry.iterate.pairs[0].y
         y = y if self.form is None else self.form.visible(y)
         return y if self.scale is None else y / self.scale
 
@@ -254,12 +220,9 @@ class FactorisedStep(PureStep[BlockIterate]):
 
     def _resumable(self, problem: CodingProblem, carry: PureCarry) -> State:
         """The lasso's state, from which any back end goes on with the same iterates."""
-        _, pairs, rho = carry.iterate
-        fill = None
-        if problem.observed is not None:
-            t, y = pairs[-1]
-            fill = (t - y) / per_sample(rho, t) + y
-        return State.from_dual(problem, self.codes(carry), self.dual(carry), fill, rho.clone())
+        iterate = carry.iterate
+        fill = None if problem.observed is None else iterate.z(-1) + iterate.pairs[-1].y
+        return State.from_dual(problem, self.codes(carry), self.dual(carry), fill, iterate.rho.clone())
 
     def snapshot(self, carry: PureCarry, positions: Tensor) -> Snapshot:
         """The lasso's multiplier is the one that its kernels take, so that all back ends are judged alike."""

@@ -129,7 +129,7 @@ class Transformed(_Convolution):
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self.products = SpectralOperator(problem.operator, problem.operator)
+        self.products = SpectralOperator(problem.operator)
         self.one = problem.signal.new_ones(())
 
     def _as_dz(self, fit: Tensor) -> Tensor:
