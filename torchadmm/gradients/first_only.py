@@ -41,30 +41,26 @@ def row_by_row(function: Any, count: int, in_dims: Sequence[int | None], argumen
     return tuple(map(torch.stack, zip(*rows, strict=True))), (0,) * len(rows[0])
 
 
-class _Identity(torch.autograd.Function):
+class _Passing(torch.autograd.Function):
+    """The identity, with so many derivatives. It refuses the next."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(value: Tensor) -> Tensor:
+    def forward(value: Tensor, derivatives: int) -> Tensor:
         return value.view_as(value)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        """The gradient does not depend on the value."""
+        ctx.derivatives = inputs[1]
 
-
-class _RefuseGradient(_Identity):
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
-        raise RuntimeError(SECOND_DERIVATIVE)
-
-
-class _FirstDerivativeOnly(_Identity):
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
-        return _RefuseGradient.apply(gradient)
+    def backward(ctx: Any, gradient: Tensor) -> Any:  # type: ignore[override]
+        if not ctx.derivatives:
+            raise RuntimeError(SECOND_DERIVATIVE)
+        return _Passing.apply(gradient, 0), None
 
 
 def first_derivative_only(value: Tensor) -> Tensor:
     """Pass a value on, and refuse a second derivative through it, which would be silently wrong."""
-    return _FirstDerivativeOnly.apply(value)
+    return _Passing.apply(value, 1)

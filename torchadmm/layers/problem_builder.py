@@ -128,7 +128,7 @@ class ProblemBuilder(Loadable):
         is_copy = (self.unit_norm and given is None) or not is_kept
         has_memo = frozen and is_kept and dictionary.ndim == weight.ndim and not is_transformed()
         if is_complex:
-            pair = paired_atoms if dictionary.ndim == self.weight.ndim else torch.vmap(paired_atoms)
+            pair = paired_atoms if dictionary.ndim == weight.ndim else torch.vmap(paired_atoms)
             dictionary = pair(dictionary.resolve_conj())
             batch = as_pairs(batch.resolve_conj())
         batch = batch.to(dtype)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.devices import has_values
+from ..core.devices import for_linear_algebra, has_values
 from ..core.saved_tensors import outside_saved_tensor_hooks
 from .problem_data import ProblemData, take_samples
 from .regularizers import shrink
@@ -49,12 +49,12 @@ class CodingProblem(ProblemData):
     @property
     def is_plain_lasso(self) -> bool:
         """Whether this is the lasso with no weights but a mask."""
-        return self.terms.is_lasso and self.weights is None
+        return self.is_lasso and self.weights is None
 
     @property
     def has_one_gram(self) -> bool:
         """Whether DᵀD is the objective's curvature for every sample, so that they can share it."""
-        return self.terms.is_lasso and self.weights is None and self.observed is None
+        return self.is_lasso and self.mask_or_weights is None
 
     @property
     def is_mixture(self) -> bool:
@@ -64,20 +64,20 @@ class CodingProblem(ProblemData):
     @property
     def is_least_squares(self) -> bool:
         """Whether the optimum solves a linear system on its support, so that the codes alone tell it all."""
-        return self.terms.is_lasso or self.is_mixture
+        return self.is_lasso or self.is_mixture
 
     @cached_property
     def is_unpriced(self) -> bool:
         """Whether every code that may move is free. The dual variable and the optimum may then vanish."""
         # The lasso with signed codes and no price is plain least squares, which the layers refuse.
-        if self.l2 or (self.terms.is_lasso and not self.nonnegative) or not has_values(self.lmbda):
+        if self.l2 or (self.is_lasso and not self.nonnegative) or not has_values(self.lmbda):
             return False
         return not self.lmbda.nan_to_num(posinf=0.0).any() and bool((self.lmbda == 0).any())
 
     @property
     def least_share(self) -> float:
         """The share of no codes' loss that a squared loss's optimum counts as at least."""
-        return SMALLEST_SHARE if self.is_unpriced or not self.terms.regularizer.uses_lmbda else 0.0
+        return SMALLEST_SHARE if self.is_unpriced or not self.regularizer.uses_lmbda else 0.0
 
     def least_objective(self) -> Tensor:
         """What the optimum of free codes counts as at least: the loss of a thousandth of the signal."""
@@ -135,9 +135,8 @@ class CodingProblem(ProblemData):
 
     def price(self, codes: Tensor) -> Tensor:
         """The value of the regulariser and the ridge, for each sample."""
-        regularizer = self.terms.regularizer
-        value = regularizer.value(self.terms.joined(codes), self.finite_lmbda)
-        value = _checked(value, codes.new_empty(codes.shape[0]), regularizer, "value")
+        value = self.regularizer.value(self.terms.joined(codes), self.finite_lmbda)
+        value = _checked(value, codes.new_empty(codes.shape[0]), self.regularizer, "value")
         return value + sum_per_sample(self.ridge * codes.square()) / 2 if self.l2 else value
 
     def shrink(self, v: Tensor, step: Tensor, lmbda: Tensor) -> Tensor:
@@ -164,6 +163,10 @@ class CodingProblem(ProblemData):
     def weighted(self, signal: Tensor) -> Tensor:
         """The slope of the lasso's loss at this residual."""
         return self.masked(signal) if self.weights is None else self.weights * signal
+
+    def root_weights(self) -> Tensor:
+        """The square roots of the lasso's weights or mask, for linear algebra."""
+        return for_linear_algebra(self.weighted(torch.ones_like(self.signal))).sqrt()
 
     def residual(self, codes: Tensor, background: Tensor | None = None) -> Tensor:
         residual = self.masked(self.signal - self.operator.synthesize(codes))

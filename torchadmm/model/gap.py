@@ -87,7 +87,11 @@ class GapEstimate:
         self.flattest = (FLATTEST * energy).clamp(min=torch.finfo(energy.dtype).tiny)
         scale, self.energy = atom_scale(problem, stepwise=False)
         self.scale = None if problem.is_lasso else scale.flatten()
-        local = problem.grid and problem.codes_per_sample >= MANY_CODES and not _coherence(problem) > ALIKE
+        local = (
+            problem.grid
+            and problem.codes_per_sample >= MANY_CODES
+            and not problem.recall("coherence", lambda: _coherence(problem)) > ALIKE
+        )
         self.travel = SHORT_TRAVEL if local else LONG_TRAVEL
 
     def tolerances(self, snapshot: Snapshot) -> Tensor:
@@ -153,7 +157,7 @@ class GapEstimate:
         if is_robust(part):  # What an outlier costs says nothing of how well the rest is fitted.
             reach = usual_range(part)[1] / OVER_DECILE
             value = part.loss(residual.clamp(-reach, reach))
-        if part.observed is not None or part.weights is not None:
+        if part.mask_or_weights is not None:
             # What is hidden is like a code with no λ, whose correlation is q.
             seen = part.value_weights > 0 if part.observed is None else part.observed
             gap += self.travel * sum_per_sample((fit * q).abs_().masked_fill_(seen, 0))

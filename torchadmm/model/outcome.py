@@ -192,5 +192,5 @@ def _depth_of_caller() -> int:
     depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     return depth

@@ -106,7 +106,7 @@ class PeriodicForm:
     def dictionary(self, atoms: Tensor) -> Tensor:
         """The filters in this form: with zeros for groups and dilation, and folded by the stride."""
         geometry = self.geometry
-        groups = self.geometry.groups
+        groups = geometry.groups
         if groups > 1:
             own = torch.eye(groups, dtype=atoms.dtype, device=atoms.device)
             own = own.view(groups, 1, groups, *[1] * (atoms.ndim - 1))

@@ -48,7 +48,7 @@ class SupportOperator:
     def analyze(self, planes: np.ndarray) -> np.ndarray:
         """Dᵀ·planes on the support."""
         tiling = self.tiling
-        values = np.empty(len(self.index), self.tiling.dtype)
+        values = np.empty(len(self.index), tiling.dtype)
         gather_codes(self.support, tiling.tiles, tiling.filters, planes, tiling.new_windows(), values)
         return values
 

@@ -113,7 +113,7 @@ class _FusedEquations(SupportEquations):
         super().__init__(system, curvature)
         problem = self.problem
         keys = system.listed.keys
-        filters = self.problem.dictionary
+        filters = problem.dictionary
         self.fit, self.next_fit = problem.signal.new_zeros(2, *problem.signal.shape)
         weights = self.fit if curvature is None else curvature.contiguous()
         self.weights = (

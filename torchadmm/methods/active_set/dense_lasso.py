@@ -105,8 +105,8 @@ class DenseLasso(NamedTuple):
         lmbda = lmbda.to(atoms.device)
         if total is not None:
             atoms -= signal[:, None] / total
-        if problem.weights is not None or problem.observed is not None:
-            roots = for_linear_algebra(problem.weighted(torch.ones_like(problem.signal))).sqrt()
+        if problem.mask_or_weights is not None:
+            roots = problem.root_weights()
             atoms = atoms.mul_(roots[:, None])
             signal = signal * roots
         energy = torch.linalg.vector_norm(atoms, dim=2).square_().add_(ridge)

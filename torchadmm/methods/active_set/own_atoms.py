@@ -43,8 +43,8 @@ def solve_each(problem: CodingProblem, index: Tensor | None, values: Tensor, req
         sums = values.sum(1, keepdim=True).clamp(min=1e-30)
         slope = slope[:, :-1] * total / for_linear_algebra(sums)
         values.div_(sums).mul_(total)
-    if problem.weights is not None or problem.observed is not None:
-        slope = slope * for_linear_algebra(problem.weighted(torch.ones_like(problem.signal))).sqrt()
+    if problem.mask_or_weights is not None:
+        slope = slope * problem.root_weights()
     return certificate._replace(residual=slope)
 
 

@@ -106,7 +106,7 @@ class WorkingSets:
     def _scan(self) -> tuple[Tensor, Tensor]:
         """The worst violators outside each set, and whether there is none."""
         part = self.part
-        batch, atoms = self.part.codes_shape
+        batch, atoms = part.codes_shape
         self.kept = self.values != 0
         count = min(atoms - self.index.shape[1], max(ENTERING, int(GROWTH * self.kept.sum(1).amax())))
         if not count or (count == atoms and self.last is None):

@@ -3,7 +3,6 @@
 A sample ends when its gap estimate is within `rtol` or, for the optimum, when all its conditions hold.
 """
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,7 +52,7 @@ def _periodic(request: Request) -> tuple[Prepared, CodingProblem, "Costs"]:
     from .numba.descent import Costs
 
     prepared = Prepared.periodic(request.problem)
-    problem = replace(prepared.problem, memo=None)
+    problem = prepared.problem
     if request.is_precise or request.accuracy is Accuracy.OPTIMUM:
         problem = problem.to(precise_dtype(problem.signal))
     return prepared, problem, Costs.of(problem)

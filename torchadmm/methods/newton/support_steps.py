@@ -169,7 +169,7 @@ class _ListedCodes:
             leaving = (self._summed(self.x * direction) < 0) & kinked
             self.x.masked_fill_(leaving, 0.0)
             steady = ~leaving.any(1, keepdim=True)
-            steps = steps + taken
+            steps += taken
         return steps
 
     def state(self) -> State:

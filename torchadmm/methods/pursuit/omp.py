@@ -34,7 +34,8 @@ def omp(request: Request) -> Result:
     nonzeros = request.settings.nonzeros
     usable = given.usable_samples()
     assert nonzeros is not None
-    problem = given.without_unusable(usable)
+    is_sound = is_on_host(usable) and usable.all()
+    problem = given if is_sound else given.without_unusable(usable)
     batch = len(usable)
     share = request.settings.residual
     slots = nonzeros if problem.l2 else min(nonzeros, problem.channels)
@@ -42,7 +43,7 @@ def omp(request: Request) -> Result:
     steps = torch.zeros_like(usable, dtype=torch.long)
 
     def work(rows: Tensor | slice, support: GrowingSupport) -> Tensor:
-        x, steps[rows], running = _pursue(problem.select(rows), support, problem.atom_lengths, share)
+        x, steps[rows], running = _pursue(problem.select(rows), support, share)
         if isinstance(rows, slice):
             codes[rows].scatter_add_(1, support.index, x)
         else:
@@ -82,31 +83,29 @@ def _on_kernels(problem: CodingProblem, slots: int, share: float | None) -> tupl
     dtype = problem.dtype
     errors = None
     if share is not None:
-        signal = problem.signal.double()
-        weights = problem.weighted(torch.ones_like(problem.signal))
-        errors = share * (weights.sqrt() * signal).norm(dim=1)
+        errors = share * (problem.root_weights() * problem.signal.double()).norm(dim=1)
     tolerances = ROUNDING * torch.finfo(dtype).eps, DEPENDENT * torch.finfo(dtype).eps
     indices, values, steps, _ = pursue(problem, slots, STEPS_PER_CODE * slots, errors, None, tolerances)
     return indices, values.to(dtype), steps
 
 
 def _pursue(
-    problem: CodingProblem, support: GrowingSupport, lengths: Tensor, share: float | None
+    problem: CodingProblem, support: GrowingSupport, share: float | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Run the pursuit in torch. Returns the support's codes, the steps, and which samples would take more."""
-    eps = torch.finfo(lengths.dtype).eps
+    eps = torch.finfo(problem.dtype).eps
     weights = support.weights
     if weights is not None:
         energy = problem.operator_for(problem.dictionary.square()).analyze(weights)
     else:
-        energy = lengths.square()[None] if lengths.ndim == 1 else problem.atom_lengths.square()
+        energy = problem.atom_lengths.square()
     whole = energy + problem.l2
     lengths = whole.sqrt().expand(problem.n_samples, -1)
     per_length = whole.rsqrt().masked_fill_(energy == 0, 0.0)
     if problem.lmbda.numel() > 1:
         per_length = per_length.where(problem.lmbda < math.inf, 0.0)
     # In units of each signal's peak, so that no square overflows.
-    peak = problem.signal.abs().amax(1, keepdim=True).clamp(min=torch.finfo(lengths.dtype).tiny)
+    peak = problem.signal.abs().amax(1, keepdim=True).clamp(min=torch.finfo(problem.dtype).tiny)
     signal = problem.signal / peak
     first = support.analyze(signal)
     size = (problem.weighted(signal) * signal).sum(1, keepdim=True).sqrt()

@@ -8,6 +8,7 @@ short vectors, its *chunks*, at fixed offsets.
 
 import itertools
 import math
+from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
 
@@ -122,8 +123,10 @@ class Tiling:
                 else n // tile // period * period
             )
             along.append([i % period if i < whole else period + i for i in range(count)])
-        colour = np.unique(list(itertools.product(*along)), axis=0, return_inverse=True)[1].ravel()
-        return [np.flatnonzero(colour == each) for each in range(colour.max() + 1)]
+        tiles = defaultdict(list)
+        for number, colour in enumerate(itertools.product(*along)):
+            tiles[colour].append(number)
+        return [np.array(tiles[colour]) for colour in sorted(tiles)]
 
     def screen(self) -> Screen:
         return make_screen(self.filters.chunks.reshape(self.n_atoms, -1)[:, self.tap_in_chunks], self.taps)

@@ -111,6 +111,6 @@ def copy_window(
                         store(planes, there + i, at(window, here + i))
                     else:
                         store(window, here + i, at(planes, there + i))
-                here = here + run
+                here += run
                 left = left - min(left, n2 - column)
                 column = 0

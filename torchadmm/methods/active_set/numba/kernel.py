@@ -21,9 +21,11 @@ from .support import (
     append,
     correlation_of,
     descend,
+    enter,
     may_go_on,
     price,
     sign_of,
+    squared_error,
     take_sample,
     take_tile,
     total_size,
@@ -51,12 +53,11 @@ class Results(NamedTuple):
 @inlined
 def _start(lasso: LassoArrays, work: Workspace, codes: np.ndarray, sample: int) -> int:
     """Take in the given codes, the largest first, as those that leave cost less near the end."""
-    n_atoms = codes.shape[1]
     sizes = work.move
     order = work.turns
     count = 0
     most = len(work.x) - 1
-    for atom in range(n_atoms):
+    for atom in range(codes.shape[1]):
         if codes[sample, atom] != 0 and count < most:
             size = abs(codes[sample, atom]) * at(lasso.lengths, atom)
             place = count
@@ -150,22 +151,16 @@ def _solve(lasso: LassoArrays, work: Workspace, row: int, count: int, size: floa
             if excess <= error:  # A step along such an atom would gain nothing, and could have any length.
                 store(work.barrier, atom, barrier + error)
                 continue
-            for i in range(count):
-                store(work.slope, i, 0)
-            store(work.x, count, 0)
-            store(work.sign, count, sign_of(lasso, work, atom, correlation))
-            store(work.slope, count, correlation - at(work.lmbda, atom) * at(work.sign, count))
-            count, stalled = descend(lasso, work, count + 1, count)
-            looseness = looseness * (1 + stalled)
-            steps = steps + 1
+            count, stalled = enter(lasso, work, count, correlation)
+            looseness *= 1 + stalled
+            steps += 1
     return count, math.inf, steps
 
 
 @inlined
 def _round_in_turn(lasso: LassoArrays, work: Workspace, count: int, codes: np.ndarray, sample: int) -> float:
     """Round so that each code makes up for those after it (Babai, 1986). Returns what is still lost."""
-    for i in range(count):
-        store(work.slope, i, 0)
+    work.slope[:count] = 0
     for i in range(count - 1, -1, -1):
         atom = at(work.support, i)
         x = at(work.x, i)
@@ -189,8 +184,7 @@ def _write(
     size: float,
 ) -> float:
     """Write a sample's codes. Returns a bound on what rounding adds to the objective, over the objective."""
-    for atom in range(codes.shape[1]):
-        codes[sample, atom] = 0
+    codes[sample] = 0
     objective = lasso.least * size * size / 2
     change = 0.0
     mass = 0.0
@@ -212,10 +206,10 @@ def _write(
             or mass > SINGULAR * size
         ):
             unseen = ROUNDING * (mass - CANCELLING * size) ** 2
-    if unseen + change * change / 2 <= rtol * objective:
-        return (unseen + change * change / 2) / objective if unseen + change else 0.0
-    update_residual(lasso, work, row, count)
-    objective += inner(work.residual, 0, work.residual, 0, len(work.residual)) / 2
+    added = unseen + change * change / 2
+    if added <= rtol * objective:
+        return added / objective if added else 0.0
+    objective += squared_error(lasso, work, row, count) / 2
     return (unseen + _round_in_turn(lasso, work, count, codes, sample)) / objective
 
 

@@ -77,7 +77,7 @@ class Workspace(NamedTuple):
 
 @inlined
 def _spend(work: Workspace, amount: int) -> None:
-    store(work.allowance, 0, at(work.allowance, 0) - amount)
+    work.allowance[0] -= amount
 
 
 @inlined
@@ -90,7 +90,7 @@ def append(lasso: LassoArrays, work: Workspace, atom: int, count: int, least: fl
     """Give the factor a row for this atom, unless it is nearer than `least` to the span."""
     factor = work.factor
     size = lasso.atoms.shape[1]
-    row = count * work.factor.shape[1]
+    row = count * factor.shape[1]
     store(work.support, count, atom)
     _spend(work, 200 + count * (count // 2 + (16 if len(lasso.gram) else size)))
     if len(lasso.gram):
@@ -126,6 +126,12 @@ def update_residual(lasso: LassoArrays, work: Workspace, row: int, count: int) -
 
 
 @inlined
+def squared_error(lasso: LassoArrays, work: Workspace, row: int, count: int) -> float:
+    update_residual(lasso, work, row, count)
+    return inner(work.residual, 0, work.residual, 0, len(work.residual))
+
+
+@inlined
 def correlation_of(lasso: LassoArrays, work: Workspace, row: int, count: int, atom: int) -> float:
     """One atom's correlation. With no Gram matrix the residual must be fresh, and the ridge is left out."""
     size = lasso.atoms.shape[1]
@@ -143,8 +149,8 @@ def correlate_all(lasso: LassoArrays, work: Workspace, row: int, count: int) -> 
     """Find every atom's correlation with the residual."""
     correlations = work.correlations
     gram = lasso.gram
-    pitch = len(work.correlations)
-    width = lanes(work.correlations)
+    pitch = len(correlations)
+    width = lanes(correlations)
     _spend(work, pitch * (4 + (count if len(gram) else lasso.atoms.shape[1])))
     if len(gram):
         for m in range(0, pitch, width):
@@ -166,7 +172,7 @@ def correlate_all(lasso: LassoArrays, work: Workspace, row: int, count: int) -> 
             store(correlations, atom, correlation_of(lasso, work, row, count, atom))
         for i in range(count):
             atom = at(work.support, i)
-            store(correlations, atom, at(correlations, atom) - at(lasso.ridge, atom) * at(work.x, i))
+            correlations[atom] -= at(lasso.ridge, atom) * at(work.x, i)
 
 
 @inlined
@@ -174,12 +180,10 @@ def price(lasso: LassoArrays, work: Workspace, row: int, count: int, allowed: fl
     """Find every correlation, and list the worst violators. Returns how many are listed."""
     correlate_all(lasso, work, row, count)
     correlations = work.correlations
-    pitch = len(work.correlations)
-    width = lanes(work.correlations)
     listed = 0
     most = len(work.shortlist)
     bar = allowed
-    for m in range(0, pitch, width):
+    for m in range(0, len(correlations), lanes(correlations)):
         correlation = load(correlations, m)
         bits = less_bits(bar, maximum(correlation, lasso.floor - correlation) - load(work.barrier, m))
         while bits:
@@ -246,12 +250,12 @@ def descend(lasso: LassoArrays, work: Workspace, count: int, first: int) -> tupl
                 length = abs(at(x, i) / at(move, i))
                 leaving = i
         for i in range(count):
-            store(x, i, at(x, i) + length * at(move, i))
-            store(slope, i, at(slope, i) * (1 - length))
+            x[i] += length * at(move, i)
+            slope[i] *= 1 - length
         if leaving < 0:
             break
         leave(work, leaving, count)
-        count = count - 1
+        count -= 1
         first = max(first - 1, 0)
         stalled = stalled or length == 0
     return count, stalled
@@ -261,6 +265,18 @@ def descend(lasso: LassoArrays, work: Workspace, count: int, first: int) -> tupl
 def sign_of(lasso: LassoArrays, work: Workspace, atom: int, value: float) -> float:
     """The sign that a code must keep. It is zero for a code with no kink at zero, which may cross it."""
     return 0.0 if at(work.lmbda, atom) == 0 and lasso.floor == 0 else math.copysign(1.0, value)
+
+
+@inlined
+def enter(lasso: LassoArrays, work: Workspace, count: int, correlation: float) -> tuple[int, bool]:
+    """Give the atom that was just appended a zero code, and `descend` from the minimum on the others."""
+    atom = at(work.support, count)
+    sign = sign_of(lasso, work, atom, correlation)
+    work.slope[:count] = 0
+    work.x[count] = 0
+    work.sign[count] = sign
+    work.slope[count] = correlation - at(work.lmbda, atom) * sign
+    return descend(lasso, work, count + 1, count)
 
 
 @inlined

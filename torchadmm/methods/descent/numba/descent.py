@@ -79,11 +79,10 @@ class Descent:
     def __init__(self, problem: CodingProblem, codes: Tensor) -> None:
         self.problem = problem
         self.codes = codes.flatten(2).numpy()
-        tiling = Tiling(problem, apart=True)
-        self.tiling = tiling
+        self.tiling = tiling = Tiling(problem, apart=True)
         self.screen = tiling.screen()
         self.batch = len(codes)
-        given = problem.observed if problem.weights is None else problem.weights
+        given = problem.mask_or_weights
         weights = self._channels_last(problem.signal[:0] if given is None else given)
         energy = np.square(problem.dictionary.numpy()).reshape(tiling.n_atoms, -1).sum(1)
         terms = CodeTerms.of(problem, tiling)
@@ -129,7 +128,7 @@ class Descent:
     def _run(self, kind: int, samples: np.ndarray, momentum: np.ndarray | None = None) -> np.ndarray:
         """Run one kind of work on these samples. Returns the reports, as `(samples, tiles, columns)`."""
         tiling = self.tiling
-        every = np.arange(self.tiling.n_tiles)
+        every = np.arange(tiling.n_tiles)
         momentum = np.zeros((1, 0), tiling.dtype) if momentum is None else momentum
         colours = [every] if kind == MEASURE else tiling.colours
         phases = [(samples[:, None] * tiling.n_tiles + tiles).ravel() for tiles in (every, *colours)]

@@ -77,10 +77,7 @@ def run_rounds(
         count, phase = divmod(number, phases)
         if phase == 0 and plan.kind != DESCEND:
             continue
-        while True:
-            index = next_task(plan.queues[number], member)
-            if index < 0:
-                break
+        while (index := next_task(plan.queues[number], member)) >= 0:
             task = at(plan.tasks, at(plan.bounds, phase) + index)
             sample, tile = divmod(task, n_tiles)
             first = task * entries.keys.shape[1]

@@ -67,7 +67,7 @@ def sweep(
     """
     keys = entries.keys
     values = entries.values
-    first = task * entries.keys.shape[1] + span[0]
+    first = task * keys.shape[1] + span[0]
     count = span[1] - span[0]
     slope = worst = along = values.dtype.type(0)
     if count <= 0:
@@ -97,7 +97,7 @@ def sweep(
                 store(values, own + CODE, new)
                 add_atom(lasso, filters, work, atom, x - new, start)
             push = (new - x) / step
-            slope = slope + abs(new * push)
+            slope += abs(new * push)
             worst = max(worst, abs(push))
             along += push * (x - at(values, own + BEFORE))
     return slope, worst, along
@@ -107,7 +107,7 @@ def sweep(
 def go_on(entries: Entries, task: int, floor: float, momentum: float) -> float:
     """Apply the momentum to a task's codes, and sort its list. Returns the codes' price before that."""
     values = entries.values
-    first = task * entries.values.shape[1]
+    first = task * values.shape[1]
     price = 0.0
     active = first
     j = first
@@ -123,8 +123,8 @@ def go_on(entries: Entries, task: int, floor: float, momentum: float) -> float:
             price += abs(x) * at(values, own + LMBDA)
             if j > active:
                 swap(entries, j, active)
-            active = active + 1
-            j = j + 1
+            active += 1
+            j += 1
         elif max(correlation, floor - correlation) < FAR * at(values, own + LMBDA):
             store(entries.slack, task * entries.slack.shape[1] + at(entries.keys, 2 * j + PLACE), -1)
             end -= 1

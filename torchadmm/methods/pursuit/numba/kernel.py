@@ -19,15 +19,14 @@ from ...active_set.numba.support import (
     Workspace,
     append,
     correlate_all,
-    descend,
+    enter,
     leave,
     may_go_on,
     price,
-    sign_of,
+    squared_error,
     take_sample,
     take_tile,
     total_size,
-    update_residual,
 )
 
 # A step of the path leaves at least this share of ‖r‖². Cancellation would spoil a longer one.
@@ -57,12 +56,6 @@ class Found(NamedTuple):
 
 
 @inlined
-def _error(lasso: LassoArrays, work: Workspace, row: int, count: int) -> float:
-    update_residual(lasso, work, row, count)
-    return inner(work.residual, 0, work.residual, 0, len(work.residual))
-
-
-@inlined
 def _match(
     lasso: LassoArrays, work: Workspace, row: int, size: float, most: int, error: float, limits: Limits
 ) -> tuple[int, int]:
@@ -70,20 +63,15 @@ def _match(
     count = 0
     steps = 0
     while count < most and steps < limits.most_steps and may_go_on(work):
-        if error > 0 and _error(lasso, work, row, count) <= error:
+        if error > 0 and squared_error(lasso, work, row, count) <= error:
             break
         if not price(lasso, work, row, count, limits.rounding * total_size(work, count, size)):
             break
         atom = at(work.shortlist, 0)
         if not append(lasso, work, atom, count, limits.dependent):
             break
-        for i in range(count):
-            store(work.slope, i, 0)
-        store(work.x, count, 0)
-        store(work.slope, count, at(work.correlations, atom))
-        store(work.sign, count, sign_of(lasso, work, atom, at(work.slope, count)))
-        count = descend(lasso, work, count + 1, count)[0]
-        steps = steps + 1
+        count = enter(lasso, work, count, at(work.correlations, atom))[0]
+        steps += 1
     return count, steps
 
 
@@ -178,7 +166,7 @@ def _follow_path(
             count -= 1
         elif entering >= 0 or aim == error or low == floor:
             return count, steps + 1, lmbda
-        energy = _error(lasso, work, row, count) if error > 0 else energy
+        energy = squared_error(lasso, work, row, count) if error > 0 else energy
     return count, most_steps, lmbda
 
 

@@ -131,10 +131,7 @@ def advance(
     n_atoms, size = rows.shape
     tile = len(starts)
     has_l2 = at(l2, 0) > 0
-    while True:
-        first = tile * next_task(queue, member)
-        if first < 0:
-            return
+    while (first := tile * next_task(queue, member)) >= 0:
         count = min(tile, len(running) - first)
         for row in range(count):
             sample = at(running, first + row)
@@ -178,8 +175,8 @@ def advance(
                     new_z = t - new_u
                     if has_l2:
                         ridge = new_z * load(l2, m) / (load(l2, m) + rho)
-                        new_z = new_z - ridge
-                        new_u = new_u + ridge
+                        new_z -= ridge
+                        new_u += ridge
                     store(all_z, sample * n_atoms + m, new_z)
                     store(all_u, sample * n_atoms + m, new_u)
                     if measured:

@@ -22,8 +22,8 @@ class _Convolution(KernelStep):
 
     def start(self, init: State | None) -> KernelCarry:
         problem = self.problem
-        signal = self.problem.signal
-        self.operator = self.problem.operator
+        signal = problem.signal
+        self.operator = problem.operator
         self.s = _as_reals(project(self.operator, signal))
         self.eigenvalues = self.operator.eigensystem[0].contiguous()
         z, u, fill = code_start(problem, init)
