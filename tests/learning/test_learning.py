@@ -277,11 +277,11 @@ def test_the_active_set_gives_autograds_statistics(options):
     lmbda = torch.tensor([torch.inf, 0.0, *[0.5] * 10])
     coder = ta.BPDN.from_dictionary(torch.randn(12, 8).double(), lmbda, exact=True, **options)
     batch = torch.randn(50, 8).double()
-    found = statistics.by_active_set(coder, batch)
+    found = statistics.by_exact_codes(coder, batch)
     torch.testing.assert_close(found, statistics.by_autograd(coder, batch))
 
 
 def test_the_active_set_is_for_small_supports():
     trial = torch.randn(256, 64)
-    assert statistics.quickest_way(ta.BPDN(64, 128, 2.0), trial) is statistics.by_active_set
+    assert statistics.quickest_way(ta.BPDN(64, 128, 2.0), trial) is statistics.by_exact_codes
     assert statistics.quickest_way(ta.BPDN(64, 128, 0.01), trial) is statistics.by_autograd

@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     _print_versions(device)
     print(ROW.format("", "codes", "gradients", "CPU", device.type, "", "methods"))
-    verdicts = [_compare(case, device) for case in _cases(device)]
+    verdicts = [_compare(case, device) for case in _cases()]
     if can_launch(device):
         print("Triton's kernels, which are compiled on first use:")
         verdicts += [_compare(case, device) for case in _triton_cases()]
@@ -103,7 +103,7 @@ def _layer(*shape: int, lmbda: float = 1.0, **given: Any) -> CodingLayer:
     return (BPDN if len(shape) == 2 else CBPDN).from_dictionary(_noise(*shape), lmbda, **options)
 
 
-def _cases(device: torch.device) -> list[Case]:
+def _cases() -> list[Case]:
     """Between them they run every method that a device can take."""
     impatient = replace(SOLVER, max_iter=100, rtol=3e-6)
     stalling = _layer(12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.01, solver=impatient)

@@ -47,7 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
     found = find_pictures(arguments.paths, leave_out=arguments.out)[0]
     found = [source for source in found if not _is_own_result(source, arguments.out)]
     sources = found[ranks.rank() :: ranks.world_size()]
-    device, noises = common.usable_device(arguments.device), []
+    device = common.usable_device(arguments.device)
+    noises = []
     common.prepare_folders(arguments.out)
     outputs = Outputs(arguments.out, inputs=[source.path for source in found])
     began = time.time()
@@ -128,7 +129,9 @@ class Cleaner:
     """For the frames of one file, which share one scale."""
 
     def __init__(self, frames: Frames, sigma: float | None, device: torch.device) -> None:
-        self.frames, self.sigma, self.device = frames, sigma, device
+        self.frames = frames
+        self.sigma = sigma
+        self.device = device
         self.noises: list[Noise] = []
         self.lost: dict[str, None] = {}
         self.bits_in_use = 0

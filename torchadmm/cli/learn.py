@@ -72,7 +72,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    out, crop = arguments.out, max(64, 4 * arguments.size)
+    out = arguments.out
+    crop = max(64, 4 * arguments.size)
     if out.is_dir():
         raise CommandError(f"--out {out} is a folder; pass a file name, such as {out / 'filters.npz'}")
     picture, checkpoint = (out.with_name(out.name + suffix) for suffix in (".png", ".checkpoint"))
@@ -112,9 +113,12 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _pool(sources: list[Source], crop: int, arguments: argparse.Namespace) -> tuple[list[Tensor], int]:
     """High-passed pieces, the same on every rank, and the number of unreadable pictures."""
-    random, leads = np.random.default_rng(arguments.seed), ranks.rank() == 0
+    random = np.random.default_rng(arguments.seed)
+    leads = ranks.rank() == 0
     chosen = np.sort(random.permutation(len(sources))[: POOL_PIXELS // crop**2])
-    pieces, failed, kinds = [], 0, Counter[int]()
+    pieces = []
+    failed = 0
+    kinds = Counter[int]()
     for index in tqdm(chosen, "reading", unit="picture", disable=not leads):
         _, path, problem = sources[index]
         try:
@@ -145,11 +149,13 @@ def _pool(sources: list[Source], crop: int, arguments: argparse.Namespace) -> tu
 
 def _pieces(pixels: Tensor, crop: int, quota: int, random: np.random.Generator) -> list[Tensor]:
     """Up to `quota` pixels from a grid of pieces that covers the picture."""
-    side, spans = max(crop, min(LARGEST_PIECE, int(quota**0.5))), []
+    side = max(crop, min(LARGEST_PIECE, int(quota**0.5)))
+    spans = []
     for size in pixels.shape[1:]:
         length = max(crop, min(side, size))
         starts = np.linspace(0, max(size - length, 0), -(-size // length)).astype(int)
         spans.append([range(start, start + length) for start in starts])
     grid = [(rows, columns) for rows in spans[0] for columns in spans[1]]
-    detail, count = highpass(pixels), max(1, quota // (len(grid[0][0]) * len(grid[0][1])))
+    detail = highpass(pixels)
+    count = max(1, quota // (len(grid[0][0]) * len(grid[0][1])))
     return [mirrored(detail, *grid[i]) for i in random.permutation(len(grid))[:count]]

@@ -1,15 +1,12 @@
 """Several processes under `torchrun`. With one process, everything here does nothing."""
 
-import json
 import os
 import re
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -18,8 +15,6 @@ PATIENCE = timedelta(days=7)
 LOST_CONNECTION = (
     "connection (closed|reset|refused)|broken pipe|socket.* closed|timed out|remote process exited"
 )
-# If gloo's thread is the last to hold a tensor it needs the GIL, and torch 2.6 then hangs as the group ends.
-_recently_sent: deque[Tensor] = deque(maxlen=4)
 
 
 class RankLost(RuntimeError):
@@ -56,28 +51,30 @@ def joined() -> Iterator[None]:
         dist.destroy_process_group()
 
 
+@contextmanager
+def _lost_ranks_named() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not re.search(LOST_CONNECTION, str(error), re.IGNORECASE):
+            raise
+        raise RankLost("another rank has stopped; run the same command again to finish") from error
+
+
 def sum_over_ranks(values: Tensor) -> Tensor:
     if world_size() == 1:
         return values
     # gloo cannot take the tensors of every device.
     sent = values.cpu() if dist.get_backend() == "gloo" else values
-    _recently_sent.append(sent)
-    try:
+    with _lost_ranks_named():
         dist.all_reduce(sent)
-    except RuntimeError as error:
-        if not re.search(LOST_CONNECTION, str(error), re.IGNORECASE):
-            raise
-        raise RankLost("another rank has stopped; run the same command again to finish") from error
     return values.copy_(sent)
 
 
 def gather(value: Any) -> list[Any]:
-    """Every rank's value, sent as JSON. It returns once all ranks have called it."""
-    text = json.dumps(value).encode()
-    lengths = torch.zeros(world_size(), dtype=torch.long)
-    lengths[rank()] = len(text)
-    sizes = sum_over_ranks(lengths).tolist()
-    parts = (joint := torch.zeros(sum(sizes), dtype=torch.uint8)).split(sizes)
-    parts[rank()].copy_(torch.frombuffer(bytearray(text), dtype=torch.uint8))
-    sum_over_ranks(joint)
-    return [json.loads(part.numpy().tobytes()) for part in parts]
+    """Every rank's value. It returns once all ranks have called it."""
+    values = [value] * world_size()
+    if len(values) > 1:
+        with _lost_ranks_named():
+            dist.all_gather_object(values, value)
+    return values

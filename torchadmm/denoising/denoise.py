@@ -23,7 +23,8 @@ from .noise import (
 )
 from .weights import shipped_denoiser
 
-TILE, MARGIN = 512, 48
+TILE = 512
+MARGIN = 48
 WHITE = {torch.uint8: 255, torch.uint16: 65535}
 
 
@@ -48,7 +49,8 @@ def denoise(images: Tensor, sigma: float | Tensor | None = None) -> Tensor:
         )
     if not images.numel():
         return images.clone()
-    pictures, white = images.detach().reshape(-1, *images[None].shape[-3:]), WHITE.get(images.dtype, 1)
+    pictures = images.detach().reshape(-1, *images[None].shape[-3:])
+    white = WHITE.get(images.dtype, 1)
     levels = _levels(sigma, len(pictures))
     check_units(pictures, max(level or 0.0 for level in levels))
     results = torch.empty_like(pictures)
@@ -114,9 +116,11 @@ def denoise_picture(
         return estimate_noise(part, may_be_clipped and _is_clipped(part), mask)
 
     def cleaned(given: Tensor, mask: Tensor | None, noise: Noise) -> tuple[Tensor, Noise]:
-        part, extreme = given, None
+        part = given
+        extreme = None
         if 0 < noise.sigma < FAINT * (given.amax() - given.amin()) and (found := _extreme(given)).any():
-            part, extreme = filled(given.masked_fill(found, torch.nan)), found
+            part = filled(given.masked_fill(found, torch.nan))
+            extreme = found
             mask = found if mask is None else found | mask
         is_counts = counts_few_photons(given, noise.sigma)
         is_plain = extreme is None and not is_counts  # Neither padding nor a count of zero was clipped.
@@ -150,7 +154,8 @@ def _extreme(picture: Tensor) -> Tensor:
 def _with_light_of(picture: Tensor, clean: Tensor, steps: float) -> Tensor:
     """With each channel's mean as it was. What rounding takes from a pixel goes to the next."""
     dark = picture.amin()
-    light, given = (clean - dark).relu().cpu().double(), (picture - dark).cpu().double()
+    light = (clean - dark).relu().cpu().double()
+    given = (picture - dark).cpu().double()
     light *= (given.sum((1, 2), keepdim=True) / light.sum((1, 2), keepdim=True)).nan_to_num(1.0, 1.0)
     if steps:
         sums = (steps * light).flatten(1).cumsum(1).round()
@@ -177,7 +182,8 @@ def _without_white_noise(picture: Tensor, sigma: float, clipped: bool) -> Tensor
         return picture.clone()
     # Noise that is below the trained range may only be so because the picture's own range is small.
     unit = 1.0 if sigma >= TRAINED_NOISE[0] else max(high - low, sigma / TRAINED_NOISE[1])
-    model, result = shipped_denoiser(len(picture), picture.device), torch.empty_like(picture)
+    model = shipped_denoiser(len(picture), picture.device)
+    result = torch.empty_like(picture)
     for (rows, kept_rows), (columns, kept_columns) in itertools.product(*map(_tiles, picture.shape[1:])):
         # The network ignores brightness, and float32 then has digits to spare for data with an offset.
         tile = ((picture[None, :, rows, columns] - low) / unit).float()

@@ -15,7 +15,9 @@ from ..images.highpass import mirrored
 from ..layers.cbpdn import CBPDN
 from ..model.solvers import Unrolled
 
-BLOCK, KERNEL, MULTIPLE = 2, 3, 8
+BLOCK = 2
+KERNEL = 3
+MULTIPLE = 8
 # Quarter turns and shifts. The network's errors differ among them, so their mean is better than any one.
 VIEWS = ((0, 0, 0), (1, 3, 3), (2, 5, 2), (3, 2, 5))
 TRAINED_NOISE = (4 / 255, 55 / 255)
@@ -87,7 +89,8 @@ class Cascade(nn.Module):
 
     def __init__(self, shape: Shape, atoms: Tensor) -> None:
         super().__init__()
-        self.shape, self.noise = shape, nn.Linear(1, shape.context)
+        self.shape = shape
+        self.noise = nn.Linear(1, shape.context)
         self.levels = nn.ModuleList(Level(shape, stages, atoms) for stages in (1, 2, shape.stages))
 
     def forward(self, pictures: Tensor, sigma: Tensor) -> Tensor:
@@ -108,18 +111,22 @@ class Cascade(nn.Module):
 
         Where faint noise cannot explain what the network takes away, only the noise's share of that is taken.
         """
-        dtype, is_faint = self.noise.weight.dtype, sigma < FAINT * spread
+        dtype = self.noise.weight.dtype
+        is_faint = sigma < FAINT * spread
         told = torch.where(is_faint, TOLD_NOISE * spread, sigma)
         clean = self.mean_of_views(pictures.to(dtype), told.to(dtype)).to(pictures.dtype)
-        sigma, spread = sigma.view(-1, 1, 1, 1), spread.view(-1, 1, 1, 1)
-        removed, variance = (pictures - clean) / spread, (sigma / spread).square()
+        sigma = sigma.view(-1, 1, 1, 1)
+        spread = spread.view(-1, 1, 1, 1)
+        removed = (pictures - clean) / spread
+        variance = (sigma / spread).square()
         energy = F.avg_pool2d(removed.square(), NEIGHBOURHOOD, 1, NEIGHBOURHOOD // 2, count_include_pad=False)
         # Squared, as some of the noise stays where the network keeps fine detail.
         unexplained = 1 - (variance / energy.maximum(variance).clamp(min=1e-18)).square()
         return torch.lerp(clean, pictures, is_faint.view(-1, 1, 1, 1) * unexplained)
 
     def mean_of_views(self, pictures: Tensor, sigma: Tensor) -> Tensor:
-        total, (height, width) = torch.zeros_like(pictures), pictures.shape[2:]
+        total = torch.zeros_like(pictures)
+        (height, width) = pictures.shape[2:]
         for turns, top, left in VIEWS:
             spans = (range(-n, size + -(size + n) % MULTIPLE) for n, size in ((top, height), (left, width)))
             view = mirrored(pictures, *spans).rot90(turns, (2, 3))

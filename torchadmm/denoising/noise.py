@@ -10,26 +10,36 @@ from torch import Tensor
 
 from ..files.cosine_blocks import SIDE, waves
 
-MOST_BLOCKS, LEAST_BLOCKS, QUIET_SHARE = 1 << 16, 32, 0.15
+MOST_BLOCKS = 1 << 16
+LEAST_BLOCKS = 32
+QUIET_SHARE = 0.15
 MUCH_CLIPPED = 0.1
 # A block in which more than this share of the 2×2 squares are even is a border, a highlight or a drawing.
 MUCH_EVEN = 0.2
 # Noise grows with brightness if a line fits the variances of so many bands this well, and rises this much.
-BANDS, BLOCKS_PER_BAND, WORST_FIT, LEAST_RISE = 8, 60, 0.25, 2.0
+BANDS = 8
+BLOCKS_PER_BAND = 60
+WORST_FIT = 0.25
+LEAST_RISE = 2.0
 SURE_RISE = 1.35
 """Enough where the line fits closely."""
 # Bands of waves, each from the least to the greatest sum of a wave's two frequencies.
-DETAIL, MIDDLING, FAST = (1, 7), (4, 6), (8, 14)
+DETAIL = (1, 7)
+MIDDLING = (4, 6)
+FAST = (8, 14)
 # Compression and resizing take the noise from the fast waves, and leave it in the band of the grain.
-SLOW, GRAIN = (1, 3), (4, 5)
+SLOW = (1, 3)
+GRAIN = (4, 5)
 # A photograph's detail has about these shares of its power again in the faster band of each pair.
-MIDDLING_TO_FAST, SLOW_TO_GRAIN = 0.135, 0.4
+MIDDLING_TO_FAST = 0.135
+SLOW_TO_GRAIN = 0.4
 # At most this share of the fast waves is put down to detail.
 MOST_DETAIL = 0.7
 # The blocks with the least in their slow waves have this share of the noise's power there.
 QUIET_POWER = 0.5
 # Noise is not white if its grain has this many times the fast waves' power, and so much of the peak.
-GRAINY, VISIBLE = 1.8, 4 / 255
+GRAINY = 1.8
+VISIBLE = 4 / 255
 # Noise is alike in all blocks, as texture is not: its median is at least this share of its mean.
 EVENLY_SPREAD = 0.72
 # A thumbnail has no quiet block. If its middling waves are this much stronger, its fast ones are detail too.
@@ -174,7 +184,8 @@ def _growth(blocks: _Blocks) -> tuple[float, float] | None:
     ).T
     design = torch.stack([level, torch.ones_like(level)], 1) / variance.clamp(min=1e-300)[:, None]
     line = torch.linalg.lstsq(design, torch.ones_like(level)[:, None]).solution[:, 0]
-    (gain, offset), misfit = line.tolist(), (design @ line - 1).square().mean().sqrt()
+    (gain, offset) = line.tolist()
+    misfit = (design @ line - 1).square().mean().sqrt()
     dark, bright = (gain * level[[0, -1]] + offset).tolist()
     least = min(LEAST_RISE, max(SURE_RISE, 1 + 8 * float(misfit))) if count == BANDS else LEAST_RISE
     return (gain, offset) if misfit < WORST_FIT and bright > least * dark > 0 else None
@@ -187,7 +198,8 @@ def stabilised(values: Tensor, noise: Noise) -> Tensor:
 
 def unstabilised(means: Tensor, noise: Noise) -> Tensor:
     """The closed form of its unbiased inverse (Mäkitalo and Foi, 2013)."""
-    d, root = means.clamp(min=1.5**0.5), 1.5**0.5
+    d = means.clamp(min=1.5**0.5)
+    root = 1.5**0.5
     counts = d.square() / 4 - 1 / 8 + (root / 4 - (11 / 8 - 5 / 8 * root / d) / d) / d
     return noise.gain * counts - noise.offset / noise.gain
 
@@ -210,7 +222,8 @@ def unclipped(means: Tensor, sigma: float) -> Tensor:
 
     values = means.clamp(0, 1)
     for _ in range(3):  # Newton's method.
-        low, high = values / sigma, (values - 1) / sigma
+        low = values / sigma
+        high = (values - 1) / sigma
         slope = torch.special.ndtr(low) - torch.special.ndtr(high)
         values = (values - (sigma * (excess(low) - excess(high)) - means) / slope).clamp(0, 1)
     return values

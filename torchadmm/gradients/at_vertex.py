@@ -75,7 +75,8 @@ def _solve(atoms: Tensor, ridge: Tensor, target: Tensor) -> tuple[Tensor, Tensor
     unit = ridge.amax(1, keepdim=True)
     unit = torch.where(unit > 0, unit, 1.0)
     system = atoms.new_zeros(batch, width + height, width + height)
-    system[:, :width, width:], system[:, width:, :width] = atoms, atoms.mT
+    system[:, :width, width:] = atoms
+    system[:, width:, :width] = atoms.mT
     damping = torch.cat([atoms.new_full((width,), DAMPING), atoms.new_full((height,), -DAMPING)])
     diagonal = system.diagonal(dim1=1, dim2=2)
     diagonal[:, :width] = ridge / unit

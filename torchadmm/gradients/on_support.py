@@ -72,7 +72,9 @@ def support_gradients(
     signal_gradient = moved if curvature is None else curvature * moved
     dictionary_gradient = None
     if needs.dictionary:
-        dictionary_gradient = system.outer(v, loss_slope(problem, misfit)) - system.outer(x, signal_gradient)
+        dictionary_gradient = system.listed.outer(v, loss_slope(problem, misfit)) - system.listed.outer(
+            x, signal_gradient
+        )
     gradients = (
         signal_gradient,
         dictionary_gradient,

@@ -17,12 +17,11 @@ import torch
 from torch import Tensor
 
 from ..linalg.listed import ListedDictionary
-from ..linalg.minres import minimum_residual
-from ..model.background import centred
+from ..linalg.minres import Blocks, minimum_residual
+from ..model.background import centred, smooth
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.curvature import code_lmbda, group_size
 from ..model.outliers import capped
-from ..model.prox import Blocks, block_prox, signal_prox
 from ..model.settings import Settings
 from ..model.solvers import Mode
 from ..model.state import State
@@ -81,8 +80,13 @@ def prox_gradients(
     block = _codes_block(problem, t[0], steps[0], choose_backend(problem, settings.solver)[0])
     scale = block.take(units.scale)
 
-    def prox(codes: Tensor, residual: Tensor, background: Tensor) -> Blocks:
-        return block.shrink(codes), *signal_prox(problem, steps[1:], residual, background)
+    def signal_prox(own: CodingProblem, residual: Tensor, background: Tensor) -> Blocks:
+        return own.fit(residual, steps[1]), smooth(
+            own, background, steps[2]
+        ) if own.terms.background else 0 * background
+
+    def prox(codes: Tensor, *signals: Tensor) -> Blocks:
+        return block.shrink(codes), *signal_prox(problem, *signals)
 
     derivative = partial(torch.func.vjp(prox, block.take(t[0]), *t[1:])[1], create_graph=False)
 
@@ -114,8 +118,7 @@ def prox_gradients(
         total = (
             p * (own.operator.synthesize(z) - own.signal) - q * own.operator.synthesize(codes_move)
         ).sum()
-        return total + sum(
-            (slope * x).sum() for slope, x in zip(slopes, block_prox(own, steps, *t), strict=True)
-        )
+        moved = own.shrink(t[0], steps[0], own.finite_lmbda), *signal_prox(own, *t[1:])
+        return total + sum((slope * x).sum() for slope, x in zip(slopes, moved, strict=True))
 
     return torch.func.grad(value)(problem.inputs())

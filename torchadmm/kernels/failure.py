@@ -7,10 +7,6 @@ def first_line(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}".strip().splitlines()[0]
 
 
-class StartAgain(RuntimeError):
-    """A fast path has failed and switched itself off, so the work must begin anew."""
-
-
 class LaunchError(RuntimeError):
     def __init__(self, device: torch.device, kernel: str, cause: Exception) -> None:
         super().__init__(f"the kernel {kernel} raised {first_line(cause)}")

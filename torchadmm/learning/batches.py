@@ -46,7 +46,9 @@ class Sampler:
             raise ValueError(
                 "signals is empty or cannot be indexed; pass a tensor, a list, a Dataset or a DataLoader"
             )
-        self.signals, self.like, self.groups = signals, like, groups
+        self.signals = signals
+        self.like = like
+        self.groups = groups
         self.channels = like.shape[1] * groups
         step = 1 if isinstance(signals, list | tuple) else -(-len(signals) // SIZES_SEEN)
         shapes = [self._signal(index).shape[1:] for index in range(0, len(signals), step)]

@@ -27,7 +27,7 @@ from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook
 from .batches import Sampler
 from .optimiser import Learning
-from .statistics import Statistics, by_autograd, by_pursuit, quickest_way
+from .statistics import Statistics, by_autograd, by_exact_codes, quickest_way
 
 if TYPE_CHECKING:
     from ..monitoring.event_log import Destination
@@ -100,11 +100,12 @@ def learn_dictionary(
         coder.float()
     if solver is ROUGH and isinstance(layer.solver, OMP):
         solver = layer.solver
-    coder.solver, coder.gradient, coder.unit_norm, coder.exact = solver, "implicit", False, False
-    like, path = (
-        layer.dictionary.detach().to(coder.weight.dtype),
-        None if checkpoint is None else Path(checkpoint),
-    )
+    coder.solver = solver
+    coder.gradient = "implicit"
+    coder.unit_norm = False
+    coder.exact = False
+    like = layer.dictionary.detach().to(coder.weight.dtype)
+    path = None if checkpoint is None else Path(checkpoint)
     sampler = Sampler(signals, like, crop, getattr(layer, "groups", 1))
     first_atoms = sampler.atoms(np.random.default_rng([seed, 0]), len(like))
     settings = {
@@ -124,12 +125,13 @@ def learn_dictionary(
     coder.weight.detach().copy_(first_atoms)
     measure: Callable[[CodingLayer, Tensor], Statistics] = by_autograd
     if isinstance(solver, OMP):
-        measure = by_pursuit
+        measure = by_exact_codes
     elif solver is ROUGH and like.ndim == 2:
         measure = quickest_way(coder, sampler.draw(np.random.default_rng(0), batch_size, ()))
 
     unit, longest = _scales(sampler, batch_size, partial(measure, coder))
-    leads, done = ranks.rank() == 0, len(state.objectives)
+    leads = ranks.rank() == 0
+    done = len(state.objectives)
     own = slice(ranks.rank(), None, ranks.world_size())
     bar = tqdm(
         range(done, steps), "learning", steps, initial=done, unit="step", disable=not (progress and leads)

@@ -15,7 +15,8 @@ from ..model.coding_problem import sum_per_sample
 from ..model.operators import per_sample
 
 FORMAT = Format("torchadmm-checkpoint", 1, "checkpoint")
-MOMENTUM, MEMORY = 0.7, 0.9
+MOMENTUM = 0.7
+MEMORY = 0.9
 ARRAYS = ("dictionary", "momentum", "energy", "age", "usage")
 
 

@@ -11,7 +11,7 @@ from ..layers.base import CodingLayer
 from ..model.coding_problem import CodingProblem
 from ..model.request import Request
 from ..model.settings import Settings
-from ..model.solvers import ADMM
+from ..model.solvers import ADMM, OMP
 from ..solve.run import solve
 from ..solve.table import Route
 
@@ -39,18 +39,14 @@ def by_autograd(coder: CodingLayer, batch: Tensor) -> Statistics:
 
 
 @torch.no_grad()
-def by_active_set(coder: CodingLayer, batch: Tensor) -> Statistics:
-    if coder._iteration_hooks:  # They are there to show how ADMM fares on this dictionary.
-        coder.solve(batch)
+def by_exact_codes(coder: CodingLayer, batch: Tensor) -> Statistics:
+    """The statistics of the lasso's optimum, or of matching pursuit's codes, in closed form."""
+    is_pursuit = isinstance(coder.solver, OMP)
+    if is_pursuit or coder._iteration_hooks:  # Hooks are there to show how ADMM fares on this dictionary.
+        codes = coder.solve(batch).codes
     problem = coder._problem_for(batch, None, None, None)
     with full_precision(batch.device):
-        return _in_closed_form(problem, solve(Request(problem, DEFAULT_ROUTE)).codes)
-
-
-@torch.no_grad()
-def by_pursuit(coder: CodingLayer, batch: Tensor) -> Statistics:
-    with full_precision(batch.device):
-        return _in_closed_form(coder._problem_for(batch, None, None, None), coder.solve(batch).codes)
+        return _in_closed_form(problem, codes if is_pursuit else solve(Request(problem, DEFAULT_ROUTE)).codes)
 
 
 def _in_closed_form(problem: CodingProblem, codes: Tensor) -> Statistics:
@@ -68,4 +64,4 @@ def quickest_way(coder: CodingLayer, trial: Tensor) -> Callable[[CodingLayer, Te
     problem = coder._problem_for(trial, None, None, None)
     if problem.grid or not problem.has_one_gram or len(problem.lmbda) > 1:
         return by_autograd
-    return by_autograd if Route(problem, DEFAULT_ROUTE).plans[0].family == "admm" else by_active_set
+    return by_autograd if Route(problem, DEFAULT_ROUTE).plans[0].family == "admm" else by_exact_codes

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..model.prox import Blocks
 from .krylov import CHECK_EVERY
+
+Blocks = tuple[Tensor, ...]
 
 # A singular system has no solution. That shows when so many steps leave this share of its residual.
 STALL_STEPS = 100

@@ -40,7 +40,6 @@ class TorchSupportSystem:
         self.x = x
         self.take = listed.take
         self.synthesize = listed.synthesize
-        self.outer = listed.outer
         size = group_size(problem) or 1
         dtype = problem.dtype
         free = x != 0

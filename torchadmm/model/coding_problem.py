@@ -146,10 +146,9 @@ class CodingProblem(ProblemData):
             kept = 1 / (1 + self.ridge * step)
             v = v * kept
             step = step * kept
-        if terms.is_lasso and self.nonnegative:  # Autograd would keep the result of `relu` from edits.
-            return torch.threshold(v - lmbda * step, 0.0, 0.0)
-        if terms.is_lasso:
-            return shrink(v, lmbda * step)
+        if terms.is_lasso:  # Autograd would keep the result of `relu` from edits.
+            bound = lmbda * step
+            return torch.threshold(v - bound, 0.0, 0.0) if self.nonnegative else shrink(v, bound)
         step = step[:, ::2] if terms.paired and step.shape[1] > 1 else step
         given = terms.joined(v.relu() if self.nonnegative and terms.total is None else v)
         z = terms.regularizer.prox_with_step(given, lmbda, step)

@@ -286,8 +286,7 @@ class ImpulseOperator:
     def synthesize(self, codes: Tensor) -> Tensor:
         return self.gain * codes
 
-    def analyze(self, signal: Tensor) -> Tensor:
-        return self.gain * signal
+    analyze = synthesize
 
 
 Operator = MatrixOperator | ConvOperator

@@ -4,7 +4,7 @@ import enum
 import os
 import sys
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -71,7 +71,7 @@ class Stage:
     algorithm: str = field(default="", compare=False)
 
     def after(self, iterations: int) -> "Stage":
-        return Stage(self.method, self.backend, self.samples, iterations, self.reason, self.algorithm)
+        return replace(self, iterations=iterations)
 
     def __str__(self) -> str:
         counts = f"samples: {self.samples}, iterations: {self.iterations}"

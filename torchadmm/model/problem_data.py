@@ -4,7 +4,7 @@ import enum
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
@@ -18,7 +18,6 @@ from .regularizers import Regularizer
 from .terms import LASSO, Terms
 
 Value = TypeVar("Value")
-LARGEST_COPY = 1 << 22
 # What follows from a frozen dictionary is kept between calls if it has at most so many atoms and values.
 MOST_KEPT_ATOMS = 1024
 MOST_KEPT_VALUES = 1 << 18
@@ -190,9 +189,8 @@ class ProblemData:
             return self.dictionary.new_full((), self.rescaling.usual_energy)
         if self.kind is Kind.MATRICES:
             energy = self.atom_lengths.square().nan_to_num(torch.nan, torch.nan).nanmean()
-        else:  # In parts, so that a large dictionary is not copied.
-            parts = self.dictionary.split(max(1, LARGEST_COPY // max(1, self.atom_size)))
-            energy = reduce(torch.add, [part.square().sum() for part in parts]) / self.n_atoms
+        else:
+            energy = torch.linalg.vector_norm(self.dictionary).square() / self.n_atoms
         return torch.where(energy > 0, energy, 1.0)
 
     def scaled(self, scale: Tensor) -> Tensor:

@@ -34,8 +34,7 @@ class Result(Outcome):
     @classmethod
     def of(cls, columns: list[Tensor], *fields: Any) -> "Result":
         """A result from the columns of an `Outcome`, and then its own fields."""
-        values: list[Any] = [*columns, *fields]
-        return cls(*values)
+        return cls(*list[Any](columns), *fields)
 
     @classmethod
     def at(

@@ -21,14 +21,14 @@ def keep_freed_blocks() -> None:
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
-def cut(problem: ProblemData, length: int, size: int) -> list[slice]:
-    """Cut `length` items, of `size` values each, into parts for a CPU's cache. An accelerator gets one."""
-    step = max(1, CPU_BLOCK_SIZE // size) if problem.signal.is_cpu else length
-    return [slice(start, start + step) for start in range(0, length, step)]
-
-
-def sample_slices(problem: ProblemData) -> list[slice]:
-    return cut(problem, problem.n_samples, problem.codes_per_sample)
+def sample_slices(problem: ProblemData, size: int = 0) -> list[slice]:
+    """Cut the batch into parts for a CPU's cache. A sample has `size` values, or else its codes."""
+    step = (
+        max(1, CPU_BLOCK_SIZE // (size or problem.codes_per_sample))
+        if problem.signal.is_cpu
+        else problem.n_samples
+    )
+    return [slice(start, start + step) for start in range(0, problem.n_samples, step)]
 
 
 def sample_blocks(batch: int, values: int) -> list[slice]:

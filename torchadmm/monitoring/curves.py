@@ -112,14 +112,6 @@ def _spread(values: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndar
     return ordered[:, 0], (ordered[rows, last // 2] + ordered[rows, (last + 1) // 2]) / 2, ordered[rows, last]
 
 
-def _count_nonzero(codes: Tensor) -> int:
-    if codes.device.type == "cpu" and codes.dtype == torch.float32:
-        # NumPy counts integers several times as fast as either library counts floats.
-        # The shift drops the sign of −0.
-        return int(np.count_nonzero(codes.numpy().view(np.int32) << 1))
-    return int(codes.count_nonzero())
-
-
 def summarise(solution: Outcome) -> dict[str, float]:
     """One number per quantity for a whole solve."""
     if not solution.status.numel():
@@ -130,6 +122,6 @@ def summarise(solution: Outcome) -> dict[str, float]:
         "final_penalty": solution.rho.nanmedian().item(),
     }
     if isinstance(solution, Solution):
-        summary["share_nonzero"] = _count_nonzero(solution.codes.detach()) / solution.codes.numel()
+        summary["share_nonzero"] = int(solution.codes.bool().count_nonzero()) / solution.codes.numel()
         summary["lambda"] = solution._given.lmbda.detach().nan_to_num(posinf=torch.nan).nanmean().item()
     return summary

@@ -5,7 +5,7 @@ import sys
 import traceback
 
 from ..core.devices import is_on_host, is_out_of_memory
-from ..kernels.failure import LaunchError, StartAgain, first_line
+from ..kernels.failure import LaunchError, first_line
 from ..model.coding_problem import CodingProblem
 from ..model.outcome import warn_caller
 from ..model.solvers import ADMM
@@ -65,8 +65,6 @@ def switch_off_or_raise(error: Exception, solver: ADMM) -> None:
     """Switch off compiled code that has failed, so that the caller can begin again. Raise others."""
     if isinstance(error, LaunchError):
         return note_fault(error.device, str(error))
-    if isinstance(error, StartAgain):
-        return None
     if (failure := numba_failure(error)) is None:
         raise error
     if solver.backend == "numba":

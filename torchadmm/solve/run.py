@@ -34,8 +34,7 @@ def solve(request: Request) -> Result:
     settings = request.settings
     if not problem.n_samples:
         empty = _unsolved(request, problem.dtype)
-        signal = problem.signal
-        return empty.with_state(State(empty.codes, signal, signal if problem.terms.background else None))
+        return empty.with_state(State(empty.codes, problem.signal).fitted_to(problem))
     if not ((settings.mode is Mode.OBJECTIVE or settings.exact) and has_values(problem.signal)):
         return _by_route(request, problem)
     problem = with_mask(problem)

@@ -12,9 +12,8 @@ from torch import Tensor
 from ...kernels.numba.simd import aligned_zeros, round_up
 from ...kernels.numba.threads import WORK_PER_CALL, run_tasks
 from ..support_system import TorchSupportSystem
-from .preconditioner import BLOCK, has_twins, inverse_blocks
 from .support_kernels import Support
-from .support_solver import INITIAL, SIZE, conjugate_residuals
+from .support_solver import RESIDUAL, RIDGE, SOLUTION, conjugate_residuals
 
 
 class CompiledSupportSystem(TorchSupportSystem):
@@ -33,32 +32,30 @@ class CompiledSupportSystem(TorchSupportSystem):
         ridge = problem.ridge_per_atom.numpy()
         observed = None if curvature is None else tiling.to_planes(curvature.numpy())
         flat = float(problem.flatness)
-        energy = float(problem.atom_energy)
-        plain = has_twins(problem.dictionary) or bool(__import__("os").environ.get("PLAIN"))
 
         def solve_sample(sample: int) -> Iterator[None]:
             bounds = support.bounds[sample * tiling.n_tiles : (sample + 1) * tiling.n_tiles + 1]
             own = slice(bounds[0], bounds[-1])
             count = bounds[-1] - bounds[0]
-            scale = np.abs(values[own]).max(initial=0)
-            if scale == 0:
+            if not (scale := np.abs(values[own]).max(initial=0)):
                 return
-            vectors = aligned_zeros((7, round_up(count, BLOCK)), tiling.dtype)
-            vectors[1, :count], vectors[6, :count] = values[own] / scale, ridge[support.atoms[own]]
+            vectors = aligned_zeros((RIDGE + 1, round_up(count, tiling.lanes)), tiling.dtype)
+            vectors[RESIDUAL, :count] = values[own] / scale
+            vectors[RIDGE, :count] = ridge[support.atoms[own]]
+            initial = float(np.linalg.norm(vectors[RESIDUAL]))
             own_support = Support(bounds - bounds[0], support.places[own], support.atoms[own])
-            mask = tiling.new_planes(0) if observed is None else observed[sample][None]
-            room = (tiling.new_windows(1, tiling.n_tiles), tiling.new_planes(1), tiling.new_windows())
-            blocks = inverse_blocks(own_support, tiling, energy, vectors[6], plain)
-            system = (own_support, tiling.tiles, tiling.filters, mask, *room, blocks, vectors)
-            limits = (float(rtol), flat)
-            carried = np.zeros(3)
-            steps = max(1, WORK_PER_CALL // int(count * tiling.filters.chunks[0].size + room[1].size))
+            weights = tiling.new_planes(0) if observed is None else observed[sample][None]
+            planes = tiling.new_planes(1)
+            arrays = weights, tiling.new_windows(1, tiling.n_tiles), planes, tiling.new_windows(), vectors
+            system = own_support, tiling.tiles, tiling.filters, *arrays, (rtol * initial) ** 2, flat
+            steps = max(1, WORK_PER_CALL // int(count * tiling.filters.chunks[0].size + planes.size))
+            energy = 1.0
             for done in range(0, max_iter, steps):
-                if conjugate_residuals(*system, *limits, min(steps, max_iter - done), carried):
+                if not (energy := conjugate_residuals(*system, min(steps, max_iter - done), energy)):
                     break
                 yield
-            residuals[sample] = np.sqrt(carried[SIZE] / carried[INITIAL])
-            values[own] = vectors[0, :count] * scale
+            residuals[sample] = np.linalg.norm(vectors[RESIDUAL]) / initial
+            values[own] = vectors[SOLUTION, :count] * scale
 
         run_tasks(solve_sample, range(len(residuals)), torch.get_num_threads())
         return [

@@ -20,12 +20,7 @@ class SupportOperator:
         )
         tile, places = tiling.locate(positions)
         tasks = samples * tiling.n_tiles + tile
-        # Within a tile, strips four rows high keep neighbours together for the preconditioner.
-        i0, i1, i2 = np.unravel_index(places, tiling.window)
-        order = np.argsort(
-            tasks * tiling.places + np.ravel_multi_index((i0 // 4, i1 // 4, i2), tiling.window), kind="stable"
-        )
-        self.order = order
+        self.order = order = np.argsort(tasks * tiling.places + places, kind="stable")
         self.index = index[order]
         self.tasks = tasks[order]
         self.positions = positions[order]

@@ -98,7 +98,8 @@ def _jump(lasso: CodingProblem, bound: Tensor, request: Request) -> Ends:
         error = (part.weighted(residual) * residual).sum(1)
         excess = error - bound[rows]
         is_met = (excess.abs() <= CLOSE[request.problem.dtype] * bound[rows]) & found.exact
-        ends.codes[rows], ends.lmbda[rows] = found.codes, now.sqrt() * is_met
+        ends.codes[rows] = found.codes
+        ends.lmbda[rows] = now.sqrt() * is_met
         ends.steps[rows] += 1
 
         low[rows] = now.where(excess < 0, low[rows])

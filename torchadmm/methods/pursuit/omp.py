@@ -17,7 +17,7 @@ from ...model.operators import per_sample
 from ...model.outcome import Status
 from ...model.request import Request
 from ...model.result import Result
-from ...model.slices import cut
+from ...model.slices import sample_slices
 from .growing_support import GrowingSupport, in_blocks, largest
 
 # In units of the precision: a correlation below this share of the fit's size is rounding error, and an atom
@@ -53,8 +53,9 @@ def omp(request: Request) -> Result:
 
     if request.backend == "numba":
         # Samples with dictionaries of their own get copies of those, a block at a time.
-        copied = problem.atom_size if problem.dictionary.ndim == 3 else 0
-        for rows in cut(problem, batch, copied) if copied else [slice(None)]:
+        for rows in (
+            sample_slices(problem, problem.atom_size) if problem.dictionary.ndim == 3 else [slice(None)]
+        ):
             indices, values, steps[rows] = _on_kernels(problem.select(rows), slots, share)
             codes[rows].scatter_add_(1, indices, values)
             usable[rows] &= values.sum(1).isfinite()

@@ -21,6 +21,4 @@ def weighted_rows(table: Tensor, index: Tensor, values: Tensor) -> Tensor:
         matrix = torch.sparse_csr_tensor(
             bounds, index.flatten(), values.flatten(), (len(index), len(table)), check_invariants=False
         )
-    # Without MKL, some versions of torch keep a NaN that is there, even for a beta of zero.
-    sums = table.new_zeros(len(index), table.shape[1])
-    return torch.addmm(sums, matrix, table, beta=0, out=sums)
+    return matrix @ table

@@ -110,7 +110,7 @@ def _solve(lasso: LassoArrays, work: Workspace, row: int, count: int, size: floa
             0 if len(lasso.gram) else at(lasso.ridge, atom) * at(work.x, i)
         )
         store(work.slope, i, correlation - at(work.lmbda, atom) * at(work.sign, i))
-    count, _ = descend(lasso, work, count, np.int64(0))
+    count, _ = descend(work, count, np.int64(0))
 
     looseness = 1.0
     steps = 0
@@ -129,7 +129,7 @@ def _solve(lasso: LassoArrays, work: Workspace, row: int, count: int, size: floa
             return count, worst, steps + 1
         steps += 1
         if not solved:
-            count, _ = descend(lasso, work, count, np.int64(0))
+            count, _ = descend(work, count, np.int64(0))
             looseness *= 1 if listed else 2
         for place in range(listed):
             atom = at(work.shortlist, place)

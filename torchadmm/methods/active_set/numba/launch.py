@@ -34,7 +34,10 @@ def solve_rows(lasso: DenseLasso, codes: Tensor, samples: Tensor, rtol: float, b
     # Pricing every atom costs more the more there are, so the short list grows with them.
     listed = min(64, max(2, len(arrays.atoms) // 32))
     chosen = samples.numpy()
-    results = _blank_results(len(chosen), lasso.is_subset * lasso.signal.shape[1])
+    residual = np.zeros((len(chosen), lasso.is_subset * lasso.signal.shape[1]))
+    results = Results._make(
+        [*[np.zeros(len(chosen), dtype) for dtype in (bool, float, float, np.int32)], residual]
+    )
     spent: list[float] = []
     largest = min(lasso.largest_support, math.isqrt(budget.memory // 8))
     each = max(budget.work, 0.0) / LOOP / len(chosen)
@@ -82,16 +85,6 @@ def share_out(
         run_tasks(run, spans, torch.get_num_threads())
     else:
         run(spans[0])
-
-
-def _blank_results(batch: int, residual_size: int) -> Results:
-    return Results(
-        certified=np.zeros(batch, bool),
-        violation=np.zeros(batch),
-        rounding_loss=np.zeros(batch),
-        steps=np.zeros(batch, np.int32),
-        residual=np.zeros((batch, residual_size)),
-    )
 
 
 def as_arrays(lasso: DenseLasso, batch: int, budget: Budget) -> tuple[LassoArrays, OwnAtoms]:

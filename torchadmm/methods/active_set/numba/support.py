@@ -227,7 +227,7 @@ def total_size(work: Workspace, count: int, size: float) -> float:
 
 
 @inlined
-def descend(lasso: LassoArrays, work: Workspace, count: int, first: int) -> tuple[int, bool]:
+def descend(work: Workspace, count: int, first: int) -> tuple[int, bool]:
     """Step to the minimum on the support, or on a part of it. The slope is zero before `first`.
 
     Returns the support's size, and whether any step had no length.
@@ -276,7 +276,7 @@ def enter(lasso: LassoArrays, work: Workspace, count: int, correlation: float) -
     work.x[count] = 0
     work.sign[count] = sign
     work.slope[count] = correlation - at(work.lmbda, atom) * sign
-    return descend(lasso, work, count + 1, count)
+    return descend(work, count + 1, count)
 
 
 @inlined

@@ -68,7 +68,10 @@ def take_codes(
     line = tiles.shape[5]
     channels = tiles.shape[9]
     lines = (tiles.shape[3] - tiles.shape[6] + 1) * tiles.shape[4]
-    while (task := next_task(queue, member)) >= 0:
+    while True:
+        task = next_task(queue, member)
+        if task < 0:
+            return
         sample, tile = divmod(task, n_tiles)
         if len(lasso.weights):
             copy_window(lasso.weights, sample, tiles, tile, work.weights, np.bool_(False))

@@ -133,11 +133,10 @@ class Descent:
         colours = [every] if kind == MEASURE else tiling.colours
         phases = [(samples[:, None] * tiling.n_tiles + tiles).ravel() for tiles in (every, *colours)]
         sizes = [len(tasks) for tasks in phases]
-        rounds = len(momentum)
         team = max(
             1, min(len(self.workspaces), max(sizes[1:]), sizes[0] * tiling.places // PLACES_PER_THREAD)
         )
-        queues = np.tile([new_queue(size, team) for size in sizes], (rounds, 1, 1))
+        queues = np.tile([new_queue(size, team) for size in sizes], (len(momentum), 1, 1))
         schedule = (
             np.concatenate(phases),
             np.cumsum([0, *sizes]),
@@ -145,7 +144,7 @@ class Descent:
             queues,
             np.zeros(len(queues), np.int64),
         )
-        plan = Rounds(kind, rounds, *schedule, self.reports)
+        plan = Rounds(kind, len(momentum), *schedule, self.reports)
         shared = self.entries, self.lasso, tiling.tiles, tiling.filters, self.screen, plan
         run_team(lambda member: run_rounds(*shared, member, self.workspaces[member]), team)
         return self.reports.reshape(self.batch, tiling.n_tiles, -1)[samples]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.numba.jit import helper, kernel
-from ....kernels.numba.simd import at, claim, lanes, load, store
+from ....kernels.numba.simd import at, claim, store
 from ....kernels.numba.threads import next_task, wait_for
 from ....linalg.numba.layout.screen import Screen
 from ....linalg.numba.layout.tiling import Filters, Tiles
@@ -44,14 +44,7 @@ class Rounds(NamedTuple):
 def _carry_residual(lasso: DescentArrays, task: int, n_tiles: int, momentum: float) -> None:
     """Apply the momentum to this task's even share of its sample's residual."""
     size = lasso.residual.size // len(lasso.residual)
-    width = lanes(lasso.residual)
-    first = task * size // n_tiles
-    last = (task + 1) * size // n_tiles
-    for i in range(first, last - width + 1, width):
-        now = load(lasso.residual, i)
-        store(lasso.residual, i, now + (now - load(lasso.before, i)) * momentum)
-        store(lasso.before, i, now)
-    for i in range(last - (last - first) % width, last):
+    for i in range(task * size // n_tiles, (task + 1) * size // n_tiles):
         value = at(lasso.residual, i)
         store(lasso.residual, i, value + (value - at(lasso.before, i)) * momentum)
         store(lasso.before, i, value)
@@ -77,7 +70,10 @@ def run_rounds(
         count, phase = divmod(number, phases)
         if phase == 0 and plan.kind != DESCEND:
             continue
-        while (index := next_task(plan.queues[number], member)) >= 0:
+        while True:
+            index = next_task(plan.queues[number], member)
+            if index < 0:
+                break
             task = at(plan.tasks, at(plan.bounds, phase) + index)
             sample, tile = divmod(task, n_tiles)
             first = task * entries.keys.shape[1]
@@ -109,7 +105,8 @@ def run_rounds(
                 if looks:
                     counts[task, STIRRED] = a[1] > 0
                 report = plan.reports[task]
-                report[SLOPE], report[WORST] = a[0] + b[0], max(a[1], b[1])
+                report[SLOPE] = a[0] + b[0]
+                report[WORST] = max(a[1], b[1])
                 report[ALONG] = a[2] + b[2] + (report[ALONG] if count else 0.0)
             if plan.kind != MEASURE:
                 copy_window(lasso.residual, sample, tiles, tile, work.residual, np.bool_(True))

@@ -131,5 +131,6 @@ def go_on(entries: Entries, task: int, floor: float, momentum: float) -> float:
             swap(entries, j, end)
         else:
             j += 1
-    entries.counts[task, ACTIVE], entries.counts[task, COUNT] = active - first, end - first
+    entries.counts[task, ACTIVE] = active - first
+    entries.counts[task, COUNT] = end - first
     return price

@@ -200,7 +200,5 @@ def pursue_samples(
             found.steps[sample] = steps
             for i in range(count):
                 atom = at(work.support, i)
-                found.indices[sample, i], found.values[sample, i] = (
-                    atom,
-                    at(work.x, i) / at(lasso.lengths, atom),
-                )
+                found.indices[sample, i] = atom
+                found.values[sample, i] = at(work.x, i) / at(lasso.lengths, atom)

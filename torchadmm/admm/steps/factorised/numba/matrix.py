@@ -97,7 +97,8 @@ class MatrixStep(InPlaceStep[Rows]):
         if (observed := self.problem.observed) is not None:
             z = torch.cat([z, fill.masked_fill(observed, 0.0)], dim=1)
             y = torch.cat([y, self.problem.masked(fill)], dim=1)
-        self.iterate.z[:, : z.shape[1]], self.iterate.u[:, : z.shape[1]] = z.numpy(), y.numpy()
+        self.iterate.z[:, : z.shape[1]] = z.numpy()
+        self.iterate.u[:, : z.shape[1]] = y.numpy()
         self.iterate.du[:] = (y @ torch.from_numpy(self.atoms.rows[: z.shape[1]])).numpy()
 
     def step(self, carry: Rows, rho: Tensor, count: int, measures: bool) -> tuple[Rows, Norms]:

@@ -131,7 +131,10 @@ def advance(
     n_atoms, size = rows.shape
     tile = len(starts)
     has_l2 = at(l2, 0) > 0
-    while (first := tile * next_task(queue, member)) >= 0:
+    while True:
+        first = tile * next_task(queue, member)
+        if first < 0:
+            return
         count = min(tile, len(running) - first)
         for row in range(count):
             sample = at(running, first + row)

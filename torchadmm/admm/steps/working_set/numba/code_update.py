@@ -215,7 +215,10 @@ def update_codes(
     `group` consecutive atoms count by their ℓ2 norm. With None, numba compiles none of the groups' code.
     """
     n_tiles = len(tiles.origins)
-    while (task := next_task(queue, member)) >= 0:
+    while True:
+        task = next_task(queue, member)
+        if task < 0:
+            return
         sample, tile = divmod(task, n_tiles)
         if entries.lists[task, STAGE] == DONE:
             continue
