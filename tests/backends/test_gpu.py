@@ -274,7 +274,7 @@ def test_check_passes_on_a_sound_device(capsys):
 
 
 def test_check_fails_on_a_faulty_device(capsys, monkeypatch):
-    conv2d, (first, *_, last) = torch.nn.functional.conv2d, check._cases(torch.device("cpu"))
+    conv2d, (first, *_, last) = torch.nn.functional.conv2d, check._cases()
     monkeypatch.setattr(check, "_cases", lambda device: [first, last])
     monkeypatch.setattr(check, "_kernel_cases", list)
     monkeypatch.setattr(torch.nn.functional, "conv2d", lambda x, *a: conv2d(x, *a) * (1.1 - 0.1 * x.is_cpu))

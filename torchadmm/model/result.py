@@ -34,7 +34,7 @@ class Result(Outcome):
     @classmethod
     def of(cls, columns: list[Tensor], *fields: Any) -> "Result":
         """A result from the columns of an `Outcome`, and then its own fields."""
-        return cls(*list[Any](columns), *fields)
+        return cls(*columns, *fields)  # type: ignore[arg-type]
 
     @classmethod
     def at(
