@@ -268,14 +268,14 @@ def test_check_passes_on_a_sound_device(capsys):
     with pretend() as gpu:
         assert main(["check", "--device", str(gpu.device)]) == 0
     on_device, on_kernels = capsys.readouterr().out.split("The CPU's kernels")
-    assert "All 16 checks" in on_kernels
+    assert "All 14 checks" in on_kernels
     assert all(method in on_device for method in ("admm", "active-set", ", newton", "proximal-", "omp"))
     assert all(method in on_kernels for method in ("admm", "active-set", "descent"))
 
 
 def test_check_fails_on_a_faulty_device(capsys, monkeypatch):
     conv2d, (first, *_, last) = torch.nn.functional.conv2d, check._cases()
-    monkeypatch.setattr(check, "_cases", lambda device: [first, last])
+    monkeypatch.setattr(check, "_cases", lambda: [first, last])
     monkeypatch.setattr(check, "_kernel_cases", list)
     monkeypatch.setattr(torch.nn.functional, "conv2d", lambda x, *a: conv2d(x, *a) * (1.1 - 0.1 * x.is_cpu))
     with pretend() as gpu:

@@ -27,7 +27,7 @@ for (layer, signal), (backend, *tensors) in zip(cases, found):
     layer.solver = ta.ADMM(backend="torch")
     assert backend == "torch" and all(map(torch.equal, tensors, passes(layer, signal)[1:]))
 
-check._cases = lambda device: []
+check._cases = list
 assert main(["check"]) == 1
 """
 

@@ -48,7 +48,7 @@ def test_the_backward_pass_of_a_picture_runs_on_the_kernels():
     codes = layer(case.signal, case.lmbda)
     with launches() as names:
         codes.backward(randn(*codes.shape, seed=7).to(codes))
-    assert {"update_tiles", "synthesize_listed", "analyze_listed", "update_search"} <= set(names)
+    assert set(names) == {"synthesize_listed", "analyze_listed", "update_search"}
     assert relative_error(layer.weight.grad.cpu(), expected[1]) < 1e-3
 
 

@@ -57,7 +57,7 @@ def test_a_cbpdn_learns_to_denoise_as_on_a_cpu(device):
 
 
 def test_check_launches_every_kernel(device, capsys, monkeypatch):
-    monkeypatch.setattr(check, "_cases", lambda device: [])
+    monkeypatch.setattr(check, "_cases", list)
     monkeypatch.setattr(check, "_kernel_cases", list)
     ta.BPDN(2, 2).to(device)(torch.ones(2).to(device))  # The trial of a new device launches them all too.
     with launches() as names:

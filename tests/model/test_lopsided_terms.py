@@ -73,6 +73,7 @@ def test_lopsided_terms_reach_cvxpys_optimum(seed):
     is_lopsided, lmbda = random.random() < 0.5, float(10 ** random.uniform(-1.5, -0.5))
     regularizer = DearerBelowZero() if is_lopsided else ta.L1()
     layer = layer_of(atoms(*shape, seed=seed).float(), lmbda, loss=loss, regularizer=regularizer)
+    layer.solver = ta.ADMM(max_iter=3000)  # One seed's kink is not settled after the default's 1000.
     signal = randn(1, *size, seed=seed).float().exp()
 
     matrix = matrix_of(layer, size).double().numpy()
