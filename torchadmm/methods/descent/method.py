@@ -38,12 +38,11 @@ WORK_PER_CALL = 5e8
 
 def cost(request: Request) -> Cost:
     """The cost of the fewest useful scans, or of the budget's sweeps: on dense codes those exceed ADMM's."""
-    given = request.problem
     costs = _periodic(request)[2]
-    batch = given.n_samples
+    batch = request.problem.n_samples
     scans = FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0]
     return Cost(
-        max(scans, request.budget.iterations * batch * _sweep_work(given, costs)), batch * costs.memory
+        max(scans, request.budget.iterations * batch * (costs.sweep + costs.code * _listed(request))), batch * costs.memory
     )
 
 
@@ -92,16 +91,17 @@ def _added_by_rounding(
     return added if problem.weights is None else added * problem.weights.flatten(1).amax(1)
 
 
-def _sweep_work(problem: CodingProblem, costs: "Costs") -> float:
-    """The work of a sweep on a typical sample, if its correlations are Gaussian."""
+def _listed(request: Request) -> float:
+    """A typical sample's non-zero codes: those of the start, or else those of Gaussian correlations."""
+    problem = request.problem
+    if request.codes is not None and (count := int(request.codes.count_nonzero())):
+        return count / problem.n_samples
     correlation = problem.signal.flatten(1).square().mean(1).sqrt() * problem.atom_energy.sqrt()
     share = (
         torch.erfc(problem.lmbda.flatten(1).median(1).values / (2**0.5 * correlation)).nan_to_num(0.0).mean()
     )
     listed = float(share) * problem.codes_per_sample / (1 + problem.nonnegative)
-    if not problem.l2:  # Without it, no support outgrows the signal.
-        listed = min(listed, problem.values_per_sample)
-    return costs.sweep + costs.code * listed
+    return listed if problem.l2 else min(listed, problem.values_per_sample)  # No support outgrows the signal.
 
 
 def _round_work(costs: "Costs", listed: np.ndarray) -> np.ndarray:
