@@ -68,11 +68,12 @@ class Geometry:
     def synthesize(self, codes: Tensor, filters: Tensor, size: Sequence[int]) -> Tensor:
         """D·codes, a signal of this size."""
         ndim = len(self.kernel)
-        transpose = TRANSPOSE[ndim]
         padding = self.before if self._pads_itself else (0,) * ndim
         # With the largest output padding the result covers every size that gives these codes.
         extra = [s - 1 for s in self.stride]
-        signal = transpose(codes, filters, None, self.stride, padding, extra, self.groups, self.dilation)
+        signal = TRANSPOSE[ndim](
+            codes, filters, None, self.stride, padding, extra, self.groups, self.dilation
+        )
         for axis, n, before, cut in zip(range(-ndim, 0), size, self.before, padding, strict=True):
             if self.circular:
                 signal = _wound(signal, axis, -before % n, n)

@@ -50,11 +50,11 @@ def with_mask(problem: CodingProblem) -> CodingProblem:
     return replace(problem, signal=signal, observed=given == 1 if zeros else None, weights=None)
 
 
-def is_factorised(problem: CodingProblem, solver: ADMM) -> bool:
+def is_factorised(problem: CodingProblem, settings: Settings) -> bool:
     """Whether ADMM diagonalises DDᵀ. A lasso that is still not periodic was found quicker without."""
     if problem.kind is not Kind.DIRECT:
         return True
-    return not problem.is_lasso and choose_form(problem, solver) is not None
+    return not problem.is_lasso and choose_form(problem, settings.solver) is not None
 
 
 def choose_form(problem: CodingProblem, solver: ADMM) -> PeriodicForm | None:

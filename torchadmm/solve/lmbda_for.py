@@ -12,7 +12,6 @@ from ..core.devices import for_linear_algebra, moved_like
 from ..methods.pursuit.homotopy import follow
 from ..model.coding_problem import CodingProblem
 from ..model.operators import per_sample
-from ..model.problem_data import Kind
 from ..model.recognition import simplified
 from ..model.slices import sample_blocks
 from ..model.solvers import ADMM
@@ -41,11 +40,7 @@ def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converged: ADM
     _check_possible(problem, nonzeros, converged is not None)
     if not problem.n_samples:
         return lmbda_max(problem)
-    problem = (
-        simplified(problem)
-        if converged and (problem.kind is not Kind.MATRICES or problem.terms.is_l1)
-        else problem
-    )
+    problem = simplified(problem) if converged else problem
     on_path = converged if problem.is_lasso and not problem.grid else None
     if problem.owners is not None and not (on_path and has_small_dictionaries(problem)):
         return problem.map_dictionaries(lambda part: lmbda_for(part, nonzeros, code, converged))

@@ -63,8 +63,10 @@ def has_path(problem: CodingProblem) -> bool:
 
 def pursuit_backend(problem: CodingProblem, backend: str) -> str:
     """The back end of matching pursuit and of the path. The kernel wins only with a shared Gram matrix."""
-    if backend != "numba" or problem.kind is Kind.MATRICES:
-        return backend if backend == "numba" else "torch"
+    if backend != "numba":
+        return "torch"
+    if problem.kind is Kind.MATRICES:
+        return backend
     atoms, values = problem.dictionary.shape
     weights = problem.weights
     is_even = problem.observed is None and (

@@ -49,10 +49,6 @@ def _is_lasso(problem: CodingProblem, settings: Settings) -> bool:
     return problem.is_plain_lasso and problem.kind is not Kind.DIRECT
 
 
-def _is_factorised(problem: CodingProblem, settings: Settings) -> bool:
-    return is_factorised(problem, settings.solver)
-
-
 def fits_one_launch(problem: CodingProblem, settings: Settings) -> bool:
     """Whether one Triton kernel holds the whole matrix, with a mask's atom for each value."""
     if problem.kind is not Kind.MATRIX:
@@ -70,7 +66,7 @@ def _fits_tiles(problem: CodingProblem, settings: Settings) -> bool:
 
 def _suits_working_set(problem: CodingProblem, settings: Settings) -> bool:
     """Whether numba's working set can run a convolution, and is either asked for or likely to be quicker."""
-    if not problem.grid or not is_factorised(problem, settings.solver):
+    if not problem.grid or not is_factorised(problem, settings):
         return False
     needs_halpern = problem.terms.has_kink and math.prod(problem.codes_shape) < FEW_KINKED_CODES
     is_slower = needs_halpern or problem.atom_size >= LONG_FILTER
@@ -112,7 +108,7 @@ class StepRow(NamedTuple):
 
 
 ON_ALL_CODES = (
-    StepRow("factorised ADMM", "torch", _is_factorised, "factorised.step:FactorisedStep"),
+    StepRow("factorised ADMM", "torch", is_factorised, "factorised.step:FactorisedStep"),
     StepRow("linearised ADMM", "torch", lambda *_: True, "linearised.step:LinearisedStep.of"),
 )
 STEPS = (

@@ -63,6 +63,8 @@ class Route:
         self.rescues = bool(settings.exact) or settings.is_unattended
         """Whether a sample goes on after ADMM has run out of iterations."""
         self.plans = next(row.plans for row in TABLE if row.fits(self))
+        if self.plans[0] is stages.DESCENT and settings.insists_on_optimum:  # One descent keeps its momentum.
+            self.plans = stages.EXACT_DESCENT, *self.plans[1:]
         if is_watched:
             self.plans = self._after_admm(self.plans)
 
@@ -98,7 +100,8 @@ class Route:
         elif self.is_matrix:
             plans = ACTIVE_SET, NEWTON, ACTIVE_SET
         else:
-            plans = *[stages.EXACT_DESCENT] * (self.backend == "numba"), stages.SHORTCUT, NEWTON, ACTIVE_SET
+            descends = self.backend == "numba" and stages.EXACT_DESCENT not in self.plans
+            plans = *[stages.EXACT_DESCENT] * descends, stages.SHORTCUT, NEWTON, ACTIVE_SET
         solver = ADMM(rtol=rtol, max_iter=max_iter, backend=given.backend, compile=given.compile)
         return Request(problem, replace(settings, solver=solver)), plans, enough
 

@@ -42,7 +42,8 @@ def cost(request: Request) -> Cost:
     batch = request.problem.n_samples
     scans = FEWEST_SCANS * batch * _round_work(costs, np.zeros(1))[0]
     return Cost(
-        max(scans, request.budget.iterations * batch * (costs.sweep + costs.code * _listed(request))), batch * costs.memory
+        max(scans, request.budget.iterations * batch * (costs.sweep + costs.code * _listed(request))),
+        batch * costs.memory,
     )
 
 
