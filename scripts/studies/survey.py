@@ -1,7 +1,7 @@
 """Solve random problems with default settings, and count those that fall short of plain ADMM.
 
-Plain ADMM is `exact=False`, forward, on the quicker back end. A problem falls short if its forward pass
-takes 3 times as long, or with its backward pass 10 times; if it warns where plain ADMM converges; or if the
+Plain ADMM is `exact=False`, forward, on the quicker back end. A problem falls short if a solve with no
+gradient takes 3 times as long, or a training step 10 times; if it warns where plain ADMM converges; or if the
 gradient of a linear loss is off by 1% for the lasso, or by 5% for other terms.
 """
 
@@ -12,9 +12,9 @@ import signal as signals
 import time
 import traceback
 import warnings
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from operator import attrgetter
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -154,13 +154,15 @@ def judge(backend: str, backward: bool, seed: int) -> Verdict:
     plain = _plain(problem, backend)
     unit = min(max(plain.forward, SHORTEST_PLAIN), LOADING_SECONDS)
     solver = ta.ADMM(backend=backend)  # type: ignore[arg-type]
-    default: Callable[[], Pass] = partial(_run, problem, CUT_OFF * unit + 1, backward, solver=solver)
-    found = default()
-    forward, total = found.forward, found.total
-    # The machine is noisy, and a first run may load kernels.
-    if forward > MOST_FORWARD * unit or (backward and total > MOST_STEP * unit):
-        found = default()
-        forward, total = min(forward, found.forward), min(total, found.total)
+
+    def default(trains: bool, most: float) -> Pass:
+        """The machine is noisy, and a first run may load kernels, so a slow run is repeated."""
+        run = partial(_run, problem, CUT_OFF * unit + 1, trains, solver=solver)
+        seconds = attrgetter("total" if trains else "forward")
+        return first if seconds(first := run()) <= most * unit else min(first, run(), key=seconds)
+
+    solved = default(False, MOST_FORWARD)
+    found = default(True, MOST_STEP) if backward else solved
     reference = _reference(problem) if found.gradients and plain.converged else Pass()
     error = _error(found, reference)
     return Verdict(
@@ -168,9 +170,9 @@ def judge(backend: str, backward: bool, seed: int) -> Verdict:
         description=f"{problem}; {found.route}",
         is_lasso=problem.is_lasso,
         plain=unit,
-        forward=forward / unit,
-        step=total / unit if backward else math.nan,
-        warned_forward=found.warned_forward and plain.converged,
+        forward=solved.forward / unit,
+        step=found.total / unit if backward else math.nan,
+        warned_forward=solved.warned_forward and plain.converged,
         warned_backward=found.warned and plain.converged,
         error=error,
     )

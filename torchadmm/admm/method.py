@@ -37,7 +37,7 @@ SNAPSHOT_SIZE = 1 << 22
 ACCELERATOR_SNAPSHOT_SIZE = 1 << 25
 MOST_RHO = 1e5
 # The dual variable vanishes where a constraint on the codes is idle, so its scale is at least this share of
-# its request.
+# the atoms' first correlation with the signal.
 IDLE_DUAL = 1e-3
 # A cosine with the atoms that counts as none.
 ORTHOGONAL = 1e-4
@@ -102,13 +102,13 @@ def admm(request: Request) -> Result:
         outcome.status.masked_fill_(outcome.converged & ~exact, Status.MAX_ITER)
     elif estimate and not solver.per_sample:
         _confirm_jointly(estimate, state(), outcome.status, outcome.converged & ~zero)
-    # That verdict needs the whole budget.
+    # A short trial cannot show that a bound is infeasible.
     if stops and not problem.terms.loss.uses_lmbda and request.accuracy is not Accuracy.TRIAL:
         unmet = (outcome.status == Status.MAX_ITER) & _is_infeasible(problem, state(), solver.rtol)
         outcome.status.masked_fill_(unmet, Status.INFEASIBLE)
     if estimate and request.is_precise and problem.regularizer.uses_lmbda:
         background = state().background if problem.terms.background else None
-        _flag_imprecise(problem, codes, background, given.dtype, outcome, solver.rtol)
+        _flag_imprecise(problem, codes, background, given.dtype, outcome, request.rtol)
 
     stage = _stage(request, chosen, iteration.step, loop.count)
     result = Result.of(outcome._columns(), codes, exact, lambda: state().shifted(level), (stage,))

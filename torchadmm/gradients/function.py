@@ -80,7 +80,7 @@ def differentiable_solve(
     codes = prepared.given_codes(own_codes)
     if prepared.factor is None and codes.requires_grad:
         codes = codes.clone()  # The backward pass needs the codes, and the next layer may work in place.
-    # Weights move a bound on the residual, whose price is known only through the codes.
+    # Under a bound on the residual, the objective's gradient for the weights must pass through the codes.
     weights = problem.weights
     moves_bound = not problem.terms.loss.uses_lmbda and weights is not None and weights.requires_grad
     return Solved(

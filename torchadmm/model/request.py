@@ -28,7 +28,7 @@ class Accuracy(enum.Enum):
 
 @dataclass(eq=False)
 class Request:
-    """A problem, where to start, and how far to go. A method changes nothing in it but the budget."""
+    """A problem, where to start, and how far to go. A method changes only its budget and schedule."""
 
     problem: CodingProblem
     settings: Settings

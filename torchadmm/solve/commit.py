@@ -1,4 +1,4 @@
-"""How the runner takes a stage's result in. No sample ever gets worse codes, or a worse status."""
+"""Merges a stage's result into the result so far, sample by sample."""
 
 from dataclasses import replace
 

@@ -156,7 +156,7 @@ def _for_a_start(problem: CodingProblem, solver: ADMM, backend: str) -> ADMM:
 
 
 def _for_a_trial(problem: CodingProblem, solver: ADMM, backend: str) -> ADMM:
-    """A short ADMM. Waiting reaches no vertex, and the interior-point method needs only a rough start."""
+    """A short ADMM. It would never land on a vertex, whose method needs only a rough start."""
     most = TYPICAL_ITERATIONS if has_vertex(problem) else 3 * TYPICAL_ITERATIONS
     return replace(solver, max_iter=min(solver.max_iter, most))
 
@@ -177,9 +177,9 @@ class Plan(NamedTuple):
     tries_float32: bool = False
     """Whether it stays in the caller's precision, as it needs no more or a later stage makes up for it."""
     is_shortcut: bool = False
-    """Whether the next stage is mostly the quicker one, so that this one gets a small budget."""
+    """Whether it is only a brief try before the next stage, on a small budget."""
     takes_converged: bool = False
-    """Whether it takes every sample that lacks the optimum, and not only those that have not converged."""
+    """Whether it also takes the converged samples that are not exact yet."""
     stands_for_optimum: bool = False
     """Whether a sample that converges in it counts as exact, as its tolerance is so tight."""
 

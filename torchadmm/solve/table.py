@@ -1,6 +1,6 @@
 """The router: which stages a solve takes, in which precision, and on which back end.
 
-All of it follows from the problem and the settings. A wrong guess costs little, as every stage has a budget.
+All of it follows from the problem and the settings. A wrong guess costs little, as every stage has a limit.
 """
 
 import math
@@ -47,7 +47,7 @@ TIGHT_RTOL_OF_FEW = 1e-8
 SHORTCUT_EFFORT = 0.5
 OPTIONAL_EFFORT = 1.5
 NEEDED_EFFORT = 5.0
-# No budget has less memory. That of a method that no other could take over from has this much work.
+# The least bytes of any budget, and the work that is allowed with a dictionary for each sample.
 LEAST_MEMORY = 1 << 29
 ENDLESS_WORK = 1e15
 
