@@ -69,7 +69,8 @@ class _Coder(BaseEstimator):
         if self.transform_n_nonzero_coefs is not None:
             check_count("transform_n_nonzero_coefs", self.transform_n_nonzero_coefs)
 
-    def _encode(self, X: Any, dictionary: np.ndarray, usual_alpha: float) -> np.ndarray:
+    def _encode(self, X: Any, usual_alpha: float) -> np.ndarray:
+        dictionary = self._atoms()
         self._check_options()
         X = validate_data(self, X, reset=False, dtype=FLOATS)
         _check_features(self, X, dictionary)
@@ -95,10 +96,15 @@ class _Coder(BaseEstimator):
     def _split(self, code: np.ndarray) -> np.ndarray:
         return np.hstack([code.clip(min=0), (-code).clip(min=0)]) if self.split_sign else code
 
-    def _decode(self, code: Any, dictionary: np.ndarray) -> np.ndarray:
-        code = check_array(code, dtype=FLOATS)
+    @property
+    def _n_features_out(self) -> int:
+        return len(self._atoms()) * (1 + bool(self.split_sign))
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        dictionary = self._atoms()
+        code = check_array(X, dtype=FLOATS)
         count = len(dictionary)
-        if code.shape[1] != (wanted := count * (1 + bool(self.split_sign))):
+        if code.shape[1] != (wanted := self._n_features_out):
             raise ValueError(f"the code has {code.shape[1]} components, and this dictionary needs {wanted}")
         return (code[:, :count] - code[:, count:] if self.split_sign else code) @ dictionary
 
@@ -122,14 +128,7 @@ class SparseCoder(_Coder, decomposition.SparseCoder):
         return check_array(self.dictionary, dtype=FLOATS, input_name="dictionary")
 
     def transform(self, X: Any, y: Any = None) -> np.ndarray:
-        return self._encode(X, self._atoms(), 1.0)
-
-    def inverse_transform(self, X: Any) -> np.ndarray:
-        return self._decode(X, self._atoms())
-
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.dictionary) * (1 + bool(self.split_sign))
+        return self._encode(X, 1.0)
 
 
 class DictionaryLearning(_Coder, decomposition.DictionaryLearning):
@@ -171,6 +170,10 @@ class DictionaryLearning(_Coder, decomposition.DictionaryLearning):
         self.n_iter_ = len(self.error_)
         return self._split(code)
 
+    def _atoms(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.components_
+
     def _first_atoms(self, X: np.ndarray) -> np.ndarray:
         """`dict_init`, or the scaled singular vectors. Exact codes have no use for `code_init`."""
         if self.dict_init is None:
@@ -199,13 +202,4 @@ class DictionaryLearning(_Coder, decomposition.DictionaryLearning):
 
     def transform(self, X: Any) -> np.ndarray:
         """The codes of `transform_algorithm` on the learned atoms. `transform_alpha` defaults to `alpha`."""
-        check_is_fitted(self)
-        return self._encode(X, self.components_, self.alpha)
-
-    def inverse_transform(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        return self._decode(X, self.components_)
-
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.components_) * (1 + bool(self.split_sign))
+        return self._encode(X, self.alpha)

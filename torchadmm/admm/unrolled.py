@@ -49,7 +49,7 @@ def takes_whole(problem: CodingProblem) -> bool:
     """Whether all dictionaries can be solved in one batch."""
     if problem.kind is not Kind.MATRICES:
         return True
-    samples = 0 if problem.owners is None else len(problem.owners) // len(problem.dictionary)
+    samples = 0 if problem.owners is None else len(problem.owners) // problem.n_atoms
     return problem.is_lasso and samples * problem.n_atoms <= MANY_CODES
 
 

@@ -65,7 +65,7 @@ def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol:
     m = torch.zeros_like(q).flatten(1).scatter_(1, kept, m).view_as(q)
 
     x = listed.take(state.codes)
-    gradients = m, listed.outer(v, q) - listed.outer(x, m), lmbda_gradient(problem, listed.take, x, v)
+    gradients = m, listed.outer(v, q) - listed.outer(x, m), lmbda_gradient(listed, x, v)
     return gradients if problem.weights is None else (*gradients, listed.synthesize(v) * residual.sign())
 
 

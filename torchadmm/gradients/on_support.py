@@ -7,7 +7,6 @@ Here u is the direction of each code or group, and ψ the loss's slope. Let v an
 is −⟨u, v⟩, the weights' is ψ·m, and the dictionary's is v ⊗ q − x ⊗ W·m. On the simplex, v must sum to zero.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from ..core.devices import is_on_host, precise_dtype
 from ..linalg.backends import support_system_class
+from ..linalg.listed import ListedDictionary
 from ..linalg.support_system import TorchSupportSystem
 from ..model.coding_problem import CodingProblem, Gradients, Needs
 from ..model.curvature import (
@@ -78,24 +78,25 @@ def support_gradients(
     gradients = (
         signal_gradient,
         dictionary_gradient,
-        lmbda_gradient(problem, system.take, x, v) if needs.lmbda else None,
+        lmbda_gradient(system.listed, x, v) if needs.lmbda else None,
     )
     if problem.weights is None:
         return gradients
     return *gradients, (moved * slope).unflatten(1, (-1, problem.terms.halves)).sum(2)
 
 
-def lmbda_gradient(problem: CodingProblem, take: Callable[[Tensor], Tensor], x: Tensor, v: Tensor) -> Tensor:
-    """The gradient of λ. `take` gives the values on the support, where x and v lie."""
+def lmbda_gradient(listed: ListedDictionary, x: Tensor, v: Tensor) -> Tensor:
+    """The gradient of λ. x and v are rows of the list."""
+    problem = listed.problem
     lmbda = problem.lmbda
     size = group_size(problem)
     if size is None:  # The simplex has no use for it.
         return torch.zeros_like(lmbda)
     if problem.regularizer.concavity:  # Large codes do not feel λ.
-        v = v * (concave_part(problem, x, take(problem.finite_lmbda)) == x)
+        v = v * (concave_part(problem, x, listed.take(problem.finite_lmbda)) == x)
     # A group takes the mean of its atoms' λ.
     slopes = -GroupCurvature(x, x, size).along(v).expand(*x.shape[:-1], -1, size) / size
-    owners = take(code_lmbda(problem, torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape)))
+    owners = listed.take(code_lmbda(problem, torch.arange(lmbda.numel(), device=v.device).view(lmbda.shape)))
     return lmbda.new_zeros(lmbda.numel()).index_add_(0, owners.flatten(), slopes.flatten()).view(lmbda.shape)
 
 

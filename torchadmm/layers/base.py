@@ -171,7 +171,7 @@ class CodingLayer(ProblemBuilder):
             solved = differentiable_solve(problem, settings, init, hooks)
         background = None if solved.background is None else self._shaped(solved.background, signal)
         codes = self._shaped(solved.codes, signal)
-        return Solution(codes, background, solved, problem, signal.shape, self._batch_shape(signal))
+        return Solution(codes, background, solved, problem, self._batch_shape(signal))
 
     def lmbda_max(
         self,

@@ -28,13 +28,12 @@ def has_codes_at_optimum(problem: CodingProblem) -> bool:
     return any((part.usable_samples() & ~zero_is_optimal(part)).any() for part in parts)
 
 
-def code_findings(
-    codes: Tensor, counted: Tensor, problem: CodingProblem, values: int, unrolled: bool
-) -> list[str]:
+def code_findings(codes: Tensor, counted: Tensor, problem: CodingProblem, unrolled: bool) -> list[str]:
     """Say if the `counted` samples' codes are zero or dense. `codes` is `(samples, atoms, places)`."""
     if not problem.lmbda.any() or problem.terms.total is not None:
         return []  # There is no λ to change, nor any aim to be sparse.
     size = codes[0].numel()
+    values = problem.values_per_sample // problem.terms.halves
     finite = codes[:, 0, 0].isfinite()[counted].cpu()
     counts = [
         codes[rows].flatten(1).bool().sum(1, dtype=torch.int32) for rows in sample_blocks(len(codes), size)

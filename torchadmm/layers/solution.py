@@ -1,6 +1,5 @@
 """What `solve` returns."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -44,14 +43,12 @@ class Solution(Outcome):
         background: Tensor | None,
         solved: Solved,
         given: CodingProblem,
-        signal_shape: torch.Size,
         batch_shape: torch.Size,
     ) -> None:
         self.codes = codes
         self.background = background
         self._solved = solved
         self._given = given
-        self._signal_shape = signal_shape
         self._batch_shape = batch_shape
         self._log = solved.result._log
         self._grad_enabled = torch.is_grad_enabled()
@@ -77,19 +74,19 @@ class Solution(Outcome):
     @cached_property
     def _code_findings(self) -> list[str]:
         """What is amiss with the codes themselves."""
-        count = self.status.numel()
-        codes = self.codes.detach().reshape(count, self.codes.shape[self.status.ndim], -1)
-        values = math.prod(self._signal_shape) // count
         # Codes that are still on their way say nothing about λ.
         counted = self.converged.flatten() | self._ran_a_fixed_count
         if not counted.any() or self._is_pursuit:
             return []
         unrolled = bool(counted.all()) and [stage.method for stage in self.route] == ["unrolled"]
-        return code_findings(codes, counted, replace(self._given, memo=None), values, unrolled)
+        return code_findings(self._flat_codes(), counted, replace(self._given, memo=None), unrolled)
+
+    def _flat_codes(self) -> Tensor:
+        return self.codes.detach().reshape(self.status.numel(), self.codes.shape[self.status.ndim], -1)
 
     def _used_atoms(self) -> Tensor:
         """Which atoms have a code in any sample, on the host."""
-        codes = self.codes.detach().reshape(self.status.numel(), self.codes.shape[self.status.ndim], -1)
+        codes = self._flat_codes()
         blocks = sample_blocks(len(codes), codes[0].numel())
         return torch.stack([codes[rows].bool().any(0).any(1) for rows in blocks]).any(0).cpu()
 

@@ -36,13 +36,13 @@ def iteration_work(problem: CodingProblem, nonzeros: float | None = None) -> flo
     """The work of one iteration on one sample, and on numba's working set if it has `nonzeros`."""
     codes = problem.codes_per_sample
     values = problem.values_per_sample
-    taps = problem.atom_size
-    channels = problem.channels
     width = problem.signal.element_size() / 4
     if problem.kind is Kind.MATRIX:
         if problem.has_one_gram:
             return width * codes * (1.5 * PRODUCT * min(codes, values) + 3 * PASS)
         return width * (codes + values) * (3 * PRODUCT * values + 10 * PASS)
+    taps = problem.atom_size
+    channels = problem.channels
     if problem.kind is Kind.DIRECT:
         idle_lanes = max(1.0, LANES / problem.n_atoms)
         return width * codes * (4 * PASS + 2 * PRODUCT * taps * idle_lanes)

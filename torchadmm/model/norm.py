@@ -43,6 +43,16 @@ def gram_norm(dictionary: Tensor, geometry: Geometry | None, unit: bool = False)
     return (((MARGIN * estimate).clamp(min=least).log() / step).ceil() * step).exp()
 
 
+def rough_gram_norm(filters: Tensor, geometry: Geometry) -> float:
+    """Roughly ‖DDᵀ‖, from as many frequencies as the filters have taps. It is quicker than `gram_norm`."""
+    spectra = torch.fft.rfftn(filters, dim=tuple(range(2, filters.ndim))).flatten(2)
+    matrices = spectra.unflatten(0, (geometry.groups, -1)).movedim(3, 0).contiguous()
+    probe = matrices[..., :1, :]
+    for _ in range(CONV_ITERATIONS):
+        probe = probe / probe.abs().amax(-1, True).clamp(min=1e-30) @ matrices.mH @ matrices
+    return MARGIN * float(probe.abs().amax()) / math.prod(geometry.stride)
+
+
 def _matrix_product(atoms: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor], int]:
     (probe,) = _constants((1, int(atoms.shape[1])), None, atoms)
     return probe, lambda values: values @ atoms.T @ atoms, MATRIX_ITERATIONS

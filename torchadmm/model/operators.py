@@ -124,8 +124,6 @@ class OwnMatrices:
         return self._ungrouped(self._grouped(signal) @ self.dictionary.mT)
 
     def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
-        if self.order is None:
-            return codes[:, :, None] * signal[:, None]
         return self._grouped(codes).mT @ self._grouped(signal)
 
 
@@ -231,8 +229,6 @@ def mix(spectrum: Tensor, matrices: Tensor) -> Tensor:
     n_in, n_out = matrices.shape[:2]
     if n_in == 1:
         return spectrum * matrices[0]
-    if n_out == 1:
-        return (spectrum * matrices[:, 0]).sum(1, keepdim=True)
     if n_in <= FEW_CHANNELS:
         result = spectrum[:, :1] * matrices[0]
         for i in range(1, n_in):

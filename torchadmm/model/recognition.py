@@ -22,6 +22,8 @@ UNEVEN = 32.0
 def simplified(problem: CodingProblem) -> CodingProblem:
     """The problem with the terms that suit a solve to the optimum. Its gradients are the given problem's."""
     terms = problem.terms
+    if terms is LASSO:
+        return problem
     regularizer = terms.regularizer
     if type(regularizer) is GroupL1:
         lengths = problem.atom_lengths.unflatten(-1, (-1, regularizer.size * terms.halves))
@@ -33,8 +35,7 @@ def simplified(problem: CodingProblem) -> CodingProblem:
     if _is_users(terms.loss) and terms.loss.uses_lmbda:  # At a kink, the prox sends small values to zero.
         small = 1e-12 * problem.value_weights
         terms = replace(terms, found_kink=not problem.fit(small, per_sample(small.new_ones(1), small)).any())
-    terms = LASSO if terms == LASSO else terms
-    return problem if terms is problem.terms else replace(problem, terms=terms)
+    return replace(problem, terms=LASSO if terms == LASSO else terms)
 
 
 def check_nonnegative(problem: CodingProblem) -> None:

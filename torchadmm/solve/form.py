@@ -8,6 +8,7 @@ import torch
 from ..core.devices import has_float64, has_values
 from ..model.coding_problem import CodingProblem
 from ..model.costs import DENSE_PER_CODE, TYPICAL_ITERATIONS, eigensystem_work, iteration_work
+from ..model.norm import rough_gram_norm
 from ..model.periodic import PeriodicForm, has_periodic_form
 from ..model.prepared import Prepared
 from ..model.problem_data import Kind
@@ -79,13 +80,11 @@ def choose_form(problem: CodingProblem, solver: ADMM) -> PeriodicForm | None:
         work /= FACTORISED_ALLOWANCE
     if work < direct_work(problem):
         return form
-    if not (solver._stops and has_values(problem.signal)):
-        return None
-    return (
-        form
-        if work < direct_work(problem, float(problem.operator.norm / problem.atom_energy.detach()))
-        else None
-    )
+    if solver._stops and has_values(problem.signal):
+        units = (problem.dictionary / problem.atom_energy.sqrt()).detach()
+        if work < direct_work(problem, rough_gram_norm(units, form.geometry)):
+            return form
+    return None
 
 
 def periodic_work(problem: CodingProblem, form: PeriodicForm) -> float:
@@ -94,7 +93,7 @@ def periodic_work(problem: CodingProblem, form: PeriodicForm) -> float:
     places = math.prod(form.grid)
     taps = math.prod(-(-r // fold) for r, fold in zip(form.geometry.reach, form.folds, strict=True))
     per_code = min(3 + 0.02 * channels * taps, DENSE_PER_CODE / 3 + channels)  # Tap by tap, or by FFT.
-    iterating = places * (0.5 * channels**2 + 8 * channels + len(problem.dictionary) * per_code)
+    iterating = places * (0.5 * channels**2 + 8 * channels + problem.n_atoms * per_code)
     work = eigensystem_work(channels, places) + TYPICAL_ITERATIONS * iterating
     return 3 * work + TYPICAL_ITERATIONS * 1e5
 

@@ -180,8 +180,8 @@ class Route:
         else:
             iterations = max(spent, min(max_iter, TYPICAL_ITERATIONS))
         nonzeros = None
-        codes = request.codes if problem.grid else None
-        if codes is not None and row_for(problem, settings, self.backend).backend == "numba":
+        codes = request.codes
+        if codes is not None and problem.grid and row_for(problem, settings, self.backend).backend == "numba":
             nonzeros = int(codes.count_nonzero()) / problem.n_samples
         effort = SHORTCUT_EFFORT if plan.is_shortcut else NEEDED_EFFORT if is_needed else OPTIONAL_EFFORT
         values = problem.n_samples * problem.codes_per_sample + problem.dictionary.numel()

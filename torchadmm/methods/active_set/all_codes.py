@@ -36,7 +36,7 @@ def cost(request: Request) -> Cost:
 
 def gram_cost(problem: CodingProblem) -> Cost:
     """The cost of the Gram matrix, with its work divided by the signal's length."""
-    entries = len(problem.dictionary) ** 2
+    entries = problem.n_atoms**2
     return Cost(PRODUCT * entries, 8 * entries)
 
 

@@ -86,7 +86,7 @@ def _added_by_rounding(
     problem: CodingProblem, index: tuple[Tensor, Tensor], values: Tensor, dtype: torch.dtype
 ) -> Tensor:
     """What rounding adds to each sample's objective, as if the filters did not overlap."""
-    atoms = index[1] * len(problem.dictionary) // problem.codes_per_sample
+    atoms = index[1] * problem.n_atoms // problem.codes_per_sample
     each = problem.atom_lengths[atoms].square() * (values.to(dtype) - values).square()
     added = values.new_zeros(problem.n_samples).index_add_(0, index[0], each)
     return added if problem.weights is None else added * problem.weights.flatten(1).amax(1)

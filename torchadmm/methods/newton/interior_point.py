@@ -12,6 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.devices import cholesky_solve
+
 MOST_STEPS = 50
 # The method ends when each value, or else its slope's distance from the bounds, is below this share.
 SEPARATED = 1e-10
@@ -120,8 +122,7 @@ class InteriorPoint:
         """Newton's move, for this change in the products of the parts and the slacks."""
         offset = self._values(point.x) - (self.signs * (point.parts + change / point.slacks)).sum(1)
         right = self._imbalance(point.y + stiffness * offset) - self.ridge * point.x
-        half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
-        x = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+        x = cholesky_solve(right[..., None], factor)[..., 0]
         y = stiffness * (torch.cat([-self._synthesize(x), x], 1) + offset)
         slacks = -self.signs * y[:, None] * self.present
         return Point(x, y, (change - point.parts * slacks) / point.slacks, slacks)

@@ -34,8 +34,7 @@ def omp(request: Request) -> Result:
     nonzeros = request.settings.nonzeros
     usable = given.usable_samples()
     assert nonzeros is not None
-    is_sound = is_on_host(usable) and usable.all()
-    problem = given if is_sound else given.without_unusable(usable)
+    problem = given if is_on_host(usable) and usable.all() else given.without_unusable(usable)
     batch = len(usable)
     share = request.settings.residual
     slots = nonzeros if problem.l2 else min(nonzeros, problem.channels)

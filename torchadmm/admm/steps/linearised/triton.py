@@ -69,7 +69,7 @@ class FusedStep(LinearisedStep):
     def __init__(self, problem: CodingProblem, operator: Any, scale: Tensor | None, norm: Tensor) -> None:
         super().__init__(problem, operator, scale, norm)
         self.atoms_last = len(problem.grid) == 2
-        sizes = len(problem.dictionary), math.prod(problem.grid)
+        sizes = problem.n_atoms, math.prod(problem.grid)
         self.terms = problem.ridge_per_atom, int(problem.nonnegative), *sizes, int(self.atoms_last)
         self.thresholds = Lmbda.of(problem.lmbda, problem.grid)
 

@@ -32,7 +32,7 @@ class MatrixStep(InPlaceStep[Rows]):
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         self.problem = problem
         self.dtype = problem.signal.numpy().dtype
-        self.n_atoms = len(problem.dictionary)
+        self.n_atoms = problem.n_atoms
         self.alpha = settings.solver.relaxation
         self.atoms, basis = self._prepare_atoms()
         batch = problem.n_samples

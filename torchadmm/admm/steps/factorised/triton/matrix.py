@@ -38,7 +38,7 @@ class _Matrix(KernelStep):
             lmbda = torch.cat([lmbda.expand_as(u), own_lmbda], 1)
             u = torch.cat([u, own_u], 1)
             ridge = torch.cat([ridge, ridge.new_zeros(own_u.shape[1])])
-        self.atoms = Codes(z, u, lmbda, ridge, problem.nonnegative * len(problem.dictionary))
+        self.atoms = Codes(z, u, lmbda, ridge, problem.nonnegative * problem.n_atoms)
         self.eigenvalues, vectors = operator.eigensystem
         self.dictionary = operator.dictionary @ vectors
         self.s = problem.signal @ vectors
@@ -51,7 +51,7 @@ class _Matrix(KernelStep):
 
     def _iterates(self, samples: Tensor | slice) -> tuple[Tensor, Tensor | None]:
         t = self.atoms.t[samples]
-        count = len(self.problem.dictionary)
+        count = self.problem.n_atoms
         return t[:, :count], None if self.problem.observed is None else t[:, count:]
 
 

@@ -67,10 +67,6 @@ class ConvState:
             if len(array) == batch:
                 array[[a, b]] = array[[b, a]]
 
-    def freeze(self, first: int, last: int) -> None:
-        """Let these slots outlast the exchange of `q` and `last_q`."""
-        self.last_q[first:last] = self.q[first:last]
-
     def resume(self, init: State, negligible: float) -> None:
         """Fill the arrays from a state, and list its non-zero codes."""
         problem = self.problem

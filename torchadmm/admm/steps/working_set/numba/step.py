@@ -200,14 +200,14 @@ class LassoSetStep(InPlaceStep[Rows], WorkingSet[Rows]):
 
     def select(self, positions: Tensor) -> "LassoSetStep":
         """Go on with these samples, which move into the first slots."""
-        before = len(self.slots)
         self.slots = self.slots[positions.numpy()]
         running = len(self.slots)
         holes = np.setdiff1d(np.arange(running), self.slots)
         for position, hole in zip(np.flatnonzero(self.slots >= running), holes, strict=True):
             self.arrays.swap(self.slots[position], hole)
             self.slots[position] = hole
-        self.arrays.freeze(running, before)
+        # The others must outlast the exchange of `q` and `last_q`.
+        self.arrays.last_q[running:] = self.arrays.q[running:]
         return self
 
     def codes(self, carry: Rows) -> Tensor:
