@@ -13,6 +13,7 @@ from pretend_gpu import pretend
 
 import torchadmm as ta
 from torchadmm.cli import check, main
+from torchadmm.model.geometry import CONVOLVE
 
 IMPATIENT = ta.ADMM(rtol=1e-13, max_iter=100)
 TORCH = ta.ADMM(backend="torch")
@@ -277,7 +278,7 @@ def test_check_fails_on_a_faulty_device(capsys, monkeypatch):
     conv2d, (first, *_, last) = torch.nn.functional.conv2d, check._cases()
     monkeypatch.setattr(check, "_cases", lambda: [first, last])
     monkeypatch.setattr(check, "_kernel_cases", list)
-    monkeypatch.setattr(torch.nn.functional, "conv2d", lambda x, *a: conv2d(x, *a) * (1.1 - 0.1 * x.is_cpu))
+    monkeypatch.setitem(CONVOLVE, 2, lambda x, *a: conv2d(x, *a) * (1.1 - 0.1 * x.is_cpu))
     with pretend() as gpu:
         assert main(["check", "--device", str(gpu.device)]) == 1
     printed = capsys.readouterr().out

@@ -84,7 +84,7 @@ def test_a_hook_does_not_spoil_a_huge_support(backend):
 def test_the_gradient_of_a_long_trace(filters, attempts):
     dictionary, signal = unit(filters, 1, 16), noise(1, 1, 5000)
     found = gradient(dictionary, signal, 1.0)
-    assert [name for name, *_ in attempts] == ["descent", "descent"]
+    assert [name for name, *_ in attempts] == ["descent"]
     assert relative_error(found, gradient(dictionary.double(), signal.double(), 1.0, exact=True)) < 1e-3
 
 
