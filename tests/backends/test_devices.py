@@ -12,7 +12,7 @@ import torchadmm as ta
 from torchadmm.core import devices, ranks
 from torchadmm.gradients import function
 from torchadmm.kernels.numba.threads import run_tasks
-from torchadmm.linalg.numba import compiled_system
+from torchadmm.linalg import compiled_system
 from torchadmm.model import operators
 
 PROBLEMS = pytest.mark.parametrize(("shape", "size"), [((20, 10), (10,)), ((6, 3, 3, 3), (3, 9, 10))])

@@ -6,7 +6,7 @@ from .support_system import TorchSupportSystem
 
 SYSTEMS = {
     "torch": "support_system:TorchSupportSystem",
-    "numba": "numba.compiled_system:CompiledSupportSystem",
+    "numba": "compiled_system:CompiledSupportSystem",
     "triton": "triton.support_system:FusedSupportSystem",
 }
 

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.numba.simd import aligned_zeros, round_up
-from ...kernels.numba.threads import WORK_PER_CALL, run_tasks
-from ..support_system import TorchSupportSystem
-from .support_kernels import Support
-from .support_solver import RESIDUAL, RIDGE, SOLUTION, conjugate_residuals
+from ..kernels.numba.simd import aligned_zeros, round_up
+from ..kernels.numba.threads import WORK_PER_CALL, run_tasks
+from .numba.support_kernels import Support
+from .numba.support_solver import RESIDUAL, RIDGE, SOLUTION, conjugate_residuals
+from .support_system import TorchSupportSystem
 
 
 class CompiledSupportSystem(TorchSupportSystem):
