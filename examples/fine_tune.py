@@ -1,73 +1,65 @@
 """Convert every convolution of a pretrained ResNet-18, and fine-tune it on digits beside the original."""
 
+from collections.abc import Callable
+from functools import partial
+from statistics import mean
+
 import timm
 import torch
 import torch.nn.functional as F
 from common import parse_arguments
-from digits import accuracy, split_digits, train
-from torch import Tensor, nn
+from digits import Digits, accuracy, densities, split_digits, train
+from torch import nn
 
 import torchadmm as ta
 
-# These filters are about 10 long, so a smaller rate hardly turns them.
-RATE = 1e-2
+DENSITIES = {"plain": None, "half": 0.5, "quarter": 0.25}
+RATES = (0.005, 0.01, 0.02, 0.04)
 
 
-def sparse_layers(model: nn.Module) -> list[ta.CBPDN]:
-    return [module for module in model.modules() if isinstance(module, ta.CBPDN)]
+def pretrained() -> nn.Module:
+    return timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10, in_chans=1)
 
 
-@torch.no_grad()
-def set_lmbdas(model: nn.Module, images: Tensor, share: float) -> None:
-    """In one pass, so that each layer sees what the earlier ones now give."""
-
-    def set_lmbda(layer: ta.CBPDN, inputs: tuple[Tensor]) -> None:
-        count = round(share * layer.solve(inputs[0][0]).codes.numel())
-        layer.lmbda = layer.lmbda_for(inputs[0], count).median()
-
-    hooks = [layer.register_forward_pre_hook(set_lmbda) for layer in sparse_layers(model)]
-    model.train()(images)
-    for hook in hooks:
-        hook.remove()
+def fine_tuned(density: float | None, digits: Digits, epochs: int, rate: float, seed: int) -> nn.Module:
+    torch.manual_seed(seed)
+    model = pretrained() if density is None else ta.sparsify(pretrained(), density=density)
+    return train(model, digits, epochs, rate)
 
 
-@torch.no_grad()
-def nonzero_share(model: nn.Module, images: Tensor) -> float:
-    """Of all layers' codes. These layers have no bias, so their outputs have the codes' zeros."""
-    outputs = []
-    hooks = [
-        layer.register_forward_hook(lambda _, __, output: outputs.append(output.flatten() != 0))
-        for layer in sparse_layers(model)
-    ]
-    model(images)
-    for hook in hooks:
-        hook.remove()
-    return float(torch.cat(outputs).float().mean())
+def report(
+    name: str, run: Callable[[float, int], nn.Module], rates: list[float], seeds: range, parts: list[Digits]
+) -> None:
+    """Choose the rate on the validation digits with the first seed, and test all seeds at that rate."""
+    testing, validation = parts
+    trials = {rate: run(rate, seeds[0]) for rate in rates}
+    scores = {rate: round(accuracy(model, validation), 2) for rate, model in trials.items()}
+    rate = max(scores, key=scores.__getitem__)
+    print(f"{name}: validation accuracy by learning rate {scores}", flush=True)
+    models = [trials[rate], *(run(rate, seed) for seed in seeds[1:])]
+    found = [accuracy(model, testing) for model in models]
+    print(f"{name}: {mean(found):.1f}% on the test digits, from {min(found):.1f} to {max(found):.1f}")
+    if shares := [share for model in models for share in densities(model, testing[0][:100])]:
+        print(f"{name}: its layers have {min(shares):.0%} to {max(shares):.0%} non-zero codes", flush=True)
 
 
 def main() -> None:
-    arguments = parse_arguments(__doc__)
+    arguments = parse_arguments(__doc__, model=("all", *DENSITIES))
     quick = arguments.quick
-    parts = split_digits(100, 20) if quick else split_digits(2000, 1000)
-    training, testing = ((F.interpolate(images, 64, mode="bilinear"), labels) for images, labels in parts)
-    plain = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10, in_chans=1).eval()
+    parts = split_digits(100, 20, 20) if quick else split_digits(2000, 1000, 2000)
+    training, *others = ((F.interpolate(images, 64, mode="bilinear"), labels) for images, labels in parts)
 
+    plain = pretrained().eval()
     same = ta.sparsify(plain, lmbda=1e-9, solver=ta.Unrolled(steps=1))
     with torch.no_grad():
-        difference = (same(testing[0][:20]) - plain(testing[0][:20])).abs().max()
+        difference = (same(training[0][:20]) - plain(training[0][:20])).abs().max()
     print(f"With one step and λ near zero, the logits differ by at most {difference:.1e}")
 
-    models = {
-        "ResNet-18": plain,
-        "With 20 sparse coding layers, at λ = 0.01": ta.sparsify(plain, lmbda=0.01),
-        "With λ set for a quarter of the codes": (quarter := ta.sparsify(plain)),
-    }
-    set_lmbdas(quarter, training[0][:16], 0.25)
-    for name, model in models.items():
-        torch.manual_seed(arguments.seed)
-        train(model, training, 1 if quick else 2, RATE)
-        share = "" if model is plain else f", with {nonzero_share(model, testing[0][:100]):.0%} non-zero"
-        print(f"{name}: {accuracy(model, testing):.1f}% after fine-tuning{share}", flush=True)
+    seeds = range(arguments.seed, arguments.seed + (1 if quick else 3))
+    for name, density in DENSITIES.items():
+        if arguments.model in ("all", name):
+            run = partial(fine_tuned, density, training, 1 if quick else 2)
+            report(name, run, list(RATES[:1] if quick else RATES), seeds, others)
 
 
 if __name__ == "__main__":

@@ -152,12 +152,13 @@ def mixed_model(**options):
 @pytest.mark.parametrize(
     "device_map", [{"": "cpu"}, {"0": "cpu", "1": "disk", "2": "disk"}], ids=["cpu", "disk"]
 )
-def test_accelerate_loads_into_empty_weights(device_map, include_buffers, tmp_path):
-    saved = mixed_model(solver=ta.Unrolled(2, None))
+@pytest.mark.parametrize("lmbda", [0.1, None])
+def test_accelerate_loads_into_empty_weights(device_map, include_buffers, lmbda, tmp_path):
+    saved = mixed_model(lmbda=lmbda, solver=ta.Unrolled(2, None)).eval()
     saved[2].weight.data *= 2
     accelerate.Accelerator().save_model(saved, tmp_path / "model")
     with accelerate.init_empty_weights(include_buffers):
-        model = mixed_model()
+        model = mixed_model().eval()
     model = accelerate.load_checkpoint_and_dispatch(
         model,
         str(tmp_path / "model"),
@@ -171,7 +172,7 @@ def test_accelerate_loads_into_empty_weights(device_map, include_buffers, tmp_pa
 
 
 def test_fx_keeps_a_layer_whole():
-    model = nn.Sequential(ta.sparsify(plain_model()), nn.Flatten(), ta.BPDN(144, 5, 0.001))
+    model = nn.Sequential(ta.sparsify(plain_model()), nn.Flatten(), ta.BPDN(144, 5, 0.001)).eval()
     assert torch.equal(torch.fx.symbolic_trace(model)(pictures()), model(pictures()))
     with pytest.raises(TypeError, match="leaf_modules"):
         torch.fx.symbolic_trace(model[2])

@@ -22,6 +22,8 @@ class Tiny(PreTrainedModel):
         self.body = nn.Sequential(nn.Conv2d(2, 4, 3, padding=1), nn.ReLU(), nn.Conv2d(4, 6, 3))
         if getattr(config, "sparse", True) == "default":
             self.body = ta.sparsify(self.body, 0.01)
+        elif getattr(config, "sparse", True) == "density":
+            self.body = ta.sparsify(self.body)
         elif getattr(config, "sparse", True):
             self.body = ta.sparsify(self.body, 0.01, solver=ta.Unrolled(2, "auto", learn=True))
         learned = getattr(config, "head", None) == "learned"
@@ -68,6 +70,16 @@ def test_a_default_solver_takes_the_checkpoints_rule(tmp_path):
     model.body[0].solver = ta.Unrolled(2, None)
     model.save_pretrained(tmp_path)
     assert torch.equal(Tiny.from_pretrained(tmp_path)(pictures), model(pictures))
+
+
+@pytest.mark.parametrize("saved", ["default", "density"])
+def test_the_default_density_gives_way_to_a_checkpoints_fixed_lmbda(tmp_path, saved):
+    model, pictures = Tiny(Config(sparse=saved)), torch.randn(3, 2, 8, 8)
+    for _ in range(5):
+        model(pictures)
+    model.save_pretrained(tmp_path)
+    loaded = Tiny.from_pretrained(tmp_path, config=Config(sparse="density"))
+    assert torch.equal(loaded(pictures), model.eval()(pictures))
 
 
 def test_a_plain_checkpoint_in_a_converted_model_is_refused_with_the_remedy(tmp_path):

@@ -1,12 +1,14 @@
 """The exact gradient of the iterations that ran, with their penalties held constant.
 
 The forward solve keeps only the penalties. The backward pass runs the iterations again under autograd, a
-stretch at a time from the last to the first, so its memory grows with the root of their number.
+stretch at a time from the last to the first. The last stretch is as long as a budget of memory allows. The
+earlier ones are computed twice, so that beyond the budget memory grows with the root of the iterations.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -14,12 +16,16 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from ..model.background import centred
-from ..model.coding_problem import CodingProblem, Gradients
+from ..model.coding_problem import CodingProblem, Gradients, Needs
 from ..model.operators import per_sample
 from ..model.settings import Settings
 from ..model.solvers import Mode
 from ..model.state import State
 from .loop import Schedule
+
+# The bytes that the last stretch may keep, and about how many arrays of the codes' size an iteration keeps.
+KEPT_BYTES = 1 << 30
+KEPT_ARRAYS = 3
 
 
 class Recording(NamedTuple):
@@ -36,6 +42,14 @@ def _penalty(rho: Tensor, problem: CodingProblem) -> tuple[Tensor, Tensor]:
     return rho, per_sample(rho, problem.signal)
 
 
+def _stretches(iterations: int, problem: CodingProblem) -> list[range]:
+    """Cut the iterations, which are counted from one, into stretches."""
+    length = math.isqrt(iterations) + 1
+    each = KEPT_ARRAYS * math.prod(problem.codes_shape) * problem.signal.element_size()
+    last = max(1, iterations + 1 - max(length, KEPT_BYTES // each))
+    return [range(*ends) for ends in pairwise([*range(1, last, length), last, iterations + 1])]
+
+
 def replayed_gradients(
     recording: Recording,
     problem: CodingProblem,
@@ -43,6 +57,7 @@ def replayed_gradients(
     make_step: Callable[..., Any],
     n_iter: Tensor,
     upstream: list[Tensor],
+    needs: Needs,
 ) -> Gradients:
     """The inputs' gradients, from the `upstream` of the codes and of any background."""
     penalties = [
@@ -51,16 +66,17 @@ def replayed_gradients(
     start = None if recording.start is None else State(*recording.start).fitted_to(problem)
     ends = {len(penalties)} if settings.mode is Mode.COUNT else set(n_iter.tolist())
     plain = make_step(centred(problem)[0], settings)
-    length = math.isqrt(max(ends)) + 1
 
-    def stretch(first: int, inputs: tuple[Tensor, ...], iterate: Any) -> tuple[Any, Tensor]:
-        """The iterate at its end, and the loss of the samples that stopped in it."""
-        step = make_step(problem.with_inputs(*inputs), settings, plain)
-        loss = 0 * inputs[0].sum()
-        iterate = (
-            tree_map(lambda values: values, iterate) if first else step.initial(start)
-        )  # A copy to spend.
-        for count in range(first + 1, min(first + length, max(ends)) + 1):
+    def stretch(counts: range, inputs: tuple[Tensor, ...], iterate: Any) -> tuple[Any, Tensor]:
+        """The iterate after these iterations, and the loss of the samples that stopped in them."""
+        signal, dictionary, lmbda, *weights = inputs
+        dictionary = dictionary if needs.dictionary else dictionary.detach()
+        lmbda = lmbda if needs.lmbda else lmbda.detach()
+        step = make_step(problem.with_inputs(signal, dictionary, lmbda, *weights), settings, plain)
+        loss = 0 * signal.sum()
+        # The iterations spend their iterate, so they get a copy.
+        iterate = step.initial(start) if counts.start == 1 else tree_map(lambda values: values, iterate)
+        for count in counts:
             rho, wide = penalties[count - 1]
             iterate = step.once(step.at_penalty(iterate, rho), wide, step.alpha, False)[0]
             if count in ends:
@@ -70,14 +86,14 @@ def replayed_gradients(
         return iterate, loss
 
     inputs = problem.inputs()
-    firsts = range(0, max(ends), length)
+    stretches = _stretches(max(ends), problem) if max(ends) else []
     checkpoints = list[Any]([()])
-    for first in firsts[:-1]:
-        checkpoints.append(stretch(first, inputs, checkpoints[-1])[0])
+    for counts in stretches[:-1]:
+        checkpoints.append(stretch(counts, inputs, checkpoints[-1])[0])
     gradients = [torch.zeros_like(values) for values in inputs]
     slope = None
-    for first in reversed(firsts):
-        (iterate, loss), pull_back, *_ = torch.func.vjp(partial(stretch, first), inputs, checkpoints.pop())
+    for counts in reversed(stretches):
+        (iterate, loss), pull_back, *_ = torch.func.vjp(partial(stretch, counts), inputs, checkpoints.pop())
         slope = tree_map(torch.zeros_like, iterate) if slope is None else slope
         own, slope = pull_back((slope, torch.ones_like(loss)), retain_graph=False, create_graph=False)
         gradients = [total + part for total, part in zip(gradients, own, strict=True)]

@@ -210,7 +210,7 @@ def _gradients(
         upstream = [torch.where(per_sample(moves, t), t, 0.0).to(problem.dtype) for t in upstream]
     if isinstance(record, Recording):
         make_step = differentiable_step(problem, settings)
-        return replayed_gradients(record, problem, settings, make_step, memory.n_iter, upstream)
+        return replayed_gradients(record, problem, settings, make_step, memory.n_iter, upstream, memory.needs)
     state = State(*record).fitted_to(problem)
     check_in_reach(problem, codes)
     if settings.needs_optimum and is_smooth_on_support(problem):

@@ -27,6 +27,7 @@ from ..progress import IterationHook
 from ..solve.lmbda_for import lmbda_for
 from ..solve.lmbda_max import lmbda_max
 from .atoms import atom_lengths
+from .density_call import DensityCall
 from .problem_builder import ProblemBuilder
 from .solution import Solution
 
@@ -67,11 +68,30 @@ class CodingLayer(ProblemBuilder):
             return self._scaled(solution.codes, signal, mask, None)
         atoms, lengths = (None, None) if self.gain_lengths is None else self._atoms_and_lengths()
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary, atoms)
-        if isinstance(self.solver, Unrolled):
-            codes = self._unrolled_codes(problem, dictionary)
-        else:
-            codes = self._opaque_result(problem).codes
+        call = self._density_call(problem, lmbda, dictionary, self.training)
+        codes = self._codes_alone(problem if call is None else call.problem, dictionary)
+        if call is not None:
+            call.follow(codes)
         return self._scaled(self._shaped(codes, signal), signal, mask, lengths)
+
+    def _density_call(
+        self, problem: CodingProblem, lmbda: float | Tensor | None, dictionary: Tensor | None, follows: bool
+    ) -> DensityCall | None:
+        """What prices a call's codes by the layer's density, unless λ is fixed or given."""
+        if not self._has_density:
+            return None
+        if lmbda is not None:
+            self._check_takes_lmbda()
+            return None
+        return DensityCall(self, problem, dictionary, follows)
+
+    def _codes_alone(self, problem: CodingProblem, dictionary: Tensor | None) -> Tensor:
+        """A problem's codes by the layer's solver, with no hooks and no `Solution`."""
+        if isinstance(self.solver, Unrolled):
+            return self._unrolled_codes(problem, dictionary)
+        if is_traced() or is_transformed("Vmap"):
+            return self._opaque_result(problem).codes
+        return differentiable_solve(problem, self._settings).codes
 
     def _scaled(self, codes: Tensor, signal: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Tensor:
         """Apply the layer's gain and bias to the codes."""
@@ -136,6 +156,8 @@ class CodingLayer(ProblemBuilder):
             raise ValueError("init is given, but OMP always starts with no codes; leave it out")
         signal = self._broadcast(signal, dictionary)
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary)
+        call = self._density_call(problem, lmbda, dictionary, self.training)
+        problem = problem if call is None else call.problem
         solution_with = partial(self._solution, problem, signal, dictionary, init)
         # A checkpoint's recomputation is no call of the user's.
         hooks = list(self._iteration_hooks.values()) if self._is_watched() and not is_in_backward() else []
@@ -146,6 +168,8 @@ class CodingLayer(ProblemBuilder):
             if hooks:
                 with torch.no_grad(), outside_selective_checkpoint():
                     end_solve(hooks, self, solution_with(watchers) if are_apart else solution)
+        if call is not None:
+            call.follow(solution._solved.codes)
         if not (is_traced() or is_transformed("Vmap") or isinstance(self.solver, Unrolled)):
             settings = self._settings.with_gradient if solution.codes.requires_grad else self._settings
             solution._solved.result.complain(settings)
@@ -209,12 +233,7 @@ class CodingLayer(ProblemBuilder):
         problem = self._problem_for(signal, 1.0, mask, weights, dictionary)
         solver = self.solver if isinstance(self.solver, ADMM) else None
         converges = solver is not None and (self._settings.mode is Mode.OBJECTIVE or self.exact)
-
-        def code(part: CodingProblem) -> Tensor:
-            if solver is not None:
-                return differentiable_solve(part, self._settings).codes
-            return self._unrolled_codes(part, dictionary)
-
+        code = partial(self._codes_alone, dictionary=dictionary)
         with full_precision(signal.device):
             found = lmbda_for(problem, nonzeros, code, solver if converges else None)
         return found.reshape(self._batch_shape(signal) + found.shape[1:])

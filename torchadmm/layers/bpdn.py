@@ -32,7 +32,7 @@ class BPDN(CodingLayer):
         self,
         in_features: int,
         n_atoms: int,
-        lmbda: float | Tensor = 0.1,
+        lmbda: float | Tensor | None = None,
         *,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -74,7 +74,7 @@ class BPDN(CodingLayer):
     def from_dictionary(
         cls,
         dictionary: Tensor,
-        lmbda: float | Tensor = 0.1,
+        lmbda: float | Tensor | None = None,
         freeze: bool = True,
         **options: Unpack[AllOptions],
     ) -> Self:
@@ -86,7 +86,7 @@ class BPDN(CodingLayer):
 
     @classmethod
     def from_linear(
-        cls, linear: nn.Linear, lmbda: float | Tensor = 0.1, **options: Unpack[AllOptions]
+        cls, linear: nn.Linear, lmbda: float | Tensor | None = None, **options: Unpack[AllOptions]
     ) -> Self:
         """A layer that starts from this one's weights, as `CBPDN.from_conv` describes."""
         check_convertible(linear, (nn.Linear,))
@@ -105,7 +105,7 @@ class BPDN(CodingLayer):
         """The codes of `solve` as indices and values, for any number of signals.
 
         It codes a block of them at a time, so its memory does not grow with their number. It has no
-        gradient, and calls no hooks.
+        gradient, calls no hooks, and does not move the λ of a `density`.
 
         Args:
             progress: Whether to show a bar. `None` shows one once the work has taken two seconds.
@@ -115,6 +115,7 @@ class BPDN(CodingLayer):
         signal = self._broadcast(signal, dictionary)
         atoms = self._dictionary_for(dictionary)
         batch = signal.shape[:-1]
+        asked = lmbda
         lmbda = self.lmbda if lmbda is None else lmbda
         sigmas = self._sigmas
         if mask is not None:
@@ -136,6 +137,8 @@ class BPDN(CodingLayer):
             problem = self._problem_for(
                 part, own_lmbda, own_mask, own_weights, given, atoms, own_sigmas, is_kept=False
             )
+            if call := self._density_call(problem, asked, dictionary, follows=False):
+                problem = call.problem
             if isinstance(self.solver, Unrolled):
                 solved = self._solve_in_steps(problem, dictionary, None, [])
             else:

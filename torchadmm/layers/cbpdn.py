@@ -69,7 +69,7 @@ class CBPDN(CodingLayer):
         in_channels: int,
         out_channels: int | Sequence[int],
         kernel_size: Size | Sequence[Size],
-        lmbda: float | Tensor = 0.1,
+        lmbda: float | Tensor | None = None,
         stride: Size = 1,
         padding_mode: PaddingMode | None = None,
         *,
@@ -126,7 +126,7 @@ class CBPDN(CodingLayer):
     def from_dictionary(
         cls,
         dictionary: Any,
-        lmbda: float | Tensor = 0.1,
+        lmbda: float | Tensor | None = None,
         freeze: bool = True,
         *,
         stride: Size = 1,
@@ -163,7 +163,7 @@ class CBPDN(CodingLayer):
     def from_conv(
         cls,
         conv: nn.Conv1d | nn.Conv2d | nn.Conv3d,
-        lmbda: float | Tensor = 0.1,
+        lmbda: float | Tensor | None = None,
         **options: Unpack[AllOptions],
     ) -> Self:
         """A layer with this convolution's shapes, which starts from its weights. The solver is `Unrolled(2)`.

@@ -45,7 +45,17 @@ class LmbdaHolder(nn.Module):
 
     @property
     def lmbda(self) -> Tensor:
-        """The layer's λ. Assign a number or a tensor to change it, also when it is learned."""
+        """The layer's λ. Assign a number or a tensor to change it, also when it is learned.
+
+        With a `density`, it is the λ of a sample whose root mean square is one.
+        """
+        return self._current_lmbda()
+
+    @lmbda.setter
+    def lmbda(self, value: float | Tensor) -> None:
+        """`__setattr__` sees every assignment first."""
+
+    def _current_lmbda(self) -> Tensor:
         if not self.learn_lmbda:
             lmbda = self.fixed_lmbda.real  # `layer.to(torch.complex64)` makes every tensor complex.
             return lmbda.masked_fill(lmbda >= SWITCHED_OFF / 2, torch.inf) if self._switches_off else lmbda
@@ -55,10 +65,6 @@ class LmbdaHolder(nn.Module):
         lmbda = log_lmbda.masked_fill(off, 0.0).exp().masked_fill(off, torch.inf)
         lmbda = lmbda if isinstance(first, Tensor) and first.ndim else lmbda.reshape(())
         return lmbda.clamp(min=torch.finfo(lmbda.dtype).tiny)
-
-    @lmbda.setter
-    def lmbda(self, value: float | Tensor) -> None:
-        """`__setattr__` sees every assignment first."""
 
     def _checked_lmbda(self, lmbda: float | Tensor) -> float | Tensor:
         """A copy of this λ, if the layer can take it."""

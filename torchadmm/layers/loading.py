@@ -11,8 +11,21 @@ from ..core.checks import check_version
 from ..core.memo import Memo
 from ..migrations import upgrade_layer, upgrade_state_dict
 from ..model.solvers import DefaultRule, Unrolled
+from .density import DENSITY_BUFFERS
 from .parameters import DERIVED, CodingParameters
-from .stored import MODEL_VERSION, holds_infinity, read_extra_state, stored_lmbda, write_extra_state
+from .stored import (
+    MODEL_VERSION,
+    WITHOUT_DENSITY,
+    holds_infinity,
+    read_extra_state,
+    stored_lmbda,
+    write_extra_state,
+)
+
+
+def _was_loaded(tensor: Tensor) -> bool:
+    """Whether transformers has found this tensor in a checkpoint."""
+    return getattr(tensor, "_is_hf_initialized", False)
 
 
 class Loadable(CodingParameters):
@@ -46,14 +59,19 @@ class Loadable(CodingParameters):
         if (fixed := state.get(f"{prefix}fixed_lmbda")) is not None:
             self._switches_off = holds_infinity(fixed)
             state[f"{prefix}fixed_lmbda"] = stored_lmbda(fixed)
+            self._follow_checkpoint(f"{prefix}density_target" in state)
+            if self._has_density and f"{prefix}density_target" not in state:  # A chosen density starts anew.
+                self._reset_density()
+                state |= {prefix + name: self._buffers[name] for name in DENSITY_BUFFERS}
         upgrade_state_dict(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
+        self._note_loaded_density()
         self._awaits_values = False
         self._initial_atoms = None
 
     def get_extra_state(self) -> Tensor:
         self._take_extra_state()
-        return write_extra_state(self.unit_norm, self.solver)
+        return write_extra_state(self.unit_norm, self.solver, self._has_density)
 
     def set_extra_state(self, state: Tensor) -> None:
         self.unit_norm, rho = read_extra_state(state)
@@ -76,6 +94,8 @@ class Loadable(CodingParameters):
         if (state := self._buffers["_extra_state"]) is not None and not state.is_meta:
             self._buffers["_extra_state"] = None
             self.set_extra_state(state)
+            if state[0] <= WITHOUT_DENSITY:
+                self._follow_checkpoint(has_density=False)
             self._note_loaded()
 
     def _atoms_and_lengths(self) -> tuple[Tensor, Tensor | None]:
@@ -91,16 +111,19 @@ class Loadable(CodingParameters):
         self._awaits_values = False
         self._initial_atoms = None
         self._switches_off = not self.learn_lmbda and holds_infinity(self.fixed_lmbda)
+        self._note_loaded_density()
 
     @torch.no_grad()
     def _reset_what_was_not_loaded(self) -> None:
         """Initialise the tensors that transformers has not marked as loaded, as it skips our modules."""
+        if self._has_density and _was_loaded(self.fixed_lmbda):
+            self._follow_checkpoint(_was_loaded(self.density_target))
         tensors = [*self.parameters(), *self.buffers()]
         if any(tensor.is_meta for tensor in tensors):
             return
-        loaded = {t: t.clone() for t in tensors if getattr(t, "_is_hf_initialized", False)}
+        loaded = {t: t.clone() for t in tensors if _was_loaded(t)}
         if len(loaded) < len(tensors):
-            if self.weight in loaded and self.gain_lengths is not None:
+            if self.weight in loaded and self.gain_lengths is not None and self.gain not in loaded:
                 raise ValueError(
                     "this checkpoint has a converted layer's weight, but not its gain; load it into the "
                     "plain model, and call sparsify on that afterwards"

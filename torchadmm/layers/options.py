@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import math
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, Literal, TypedDict
@@ -10,7 +11,7 @@ import torch
 
 from ..core.checks import check_choice, check_count, check_number
 from ..model.losses import Loss, NoiseBound, SquaredLoss
-from ..model.regularizers import L1, Regularizer, Simplex
+from ..model.regularizers import L1, Firm, Regularizer, Simplex
 from ..model.solvers import ADMM, OMP, Unrolled
 from ..model.terms import LASSO, Terms
 
@@ -18,6 +19,7 @@ from ..model.terms import LASSO, Terms
 class Options(TypedDict, total=False):
     """The keyword options of both layers; `CodingParameters` describes them."""
 
+    density: float | None
     solver: ADMM | Unrolled | OMP
     regularizer: Regularizer
     loss: Loss
@@ -69,6 +71,36 @@ def check_options(layer: Any) -> None:
     check_count("backward_max_iter", layer.backward_max_iter)
     if layer.exact and layer.gradient == "unrolled":
         raise ValueError("exact=True leaves the iterations behind; pass gradient='implicit' with it")
+
+
+def density_obstacle(layer: Any) -> str | None:
+    """Why the layer's λ cannot follow a density, if it cannot."""
+    if layer.learn_lmbda:
+        return "learn_lmbda=True trains lmbda"
+    if isinstance(layer.solver, OMP):
+        return "OMP uses no lmbda, and its `nonzeros` sets the count"
+    unused = [term for term in (layer.regularizer, layer.loss) if not term.uses_lmbda]
+    return f"{unused[0]!r} uses no lmbda" if unused else None
+
+
+def densest_codes(layer: Any) -> float:
+    """The largest share of non-zero codes. The lasso's optimum has at most one for each value."""
+    converges = isinstance(layer.solver, ADMM) and layer.solver._stops
+    if not converges or layer.l2 or type(layer.regularizer) not in (L1, Firm) or layer.weight.is_complex():
+        return 1.0
+    values = layer.weight.shape[1] * getattr(layer, "groups", 1) * math.prod(getattr(layer, "stride", ()))
+    return min(1.0, values / len(layer.weight))
+
+
+def check_density(layer: Any, density: float) -> None:
+    """Refuse a density that the layer's λ cannot follow."""
+    if obstacle := density_obstacle(layer):
+        raise ValueError(f"density is given, which sets lmbda, but {obstacle}; leave one of them out")
+    if density >= (most := densest_codes(layer)):
+        raise ValueError(
+            f"density is {density:g}, but a converged lasso has no more non-zero codes than the signal has "
+            f"values, which is a share of {most:.3g} here; pass less, or l2 > 0, or solver=Unrolled(steps)"
+        )
 
 
 def _check_pursuit(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:

@@ -19,9 +19,9 @@ from ..model.terms import LASSO, Terms
 from ..progress import IterationHook
 from ..solve.description import describe
 from .atoms import atom_lengths, unit_atoms
+from .density import BOTH_GIVEN, DensityHolder
 from .inputs import check_tensor
 from .learned_steps import LearnedSteps
-from .lmbda import LmbdaHolder
 from .options import check_options, check_terms
 
 # The options, and the attributes that are derived from them whenever one is assigned.
@@ -31,16 +31,19 @@ FOLLOWED = frozenset(
     | {"unit_norm", "learn_lmbda"}
 )
 DERIVED = ("_geometry", "_terms", "_sigmas", "_settings", "_descriptions", "_checked_for", "_memo")
+DEFAULT_LMBDA = 0.1
 ATOMS_FOLLOW = ContextVar("atoms_follow", default=False)
 """Whether given atoms are about to replace random ones, which are then not drawn."""
 
 
-class CodingParameters(LmbdaHolder):
+class CodingParameters(DensityHolder):
     """Keyword options that `BPDN`, `CBPDN` and their class methods all take.
 
     Args:
         shape: That of `weight`, which each layer works out from its own arguments.
-        lmbda: The price of a code: a number, or a tensor that broadcasts against the codes.
+        lmbda: The price of a code: a number, or a tensor that broadcasts against the codes. `None` is 0.1.
+        density: In place of `lmbda`, the share of the codes that should be non-zero. λ follows it in
+            training mode, and is counted in units of each sample's root mean square.
         solver: `ADMM` solves to a tolerance. `Unrolled` takes a few cheap steps, and ignores `gradient`.
             `OMP` gives a BPDN a chosen number of non-zeros.
         regularizer: What makes the codes sparse.
@@ -61,7 +64,6 @@ class CodingParameters(LmbdaHolder):
         dtype: As in `nn.Linear`. It may be complex.
     """
 
-    gain: Tensor | None
     bias: Tensor | None
     learned_steps: LearnedSteps
     _geometry: Geometry | None
@@ -80,8 +82,9 @@ class CodingParameters(LmbdaHolder):
     def __init__(
         self,
         shape: tuple[int, ...],
-        lmbda: float | Tensor,
+        lmbda: float | Tensor | None,
         *,
+        density: float | None = None,
         solver: ADMM | Unrolled | OMP = ADMM(),  # noqa: B008 (it is immutable)
         regularizer: Regularizer = L1(),  # noqa: B008
         loss: Loss = SquaredLoss(),  # noqa: B008
@@ -112,6 +115,8 @@ class CodingParameters(LmbdaHolder):
         self.loss = loss
         self.background = background
         check_options(self)
+        if lmbda is not None and density is not None:
+            raise ValueError(BOTH_GIVEN)
         check_choice("bias", bias, (True, False))
         self._iteration_hooks: OrderedDict[int, IterationHook] = OrderedDict()
 
@@ -119,13 +124,15 @@ class CodingParameters(LmbdaHolder):
         check_tensor("dtype", weight)
         check_terms(self, shape, weight.is_complex())
         self.weight = nn.Parameter(weight)
-        self._add_lmbda(lmbda, weight.real)
+        self._add_lmbda(DEFAULT_LMBDA if lmbda is None else lmbda, weight.real)
         self.register_buffer("support", None)
         self.register_buffer("gain_lengths", None)
         self._buffers["_extra_state"] = None  # For accelerate to fill.
         self.register_parameter("gain", None)
         self.register_parameter("bias", nn.Parameter(weight.new_empty(len(weight))) if bias else None)
         self.reset_parameters()
+        self.density = density
+        self._is_left_to_defaults = lmbda is None and density is None
         self._memo = Memo()
         self._follow_options()
 
@@ -195,6 +202,7 @@ class CodingParameters(LmbdaHolder):
         if hasattr(self, "learned_steps"):
             self.learned_steps.reset_parameters()
         self._store_lmbda(self._initial_lmbda)
+        self._reset_density()
 
     @classmethod
     def _holding(cls, dictionary: Tensor, freeze: bool, *arguments: Any, **options: Any) -> Self:
@@ -239,6 +247,7 @@ class CodingParameters(LmbdaHolder):
         parts = [f"lmbda=<shape {tuple(first.shape)}>" if isinstance(first, Tensor) else f"lmbda={first:g}"]
         if self.lmbda.numel() == 1 and is_on_host(self.lmbda):
             parts = [f"lmbda={self.lmbda.item():.4g}"]
+        parts = [] if self._has_density else parts
         defaults = CodingParameters.__init__.__kwdefaults__ or {}
         for name, default in defaults.items():
             if name not in ("device", "dtype", "bias") and getattr(self, name) != default:

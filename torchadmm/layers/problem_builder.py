@@ -22,7 +22,7 @@ from ..model.solvers import ADMM, OMP, Unrolled
 from ..model.terms import LASSO, as_pairs, from_pairs, paired_atoms
 from . import inputs
 from .loading import Loadable
-from .options import check_options, check_terms
+from .options import check_density, check_options, check_terms
 from .stored import holds_infinity
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
@@ -97,6 +97,8 @@ class ProblemBuilder(Loadable):
         if eager and self._checked_for != (weight.shape, is_complex):
             check_options(self)
             check_terms(self, tuple(weight.shape), is_complex)
+            if self._density is not None:
+                check_density(self, self._density)
             self._checked_for = weight.shape, is_complex
         if eager or not torch.jit.is_tracing():  # It would warn of every size that is compared.
             self._check_signal(signal)

@@ -15,9 +15,11 @@ Only = str | nn.Module | Iterable[str | nn.Module] | Callable[..., bool] | None
 
 
 def sparsify(
-    model: nn.Module, lmbda: float | Tensor = 0.1, only: Only = None, **options: Unpack[AllOptions]
+    model: nn.Module, lmbda: float | Tensor | None = None, only: Only = None, **options: Unpack[AllOptions]
 ) -> nn.Module:
     """A copy of the model, with `CBPDN.from_conv(conv, lmbda, **options)` in place of each convolution.
+
+    With neither `lmbda` nor `density`, the density is 0.5.
 
     Args:
         only: Which ones: names such as `"conv1"`, `"layer2"` for all within it, or `"layer*.conv2"`;
@@ -46,6 +48,8 @@ def sparsify(
             raise type(error)(
                 f"cannot convert {name or 'the model'}: {error}. `only=` leaves it out"
             ) from error
+        if swapped[id(conv)]._is_left_to_defaults:
+            swapped[id(conv)]._take_default_density()
         _share_parameters(conv, swapped[id(conv)], swapped)
     for module in model.modules():  # The older `weight_norm` leaves a result, which `deepcopy` refuses.
         computed = [t for t in vars(module).values() if isinstance(t, Tensor) and not t.is_leaf]

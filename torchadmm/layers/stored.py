@@ -12,7 +12,9 @@ from ..core.devices import has_values
 from ..migrations import upgrade_extra_state
 from ..model.solvers import Unrolled
 
-STATE_DICT_VERSION = 4
+# Only a layer with a density writes the newest version. Any other writes the one before.
+STATE_DICT_VERSION = 5
+WITHOUT_DENSITY = 4
 MODEL_VERSION = 2
 # The rules for ρ that are no numbers. A number is recorded as the bits of its float32.
 RULES = {1: "auto", 2: None}
@@ -33,7 +35,7 @@ def stored_lmbda(values: Tensor) -> Tensor:
     return values.masked_fill(values == math.inf, SWITCHED_OFF) if fits else values
 
 
-def write_extra_state(unit_norm: bool, solver: object) -> Tensor:
+def write_extra_state(unit_norm: bool, solver: object, has_density: bool) -> Tensor:
     """The version, and `Unrolled`'s ρ as a whole number whose sign is `unit_norm`.
 
     Tools that load a state_dict expect only tensors in it, each with the same shape in every version.
@@ -41,14 +43,15 @@ def write_extra_state(unit_norm: bool, solver: object) -> Tensor:
     rho = solver.rho if isinstance(solver, Unrolled) else "auto"
     rule = next((rule for rule, name in RULES.items() if name == rho), None)
     rule = rule or int(np.float32(rho).view(np.int32))
-    return torch.tensor([STATE_DICT_VERSION, rule if unit_norm else -rule], device="cpu")
+    version = STATE_DICT_VERSION if has_density else WITHOUT_DENSITY
+    return torch.tensor([version, rule if unit_norm else -rule], device="cpu")
 
 
 def read_extra_state(state: Tensor) -> tuple[bool, Any]:
     """`unit_norm` and `Unrolled`'s ρ. A number comes back as NaN if the state was cast to half precision."""
     version, value = state.tolist()
     check_version("state_dict", round(version), STATE_DICT_VERSION)
-    if round(version) < STATE_DICT_VERSION:
+    if round(version) < WITHOUT_DENSITY:
         return upgrade_extra_state(round(version), round(value))
     if abs(value) < len(RULES) + 1:
         return value > 0, RULES[round(abs(value))]

@@ -83,6 +83,8 @@ def converted(module: Any, make: Callable[..., Layer], options: Mapping[str, Any
             lengths[lengths == 0] = 1
             lengths = (lengths * _gains_on_noise(layer)).to(lengths.dtype)
         layer.gain = nn.Parameter(lengths.clone(), _trains(module))
+        if layer.density is not None:  # With a gain, each atom gets a λ.
+            layer._start_density(layer.density)
         if layer.bias is not None and module.bias is not None:
             layer.bias.copy_(module.bias).requires_grad_(module.bias.requires_grad)
     return layer.train(module.training)

@@ -88,6 +88,11 @@ def learn_dictionary(
             "layer.weight is computed by a parametrisation or a hook, so it cannot take learned atoms; "
             "remove that first, as with torch.nn.utils.parametrize.remove_parametrizations(layer, 'weight')"
         )
+    if layer.density is not None:
+        raise ValueError(
+            "the layer has a density, but learning compares objectives at one lmbda; pass a layer with a "
+            "fixed lmbda, and set layer.density afterwards"
+        )
     if batch_size is None:
         batch_size = 1024 if layer.weight.ndim == 2 else 8
     for name, count in (("steps", steps), ("batch_size", batch_size), ("crop", crop)):

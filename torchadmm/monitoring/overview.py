@@ -77,7 +77,10 @@ def _row(canvas: Canvas, name: str, layer: LayerTrends) -> None:
             canvas.text(left, top + 2, form.format(share), BAD if failed else GOOD, size=11)
         else:
             canvas.text(left, top + 2, form.format(trend.latest), INK, size=11)
-        _trend(canvas, trend, left, top + 16)
+        if figure == "share_nonzero" and (asked := layer.figures.get("share_asked")):
+            canvas.text(left, top + 15, f"asked {100 * asked.latest:.2g}%", FAINT, size=9)
+        else:
+            _trend(canvas, trend, left, top + 16)
     canvas.top += ROW_HEIGHT
 
 

@@ -119,6 +119,8 @@ class TensorBoardHook(CurveRecorder):
             del summary["share_converged"]
         elif isinstance(solution, Solution) and not self._in_full:  # It took the unwatched route.
             del summary["iterations"], summary["final_penalty"]
+        if isinstance(source, CodingLayer) and source.density is not None:
+            summary["share_asked"] = source.density
         trends = log.layers.setdefault(self.name, LayerTrends())
         trends.add(summary)
         if isinstance(solution, Solution) and any(p.requires_grad for p in source.parameters()):

@@ -49,7 +49,7 @@ def _ready_to_step(task: Task, device: torch.device, method: str, iterations: in
 
 
 def _table(run: Run, task: Task, cases: list[tuple[str, int]]) -> None:
-    header("Method", "Iterations", "Seconds", "Extra MiB", "Above the optimum", "Time over the first row's")
+    header(task.name, "Iterations", "Seconds", "Extra MiB", "Above the optimum", "Time over the first row's")
     there = task.to(run.device)
     times = run.medians(*(partial(_step, there, *case) for case in cases), repeats=3)
     for case, seconds in zip(cases, times, strict=True):
@@ -66,6 +66,8 @@ def _table(run: Run, task: Task, cases: list[tuple[str, int]]) -> None:
 def train_step(run: Run) -> None:
     task = _task()
     _table(run, task, [(UNROLLED, 50), (TEXTBOOK, 50), (IMPLICIT, 50), (IMPLICIT, 500)])
+    filters, photographs = workloads.conv_pair()
+    _table(run, Task("a grey photograph", filters, photographs[:1], 0.1), [(UNROLLED, 50), (TEXTBOOK, 50)])
 
     there = task.to(run.device)
     ours = next(n for n in count(1) if task.excess(_step(there, UNROLLED, n, backward=False)) < 0.05)

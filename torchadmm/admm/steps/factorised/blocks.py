@@ -10,11 +10,13 @@ It has an operator A and a prox. Its z is kept as `t = ρz + y`, which saves two
 At the solution w is the multiplier q. In ADMM's usual terms, x = z + (Aᵀw − y)/ρ.
 """
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ....model.operators import per_sample
@@ -62,15 +64,20 @@ class BlockIterate(NamedTuple):
         return self._replace(rho=rho)
 
 
-def clamp_dual(low: Any, high: Any, l2: Tensor | None, t: Tensor, rho: Tensor) -> Tensor:
+def clamp_dual(nonnegative: bool, high: Any, l2: Tensor | None, t: Tensor, rho: Tensor) -> Tensor:
     """The lasso's y: t between the bounds ±λ, moved back towards t if there is an `l2`."""
-    y = t.clamp(low, high)
+    if isinstance(high, Tensor):
+        y = t.clamp(None if nonnegative else -high, high)
+    else:  # This is a clamp whose backward pass is one quick operation.
+        y = F.hardtanh(t, -math.inf if nonnegative else -high, high)
     return y if l2 is None else y.lerp_(t, l2 / (rho + l2))
 
 
 def total_fit(blocks: list[Block], pairs: list[Pair]) -> Tensor:
     """ΣA(t − 2y), the part of the signal that the blocks explain before the x-update."""
-    fits = (block.operator.synthesize(t.sub(y, alpha=2)) for block, (t, y) in zip(blocks, pairs, strict=True))
+    fits = (
+        block.operator.synthesize(t.add(y, alpha=-2)) for block, (t, y) in zip(blocks, pairs, strict=True)
+    )
     return reduce(torch.add, fits)
 
 

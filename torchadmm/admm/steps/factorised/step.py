@@ -4,7 +4,7 @@ The problem is split into the codes x, the residual γe and the background βb, 
 The shift of G = DDᵀ is then γ² + β². Plain squared loss needs no block, and puts ρ in the place of γ².
 The lasso's mask is a block of impulse atoms, whose codes are free where a value is missing.
 
-Outside autograd the lasso's prox is a clamp.
+The lasso's prox is a clamp, unless autograd must follow it with a tensor for λ.
 """
 
 import copy
@@ -32,6 +32,7 @@ from ...interface import Norms
 from ..protocol import rows_of
 from ..pure import PureCarry, PureStep, scaled_shrink
 from .blocks import Block, BlockIterate, Pair, clamp_dual, iterate_blocks
+from .channels_last import ColumnOperator, channels_last
 from .compiling import compiled_iteration
 from .eigenbasis import gram_product, in_eigenbasis, project, restore
 
@@ -59,7 +60,11 @@ class FactorisedStep(PureStep[BlockIterate]):
 
         # Signal blocks and direct convolutions need w itself.
         self.in_eigenbasis = self.clamps and not self.signal_blocks and not self.operator.direct
-        self.products = in_eigenbasis(self.operator) if self.in_eigenbasis else self.operator
+        self.products: Any = self.operator
+        if self.in_eigenbasis:
+            self.products = in_eigenbasis(self.operator)
+        elif self.operator.direct and len(problem.grid) == 2:
+            self.products = ColumnOperator(self.operator)
         self.signal = self._projected(self.periodic.signal)
         if self.compiles:  # A graph cannot fill the operator's caches.
             self.products.synthesize(self.products.analyze(self.signal[:1]))
@@ -108,14 +113,14 @@ class FactorisedStep(PureStep[BlockIterate]):
     def _code_dual(self) -> Callable[[Tensor, Tensor], Tensor]:
         """The function that gives the codes' y."""
         problem = self.problem
-        if not self.clamps:
-            return partial(_shrink_dual, problem, self.form, self.scale, problem.finite_lmbda)
         high: Any = problem.thresholds
-        # On a CPU, `clamp` is five times as fast between numbers. A graph would be made anew for each.
-        if high.numel() == 1 and is_on_host(high) and not self.compiles:
-            high = high.item()
+        # On a CPU, a clamp is five times as fast between numbers. A graph would be made anew for each.
+        is_number = high.numel() == 1 and is_on_host(high) and not self.compiles and not high.requires_grad
+        if self.units is not None or not (self.clamps or is_number):
+            return partial(_shrink_dual, problem, self.form, self.scale, problem.finite_lmbda)
+        high = high.item() if is_number else high
         l2 = problem.per_atom(problem.ridge_per_atom) if problem.l2 else None
-        return partial(clamp_dual, None if problem.nonnegative else -high, high, l2)
+        return partial(clamp_dual, problem.nonnegative, high, l2)
 
     def initial(self, init: State | None) -> BlockIterate:
         problem = self.problem
@@ -125,6 +130,8 @@ class FactorisedStep(PureStep[BlockIterate]):
             else self.units.rho.flatten()
         )
         z, y, q, signals = self.first_values(init)
+        if isinstance(self.products, ColumnOperator):
+            z, y = map(channels_last, (z, y))
         return BlockIterate(self._projected(q), [Pair.of(*pair, rho) for pair in ((z, y), *signals)], rho)
 
     def first_values(self, init: State | None) -> tuple[Tensor, Tensor, Tensor, list[tuple[Tensor, Tensor]]]:
