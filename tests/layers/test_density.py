@@ -108,6 +108,14 @@ def test_a_converted_layer_tightens_and_uses_its_atoms_evenly(dead):
     assert [share(atom) for atom in codes.unbind(1)[dead:]] == [near(4 / (16 - dead), 0.3)] * (16 - dead)
 
 
+def test_a_converted_layer_that_converges_stays_within_the_lassos_limit():
+    layer = ta.BPDN.from_linear(
+        nn.Linear(24, 96, bias=False), density=0.1, solver=ta.ADMM(on_failure="raise")
+    )
+    shares = [share(layer(rows())) for _ in range(70)]
+    assert max(shares) < 0.24 and shares[-1] == near(0.1)
+
+
 def test_a_density_can_be_assigned():
     layer = ta.BPDN(24, 32, 0.3, solver=FEW)
     fixed = layer(signal := rows(500))

@@ -111,6 +111,16 @@ def test_checkpointing_gives_the_same_gradients_and_state(kind, solver):
     assert_trains_alike(model, partial(checkpoint, model, **CHECKPOINTS[kind]), twin)
 
 
+@pytest.mark.parametrize("kind", ["plain", "reentrant"])
+def test_a_checkpoint_tells_apart_calls_whose_signals_are_alike(kind):
+    class ThreeViews(nn.Sequential):
+        def forward(self, signal):
+            return sum(i * self[0](view) for i, view in enumerate([signal, -signal, signal], 1))
+
+    model, twin = (ThreeViews(network()) for _ in range(2))
+    assert_trains_alike(model, partial(checkpoint, model, **CHECKPOINTS[kind]), twin)
+
+
 def test_too_many_checkpointed_calls_before_a_backward_pass_are_refused():
     layer = ta.BPDN(4, 4, solver=ta.Unrolled(1), density=0.5)
     losses = [checkpoint(layer, torch.randn(3, 4), use_reentrant=False).sum() for _ in range(257)]
@@ -173,6 +183,7 @@ def one_rank(rank, folder):
     model = nn.parallel.DistributedDataParallel(trained(network(), 1))
     for step in range(4):
         model(batch(2 * step + rank)).sum().backward()
+    model(batch(0, count=4 * rank)).sum().backward()
     torch.save(model.module.state_dict(), folder / f"rank{rank}.pt")
     if rank == 0:  # A model of one rank's own waits for no other.
         trained(network())
@@ -188,6 +199,7 @@ def test_ranks_agree_with_each_other_and_with_one_process(tmp_path):
     alone = trained(network(), 1)
     for step in range(4):
         alone(torch.cat([batch(2 * step), batch(2 * step + 1)]))
+    alone(batch(0))
     torch.testing.assert_close(first, alone.state_dict(), rtol=0.1, atol=0)
 
 

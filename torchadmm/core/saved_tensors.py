@@ -22,15 +22,18 @@ def outside_saved_tensor_hooks() -> Iterator[None]:
         yield
 
 
+def checkpoint_hook() -> Callable[..., object] | None:
+    """The hook by which a checkpoint that is not reentrant watches saved tensors, if one is running."""
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
+    return hooks[0] if hooks and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint" else None
+
+
 def is_checkpointed() -> bool:
     """Whether the backward pass may run this call again, and expect the same operations."""
     if is_traced() or torch.is_inference_mode_enabled():
         return False
-    hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
     # A reentrant checkpoint is an autograd function, whose forward pass turns forward mode off.
-    return not torch._C._is_fwd_grad_enabled() or (
-        hooks is not None and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"
-    )
+    return not torch._C._is_fwd_grad_enabled() or checkpoint_hook() is not None
 
 
 def is_in_backward() -> bool:

@@ -1,8 +1,9 @@
-"""What state that moves in each training call needs, under checkpointing and `DistributedDataParallel`.
+"""Helpers for state that each training call updates, under checkpointing and `DistributedDataParallel`.
 
-Both functions look at how they are being run. So in a graph each is an operator, whose body runs anew.
+Both functions ask PyTorch how they are being run. In a graph each is an operator, so that it asks every time.
 """
 
+import weakref
 from collections import deque
 from typing import NamedTuple
 
@@ -13,10 +14,12 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .devices import is_traced
-from .saved_tensors import is_checkpointed, is_in_backward
+from .saved_tensors import checkpoint_hook, is_checkpointed, is_in_backward
 
 MOST_CALLS = 256
 """How many checkpointed calls of one layer may wait for their backward pass."""
+FINGERPRINT_VALUES = 4096
+PRIME = 1_000_003
 
 
 class CheckpointedCall(NamedTuple):
@@ -24,33 +27,66 @@ class CheckpointedCall(NamedTuple):
 
     first_node: int
     """Autograd's number for the first node that can ask for the repeat."""
+    turn: int
+    """How many calls of the layer came before it in the same checkpointed function."""
     record: Tensor
     """The signal's fingerprint, and then the state."""
 
 
-_calls = WeakIdKeyDictionary()
+class CallHistory:
+    """A layer's checkpointed calls, the latest first."""
+
+    def __init__(self) -> None:
+        self.calls: deque[CheckpointedCall] = deque(maxlen=MOST_CALLS)
+        self.run: object = None
+        self.turn = 0
+
+    def _next_turn(self, run: object) -> int:
+        """Count the calls within one run of a checkpointed function."""
+        self.turn = self.turn + 1 if run == self.run else 0
+        self.run = run
+        return self.turn
+
+    def add(self, fingerprint: Tensor, state: Tensor) -> None:
+        # An autograd function, such as a reentrant checkpoint, has forward mode off and has made its node.
+        first_node = torch._C._autograd._get_sequence_nr() - (not torch._C._is_fwd_grad_enabled())
+        hook = checkpoint_hook()
+        turn = self._next_turn(first_node if hook is None else weakref.ref(hook))
+        self.calls.appendleft(CheckpointedCall(first_node, turn, torch.cat([fingerprint, state.flatten()])))
+
+    def repeated(self, fingerprint: Tensor) -> Tensor:
+        """The flattened state of the call that is being repeated. Finding it makes no wait on a GPU."""
+        node = torch._C._current_autograd_node()._sequence_nr()
+        if not self.calls or (len(self.calls) == MOST_CALLS and self.calls[-1].first_node > node):
+            raise RuntimeError(
+                f"a layer with a density remembers its last {MOST_CALLS} checkpointed calls in training "
+                "mode, and this backward pass repeats another; call backward() sooner"
+            )
+        turn = self._next_turn((torch._C._current_graph_task_id(), node))
+        # Of calls with the same signal, `argmin` takes the first in this order.
+        calls = sorted(self.calls, key=lambda call: (call.first_node > node, call.turn != turn))
+        records = torch.stack([call.record for call in calls])
+        nearest = (records[:, 0] - fingerprint).abs().argmin()
+        return records.index_select(0, nearest[None])[0, 1:]
+
+
+_histories = WeakIdKeyDictionary()
+
+
+def _fingerprint(signal: Tensor) -> Tensor:
+    """One number that tells signals apart: some of their values, each with a factor of its own."""
+    index = torch.arange(min(signal.numel(), FINGERPRINT_VALUES), device=signal.device)
+    values = signal.take(index * PRIME % max(1, signal.numel())).nan_to_num(0.0, 0.0, 0.0)
+    return (values * (index + 1).sin()).sum(0, keepdim=True)
 
 
 def _as_first_seen(state: Tensor, signal: Tensor, owner: Tensor) -> Tensor:
-    if not (is_checkpointed() or is_in_backward()):
-        return state.clone()
-    calls = _calls.setdefault(owner.untyped_storage(), deque(maxlen=MOST_CALLS))
-    fingerprint = signal.nan_to_num(0.0, 0.0, 0.0).abs().sum().to(state.dtype)
-    if not is_in_backward():
-        # Inside an autograd function, the node that repeats this call has been made already.
-        first_node = torch._C._autograd._get_sequence_nr() - (not torch._C._is_fwd_grad_enabled())
-        calls.appendleft(CheckpointedCall(first_node, torch.cat([fingerprint[None], state.flatten()])))
-        return state.clone()
-    node = torch._C._current_autograd_node()._sequence_nr()
-    if not calls or (len(calls) == MOST_CALLS and calls[-1].first_node > node):
-        raise RuntimeError(
-            f"a layer with a density remembers its last {MOST_CALLS} checkpointed calls in training mode, "
-            "and this backward pass repeats another; call backward() sooner"
-        )
-    # Of calls with the same signal, `argmin` takes the first: the latest one before this node.
-    records = torch.stack([call.record for call in sorted(calls, key=lambda call: call.first_node > node)])
-    nearest = (records[:, 0] - fingerprint).abs().argmin()
-    return records.index_select(0, nearest[None])[0, 1:].view_as(state).clone()
+    if is_checkpointed() or is_in_backward():
+        history = _histories.setdefault(owner.untyped_storage(), CallHistory())
+        if is_in_backward():
+            return history.repeated(_fingerprint(signal)).view_as(state).clone()
+        history.add(_fingerprint(signal), state)
+    return state.clone()
 
 
 def _counted_once(sums: Tensor) -> Tensor:

@@ -36,8 +36,9 @@ class DensityHolder(LmbdaHolder):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "lmbda" and self._has_density:
             self._check_takes_lmbda(". To go back to a fixed lmbda, set layer.density = None first")
-            self._drop_density()
         super().__setattr__(name, value)
+        if name == "lmbda":
+            self._drop_density()
         if name in ("lmbda", "density"):
             self._is_left_to_defaults = False
 
@@ -45,6 +46,11 @@ class DensityHolder(LmbdaHolder):
     def _has_density(self) -> bool:
         """Unlike `density`, this does not make a compiled graph depend on the value."""
         return "density_target" in self._buffers
+
+    @property
+    def _is_converted(self) -> bool:
+        """Whether the layer was made from a convolution or a linear layer, which gave it a gain."""
+        return self.gain is not None
 
     def _current_lmbda(self) -> Tensor:
         return self.density_lmbda.real if self._has_density else super()._current_lmbda()
@@ -72,15 +78,19 @@ class DensityHolder(LmbdaHolder):
         if self._has_density and not self._is_left_to_defaults:
             raise ValueError(BOTH_GIVEN + remedy)
 
+    def _aim(self, calls: Tensor) -> Tensor:
+        """The density that the layer aims at after so many training calls."""
+        density = self.density_target.real.float()  # `layer.to` may have made it complex, or half precision.
+        return tightened(density, densest_codes(self), calls) if self._is_converted else density
+
     def _expected_lmbda(self) -> Tensor:
-        """The λ that Gaussian correlations would need for the density that is aimed at now."""
-        density = self.density_target.real.float()
-        return gaussian_lmbda(density if self.gain is None else tightened(density, self.density_calls))
+        """A guess of λ for the present aim."""
+        return gaussian_lmbda(self._aim(self.density_calls))
 
     def _start_density(self, density: float) -> None:
         """Make the buffers of a layer that has seen no data."""
         like = self.weight.real
-        shape = () if self.gain is None else (len(like),) + (1,) * (like.ndim - 2)
+        shape = (len(like),) + (1,) * (like.ndim - 2) if self._is_converted else ()
         self.register_buffer("density_target", like.new_empty(()))
         self.register_buffer("density_lmbda", like.new_empty(shape))
         self.register_buffer("density_calls", like.new_empty((), dtype=torch.long))
@@ -92,7 +102,7 @@ class DensityHolder(LmbdaHolder):
             self.density_target.fill_(self._density)
             self.density_calls.zero_()
             self.density_lmbda.copy_(self._expected_lmbda())
-            self._awaits_first_batch = self.gain is None
+            self._awaits_first_batch = not self._is_converted
 
     def _drop_density(self) -> None:
         for name in DENSITY_BUFFERS:
@@ -113,5 +123,6 @@ class DensityHolder(LmbdaHolder):
 
     def _note_loaded_density(self) -> None:
         if self._has_density and has_values(self.density_target):
-            self._density = float(str(np.float32(self.density_target.real.item())))  # The fewest digits.
-            self._awaits_first_batch = self.gain is None and not self.density_calls
+            # Through text, 0.1 comes back as 0.1 and not as 0.100000001.
+            self._density = float(str(np.float32(self.density_target.real.item())))
+            self._awaits_first_batch = not (self._is_converted or self.density_calls)

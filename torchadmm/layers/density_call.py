@@ -10,20 +10,20 @@ from ..core.devices import is_on_host, is_traced, is_transformed
 from ..core.saved_tensors import outside_selective_checkpoint
 from ..core.training_calls import as_first_seen, counted_once
 from ..model.coding_problem import CodingProblem
-from .density_rule import bisected, gaussian_lmbda, sample_sizes, shares_by_atom, stepped, tightened
+from .density_rule import bisected, gaussian_lmbda, sample_sizes, shares_by_atom, stepped
 
 
 class DensityCall:
     """Gives a call's `problem` each sample's λ, and moves the layer's λ once the codes are known."""
 
     def __init__(self, layer: Any, given: CodingProblem, dictionary: Tensor | None, follows: bool) -> None:
-        """Price the `given` problem, whose λ is the layer's own. Only a call that `follows` moves that."""
+        """Scale the λ of the `given` problem for each sample. Only a call that `follows` will update λ."""
         self.layer = layer
         self.given = given
         self.dictionary = dictionary
         sizes = sample_sizes(given, layer.unit_norm and dictionary is None)
         self.units = torch.where(sizes > 0, sizes, 1.0)
-        self.follows = follows and given.n_samples > 0
+        self.follows = follows
         lmbda = given.lmbda
         if self.follows:
             if not is_traced() and is_transformed():
@@ -33,7 +33,7 @@ class DensityCall:
                 )
             with torch.no_grad(), outside_selective_checkpoint():
                 self.counted = sizes.flatten().sign()
-                lmbda = self._first_lmbda() if layer._awaits_first_batch else lmbda
+                lmbda = self._first_lmbda() if layer._awaits_first_batch and given.n_samples else lmbda
                 lmbda = as_first_seen(lmbda, given.signal, layer.density_target)
         self.lmbda = lmbda
         self.problem = replace(given, lmbda=lmbda * self.units)
@@ -50,7 +50,7 @@ class DensityCall:
             trial = replace(given, lmbda=lmbda * self.units)
             return self._shares(layer._codes_alone(trial, self.dictionary)).mean()
 
-        found = bisected(density_at, layer.density_target.real.to(given.dtype))
+        found = bisected(density_at, layer._aim(layer.density_calls).to(given.dtype))
         return torch.where(layer.density_calls == 0, found, given.lmbda)
 
     def follow(self, codes: Tensor) -> None:
@@ -60,11 +60,10 @@ class DensityCall:
         layer = self.layer
         calls = layer.density_calls
         with torch.no_grad(), outside_selective_checkpoint():
-            density = next_density = layer.density_target.real.to(self.given.dtype)
+            density = layer._aim(calls).to(self.given.dtype)
             lmbda = self.lmbda
-            if layer.gain is not None:
-                density, next_density = (tightened(density, count) for count in (calls, calls + 1))
-                lmbda = lmbda * gaussian_lmbda(next_density) / gaussian_lmbda(density)
+            if layer._is_converted:  # Keep ahead of the tightening.
+                lmbda = lmbda * gaussian_lmbda(layer._aim(calls + 1)) / gaussian_lmbda(density)
             samples = self.counted.sum()
             places = self.given.codes_per_sample // self.given.n_atoms
             lmbda = stepped(lmbda, self._shares(codes), density, samples * places)

@@ -1,7 +1,8 @@
 """How λ follows a density, the share of the codes that are non-zero.
 
-λ is counted in units of each sample's size, so the density does not depend on the data's units. Each step
-is a part of Newton's for Gaussian correlations. Nothing here reads a value on the host.
+λ is counted in units of each sample's size, so the density does not depend on the data's units. Each update
+is a damped Newton step on log λ, as if the atoms' inner products with the signal were Gaussian. Nothing here
+makes the host wait for a GPU.
 """
 
 import math
@@ -18,14 +19,14 @@ from ..model.operators import per_sample
 LEAST_LMBDA = 1e-4
 MOST_LMBDA = 1e2
 BISECTIONS = 10
-# The shares of Newton's step that a layer's λ takes, and that its atoms take apart from each other.
-LAYER_GAIN = 0.3
-ATOM_GAIN = 0.15
+# One step size moves all of a layer's λ together, and the other evens out its atoms.
+LAYER_STEP = 0.3
+ATOM_STEP = 0.15
 LONGEST_STEP = 1.0
 # A batch that should have this many non-zero codes is noisy, and gets half the step.
 FEW_CODES = 10
-# A converted layer starts at this density, and reaches its own in so many training calls.
-FIRST_DENSITY = 0.9
+# A converted layer starts with this share of the densest codes, and reaches its density in so many calls.
+FIRST_SHARE = 0.9
 TIGHTENING_CALLS = 50
 
 
@@ -50,11 +51,9 @@ def gaussian_lmbda(density: Tensor) -> Tensor:
     return (math.sqrt(2) * torch.erfinv(1 - density)).clamp(LEAST_LMBDA, 6.0)
 
 
-def tightened(density: Tensor, calls: Tensor | int) -> Tensor:
+def tightened(density: Tensor, densest: float, calls: Tensor) -> Tensor:
     """The density that a converted layer aims at after so many training calls."""
-    return (
-        density + (FIRST_DENSITY - density).relu() * (density.new_ones(()) - calls / TIGHTENING_CALLS).relu()
-    )
+    return density + (FIRST_SHARE * densest - density).relu() * (1 - calls / TIGHTENING_CALLS).relu()
 
 
 def shares_by_atom(codes: Tensor, counted: Tensor) -> Tensor:
@@ -75,13 +74,15 @@ def bisected(density_at: Callable[[Tensor], Tensor], density: Tensor) -> Tensor:
 def stepped(lmbda: Tensor, shares: Tensor, density: Tensor, codes_per_atom: Tensor) -> Tensor:
     """λ after one step towards a density. With a λ for each atom, the atoms' shares are evened out too."""
     threshold = gaussian_lmbda(density)
-    slope = math.sqrt(2 / math.pi) * threshold * (-threshold.square() / 2).exp()
+    sensitivity = math.sqrt(2 / math.pi) * threshold * (-threshold.square() / 2).exp()
     expected = density * codes_per_atom
-    error = LAYER_GAIN * (shares.mean() - density) * expected / (expected + FEW_CODES / len(shares))
+    error = LAYER_STEP * (shares.mean() - density) * expected / (expected + FEW_CODES / len(shares))
     if lmbda.numel() > 1:
-        # The λ of an atom that never has codes falls far. That atom must not pull the others' shares down.
+        # Each atom is compared with a weighted mean share. A dead atom's λ falls far, so it counts little.
         logarithms = lmbda.flatten().log()
         votes = (logarithms - logarithms.mean()).clamp(max=0).exp()
         usual = (votes * shares).sum() / votes.sum()
-        error = error + ATOM_GAIN * (shares - usual).view_as(lmbda) * expected / (expected + FEW_CODES)
-    return (lmbda * (error / slope).clamp(-LONGEST_STEP, LONGEST_STEP).exp()).clamp(LEAST_LMBDA, MOST_LMBDA)
+        error = error + ATOM_STEP * (shares - usual).view_as(lmbda) * expected / (expected + FEW_CODES)
+    return (lmbda * (error / sensitivity).clamp(-LONGEST_STEP, LONGEST_STEP).exp()).clamp(
+        LEAST_LMBDA, MOST_LMBDA
+    )

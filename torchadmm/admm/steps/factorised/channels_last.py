@@ -1,7 +1,8 @@
 """A picture's convolution with few channels, arranged for a CPU's vector units.
 
-PyTorch's convolutions are slow when one side has few channels. So each filter's columns move into the
-channels, and the codes lie in memory with their channels last. That makes D two to seven times as fast.
+PyTorch's convolutions are slow when one side has few channels. So a k×k filter on C channels becomes a k×1
+filter on C·k shifted copies of them, and the codes lie in memory with their channels last. That makes the
+transposed convolution two to seven times as fast.
 """
 
 import torch
@@ -16,7 +17,7 @@ def channels_last(values: Tensor) -> Tensor:
 
 
 class ColumnOperator:
-    """The products of a `ConvOperator` on pictures, by filters that are one column wide."""
+    """A `ConvOperator`'s periodic convolution of pictures and its transpose, by filters one column wide."""
 
     def __init__(self, whole: ConvOperator) -> None:
         self.kernel = whole.kernel
@@ -33,7 +34,7 @@ class ColumnOperator:
 
     def analyze(self, signal: Tensor) -> Tensor:
         shifted = signal.flatten(1).gather(1, self.sources.expand(len(signal), -1))
-        shifted = shifted.view(len(signal), -1, self.width, self.filters.shape[1])
+        shifted = shifted.unflatten(1, (-1, self.width, self.filters.shape[1]))
         return F.conv2d(shifted.movedim(3, 1), self.filters)
 
     def synthesize(self, codes: Tensor) -> Tensor:
