@@ -14,7 +14,7 @@ from torch import nn
 import torchadmm as ta
 
 DENSITIES = {"plain": None, "half": 0.5, "quarter": 0.25}
-RATES = (0.005, 0.01, 0.02, 0.04)
+RATES = (0.005, 0.01, 0.02, 0.04, 0.08)
 
 
 def pretrained() -> nn.Module:

@@ -64,12 +64,12 @@ class BlockIterate(NamedTuple):
         return self._replace(rho=rho)
 
 
-def clamp_dual(nonnegative: bool, high: Any, l2: Tensor | None, t: Tensor, rho: Tensor) -> Tensor:
+def clamp_dual(low: Any, high: Any, l2: Tensor | None, t: Tensor, rho: Tensor) -> Tensor:
     """The lasso's y: t between the bounds ±λ, moved back towards t if there is an `l2`."""
     if isinstance(high, Tensor):
-        y = t.clamp(None if nonnegative else -high, high)
+        y = t.clamp(low, high)
     else:  # This is a clamp whose backward pass is one quick operation.
-        y = F.hardtanh(t, -math.inf if nonnegative else -high, high)
+        y = F.hardtanh(t, -math.inf if low is None else low, high)
     return y if l2 is None else y.lerp_(t, l2 / (rho + l2))
 
 

@@ -120,7 +120,7 @@ class FactorisedStep(PureStep[BlockIterate]):
             return partial(_shrink_dual, problem, self.form, self.scale, problem.finite_lmbda)
         high = high.item() if is_number else high
         l2 = problem.per_atom(problem.ridge_per_atom) if problem.l2 else None
-        return partial(clamp_dual, problem.nonnegative, high, l2)
+        return partial(clamp_dual, None if problem.nonnegative else -high, high, l2)
 
     def initial(self, init: State | None) -> BlockIterate:
         problem = self.problem
