@@ -158,7 +158,8 @@ class CodingLayer(ProblemBuilder):
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary)
         call = self._density_call(problem, lmbda, dictionary, self.training)
         problem = problem if call is None else call.problem
-        solution_with = partial(self._solution, problem, signal, dictionary, init)
+        is_opaque = is_traced() or is_transformed("Vmap")
+        solution_with = partial(self._solution, problem, signal, dictionary, init, is_opaque)
         # A checkpoint's recomputation is no call of the user's.
         hooks = list(self._iteration_hooks.values()) if self._is_watched() and not is_in_backward() else []
         with solving(hooks, self) as watchers:
@@ -170,7 +171,7 @@ class CodingLayer(ProblemBuilder):
                     end_solve(hooks, self, solution_with(watchers) if are_apart else solution)
         if call is not None:
             call.follow(solution._solved.codes)
-        if not (is_traced() or is_transformed("Vmap") or isinstance(self.solver, Unrolled)):
+        if not (is_opaque or isinstance(self.solver, Unrolled)):
             settings = self._settings.with_gradient if solution.codes.requires_grad else self._settings
             solution._solved.result.complain(settings)
         return solution
@@ -181,12 +182,13 @@ class CodingLayer(ProblemBuilder):
         signal: Tensor,
         dictionary: Tensor | None,
         init: State | None,
+        is_opaque: bool,
         hooks: list[IterationHook],
     ) -> Solution:
         """Solve a problem with the layer's solver, and shape the result like the signal."""
         if isinstance(self.solver, Unrolled):
             solved = self._solve_in_steps(problem, dictionary, init, hooks)
-        elif is_traced() or is_transformed("Vmap"):
+        elif is_opaque:
             solved = self._solve_opaquely(problem, init)
         else:
             # A reentrant checkpoint's first pass runs without autograd, but a loss will see its codes.
