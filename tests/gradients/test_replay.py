@@ -6,6 +6,7 @@ from helpers import atoms, randn, relative_error
 
 import torchadmm as ta
 from torchadmm.admm import replay
+from torchadmm.model import slices
 
 SOLVER = ta.ADMM(ta.FixedPenalty(), rho=2.0, max_iter=11, rtol=0)
 CASES = {
@@ -31,5 +32,19 @@ def test_neither_precision_nor_memory_changes_the_gradient(case, kept_bytes, mon
     """In float64 the products are the FFT's, and with a trained λ the prox is the general one."""
     expected = gradients(case, torch.float64, trains_lmbda=True)
     monkeypatch.setattr(replay, "KEPT_BYTES", kept_bytes)
+    monkeypatch.setattr(slices, "CPU_BLOCK_SIZE", 1 + kept_bytes)
     for found, reference in zip(gradients(case, torch.float32, trains_lmbda=False), expected, strict=True):
         assert relative_error(found.double(), reference) < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 3, 3), (4, 1, 8, 8), (4, 1, 1, 5), (1, 3, 5, 1)])
+def test_one_small_picture_has_a_gradient(shape):
+    """Axes of length one leave the order of memory ambiguous, which a convolution's backward pass minds."""
+    found = []
+    for dtype in (torch.float32, torch.float64):
+        layer = ta.CBPDN.from_dictionary(
+            atoms(*shape).to(dtype), freeze=False, solver=SOLVER, gradient="unrolled"
+        )
+        layer(randn(1, shape[1], 8, 8).to(dtype)).square().sum().backward()
+        found.append(layer.weight.grad.double())
+    assert relative_error(*found) < 1e-4

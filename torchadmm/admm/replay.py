@@ -1,13 +1,14 @@
 """The exact gradient of the iterations that ran, with their penalties held constant.
 
-The forward solve keeps only the penalties. The backward pass runs the iterations again under autograd, a
-stretch at a time from the last to the first. The last stretch is as long as a budget of memory allows. The
-earlier ones are computed twice, so that beyond the budget memory grows with the root of the iterations.
+The forward solve keeps only the penalties. The backward pass runs the iterations again under autograd, on as
+many samples at once as a CPU's cache holds, and a stretch at a time from the last to the first. The last
+stretch is as long as a budget of memory allows. The earlier ones are computed twice, so that beyond the
+budget memory grows with the root of the iterations.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from ..model.background import centred
 from ..model.coding_problem import CodingProblem, Gradients, Needs
 from ..model.operators import per_sample
 from ..model.settings import Settings
+from ..model.slices import sample_slices
 from ..model.solvers import Mode
 from ..model.state import State
 from .loop import Schedule
@@ -60,10 +62,30 @@ def replayed_gradients(
     needs: Needs,
 ) -> Gradients:
     """The inputs' gradients, from the `upstream` of the codes and of any background."""
-    penalties = [
-        penalty for count, rho in recording.schedule for penalty in [_penalty(rho, problem)] * int(count)
-    ]
     start = None if recording.start is None else State(*recording.start).fitted_to(problem)
+    parts = []
+    for rows in sample_slices(problem):
+        schedule = [(steps, rho[rows]) for steps, rho in recording.schedule]
+        own = problem.select(rows), start and start.select(rows), schedule, n_iter[rows]
+        parts.append(_replay(*own, [slope[rows] for slope in upstream], settings, make_step, needs))
+    return tuple(
+        reduce(torch.add, found) if found[0].shape == whole.shape else torch.cat(found)
+        for whole, *found in zip(problem.inputs(), *parts, strict=True)
+    )
+
+
+def _replay(
+    problem: CodingProblem,
+    start: State | None,
+    schedule: Schedule,
+    n_iter: Tensor,
+    upstream: list[Tensor],
+    settings: Settings,
+    make_step: Callable[..., Any],
+    needs: Needs,
+) -> list[Tensor]:
+    """The gradients of some samples' problem."""
+    penalties = [_penalty(rho, problem) for steps, rho in schedule for rho in [rho.clone()] * int(steps)]
     ends = {len(penalties)} if settings.mode is Mode.COUNT else set(n_iter.tolist())
     plain = make_step(centred(problem)[0], settings)
 
@@ -97,4 +119,4 @@ def replayed_gradients(
         slope = tree_map(torch.zeros_like, iterate) if slope is None else slope
         own, slope = pull_back((slope, torch.ones_like(loss)), retain_graph=False, create_graph=False)
         gradients = [total + part for total, part in zip(gradients, own, strict=True)]
-    return tuple(gradients)
+    return gradients

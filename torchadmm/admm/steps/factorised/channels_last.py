@@ -13,7 +13,8 @@ from ....model.operators import ConvOperator
 
 
 def channels_last(values: Tensor) -> Tensor:
-    return values.contiguous(memory_format=torch.channels_last)
+    """A copy with the channels last. `contiguous` leaves axes of length one with strides that mislead."""
+    return values.clone(memory_format=torch.channels_last)
 
 
 class ColumnOperator:
