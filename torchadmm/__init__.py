@@ -16,9 +16,11 @@ from .layers.solution import Solution
 from .layers.sparse_codes import SparseCodes
 from .layers.sparsify import sparsify
 from .learning.learn import learn_dictionary
+from .linalg.measurement import Operator
+from .model.likelihoods import Likelihood, LogisticLoss, PoissonLoss, QuantileLoss
 from .model.losses import AbsoluteLoss, HuberLoss, Loss, NoiseBound, SquaredLoss
 from .model.outcome import ConvergenceError, ConvergenceWarning, Stage, Status
-from .model.regularizers import L1, Firm, GroupL1, L1Ball, Regularizer, Simplex
+from .model.regularizers import L1, Box, Firm, GroupL1, L1Ball, Regularizer, Simplex
 from .model.solvers import ADMM, OMP, Unrolled
 from .monitoring.history import History
 from .monitoring.tensorboard import TensorBoardHook, watch
@@ -44,6 +46,7 @@ __all__ = [
     "L1",
     "OMP",
     "AbsoluteLoss",
+    "Box",
     "CodedPicture",
     "CodesDataset",
     "ConvergenceError",
@@ -55,13 +58,18 @@ __all__ = [
     "History",
     "HuberLoss",
     "L1Ball",
+    "Likelihood",
+    "LogisticLoss",
     "Loss",
     "NoiseBound",
+    "Operator",
     "PenaltyPolicy",
+    "PoissonLoss",
     "PolicyTraits",
     "Problem",
     "ProblemSolution",
     "Progress",
+    "QuantileLoss",
     "Regularizer",
     "ResidualBalancing",
     "Simplex",

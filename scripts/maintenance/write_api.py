@@ -18,8 +18,9 @@ WIDTH = 110
 SECTIONS = {
     "Layers": "BPDN CBPDN Solution SparseCodes Stage Status sparsify nnls",
     "Solvers": "ADMM Unrolled OMP ConvergenceWarning ConvergenceError",
-    "Regularisers": "L1 GroupL1 L1Ball Simplex Firm Regularizer",
+    "Regularisers": "L1 GroupL1 L1Ball Simplex Box Firm Regularizer",
     "Losses": "SquaredLoss AbsoluteLoss HuberLoss NoiseBound Loss",
+    "Counts, labels and measurements": "PoissonLoss LogisticLoss QuantileLoss Likelihood Operator",
     "Penalty policies": "ResidualBalancing SpectralRadius FixedPenalty PenaltyPolicy PolicyTraits",
     "Monitoring": "watch TensorBoardHook History Progress",
     "Pictures": "highpass denoise Denoiser load_codes CodedPicture CodesDataset transforms.SparseCode",

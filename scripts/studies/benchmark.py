@@ -18,7 +18,9 @@ from benchmarks import (
     lasso,
     launches,
     learning,
+    likelihoods,
     many,
+    measured,
     overheads,
     pictures,
     pursuit,
@@ -61,6 +63,8 @@ ANY_DEVICE = {
 CPU_ONLY = {
     "compile": overheads.compilation,
     "small": small.small,
+    "measured": measured.measured,
+    "likelihoods": likelihoods.likelihoods,
     "launches": launches.launches,
     "threads": scaling.threads,
     "auto": scaling.auto,

@@ -22,12 +22,15 @@ sys.path.append(str(Path(__file__).parents[2] / "tests" / "support"))
 from constrained_problems import batch_problem, nnls_problem, simplex_problem
 from hard_problems import HardProblem, hard_problem
 from large_problems import large_problem
+from seen_problems import likelihood_problem, measured_problem
 from term_problems import TermProblem, term_problem
 
 RTOL = ta.ADMM().rtol
 FAMILIES = {
     "lasso": hard_problem,
     "terms": term_problem,
+    "likelihoods": likelihood_problem,
+    "measured": measured_problem,
     "large": large_problem,
     "simplex": simplex_problem,
     "nnls": nnls_problem,
@@ -67,8 +70,12 @@ def judge(family: str, variants: list[str], seed: int) -> list[Verdict]:
         if isinstance(problem, TermProblem):
             value, overshoot = problem.judge(solution)
             kind = type(problem.options["loss"]).__name__
+            if problem.operator is not None:
+                kind = "An operator with a prox" if problem.operator.has_prox else "An operator without"
             # A bound on the codes can allow a perfect fit, which has no relative error.
-            floor = 1e-6 * problem.judge_zeros() * isinstance(problem.options["regularizer"], ta.L1Ball)
+            floor = (
+                1e-6 * problem.judge_zeros() if isinstance(problem.options["regularizer"], ta.L1Ball) else 0
+            )
             excess = max((value - problem.optimum) / max(problem.optimum, floor, 1e-300), overshoot or -1)
         else:
             kind, excess = problem.kind, problem.excess(solution.codes)

@@ -5,54 +5,24 @@ import copy
 import pytest
 import torch
 from helpers import atoms, layer_of, randn, relative_error
-from some_terms import PAIRS, Boxed, complex_randn
+from some_terms import GRADIENT_SOLVERS, PAIRS, Boxed, check_gradients, complex_randn
 from torch._subclasses import FakeTensorMode
 
 import torchadmm as ta
 
-SOLVERS = {
-    "implicit": {"solver": ta.ADMM(rtol=1e-10, max_iter=20_000, verify=False)},
-    "unrolled": {"solver": ta.ADMM(ta.FixedPenalty(), rho=1.0, rtol=0, max_iter=12), "gradient": "unrolled"},
-    "steps": {"solver": ta.Unrolled(6)},
-}
 OTHERS = [(ta.Firm(4.0), ta.SquaredLoss()), (Boxed(), ta.HuberLoss(0.4))]
 
 
-def check_gradients(layer, signal, outputs):
-    """Along a random direction of each input."""
-    weights = randn(*signal.shape, seed=5).abs() + 0.3
-    inputs = [signal, layer.weight.detach().clone(), torch.tensor(0.35).double(), weights]
-    del layer.weight
-
-    def value(signal, dictionary, lmbda, weights):
-        layer.weight = dictionary
-        results = outputs(layer.solve(signal, lmbda, weights=weights))
-        return sum(
-            (result * randn(*result.shape or (1,), seed=7) * (1 + 0.5j)).real.sum() for result in results
-        )
-
-    gradients = torch.autograd.grad(
-        value(*(t.requires_grad_() for t in inputs)), inputs, materialize_grads=True
-    )
-    for i, (tensor, gradient) in enumerate(zip(inputs, gradients, strict=True)):
-        step = 1e-5 * torch.randn_like(tensor)
-        with torch.no_grad():
-            ahead, behind = (value(*inputs[:i], tensor + move, *inputs[i + 1 :]) for move in (step, -step))
-        expected = (ahead - behind).item() / 2
-        assert (gradient.conj() * step).real.sum().item() == pytest.approx(expected, rel=2e-3, abs=2e-8), i
-    assert gradients[0].any() and gradients[1].any()
-
-
 @pytest.mark.parametrize(("regularizer", "loss"), PAIRS + OTHERS, ids=repr)
-@pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.parametrize("kind", GRADIENT_SOLVERS)
 @pytest.mark.slow
 def test_dense(regularizer, loss, kind):
-    layer = layer_of(atoms(8, 6), 1.0, regularizer=regularizer, loss=loss, **SOLVERS[kind])
+    layer = layer_of(atoms(8, 6), 1.0, regularizer=regularizer, loss=loss, **GRADIENT_SOLVERS[kind])
     check_gradients(layer, 1.5 * randn(1, 6), lambda solution: [solution.codes, solution.objective])
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("kind", SOLVERS)
+@pytest.mark.parametrize("kind", GRADIENT_SOLVERS)
 @pytest.mark.slow
 def test_convolutional_with_a_background(kind, is_complex):
     filters, signal = (
@@ -61,7 +31,7 @@ def test_convolutional_with_a_background(kind, is_complex):
         else (atoms(2, 1, 3), randn(2, 1, 9))
     )
     options = {"loss": ta.HuberLoss(0.5), "background": 2.0, "stride": 2, "padding": 1, "l2": 0.05}
-    layer = layer_of(filters, 1.0, **options, **SOLVERS[kind])
+    layer = layer_of(filters, 1.0, **options, **GRADIENT_SOLVERS[kind])
     check_gradients(
         layer, signal + 3, lambda solution: [solution.codes, solution.background, solution.objective]
     )

@@ -190,10 +190,10 @@ def test_dead_atoms_are_replaced(tmp_path):
 @pytest.mark.parametrize(
     ("signals", "message"),
     [
-        (torch.full((4, 6), torch.nan), "NaN"),
+        (torch.full((4, 6), torch.inf), r"signals\[\d\] holds infinity"),
+        (torch.full((4, 6), torch.nan), "blank"),
         (torch.ones(4, 5), r"shape \(6\)"),
         ([], "empty"),
-        (np.ones((4, 6)), "as_tensor"),
     ],
 )
 def test_bad_signals_are_named(signals, message):

@@ -15,6 +15,30 @@ import torchadmm as ta
 
 
 @dataclass
+class MatrixMeasurement:
+    """A dense operator on one flattened signal of this shape."""
+
+    matrix: Tensor
+    shape: torch.Size
+    has_prox: bool
+
+    def as_operator(self) -> ta.Operator:
+        matrix = self.matrix
+        precise = matrix.to(torch.promote_types(matrix.dtype, torch.float64))
+
+        def prox(v, measured, step):
+            system = torch.eye(matrix.shape[1]) + step.flatten() * (precise.mH @ precise)
+            target = v.flatten() + step.flatten() * (precise.mH @ measured.to(precise.dtype))
+            return torch.linalg.solve(system, target).view_as(v).to(v.dtype)
+
+        return ta.Operator(
+            lambda x: matrix @ x.flatten(),
+            lambda y: (matrix.mH @ y).view(self.shape),
+            prox if self.has_prox else None,
+        )
+
+
+@dataclass
 class TermProblem:
     dictionary: Tensor
     signal: Tensor
@@ -22,34 +46,50 @@ class TermProblem:
     lmbda: float
     weights: Tensor | None
     options: dict[str, Any]
+    operator: "MatrixMeasurement | None" = None
+    """With one, `signal` holds the measurements."""
 
     def layer(self, **options: Any) -> ta.BPDN | ta.CBPDN:
         kind = ta.BPDN if self.dictionary.ndim == 2 else ta.CBPDN
         return kind.from_dictionary(self.dictionary, self.lmbda, **self.options, **options)
 
     def solve(self, init: Any = None, **options: Any) -> ta.Solution:
-        return self.layer(**options).solve(self.signal, init=init, weights=self.weights)
+        operator = self.operator and self.operator.as_operator()
+        return self.layer(**options).solve(self.signal, init=init, weights=self.weights, operator=operator)
+
+    @property
+    def _units(self) -> tuple[float, float]:
+        """Of the variables for the codes and the background. Large counts would spoil the solver's cones."""
+        if not isinstance(self.options.get("loss"), ta.PoissonLoss):
+            return 1.0, 1.0
+        return (self.signal.mean() / self.dictionary.abs().mean()).item(), self.signal.mean().item()
 
     @cached_property
     def _model(self) -> tuple[cp.Variable, cp.Variable, cp.Expression, list[tuple[cp.Expression, float]]]:
         """The codes, the background, the objective, and sizes with their bounds."""
         options, atoms, is_complex = self.options, self.dictionary, self.dictionary.is_complex()
         placing = {"padding_mode": "circular", "stride": 1} | options
-        matrix = as_matrix(atoms.real, self.signal.shape, placing)
+        shape = self.signal.shape if self.operator is None else self.operator.shape
+        matrix = as_matrix(atoms.real, shape, placing)
         if is_complex:
-            matrix = matrix + 1j * as_matrix(atoms.imag, self.signal.shape, placing)
+            matrix = matrix + 1j * as_matrix(atoms.imag, shape, placing)
         x, b = (cp.Variable(n, complex=is_complex) for n in matrix.shape[::-1])
-        weights = np.ones(b.size) if self.weights is None else self.weights.double().flatten().numpy()
-        residual = matrix @ x - _numbers(self.signal)
+        variables = x, b
+        x, b = (unit * variable for unit, variable in zip(self._units, variables, strict=True))
+        signal, fit = _numbers(self.signal), matrix @ x
+        weights = np.ones(signal.size) if self.weights is None else self.weights.double().flatten().numpy()
         value, bounds = options.get("l2", 0) / 2 * cp.sum_squares(x), []
 
         if mu := options.get("background"):
-            residual, places = residual + b, np.arange(b.size).reshape(self.signal.shape)
+            fit, places = fit + b, np.arange(b.size).reshape(shape)
             for axis in range(1, places.ndim):
                 ahead = np.roll(places, -1, axis)
                 if placing["padding_mode"] == "zeros":
                     ahead = np.maximum(ahead, places)
                 value += mu / 2 * cp.sum_squares(b[ahead.ravel()] - b[places.ravel()])
+        if self.operator is not None:
+            fit = _numbers(self.operator.matrix).reshape(signal.size, -1) @ fit
+        residual = fit - signal
         loss, lmbda = options.get("loss", ta.SquaredLoss()), self.lmbda
         if isinstance(loss, ta.NoiseBound):
             bounds.append((cp.norm(cp.multiply(np.sqrt(weights / weights.sum()), residual)), loss.sigma))
@@ -58,6 +98,16 @@ class TermProblem:
             value += weights @ cp.huber(cp.abs(residual), loss.delta) / 2
         elif isinstance(loss, ta.AbsoluteLoss):
             value += weights @ cp.abs(residual)
+        elif isinstance(loss, ta.QuantileLoss):
+            value += weights @ cp.maximum(-loss.q * residual, (1 - loss.q) * residual)
+        elif isinstance(loss, ta.LogisticLoss):
+            value += weights @ (cp.logistic(fit) - cp.multiply(signal, fit))
+        elif isinstance(loss, ta.PoissonLoss):
+            counted, usual = np.flatnonzero(weights * signal), max(signal.mean(), 1e-30)
+            value += weights @ residual
+            if counted.size:
+                value -= (weights * signal)[counted] @ cp.log(fit[counted] / signal[counted])
+            bounds.append((1 - cp.min(fit[np.flatnonzero(weights)] / usual), 1.0))
         else:
             value += cp.sum_squares(cp.multiply(np.sqrt(weights), residual)) / 2
 
@@ -70,13 +120,17 @@ class TermProblem:
             value += lmbda * cp.sum(cp.norm(rows, axis=0))
         else:
             value += lmbda * cp.sum(cp.abs(x))
-        return x, b, value, bounds
+        return *variables, value, bounds
 
     @cached_property
     def optimum(self) -> float:
         """Infinite if no codes meet the bound."""
         x, _, value, bounds = self._model
+        x = self._units[0] * x
         constraints = [size <= bound for size, bound in bounds]
+        if isinstance(box := self.options.get("regularizer"), ta.Box):
+            lower, upper = (np.repeat(end, x.size // np.size(end)) for end in (box.lower, box.upper))
+            constraints += [x >= lower, x <= upper]
         constraints += [x >= 0] if self.options.get("nonnegative") else []
         problem = cp.Problem(cp.Minimize(value), constraints)
         try:
@@ -94,8 +148,9 @@ class TermProblem:
     def judge(self, solution: ta.Solution) -> tuple[float, float]:
         """The solution's objective, and the share by which it exceeds a bound."""
         x, b, value, bounds = self._model
-        x.value = _numbers(solution.codes)
+        x.value = _numbers(solution.codes) / self._units[0]
         b.value = np.zeros(b.size) if solution.background is None else _numbers(solution.background)
+        b.value = b.value / self._units[1]
         return float(value.value), max([0.0, *(size.value / bound - 1 for size, bound in bounds)])
 
 

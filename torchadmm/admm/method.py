@@ -68,6 +68,7 @@ def admm(request: Request) -> Result:
     init = request.make_state()
     init = None if init is None else init.fitted_to(problem).shifted(-level)
 
+    problem.begin_at(init)
     chosen: ChosenStep = request.choose_step(problem, settings, request.backend)
     iteration = Iteration(chosen.step, init, chosen.fallback)
     iteration.remembers = solver.penalty.policy_traits().iterates

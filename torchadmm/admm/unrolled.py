@@ -244,6 +244,8 @@ class UnrolledSteps:
 
 def _curvature(problem: CodingProblem) -> Tensor | float:
     """The loss's usual curvature. A loss that is not quadratic has none, so the signal's size sets it."""
+    if (curvature := problem.usual_curvature()) is not None:
+        return curvature
     quadratic = isinstance(problem.terms.loss, (SquaredLoss, HuberLoss))
     if quadratic and problem.weights is None:
         return 1.0

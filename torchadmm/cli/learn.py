@@ -14,7 +14,6 @@ from ..core import ranks
 from ..files.archive import FileError, lack_of_memory_named
 from ..files.dictionary import LARGEST_FILTER, dictionary_hash, save_dictionary
 from ..images.highpass import highpass, mirrored
-from ..images.picture import filled
 from ..images.reading import read_picture
 from ..images.writing import as_png
 from ..layers.cbpdn import CBPDN
@@ -126,7 +125,7 @@ def _pool(sources: list[Source], crop: int, arguments: argparse.Namespace) -> tu
                 raise FileError(path, problem)
             with lack_of_memory_named(path):
                 read = read_picture(path, arguments.max_megapixels)
-                pieces += _pieces(filled(read.pixels) / read.white, crop, POOL_PIXELS // len(chosen), random)
+                pieces += _pieces(read.pixels / read.white, crop, POOL_PIXELS // len(chosen), random)
             kinds[len(read.pixels)] += 1
         except FileError as error:
             failed += 1
@@ -134,7 +133,7 @@ def _pool(sources: list[Source], crop: int, arguments: argparse.Namespace) -> tu
                 complain(str(error))
     if not pieces:
         raise CommandError("none of the pictures could be read")
-    if max(piece.abs().max() for piece in pieces) < 1e-5:
+    if max(piece.nan_to_num().abs().max() for piece in pieces) < 1e-5:
         raise CommandError("the pictures are blank, so there is nothing to learn from")
     if leads and len(kinds) > 1 and not arguments.channels:
         print(

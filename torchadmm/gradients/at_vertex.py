@@ -1,4 +1,4 @@
-"""The gradient of the solution under `AbsoluteLoss`, whose residual is zero on a set Z of values.
+"""The gradient of the solution at a vertex, where the residual is zero on a set Z of values.
 
 It is that of `on_support.py` with an infinite curvature on Z. So v and the signal's gradient m solve
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from ..linalg.listed import ListedDictionary
 from ..methods.newton.vertex import LARGEST_SUPPORT, is_out_of_reach
 from ..model.coding_problem import CodingProblem, Gradients
+from ..model.curvature import kink
 from ..model.operators import per_sample
 from ..model.state import State
 from .on_support import lmbda_gradient
@@ -27,8 +28,9 @@ def check_in_reach(problem: CodingProblem, codes: Tensor) -> None:
     """Refuse supports whose system is too large. No iterative method gets near enough to their gradient."""
     if is_out_of_reach(problem, codes):
         raise RuntimeError(
-            f"AbsoluteLoss has no implicit gradient above {LARGEST_SUPPORT} non-zero codes in a sample. "
-            "Use HuberLoss with a small delta, gradient='unrolled', smaller signals or a larger lmbda."
+            f"{type(problem.terms.loss).__name__} has no implicit gradient above {LARGEST_SUPPORT} non-zero "
+            "codes in a sample. Use HuberLoss with a small delta, gradient='unrolled', smaller signals or a "
+            "larger lmbda."
         )
 
 
@@ -37,11 +39,12 @@ def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol:
     problem = given.to(torch.float64)
     state = state.mapped(Tensor.double)
     q = state.multiplier
-    weights = problem.loss_weights
+    steepness, tilt = kink(problem)
+    weights = steepness * problem.loss_weights
     residual = problem.residual(state.codes)
     usual = per_sample(residual.flatten(1).abs().mean(1) + 1e-3 * given.signal.flatten(1).abs().mean(1), q)
     has_codes = per_sample(state.codes.flatten(1).any(1), q)
-    fitted = (((q + weights * residual / usual).abs() < weights) & has_codes).flatten(1)
+    fitted = (((q + weights * (residual / usual - tilt)).abs() < weights) & has_codes).flatten(1)
     listed = ListedDictionary.on_support(problem, state.codes, 1)
     height = max(1, int(fitted.sum(1).amax()))
     width = listed.keys.shape[1]
@@ -66,7 +69,8 @@ def vertex_gradients(given: CodingProblem, state: State, upstream: Tensor, rtol:
 
     x = listed.take(state.codes)
     gradients = m, listed.outer(v, q) - listed.outer(x, m), lmbda_gradient(listed, x, v)
-    return gradients if problem.weights is None else (*gradients, listed.synthesize(v) * residual.sign())
+    slope = steepness * (residual.sign() + tilt)
+    return gradients if problem.weights is None else (*gradients, listed.synthesize(v) * slope)
 
 
 def _solve(atoms: Tensor, ridge: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:

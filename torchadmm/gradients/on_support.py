@@ -21,6 +21,7 @@ from ..model.curvature import (
     GroupCurvature,
     code_lmbda,
     concave_part,
+    curved,
     group_size,
     loss_curvature,
     loss_slope,
@@ -69,12 +70,14 @@ def support_gradients(
 
     moved = sum(backgrounds, system.synthesize(v))
     slope = unweighted_slope(problem, misfit)
-    signal_gradient = moved if curvature is None else curvature * moved
+    signal_gradient = curved(problem, curvature, moved)
     dictionary_gradient = None
     if needs.dictionary:
         dictionary_gradient = system.listed.outer(v, loss_slope(problem, misfit)) - system.listed.outer(
             x, signal_gradient
         )
+    if not problem.terms.is_of_residual:
+        signal_gradient = _through_likelihood(problem, problem.signal - misfit, moved)
     gradients = (
         signal_gradient,
         dictionary_gradient,
@@ -83,6 +86,13 @@ def support_gradients(
     if problem.weights is None:
         return gradients
     return *gradients, (moved * slope).unflatten(1, (-1, problem.terms.halves)).sum(2)
+
+
+def _through_likelihood(problem: CodingProblem, fit: Tensor, moved: Tensor) -> Tensor:
+    """The signal's gradient under a likelihood: m times the slope's derivative, with the fit held."""
+    return torch.func.grad(lambda s: (moved * replace(problem, signal=s).slope(s - fit)).sum())(
+        problem.signal
+    )
 
 
 def lmbda_gradient(listed: ListedDictionary, x: Tensor, v: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.checks import check_choice, check_count, check_number
+from ..core.devices import is_on_host, is_traced, is_transformed
 from ..model.background import smooth_periodic
 
 
@@ -19,6 +20,8 @@ def mirrored(signals: Tensor, *spans: range) -> Tensor:
 
 def highpass(images: Tensor, weight: float = 5.0, padding: int = 16, *, ndim: int = 2) -> Tensor:
     """Subtract from images `(..., H, W)` their smooth part, `argmin ½‖x − image‖² + (weight/2)‖∇x‖²`.
+
+    NaN marks a missing value. It stays NaN, and the smooth part is a weighted mean of the other values.
 
     Args:
         padding: The smooth part is found on the image mirrored by this many pixels.
@@ -37,5 +40,11 @@ def highpass(images: Tensor, weight: float = 5.0, padding: int = 16, *, ndim: in
     # No device transforms half precision at every size.
     precise = images.to(torch.promote_types(images.dtype, torch.float32))
     padded = mirrored(precise, *(range(-padding, n + padding) for n in images.shape[-ndim:]))
-    smooth = smooth_periodic(padded, weight, ndim)
+    is_missing = padded.isnan()
+    if is_traced() or is_transformed() or not is_on_host(padded) or is_missing.any():
+        parts = torch.stack([padded.masked_fill(is_missing, 0.0), (~is_missing).to(padded.dtype)])
+        sums, shares = smooth_periodic(parts, weight, ndim)
+        smooth = sums / shares.masked_fill(is_missing, 1.0)
+    else:
+        smooth = smooth_periodic(padded, weight, ndim)
     return images - F.pad(smooth, [-padding] * 2 * ndim).to(images.dtype)

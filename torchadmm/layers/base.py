@@ -18,6 +18,7 @@ from ..gradients.operator import opaque_solve
 from ..gradients.solved import Solved, one_dictionary_at_a_time
 from ..model.coding_problem import CodingProblem
 from ..model.hooks import end_solve, solving
+from ..model.likelihoods import PoissonLoss
 from ..model.prepared import Prepared
 from ..model.result import Result
 from ..model.solvers import ADMM, OMP, Mode, Unrolled
@@ -54,18 +55,21 @@ class CodingLayer(ProblemBuilder):
         weights: Tensor | None = None,
         *,
         dictionary: Tensor | None = None,
+        operator: Any = None,
     ) -> Tensor:
         """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
-        signal = self._broadcast(signal, dictionary)
         is_opaque = is_traced() or is_transformed("Vmap")
         is_watched = self._is_watched()
         if is_checkpointed():
             if not is_in_backward():
                 self._was_watched = is_watched
             is_watched = self._was_watched
-        if is_watched or not (isinstance(self.solver, Unrolled) or is_opaque):
-            solution = self.solve(signal, lmbda, mask, weights=weights, dictionary=dictionary)
-            return self._scaled(solution.codes, signal, mask, None)
+        if is_watched or operator is not None or not (isinstance(self.solver, Unrolled) or is_opaque):
+            solution = self.solve(
+                signal, lmbda, mask, weights=weights, dictionary=dictionary, operator=operator
+            )
+            return self._scaled(solution.codes, signal if operator is None else None, mask, None)
+        signal = self._broadcast(signal, dictionary)
         atoms, lengths = (None, None) if self.gain_lengths is None else self._atoms_and_lengths()
         problem = self._problem_for(signal, lmbda, mask, weights, dictionary, atoms)
         call = self._density_call(problem, lmbda, dictionary, self.training)
@@ -93,7 +97,9 @@ class CodingLayer(ProblemBuilder):
             return self._opaque_result(problem).codes
         return differentiable_solve(problem, self._settings).codes
 
-    def _scaled(self, codes: Tensor, signal: Tensor, mask: Tensor | None, lengths: Tensor | None) -> Tensor:
+    def _scaled(
+        self, codes: Tensor, signal: Tensor | None, mask: Tensor | None, lengths: Tensor | None
+    ) -> Tensor:
         """Apply the layer's gain and bias to the codes."""
         per_atom = (-1,) + (1,) * (self.weight.ndim - 2)
         gain = self.gain
@@ -101,7 +107,7 @@ class CodingLayer(ProblemBuilder):
         if gain is not None and self.gain_lengths is not None:
             lengths = atom_lengths(self.weight) if lengths is None else lengths
             gain = gain / self.gain_lengths
-            if torch.is_grad_enabled() and self._began_with_blank_atoms():
+            if signal is not None and torch.is_grad_enabled() and self._began_with_blank_atoms():
                 # A filter of zeros has no direction to learn, so it starts as the plain product would.
                 blank = self.weight * (lengths == 0) * gain.view_as(lengths)
                 seen = signal.masked_fill(~mask, 0.0) if mask is not None else signal
@@ -135,6 +141,7 @@ class CodingLayer(ProblemBuilder):
         weights: Tensor | None = None,
         *,
         dictionary: Tensor | None = None,
+        operator: Any = None,
     ) -> Solution:
         """Code a batch of signals.
 
@@ -145,17 +152,18 @@ class CodingLayer(ProblemBuilder):
             weights: Each value's factor on the loss. They broadcast against the signal, and are not negative.
             dictionary: In place of the layer's own, with its shape. It is used as given, and gets gradients.
                 BPDN's may have leading dimensions, which broadcast against the signal's.
+            operator: An `Operator` or a DeepInverse physics, A. `signal` then holds measurements, which
+                `A(reconstruct(codes))` should match. A mask and weights are for the measurements.
         """
         if torch.compiler.is_dynamo_compiling():
             # Disabled here, not by a decorator, which would import the compiler for every user.
             solve = torch.compiler.disable(CodingLayer.solve)
-            return solve(self, signal, lmbda, mask, init, weights, dictionary=dictionary)
+            return solve(self, signal, lmbda, mask, init, weights, dictionary=dictionary, operator=operator)
         if init is not None and not isinstance(init, State):
             raise TypeError(f"init is a {type(init).__name__}; pass the `state` of an earlier Solution")
         if init is not None and isinstance(self.solver, OMP):
             raise ValueError("init is given, but OMP always starts with no codes; leave it out")
-        signal = self._broadcast(signal, dictionary)
-        problem = self._problem_for(signal, lmbda, mask, weights, dictionary)
+        signal, problem = self._posed(signal, lmbda, mask, weights, dictionary, operator)
         call = self._density_call(problem, lmbda, dictionary, self.training)
         problem = problem if call is None else call.problem
         is_opaque = is_traced() or is_transformed("Vmap")
@@ -206,11 +214,16 @@ class CodingLayer(ProblemBuilder):
         weights: Tensor | None = None,
         *,
         dictionary: Tensor | None = None,
+        operator: Any = None,
     ) -> Tensor:
         """Each sample's smallest λ that gives zero codes, shaped to broadcast against the codes."""
         self._check_uses_lmbda("lmbda_max")
-        signal = self._broadcast(signal, dictionary)
-        problem = self._problem_for(signal, None, mask, weights, dictionary, is_kept=False)
+        if isinstance(self.loss, PoissonLoss) and not self.background:
+            raise ValueError(
+                "there is no largest lmbda under PoissonLoss without a background, "
+                "as counts need codes at any lmbda"
+            )
+        signal, problem = self._posed(signal, None, mask, weights, dictionary, operator, is_kept=False)
         with full_precision(signal.device):
             largest = lmbda_max(problem)
         return largest.reshape(self._batch_shape(signal) + largest.shape[1:])
@@ -224,6 +237,7 @@ class CodingLayer(ProblemBuilder):
         weights: Tensor | None = None,
         *,
         dictionary: Tensor | None = None,
+        operator: Any = None,
     ) -> Tensor:
         """Each sample's λ for so many non-zero codes, shaped like `lmbda_max`. It has no gradient.
 
@@ -231,8 +245,7 @@ class CodingLayer(ProblemBuilder):
         that count. Otherwise a few solves find a count between 95% of it and all of it.
         """
         self._check_uses_lmbda("lmbda_for")
-        signal = self._broadcast(signal, dictionary)
-        problem = self._problem_for(signal, 1.0, mask, weights, dictionary)
+        signal, problem = self._posed(signal, 1.0, mask, weights, dictionary, operator)
         solver = self.solver if isinstance(self.solver, ADMM) else None
         converges = solver is not None and (self._settings.mode is Mode.OBJECTIVE or self.exact)
         code = partial(self._codes_alone, dictionary=dictionary)

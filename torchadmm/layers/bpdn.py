@@ -60,12 +60,15 @@ class BPDN(CodingLayer):
         weights: Tensor | None = None,
         *,
         dictionary: Tensor | None = None,
+        operator: Any = None,
     ) -> Tensor:
         """The codes of `solve`, times `gain` and plus `bias` if the layer has them."""
         if not (isinstance(signal, Tensor) and signal.is_nested):
-            return super().forward(signal, lmbda, mask, weights, dictionary=dictionary)
+            return super().forward(signal, lmbda, mask, weights, dictionary=dictionary, operator=operator)
         rows = signal.unbind()  # As `nn.TransformerEncoder` passes padded sequences.
-        codes = super().forward(torch.cat(rows), lmbda, mask, weights, dictionary=dictionary)
+        codes = super().forward(
+            torch.cat(rows), lmbda, mask, weights, dictionary=dictionary, operator=operator
+        )
         return torch.nested.as_nested_tensor(
             list(codes.split([len(row) for row in rows])), layout=signal.layout
         )

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..model.background import first_background
+from ..model.background import first_slope
 from ..model.coding_problem import CodingProblem
 from ..model.operators import per_sample
 
@@ -38,7 +38,7 @@ def sample_sizes(problem: CodingProblem, has_unit_atoms: bool) -> Tensor:
     unusable = per_sample(~problem.usable_samples(with_dictionary=False), problem.signal)
     problem = problem.blanked(unusable, with_lmbda=False)
     signal = problem.signal
-    slope = problem.slope(signal - first_background(problem) if problem.terms.background else signal)
+    slope = first_slope(problem)
     sizes = torch.linalg.vector_norm(slope.flatten(1), dim=1) / problem.values_per_sample**0.5
     if not has_unit_atoms:
         lengths = torch.linalg.vector_norm(problem.dictionary.flatten(-signal.ndim), dim=-1)

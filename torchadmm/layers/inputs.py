@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
-from ..core.devices import is_on_host
+from ..core.devices import is_on_host, is_traced, is_transformed
+from ..model.likelihoods import Likelihood
 
 
 def check_real_tensor(name: str, value: Any) -> None:
@@ -84,6 +85,23 @@ def check_weight_values(weights: Tensor) -> None:
     if is_on_host(weights) and (bad := ~(weights.isfinite() & (weights >= 0))).any():
         value = float(weights.detach()[bad].flatten()[0])
         raise ValueError(f"weights holds {value:g}; pass finite values that are not negative")
+
+
+def within_range(signal: Tensor, loss: Likelihood) -> Tensor:
+    """Refuse a signal that a likelihood does not allow. Where that would cost a wait, it becomes NaN."""
+    low, high = loss.signal_range
+    if (low, high) == Likelihood.signal_range:
+        return signal
+    is_outside = (signal < low) | (signal > high)
+    if is_traced() or is_transformed() or not is_on_host(signal):
+        return signal.masked_fill(is_outside, math.nan)
+    if is_outside.any():
+        wanted = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise ValueError(
+            f"signal holds {float(signal.detach()[is_outside][0]):g}, "
+            f"but {type(loss).__name__} takes {loss._signal_name} {wanted}"
+        )
+    return signal
 
 
 def check_lmbda_values(lmbda: Tensor, refuses_zero: bool) -> None:

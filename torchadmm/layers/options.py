@@ -10,8 +10,9 @@ from typing import Any, Literal, TypedDict
 import torch
 
 from ..core.checks import check_choice, check_count, check_number
+from ..model.likelihoods import Likelihood, LogisticLoss, PoissonLoss, QuantileLoss
 from ..model.losses import Loss, NoiseBound, SquaredLoss
-from ..model.regularizers import L1, Firm, Regularizer, Simplex
+from ..model.regularizers import L1, Box, Firm, Regularizer, Simplex
 from ..model.solvers import ADMM, OMP, Unrolled
 from ..model.terms import LASSO, Terms
 
@@ -22,7 +23,7 @@ class Options(TypedDict, total=False):
     density: float | None
     solver: ADMM | Unrolled | OMP
     regularizer: Regularizer
-    loss: Loss
+    loss: Loss | Likelihood
     background: float | None
     bias: bool
     gradient: Literal["implicit", "unrolled"]
@@ -126,13 +127,36 @@ def _check_pursuit(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None
         )
 
 
+def _check_box(box: Box, atoms: int, nonnegative: bool) -> None:
+    lower, upper = (bound if isinstance(bound, tuple) else (bound,) for bound in (box.lower, box.upper))
+    if not {len(lower), len(upper)} <= {1, atoms}:
+        raise ValueError(
+            f"the Box has {max(len(lower), len(upper))} bounds; "
+            f"pass one, or one for each of the {atoms} atoms"
+        )
+    if nonnegative and min(upper) < 0:
+        raise ValueError("nonnegative is True, but the Box has an upper bound below zero")
+
+
+def check_takes_operator(layer: Any) -> None:
+    """Refuse the options that `operator=` does not serve."""
+    refused = {
+        f"loss={layer.loss!r}": type(layer.loss) is not SquaredLoss,
+        "solver=OMP": isinstance(layer.solver, OMP),
+        "exact=True": layer.exact,
+    }
+    for name, is_asked in refused.items():
+        if is_asked:
+            raise ValueError(f"operator= does not go with {name}; leave that at its default")
+
+
 def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
     """Refuse terms that do not suit each other, the atoms' shape or complex values."""
     regularizer = layer.regularizer
     loss = layer.loss
     if not isinstance(regularizer, Regularizer):
         raise TypeError(f"regularizer is {regularizer!r}; pass an instance such as L1() or GroupL1(4)")
-    if not isinstance(loss, Loss):
+    if not isinstance(loss, Loss | Likelihood):
         raise TypeError(f"loss is {loss!r}; pass an instance such as SquaredLoss() or HuberLoss(0.1)")
     if isinstance(layer.solver, OMP):
         _check_pursuit(layer, shape, is_complex)
@@ -156,8 +180,12 @@ def check_terms(layer: Any, shape: tuple[int, ...], is_complex: bool) -> None:
         )
     if is_complex and layer.nonnegative:
         raise ValueError("nonnegative is True, but complex codes have no sign")
-    if is_complex and isinstance(regularizer, Simplex):
-        raise ValueError("regularizer is a Simplex, but complex codes have no sign")
+    if is_complex and isinstance(regularizer, Simplex | Box):
+        raise ValueError(f"regularizer is a {type(regularizer).__name__}, but complex codes have no sign")
+    if is_complex and isinstance(loss, PoissonLoss | LogisticLoss | QuantileLoss):
+        raise ValueError(f"loss is {loss!r}, which is for real values, but these are complex")
+    if isinstance(regularizer, Box):
+        _check_box(regularizer, shape[0], layer.nonnegative)
     is_on_simplex = type(regularizer) is Simplex and type(loss) is SquaredLoss and len(shape) == 2
     if layer.exact and not (Terms(regularizer, loss, layer.background, is_complex) == LASSO or is_on_simplex):
         raise ValueError(

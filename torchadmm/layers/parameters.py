@@ -11,6 +11,7 @@ from ..core.checks import check_choice
 from ..core.devices import is_on_host
 from ..core.memo import Memo
 from ..model.geometry import Geometry
+from ..model.likelihoods import Likelihood
 from ..model.losses import Loss, NoiseBound, SquaredLoss, WeightedBound
 from ..model.regularizers import L1, Firm, GroupL1, Regularizer
 from ..model.settings import Settings
@@ -47,7 +48,7 @@ class CodingParameters(DensityHolder):
         solver: `ADMM` solves to a tolerance. `Unrolled` takes a few cheap steps, and ignores `gradient`.
             `OMP` gives a BPDN a chosen number of non-zeros.
         regularizer: What makes the codes sparse.
-        loss: What the residual costs.
+        loss: What the residual costs, or a `Likelihood` of the signal.
         background: For CBPDN, μ: a smooth b joins the model, at the price `(μ/2)‖∇b‖²`.
         bias: Add a trained value per atom to what `forward` returns.
         gradient: `"implicit"` differentiates the solution, `"unrolled"` the iterations that ran.
@@ -87,7 +88,7 @@ class CodingParameters(DensityHolder):
         density: float | None = None,
         solver: ADMM | Unrolled | OMP = ADMM(),  # noqa: B008 (it is immutable)
         regularizer: Regularizer = L1(),  # noqa: B008
-        loss: Loss = SquaredLoss(),  # noqa: B008
+        loss: Loss | Likelihood = SquaredLoss(),  # noqa: B008
         background: float | None = None,
         bias: bool = False,
         gradient: Literal["implicit", "unrolled"] = "implicit",

@@ -1,6 +1,8 @@
 """From a caller's tensors to the problem that is solved, and back."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +17,7 @@ from ..core.devices import (
     moved_like,
 )
 from ..model.coding_problem import CodingProblem
+from ..model.likelihoods import Likelihood
 from ..model.losses import WeightedBound
 from ..model.operators import per_sample
 from ..model.recognition import check_no_trainable_terms, check_nonnegative
@@ -22,7 +25,8 @@ from ..model.solvers import ADMM, OMP, Unrolled
 from ..model.terms import LASSO, as_pairs, from_pairs, paired_atoms
 from . import inputs
 from .loading import Loadable
-from .options import check_density, check_options, check_terms
+from .measuring import measured_loss
+from .options import check_density, check_options, check_takes_operator, check_terms
 from .stored import holds_infinity
 
 HALF_PRECISION = (torch.float16, torch.bfloat16)
@@ -70,6 +74,31 @@ class ProblemBuilder(Loadable):
             codes = codes.as_subclass(type(signal[..., :0]))
         return codes.to(dtype) if dtype in HALF_PRECISION and not codes.is_complex() else codes
 
+    def _posed(
+        self,
+        given: Tensor,
+        lmbda: float | Tensor | None,
+        mask: Tensor | None,
+        weights: Tensor | None,
+        dictionary: Tensor | None,
+        operator: Any,
+        is_kept: bool = True,
+    ) -> tuple[Tensor, CodingProblem]:
+        """A call's signal, and its problem. Under an `operator`, the signal is a back-projection."""
+        if operator is None:
+            signal = self._broadcast(given, dictionary)
+            return signal, self._problem_for(signal, lmbda, mask, weights, dictionary, is_kept=is_kept)
+        check_takes_operator(self)
+        signal, loss = measured_loss(operator, given, mask, weights, self.weight.ndim - 1)
+        if self.weight.is_complex() and not signal.is_complex():
+            raise TypeError("the dictionary is complex, but operator.adjoint returns real signals")
+        if self._broadcast(signal, dictionary).shape != signal.shape:
+            raise ValueError(
+                "operator= takes one dictionary for each sample at most; expand the measurements"
+            )
+        problem = self._problem_for(signal, lmbda, None, None, dictionary, is_kept=is_kept)
+        return signal, replace(problem, terms=replace(problem.terms, loss=loss, is_lasso=False))
+
     def _problem_for(
         self,
         signal: Tensor,
@@ -110,6 +139,9 @@ class ProblemBuilder(Loadable):
         if weights is not None:
             weights = self._weights_for(weights, signal, dtype)
             signal = torch.where((weights > 0) | signal.isfinite(), signal, 0.0)
+        if terms is not LASSO and isinstance(terms.loss, Likelihood):
+            signal = signal if weights is None else torch.where(weights > 0, signal, 0.0)
+            signal = inputs.within_range(signal, terms.loss)
         if mask is not None and terms is not LASSO:  # Other terms take a mask as weights.
             weights = mask.to(dtype) if weights is None else weights * mask
             mask = None

@@ -17,6 +17,16 @@ from ..model.scaling import power_of_two
 SIZES_SEEN = 32
 # Values that are kept from a loader which must be run through.
 MOST_LOADED = 1 << 27
+# A default crop's side is at least the first, and holds so many filters, by the number of their axes.
+LEAST_CROP = 64
+FILTERS_PER_CROP = (0, 8, 4, 2)
+
+
+def _as_tensor(values: Any) -> Any:
+    """A NumPy array as a tensor, and anything else as it is."""
+    if not isinstance(values, np.ndarray):
+        return values
+    return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), ["C", "W"]))
 
 
 def _contents(loader: DataLoader[Any]) -> Any:
@@ -38,10 +48,8 @@ def _contents(loader: DataLoader[Any]) -> Any:
 class Sampler:
     """`signals` has a length and gives one signal per index, so it need not fit in memory."""
 
-    def __init__(self, signals: Any, like: Tensor, crop: int, groups: int = 1) -> None:
-        if isinstance(signals, np.ndarray):
-            raise TypeError("signals is a numpy.ndarray; pass torch.as_tensor(signals)")
-        signals = _contents(signals) if isinstance(signals, DataLoader) else signals
+    def __init__(self, signals: Any, like: Tensor, crop: int | list[int] | None, groups: int = 1) -> None:
+        signals = _contents(signals) if isinstance(signals, DataLoader) else _as_tensor(signals)
         if not hasattr(signals, "__getitem__") or not hasattr(signals, "__len__") or not len(signals):
             raise ValueError(
                 "signals is empty or cannot be indexed; pass a tensor, a list, a Dataset or a DataLoader"
@@ -53,12 +61,15 @@ class Sampler:
         step = 1 if isinstance(signals, list | tuple) else -(-len(signals) // SIZES_SEEN)
         shapes = [self._signal(index).shape[1:] for index in range(0, len(signals), step)]
         sizes = map(max, zip(*shapes, strict=True))
-        self.crop = tuple(min(n, max(crop, 2 * k)) for n, k in zip(sizes, like.shape[2:], strict=True))
+        kernel = np.array(like.shape[2:], int)
+        crops = np.maximum(LEAST_CROP, FILTERS_PER_CROP[len(kernel)] * kernel) if crop is None else crop
+        self.crop = tuple(map(min, sizes, np.maximum(crops, 2 * kernel).tolist()))
 
     def _signal(self, index: int) -> Tensor:
         signal = self.signals[index]
         if isinstance(signal, tuple | list):  # A dataset's (signal, label).
             signal = signal[0]
+        signal = _as_tensor(signal)
         check_tensor("signals", signal)
         if signal.ndim != self.like.ndim - 1 or len(signal) != self.channels:
             wanted = ", ".join([str(self.channels), *["size"] * (self.like.ndim - 2)])
@@ -81,9 +92,13 @@ class Sampler:
             batch = torch.stack(
                 [self._crop(int(i), corner, size) for i, corner in zip(indices, corners, strict=True)]
             )
-        finite = batch.flatten(1).sum(1).isfinite().cpu().numpy()
-        if not finite.all():
-            raise ValueError(f"signals[{indices[~finite][0]}] holds NaN or infinity; pass finite signals")
+        if (
+            not batch.sum().isfinite()
+            and (is_infinite := batch.isinf().flatten(1).any(1).cpu().numpy()).any()
+        ):
+            raise ValueError(
+                f"signals[{indices[is_infinite][0]}] holds infinity; mark what is missing with NaN"
+            )
         return moved_like(batch.detach(), self.like)
 
     def _crop(self, index: int, corner: np.ndarray, size: Sequence[int]) -> Tensor:
@@ -97,6 +112,7 @@ class Sampler:
     def atoms(self, random: np.random.Generator, count: int) -> Tensor:
         """Unit-norm patches, strong ones preferred. A little noise parts equal ones and fills blank ones."""
         patches = self.draw(random, 8 * len(self.like), self.like.shape[2:]).reshape(-1, self.like[0].numel())
+        patches = patches.nan_to_num(0.0)
         patches = patches if self.like.is_complex() else patches.real
         patches = patches / power_of_two(patches.abs().amax())  # Their squares may not fit float32.
         strength = patches.norm(dim=1).cpu() / torch.from_numpy(random.exponential(size=len(patches)))

@@ -21,6 +21,7 @@ from ..core.devices import cpu_by_default
 from ..layers.atoms import unit_atoms
 from ..layers.base import CodingLayer
 from ..layers.problem_builder import HALF_PRECISION
+from ..model.likelihoods import PoissonLoss
 from ..model.operators import per_sample
 from ..model.solvers import ADMM, OMP
 from ..monitoring.event_log import event_log
@@ -56,7 +57,8 @@ def learn_dictionary(
     *,
     steps: int = 300,
     batch_size: int | None = None,
-    crop: int = 64,
+    crop: int | None = None,
+    fixed: Any = None,
     learning_rate: float = 0.5,
     seed: int = 0,
     from_signals: bool = True,
@@ -72,8 +74,11 @@ def learn_dictionary(
 
     Args:
         signals: A tensor with one signal per row, a list of signals, a `Dataset` or a `DataLoader`.
+            NumPy arrays do too. NaN marks a missing value.
         batch_size: Samples per step over all ranks. `None` is 8 for CBPDN and 1024 for BPDN.
-        crop: CBPDN learns from random crops with sides of this length.
+        crop: CBPDN learns from random crops with sides of this length. `None` is 64, or if that is more,
+            eight times a filter's length, four times its side in 2-D, and twice in 3-D.
+        fixed: A boolean for each atom, which is true for those that stay as the layer has them.
         learning_rate: About the angle by which an atom turns in a first step. It falls to zero.
         from_signals: Start from pieces of the signals. `False` starts from the layer's dictionary.
         solver: In place of the layer's own while learning. The default is rough ADMM, or for a BPDN with
@@ -93,9 +98,14 @@ def learn_dictionary(
             "the layer has a density, but learning compares objectives at one lmbda; pass a layer with a "
             "fixed lmbda, and set layer.density afterwards"
         )
+    if isinstance(layer.loss, PoissonLoss):
+        raise ValueError(
+            "learn_dictionary cannot keep the fit positive, which PoissonLoss needs; learn under the squared "
+            "loss, or train the layer with an optimiser"
+        )
     if batch_size is None:
         batch_size = 1024 if layer.weight.ndim == 2 else 8
-    for name, count in (("steps", steps), ("batch_size", batch_size), ("crop", crop)):
+    for name, count in (("steps", steps), ("batch_size", batch_size), ("crop", 1 if crop is None else crop)):
         check_count(name, count)
     check_count("seed", seed, low=0)
     check_number("learning_rate", learning_rate, strict=True)
@@ -111,7 +121,10 @@ def learn_dictionary(
     coder.exact = False
     like = layer.dictionary.detach().to(coder.weight.dtype)
     path = None if checkpoint is None else Path(checkpoint)
-    sampler = Sampler(signals, like, crop, getattr(layer, "groups", 1))
+    resumes = path is not None and path.exists()
+    sides = Learning.saved_crop(path) if path and resumes and crop is None else crop
+    sampler = Sampler(signals, like, sides, getattr(layer, "groups", 1))
+    is_fixed = _fixed_atoms(fixed, like)
     first_atoms = sampler.atoms(np.random.default_rng([seed, 0]), len(like))
     settings = {
         "dictionary shape": list(like.shape),
@@ -121,8 +134,9 @@ def learn_dictionary(
         "learning_rate": learning_rate,
         "seed": seed,
         "signals": _fingerprint(sampler),
+        "fixed": is_fixed.nonzero()[:, 0].tolist(),
     }
-    if path is not None and path.exists():
+    if path and resumes:
         state = Learning.load(path, settings, like)
     else:
         state = Learning.start(layer._supported(first_atoms) if from_signals else like)
@@ -134,7 +148,8 @@ def learn_dictionary(
     elif solver is ROUGH and like.ndim == 2:
         measure = quickest_way(coder, sampler.draw(np.random.default_rng(0), batch_size, ()))
 
-    unit, longest = _scales(sampler, batch_size, partial(measure, coder))
+    can_scale = layer.loss._is_of_residual
+    unit, longest = _scales(sampler, batch_size, partial(measure, coder)) if can_scale else (1.0, math.inf)
     leads = ranks.rank() == 0
     done = len(state.objectives)
     own = slice(ranks.rank(), None, ranks.world_size())
@@ -151,7 +166,7 @@ def learn_dictionary(
     with bar, hook:
         for step in bar:
             random = np.random.default_rng([seed, step + 1])
-            coder.weight.detach().copy_(state.dictionary)
+            coder.weight.detach().copy_(torch.where(per_sample(is_fixed, like), like, state.dictionary))
             for _ in range(MOST_DRAWS):
                 batch = sampler.draw(random, batch_size, sampler.crop, own)
                 gradient, usage, objective = _mean(measure(coder, _shortened(batch, longest)), batch_size)
@@ -167,7 +182,7 @@ def learn_dictionary(
             state.objectives.append(objective.item())
             revived = 0
             if (step + 1) % REVIVE_EVERY == 0 and step < REVIVE_UNTIL * steps:
-                revived = _revive(state, sampler, random, layer.support)
+                revived = _revive(state, sampler, random, layer.support, is_fixed)
             if not bar.disable:
                 bar.set_postfix(objective=f"{np.mean(state.objectives[-10:]):.4g}", refresh=False)
             if leads and log_dir is not None:
@@ -179,14 +194,25 @@ def learn_dictionary(
             if leads and path is not None and ((step + 1) % CHECKPOINT_EVERY == 0 or step + 1 == steps):
                 state.save(path, settings)
     with torch.no_grad():
-        layer.weight.copy_(state.dictionary)
+        layer.weight.copy_(torch.where(per_sample(is_fixed, like), layer.weight, state.dictionary))
     return state.objectives
+
+
+def _fixed_atoms(fixed: Any, atoms: Tensor) -> Tensor:
+    flags = torch.as_tensor([False] * len(atoms) if fixed is None else fixed, device=atoms.device)
+    if flags.dtype != torch.bool or flags.shape != atoms.shape[:1]:
+        raise ValueError(
+            f"fixed is {flags.dtype} of shape {tuple(flags.shape)}; "
+            f"pass {len(atoms)} booleans, one for each atom"
+        )
+    return flags
 
 
 def _fingerprint(sampler: Sampler) -> str:
     """Rounded, so that the last bits of an FFT on another machine are unlikely to change it."""
     norms = (
         sampler.draw(np.random.default_rng(0), 8, sampler.crop)
+        .nan_to_num(0.0)
         .flatten(1)
         .cpu()
         .abs()
@@ -217,11 +243,14 @@ def _scales(
     while gain * length < 1e15 and not measure(gain * usual).usage.any():
         gain *= 2
     longest = LONGEST_OVER_USUAL * gain * length
-    size = min(gain * float(seen[:8].abs().amax()), longest)  # The optimiser squares the gradients again.
+    size = min(
+        gain * float(seen[:8].nan_to_num(0.0).abs().amax()), longest
+    )  # The optimiser squares the gradients again.
     return 1.0 if size == 0 or 1e-4 < size < 1e5 else size**2, longest
 
 
 def _lengths(batch: Tensor) -> Tensor:
+    batch = batch.nan_to_num(0.0)
     peak = batch.flatten(1).abs().amax(1, keepdim=True).clamp(min=1e-30)  # Their squares may not fit.
     return (batch.flatten(1) / peak).norm(dim=1) * peak[:, 0]
 
@@ -243,8 +272,10 @@ def _mean(statistics: Statistics, batch_size: int) -> Statistics:
     )
 
 
-def _revive(state: Learning, sampler: Sampler, random: np.random.Generator, support: Tensor | None) -> int:
-    dead = state.usage < DEAD * state.usage.mean()
+def _revive(
+    state: Learning, sampler: Sampler, random: np.random.Generator, support: Tensor | None, is_fixed: Tensor
+) -> int:
+    dead = (state.usage < DEAD * state.usage[~is_fixed].mean()) & ~is_fixed
     state.usage.zero_()
     if count := int(dead.sum()):
         atoms = sampler.atoms(random, count)

@@ -59,6 +59,11 @@ class Learning:
         arrays = {name: getattr(self, name).cpu().numpy() for name in ARRAYS}
         FORMAT.write(path, settings=json.dumps(settings), objectives=self.objectives, **arrays)
 
+    @staticmethod
+    def saved_crop(path: Path) -> list[int] | None:
+        with FORMAT.open(path) as arrays:
+            return json.loads(str(arrays["settings"])).get("crop")
+
     @classmethod
     def load(cls, path: Path, settings: dict[str, Any], like: Tensor) -> "Learning":
         with FORMAT.open(path) as arrays:

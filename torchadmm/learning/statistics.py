@@ -27,10 +27,15 @@ class Statistics(NamedTuple):
     objective: Tensor
 
 
+def _observed(batch: Tensor) -> Tensor | None:
+    """The mask of the values that are not NaN, if any is."""
+    return ~batch.isnan() if batch.sum().isnan() else None
+
+
 def by_autograd(coder: CodingLayer, batch: Tensor) -> Statistics:
     with torch.enable_grad():
         coder.weight.requires_grad_()
-        solution = coder.solve(batch)
+        solution = coder.solve(batch, mask=_observed(batch))
         objective = solution.objective.sum()
         (gradient,) = torch.autograd.grad(objective, coder.weight)
     codes = solution.codes.detach()
@@ -42,9 +47,10 @@ def by_autograd(coder: CodingLayer, batch: Tensor) -> Statistics:
 def by_exact_codes(coder: CodingLayer, batch: Tensor) -> Statistics:
     """The statistics of the lasso's optimum, or of matching pursuit's codes, in closed form."""
     is_pursuit = isinstance(coder.solver, OMP)
+    mask = _observed(batch)
     if is_pursuit or coder._iteration_hooks:  # Hooks are there to show how ADMM fares on this dictionary.
-        codes = coder.solve(batch).codes
-    problem = coder._problem_for(batch, None, None, None)
+        codes = coder.solve(batch, mask=mask).codes
+    problem = coder._problem_for(batch, None, mask, None)
     with full_precision(batch.device):
         return _in_closed_form(problem, codes if is_pursuit else solve(Request(problem, DEFAULT_ROUTE)).codes)
 
@@ -61,7 +67,7 @@ def _in_closed_form(problem: CodingProblem, codes: Tensor) -> Statistics:
 @torch.no_grad()
 def quickest_way(coder: CodingLayer, trial: Tensor) -> Callable[[CodingLayer, Tensor], Statistics]:
     """The exact solution beats even rough ADMM where its route needs no ADMM."""
-    problem = coder._problem_for(trial, None, None, None)
+    problem = coder._problem_for(trial, None, _observed(trial), None)
     if problem.grid or not problem.has_one_gram or len(problem.lmbda) > 1:
         return by_autograd
     return by_autograd if Route(problem, DEFAULT_ROUTE).plans[0].family == "admm" else by_exact_codes

@@ -14,11 +14,12 @@ from ..core.budget import PASS, PRODUCT, call_price
 from ..core.devices import cholesky_solve, for_linear_algebra, moved_like
 from ..model.background import smooth, stiffness
 from ..model.coding_problem import CodingProblem
-from ..model.curvature import GroupCurvature, concave_part, group_lmbda, group_size
+from ..model.curvature import GroupCurvature, concave_part, curved, group_lmbda, group_size
 from ..model.operators import diagonalise, per_sample
 from ..model.problem_data import Kind
 from .krylov import Search, conjugate_residuals
 from .listed import ListedDictionary
+from .measurement import Measurement
 
 # Values of Gram matrices, or of gathered atoms, that a direct solve holds at once.
 DIRECT_BATCH_SIZE = 1 << 21
@@ -65,7 +66,8 @@ class TorchSupportSystem:
         self, curvature: Tensor | None, targets: list[Tensor], rtol: float, max_iter: int
     ) -> tuple[list[Tensor], Tensor]:
         """Solve for the codes' target and any background's. Returns v and β, and the relative residuals."""
-        if self.problem.grid or self.groups is not None:
+        is_measured = isinstance(self.problem.terms.loss, Measurement)
+        if self.problem.grid or self.groups is not None or is_measured:
             return self.iterate(curvature, targets, rtol, max_iter)[:2]
         if self.problem.kind is Kind.MATRICES:
             return self._by_factorising(curvature, targets[0] * self.free)
@@ -183,8 +185,7 @@ class SupportEquations:
         problem = self.problem
         system = self.system
         v, *backgrounds = self.parted(vector)
-        moved = sum(backgrounds, system.synthesize(v))
-        moved = moved if self.curvature is None else moved * self.curvature
+        moved = curved(problem, self.curvature, sum(backgrounds, system.synthesize(v)))
         product = system.listed.analyze(moved)
         if problem.l2 or problem.regularizer.concavity:
             product.addcmul_(system.ridge, v)

@@ -65,16 +65,22 @@ def first_background(problem: CodingProblem) -> Tensor:
     return mean + smooth(problem, weights * (signal - mean), 1.0) / (smooth(problem, weights, 1.0) + 1e-3)
 
 
+def first_slope(problem: CodingProblem) -> Tensor:
+    """The loss's slope when there are no codes, or a finite stand-in for it."""
+    detail = problem.signal - first_background(problem) if problem.terms.background else problem.signal
+    return problem.slope(problem.within_domain(detail))
+
+
 def first_correlation(problem: CodingProblem) -> Tensor:
     """The atoms' correlations with the loss's slope, when there are no codes."""
-    return problem.operator.analyze(problem.slope(problem.signal - first_background(problem)))
+    return problem.operator.analyze(first_slope(problem))
 
 
 def centred(problem: CodingProblem) -> tuple[CodingProblem, Tensor]:
     """Take out and return the signal's level, which a background takes for free and which hides errors."""
     level = problem.signal.new_zeros(())
+    if not problem.terms.is_of_residual or (problem.weights is None and not problem.terms.background):
+        return problem, level
     if problem.terms.background:
         level = first_background(problem).mean(tuple(range(2, problem.signal.ndim)), keepdim=True)
-    elif problem.weights is None:
-        return problem, level
     return problem.with_signal(torch.where(problem.value_weights > 0, problem.signal - level, 0.0)), level

@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.devices import for_linear_algebra, has_values
 from ..core.saved_tensors import outside_saved_tensor_hooks
+from .likelihoods import Likelihood
 from .problem_data import ProblemData, take_samples
 from .regularizers import shrink
 from .slices import sample_slices
@@ -81,7 +82,9 @@ class CodingProblem(ProblemData):
 
     def least_objective(self) -> Tensor:
         """What the optimum of free codes counts as at least: the loss of a thousandth of the signal."""
-        return self.loss(SMALLEST_SHARE**0.5 * self.signal)
+        if self.terms.is_of_residual:
+            return self.loss(SMALLEST_SHARE**0.5 * self.signal)
+        return SMALLEST_SHARE * self.loss(self.within_domain(self.signal))
 
     def share_of_objective(self, added: Tensor, value: Tensor) -> Tensor:
         """What is `added` over the objective's `value`. Free codes may fit exactly, and leave none."""
@@ -183,30 +186,62 @@ class CodingProblem(ProblemData):
         """The `loss_weights`, with one for each half of a complex value."""
         return self.loss_weights.repeat_interleave(2, 1) if self.terms.paired else self.loss_weights
 
+    def at_fit(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What a likelihood takes at this residual: the fit, the signal and the weights."""
+        return self.terms.joined(self.signal - residual), self.terms.joined(self.signal), self.loss_weights
+
     def loss(self, residual: Tensor) -> Tensor:
         """The value of the loss, for each sample."""
         if self.is_plain_lasso:
             return sum_per_sample(residual.square()) / 2
-        return self.terms.loss.value(self.terms.joined(-residual), self.loss_weights)
+        if isinstance(loss := self.terms.loss, Likelihood):
+            return loss.value(*self.at_fit(residual))
+        return loss.value(self.terms.joined(-residual), self.loss_weights)
 
     def overshoot(self, residual: Tensor) -> Tensor:
-        """The share by which each sample exceeds a bound on the residual."""
-        return self.terms.loss.overshoot(self.terms.joined(-residual), self.loss_weights)
+        """The share by which each sample exceeds a bound on the residual or on the fit."""
+        if isinstance(loss := self.terms.loss, Likelihood):
+            return loss._overshoot(*self.at_fit(residual))
+        return loss.overshoot(self.terms.joined(-residual), self.loss_weights)
 
-    def fit(self, v: Tensor, step: Tensor) -> Tensor:
-        """The prox of the loss."""
+    def fit(self, v: Tensor, step: Tensor, is_rough: bool = False) -> Tensor:
+        """The prox of the loss. One that `is_rough` is for ADMM's iterations, outside autograd."""
+        if isinstance(loss := self.terms.loss, Likelihood):
+            given, signal, weights = self.at_fit(v)
+            fit = (loss._rough_prox if is_rough else loss.prox)(given, signal, step, weights)
+            return self.signal - self.terms.parted(_checked(fit, given, loss, "prox"))
         given = self.terms.joined(-v)
-        loss = self.terms.loss
         return -self.terms.parted(_checked(loss.prox(given, step, self.loss_weights), given, loss, "prox"))
+
+    def begin_at(self, init: Any) -> None:
+        """Prepare the rough `fit` for iterations from a state. A cold start is a perfect fit."""
+        if isinstance(loss := self.terms.loss, Likelihood):
+            fit = self.signal if init is None else self.signal - self.residual(init.codes, init.background)
+            loss._begin_at(self.terms.joined(fit))
 
     def slope(self, residual: Tensor) -> Tensor:
         """The slope of the loss. For a constraint, the way from the nearest point that meets it."""
         if self.terms.is_squared:
             return residual if self.weights is None else self.value_weights * residual
-        if not self.terms.loss.uses_lmbda:
+        if isinstance(loss := self.terms.loss, Likelihood):
+            return -self.terms.parted(loss._slope(*self.at_fit(residual)))
+        if not loss.uses_lmbda:
             return residual - self.fit(residual, residual.new_ones((1,) * residual.ndim))
         with outside_saved_tensor_hooks():
             return torch.func.grad(lambda r: self.loss(r).sum())(residual)
+
+    def within_domain(self, residual: Tensor) -> Tensor:
+        """The residual, with half the signal for the fit wherever the loss would be infinite."""
+        if self.terms.is_of_residual:
+            return residual
+        return torch.where(self.slope(residual).isfinite(), residual, self.signal / 2)
+
+    def usual_curvature(self) -> Tensor | None:
+        """About a likelihood's second derivative, for each sample. None for a loss of the residual."""
+        if self.terms.is_of_residual or not isinstance(loss := self.terms.loss, Likelihood):
+            return None
+        curvature = loss._usual_curvature(self.terms.joined(self.signal), self.loss_weights)
+        return torch.where(curvature.isfinite() & (curvature > 0), curvature, 1.0)
 
     @cached_property
     def impulse_gain(self) -> Tensor:

@@ -1,10 +1,13 @@
 """The objective's second derivative on a support, for terms that are smooth there."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..core.devices import has_float64
 from .coding_problem import CodingProblem
+from .likelihoods import Likelihood, QuantileLoss
 from .losses import AbsoluteLoss, HuberLoss
 from .regularizers import L1, Firm, GroupL1, L1Ball, UnevenGroupL1
 
@@ -22,21 +25,36 @@ def group_size(problem: CodingProblem) -> int | None:
 
 def is_smooth_on_support(problem: CodingProblem) -> bool:
     terms = problem.terms
-    smooth_loss = terms.is_squared or (type(terms.loss) is HuberLoss and not terms.paired)
-    if type(terms.regularizer) is Firm:
-        return smooth_loss and not terms.paired
-    return smooth_loss and type(terms.regularizer) in (L1, GroupL1, UnevenGroupL1)
+    if type(terms.regularizer) not in (L1, GroupL1, UnevenGroupL1, Firm):
+        return False
+    if terms.paired and type(terms.regularizer) is Firm:
+        return False
+    if isinstance(terms.loss, Likelihood):
+        is_nonnegative = (
+            problem.nonnegative and not terms.background and bool((problem.dictionary >= 0).all())
+        )
+        return terms.loss._is_smooth(problem.signal, is_nonnegative)
+    return terms.is_squared or (type(terms.loss) is HuberLoss and not terms.paired)
 
 
 def has_vertex(problem: CodingProblem) -> bool:
-    """Whether this is `AbsoluteLoss` with ℓ1 alone, on a device that has the float64 to find its optimum."""
+    """Whether the loss is two straight lines and the price is ℓ1 alone, on a device with float64."""
     terms = problem.terms
-    is_linear = type(terms.loss) is AbsoluteLoss and terms.is_l1 and not terms.background
+    is_linear = type(terms.loss) in (AbsoluteLoss, QuantileLoss) and terms.is_l1 and not terms.background
     return is_linear and has_float64(problem.signal.device)
 
 
-def unweighted_slope(problem: CodingProblem, residual: Tensor) -> Tensor:
+def kink(problem: CodingProblem) -> tuple[float, float]:
+    """The steepness and the tilt of a loss with a vertex, which is `steepness·(|r| + tilt·r)`."""
     loss = problem.terms.loss
+    return (0.5, 2 * loss.q - 1) if isinstance(loss, QuantileLoss) else (1.0, 0.0)
+
+
+def unweighted_slope(problem: CodingProblem, residual: Tensor) -> Tensor:
+    """A smooth loss's slope, before its weights and its mask."""
+    loss = problem.terms.loss
+    if isinstance(loss, Likelihood):
+        return replace(problem, weights=None).slope(residual)
     return residual.clamp(-loss.delta, loss.delta) if isinstance(loss, HuberLoss) else residual
 
 
@@ -46,13 +64,25 @@ def loss_slope(problem: CodingProblem, residual: Tensor) -> Tensor:
 
 
 def loss_curvature(problem: CodingProblem, residual: Tensor) -> Tensor | None:
-    """The loss's second derivative at each value of the residual. None stands for ones."""
+    """The loss's second derivative at each value of the residual, for `curved`. None stands for ones."""
+    if isinstance(problem.terms.loss, Likelihood):
+        return problem.terms.loss._curvature(*problem.at_fit(residual))
     weights = problem.observed if problem.weights is None else problem.value_weights
     weights = None if weights is None else weights.to(residual.dtype)
     if not isinstance(problem.terms.loss, HuberLoss):
         return weights
     inliers = (residual.abs() <= problem.terms.loss.delta).to(residual.dtype)
     return inliers if weights is None else inliers * weights
+
+
+def curved(problem: CodingProblem, curvature: Tensor | None, move: Tensor) -> Tensor:
+    """The change of the loss's slope for a small move. Under an operator, that couples the values."""
+    if curvature is None:
+        return move
+    terms = problem.terms
+    if isinstance(terms.loss, Likelihood):
+        return terms.parted(terms.loss._curved(curvature, terms.joined(move)))
+    return curvature * move
 
 
 def code_lmbda(problem: CodingProblem, lmbda: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .background import first_slope
 from .coding_problem import CodingProblem
 
 # Shares of the largest correlation that a signal could have. The first is well below what rounding the codes
@@ -23,6 +24,7 @@ def allowed_violation(problem: CodingProblem, dtype: torch.dtype, rtol: float | 
     share = FOR_FLOAT64 if dtype == torch.float64 else FOR_FLOAT32
     if rtol is not None:
         share = min(max(OF_RTOL * rtol, FOR_FLOAT64), FOR_OTHER_TERMS)
-    largest = problem.weighted(problem.signal).flatten(1).abs().amax(1)
+    slope = problem.weighted(problem.signal) if problem.terms.is_of_residual else first_slope(problem)
+    largest = slope.flatten(1).abs().amax(1)
     largest = largest * problem.dictionary.flatten(1).abs().sum(1).amax()
-    return largest * (share if problem.dtype == torch.float64 else IN_FLOAT32)
+    return largest * (share if problem.dtype == problem.terms.loss._dtype == torch.float64 else IN_FLOAT32)

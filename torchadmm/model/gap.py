@@ -127,7 +127,7 @@ class GapEstimate:
         gap += sum_per_sample(violation.square()) * softness / self.energy
 
         if not part.regularizer.uses_lmbda:  # A bound keeps codes from running off.
-            objective = objective.maximum(SMALLEST_SHARE * part.loss(part.signal))
+            objective = objective.maximum(SMALLEST_SHARE * part.loss(part.within_domain(part.signal)))
             return gap, objective
         loose = excess.sub_(RESTRAINED * self.rtol * lmbda).clamp_(min=0)
         if not is_on_host(loose) or loose.amax() > 0:
@@ -166,7 +166,8 @@ class GapEstimate:
             own = roughness(part, b)
             gap += SHORTFALL * (own - roughness(part, smoothed) - sum_per_sample(q * (b - smoothed))).abs()
             value += own
-        return gap, value, None if part.terms.loss.uses_lmbda else part.overshoot(residual)
+        is_free = part.terms.loss.uses_lmbda and part.terms.is_of_residual
+        return gap, value, None if is_free else part.overshoot(residual)
 
     def _l1_conditions(
         self, snapshot: Snapshot, size: Tensor, lmbda: Tensor

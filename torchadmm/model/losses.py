@@ -22,6 +22,8 @@ class Loss:
     uses_lmbda = True
     has_kink = False
     """Whether its slope jumps, which calls for another kind of iteration."""
+    _is_of_residual = True
+    _dtype = torch.float64
 
     def prox(self, v: Tensor, step: Tensor, weights: Tensor) -> Tensor:
         """`argmin step·value(r, weights) + ½‖r − v‖²`"""
@@ -40,7 +42,8 @@ def _energy(r: Tensor) -> Tensor:
     return r.real.square() + r.imag.square() if r.is_complex() else r.square()
 
 
-def _total(values: Tensor) -> Tensor:
+def total(values: Tensor) -> Tensor:
+    """Each sample's sum, with as many axes as the values."""
     return values.sum(tuple(range(1, values.ndim)), keepdim=True)
 
 
@@ -109,12 +112,12 @@ class NoiseBound(Loss):
 
     def _allowed(self, weights: Tensor) -> Tensor:
         """The most that `Σ w·r²` may be."""
-        return _total(weights) * self.sigma**2
+        return total(weights) * self.sigma**2
 
     def _shares(self, r: Tensor, weights: Tensor) -> Tensor:
         """Of what is allowed."""
         tiny = torch.finfo(weights.dtype).tiny
-        return weights / _total(weights).clamp(min=tiny) * _energy(r / self.sigma)
+        return weights / total(weights).clamp(min=tiny) * _energy(r / self.sigma)
 
     def prox(self, v: Tensor, step: Tensor, weights: Tensor) -> Tensor:
         shares = self._shares(v, weights)
@@ -124,11 +127,11 @@ class NoiseBound(Loss):
             """On the inverse of the size, which is linear in the multiplier for equal weights."""
             kept = 1 / (1 + multiplier * weights)
             used = shares * kept.square()
-            size = _total(used).clamp(min=1e-30)
-            slope = _total(used * kept * weights).clamp(min=1e-30)
+            size = total(used).clamp(min=1e-30)
+            slope = total(used * kept * weights).clamp(min=1e-30)
             return (multiplier + size * (size.sqrt() - 1) / slope).relu()
 
-        multiplier = torch.zeros_like(_total(shares))
+        multiplier = torch.zeros_like(total(shares))
         may_read = not is_traced() and not is_transformed() and is_on_host(v)
         for _ in range(1 if may_read and (weights == weights.square()).all() else NEWTON_STEPS):
             multiplier = newton(multiplier, shares.detach(), weights.detach())
@@ -152,13 +155,13 @@ class WeightedBound(NoiseBound):
     def weights_for(weights: Tensor, sigma: Tensor, signal: Tensor) -> Tensor:
         """The weights that bound each sample's residual by its `sigma`, or nearly fit it for one of zero."""
         limits = torch.finfo(weights.dtype)
-        shares = weights / _total(weights).clamp(min=limits.tiny)
-        size = _total(shares * _energy(signal)).detach().sqrt()
+        shares = weights / total(weights).clamp(min=limits.tiny)
+        size = total(shares * _energy(signal)).detach().sqrt()
         least = torch.where(size > 0, EXACT_FIT * limits.eps**0.5 * size, 1.0)
         return shares / torch.where(sigma > 0, sigma, least).square()
 
     def _allowed(self, weights: Tensor) -> Tensor:
-        return torch.ones_like(_total(weights))
+        return torch.ones_like(total(weights))
 
     def _shares(self, r: Tensor, weights: Tensor) -> Tensor:
         return weights * _energy(r)

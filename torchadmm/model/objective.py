@@ -26,7 +26,10 @@ def objective(
         value = problem.loss(residual)
     else:
         multiplier = optimum().multiplier.nan_to_num(0.0, 0.0, 0.0).to(residual.dtype)
-        value = problem.loss(residual.detach()) + sum_per_sample(multiplier * (residual - residual.detach()))
+        # The multiplier stands for the slope with respect to what the loss sees: the residual, or the fit.
+        seen = residual if problem.terms.is_of_residual else residual - problem.signal
+        move = seen - seen.detach()
+        value = problem.loss(residual - move) + sum_per_sample(multiplier * move)
     value = value + problem.price(codes)
     return value if background is None else value + roughness(problem, background)
 
@@ -34,12 +37,13 @@ def objective(
 def zero_is_optimal(problem: CodingProblem, rho: Tensor | None = None) -> Tensor:
     """Whether each sample's solution has no codes. `rho` sets a trial step, and matters little."""
     signal = problem.signal
-    if problem.terms.background:
-        return sum_per_sample((signal * problem.value_weights).abs()) == 0
     rho = signal.new_ones((1,) * signal.ndim) if rho is None else rho
     step = 1 / rho.clamp(min=2 * problem.regularizer.concavity)
     codes = problem.shrink(step * problem.operator.analyze(problem.slope(signal)), step, problem.finite_lmbda)
-    return (codes.flatten(1).abs().amax(1) == 0) & (problem.overshoot(signal) == 0)
+    is_optimal = (codes.flatten(1).abs().amax(1) == 0) & (problem.overshoot(signal) == 0)
+    if problem.terms.background:  # It is zero too only if nothing pulls at it.
+        is_optimal &= sum_per_sample(problem.slope(signal).abs()) == 0
+    return is_optimal
 
 
 def duality_gap(problem: CodingProblem, codes: Tensor, multiplier: Tensor) -> Tensor:

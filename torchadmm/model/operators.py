@@ -96,10 +96,10 @@ class MatrixOperator:
         """(shift + G)⁻¹·signal, with one shift per sample."""
         values, vectors = self.eigensystem
         rotated = signal @ vectors
-        result = (rotated / (shift[:, None] + values)) @ vectors.T
+        shift = shift[:, None]
         if vectors.shape[1] < vectors.shape[0]:
-            result += (signal - rotated @ vectors.T) / shift[:, None]
-        return result
+            return (signal - (rotated * values / (shift + values)) @ vectors.T) / shift
+        return (rotated / (shift + values)) @ vectors.T
 
 
 class OwnMatrices:

@@ -16,7 +16,8 @@ OVER_MEDIAN = 300.0
 
 
 def is_robust(problem: CodingProblem) -> bool:
-    return problem.terms.loss.uses_lmbda and not problem.terms.is_squared
+    terms = problem.terms
+    return not terms.is_squared and terms.loss.uses_lmbda and terms.is_of_residual
 
 
 def usual_range(problem: CodingProblem) -> tuple[Tensor, Tensor]:

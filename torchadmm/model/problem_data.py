@@ -264,6 +264,7 @@ class ProblemData:
             lmbda=take_samples(self.lmbda, samples),
             observed=None if self.observed is None else self.observed[samples],
             weights=None if self.weights is None else self.weights[samples],
+            terms=self.terms.select(samples),
         )
         if self.kind is Kind.MATRICES:
             return replace(part, dictionary=self.dictionary[self.owners_of(samples)], owners=None)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..core.devices import moved_like
 from .coding_problem import CodingProblem
-from .losses import Loss
 from .operators import per_sample
 from .regularizers import L1, GroupL1, Regularizer, UnevenGroupL1
 from .terms import LASSO
@@ -32,7 +31,8 @@ def simplified(problem: CodingProblem) -> CodingProblem:
     may_be_l1 = _is_users(regularizer) and regularizer.uses_lmbda and not terms.paired
     if may_be_l1 and all(_acts_as_l1(regularizer, *probe) for probe in _probes(problem)):
         terms = replace(terms, regularizer=L1())
-    if _is_users(terms.loss) and terms.loss.uses_lmbda:  # At a kink, the prox sends small values to zero.
+    if _is_users(terms.loss) and terms.loss.uses_lmbda and terms.is_of_residual:
+        # At a kink, the prox sends small values to zero.
         small = 1e-12 * problem.value_weights
         terms = replace(terms, found_kink=not problem.fit(small, per_sample(small.new_ones(1), small)).any())
     return replace(problem, terms=LASSO if terms == LASSO else terms)
@@ -68,8 +68,8 @@ def check_no_trainable_terms(problem: CodingProblem) -> None:
             )
 
 
-def _is_users(term: Regularizer | Loss) -> bool:
-    return type(term).__module__ not in (L1.__module__, Loss.__module__)
+def _is_users(term: object) -> bool:
+    return not type(term).__module__.startswith("torchadmm.")
 
 
 def _has_shape(result: object, like: Tensor) -> bool:

@@ -1,7 +1,10 @@
 """What makes the codes sparse. Codes have the samples first and the atoms second, and may be complex."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +17,8 @@ NEWTON_STEPS = 12
 # Beyond this many codes a sample, sorting them all costs more than a search.
 MOST_SORTED = 1 << 15
 POOL = 64
+
+Bound = float | Sequence[float] | Tensor
 
 
 class Regularizer:
@@ -218,6 +223,49 @@ class Simplex(Regularizer):
 
     def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
         return x.new_zeros(x.shape[0])
+
+
+@dataclass(frozen=True)
+class Box(Regularizer):
+    """`‖λ·x‖₁`, with every code from `lower` to `upper`. Each is a number, or has a value for each atom."""
+
+    lower: Bound
+    upper: Bound
+    coupled_atoms = 1
+
+    def __post_init__(self) -> None:
+        for name in ("lower", "upper"):
+            given = getattr(self, name)
+            if isinstance(given, Tensor) and given.requires_grad:
+                raise ValueError(f"{name} needs a gradient, and a Box gives it none; pass {name}.detach()")
+            values = (
+                np.asarray(given.tolist() if isinstance(given, Tensor) else given, float).ravel().tolist()
+            )
+            object.__setattr__(self, name, values[0] if len(values) == 1 else tuple(values))
+        lower, upper = np.array(self.lower), np.array(self.upper)
+        is_alike = lower.size == upper.size or 1 in (lower.size, upper.size)
+        if not (is_alike and ((lower <= upper) & (lower < math.inf) & (upper > -math.inf)).all()):
+            raise ValueError(
+                f"{self!r} holds no codes; pass as many lower bounds as upper ones, and none above"
+            )
+
+    def _bounds(self, like: Tensor) -> tuple[Tensor, ...]:
+        shape = (-1, *[1] * (like.ndim - 2))
+        return tuple(like.new_tensor(bound).view(shape) for bound in (self.lower, self.upper))
+
+    def prox(self, v: Tensor, threshold: Tensor) -> Tensor:
+        if isinstance(self.lower, float) and isinstance(self.upper, float):
+            return shrink(v, threshold).clamp(self.lower, self.upper)
+        return shrink(v, threshold).clamp(*self._bounds(v))
+
+    def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
+        return L1().value(x, lmbda)
+
+    def lmbda_max(self, correlation: Tensor) -> Tensor:
+        """It is infinite if the bounds leave zero out."""
+        lower, upper = self._bounds(correlation)
+        largest = L1().lmbda_max(correlation * (correlation.clamp(lower, upper) != 0))
+        return largest.masked_fill(((lower > 0) | (upper < 0)).any(), math.inf)
 
 
 @dataclass(frozen=True)

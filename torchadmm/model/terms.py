@@ -4,11 +4,12 @@ A complex problem is a real one with twice the channels and twice the atoms, rea
 So only the terms see complex numbers.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
+from .likelihoods import Likelihood
 from .losses import Loss, SquaredLoss
 from .regularizers import L1, Regularizer, Simplex
 
@@ -18,7 +19,7 @@ class Terms:
     """The regulariser, the loss and the background's weight of an objective."""
 
     regularizer: Regularizer
-    loss: Loss
+    loss: Loss | Likelihood
     background: float | None
     paired: bool
     """Whether axis 1 of signals and codes holds pairs."""
@@ -50,9 +51,18 @@ class Terms:
         return type(self.loss) is SquaredLoss
 
     @property
+    def is_of_residual(self) -> bool:
+        """Whether the loss sees only the residual, so that the signal may be shifted or capped."""
+        return self.loss._is_of_residual
+
+    @property
     def total(self) -> float | None:
         """What the codes at a position sum to, under `Simplex`."""
         return self.regularizer.total if type(self.regularizer) is Simplex else None
+
+    def select(self, samples: Tensor | slice) -> "Terms":
+        """The terms of these samples. A measurement's loss holds data for each."""
+        return replace(self, loss=self.loss._select(samples)) if isinstance(self.loss, Likelihood) else self
 
     def joined(self, values: Tensor) -> Tensor:
         return from_pairs(values) if self.paired else values

@@ -74,6 +74,15 @@ def least_rho(problem: CodingProblem, scale: Tensor) -> Tensor:
     return CONCAVITY_MARGIN * problem.regularizer.concavity * scale.amax() ** 2
 
 
+def _curvature(problem: CodingProblem, detail: Tensor) -> Tensor:
+    """About the loss's slope over the residual, once the codes explain most of this `detail`."""
+    if (usual := problem.usual_curvature()) is not None:
+        return usual.flatten()
+    residual = detail / CLOSE_FIT if problem.terms.loss.uses_lmbda else detail
+    slope = problem.slope(residual)
+    return sum_per_sample(slope.square()) / sum_per_sample(slope * residual)
+
+
 @torch.no_grad()
 def choose_units(problem: CodingProblem, stepwise: bool = False) -> Units:
     """Choose a problem's units. With `stepwise` they are powers of two, and so have no gradient."""
@@ -81,10 +90,14 @@ def choose_units(problem: CodingProblem, stepwise: bool = False) -> Units:
     rounded = power_of_two if stepwise else torch.clone
     scale, energy = atom_scale(problem, stepwise)
     detail = problem.signal - first_background(problem)
-    peak = problem.operator.analyze(problem.slope(detail)).abs_().mul_(scale).flatten(1).amax(1)
-    residual = detail / CLOSE_FIT if terms.loss.uses_lmbda else detail
-    slope = problem.slope(residual)
-    curvature = sum_per_sample(slope.square()) / sum_per_sample(slope * residual)
+    peak = (
+        problem.operator.analyze(problem.slope(problem.within_domain(detail)))
+        .abs_()
+        .mul_(scale)
+        .flatten(1)
+        .amax(1)
+    )
+    curvature = _curvature(problem, detail)
 
     lmbda = (problem.finite_lmbda if problem.allowed is None else problem.lmbda) * scale[:, :: terms.halves]
     lmbda = lower_median(torch.where(lmbda > 0, lmbda, torch.nan).flatten(1)).nan_to_num(0.0)

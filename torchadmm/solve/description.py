@@ -12,8 +12,9 @@ from typing import Any
 from ..core.checks import check_version
 from ..migrations import DROPPED_SETTINGS, upgrade_graph
 from ..model.geometry import Geometry
+from ..model.likelihoods import LogisticLoss, PoissonLoss, QuantileLoss
 from ..model.losses import AbsoluteLoss, HuberLoss, NoiseBound, SquaredLoss, WeightedBound
-from ..model.regularizers import L1, Firm, GroupL1, L1Ball, Simplex
+from ..model.regularizers import L1, Box, Firm, GroupL1, L1Ball, Simplex
 from ..model.settings import Settings
 from ..model.solvers import ADMM
 from ..model.terms import LASSO, Terms
@@ -21,7 +22,10 @@ from ..policies import FixedPenalty, ResidualBalancing, SpectralRadius
 
 VERSION = 4
 SETTINGS = (ADMM, FixedPenalty, ResidualBalancing, SpectralRadius, Geometry)
-TERMS = (Terms, L1, GroupL1, L1Ball, Simplex, Firm, SquaredLoss, AbsoluteLoss, HuberLoss, NoiseBound)
+TERMS = (
+    *(Terms, L1, GroupL1, L1Ball, Simplex, Firm, Box),
+    *(SquaredLoss, AbsoluteLoss, HuberLoss, NoiseBound, PoissonLoss, LogisticLoss, QuantileLoss),
+)
 WRITTEN_OUT: dict[str, type] = {kind.__name__: kind for kind in (*SETTINGS, *TERMS, WeightedBound)} | {
     "Recipe": Settings
 }

@@ -72,10 +72,12 @@ def choose_form(problem: CodingProblem, solver: ADMM) -> PeriodicForm | None:
     if solver.backend == "numba":
         return form
     work = periodic_work(problem, form)
-    # The linearised step may hardly converge on a kinked loss, a concave term or a background. And a back end
-    # that was asked for by name should run the same iterates as numba.
+    # The linearised step may hardly converge on a kinked loss, a likelihood, a concave term or a background.
+    # And a back end that was asked for by name should run the same iterates as numba.
     terms = problem.terms
-    is_hard = terms.has_kink or bool(terms.regularizer.concavity or terms.background)
+    is_hard = (
+        terms.has_kink or not terms.is_of_residual or bool(terms.regularizer.concavity or terms.background)
+    )
     if solver.backend != "auto" or (solver._stops and is_hard):
         work /= FACTORISED_ALLOWANCE
     if work < direct_work(problem):

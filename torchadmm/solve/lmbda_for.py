@@ -55,6 +55,11 @@ def lmbda_for(problem: CodingProblem, nonzeros: int, code: Coder, converged: ADM
 def _of_block(problem: CodingProblem, nonzeros: int, code: Coder, on_path: ADMM | None) -> Tensor:
     """The λ of a block of samples: from the path if there is a solver `on_path`, or else by a search."""
     largest = lmbda_max(problem)
+    if largest.isinf().any():
+        raise ValueError(
+            "lmbda_for searches down from the lmbda that leaves all codes zero, and under "
+            f"{problem.terms.loss!r} with {problem.regularizer!r} none does; choose lmbda yourself"
+        )
     usable = replace(problem, lmbda=largest).usable_samples()
     tiny = torch.finfo(largest.dtype).tiny
     problem = problem.without_unusable(usable)

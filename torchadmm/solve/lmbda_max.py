@@ -43,9 +43,13 @@ def lmbda_max(problem: CodingProblem) -> Tensor:
 def _of_block(problem: CodingProblem) -> Tensor:
     unusable = per_sample(~problem.usable_samples(with_dictionary=False), problem.signal)
     problem = problem.blanked(unusable, with_lmbda=False)  # Its NaN would spoil the atoms' gradient.
-    correlation = problem.operator_for(problem.dictionary).analyze(_slope_with_no_codes(problem))
+    slope = _slope_with_no_codes(problem)
+    correlation = problem.operator_for(problem.dictionary).analyze(slope)
     one_sided = correlation.relu() if problem.nonnegative else correlation
-    return problem.regularizer.lmbda_max(problem.terms.joined(one_sided)).masked_fill(unusable, math.nan)
+    largest = problem.regularizer.lmbda_max(problem.terms.joined(one_sided))
+    if not problem.terms.is_of_residual:  # A likelihood may be infinite at a fit of zero.
+        largest = largest.masked_fill(per_sample(slope.flatten(1).isinf().any(1), slope), math.inf)
+    return largest.masked_fill(unusable, math.nan)
 
 
 def _slope_with_no_codes(problem: CodingProblem) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..core.budget import LOOP, Budget
 from ..core.devices import has_values, precise_dtype
-from ..model.background import first_background
+from ..model.background import first_slope
 from ..model.coding_problem import CodingProblem
 from ..model.costs import TYPICAL_ITERATIONS, admm_work
 from ..model.gap import MANY_CODES
@@ -92,7 +92,7 @@ class Route:
         elif not problem.is_least_squares:  # With no exact method, a tight solve in float64 stands in.
             plans = stages.TIGHT_SOLVE
             problem = problem.to(precise_dtype(problem.signal))
-            is_float64 = problem.dtype == torch.float64
+            is_float64 = problem.dtype == problem.terms.loss._dtype == torch.float64
             enough = TIGHT_RTOL if is_float64 else 10 * TIGHT_RTOL
             rtol = min(
                 rtol, TIGHT_RTOL_OF_FEW if is_float64 and problem.codes_per_sample < MANY_CODES else enough
@@ -115,8 +115,7 @@ class Route:
             return True
         if not problem.terms.uses_lmbda:
             return False
-        detail = problem.signal - first_background(problem) if problem.terms.background else problem.signal
-        slope = problem.slope(detail).flatten(1)
+        slope = first_slope(problem).flatten(1)
         peak = torch.maximum(slope.amax(1), -slope.amin(1)).nan_to_num(0.0, 0.0)
         return bool((problem.lmbda.flatten(1).amin(1) < FAINT_LMBDA * peak * _usual_length(problem)).any())
 

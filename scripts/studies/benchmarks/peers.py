@@ -100,14 +100,23 @@ def fista_steps(filters: Tensor, signal: Tensor, lmbda: float) -> Iterator[Tenso
     step = 1 / torch.linalg.eigvalsh(torch.einsum("mi...,mj...->...ij", spectra, spectra.conj())).max().item()
     before, after = (k - 1) // 2, k // 2
     rows, columns = ((torch.arange(n + k - 1, device=signal.device) - before) % n for n in size)
-    codes = ahead = signal.new_zeros(len(signal), len(filters), *size)
-    t = 1.0
-    while True:
-        wide = F.conv_transpose2d(ahead, filters)
+
+    def descend(codes: Tensor) -> Tensor:
+        wide = F.conv_transpose2d(codes, filters)
         folded = torch.zeros_like(wide[:, :, : size[0]]).index_add(2, rows, wide)
         misfit = (-signal).index_add(3, columns, folded)
         gradient = F.conv2d(F.pad(misfit, (before, after, before, after), "circular"), filters)
-        last, codes = codes, F.softshrink(torch.add(ahead, gradient, alpha=-step), step * lmbda)
+        return F.softshrink(torch.add(codes, gradient, alpha=-step), step * lmbda)
+
+    return accelerated(descend, signal.new_zeros(len(signal), len(filters), *size))
+
+
+def accelerated(descend: Callable[[Tensor], Tensor], codes: Tensor) -> Iterator[Tensor]:
+    """FISTA's iterates from these codes, for a function that takes one proximal gradient step."""
+    ahead = codes
+    t = 1.0
+    while True:
+        last, codes = codes, descend(ahead)
         last_t, t = t, (1 + (1 + 4 * t * t) ** 0.5) / 2
         ahead = torch.lerp(codes, last, (1 - last_t) / t)
         yield codes

@@ -32,6 +32,8 @@ class PureStep(Step[PureCarry], Generic[IterateT]):
 
     restarts = False
     """Whether it takes Halpern's restarts."""
+    is_rough = False
+    """Whether the loss's prox may be rough, as no replay has to follow it."""
 
     def initial(self, init: State | None) -> IterateT:
         raise NotImplementedError
@@ -54,6 +56,7 @@ class PureStep(Step[PureCarry], Generic[IterateT]):
         """Take these units, and the relaxation and the restarts that the terms and the settings call for."""
         relaxation = settings.solver.relaxation
         self.units = units
+        self.is_rough = not settings.unrolled
         # Over-relaxation can diverge on a term that is not convex.
         self.alpha = float(min(relaxation, 1) if problem.regularizer.concavity else relaxation)
         self.restarts = problem.terms.has_kink and settings.mode is not Mode.COUNT and not settings.unrolled

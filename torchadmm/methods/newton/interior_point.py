@@ -5,6 +5,7 @@ Let t hold the residuals and then the codes, and y their slopes, which lie in [�
     t₊·(1 − y) = μ          t₋·(1 + y) = μ          A·y_residuals = y_codes + ridge·x
 
 Newton's steps follow the solution as μ falls to zero. Non-negative codes have no t₋, and no lower bound on y.
+A `tilt` is added to the slope of every residual but the last, which makes its loss a quantile's.
 """
 
 from typing import NamedTuple
@@ -41,7 +42,7 @@ class InteriorPoint:
     """The method on one batch of matrices."""
 
     def __init__(
-        self, atoms: Tensor, signal: Tensor, ridge: Tensor, nonnegative: bool, units: Tensor
+        self, atoms: Tensor, signal: Tensor, ridge: Tensor, nonnegative: bool, units: Tensor, tilt: float
     ) -> None:
         """`atoms` is `(B, codes, values)`. A code over its `units` is comparable to a residual."""
         self.units = torch.cat([torch.ones_like(signal), units], 1)[:, None]
@@ -50,6 +51,8 @@ class InteriorPoint:
         self.ridge = ridge
         self.values = signal.shape[1]
         self.signs = torch.tensor([[1.0], [-1.0]], dtype=atoms.dtype, device=atoms.device)
+        self.middle = atoms.new_zeros(self.values + atoms.shape[1])
+        self.middle[: self.values - 1] = tilt
         self.present = atoms.new_ones(2, self.values + atoms.shape[1])
         if nonnegative:
             self.present[1, self.values :] = 0
@@ -58,7 +61,7 @@ class InteriorPoint:
         """Solve from codes and slopes near the solution. Returns its codes, residuals' slopes and steps."""
         t = self._values(x)
         size = t.abs().mean(1, keepdim=True).clamp(min=1e-100)
-        y = (1 - INSIDE) * y.clamp(-1, 1)
+        y = (1 - INSIDE) * (y - self.middle).clamp(-1, 1)
         # A slope with no lower bound starts inside by a share of its own units.
         y = y - INSIDE * (1 - self.present[1]) * (1 / self.units[:, 0] - 1)
         slacks = 1 - self.signs * y[:, None] * self.present
@@ -76,7 +79,7 @@ class InteriorPoint:
 
         is_nonzero = shares > slacks
         signs = (self.signs * is_nonzero).sum(1)
-        slopes = torch.where(signs == 0, point.y, signs)
+        slopes = torch.where(signs == 0, point.y, signs) + self.middle
         return point.x * is_nonzero.any(1)[:, self.values :], slopes[:, : self.values], steps
 
     def _values(self, x: Tensor) -> Tensor:
@@ -86,6 +89,7 @@ class InteriorPoint:
         return (x[:, None] @ self.atoms)[:, 0]
 
     def _imbalance(self, y: Tensor) -> Tensor:
+        y = y + self.middle
         return (y[:, None, : self.values] @ self.atoms.mT)[:, 0] - y[:, self.values :]
 
     def _mu(self, point: Point) -> Tensor:

@@ -1,4 +1,6 @@
-"""The optimum under `AbsoluteLoss`: a vertex, where some residuals are zero. ADMM only circles it.
+"""The optimum under `AbsoluteLoss` or `QuantileLoss`: a vertex, where some residuals are zero.
+
+ADMM only circles it.
 
 An interior-point method finds it among the likeliest codes and the smallest residuals. The other residuals
 keep their signs, so they add up to one (Portnoy and Koenker, 1997). If a correlation outside then exceeds its
@@ -15,7 +17,7 @@ from ...core.budget import CALL, PASS, PRODUCT, Budget, Cost
 from ...linalg.listed import ListedDictionary, by_place
 from ...model.coding_problem import CodingProblem, sum_per_sample
 from ...model.costs import iteration_work
-from ...model.curvature import has_vertex
+from ...model.curvature import has_vertex, kink
 from ...model.objective import objective
 from ...model.operators import per_sample
 from ...model.request import Request
@@ -128,7 +130,8 @@ class _VertexSearch:
         signs = residual.sign()
         # A residual's slope leaves its bound only where that residual is zero.
         code_ranks = self._correlations(start.multiplier) + by_place(start.codes != 0, 1).flatten(1)
-        slack = 1 - start.multiplier * signs / problem.loss_weights
+        steepness, tilt = kink(problem)
+        slack = 1 - (start.multiplier / (steepness * problem.loss_weights) - tilt) * signs
         usual = per_sample(residual.flatten(1).abs().mean(1), residual)
         value_ranks = torch.where(seen, slack - residual.abs() / usual, -math.inf).flatten(1).nan_to_num()
         for _ in range(ROUNDS):
@@ -161,10 +164,11 @@ class _VertexSearch:
         """Solve on these lists, in units in which every weight and every λ is one. Returns the steps."""
         problem = self.problem
         start = self.start
-        weights = problem.loss_weights.flatten(1)
+        steepness, tilt = kink(problem)
+        weights = steepness * problem.loss_weights.flatten(1)
         signal = problem.signal.flatten(1)
         own_weights = weights.gather(1, kept)
-        others = (weights * signs.flatten(1)).scatter_(1, kept, 0.0)
+        others = (weights * (signs.flatten(1) + tilt)).scatter_(1, kept, 0.0)
         lmbda = listed.take(problem.finite_lmbda)
         summed = listed.analyze(others.view_as(problem.signal))[..., None]
         atoms = torch.cat([listed.as_matrix(kept).mul_(own_weights[:, None]), summed], 2)
@@ -174,7 +178,7 @@ class _VertexSearch:
         slopes = own_slopes, torch.ones_like(lmbda[:, :1]), listed.analyze(start.multiplier) / lmbda
 
         units = torch.ones_like(lmbda).masked_fill_(listed.take(self.is_free), TOKEN_PRICE)
-        method = InteriorPoint(atoms, target, problem.l2 / lmbda.square(), problem.nonnegative, units)
+        method = InteriorPoint(atoms, target, problem.l2 / lmbda.square(), problem.nonnegative, units, tilt)
         x, slope, steps = method.solve(lmbda * listed.take(start.codes), torch.cat(slopes, 1))
         multiplier = (others * slope[:, -1:]).scatter_(1, kept, own_weights * slope[:, :-1])
         self.state = State(listed.dense(x / lmbda), multiplier.view_as(problem.signal))

@@ -84,7 +84,8 @@ class FactorisedStep(PureStep[BlockIterate]):
             is_weighted = problem.weights is not None or self.periodic.observed is not None
             self.has_residual = is_weighted or not problem.terms.is_squared
             if self.has_residual:
-                self._add_block(self.units.gain, partial(_fit, problem, self.form, self.periodic.observed))
+                prox = partial(problem.fit, is_rough=self.is_rough)
+                self._add_block(self.units.gain, partial(_fit, prox, self.form, self.periodic.observed))
             if problem.terms.background:
                 self._add_block(self.units.background_gain, partial(_smooth, problem, self.form))
         elif problem.observed is not None:
@@ -268,10 +269,10 @@ def _shrink_dual(
 
 
 def _fit(
-    problem: CodingProblem, form: PeriodicForm | None, observed: Tensor | None, v: Tensor, step: Tensor
+    prox: Callable[..., Tensor], form: PeriodicForm | None, observed: Tensor | None, v: Tensor, step: Tensor
 ) -> Tensor:
     """The loss's prox in the periodic form, whose margin is free."""
-    fitted = _placed(form, problem.fit(_given(form, v), step))
+    fitted = _placed(form, prox(_given(form, v), step))
     return fitted if observed is None else torch.where(observed, fitted, v)
 
 

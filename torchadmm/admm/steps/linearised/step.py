@@ -120,7 +120,7 @@ class LinearisedStep(PureStep[LinearisedIterate]):
         if problem.terms.is_squared and problem.weights is None:
             return problem.masked(ops.mul(problem.signal - ops.add(fit, q), self._factors(rho)[0]))
         given = problem.signal - fit + (step := self.norm / rho) * q
-        return (given - problem.fit(given, step)) / step - q
+        return (given - problem.fit(given, step, self.is_rough)) / step - q
 
     def once(
         self, iterate: LinearisedIterate | None, rho: Tensor, alpha: Tensor | float | None, measures: bool
