@@ -15,8 +15,8 @@ NOISE = 0.01
 # The scanner takes all lines of k-space up to this frequency, and ever fewer beyond: 28% in all.
 MIDDLE = 0.04
 CROP, BATCH = 64, 4
-FILTERS, ITERATIONS, TRAINING_STEPS = 32, 12, 800
-TV_WEIGHTS = (0.001, 0.002, 0.004, 0.008, 0.016)
+FILTERS, ITERATIONS, TRAINING_STEPS = 32, 12, 400
+TV_WEIGHTS = (0.0005, 0.001, 0.002, 0.004, 0.008)
 
 
 class Scan:

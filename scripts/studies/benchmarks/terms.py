@@ -72,7 +72,9 @@ class Case:
 
 def cases() -> Iterator[Case]:
     filters, images = workloads.conv_pair()
-    image, raw, random = images[:1], workloads.photograph("camera", 2)[None], torch.Generator().manual_seed(0)
+    image = images[:1]
+    raw = workloads.photograph("camera", shrink=2)[None]
+    random = torch.Generator().manual_seed(0)
     d, s = sporco_layout(filters), image[0, 0].numpy()
 
     def peer(kind: Any, *arguments: Any, **more: Any) -> Callable[[dict[str, Any]], Any]:
