@@ -154,7 +154,7 @@ class Case:
         solver = deepinv.optim.optim_builder(
             "FISTA",
             iterations,
-            {"stepsize": self.step, "lambda": self.lmbda},
+            {"stepsize": self.step, "lambda": self.lmbda, "a": 3},
             deepinv.optim.L2(),
             Prior(),
             custom_init=lambda y, _: {"est": (0 * self.analyze(y),) * 2},
