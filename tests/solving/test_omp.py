@@ -82,6 +82,17 @@ def test_zeros_repeated_atoms_and_exact_fits_give_fewer_codes(dtype, nonnegative
     torch.testing.assert_close((codes @ dictionary)[:3] / 1e20, signal[:3] / 1e20)
 
 
+@pytest.mark.parametrize("apart", [0.5, 0.12, 0.08, 0.01])
+def test_float32_keeps_its_accuracy_as_atoms_draw_together(apart):
+    unique = atoms(12, 32)
+    dictionary = torch.cat([unique, unique + apart * atoms(12, 32, seed=4)]).float()
+    signal = torch.cat([randn(100, 32), randn(20, 12, seed=5) @ unique + 0.01 * randn(20, 32)]).float()
+    for nonzeros in (8, 14):
+        expected = torch.stack([scikit_learns(dictionary.double(), row, nonzeros) for row in signal.double()])
+        errors = (pursuit(dictionary, nonzeros)(signal) - expected).norm(dim=1) / expected.norm(dim=1)
+        assert errors.max() < 1e-5
+
+
 def test_a_non_finite_sample_spares_its_neighbours():
     layer, signal = pursuit(atoms(20, 10), 3), randn(3, 10)
     expected, signal[1, 0] = layer(signal), torch.nan

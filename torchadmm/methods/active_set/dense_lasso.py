@@ -50,8 +50,11 @@ class DenseLasso(NamedTuple):
     """Whether these are some atoms of many. Then the codes may be far off, and the residuals are wanted."""
 
     @classmethod
-    def of(cls, problem: CodingProblem) -> "DenseLasso":
-        """The problem on all its atoms. A convolution becomes a matrix, with an atom for each code."""
+    def of(cls, problem: CodingProblem, dtype: torch.dtype = torch.float64) -> "DenseLasso":
+        """The problem on all its atoms. A convolution becomes a matrix, with an atom for each code.
+
+        Atoms that all samples share come in `dtype`.
+        """
         if problem.dictionary.ndim > problem.signal.ndim:
             return cls.of_each(problem, None)
         lmbda = problem.thresholds
@@ -73,10 +76,13 @@ class DenseLasso(NamedTuple):
         noise = 1e-13 if problem.grid else 0.0
 
         def make() -> tuple[Tensor, Tensor, Tensor, dict[bool, Any]]:
-            return *_unit_atoms(problem, gain, noise), {}
+            atoms, lengths, ridge = _unit_atoms(problem, gain, noise)
+            return atoms.to(dtype), lengths, ridge, {}
 
         is_fixed = gain is None and not problem.grid and problem.ridge_scale is None
-        atoms, lengths, ridge, kept = problem.recall(("unit atoms", problem.l2), make) if is_fixed else make()
+        atoms, lengths, ridge, kept = (
+            problem.recall(("unit atoms", problem.l2, dtype), make) if is_fixed else make()
+        )
         given = signal.to(atoms.device), observed, lmbda.to(atoms.device), problem.nonnegative, noise
         return cls(atoms, lengths, ridge, *given, problem.l2 > 0, problem.least_share, kept)
 

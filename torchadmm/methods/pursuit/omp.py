@@ -24,6 +24,8 @@ from .growing_support import GrowingSupport, in_blocks, largest
 # whose squared sine with the support's span is below the next lies in that span.
 ROUNDING = 8.0
 DEPENDENT = 20.0
+# The kernel keeps to float32 while each new atom's squared sine is above this. Other samples take float64.
+WELL_APART = 0.01
 # Non-negative codes get this many steps for each non-zero, as atoms may leave again.
 STEPS_PER_CODE = 3
 
@@ -51,11 +53,12 @@ def omp(request: Request) -> Result:
         return running
 
     if request.backend == "numba":
+        is_rough = problem.dtype == torch.float32 and problem.dictionary.ndim == 2
         # Samples with dictionaries of their own get copies of those, a block at a time.
         for rows in (
             sample_slices(problem, problem.atom_size) if problem.dictionary.ndim == 3 else [slice(None)]
         ):
-            indices, values, steps[rows] = _on_kernels(problem.select(rows), slots, share)
+            indices, values, steps[rows] = _on_kernels(problem.select(rows), slots, share, is_rough)
             codes[rows].scatter_add_(1, indices, values)
             usable[rows] &= values.sum(1).isfinite()
     else:
@@ -76,17 +79,25 @@ def omp(request: Request) -> Result:
     return Result.at(given, codes, columns, usable, request.label.after(most))
 
 
-def _on_kernels(problem: CodingProblem, slots: int, share: float | None) -> tuple[Tensor, Tensor, Tensor]:
-    """Run the pursuit on numba. Returns the indices, the values and the steps."""
+def _on_kernels(
+    problem: CodingProblem, slots: int, share: float | None, is_rough: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Run the pursuit on numba, first in float32 if `is_rough`. Returns the indices, values and steps."""
     from .numba.launch import pursue
 
     dtype = problem.dtype
     errors = None
     if share is not None:
         errors = share * (problem.root_weights() * problem.signal.double()).norm(dim=1)
-    tolerances = ROUNDING * torch.finfo(dtype).eps, DEPENDENT * torch.finfo(dtype).eps
-    indices, values, steps, _ = pursue(problem, slots, STEPS_PER_CODE * slots, errors, None, tolerances)
-    return indices, values.to(dtype), steps
+    eps = torch.finfo(dtype).eps
+    tolerances = ROUNDING * eps, WELL_APART if is_rough else DEPENDENT * eps
+    indices, values, steps, ends = pursue(
+        problem, slots, STEPS_PER_CODE * slots, errors, None, tolerances, dtype if is_rough else torch.float64
+    )
+    values = values.to(dtype)
+    if is_rough and len(rows := ends.nonzero()[:, 0]):
+        indices[rows], values[rows], steps[rows] = _on_kernels(problem.select(rows), slots, share, False)
+    return indices, values, steps
 
 
 def _pursue(

@@ -24,6 +24,7 @@ from .support import (
     enter,
     may_go_on,
     price,
+    refit,
     sign_of,
     squared_error,
     take_sample,
@@ -102,16 +103,7 @@ def _inherited_error(work: Workspace, count: int, allowed: float) -> float:
 @inlined
 def _solve(lasso: LassoArrays, work: Workspace, row: int, count: int, size: float) -> tuple[int, float, int]:
     """Solve one sample. Returns its support's size, its worst violation or infinity, and its steps."""
-    if not len(lasso.gram):
-        update_residual(lasso, work, row, count)
-    for i in range(count):
-        atom = at(work.support, i)
-        correlation = correlation_of(lasso, work, row, count, atom) - (
-            0 if len(lasso.gram) else at(lasso.ridge, atom) * at(work.x, i)
-        )
-        store(work.slope, i, correlation - at(work.lmbda, atom) * at(work.sign, i))
-    count, _ = descend(work, count, np.int64(0))
-
+    count = refit(lasso, work, row, count)
     looseness = 1.0
     steps = 0
     while looseness < MOST_LOOSENESS and steps < 20 * len(work.x) + 100 and may_go_on(work):

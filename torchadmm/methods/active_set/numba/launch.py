@@ -112,7 +112,7 @@ def _atom_arrays(lasso: DenseLasso, with_gram: bool) -> tuple[list[np.ndarray], 
     shares = lasso.atoms.ndim == 2
     atoms, lengths, ridge = given if shares else [values[0] for values in given]
     count, size = atoms.shape
-    gram = aligned_zeros((count * with_gram, round_up(count, 2 * lanes_of(np.float64))), np.float64)
+    gram = aligned_zeros((count * with_gram, round_up(count, 2 * lanes_of(atoms.dtype))), atoms.dtype)
     if with_gram:
         _fill_gram(torch.from_numpy(gram)[:, :count], lasso)
     panels = pack_panels(atoms if with_gram else atoms[:0])
@@ -132,19 +132,20 @@ def _fill_gram(gram: Tensor, lasso: DenseLasso) -> None:
 def _new_workspace(lasso: LassoArrays, largest: int, listed: int, stop: np.ndarray) -> Workspace:
     """One thread's work space. Rows of like length share an allocation, and each starts on a cache line."""
     size = lasso.atoms.shape[1]
+    dtype = lasso.atoms.dtype
     slots = largest + 1
-    by_atom = aligned_zeros((TILE + 4, lasso.gram.shape[1]), np.float64)
+    by_atom = aligned_zeros((TILE + 4, lasso.gram.shape[1]), dtype)
     correlations, before, lmbda, barrier = by_atom[TILE:]
     lmbda += math.inf
     by_slot = aligned_zeros((slots + 5, round_up(slots, 16) + 8), np.float64)
     x, sign, slope, move, inverse = by_slot[:5, :slots]
-    residual, seen_atom = aligned_zeros((2, round_up(size, 8)), np.float64)[:, :size]
+    residual, seen_atom = aligned_zeros((2, round_up(size, 16)), dtype)[:, :size]
     return Workspace(
-        signals=np.zeros((TILE, size)),
+        signals=np.zeros((TILE, size), dtype),
         starts=np.zeros(TILE, np.int64),
         first_correlations=by_atom[:TILE],
         residual=residual,
-        mask=np.zeros(size) + 1,
+        mask=np.ones(size, dtype),
         seen_atom=seen_atom,
         correlations=correlations,
         before=before,

@@ -1,6 +1,7 @@
 """One sample's support and its Cholesky factor: what the compiled active set, pursuit and path share.
 
 With a Gram matrix G, a correlation is `Dᵀs − Gx`. Without one it is `Dᵀr`, which also serves masks.
+Correlations have the atoms' precision. The factor and the codes are always in float64.
 """
 
 import math
@@ -10,7 +11,7 @@ import numpy as np
 
 from ....kernels.numba.correlate import correlate
 from ....kernels.numba.jit import inlined
-from ....kernels.numba.simd import at, claim, lanes, less_bits, load, lowest_bit, maximum, store
+from ....kernels.numba.simd import at, claim, lanes, less_bits, load, lowest_bit, maximum, multiply_add, store
 from ....linalg.numba.cholesky import inner, remove_row, solve_lower, solve_upper, subtract
 from ..dense_lasso import SHARE_OF_LMBDA
 
@@ -55,7 +56,7 @@ class Workspace(NamedTuple):
     seen_atom: np.ndarray
     correlations: np.ndarray
     before: np.ndarray
-    """On the path: the correlations at the codes so far."""
+    """On the path: the correlations at the codes so far. Matching pursuit ranks the atoms in it."""
     lmbda: np.ndarray
     barrier: np.ndarray
     """λ with its tolerance off the support, and infinity on it."""
@@ -145,6 +146,13 @@ def correlation_of(lasso: LassoArrays, work: Workspace, row: int, count: int, at
 
 
 @inlined
+def _row_and_code(work: Workspace, slot: int, count: int) -> tuple[int, float]:
+    """Where a slot's row of the Gram matrix starts, and minus its code. Past the support the code is zero."""
+    last = min(slot, count - 1)
+    return at(work.support, last) * len(work.correlations), -at(work.x, last) * (slot < count)
+
+
+@inlined
 def correlate_all(lasso: LassoArrays, work: Workspace, row: int, count: int) -> None:
     """Find every atom's correlation with the residual."""
     correlations = work.correlations
@@ -155,17 +163,18 @@ def correlate_all(lasso: LassoArrays, work: Workspace, row: int, count: int) -> 
     if len(gram):
         for m in range(0, pitch, width):
             store(correlations, m, load(work.first_correlations, row * pitch + m))
-        for i in range(0, count - 1, 2):
-            a = at(work.support, i) * pitch
-            b = at(work.support, i + 1) * pitch
-            x_a = at(work.x, i)
-            x_b = at(work.x, i + 1)
+        for done in range(0, count, 4):
+            # To and fro, so that a pass starts with the rows that the last one left in the cache.
+            i = done if count % 2 else (count - 1) // 4 * 4 - done
+            a, x_a = _row_and_code(work, i, count)
+            b, x_b = _row_and_code(work, i + 1, count)
+            c, x_c = _row_and_code(work, i + 2, count)
+            d, x_d = _row_and_code(work, i + 3, count)
             for m in range(0, pitch, width):
-                store(
-                    correlations, m, load(correlations, m) - load(gram, a + m) * x_a - load(gram, b + m) * x_b
-                )
-        if count % 2:
-            subtract(correlations, at(work.x, count - 1), gram, at(work.support, count - 1) * pitch, pitch)
+                sums = multiply_add(load(correlations, m), load(gram, a + m), x_a)
+                sums = multiply_add(sums, load(gram, b + m), x_b)
+                sums = multiply_add(sums, load(gram, c + m), x_c)
+                store(correlations, m, multiply_add(sums, load(gram, d + m), x_d))
     else:
         update_residual(lasso, work, row, count)
         for atom in range(len(lasso.atoms)):
@@ -259,6 +268,18 @@ def descend(work: Workspace, count: int, first: int) -> tuple[int, bool]:
         first = max(first - 1, 0)
         stalled = stalled or length == 0
     return count, stalled
+
+
+@inlined
+def refit(lasso: LassoArrays, work: Workspace, row: int, count: int) -> int:
+    """`descend` from the present codes, with slopes from the residual itself. Returns the support's size."""
+    update_residual(lasso, work, row, count)
+    size = lasso.atoms.shape[1]
+    for i in range(count):
+        atom = at(work.support, i)
+        penalty = at(lasso.ridge, atom) * at(work.x, i) + at(work.lmbda, atom) * at(work.sign, i)
+        store(work.slope, i, inner(lasso.atoms, atom * size, work.residual, 0, size) - penalty)
+    return descend(work, count, np.int64(0))[0]
 
 
 @inlined

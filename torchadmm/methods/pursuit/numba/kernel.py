@@ -10,7 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ....kernels.numba.jit import inlined, kernel
-from ....kernels.numba.simd import at, lanes, less_bits, load, lowest_bit, maximum, store
+from ....kernels.numba.simd import (
+    at,
+    lanes,
+    less_bits,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    smallest,
+    splat,
+    store,
+)
 from ....linalg.numba.cholesky import inner, solve_lower, solve_upper
 from ...active_set.dense_lasso import ROUNDING
 from ...active_set.numba.support import (
@@ -22,7 +33,7 @@ from ...active_set.numba.support import (
     enter,
     leave,
     may_go_on,
-    price,
+    refit,
     squared_error,
     take_sample,
     take_tile,
@@ -52,27 +63,48 @@ class Found(NamedTuple):
     indices: np.ndarray
     values: np.ndarray
     steps: np.ndarray
-    lmbda: np.ndarray
+    ends: np.ndarray
+    """A path's last λ. For matching pursuit it is 1 if the best atom lay in the support's span."""
+
+
+@inlined
+def _best_atom(lasso: LassoArrays, work: Workspace, allowed: float) -> int:
+    """The first atom with the largest correlation off the support, or −1 if that is within `allowed`."""
+    room = work.before
+    least = splat(room, 0)
+    for m in range(0, len(room), lanes(room)):
+        correlation = load(work.correlations, m)
+        below = load(work.barrier, m) - maximum(correlation, lasso.floor - correlation)
+        store(room, m, below)
+        least = minimum(least, below)
+    best = smallest(least)
+    for m in range(0, len(room) if -best > allowed else 0, lanes(room)):
+        lane = lowest_bit(~less_bits(best, load(room, m)))
+        if lane < lanes(room):
+            return m + lane
+    return -1
 
 
 @inlined
 def _match(
     lasso: LassoArrays, work: Workspace, row: int, size: float, most: int, error: float, limits: Limits
-) -> tuple[int, int]:
-    """Run one sample's matching pursuit. Returns its support's size and its steps."""
+) -> tuple[int, int, float]:
+    """Run one sample's matching pursuit. Returns its support's size, its steps, and its end."""
     count = 0
     steps = 0
     while count < most and steps < limits.most_steps and may_go_on(work):
         if error > 0 and squared_error(lasso, work, row, count) <= error:
             break
-        if not price(lasso, work, row, count, limits.rounding * total_size(work, count, size)):
+        correlate_all(lasso, work, row, count)
+        atom = _best_atom(lasso, work, limits.rounding * total_size(work, count, size))
+        if atom < 0:
             break
-        atom = at(work.shortlist, 0)
         if not append(lasso, work, atom, count, limits.dependent):
-            break
+            return count, steps, 1.0
         count = enter(lasso, work, count, at(work.correlations, atom))[0]
         steps += 1
-    return count, steps
+    # A Gram matrix squares the error that nearly dependent atoms bring, and the residual does not.
+    return refit(lasso, work, row, count), steps, 0.0
 
 
 @inlined
@@ -192,11 +224,11 @@ def pursue_samples(
             error = limits.errors[sample]
             if len(limits.floors):
                 floor = limits.floors[sample]
-                count, steps, found.lmbda[sample] = _follow_path(
+                count, steps, found.ends[sample] = _follow_path(
                     lasso, work, row, size, most, error, floor, limits.most_steps
                 )
             else:
-                count, steps = _match(lasso, work, row, size, most, error, limits)
+                count, steps, found.ends[sample] = _match(lasso, work, row, size, most, error, limits)
             found.steps[sample] = steps
             for i in range(count):
                 atom = at(work.support, i)

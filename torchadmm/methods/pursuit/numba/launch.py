@@ -21,6 +21,7 @@ def pursue(
     errors: Tensor | None,
     floors: Tensor | None = None,
     tolerances: tuple[float, float] = (0.0, 0.0),
+    dtype: torch.dtype = torch.float64,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Run the kernel, and return the columns of `Found`.
 
@@ -28,12 +29,13 @@ def pursue(
         most: The most atoms in a support.
         errors: The lengths of the residuals at which samples stop.
         floors: Each sample's least λ. With them it follows the path, and without them it matches.
+        dtype: The precision of the correlations.
     """
     if floors is not None:
         problem = replace(problem, lmbda=problem.signal.new_ones(1, 1))
-    lasso = DenseLasso.of(problem)
+    lasso = DenseLasso.of(problem, dtype)
     # In units of each signal's peak, so that no square overflows.
-    peak = lasso.signal.abs().amax(1).double().clamp(min=torch.finfo(torch.float64).tiny)
+    peak = lasso.signal.abs().amax(1).to(dtype).clamp(min=torch.finfo(dtype).tiny)
     lasso = lasso._replace(signal=lasso.signal / peak[:, None])
     batch = len(peak)
     arrays, own = as_arrays(lasso, batch, replace(UNLIMITED))
@@ -51,5 +53,5 @@ def pursue(
         pursue_samples(arrays, own, work, np.arange(rows.start, rows.stop), limits, found)
 
     share_out(pursue_part, arrays, batch, most * (most**2 + arrays.atoms.size), most, 1)
-    indices, values, steps, lmbda = map(torch.from_numpy, found)
-    return indices, values.mul_(peak[:, None]), steps, lmbda * peak
+    indices, values, steps, ends = map(torch.from_numpy, found)
+    return indices, values.mul_(peak[:, None]), steps, ends * peak
