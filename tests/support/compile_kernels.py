@@ -29,6 +29,15 @@ def all_kernels():
     return list(dict.fromkeys(value for value in members if isinstance(value, Kernel)))
 
 
+def variants_of(kernel):
+    """The tile kernel is compiled for each shape of filter. Try a trace's, two pictures' and a volume's."""
+    if kernel.name != "update_tiles":
+        return kernel.variants
+    names = "channels", "depth", "filter_depth", "filter_height", "filter_width"
+    shapes = (4, 1, 1, 1, 33), (1, 1, 1, 8, 8), (3, 1, 1, 7, 7), (1, 20, 3, 5, 5)
+    return [own | dict(zip(names, shape, strict=True)) for own in kernel.variants for shape in shapes]
+
+
 def usage(kernel, variant, architecture):
     signature = {parameter.name: parameter.annotation for parameter in kernel.function.params}
     source = ASTSource(kernel.function, signature, {"BLOCK": kernel.block, **variant})
@@ -54,5 +63,5 @@ def usage(kernel, variant, architecture):
 if __name__ == "__main__":
     for architecture in map(int, sys.argv[1:]):
         for kernel in all_kernels():
-            for variant in kernel.variants:
+            for variant in variants_of(kernel):
                 print(json.dumps(usage(kernel, variant, architecture)), flush=True)

@@ -65,6 +65,8 @@ def pursuit(run: Run) -> None:
         "2000 signals, 2048 atoms of 768, k = 32": (*workloads.wide_dictionary(2000, 768, 2048), 32),
         "32258 patches, 256 atoms, k = 8": (*workloads.patches(256), 8),
         "200 signals, 1024 atoms of 512, k = 250": (*workloads.wide_dictionary(200, 512, 1024), 250),
+        "2000 signals, 8192 atoms of 256, k = 32": (*workloads.wide_dictionary(2000, 256, 8192), 32),
+        "5000 signals, 1024 atoms of 256, k = 32": (*workloads.wide_dictionary(5000, 256, 1024), 32),
     }
     header(
         "Workload", "`OMP`, seconds", "Over SPAMS", "Over scikit-learn", "`lmbda_for`", "Over SPAMS's lasso"

@@ -13,7 +13,7 @@ from .....kernels.triton import Floats, Ints, kernel, row_and_block, window_offs
 
 SUMS = tl.constexpr(6)
 """The squared norms of x, x − z⁺, z⁺, z⁺ − z, u⁺ and u⁺ − u."""
-TILE_ATOMS = tl.constexpr(32)
+TILE_ATOMS = (32, 64)
 TILE_TAPS = 16
 
 
@@ -121,7 +121,7 @@ def update_codes(
         _store_sums(sums, x, z, new_z, u, new_u)
 
 
-@kernel(block=64, warps=8, variants=[{"TAPS": TILE_TAPS}])
+@kernel(block=64, warps=8, variants=[{"TAPS": TILE_TAPS, "ATOMS": atoms} for atoms in TILE_ATOMS])
 def update_tiles(
     t: Floats,
     warm: Floats,
@@ -143,31 +143,34 @@ def update_tiles(
     w: Floats,
     fit: Floats,
     filters: Floats,
-    channels: tl.int32,
-    depth: tl.int32,
+    channels: tl.constexpr,
+    depth: tl.constexpr,
     height: tl.int32,
     width: tl.int32,
-    filter_depth: tl.int32,
-    filter_height: tl.int32,
-    filter_width: tl.int32,
+    filter_depth: tl.constexpr,
+    filter_height: tl.constexpr,
+    filter_width: tl.constexpr,
     BLOCK: tl.constexpr,
     TAPS: tl.constexpr,
+    ATOMS: tl.constexpr,
 ) -> None:
     """Update a tile of a convolution's codes, with both of its products. Dz⁺ is added to `fit`."""
     row, block = row_and_block(places, BLOCK)
-    slot = row // tl.cdiv(atoms, TILE_ATOMS)
+    slot = row // tl.cdiv(atoms, ATOMS)
     sample = tl.load(running + slot)
-    atom = (row % tl.cdiv(atoms, TILE_ATOMS)).to(tl.int32) * TILE_ATOMS + tl.arange(0, TILE_ATOMS)
+    atom = (row % tl.cdiv(atoms, ATOMS)).to(tl.int32) * ATOMS + tl.arange(0, ATOMS)
     place = block * BLOCK + tl.arange(0, BLOCK)[None, :]
     taps = channels * filter_depth * filter_height * filter_width
 
-    correlation = tl.zeros((TILE_ATOMS, BLOCK), tl.float32)
+    correlation = tl.zeros((ATOMS, BLOCK), tl.float32)
     for first in range(0, taps, TAPS):
         tap = first + tl.arange(0, TAPS)
         under = window_offsets(
             place, tap[:, None], depth, height, width, filter_depth, filter_height, filter_width
         )
-        windows = tl.load(w + slot * channels * places + under, (tap[:, None] < taps) & (place < places), 0.0)
+        # Flat, as Triton 3.6 would lay a tile out so that its threads meet in one bank of shared memory.
+        is_inside = tl.ravel((tap[:, None] < taps) & (place < places))
+        windows = tl.load(w + slot * channels * places + tl.ravel(under), is_inside, 0.0).reshape(TAPS, BLOCK)
         has_tap = (atom[:, None] < atoms) & (tap[None, :] < taps)
         rows = tl.load(filters + atom[:, None] * taps + tap[None, :], has_tap, 0.0)
         correlation = tl.dot(rows, windows, correlation, input_precision="ieee")

@@ -90,7 +90,10 @@ class Tiled(_Convolution):
         vectors = problem.operator.eigensystem[1]
         self.filters = filters, filters.shape[1], *window_sizes(problem.grid, filters.shape[2:])
         self.eigenvectors = None if vectors is None else _as_reals(vectors)
-        self.rows = math.ceil(len(filters) / TILE_ATOMS.value)
+        narrow, wide = TILE_ATOMS
+        # A wide tile finds each index once for more atoms. It is taken where it adds no padding.
+        self.tile = narrow if math.ceil(len(filters) / narrow) % 2 else wide
+        self.rows = math.ceil(len(filters) / self.tile)
         self.taps = update_tiles.fitted(TILE_TAPS, filters[0].numel())
 
     def _as_dz(self, fit: Tensor) -> Tensor:
@@ -118,7 +121,7 @@ class Tiled(_Convolution):
         of_impulses = None if self.impulses is None else self._update_impulses(penalties, measures, w, fit)
         sums = w.new_empty(slots, self.rows * update_tiles.blocks(places), SUMS.value)
         arguments = *self.atoms.for_step(), *penalties, measures, sums, w, fit, *self.filters
-        update_tiles.launch(places, slots * self.rows, *arguments, TAPS=self.taps)
+        update_tiles.launch(places, slots * self.rows, *arguments, TAPS=self.taps, ATOMS=self.tile)
         if measures and of_impulses is not None:
             sums = torch.cat([sums, of_impulses], 1)
         return self._as_dz(fit), sums

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .....model.outcome import Outcome
@@ -77,6 +79,14 @@ class LargeMatrix(_Matrix):
 class SmallMatrix(_Matrix):
     """The step that takes one launch, however many iterations it runs."""
 
+    @cached_property
+    def tiles(self) -> tuple[Tensor, Tensor]:
+        """The dictionary in tiles `(ATOMS, RANK)`, and the same with each tile transposed."""
+        count, rank = self.dictionary.shape
+        shape = solve_rows.fitted(TILE_ATOMS, count), min(most for most in RANKS if most >= rank)
+        tiles = F.pad(self.dictionary, (0, shape[1] - rank, 0, -count % shape[0])).reshape(-1, *shape)
+        return tiles, tiles.mT.contiguous()
+
     def step(self, carry: KernelCarry, rho: Tensor, count: int, measures: bool) -> tuple[KernelCarry, Norms]:
         counts = torch.zeros_like(carry.samples)
         norms = rho.new_empty(NORMS, len(rho))
@@ -89,7 +99,7 @@ class SmallMatrix(_Matrix):
         rho = rho.clone(memory_format=torch.contiguous_format)
         slots = len(rho)
         rank = self.s.shape[1]
-        signal = self.s, self.dt, carry.dz, self.dictionary, self.eigenvalues, rank
+        signal = self.s, self.dt, carry.dz, *self.tiles, self.eigenvalues, rank
         arguments = (
             *self.atoms.for_step(),
             carry.samples,
@@ -100,8 +110,8 @@ class SmallMatrix(_Matrix):
             self.alpha,
             *control,
         )
-        atoms = solve_rows.fitted(TILE_ATOMS, len(self.dictionary))
-        solve_rows.launch(slots, 1, *arguments, RANK=min(most for most in RANKS if most >= rank), ATOMS=atoms)
+        _, atoms, padded_rank = self.tiles[0].shape
+        solve_rows.launch(slots, 1, *arguments, RANK=padded_rank, ATOMS=atoms)
         return carry._replace(rho=rho)
 
     def loop(self, iteration: Iterating, setup: Setup, solver: ADMM, is_observed: bool) -> Loop:

@@ -65,6 +65,7 @@ def solve_rows(
     dt: Floats,
     dz: Floats,
     dictionary: Floats,
+    transposed: Floats,
     eigenvalues: Floats,
     rank: tl.int32,
     last_rho: Floats,
@@ -91,6 +92,7 @@ def solve_rows(
     Every `period` iterations a sample stops if its residuals are within its `rtol`, or else gets a new ρ.
 
     An `rtol` of zero never stops it. `earlier_norms` are those halfway to `max_iter`.
+    `dictionary` is padded with zeros to whole tiles, and `transposed` has each of those tiles transposed.
     """
     slot = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     is_slot = slot < slots
@@ -143,15 +145,15 @@ def solve_rows(
             u_step_sum = x_sum
             for first in range(0, atoms, ATOMS):
                 atom = first + tl.arange(0, ATOMS)
-                has_entry = (atom[:, None] < atoms) & (value < rank)
-                rows = tl.load(dictionary + atom[:, None] * rank + value, has_entry, 0.0)
+                # `tl.trans(rows)` would make threads meet in one bank of shared memory.
+                columns = tl.load(transposed + first * RANK + value.T * ATOMS + tl.arange(0, ATOMS)[None, :])
                 there = moving[:, None] & (atom[None, :] < atoms)
                 x, z, new_z, u, new_u = step_codes(
                     t + sample * atoms + atom[None, :],
                     warm + sample * atoms + atom[None, :],
                     is_warm,
                     there,
-                    tl.where(there, tl.dot(w, tl.trans(rows), input_precision="ieee"), 0.0),
+                    tl.where(there, tl.dot(w, columns, input_precision="ieee"), 0.0),
                     tl.load(lmbda + sample * lmbda_per_sample + atom[None, :] * lmbda_per_atom, there, 0.0),
                     tl.load(ridge + atom[None, :], atom[None, :] < atoms, 0.0),
                     atom[None, :] < one_sided_atoms,
@@ -159,6 +161,7 @@ def solve_rows(
                     now[:, None],
                     alpha,
                 )
+                rows = tl.load(dictionary + atom[:, None] * RANK + value)
                 own_dz = tl.dot(new_z, rows, own_dz, input_precision="ieee")
                 if measures:
                     x_sum += tl.sum(x * x, 1)
