@@ -27,7 +27,7 @@ def test_every_variant_fits_its_card(architecture, tmp_path):
     assert len({variant["kernel"] for variant in variants}) == declared > 0
     for variant in variants:
         # BPDN's variant for 65 to 128 values uses every register, and on some cards a few more.
-        assert variant["spilled"] <= (160 if variant["variant"].get("RANK") == 128 else 0), variant
+        assert variant["spilled"] <= (140 if variant["variant"].get("RANK") == 128 else 0), variant
         assert variant["shared"] <= 1024 * SHARED_KIB[architecture], variant
         assert not variant["tf32"], variant
     # Deterministic mode does without these two.

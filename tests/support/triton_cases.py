@@ -14,7 +14,13 @@ import torchadmm as ta
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 MARGIN = 64
-KINDS = {"Floats": torch.float32, "Ints": torch.int64, "tl.int32": int, "tl.float32": float}
+KINDS = {
+    "tl.constexpr": int,
+    "Floats": torch.float32,
+    "Ints": torch.int64,
+    "tl.int32": int,
+    "tl.float32": float,
+}
 
 
 class Case(NamedTuple):

@@ -67,10 +67,12 @@ def run(arguments: argparse.Namespace) -> int:
     )
     _print_versions(device)
     print(ROW.format("", "codes", "gradients", "CPU", device.type, "", "methods"))
-    verdicts = [_compare(case, device) for case in _cases()]
+    verdicts = []
     if can_launch(device):
         print("Triton's kernels, which are compiled on first use:")
         verdicts += [_compare(case, device) for case in _triton_cases()]
+        print("The torch back end:")
+    verdicts += [_compare(case, device) for case in _cases()]
     print("The CPU's kernels, which are compiled on first use:")
     verdicts += [_compare(case, torch.device("cpu")) for case in _kernel_cases()]
     if failed := verdicts.count(False):

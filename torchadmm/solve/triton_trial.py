@@ -64,7 +64,8 @@ def _iterated(make: Callable[..., Step], problem: CodingProblem) -> Tensor:
 
 def _comparisons(device: torch.device) -> Iterator[tuple[str, Tensor, Tensor]]:
     """Give each trial's name, the kernels' result and torch's."""
-    grey, colour = (_problem(device, (5, channels, 3, 3), (9, 10)) for channels in (1, 2))
+    # One has a narrow tile of atoms, and the other a wide one.
+    grey, colour = (_problem(device, (17 * channels, channels, 3, 3), (9, 10)) for channels in (1, 2))
     colour = replace(colour, observed=colour.signal != colour.signal[0, 0, 0, 0])
     # Tiles need atomic sums.
     convolution = Transformed if torch.are_deterministic_algorithms_enabled() else Tiled

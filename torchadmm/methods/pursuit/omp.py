@@ -53,7 +53,7 @@ def omp(request: Request) -> Result:
         return running
 
     if request.backend == "numba":
-        is_rough = problem.dtype == torch.float32 and problem.dictionary.ndim == 2
+        is_rough = _suits_float32(problem.dictionary, slots)
         # Samples with dictionaries of their own get copies of those, a block at a time.
         for rows in (
             sample_slices(problem, problem.atom_size) if problem.dictionary.ndim == 3 else [slice(None)]
@@ -79,22 +79,27 @@ def omp(request: Request) -> Result:
     return Result.at(given, codes, columns, usable, request.label.after(most))
 
 
+def _suits_float32(atoms: Tensor, slots: int) -> bool:
+    """Whether float32 is worth a try: not if all atoms may be taken, or if the first two are nearly alike."""
+    is_possible = atoms.dtype == torch.float32 and atoms.ndim == 2 and slots < len(atoms)
+    return is_possible and float(torch.cosine_similarity(atoms[0], atoms[1], 0)) ** 2 < 1 - WELL_APART
+
+
 def _on_kernels(
     problem: CodingProblem, slots: int, share: float | None, is_rough: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Run the pursuit on numba, first in float32 if `is_rough`. Returns the indices, values and steps."""
     from .numba.launch import pursue
 
-    dtype = problem.dtype
     errors = None
     if share is not None:
         errors = share * (problem.root_weights() * problem.signal.double()).norm(dim=1)
-    eps = torch.finfo(dtype).eps
-    tolerances = ROUNDING * eps, WELL_APART if is_rough else DEPENDENT * eps
+    eps = torch.finfo(problem.dtype).eps
+    dependent, dtype = (WELL_APART, torch.float32) if is_rough else (DEPENDENT * eps, torch.float64)
     indices, values, steps, ends = pursue(
-        problem, slots, STEPS_PER_CODE * slots, errors, None, tolerances, dtype if is_rough else torch.float64
+        problem, slots, STEPS_PER_CODE * slots, errors, None, ROUNDING * eps, dependent, dtype
     )
-    values = values.to(dtype)
+    values = values.to(problem.dtype)
     if is_rough and len(rows := ends.nonzero()[:, 0]):
         indices[rows], values[rows], steps[rows] = _on_kernels(problem.select(rows), slots, share, False)
     return indices, values, steps

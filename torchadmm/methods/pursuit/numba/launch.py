@@ -20,7 +20,8 @@ def pursue(
     most_steps: int,
     errors: Tensor | None,
     floors: Tensor | None = None,
-    tolerances: tuple[float, float] = (0.0, 0.0),
+    rounding: float = 0.0,
+    dependent: float = 0.0,
     dtype: torch.dtype = torch.float64,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Run the kernel, and return the columns of `Found`.
@@ -43,7 +44,8 @@ def pursue(
         np.zeros(batch) if errors is None else (errors / peak).square().numpy(),
         np.zeros(0) if floors is None else (floors / peak).numpy(),
         most_steps,
-        *tolerances,
+        rounding,
+        dependent,
     )
     found = Found(
         np.zeros((batch, most), np.int64), np.zeros((batch, most)), np.zeros(batch, np.int64), np.zeros(batch)

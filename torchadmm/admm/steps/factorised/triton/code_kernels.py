@@ -63,12 +63,9 @@ def _store_sums(
     sums: tl.tensor, x: tl.tensor, z: tl.tensor, new_z: tl.tensor, u: tl.tensor, new_u: tl.tensor
 ) -> None:
     own = sums + tl.program_id(0).to(tl.int64) * SUMS
-    tl.store(own, tl.sum(x * x))
-    tl.store(own + 1, tl.sum((x - new_z) * (x - new_z)))
-    tl.store(own + 2, tl.sum(new_z * new_z))
-    tl.store(own + 3, tl.sum((new_z - z) * (new_z - z)))
-    tl.store(own + 4, tl.sum(new_u * new_u))
-    tl.store(own + 5, tl.sum((new_u - u) * (new_u - u)))
+    parts = x, x - new_z, new_z, new_z - z, new_u, new_u - u
+    for i in tl.static_range(SUMS):
+        tl.store(own + i, tl.sum(parts[i] * parts[i]))
 
 
 @kernel(block=1024)

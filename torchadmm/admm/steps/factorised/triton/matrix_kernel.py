@@ -24,13 +24,10 @@ MOST_RHO = tl.constexpr(_LIMITS.max * _LIMITS.eps)
 def _store_norms(at: tl.tensor, slots: tl.tensor, there: tl.tensor, rho: tl.tensor, sums: tl.tensor) -> None:
     """Store the roots of the sums as the rows of `Norms`."""
     x, primal, z, z_step, u, u_step = sums
-    tl.store(at, tl.sqrt(primal), there)
-    tl.store(at + slots, rho * tl.sqrt(z_step), there)
-    tl.store(at + 2 * slots, tl.sqrt(x), there)
-    tl.store(at + 3 * slots, tl.sqrt(z), there)
-    tl.store(at + 4 * slots, rho * tl.sqrt(u), there)
-    tl.store(at + 5 * slots, rho * tl.sqrt(u_step), there)
-    tl.store(at + 6 * slots, tl.sqrt(z_step), there)
+    squares = primal, z_step, x, z, u, u_step, z_step
+    scales = 1.0, rho, 1.0, 1.0, rho, rho, 1.0
+    for row in tl.static_range(len(squares)):
+        tl.store(at + row * slots, scales[row] * tl.sqrt(squares[row]), there)
 
 
 @triton.jit
@@ -144,24 +141,24 @@ def solve_rows(
             u_sum = x_sum
             u_step_sum = x_sum
             for first in range(0, atoms, ATOMS):
-                atom = first + tl.arange(0, ATOMS)
+                atom = first + tl.arange(0, ATOMS)[None, :]
                 # `tl.trans(rows)` would make threads meet in one bank of shared memory.
                 columns = tl.load(transposed + first * RANK + value.T * ATOMS + tl.arange(0, ATOMS)[None, :])
-                there = moving[:, None] & (atom[None, :] < atoms)
+                there = moving[:, None] & (atom < atoms)
                 x, z, new_z, u, new_u = step_codes(
-                    t + sample * atoms + atom[None, :],
-                    warm + sample * atoms + atom[None, :],
+                    t + sample * atoms + atom,
+                    warm + sample * atoms + atom,
                     is_warm,
                     there,
                     tl.where(there, tl.dot(w, columns, input_precision="ieee"), 0.0),
-                    tl.load(lmbda + sample * lmbda_per_sample + atom[None, :] * lmbda_per_atom, there, 0.0),
-                    tl.load(ridge + atom[None, :], atom[None, :] < atoms, 0.0),
-                    atom[None, :] < one_sided_atoms,
+                    tl.load(lmbda + sample * lmbda_per_sample + atom * lmbda_per_atom, there, 0.0),
+                    tl.load(ridge + atom, atom < atoms, 0.0),
+                    atom < one_sided_atoms,
                     before[:, None],
                     now[:, None],
                     alpha,
                 )
-                rows = tl.load(dictionary + atom[:, None] * RANK + value)
+                rows = tl.load(dictionary + atom.T * RANK + value)
                 own_dz = tl.dot(new_z, rows, own_dz, input_precision="ieee")
                 if measures:
                     x_sum += tl.sum(x * x, 1)
