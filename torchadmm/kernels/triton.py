@@ -1,7 +1,7 @@
 """Declaring and launching Triton kernels.
 
-A kernel's annotations fix the types of its arguments, and no value is specialised on. So the variants that
-`tests/fused/` compiles are all that a GPU ever runs. Tensors must be contiguous.
+A kernel's annotations fix the types of its arguments, and only a `tl.constexpr` is specialised on. So a GPU
+runs the variants that `tests/fused/` compiles, but for the filters' shape. Tensors must be contiguous.
 """
 
 import inspect

@@ -82,7 +82,7 @@ class _Convolution(KernelStep):
 
 
 class Tiled(_Convolution):
-    """The step for short filters of a few channels, which the kernel applies itself, in four launches."""
+    """The step for short filters of a few channels, which the kernel applies itself, in four calls."""
 
     def __init__(self, problem: CodingProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
