@@ -16,8 +16,8 @@ def test_each_step_is_logged_once(tmp_path, monkeypatch, filters, earlier):
             layer, signals, steps=steps, batch_size=8, log_dir=tmp_path, progress=False, **options
         )
 
-    def interrupt(layer, *arguments):
-        solution = solve(layer, *arguments)
+    def interrupt(layer, *arguments, **options):
+        solution = solve(layer, *arguments, **options)
         if next(calls) == last:
             raise KeyboardInterrupt
         return solution
