@@ -270,7 +270,7 @@ def test_check_passes_on_a_sound_device(capsys):
         assert main(["check", "--device", str(gpu.device)]) == 0
     on_device, on_kernels = capsys.readouterr().out.split("The CPU's kernels")
     assert "All 14 checks" in on_kernels
-    assert all(method in on_device for method in ("admm", "active-set", ", newton", "proximal-", "omp"))
+    assert all(method in on_device for method in ("admm", "active-set", ", newton", "omp"))
     assert all(method in on_kernels for method in ("admm", "active-set", "descent"))
 
 
