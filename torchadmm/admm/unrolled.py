@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.devices import is_on_host, is_traced, is_transformed
+from ..core.devices import is_traced, may_read
 from ..core.saved_tensors import outside_selective_checkpoint
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem, sum_per_sample
@@ -64,7 +64,7 @@ class UnrolledSteps:
         self.factors = factors
         usable = problem.usable_samples(with_dictionary=False)
         self.unusable: Tensor | None = None
-        if is_traced() or is_transformed() or not is_on_host(usable) or not usable.all():
+        if not may_read(usable) or not usable.all():
             # One sample's NaN would spoil the gradients that all share.
             self.unusable = per_sample(~usable, problem.signal)
             problem = problem.blanked(self.unusable, with_lmbda=problem.lmbda.numel() != 1)

@@ -28,6 +28,11 @@ def is_transformed(kind: str | None = None) -> bool:
     return bool(stack) and any(kind in (None, level.key().name) for level in stack)
 
 
+def may_read(tensor: Tensor) -> bool:
+    """Whether Python may branch on the values: they are on the host, and no graph or transform follows."""
+    return not is_traced() and not is_transformed() and is_on_host(tensor)
+
+
 def is_differentiated(tensor: Tensor) -> bool:
     """Whether a derivative passes through this tensor, in reverse mode or in forward mode."""
     return (tensor.requires_grad and torch.is_grad_enabled()) or _has_tangent(tensor)

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.checks import check_choice, check_count, check_number
-from ..core.devices import is_on_host, is_traced, is_transformed
+from ..core.devices import may_read
 from ..model.background import smooth_periodic
 
 
@@ -41,7 +41,7 @@ def highpass(images: Tensor, weight: float = 5.0, padding: int = 16, *, ndim: in
     precise = images.to(torch.promote_types(images.dtype, torch.float32))
     padded = mirrored(precise, *(range(-padding, n + padding) for n in images.shape[-ndim:]))
     is_missing = padded.isnan()
-    if is_traced() or is_transformed() or not is_on_host(padded) or is_missing.any():
+    if not may_read(padded) or is_missing.any():
         parts = torch.stack([padded.masked_fill(is_missing, 0.0), (~is_missing).to(padded.dtype)])
         sums, shares = smooth_periodic(parts, weight, ndim)
         smooth = sums / shares.masked_fill(is_missing, 1.0)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
-from ..core.devices import is_on_host, is_traced, is_transformed
+from ..core.devices import is_on_host, may_read
 from ..model.likelihoods import Likelihood
 
 
@@ -93,7 +93,7 @@ def within_range(signal: Tensor, loss: Likelihood) -> Tensor:
     if (low, high) == Likelihood.signal_range:
         return signal
     is_outside = (signal < low) | (signal > high)
-    if is_traced() or is_transformed() or not is_on_host(signal):
+    if not may_read(signal):
         return signal.masked_fill(is_outside, math.nan)
     if is_outside.any():
         wanted = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"

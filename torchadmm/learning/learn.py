@@ -243,9 +243,8 @@ def _scales(
     while gain * length < 1e15 and not measure(gain * usual).usage.any():
         gain *= 2
     longest = LONGEST_OVER_USUAL * gain * length
-    size = min(
-        gain * float(seen[:8].nan_to_num(0.0).abs().amax()), longest
-    )  # The optimiser squares the gradients again.
+    peak = float(seen[:8].nan_to_num(0.0).abs().amax())
+    size = min(gain * peak, longest)  # The optimiser squares the gradients again.
     return 1.0 if size == 0 or 1e-4 < size < 1e5 else size**2, longest
 
 

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.checks import check_number
-from ..core.devices import is_on_host, is_traced, is_transformed
+from ..core.devices import may_read
 from ..core.saved_tensors import outside_saved_tensor_hooks
 from .losses import total
 
@@ -143,11 +143,11 @@ class LogisticLoss(Likelihood):
 
         plain = target.detach(), strength.detach()
         x = _logit_from_above(*plain)
-        may_read = not is_traced() and not is_transformed() and is_on_host(v)
+        may_stop = may_read(v)
         for _ in range(LOGISTIC_STEPS):
             move = newton(x, *plain)
             x = x + move
-            if may_read and not (move < -(torch.finfo(v.dtype).eps ** 0.3)).any():
+            if may_stop and not (move < -(torch.finfo(v.dtype).eps ** 0.3)).any():
                 break
         return sign * (x + newton(x, target, strength))  # One more step from the root has its gradient.
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_number
-from ..core.devices import is_on_host, is_traced, is_transformed
+from ..core.devices import may_read
 from .regularizers import NEWTON_STEPS, kept_share
 
 # A σ of zero counts as this times the signal's size and the root of the precision. Rounded codes can meet it.
@@ -132,8 +132,7 @@ class NoiseBound(Loss):
             return (multiplier + size * (size.sqrt() - 1) / slope).relu()
 
         multiplier = torch.zeros_like(total(shares))
-        may_read = not is_traced() and not is_transformed() and is_on_host(v)
-        for _ in range(1 if may_read and (weights == weights.square()).all() else NEWTON_STEPS):
+        for _ in range(1 if may_read(v) and (weights == weights.square()).all() else NEWTON_STEPS):
             multiplier = newton(multiplier, shares.detach(), weights.detach())
         # One more step from the root has the root's gradient.
         return v / (1 + newton(multiplier, shares, weights) * weights)

@@ -39,10 +39,11 @@ def zero_is_optimal(problem: CodingProblem, rho: Tensor | None = None) -> Tensor
     signal = problem.signal
     rho = signal.new_ones((1,) * signal.ndim) if rho is None else rho
     step = 1 / rho.clamp(min=2 * problem.regularizer.concavity)
-    codes = problem.shrink(step * problem.operator.analyze(problem.slope(signal)), step, problem.finite_lmbda)
+    slope = problem.slope(signal)
+    codes = problem.shrink(step * problem.operator.analyze(slope), step, problem.finite_lmbda)
     is_optimal = (codes.flatten(1).abs().amax(1) == 0) & (problem.overshoot(signal) == 0)
     if problem.terms.background:  # It is zero too only if nothing pulls at it.
-        is_optimal &= sum_per_sample(problem.slope(signal).abs()) == 0
+        is_optimal &= sum_per_sample(slope.abs()) == 0
     return is_optimal
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.checks import check_count, check_number
-from ..core.devices import is_on_host, is_traced, is_transformed
+from ..core.devices import is_traced, may_read
 from ..core.saved_tensors import arithmetic
 
 BISECTIONS = 60
@@ -182,7 +182,7 @@ class L1Ball(Regularizer):
 
     def _level(self, sizes: Tensor) -> Tensor:
         """The threshold that leaves a sum of `radius`."""
-        if is_traced() or is_transformed() or sizes.shape[1] <= MOST_SORTED or not is_on_host(sizes):
+        if not may_read(sizes) or sizes.shape[1] <= MOST_SORTED:
             sums = sizes.sort(1, descending=True).values.cumsum(1) - self.radius
             return (
                 (sums / torch.arange(1, sums.shape[1] + 1, device=sums.device)).amax(1, keepdim=True).relu()

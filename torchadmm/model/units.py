@@ -90,13 +90,8 @@ def choose_units(problem: CodingProblem, stepwise: bool = False) -> Units:
     rounded = power_of_two if stepwise else torch.clone
     scale, energy = atom_scale(problem, stepwise)
     detail = problem.signal - first_background(problem)
-    peak = (
-        problem.operator.analyze(problem.slope(problem.within_domain(detail)))
-        .abs_()
-        .mul_(scale)
-        .flatten(1)
-        .amax(1)
-    )
+    slope = problem.slope(problem.within_domain(detail))
+    peak = problem.operator.analyze(slope).abs_().mul_(scale).flatten(1).amax(1)
     curvature = _curvature(problem, detail)
 
     lmbda = (problem.finite_lmbda if problem.allowed is None else problem.lmbda) * scale[:, :: terms.halves]
