@@ -1,6 +1,6 @@
 """Check, test and time torchadmm on this machine's GPU, in at most eight minutes, and print one table.
 
-It needs `pip install ".[demo]" pytest`, and then no network.
+It runs from a clone, with nothing of torchadmm installed, and needs no network.
 """
 
 import argparse
@@ -10,11 +10,14 @@ import time
 from pathlib import Path
 
 import torch
-from benchmarks import gpu
-from benchmarks.timing import Run
 from tables import header, row
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).resolve().parents[2]
+sys.path.insert(0, str(ROOT))
+
+from benchmarks import gpu  # noqa: E402
+from benchmarks.timing import Run  # noqa: E402
+
 # The check and the tests get a share each, and the benchmark all that is left.
 SECONDS, SHARE = 460, 0.3
 

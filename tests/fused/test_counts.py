@@ -15,6 +15,8 @@ pytestmark = pytest.mark.skipif(DEVICE == "cuda", reason="the pretend GPU runs k
 @pytest.mark.slow
 @pytest.mark.parametrize("name", COUNTED)
 def test_launches_and_waits(name):
+    if name.startswith("CBPDN"):
+        pytest.importorskip("sporco")  # For its filters.
     launches, waits = launches_and_waits(workload := COUNTED[name])
     assert launches <= workload.launches and waits <= workload.waits
 

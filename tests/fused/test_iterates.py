@@ -65,7 +65,7 @@ def test_each_kind_of_problem_takes_its_kernels(kind, seed):
     given, expected = KINDS[kind]
     with as_on_a_gpu(), launches() as names:
         compare(random_case(seed, **given), count=2)
-    assert expected <= set(names) <= expected | {"update_codes"}
+    assert expected <= set(names) <= expected | {"update_codes", "balance"}
 
 
 @pytest.mark.parametrize("seed", seeds(1, 5))

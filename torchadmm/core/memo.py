@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .devices import has_values, is_capturing
+from .devices import has_values, is_capturing, is_on_host
 
 Value = TypeVar("Value")
 CAPACITY = 3
@@ -17,6 +17,14 @@ class Memo:
 
     def __init__(self) -> None:
         self.entries: dict[Hashable, tuple[Tensor, Any]] = {}
+
+    def copy_of(self, dictionary: Tensor) -> Tensor:
+        """A copy that nobody edits. On a CPU an equal one serves again, as comparing beats allocating."""
+        kind = dictionary.dtype, dictionary.device, torch.is_inference_mode_enabled()
+        for kept, _ in self.entries.values() if is_on_host(dictionary) else ():
+            if (kept.dtype, kept.device, kept.is_inference()) == kind and torch.equal(kept, dictionary):
+                return kept
+        return dictionary.clone()
 
     def recall(self, dictionary: Tensor, purpose: Hashable, make: Callable[[], Value]) -> Value:
         """The value made for this purpose, or a new one. `dictionary` is kept, so nobody may edit it."""
@@ -30,7 +38,7 @@ class Memo:
             torch.is_inference_mode_enabled(),
         )
         entry = self.entries.get(key)
-        if entry is None or not torch.equal(entry[0], dictionary):
+        if entry is None or not (entry[0] is dictionary or torch.equal(entry[0], dictionary)):
             entry = (dictionary, make())
         # A new dict each time, as threads may share a layer.
         others = [(name, old) for name, old in self.entries.items() if name != key]

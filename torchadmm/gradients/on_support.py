@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.devices import is_on_host, precise_dtype
-from ..linalg.backends import support_system_class
+from ..linalg.backends import SYSTEMS, support_system_class
 from ..linalg.listed import ListedDictionary
 from ..linalg.support_system import TorchSupportSystem
 from ..model.coding_problem import CodingProblem, Gradients, Needs
@@ -47,7 +47,7 @@ def support_gradients(
     # BPDN's systems are solved in float64 anyway, and its large codes would spoil a float32 residual.
     problem = given.to(precise_dtype(codes)) if settings.exact or not given.grid else given
     dtype = problem.dtype
-    backend = choose_backend(problem, settings.solver)[0]
+    backend = choose_backend(problem, settings.solver, SYSTEMS["triton"])[0]
     system = support_system_class(backend).on_support(problem, codes, backend)
     usual = DEFAULT_RTOL[precise_dtype(codes) if settings.exact else own_dtype]
     rtol = settings.backward_rtol or _default_rtol(usual, settings, problem)
@@ -73,9 +73,8 @@ def support_gradients(
     signal_gradient = curved(problem, curvature, moved)
     dictionary_gradient = None
     if needs.dictionary:
-        dictionary_gradient = system.listed.outer(v, loss_slope(problem, misfit)) - system.listed.outer(
-            x, signal_gradient
-        )
+        dictionary_gradient = system.listed.outer(v, loss_slope(problem, misfit))
+        dictionary_gradient -= system.listed.outer(x, signal_gradient)
     if not problem.terms.is_of_residual:
         signal_gradient = _through_likelihood(problem, problem.signal - misfit, moved)
     gradients = (

@@ -169,11 +169,12 @@ class ProblemBuilder(Loadable):
         if dictionary.ndim > weight.ndim and not dictionary.is_contiguous():
             dictionary = dictionary.contiguous()
             is_copy = True
+        if not is_copy:  # A Solution must stay right after an optimiser step.
+            dictionary = self._memo.copy_of(dictionary) if has_memo else dictionary.clone()
         uses_lmbda = terms.uses_lmbda and not isinstance(self.solver, OMP)
-        # Parameters are copied, so that a Solution stays right after an optimiser step.
         problem = CodingProblem(
             batch if isinstance(self.solver, Unrolled) else batch.contiguous(),
-            dictionary.to(dtype, copy=not is_copy),
+            dictionary.to(dtype),
             (self._lmbda_for if uses_lmbda else self._switches)(lmbda, signal, batch),
             None if mask is None else self._as_batch(mask).contiguous(),
             weights=None if weights is None else self._as_batch(weights).contiguous(),

@@ -8,6 +8,7 @@ W is the loss's curvature, and H the regulariser's. β and the second equation c
 from functools import cached_property
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.budget import PASS, PRODUCT, call_price
@@ -137,8 +138,9 @@ class TorchSupportSystem:
             if shared is not None:
                 gram = shared.take(index[:, :, None] * len(shared) + index[:, None])
             else:
-                owners = () if atoms.ndim == 2 else (self.problem.owners_of(samples[:, None]),)
-                own = for_linear_algebra(atoms[*owners, index])
+                if atoms.ndim == 3:
+                    index = index + self.problem.owners_of(samples[:, None]) * atoms.shape[1]  # type: ignore[operator]
+                own = for_linear_algebra(F.embedding(index, atoms.flatten(0, -2)))
                 weighted = own if curvature is None else own * for_linear_algebra(curvature[samples, None])
                 gram = weighted @ own.mT
             gram.mul_(present[:, :, None]).mul_(present[:, None])

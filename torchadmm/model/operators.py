@@ -124,7 +124,8 @@ class OwnMatrices:
         return self._ungrouped(self._grouped(signal) @ self.dictionary.mT)
 
     def outer(self, codes: Tensor, signal: Tensor) -> Tensor:
-        return self._grouped(codes).mT @ self._grouped(signal)
+        product = torch.mul if self.order is None else torch.matmul  # Of a column and a row, it is quicker.
+        return product(self._grouped(codes).mT, self._grouped(signal))
 
 
 class ConvOperator:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.devices import precise_dtype
+from ..core.devices import moved_like, precise_dtype
 from .coding_problem import CodingProblem
 from .problem_data import Rescaling
 
@@ -34,8 +34,7 @@ def rescaled(problem: CodingProblem, most_boost: float) -> tuple[CodingProblem, 
     """The lasso with rescaled atoms, and the factor that turns its codes into the given one's."""
     if (chosen := _choose(problem, most_boost)) is None:
         return problem, None
-    scale = chosen[0].to(problem.dictionary.dtype)
-    scale = problem.per_atom(scale)
+    scale = problem.per_atom(moved_like(chosen[0], problem.dictionary))
     factor = torch.where(scale > 0, scale, 1.0)
     scaled = replace(problem, dictionary=problem.scaled(scale), lmbda=problem.lmbda * factor)
     return replace(scaled, ridge_scale=factor.square() if problem.l2 else None, rescaling=chosen[1]), factor
@@ -49,15 +48,16 @@ def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | N
     if lmbda.shape[1] == 1 and problem.atom_lengths.amax() < TIDY * problem.atom_lengths.amin():
         return None
     lengths = (torch.linalg.vector_norm(atoms, dim=1, dtype=precise_dtype(atoms)) ** 2 + problem.l2).sqrt()
-    are_unlike = (lengths.amax() > TIDY * lengths.amin()) | (lmbda.shape[1] > 1)
-    lmbda = lmbda.transpose(0, 1).flatten(1)
+    by_atom = lmbda.transpose(0, 1).flatten(1)
     # The loss is never above that of no codes, so by Cauchy-Schwarz such an atom's codes are zero.
     largest = (
         problem.signal if problem.weights is None else problem.signal * problem.weights.nan_to_num().amax()
     )
-    off = lmbda.amin(1) > lengths * largest.flatten(1).norm(dim=1).nan_to_num(0.0, 0.0).amax()
+    off = by_atom.amin(1) > lengths * largest.flatten(1).norm(dim=1).nan_to_num(0.0, 0.0).amax()
+    # The rest has a value for each atom, which the host handles sooner than an accelerator is told to.
+    lengths, off, weights = torch.stack([lengths, off, lower_median(by_atom) / lengths]).cpu()
+    off = off.bool()
     live = (lengths > 0) & ~off
-    weights = lower_median(lmbda) / lengths
     weighted = live & (weights > 0) & weights.isfinite()
     usual_weight, usual = lower_median(
         torch.stack([weights.where(weighted, torch.nan), lengths.where(live, torch.nan)])
@@ -69,12 +69,8 @@ def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | N
     boost = boost.where(weighted.any(), 1.0).where(live, 0.0)
     scale = torch.where(live, boost * usual / lengths, 1.0)
     is_tidy = ((scale <= TIDY) & (scale >= 1 / TIDY)).all()
-    is_needed = are_unlike & live.any() & (~is_tidy | (off & (lengths > 0)).any())
-    # One wait on an accelerator.
-    needed, energy, count, largest_boost = torch.stack(
-        [is_needed, usual**2, live.sum(), boost.amax()]
-    ).tolist()
-    if not needed:
+    are_unlike = lmbda.shape[1] > 1 or lengths.amax() > TIDY * lengths.amin()
+    if not (are_unlike and live.any()) or (is_tidy and not lengths[off].any()):
         return None
     scale = power_of_two(scale.masked_fill(is_tidy, 1.0)).masked_fill(off, 0.0)
-    return scale, Rescaling(energy, int(count), largest_boost)
+    return scale, Rescaling(float(usual**2), int(live.sum()), float(boost.amax()))

@@ -51,13 +51,13 @@ def numba_failure(error: Exception) -> str | None:
     return None
 
 
-def choose_backend(problem: CodingProblem, solver: ADMM) -> tuple[str, str | None]:
+def choose_backend(problem: CodingProblem, solver: ADMM, kernels: str = "") -> tuple[str, str | None]:
     """The best back end that can run, and what keeps the solve off Triton if that was wanted."""
     if has_kernels(problem, solver):
         return "numba", None
     if not asks_for_triton(problem, solver):
         return "torch", None
-    hindrance = obstacle(problem, solver)
+    hindrance = obstacle(problem, solver, kernels)
     return "torch" if hindrance else "triton", hindrance
 
 

@@ -103,8 +103,9 @@ class StepRow(NamedTuple):
     step: str
     """Its module under `admm.steps`, which is imported on first use, and what makes it there."""
 
-    def maker(self) -> Callable[..., Step]:
-        return resolve_name(f"torchadmm.admm.steps.{self.step}")
+    @property
+    def path(self) -> str:
+        return f"torchadmm.admm.steps.{self.step}"
 
 
 ON_ALL_CODES = (
@@ -134,19 +135,20 @@ def row_for(
 
 def choose_step(problem: CodingProblem, settings: Settings, backend: str) -> ChosenStep:
     """Make the step for a problem, with a step on all codes for a working set to fall back on."""
-    hindrance = obstacle(problem, settings.solver) if backend == "triton" else None
-    row = row_for(problem, settings, "torch" if hindrance else backend)
-    step = row.maker()(problem, settings)
+    row = row_for(problem, settings, backend)
+    hindrance = obstacle(problem, settings.solver, row.path) if backend == "triton" else None
+    row = row_for(problem, settings, "torch") if hindrance else row
+    step = resolve_name(row.path)(problem, settings)
     fallback = None
     if isinstance(step, WorkingSet) and settings.solver.backend != "numba":
         dense = row_for(problem, settings, "torch", ON_ALL_CODES)
-        fallback = _LostTime(problem, settings), partial(dense.maker(), problem, settings)
+        fallback = _LostTime(problem, settings), partial(resolve_name(dense.path), problem, settings)
     return ChosenStep(row.name, step, fallback, hindrance)
 
 
 def differentiable_step(problem: CodingProblem, settings: Settings) -> Callable[..., Step]:
     """The maker of a step in pure tensor operations that has the chosen step's iterates."""
-    return row_for(problem, settings, "torch", ON_ALL_CODES).maker()
+    return resolve_name(row_for(problem, settings, "torch", ON_ALL_CODES).path)
 
 
 class _LostTime:

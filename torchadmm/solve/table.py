@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..core.budget import LOOP, Budget
 from ..core.devices import has_values, precise_dtype
+from ..linalg.backends import SYSTEMS
 from ..model.background import first_slope
 from ..model.coding_problem import CodingProblem
 from ..model.costs import TYPICAL_ITERATIONS, admm_work
@@ -152,6 +153,8 @@ class Route:
                 backend = self.backend if self.backend in method.backends else "torch"
                 if method.family in ("omp", "homotopy"):
                     backend = stages.pursuit_backend(problem, backend)
+                elif method.family == "newton" and backend == "triton":
+                    backend = choose_backend(self.problem, settings.solver, SYSTEMS[backend])[0]
                 asked.label = Stage(method.family, backend, problem.n_samples, 0, reason, method.name)
                 if method.cost is None or asked.budget.affords(*method.cost(asked)):
                     return method, asked

@@ -15,8 +15,8 @@ from ..model.solvers import ADMM
 # Offsets within a sample have 32 bits, and a spectrum has up to twice a signal's values.
 MOST_VALUES = 1 << 29
 
-faults: dict[torch.device, str | None] = {}
-"""For each device that has been tried: what is wrong there, if anything."""
+faults: dict[torch.device, str] = {}
+tried: set[object] = set()
 _lock = threading.Lock()
 
 
@@ -37,8 +37,11 @@ def asks_for_triton(problem: CodingProblem, solver: ADMM) -> bool:
     return solver.backend == "triton"
 
 
-def obstacle(problem: CodingProblem, solver: ADMM) -> str | None:
-    """Say what keeps a solve that asks for the kernels off them, if anything does."""
+def obstacle(problem: CodingProblem, solver: ADMM, kernels: str = "") -> str | None:
+    """Say what keeps a solve that asks for Triton off it, if anything does.
+
+    `kernels` names the step or the support system that is about to run. Its first use is a trial.
+    """
     signal = problem.signal
     if not problem.is_lasso:
         return "Triton serves the real lasso alone"
@@ -54,31 +57,27 @@ def obstacle(problem: CodingProblem, solver: ADMM) -> str | None:
         return "Triton needs values"
     if max(problem.codes_per_sample, signal[0].numel(), problem.dictionary.numel()) > MOST_VALUES:
         return f"Triton serves samples of up to {MOST_VALUES} codes"
-    if signal.device not in faults and is_capturing(signal):
-        return "Triton's first use cannot be captured in a CUDA graph"
-    with _lock:
-        if signal.device not in faults:
-            note_fault(signal.device, _probe(signal.device))
-    return faults[signal.device] and f"Triton failed on {signal.device}"
+    if kernels and signal.device not in faults:
+        try:
+            from .triton_trial import Trial
 
-
-def _probe(device: torch.device) -> str | None:
-    try:
-        from .triton_trial import first_mismatch
-
-        with torch.no_grad():
-            return first_mismatch(device)
-    except Exception as error:  # Triton needs Linux, a C compiler, Python's headers and a recent card.
-        if is_out_of_memory(error):
-            raise
-        return first_line(error)
+            with _lock:
+                if (trial := Trial.of(problem, kernels)) not in tried:
+                    if is_capturing(signal):
+                        return "Triton's first use cannot be captured in a CUDA graph"
+                    note_fault(signal.device, trial.mismatch())
+                    tried.add(trial)
+        except Exception as error:  # Triton needs Linux, a C compiler, Python's headers and a recent card.
+            if is_out_of_memory(error) or isinstance(error, Warning):
+                raise
+            note_fault(signal.device, first_line(error))
+    return f"Triton failed on {signal.device}" if signal.device in faults else None
 
 
 def note_fault(device: torch.device, fault: str | None) -> None:
-    """Record whether the kernels work on a device, and warn of their first failure there."""
-    is_new = fault and not faults.get(device)
-    faults[device] = fault
-    if is_new:
+    """Record any fault of the kernels on a device, and warn of the first."""
+    if fault and device not in faults:
+        faults[device] = fault
         warn_caller(
             f"The Triton kernels do not work on {device} ({fault}), so torchadmm uses its torch back end, "
             "which is slower there. Please report this with the output of `torchadmm check`; "

@@ -1,8 +1,10 @@
-"""Tiny problems on which every kernel must give torch's results, before a device is trusted with any."""
+"""Tiny problems on which a solve's kernels must give torch's results, before they are trusted with it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,11 +12,9 @@ from torch import Tensor
 from ..admm.interface import Setup
 from ..admm.iteration import Iteration
 from ..admm.steps.factorised.step import FactorisedStep
-from ..admm.steps.factorised.triton.convolution import Tiled, Transformed
-from ..admm.steps.factorised.triton.matrix import SmallMatrix
+from ..admm.steps.factorised.triton.convolution import Tiled, tile_for
 from ..admm.steps.factorised.triton.matrix_kernel import RANKS
 from ..admm.steps.linearised.step import LinearisedStep
-from ..admm.steps.linearised.triton import FusedStep
 from ..admm.steps.protocol import Step
 from ..linalg.support_system import TorchSupportSystem
 from ..linalg.triton.support_system import FusedSupportSystem
@@ -30,22 +30,54 @@ PERIOD = 3
 MOST_ERROR = 2e-4
 
 
-def first_mismatch(device: torch.device) -> str | None:
-    """Run the trials on a device, and describe the first that fails."""
-    for name, found, expected in _comparisons(device):
+class Trial(NamedTuple):
+    """A comparison with torch that compiles the same kernels as a user's problem."""
+
+    make: Any
+    """What makes the step, or the class of the system on a support."""
+    shape: tuple[int, ...]
+    """The dictionary's."""
+    is_masked: bool
+    is_direct: bool
+    device: torch.device
+
+    @classmethod
+    def of(cls, problem: CodingProblem, kernels: str) -> "Trial":
+        make = resolve_name(kernels)
+        is_masked = problem.observed is not None
+        shape: tuple[int, ...] = 17, 1, 3, 3
+        if make is Tiled:  # Its kernel is compiled for the filters' shape.
+            shape = tile_for(problem.n_atoms) - 3, *problem.dictionary.shape[1:]
+        elif not problem.grid:
+            rank = problem.channels if is_masked else min(problem.dictionary.shape)
+            rank = next((most for most in RANKS if most >= rank), RANKS[0])
+            shape = rank - 3, rank
+        return cls(make, shape, is_masked, problem.geometry is not None, problem.signal.device)
+
+    @torch.no_grad()
+    def mismatch(self) -> str | None:
+        """Run the trial, and describe how it fails."""
+        problem = self._problem()
+        if self.make is FusedSupportSystem:
+            found, expected = (_on_support(kind, problem) for kind in (self.make, TorchSupportSystem))
+        else:
+            plain = LinearisedStep.of if self.is_direct else FactorisedStep
+            found, expected = (_iterated(make, problem) for make in (self.make, plain))
         error = float((found - expected).norm() / expected.norm())
-        if not error <= MOST_ERROR:
-            return f"{name} differs from torch's by {error:.1g}"
-    return None
+        return (
+            None if error <= MOST_ERROR else f"{self.make.__qualname__} differs from torch's by {error:.1g}"
+        )
 
-
-def _problem(device: torch.device, shape: tuple[int, ...], grid: tuple[int, ...] = ()) -> CodingProblem:
-    generator = torch.Generator().manual_seed(0)
-    atoms, signal = (
-        torch.randn(size, generator=generator, dtype=torch.float32, device="cpu").to(device)
-        for size in (shape, (2, shape[1], *grid))
-    )
-    return CodingProblem(signal, atoms / math.sqrt(atoms[0].numel()), signal.new_full((1,) * len(shape), 0.5))
+    def _problem(self) -> CodingProblem:
+        generator = torch.Generator().manual_seed(0)
+        atoms, signal = (
+            torch.randn(size, generator=generator, dtype=torch.float32, device="cpu").to(self.device)
+            for size in (self.shape, (2, self.shape[1], *(side + 6 for side in self.shape[2:])))
+        )
+        lmbda = signal.new_full((1,) * signal.ndim, 0.5)
+        observed = signal < 2 if self.is_masked else None
+        problem = CodingProblem(signal * (signal < 2), atoms / math.sqrt(atoms[0].numel()), lmbda, observed)
+        return replace(problem, geometry=problem.placing) if self.is_direct else problem
 
 
 def _setup(problem: CodingProblem) -> Setup:
@@ -62,21 +94,6 @@ def _iterated(make: Callable[..., Step], problem: CodingProblem) -> Tensor:
     return torch.cat([iteration.codes().flatten(), outcome.rho])
 
 
-def _comparisons(device: torch.device) -> Iterator[tuple[str, Tensor, Tensor]]:
-    """Give each trial's name, the kernels' result and torch's."""
-    # One has a narrow tile of atoms, and the other a wide one.
-    grey, colour = (_problem(device, (17 * channels, channels, 3, 3), (9, 10)) for channels in (1, 2))
-    colour = replace(colour, observed=colour.signal != colour.signal[0, 0, 0, 0])
-    # Tiles need atomic sums.
-    convolution = Transformed if torch.are_deterministic_algorithms_enabled() else Tiled
-    for problem in (grey, colour):
-        yield "CBPDN's iteration", _iterated(convolution, problem), _iterated(FactorisedStep, problem)
-    for problem in (_problem(device, (rank - 3, rank)) for rank in RANKS):
-        yield "BPDN's iteration", _iterated(SmallMatrix, problem), _iterated(FactorisedStep, problem)
-    direct = replace(grey, geometry=grey.placing)
-    yield "the linearised step", _iterated(FusedStep.of, direct), _iterated(LinearisedStep.of, direct)
-
-    codes = grey.operator.analyze(grey.signal).relu()
-    systems = (kind.on_support(grey, codes) for kind in (FusedSupportSystem, TorchSupportSystem))
-    found, expected = (system.iterate(None, [system.x], 0.0, 2)[0][0] for system in systems)
-    yield "the solve on a support", found, expected
+def _on_support(kind: type[TorchSupportSystem], problem: CodingProblem) -> Tensor:
+    system = kind.on_support(problem, problem.operator.analyze(problem.signal).relu())
+    return system.iterate(None, [system.x], 0.0, 2)[0][0]

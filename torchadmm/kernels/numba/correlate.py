@@ -6,7 +6,7 @@ out[i, m] = Σ_k source[starts[i] + taps[k]] · atoms[m, k]
 import numpy as np
 
 from .jit import helper
-from .simd import aligned_zeros, at, lanes, lanes_of, load, multiply_add, round_up, splat, store
+from .simd import aligned_zeros, at, lanes, lanes_of, load, multiply_add, splat, store
 
 GROUP = 4
 """Places that share each load of the atoms. `starts` and `out` need room up to a multiple of this."""
@@ -15,10 +15,11 @@ GROUP = 4
 def pack_panels(atoms: np.ndarray) -> np.ndarray:
     """Atoms `(M, taps)` as `(panels, taps, two vectors)`, padded with zero atoms."""
     width = 2 * lanes_of(atoms.dtype)
-    padded = np.zeros((round_up(len(atoms), width), atoms.shape[1]), atoms.dtype)
-    padded[: len(atoms)] = atoms
-    panels = aligned_zeros((len(padded) // width, atoms.shape[1], width), atoms.dtype)
-    panels[:] = padded.reshape(len(panels), width, atoms.shape[1]).transpose(0, 2, 1)
+    count, taps = atoms.shape
+    whole, rest = divmod(count, width)
+    panels = aligned_zeros((whole + bool(rest), taps, width), atoms.dtype)
+    panels[:whole] = atoms[: count - rest].reshape(whole, width, taps).mT
+    panels[whole:, :, :rest] = atoms[count - rest :].T
     return panels
 
 

@@ -81,6 +81,12 @@ class _Convolution(KernelStep):
         return Snapshot.of(part, State(z, restore(self.operator, torch.view_as_complex(self.q[samples]))))
 
 
+def tile_for(n_atoms: int) -> int:
+    """The atoms in a tile. A wide one finds each index once for more, and is taken if it adds no padding."""
+    narrow, wide = TILE_ATOMS
+    return narrow if math.ceil(n_atoms / narrow) % 2 else wide
+
+
 class Tiled(_Convolution):
     """The step for short filters of a few channels, which the kernel applies itself, in four calls."""
 
@@ -90,9 +96,7 @@ class Tiled(_Convolution):
         vectors = problem.operator.eigensystem[1]
         self.filters = filters, filters.shape[1], *window_sizes(problem.grid, filters.shape[2:])
         self.eigenvectors = None if vectors is None else _as_reals(vectors)
-        narrow, wide = TILE_ATOMS
-        # A wide tile finds each index once for more atoms. It is taken where it adds no padding.
-        self.tile = narrow if math.ceil(len(filters) / narrow) % 2 else wide
+        self.tile = tile_for(len(filters))
         self.rows = math.ceil(len(filters) / self.tile)
         self.taps = update_tiles.fitted(TILE_TAPS, filters[0].numel())
 
