@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ...core.devices import has_embedding_bag, is_on_host
 from ...model.coding_problem import CodingProblem
-from .weighted_rows import weighted_rows
 
 # Correlations that a block of samples holds at once. On a CPU they stay in the cache.
 CPU_BLOCK_SIZE = 1 << 19
@@ -23,8 +23,6 @@ GRAM_ALLOWANCE = 1.5
 # Where a sample stops on its error, it first gets so many slots. If they run out, it starts again with more.
 FIRST_SLOTS = 64
 MORE_SLOTS = 4
-# `amax` is several times as fast as `argmax` on a CPU, so it first narrows the search to so many values.
-SEARCH_GROUPS = (64, 32, 50, 16, 25, 20, 10, 8)
 
 
 class Atoms(NamedTuple):
@@ -244,11 +242,14 @@ class GrowingSupport:
 
 def largest(scores: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's largest value and its first place, as `(B, 1)`."""
-    size = next((size for size in SEARCH_GROUPS if scores.shape[1] % size == 0), 0)
-    if not size or scores.device.type != "cpu":
+    if not is_on_host(scores):
         return tuple(scores.max(1, keepdim=True))  # type: ignore[return-value]
-    groups = scores.view(len(scores), -1, size)
-    group = groups.amax(2).argmax(1, keepdim=True)
-    rows = torch.arange(len(scores), device=scores.device) * groups.shape[1] + group[:, 0]
-    best, place = scores.view(-1, size).index_select(0, rows).max(1, keepdim=True)
-    return best, group * size + place
+    place = torch.from_numpy(scores.numpy().argmax(1, keepdims=True))  # Ten times as fast as torch's.
+    return scores.gather(1, place), place
+
+
+def weighted_rows(table: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """`Σₖ values[b, k]·table[index[b, k]]`, for each sample b."""
+    if not has_embedding_bag(table.device):
+        return (values[:, None] @ table[index])[:, 0]
+    return F.embedding_bag(index, table, mode="sum", per_sample_weights=values)

@@ -104,7 +104,14 @@ def append(lasso: LassoArrays, work: Workspace, atom: int, count: int, least: fl
             store(factor, row + i, inner(lasso.atoms, at(work.support, i) * size, work.seen_atom, 0, size))
         store(factor, row + count, at(factor, row + count) + at(lasso.ridge, atom))
     solve_lower(factor, work.inverse, factor, row, 0, count)
-    energy = at(factor, row + count)
+    return close_row(work, atom, count, at(factor, row + count), least)
+
+
+@inlined
+def close_row(work: Workspace, atom: int, count: int, energy: float, least: float) -> bool:
+    """Give the factor's new row its diagonal, unless its atom is nearer than `least` to the span."""
+    factor = work.factor
+    row = count * factor.shape[1]
     distance = max(energy - inner(factor, row, factor, row, count), DAMPING * energy)
     if not distance > least * energy:
         return False
@@ -146,35 +153,46 @@ def correlation_of(lasso: LassoArrays, work: Workspace, row: int, count: int, at
 
 
 @inlined
-def _row_and_code(work: Workspace, slot: int, count: int) -> tuple[int, float]:
-    """Where a slot's row of the Gram matrix starts, and minus its code. Past the support the code is zero."""
+def _term(rows: np.ndarray, weights: np.ndarray, slot: int, count: int, pitch: int) -> tuple[int, float]:
+    """Where a slot's row starts, and minus its weight. Past the last slot the weight is zero."""
     last = min(slot, count - 1)
-    return at(work.support, last) * len(work.correlations), -at(work.x, last) * (slot < count)
+    return at(rows, last) * pitch, -at(weights, last) * (slot < count)
+
+
+@inlined
+def less_rows(
+    target: np.ndarray,
+    start: np.ndarray,
+    table: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    count: int,
+) -> None:
+    """target = start − weights[:count] @ table[rows[:count]]"""
+    pitch = len(target)
+    for m in range(0, pitch, lanes(target)):
+        store(target, m, load(start, m))
+    for done in range(0, count, 4):
+        # To and fro, so that a pass starts with the rows that the last one left in the cache.
+        i = done if count % 2 else (count - 1) // 4 * 4 - done
+        a, x_a = _term(rows, weights, i, count, pitch)
+        b, x_b = _term(rows, weights, i + 1, count, pitch)
+        c, x_c = _term(rows, weights, i + 2, count, pitch)
+        d, x_d = _term(rows, weights, i + 3, count, pitch)
+        for m in range(0, pitch, lanes(target)):
+            sums = multiply_add(load(target, m), load(table, a + m), x_a)
+            sums = multiply_add(sums, load(table, b + m), x_b)
+            sums = multiply_add(sums, load(table, c + m), x_c)
+            store(target, m, multiply_add(sums, load(table, d + m), x_d))
 
 
 @inlined
 def correlate_all(lasso: LassoArrays, work: Workspace, row: int, count: int) -> None:
     """Find every atom's correlation with the residual."""
     correlations = work.correlations
-    gram = lasso.gram
-    pitch = len(correlations)
-    width = lanes(correlations)
-    _spend(work, pitch * (4 + (count if len(gram) else lasso.atoms.shape[1])))
-    if len(gram):
-        for m in range(0, pitch, width):
-            store(correlations, m, load(work.first_correlations, row * pitch + m))
-        for done in range(0, count, 4):
-            # To and fro, so that a pass starts with the rows that the last one left in the cache.
-            i = done if count % 2 else (count - 1) // 4 * 4 - done
-            a, x_a = _row_and_code(work, i, count)
-            b, x_b = _row_and_code(work, i + 1, count)
-            c, x_c = _row_and_code(work, i + 2, count)
-            d, x_d = _row_and_code(work, i + 3, count)
-            for m in range(0, pitch, width):
-                sums = multiply_add(load(correlations, m), load(gram, a + m), x_a)
-                sums = multiply_add(sums, load(gram, b + m), x_b)
-                sums = multiply_add(sums, load(gram, c + m), x_c)
-                store(correlations, m, multiply_add(sums, load(gram, d + m), x_d))
+    _spend(work, len(correlations) * (4 + (count if len(lasso.gram) else lasso.atoms.shape[1])))
+    if len(lasso.gram):
+        less_rows(correlations, work.first_correlations[row], lasso.gram, work.support, work.x, count)
     else:
         update_residual(lasso, work, row, count)
         for atom in range(len(lasso.atoms)):

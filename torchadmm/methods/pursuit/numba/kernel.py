@@ -29,9 +29,11 @@ from ...active_set.numba.support import (
     OwnAtoms,
     Workspace,
     append,
+    close_row,
     correlate_all,
     enter,
     leave,
+    less_rows,
     may_go_on,
     refit,
     squared_error,
@@ -86,8 +88,42 @@ def _best_atom(lasso: LassoArrays, work: Workspace, allowed: float) -> int:
 
 
 @inlined
+def _orthogonalise(
+    lasso: LassoArrays, work: Workspace, basis: np.ndarray, atom: int, count: int, least: float
+) -> bool:
+    """Add an atom to the support's orthonormal basis, and take its part out of the correlations.
+
+    A row of `basis` holds one basis vector's products with all atoms. `work.x` gets the signal's coordinate
+    along that vector. Unlike `append` and `enter`, this solves no triangular system.
+    """
+    line = work.factor[count]
+    for i in range(count):
+        store(line, i, basis[i, atom])
+    if not close_row(work, atom, count, lasso.gram[atom, atom], least):
+        return False
+    new = basis[count]
+    less_rows(new, lasso.gram[atom], basis, lasso.taps, line, count)
+    scale = at(work.inverse, count)
+    along = at(work.correlations, atom) * scale
+    for m in range(0, len(new), lanes(new)):
+        store(new, m, load(new, m) * scale)
+        store(work.correlations, m, load(work.correlations, m) - load(new, m) * along)
+    store(work.support, count, atom)
+    store(work.sign, count, 0)
+    store(work.x, count, along)
+    return True
+
+
+@inlined
 def _match(
-    lasso: LassoArrays, work: Workspace, row: int, size: float, most: int, error: float, limits: Limits
+    lasso: LassoArrays,
+    work: Workspace,
+    basis: np.ndarray,
+    row: int,
+    size: float,
+    most: int,
+    error: float,
+    limits: Limits,
 ) -> tuple[int, int, float]:
     """Run one sample's matching pursuit. Returns its support's size, its steps, and its end."""
     count = 0
@@ -95,14 +131,20 @@ def _match(
     while count < most and steps < limits.most_steps and may_go_on(work):
         if error > 0 and squared_error(lasso, work, row, count) <= error:
             break
-        correlate_all(lasso, work, row, count)
+        if not (count and len(basis)):
+            correlate_all(lasso, work, row, count)
         atom = _best_atom(lasso, work, limits.rounding * total_size(work, count, size))
         if atom < 0:
             break
-        if not append(lasso, work, atom, count, limits.dependent):
+        if len(basis) and _orthogonalise(lasso, work, basis, atom, count, limits.dependent):
+            count += 1
+        elif not len(basis) and append(lasso, work, atom, count, limits.dependent):
+            count = enter(lasso, work, count, at(work.correlations, atom))[0]
+        else:
             return count, steps, 1.0
-        count = enter(lasso, work, count, at(work.correlations, atom))[0]
         steps += 1
+    if len(basis):
+        solve_upper(work.factor, work.inverse, work.x, count)
     # A Gram matrix squares the error that nearly dependent atoms bring, and the residual does not.
     return refit(lasso, work, row, count), steps, 0.0
 
@@ -207,6 +249,7 @@ def pursue_samples(
     shared: LassoArrays,
     own: OwnAtoms,
     work: Workspace,
+    basis: np.ndarray,
     samples: np.ndarray,
     limits: Limits,
     found: Found,
@@ -228,7 +271,7 @@ def pursue_samples(
                     lasso, work, row, size, most, error, floor, limits.most_steps
                 )
             else:
-                count, steps, found.ends[sample] = _match(lasso, work, row, size, most, error, limits)
+                count, steps, found.ends[sample] = _match(lasso, work, basis, row, size, most, error, limits)
             found.steps[sample] = steps
             for i in range(count):
                 atom = at(work.support, i)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ....core.budget import UNLIMITED
+from ....kernels.numba.simd import aligned_zeros
 from ....model.coding_problem import CodingProblem
 from ...active_set.dense_lasso import DenseLasso
 from ...active_set.numba.launch import as_arrays, share_out
@@ -51,8 +52,13 @@ def pursue(
         np.zeros((batch, most), np.int64), np.zeros((batch, most)), np.zeros(batch, np.int64), np.zeros(batch)
     )
 
+    # With a basis, the codes are known only at the end. A test of their signs or of the error needs them.
+    has_basis = dtype == torch.float32 and len(arrays.gram) and errors is None and not problem.nonnegative
+    has_basis = bool(has_basis and most <= problem.channels)
+
     def pursue_part(work: Workspace, rows: slice) -> None:
-        pursue_samples(arrays, own, work, np.arange(rows.start, rows.stop), limits, found)
+        basis = aligned_zeros((most * has_basis, arrays.gram.shape[1]), arrays.gram.dtype)
+        pursue_samples(arrays, own, work, basis, np.arange(rows.start, rows.stop), limits, found)
 
     share_out(pursue_part, arrays, batch, most * (most**2 + arrays.atoms.size), most, 1)
     indices, values, steps, ends = map(torch.from_numpy, found)
