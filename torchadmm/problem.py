@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .admm.interface import Norms, Setup
 from .admm.loop import Loop
-from .core.checks import check_choice
+from .core.checks import check_choice, returned
 from .core.devices import is_transformed
+from .core.per_sample import per_sample
 from .model.hooks import end_solve, solving
 from .model.outcome import Outcome, Status, report_failures
 from .model.solvers import ADMM
@@ -136,10 +137,7 @@ class Problem:
         )
         with solving(hooks, self) as watchers:
             outcome = Loop(iteration, setup, solver).run(watchers)
-        status, n_iter, rho, primal, dual = outcome._columns()
-        solution = ProblemSolution(
-            status, n_iter, rho, primal, dual, iteration.x, iteration.z, iteration.y, _log=outcome._log
-        )
+        solution = ProblemSolution(**vars(outcome), x=iteration.x, z=iteration.z, y=iteration.y)
         end_solve(hooks, self, solution)
         vanishes = solver._stops and iteration.dual_vanishes(solution)
         report_failures(solution, solver, VANISHING_DUAL if vanishes else None)
@@ -173,7 +171,7 @@ class _ProblemIteration:
         alpha = self.alpha
         self.rho = self.rho.index_copy(0, self.running, rho)
         rho = self.rho[self.computed]
-        wide_rho = rho.view(-1, *(1,) * (self.y.ndim - 1))
+        wide_rho = per_sample(rho, self.y)
         with torch.set_grad_enabled(self.is_followed):
             z = self.z[self.computed]
             y = self.y[self.computed]
@@ -182,10 +180,12 @@ class _ProblemIteration:
                 last_bz = bz
                 last_y = y
                 u = y / wide_rho
-                x = _checked(part.update_x(part.c - bz - u, wide_rho), "update_x", self.x, len(rho))
-                ax = _checked(part.A(x), "A", y, len(rho))
+                x = returned(
+                    part.update_x(part.c - bz - u, wide_rho), "update_x", (len(rho), *self.x.shape[1:])
+                )
+                ax = returned(part.A(x), "A", y.shape)
                 relaxed = alpha * ax - (1 - alpha) * (bz - part.c)
-                z = _checked(part.update_z(part.c - relaxed - u, wide_rho), "update_z", z, len(rho))
+                z = returned(part.update_z(part.c - relaxed - u, wide_rho), "update_z", z.shape)
                 bz = part.B(z)
                 y = y + wide_rho * (relaxed + bz - part.c)
 
@@ -198,7 +198,7 @@ class _ProblemIteration:
             bz=_norm(bz),
             dual_scale=_norm(part.At(y))
             if own_scale is None
-            else _checked(own_scale, "dual_scale", rho, len(rho)),
+            else returned(own_scale, "dual_scale", rho.shape),
             y_step=_norm(y - last_y),
             z_step=_norm(bz - last_bz),
             c=_norm(torch.zeros_like(y) + part.c),
@@ -238,7 +238,7 @@ class _ProblemIteration:
         if not stuck.any() or problem.dual_scale(x, self.z, y) is not None:
             return False
         # The x-update's optimality condition gives ∇f at the next x.
-        rho = self.rho.view(-1, *(1,) * (y.ndim - 1))
+        rho = per_sample(self.rho, y)
         target = problem.c - problem.B(self.z) - y / rho
         misfit = problem.A(problem.update_x(target, rho)) - target
         gain = _norm(problem.A(x)) / _norm(x)
@@ -247,11 +247,3 @@ class _ProblemIteration:
 
 def _norm(values: Tensor) -> Tensor:
     return torch.linalg.vector_norm(values[..., None].flatten(1), dim=1)
-
-
-def _checked(value: Tensor, method: str, like: Tensor, batch: int) -> Tensor:
-    wanted = (batch, *like.shape[1:])
-    if not isinstance(value, Tensor) or value.shape != wanted:
-        got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
-        raise ValueError(f"{method} returned {got}; return a tensor of shape {wanted}, with the sample first")
-    return value

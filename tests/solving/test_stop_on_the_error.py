@@ -12,7 +12,7 @@ from torch.autograd import gradcheck
 
 import torchadmm as ta
 from torchadmm.methods.pursuit import growing_support
-from torchadmm.solve import stages
+from torchadmm.solve import stages, table
 
 
 @pytest.fixture(params=["numba", "torch"])
@@ -20,7 +20,7 @@ def pursuit(request, monkeypatch):
     """In torch, the slots run out twice."""
     monkeypatch.setattr(growing_support, "FIRST_SLOTS", 2)
     if request.param == "torch":
-        monkeypatch.setattr(stages, "pursuit_backend", lambda problem, backend: "torch")
+        monkeypatch.setattr(table, "pursuit_backend", lambda *given: "torch")
     return request.param
 
 

@@ -18,6 +18,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 import torchadmm
+from torchadmm.admm.steps.factorised.triton import code_kernels, matrix_kernel
 from torchadmm.kernels.triton import Kernel
 
 
@@ -30,12 +31,15 @@ def all_kernels():
 
 
 def variants_of(kernel):
-    """The tile kernel is compiled for each shape of filter. Try a trace's, two pictures' and a volume's."""
+    """The kernel's compile-time arguments. The filters are a trace's, two pictures' and a volume's."""
+    if kernel.name == "solve_rows":
+        return [{"RANK": rank, "ATOMS": matrix_kernel.TILE_ATOMS} for rank in matrix_kernel.RANKS]
     if kernel.name != "update_tiles":
-        return kernel.variants
+        return [{}]
+    tiles = [{"TAPS": code_kernels.TILE_TAPS, "ATOMS": atoms} for atoms in code_kernels.TILE_ATOMS]
     names = "channels", "depth", "filter_depth", "filter_height", "filter_width"
     shapes = (4, 1, 1, 1, 33), (1, 1, 1, 8, 8), (3, 1, 1, 7, 7), (1, 20, 3, 5, 5)
-    return [own | dict(zip(names, shape, strict=True)) for own in kernel.variants for shape in shapes]
+    return [own | dict(zip(names, shape, strict=True)) for own in tiles for shape in shapes]
 
 
 def usage(kernel, variant, architecture):

@@ -40,7 +40,7 @@ COUNTED = {
 
 
 def launches_and_waits(workload):
-    """Of a second call on the pretend GPU. The first tries the step's kernels, and factorises frozen atoms."""
+    """Of a second call on the pretend GPU. The first tries the step, and factorises frozen atoms."""
     from pretend_gpu import pretend
 
     layer, signal = workload.make()

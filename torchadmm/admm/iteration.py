@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.per_sample import per_sample
 from ..model.gap import Snapshot
-from ..model.operators import per_sample
 from ..model.state import State
 from .interface import Norms, padded, planned_batch
 from .steps.protocol import InPlaceStep, Step, WorkingSet, joined, rows_of

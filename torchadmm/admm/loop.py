@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import methodcaller
 
 import torch
 from torch import Tensor
@@ -238,14 +239,15 @@ class Loop:
         if not len(positions):
             self.running = positions
             return
-        self.running = self.running.index_select(0, positions)
-        self.rho = self.rho.index_select(0, positions)
-        self.rtol = self.rtol.index_select(0, positions)
+        kept = methodcaller("index_select", 0, positions)
+        self.running = kept(self.running)
+        self.rho = kept(self.rho)
+        self.rtol = kept(self.rtol)
         self.residuals = self.residuals.select(positions)
-        self.retry = self.retry.index_select(0, positions)
-        self.suggestion = Suggestion(*(value.index_select(0, positions) for value in self.suggestion))
+        self.retry = kept(self.retry)
+        self.suggestion = Suggestion(*map(kept, self.suggestion))
         if self.traits.samplewise:
-            self.memory = {name: value.index_select(0, positions) for name, value in self.memory.items()}
+            self.memory = {name: kept(value) for name, value in self.memory.items()}
 
     def _next_rho(self) -> Tensor:
         """Ask the policy for the next ρ, and hold it within its bounds."""

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..core.devices import is_on_host, precise_dtype
+from ..core.per_sample import max_per_sample, norm_per_sample, per_sample
 from ..model.background import centred, first_correlation
 from ..model.coding_problem import CodingProblem
 from ..model.gap import GapEstimate, Snapshot
 from ..model.objective import evaluate, objective, zero_is_optimal
-from ..model.operators import per_sample
 from ..model.outcome import Outcome, Stage, Status
 from ..model.problem_data import Kind
 from ..model.request import Accuracy, Request
@@ -170,7 +170,7 @@ def _setup(
         )
         zero = zero_is_optimal(problem, units.rho)
     if problem.is_unpriced or not problem.regularizer.uses_lmbda:
-        limits["least_dual"] = IDLE_DUAL * first_correlation(problem).flatten(1).norm(dim=1)
+        limits["least_dual"] = IDLE_DUAL * norm_per_sample(first_correlation(problem))
     zero &= solver._stops
     status = torch.where(usable, torch.where(zero, Status.CONVERGED, Status.MAX_ITER), Status.NON_FINITE)
     if problem.is_plain_lasso and not solver.atol:
@@ -220,9 +220,9 @@ def _confirm_jointly(estimate: GapEstimate, state: State, status: Tensor, stoppe
 def _is_infeasible(problem: CodingProblem, state: State, rtol: float) -> Tensor:
     """Which samples cannot meet their bound. By Farkas's lemma, no atom has a part in their multiplier."""
     q = state.multiplier
-    lengths = problem.per_atom(problem.dictionary.flatten(1).norm(dim=1)).clamp(min=1e-30)
-    correlation = (problem.magnitude(problem.operator.analyze(q)) / lengths).flatten(1).amax(1)
-    orthogonal = correlation <= ORTHOGONAL * q.flatten(1).norm(dim=1) / math.sqrt(math.prod(problem.grid))
+    lengths = problem.per_atom(norm_per_sample(problem.dictionary)).clamp(min=1e-30)
+    correlation = max_per_sample(problem.magnitude(problem.operator.analyze(q)) / lengths)
+    orthogonal = correlation <= ORTHOGONAL * norm_per_sample(q) / math.sqrt(math.prod(problem.grid))
     return orthogonal & (problem.overshoot(problem.residual(state.codes, state.background)) > 10 * rtol)
 
 

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from ..core.per_sample import per_sample
 from ..model.background import centred
 from ..model.coding_problem import CodingProblem, Gradients, Needs
-from ..model.operators import per_sample
 from ..model.settings import Settings
 from ..model.slices import sample_slices
 from ..model.solvers import Mode

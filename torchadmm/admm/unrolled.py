@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ..core.devices import is_traced, may_read
+from ..core.per_sample import per_sample, sum_per_sample
 from ..core.saved_tensors import outside_selective_checkpoint
 from ..model.background import first_background
-from ..model.coding_problem import CodingProblem, sum_per_sample
+from ..model.coding_problem import CodingProblem
 from ..model.losses import HuberLoss, SquaredLoss
 from ..model.norm import gram_norm, overlap
 from ..model.objective import evaluate
-from ..model.operators import per_sample
 from ..model.outcome import Stage, Status
 from ..model.problem_data import Kind
 from ..model.result import Result

@@ -1,8 +1,11 @@
-"""Checks of plain arguments, with messages that name the argument and the remedy."""
+"""Checks of arguments, with messages that name the argument and the remedy."""
 
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
+
+import torch
+from torch import Tensor
 
 
 def check_number(
@@ -29,6 +32,16 @@ def check_count(name: str, value: object, low: int = 1) -> None:
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
     if value not in choices:
         raise ValueError(f"{name} is {value!r}; pass one of {', '.join(map(repr, choices))}")
+
+
+def returned(value: Tensor, method: str, shape: tuple[int, ...]) -> Tensor:
+    """Pass on what a user's method returned, or refuse it if its shape is wrong."""
+    if not isinstance(value, Tensor) or (not torch.jit.is_tracing() and value.shape != shape):
+        got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+        raise ValueError(
+            f"{method} returned {got}; return a tensor of shape {tuple(shape)}, the sample first"
+        )
+    return value
 
 
 def check_version(kind: str, version: int, newest: int) -> None:

@@ -12,17 +12,20 @@ Value = TypeVar("Value")
 CAPACITY = 3
 
 
+def _kind(dictionary: Tensor) -> Hashable:
+    return dictionary.shape, dictionary.dtype, dictionary.device, torch.is_inference_mode_enabled()
+
+
 class Memo:
     """Values that follow from a dictionary. It is compared by value, as edits may leave no trace."""
 
     def __init__(self) -> None:
-        self.entries: dict[Hashable, tuple[Tensor, Any]] = {}
+        self.entries: dict[tuple, tuple[Tensor, Any]] = {}
 
     def copy_of(self, dictionary: Tensor) -> Tensor:
         """A copy that nobody edits. On a CPU an equal one serves again, as comparing beats allocating."""
-        kind = dictionary.dtype, dictionary.device, torch.is_inference_mode_enabled()
-        for kept, _ in self.entries.values() if is_on_host(dictionary) else ():
-            if (kept.dtype, kept.device, kept.is_inference()) == kind and torch.equal(kept, dictionary):
+        for (_, kind), (kept, _) in self.entries.items():
+            if is_on_host(dictionary) and kind == _kind(dictionary) and torch.equal(kept, dictionary):
                 return kept
         return dictionary.clone()
 
@@ -30,13 +33,7 @@ class Memo:
         """The value made for this purpose, or a new one. `dictionary` is kept, so nobody may edit it."""
         if not has_values(dictionary) or is_capturing(dictionary):  # A graph is replayed on other values.
             return make()
-        key = (
-            purpose,
-            dictionary.shape,
-            dictionary.dtype,
-            dictionary.device,
-            torch.is_inference_mode_enabled(),
-        )
+        key = purpose, _kind(dictionary)
         entry = self.entries.get(key)
         if entry is None or not (entry[0] is dictionary or torch.equal(entry[0], dictionary)):
             entry = (dictionary, make())

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..core.per_sample import per_sample
 from ..files.cosine_blocks import opponent_colours
 from ..images.highpass import mirrored
 from ..layers.cbpdn import CBPDN
@@ -96,7 +97,7 @@ class Cascade(nn.Module):
     def forward(self, pictures: Tensor, sigma: Tensor) -> Tensor:
         """Sides are multiples of `MULTIPLE`, and `sigma` is `(B,)`, for pixels in [0, 1]."""
         colours = opponent_colours(self.shape.channels).to(pictures)
-        scale = sigma.view(-1, 1, 1, 1)
+        scale = per_sample(sigma, pictures)
         pyramid = [torch.einsum("oc,bchw->bohw", colours, pictures / scale)]
         for _ in self.levels:  # The factor keeps the noise at 1.
             pyramid.append(2 * F.avg_pool2d(pyramid[-1], 2))
@@ -115,14 +116,14 @@ class Cascade(nn.Module):
         is_faint = sigma < FAINT * spread
         told = torch.where(is_faint, TOLD_NOISE * spread, sigma)
         clean = self.mean_of_views(pictures.to(dtype), told.to(dtype)).to(pictures.dtype)
-        sigma = sigma.view(-1, 1, 1, 1)
-        spread = spread.view(-1, 1, 1, 1)
+        sigma = per_sample(sigma, pictures)
+        spread = per_sample(spread, pictures)
         removed = (pictures - clean) / spread
         variance = (sigma / spread).square()
         energy = F.avg_pool2d(removed.square(), NEIGHBOURHOOD, 1, NEIGHBOURHOOD // 2, count_include_pad=False)
         # Squared, as some of the noise stays where the network keeps fine detail.
         unexplained = 1 - (variance / energy.maximum(variance).clamp(min=1e-18)).square()
-        return torch.lerp(clean, pictures, is_faint.view(-1, 1, 1, 1) * unexplained)
+        return torch.lerp(clean, pictures, per_sample(is_faint, pictures) * unexplained)
 
     def mean_of_views(self, pictures: Tensor, sigma: Tensor) -> Tensor:
         total = torch.zeros_like(pictures)

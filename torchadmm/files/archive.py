@@ -118,12 +118,12 @@ def check_expansion(path: Path, archive: zipfile.ZipFile, limit: int) -> None:
 
 
 @contextmanager
-def open_npz(path: Path, limit: int = LARGEST_EXPANSION) -> Iterator[Any]:
+def open_npz(path: Path) -> Iterator[Any]:
     with damage_named(path), path.open("rb") as file:
         start = file.read(2)
         if start != b"PK":
             raise FileError(path, "it is not an .npz file" if start else "it is empty")
         file.seek(0)
         with np.load(file, allow_pickle=False) as arrays:
-            check_expansion(path, arrays.zip, limit)
+            check_expansion(path, arrays.zip, LARGEST_EXPANSION)
             yield arrays

@@ -8,11 +8,11 @@ It is that of `on_support.py` with an infinite curvature on Z. So v and the sign
 import torch
 from torch import Tensor
 
+from ..core.per_sample import per_sample
 from ..linalg.listed import ListedDictionary
 from ..methods.newton.vertex import LARGEST_SUPPORT, is_out_of_reach
 from ..model.coding_problem import CodingProblem, Gradients
 from ..model.curvature import kink
-from ..model.operators import per_sample
 from ..model.state import State
 from .on_support import lmbda_gradient
 

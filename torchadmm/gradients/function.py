@@ -15,11 +15,11 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
 
 from ..admm.replay import Recording, replayed_gradients
 from ..core.devices import is_plain, is_transformed, plain, precise_dtype
+from ..core.per_sample import per_sample
 from ..core.precision import full_precision
 from ..core.saved_tensors import outside_saved_tensor_hooks
 from ..model.coding_problem import CodingProblem, Gradients, Needs
 from ..model.curvature import has_vertex, is_smooth_on_support
-from ..model.operators import per_sample
 from ..model.outcome import Status
 from ..model.problem_data import TENSORS
 from ..model.request import Request

@@ -8,12 +8,14 @@ is −⟨u, v⟩, the weights' is ψ·m, and the dictionary's is v ⊗ q − x �
 """
 
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import torch
 from torch import Tensor
 
 from ..core.devices import is_on_host, precise_dtype
-from ..linalg.backends import SYSTEMS, support_system_class
+from ..core.per_sample import per_sample, sum_per_sample
+from ..linalg.backends import SYSTEMS
 from ..linalg.listed import ListedDictionary
 from ..linalg.support_system import TorchSupportSystem
 from ..model.coding_problem import CodingProblem, Gradients, Needs
@@ -27,7 +29,6 @@ from ..model.curvature import (
     loss_slope,
     unweighted_slope,
 )
-from ..model.operators import per_sample
 from ..model.outcome import complain
 from ..model.settings import Settings
 from ..model.state import State
@@ -48,7 +49,7 @@ def support_gradients(
     problem = given.to(precise_dtype(codes)) if settings.exact or not given.grid else given
     dtype = problem.dtype
     backend = choose_backend(problem, settings.solver, SYSTEMS["triton"])[0]
-    system = support_system_class(backend).on_support(problem, codes, backend)
+    system = resolve_name(SYSTEMS[backend]).on_support(problem, codes, backend)
     usual = DEFAULT_RTOL[precise_dtype(codes) if settings.exact else own_dtype]
     rtol = settings.backward_rtol or _default_rtol(usual, settings, problem)
     x = system.x.to(dtype)
@@ -63,7 +64,7 @@ def support_gradients(
         (v, *backgrounds), residual = system.solve(curvature, targets, rtol, settings.backward_max_iter)
 
     # A loss scaler must see the overflow that it is looking for.
-    overflowed = ~upstream[0].flatten(1).sum(1).isfinite()
+    overflowed = ~sum_per_sample(upstream[0]).isfinite()
     if not is_on_host(overflowed) or overflowed.any():
         v.masked_fill_(system.take(per_sample(overflowed, codes)), torch.nan)
     report_backward(residual, (residual > rtol) & ~overflowed, rtol, settings)

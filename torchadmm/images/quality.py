@@ -14,6 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..core.per_sample import norm_per_sample
 from ..files.codes import sparse_codes
 from ..files.compact import Levels, Parts, expand, grids, smooth_part
 from ..files.cosine_blocks import SHRINK, SIDE, enlarged, rounded, to_blocks
@@ -48,7 +49,7 @@ class Candidate(NamedTuple):
 
 def even_atoms(dictionary: Tensor) -> tuple[Tensor, Tensor]:
     """Atoms of about unit length, and the powers of two that they were divided by."""
-    lengths = dictionary.double().flatten(1).norm(dim=1)
+    lengths = norm_per_sample(dictionary.double())
     lengths = torch.where(lengths > 1e-20, lengths.log2().round().exp2(), 1.0).float()
     return dictionary / lengths.view(-1, 1, 1, 1), lengths
 

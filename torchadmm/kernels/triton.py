@@ -30,15 +30,12 @@ INTERPRETER_STRETCH = 64
 class Kernel:
     """A Triton kernel. Its programs lie on one axis, as CUDA limits the others. Each takes `BLOCK` items."""
 
-    def __init__(
-        self, function: Callable[..., None], block: int, warps: int, variants: Sequence[dict[str, int]]
-    ) -> None:
+    def __init__(self, function: Callable[..., None], block: int, warps: int) -> None:
         parameters = inspect.signature(function).parameters.values()
         values = [parameter.name for parameter in parameters if parameter.annotation is not tl.constexpr]
         self.function = triton.jit(function, do_not_specialize=values)
         self.name = function.__name__
         self.block = block
-        self.variants = variants
         self.options = {"num_warps": warps, "num_stages": 1}
         self.is_interpreted = not isinstance(self.function, triton.JITFunction)
 
@@ -65,18 +62,16 @@ class Kernel:
             raise LaunchError(arguments[0].device, self.name, error) from error
 
 
-def kernel(
-    block: int, warps: int = 4, variants: Sequence[dict[str, int]] = ({},)
-) -> Callable[[Callable[..., None]], Kernel]:
-    """Declare a kernel. `variants` lists the values that its other compile-time arguments take."""
-    return lambda function: Kernel(function, block, warps, variants)
+def kernel(block: int, warps: int = 4) -> Callable[[Callable[..., None]], Kernel]:
+    """Declare a kernel whose programs each take `block` items."""
+    return lambda function: Kernel(function, block, warps)
 
 
 @triton.jit
-def row_and_block(items: tl.tensor, BLOCK: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """This program's copy, in 64 bits so that offsets from it cannot overflow, and its block in that copy."""
+def row_and_items(items: tl.tensor, BLOCK: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """This program's copy, in 64 bits so that offsets from it cannot overflow, and its items in that copy."""
     blocks = tl.cdiv(items, BLOCK)
-    return (tl.program_id(0) // blocks).to(tl.int64), tl.program_id(0) % blocks
+    return (tl.program_id(0) // blocks).to(tl.int64), tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
 
 
 def window_sizes(grid: Sequence[int], kernel: Sequence[int]) -> tuple[int, ...]:

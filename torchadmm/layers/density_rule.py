@@ -11,9 +11,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..core.per_sample import per_sample
 from ..model.background import first_slope
 from ..model.coding_problem import CodingProblem
-from ..model.operators import per_sample
 
 # λ stays in this range, so a density that the data cannot reach does not drive it away.
 LEAST_LMBDA = 1e-4

@@ -53,9 +53,14 @@ def check_broadcasts(name: str, value: Tensor, target: str, shape: Sequence[int]
         )
 
 
+def leading_axes_clash(vectors: Tensor, matrices: Tensor) -> bool:
+    """Whether the axes before the vectors' last one and the matrices' last two cannot broadcast."""
+    pairs = zip(reversed(vectors.shape[:-1]), reversed(matrices.shape[:-2]), strict=False)
+    return any(own != other and own != 1 and other != 1 for own, other in pairs)
+
+
 def check_leading(name: str, value: Tensor, dictionary: Tensor) -> None:
-    pairs = zip(reversed(value.shape[:-1]), reversed(dictionary.shape[:-2]), strict=False)
-    if not value.ndim or any(own != other and own != 1 and other != 1 for own, other in pairs):
+    if not value.ndim or leading_axes_clash(value, dictionary):
         raise ValueError(
             f"dictionary has shape {tuple(dictionary.shape)} and {name} has {tuple(value.shape)}; "
             f"their leading dimensions, {tuple(dictionary.shape[:-2])} and {tuple(value.shape[:-1])}, "

@@ -11,7 +11,7 @@ from ..model.settings import Settings
 from ..model.solvers import ADMM
 from ..model.terms import LASSO
 from ..solve.description import describe
-from .inputs import check_real_tensor
+from .inputs import check_real_tensor, leading_axes_clash
 from .problem_builder import stacked_dictionaries
 
 SETTINGS = Settings(ADMM(), backward_max_iter=5000)
@@ -29,9 +29,8 @@ def nnls(A: Tensor, b: Tensor) -> Tensor:
     """
     check_real_tensor("A", A)
     check_real_tensor("b", b)
-    leading = zip(reversed(A.shape[:-2]), reversed(b.shape[:-1]), strict=False)
     is_matrix = A.ndim >= 2 and 0 not in A.shape[-2:]
-    if not is_matrix or b.shape[-1:] != A.shape[-2:-1] or any(p != q and 1 not in (p, q) for p, q in leading):
+    if not is_matrix or b.shape[-1:] != A.shape[-2:-1] or leading_axes_clash(b, A):
         raise ValueError(
             f"A has shape {tuple(A.shape)} and b has {tuple(b.shape)}; "
             "pass (..., m, n) and (..., m), with m, n ≥ 1 and leading dimensions that broadcast"

@@ -16,10 +16,10 @@ from ..core.devices import (
     is_transformed,
     moved_like,
 )
+from ..core.per_sample import per_sample
 from ..model.coding_problem import CodingProblem
 from ..model.likelihoods import Likelihood
 from ..model.losses import WeightedBound
-from ..model.operators import per_sample
 from ..model.recognition import check_no_trainable_terms, check_nonnegative
 from ..model.solvers import ADMM, OMP, Unrolled
 from ..model.terms import LASSO, as_pairs, from_pairs, paired_atoms

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ..core.devices import precise_dtype
+from ..core.per_sample import per_sample
 from ..core.precision import full_precision
 from ..core.saved_tensors import outside_selective_checkpoint
 from ..gradients.first_only import first_derivative_only
 from ..gradients.solved import Solved
 from ..model.coding_problem import CodingProblem
 from ..model.objective import duality_gap, objective
-from ..model.operators import per_sample
 from ..model.outcome import Outcome, Stage, Status
 from ..model.slices import sample_blocks
 from ..model.state import State
@@ -68,11 +68,8 @@ class Solution(Outcome):
         """The problem that was solved. Its layer's memo may have moved on to other atoms."""
         return replace(self._solved.prepared.problem, memo=None)
 
-    def _findings(self) -> list[str]:
-        return self._code_findings
-
     @cached_property
-    def _code_findings(self) -> list[str]:
+    def _findings(self) -> list[str]:
         """What is amiss with the codes themselves."""
         # Codes that are still on their way say nothing about λ.
         counted = self.converged.flatten() | self._ran_a_fixed_count

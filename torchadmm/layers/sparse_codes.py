@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, NoReturn
 
 import torch
@@ -10,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..core.devices import has_embedding_bag
+from ..model.operators import weighted_rows
 from ..model.outcome import Stage, Status
 from ..model.result import Result
 from ..model.slices import sample_blocks
@@ -140,12 +139,7 @@ def _largest(codes: Tensor, broken: Tensor) -> tuple[Tensor, Tensor]:
 def rebuilt(codes: SparseCodes, atoms: Tensor) -> Tensor:
     """The signals that the codes describe, with gradients for the atoms and the values."""
     leading = atoms.shape[:-2]
-    table = atoms.flatten(0, -2)
     offsets = codes.n_atoms * torch.arange(leading.numel(), device=atoms.device).view(*leading, 1)
     indices, values = torch.broadcast_tensors(codes.indices + offsets, codes.values)
-    if atoms.is_complex() or values.is_complex() or not has_embedding_bag(atoms.device):
-        slots = zip(indices.unbind(-1), values.unbind(-1), strict=True)
-        return reduce(torch.add, (value[..., None] * table[index] for index, value in slots))
-    rows, weights = (part.reshape(-1, part.shape[-1]) for part in (indices, values.to(atoms.dtype)))
-    signals = F.embedding_bag(rows, table, mode="sum", per_sample_weights=weights)
-    return signals.view(*indices.shape[:-1], atoms.shape[-1])
+    rows = (part.reshape(-1, part.shape[-1]) for part in (indices, values))
+    return weighted_rows(atoms.flatten(0, -2), *rows).view(*indices.shape[:-1], atoms.shape[-1])

@@ -18,11 +18,11 @@ from tqdm import tqdm
 from ..core import ranks
 from ..core.checks import check_count, check_number
 from ..core.devices import cpu_by_default
+from ..core.per_sample import norm_per_sample, per_sample
 from ..layers.atoms import unit_atoms
 from ..layers.base import CodingLayer
 from ..layers.problem_builder import HALF_PRECISION
 from ..model.likelihoods import PoissonLoss
-from ..model.operators import per_sample
 from ..model.solvers import ADMM, OMP
 from ..monitoring.event_log import event_log
 from ..monitoring.tensorboard import TensorBoardHook
@@ -255,7 +255,7 @@ def _lengths(batch: Tensor) -> Tensor:
 
 
 def _shortened(batch: Tensor, longest: float) -> Tensor:
-    if (torch.linalg.vector_norm(batch.flatten(1), dim=1) <= longest).all():
+    if (norm_per_sample(batch) <= longest).all():
         return batch
     return batch * per_sample((longest / _lengths(batch)).clamp(max=1), batch)
 

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from ..core.devices import moved_like
+from ..core.per_sample import per_sample, sum_per_sample
 from ..files.archive import FileError, Format
 from ..layers.atoms import unit_atoms
-from ..model.coding_problem import sum_per_sample
-from ..model.operators import per_sample
 
 FORMAT = Format("torchadmm-checkpoint", 1, "checkpoint")
 MOMENTUM = 0.7

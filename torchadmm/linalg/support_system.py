@@ -13,10 +13,11 @@ from torch import Tensor
 
 from ..core.budget import PASS, PRODUCT, call_price
 from ..core.devices import cholesky_solve, for_linear_algebra, moved_like
+from ..core.per_sample import per_sample
 from ..model.background import smooth, stiffness
 from ..model.coding_problem import CodingProblem
 from ..model.curvature import GroupCurvature, concave_part, curved, group_lmbda, group_size
-from ..model.operators import diagonalise, per_sample
+from ..model.operators import diagonalise
 from ..model.problem_data import Kind
 from .krylov import Search, conjugate_residuals
 from .listed import ListedDictionary

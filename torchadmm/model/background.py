@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .coding_problem import CodingProblem, sum_per_sample
+from ..core.per_sample import sum_per_sample
+from .coding_problem import CodingProblem
 
 
 def roughness(problem: CodingProblem, b: Tensor) -> Tensor:

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.checks import returned
 from ..core.devices import for_linear_algebra, has_values
+from ..core.per_sample import max_per_sample, sum_per_sample
 from ..core.saved_tensors import outside_saved_tensor_hooks
 from .likelihoods import Likelihood
 from .problem_data import ProblemData, take_samples
@@ -29,10 +31,6 @@ class Needs(NamedTuple):
 
     dictionary: bool
     lmbda: bool
-
-
-def sum_per_sample(values: Tensor) -> Tensor:
-    return values.flatten(1).sum(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +93,7 @@ class CodingProblem(ProblemData):
     @property
     def flatness(self) -> Tensor:
         """The Rayleigh quotient under DᵀD below which codes count as lying in its null space."""
-        weight = 1.0 if self.weights is None else self.weights.flatten(1).amax(1).amin()
+        weight = 1.0 if self.weights is None else max_per_sample(self.weights).amin()
         return 10 * torch.finfo(self.signal.dtype).eps * self.atom_energy * weight
 
     # The codes' terms.
@@ -132,14 +130,14 @@ class CodingProblem(ProblemData):
         for samples in sample_slices(self):  # So a CPU holds no array of all the codes.
             magnitude = self.magnitude(self.operator.analyze(self.signal[samples]))
             magnitude = magnitude if self.allowed is None else magnitude.mul_(self.allowed)
-            largest = magnitude.flatten(1).amax(1)
-            peaks.append((largest, magnitude.sub_(take_samples(self.lmbda, samples)).flatten(1).amax(1)))
+            largest = max_per_sample(magnitude)
+            peaks.append((largest, max_per_sample(magnitude.sub_(take_samples(self.lmbda, samples)))))
         return peaks[0] if len(peaks) == 1 else tuple(map(torch.cat, zip(*peaks, strict=True)))
 
     def price(self, codes: Tensor) -> Tensor:
         """The value of the regulariser and the ridge, for each sample."""
         value = self.regularizer.value(self.terms.joined(codes), self.finite_lmbda)
-        value = _checked(value, codes.new_empty(codes.shape[0]), self.regularizer, "value")
+        value = returned(value, "the regularizer's value", codes.shape[:1])
         return value + sum_per_sample(self.ridge * codes.square()) / 2 if self.l2 else value
 
     def shrink(self, v: Tensor, step: Tensor, lmbda: Tensor) -> Tensor:
@@ -155,7 +153,7 @@ class CodingProblem(ProblemData):
         step = step[:, ::2] if terms.paired and step.shape[1] > 1 else step
         given = terms.joined(v.relu() if self.nonnegative and terms.total is None else v)
         z = terms.regularizer.prox_with_step(given, lmbda, step)
-        return terms.parted(_checked(z, given, terms.regularizer, "prox"))
+        return terms.parted(returned(z, "the regularizer's prox", given.shape))
 
     # The residual's term.
 
@@ -209,9 +207,11 @@ class CodingProblem(ProblemData):
         if isinstance(loss := self.terms.loss, Likelihood):
             given, signal, weights = self.at_fit(v)
             fit = (loss._rough_prox if is_rough else loss.prox)(given, signal, step, weights)
-            return self.signal - self.terms.parted(_checked(fit, given, loss, "prox"))
+            return self.signal - self.terms.parted(returned(fit, "the loss's prox", given.shape))
         given = self.terms.joined(-v)
-        return -self.terms.parted(_checked(loss.prox(given, step, self.loss_weights), given, loss, "prox"))
+        return -self.terms.parted(
+            returned(loss.prox(given, step, self.loss_weights), "the loss's prox", given.shape)
+        )
 
     def begin_at(self, init: Any) -> None:
         """Prepare the rough `fit` for iterations from a state. A cold start is a perfect fit."""
@@ -252,13 +252,3 @@ class CodingProblem(ProblemData):
         """The λ of a mask's impulse atoms. They are free where a value is missing, and zero elsewhere."""
         assert self.observed is not None
         return torch.zeros_like(self.signal).masked_fill_(self.observed, math.inf)
-
-
-def _checked(result: Tensor, like: Tensor, term: object, method: str) -> Tensor:
-    """Return what a term's method returned, or refuse it if its shape is wrong."""
-    if not isinstance(result, Tensor) or (not torch.jit.is_tracing() and result.shape != like.shape):
-        got = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
-        raise ValueError(
-            f"{type(term).__name__}.{method} returned {got}; return a tensor of shape {tuple(like.shape)}"
-        )
-    return result

@@ -17,10 +17,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..core.devices import is_on_host
+from ..core.per_sample import max_per_sample, per_sample, sum_per_sample
 from .background import roughness, smooth
-from .coding_problem import SMALLEST_SHARE, CodingProblem, sum_per_sample
+from .coding_problem import SMALLEST_SHARE, CodingProblem
 from .geometry import CONVOLVE
-from .operators import per_sample
 from .outliers import OVER_DECILE, is_robust, usual_range
 from .problem_data import Kind
 from .regularizers import GroupL1
@@ -120,10 +120,10 @@ class GapEstimate:
         objective += price
         gap += self.travel * sum_per_sample(size * violation)
         if self.scale is None:
-            gap += NEW_CODES * _largest(size) * _largest(excess)
+            gap += NEW_CODES * max_per_sample(size) * max_per_sample(excess)
         else:
             violation *= (scale := self.scale[atoms])
-            gap += NEW_CODES * _largest(size / scale) * _largest(excess * scale)
+            gap += NEW_CODES * max_per_sample(size / scale) * max_per_sample(excess * scale)
         gap += sum_per_sample(violation.square()) * softness / self.energy
 
         if not part.regularizer.uses_lmbda:  # A bound keeps codes from running off.
@@ -198,10 +198,6 @@ class GapEstimate:
         ridge = self.ridge[snapshot.atoms]
         ahead = groups.prox(ahead.relu() if part.nonnegative else ahead, lmbda * step) / (1 + ridge * step)
         return (ahead - z).abs_().div_(step), groups.value(z, lmbda) + sum_per_sample(ridge * z.square()) / 2
-
-
-def _largest(values: Tensor) -> Tensor:
-    return values.flatten(1).amax(1)
 
 
 def _coherence(problem: CodingProblem) -> float:

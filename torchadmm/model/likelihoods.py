@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.checks import check_number
 from ..core.devices import may_read
+from ..core.per_sample import max_per_sample, sum_per_sample
 from ..core.saved_tensors import outside_saved_tensor_hooks
 from .losses import total
 
@@ -99,18 +100,14 @@ class PoissonLoss(Likelihood):
     def value(self, fit: Tensor, signal: Tensor, weights: Tensor) -> Tensor:
         has_counts = weights * signal > 0
         excess = torch.where(has_counts, fit - signal, 0.0) / torch.where(has_counts, signal, 1.0)
-        return (weights * (fit.relu() - signal - signal * excess.clamp(min=-1).log1p())).flatten(1).sum(1)
+        return sum_per_sample(weights * (fit.relu() - signal - signal * excess.clamp(min=-1).log1p()))
 
     def _slope(self, fit: Tensor, signal: Tensor, weights: Tensor) -> Tensor:
         is_finite = (weights * signal == 0) & (fit <= 0)
         return weights * (1 - signal / torch.where(is_finite, math.inf, fit.relu()))
 
     def _overshoot(self, fit: Tensor, signal: Tensor, weights: Tensor) -> Tensor:
-        return (
-            ((-fit * weights.sign()).flatten(1).amax(1) / signal.flatten(1).mean(1))
-            .nan_to_num(0.0, 0.0)
-            .relu()
-        )
+        return (max_per_sample(-fit * weights.sign()) / signal.flatten(1).mean(1)).nan_to_num(0.0, 0.0).relu()
 
     def _usual_curvature(self, signal: Tensor, weights: Tensor) -> Tensor:
         return total(weights.square()) / total(weights * signal)
@@ -153,7 +150,7 @@ class LogisticLoss(Likelihood):
 
     def value(self, fit: Tensor, signal: Tensor, weights: Tensor) -> Tensor:
         entropy = -signal * F.logsigmoid(fit) - (1 - signal) * F.logsigmoid(-fit)
-        return (weights * entropy).flatten(1).sum(1)
+        return sum_per_sample(weights * entropy)
 
     def _slope(self, fit: Tensor, signal: Tensor, weights: Tensor) -> Tensor:
         return weights * ((1 - signal) * fit.sigmoid() - signal * (-fit).sigmoid())
@@ -194,7 +191,7 @@ class QuantileLoss(Likelihood):
         return torch.where(weights > 0, moved, v)
 
     def value(self, fit: Tensor, signal: Tensor, weights: Tensor) -> Tensor:
-        return (self._slope(fit, signal, weights) * (fit - signal)).flatten(1).sum(1)
+        return sum_per_sample(self._slope(fit, signal, weights) * (fit - signal))
 
     def _slope(self, fit: Tensor, signal: Tensor, weights: Tensor) -> Tensor:
         side = (fit - signal).sign()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..core.checks import check_number
 from ..core.devices import may_read
+from ..core.per_sample import sum_per_sample
 from .regularizers import NEWTON_STEPS, kept_share
 
 # A σ of zero counts as this times the signal's size and the root of the precision. Rounded codes can meet it.
@@ -55,7 +56,7 @@ class SquaredLoss(Loss):
         return v / (1 + step * weights)
 
     def value(self, r: Tensor, weights: Tensor) -> Tensor:
-        return (weights * _energy(r)).flatten(1).sum(1) / 2
+        return sum_per_sample(weights * _energy(r)) / 2
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class AbsoluteLoss(Loss):
         return torch.where(weights > 0, v * kept_share(v.abs(), step * weights), v - step * weights * v.sgn())
 
     def value(self, r: Tensor, weights: Tensor) -> Tensor:
-        return (weights * r.abs()).flatten(1).sum(1)
+        return sum_per_sample(weights * r.abs())
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class HuberLoss(Loss):
     def value(self, r: Tensor, weights: Tensor) -> Tensor:
         size = r.abs()
         inner = size.clamp(max=self.delta)
-        return (weights * inner * (size - inner / 2)).flatten(1).sum(1)
+        return sum_per_sample(weights * inner * (size - inner / 2))
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,7 @@ class NoiseBound(Loss):
         return r.real.new_zeros(r.shape[0])
 
     def overshoot(self, r: Tensor, weights: Tensor) -> Tensor:
-        return (self._shares(r, weights).flatten(1).sum(1).sqrt() - 1).relu()
+        return (sum_per_sample(self._shares(r, weights)).sqrt() - 1).relu()
 
 
 @dataclass(frozen=True)

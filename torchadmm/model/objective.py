@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..core.devices import precise_dtype
+from ..core.per_sample import per_sample, sum_per_sample
 from .background import roughness
-from .coding_problem import CodingProblem, sum_per_sample
-from .operators import per_sample
+from .coding_problem import CodingProblem
 from .state import State
 
 

@@ -12,7 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn import grad
 
-from ..core.devices import for_linear_algebra, has_values, moved_like
+from ..core.devices import for_linear_algebra, has_embedding_bag, has_values, moved_like
+from ..core.per_sample import per_sample
 from .geometry import CONVOLVE, Geometry
 from .norm import gram_norm, overlap
 
@@ -28,9 +29,12 @@ EIGH_BATCH = 4096
 LARGEST_BATCHED = 32
 
 
-def per_sample(values: Tensor, like: Tensor) -> Tensor:
-    """View one value per sample so that it broadcasts against `like`."""
-    return values.view(values.shape + (1,) * (like.ndim - 1))
+def weighted_rows(table: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """`Σₖ values[b, k]·table[index[b, k]]`, for each sample b."""
+    if table.is_complex() or values.is_complex() or not has_embedding_bag(table.device):
+        slots = zip(index.T, values.T, strict=True)
+        return sum((value[:, None] * table[rows] for rows, value in slots), table.new_zeros(()))
+    return F.embedding_bag(index, table, mode="sum", per_sample_weights=values.to(table.dtype))
 
 
 def diagonalise(gram: Tensor) -> tuple[Tensor, Tensor]:

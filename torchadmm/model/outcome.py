@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import torch
@@ -134,7 +135,7 @@ class Outcome:
         return f"{int(self.converged.sum())} of {total} samples converged, in {self._effort()}."
 
     def _advice(self) -> list[str]:
-        return convergence_findings(self._ending(), self._log) + self._status_findings() + self._findings()
+        return convergence_findings(self._ending(), self._log) + self._status_findings() + self._findings
 
     def _status_findings(self) -> list[str]:
         """A finding for each status that more iterations would not change."""
@@ -147,11 +148,12 @@ class Outcome:
             return "There were no samples."
         return "\n".join([self._summary(), *(f"- {finding}" for finding in self._advice())])
 
+    @cached_property
     def _findings(self) -> list[str]:
         return []
 
 
-def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None = None) -> None:
+def report_failures(outcome: Outcome, solver: ADMM, remedy: str | None) -> None:
     """Warn or raise if any sample did not converge. `remedy` replaces the usual advice."""
     silent = not solver._stops or solver.on_failure == "ignore" or outcome.status.is_meta
     if silent or bool(outcome.converged.all()):

@@ -6,8 +6,8 @@ So outliers are capped. Otherwise their size would set the scale of every residu
 import torch
 from torch import Tensor
 
+from ..core.per_sample import per_sample
 from .coding_problem import CodingProblem
-from .operators import per_sample
 from .scaling import lower_median
 
 # A reading is an outlier past these multiples of the ninth decile, or the median, of all readings' sizes.

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ..core.devices import plain
 from ..core.memo import Memo
+from ..core.per_sample import per_sample
 from .geometry import Geometry
-from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, OwnMatrices, per_sample
+from .operators import ConvOperator, DirectOperator, MatrixOperator, Operator, OwnMatrices
 from .regularizers import Regularizer
 from .terms import LASSO, Terms
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..core.devices import moved_like
+from ..core.per_sample import per_sample
 from .coding_problem import CodingProblem
-from .operators import per_sample
 from .regularizers import L1, GroupL1, Regularizer, UnevenGroupL1
 from .terms import LASSO
 

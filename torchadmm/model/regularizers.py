@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..core.checks import check_count, check_number
 from ..core.devices import is_traced, may_read
+from ..core.per_sample import sum_per_sample
 from ..core.saved_tensors import arithmetic
 
 BISECTIONS = 60
@@ -88,7 +89,7 @@ class L1(Regularizer):
         return _soft(v, threshold)
 
     def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
-        return (lmbda * x.abs()).flatten(1).sum(1)
+        return sum_per_sample(lmbda * x.abs())
 
     def lmbda_max(self, correlation: Tensor) -> Tensor:
         return correlation.abs().amax(tuple(range(1, correlation.ndim)), keepdim=True)
@@ -125,7 +126,7 @@ class GroupL1(Regularizer):
         return (v.unflatten(1, (-1, self.size)) * share).flatten(1, 2)
 
     def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
-        return (self._per_group(lmbda) * self._lengths(x)).flatten(1).sum(1)
+        return sum_per_sample(self._per_group(lmbda) * self._lengths(x))
 
     def lmbda_max(self, correlation: Tensor) -> Tensor:
         return self._lengths(correlation)[:, :, 0].amax(tuple(range(1, correlation.ndim)), keepdim=True)
@@ -296,7 +297,7 @@ class Firm(Regularizer):
 
     def value(self, x: Tensor, lmbda: Tensor) -> Tensor:
         size = torch.minimum(x.abs(), self.ratio * lmbda)
-        return (size * (lmbda - size / (2 * self.ratio))).flatten(1).sum(1)
+        return sum_per_sample(size * (lmbda - size / (2 * self.ratio)))
 
     def lmbda_max(self, correlation: Tensor) -> Tensor:
         return L1().lmbda_max(correlation)

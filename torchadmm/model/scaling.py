@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..core.devices import moved_like, precise_dtype
+from ..core.per_sample import norm_per_sample
 from .coding_problem import CodingProblem
 from .problem_data import Rescaling
 
@@ -53,7 +54,7 @@ def _choose(problem: CodingProblem, most: float) -> tuple[Tensor, Rescaling] | N
     largest = (
         problem.signal if problem.weights is None else problem.signal * problem.weights.nan_to_num().amax()
     )
-    off = by_atom.amin(1) > lengths * largest.flatten(1).norm(dim=1).nan_to_num(0.0, 0.0).amax()
+    off = by_atom.amin(1) > lengths * norm_per_sample(largest).nan_to_num(0.0, 0.0).amax()
     # The rest has a value for each atom, which the host handles sooner than an accelerator is told to.
     lengths, off, weights = torch.stack([lengths, off, lower_median(by_atom) / lengths]).cpu()
     off = off.bool()

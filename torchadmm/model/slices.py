@@ -21,17 +21,20 @@ def keep_freed_blocks() -> None:
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
+def slices(count: int, step: int) -> list[slice]:
+    """Cut `range(count)` into parts of `step` items, or of one if that is more."""
+    step = max(1, step)
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
 def sample_slices(problem: ProblemData, size: int = 0) -> list[slice]:
     """Cut the batch into parts for a CPU's cache. A sample has `size` values, or else its codes."""
     step = (
-        max(1, CPU_BLOCK_SIZE // (size or problem.codes_per_sample))
-        if problem.signal.is_cpu
-        else problem.n_samples
+        CPU_BLOCK_SIZE // (size or problem.codes_per_sample) if problem.signal.is_cpu else problem.n_samples
     )
-    return [slice(start, start + step) for start in range(0, problem.n_samples, step)]
+    return slices(problem.n_samples, step)
 
 
 def sample_blocks(batch: int, values: int) -> list[slice]:
     """Cut a batch into blocks of bounded memory, on any device. A sample has so many `values`."""
-    step = max(1, BOUNDED_SIZE // values)
-    return [slice(start, min(start + step, batch)) for start in range(0, max(1, batch), step)]
+    return slices(max(1, batch), BOUNDED_SIZE // values)

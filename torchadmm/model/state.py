@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..core.devices import moved_like
+from ..core.per_sample import per_sample
 from .coding_problem import CodingProblem
-from .operators import per_sample
 
 PER_SAMPLE = ("codes", "multiplier", "background", "rho", "remainder", "fill")
 

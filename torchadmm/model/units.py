@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..core.devices import is_on_host
+from ..core.per_sample import max_per_sample, per_sample, sum_per_sample
 from .background import first_background
-from .coding_problem import CodingProblem, sum_per_sample
-from .operators import per_sample
+from .coding_problem import CodingProblem
 from .scaling import lower_median, power_of_two
 from .settings import Settings
 from .solvers import Mode
@@ -91,7 +91,7 @@ def choose_units(problem: CodingProblem, stepwise: bool = False) -> Units:
     scale, energy = atom_scale(problem, stepwise)
     detail = problem.signal - first_background(problem)
     slope = problem.slope(problem.within_domain(detail))
-    peak = problem.operator.analyze(slope).abs_().mul_(scale).flatten(1).amax(1)
+    peak = max_per_sample(problem.operator.analyze(slope).abs_().mul_(scale))
     curvature = _curvature(problem, detail)
 
     lmbda = (problem.finite_lmbda if problem.allowed is None else problem.lmbda) * scale[:, :: terms.halves]

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from ..core.checks import check_count
 from ..core.devices import for_linear_algebra, moved_like
+from ..core.per_sample import per_sample
+from ..methods.pursuit.backend import pursuit_backend
 from ..methods.pursuit.homotopy import follow
 from ..model.coding_problem import CodingProblem
-from ..model.operators import per_sample
 from ..model.recognition import simplified
 from ..model.slices import sample_blocks
 from ..model.solvers import ADMM
 from .backends import has_kernels, switch_off_or_raise
 from .lmbda_max import lmbda_max
-from .stages import pursuit_backend
 from .table import has_small_dictionaries
 
 # No λ is below this share of the largest. A signal may need fewer codes than were asked for.

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ..core.devices import is_traced, is_transformed
+from ..core.per_sample import per_sample
 from ..model.background import first_background
 from ..model.coding_problem import CodingProblem
-from ..model.operators import per_sample
 from ..model.request import Request
 from ..model.settings import Settings
 from ..model.slices import sample_blocks
@@ -27,12 +27,8 @@ def lmbda_max(problem: CodingProblem) -> Tensor:
     if not terms.uses_lmbda:
         unused = terms.regularizer if terms.loss.uses_lmbda else terms.loss
         raise ValueError(f"there is no largest lmbda, as {unused!r} uses none")
-    blocks = (
-        [slice(None)]
-        if is_traced() or is_transformed()
-        else sample_blocks(problem.n_samples, problem.codes_per_sample)
-    )
-    if len(blocks) == 1 or problem.owners is not None:
+    is_whole = is_traced() or is_transformed() or problem.owners is not None
+    if is_whole or len(blocks := sample_blocks(problem.n_samples, problem.codes_per_sample)) == 1:
         return _of_block(problem)
     problem = replace(problem, memo=None)
     # A gradient would otherwise keep every block's correlations.

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..core.devices import has_values, is_on_host, precise_dtype
+from ..core.per_sample import per_sample
 from ..methods.newton.vertex import is_out_of_reach
 from ..model.coding_problem import CodingProblem
-from ..model.operators import per_sample
 from ..model.outcome import Stage, Status
 from ..model.outliers import capped, reaches_cap
 from ..model.request import Request

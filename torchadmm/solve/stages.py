@@ -12,6 +12,7 @@ from ..methods.active_set import all_codes, own_atoms, working_sets
 from ..methods.descent import method as descent
 from ..methods.newton import support_steps, vertex
 from ..methods.pursuit import noise_bound
+from ..methods.pursuit.backend import pursuit_backend
 from ..methods.pursuit.omp import omp
 from ..model.coding_problem import CodingProblem
 from ..model.costs import TYPICAL_ITERATIONS
@@ -32,8 +33,6 @@ HANDOVER_RTOL = 2.4
 LARGE_DICTIONARY = 1 << 18
 # From so many atoms on, a Gram matrix costs more than it saves. `benchmark.py lasso`
 MANY_ATOMS = 2048
-# Bytes for the compiled pursuit's Gram matrix and atoms, or three times the dictionary and the codes.
-PURSUIT_MEMORY = 1 << 27
 # In place of an exact method, residuals go down to this share of `rtol`, as far as float32 allows.
 CLOSE_SHARE = 0.01
 CLOSEST_RTOL = 1e-5
@@ -59,21 +58,6 @@ def has_path(problem: CodingProblem) -> bool:
         return False
     may_be_unmet = problem.n_atoms < problem.channels
     return (noise_bound.is_on_path(problem) or may_be_unmet) and has_float64(problem.signal.device)
-
-
-def pursuit_backend(problem: CodingProblem, backend: str) -> str:
-    """The back end of matching pursuit and of the path. The kernel wins only with a shared Gram matrix."""
-    if backend != "numba":
-        return "torch"
-    if problem.kind is Kind.MATRICES:
-        return backend
-    atoms, values = problem.dictionary.shape
-    weights = problem.weights
-    is_even = problem.observed is None and (
-        weights is None or (not problem.is_lasso and bool((weights == weights[:, :1]).all()))
-    )
-    allowed = max(PURSUIT_MEMORY, 3 * problem.signal.element_size() * atoms * (values + problem.n_samples))
-    return "numba" if is_even and 8 * atoms * (atoms + 3 * values) <= allowed else "torch"
 
 
 def _follows_corners(problem: CodingProblem) -> bool:

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..core.budget import LOOP, Budget
 from ..core.devices import has_values, precise_dtype
 from ..linalg.backends import SYSTEMS
+from ..methods.pursuit.backend import pursuit_backend
 from ..model.background import first_slope
 from ..model.coding_problem import CodingProblem
 from ..model.costs import TYPICAL_ITERATIONS, admm_work
@@ -152,7 +153,7 @@ class Route:
             if method.supports(problem):
                 backend = self.backend if self.backend in method.backends else "torch"
                 if method.family in ("omp", "homotopy"):
-                    backend = stages.pursuit_backend(problem, backend)
+                    backend = pursuit_backend(problem, backend, settings.nonzeros)
                 elif method.family == "newton" and backend == "triton":
                     backend = choose_backend(self.problem, settings.solver, SYSTEMS[backend])[0]
                 asked.label = Stage(method.family, backend, problem.n_samples, 0, reason, method.name)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from ...model.operators import per_sample
+from ...core.per_sample import per_sample
 
 # The anchor moves up when the step has shrunk to the first share, or to the second and is growing again,
 # or when it has stood for the third share of all iterations.

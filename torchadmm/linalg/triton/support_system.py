@@ -6,7 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ...core.budget import ACCELERATOR_CALL, PASS
-from ...kernels.triton import Floats, Ints, kernel, row_and_block, window_offsets, window_sizes
+from ...kernels.triton import Floats, Ints, kernel, row_and_items, window_offsets, window_sizes
 from ...model.costs import iteration_work
 from ...model.operators import ConvOperator
 from ..support_system import SupportEquations, TorchSupportSystem
@@ -22,8 +22,7 @@ def _listed(
     keys: tl.tensor, listed: tl.tensor, atoms: tl.tensor, places: tl.tensor, BLOCK: tl.constexpr
 ) -> tuple[tl.tensor, ...]:
     """This program's sample, its entries' offsets, which are more than padding, their atoms and places."""
-    sample, block = row_and_block(listed, BLOCK)
-    entry = block * BLOCK + tl.arange(0, BLOCK)
+    sample, entry = row_and_items(listed, BLOCK)
     key = tl.load(keys + sample * listed + entry, entry < listed, 0).to(tl.int32)
     return sample, entry, (entry < listed) & (key < atoms * places), key % atoms, key // atoms
 

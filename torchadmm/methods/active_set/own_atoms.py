@@ -8,6 +8,7 @@ from ...core.devices import for_linear_algebra
 from ...model.coding_problem import CodingProblem
 from ...model.request import Request
 from ...model.result import Result
+from ...model.slices import slices
 from .certificate import Certificate
 from .dense_lasso import DenseLasso
 from .rounds import first_codes, solve_dense
@@ -34,7 +35,7 @@ def solve_each(problem: CodingProblem, index: Tensor | None, values: Tensor, req
     step = max(2, room // (width * max(width, problem.channels)))
     parts = []
     values /= total or 1.0
-    for rows in (slice(first, first + step) for first in range(0, len(values), step)):
+    for rows in slices(len(values), step):
         lasso = DenseLasso.of_each(problem.select(rows), None if index is None else index[rows])
         parts.append(solve_subset(lasso, values[rows], request))
     certificate = Certificate(*map(torch.cat, zip(*parts, strict=True)))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...model.operators import per_sample
+from ...core.per_sample import per_sample
 from ...model.request import Request
 from . import batched
 from .certificate import Certificate

@@ -14,6 +14,7 @@ from ...core.devices import for_linear_algebra, moved_like
 from ...model.problem_data import take_samples
 from ...model.request import Request
 from ...model.result import Result
+from ...model.slices import sample_blocks
 from .certificate import Certificate
 from .dense_lasso import ROUNDING, DenseLasso
 from .own_atoms import solve_each, solve_subset
@@ -22,8 +23,6 @@ from .rounds import FEWEST_ROUNDS
 # A round adds so many atoms, or this share of the largest support if that is more.
 ENTERING = 32
 GROWTH = 0.75
-# Values of correlations that are held at once.
-SCAN_SIZE = 1 << 22
 
 
 def solve(request: Request) -> Result:
@@ -120,10 +119,7 @@ class WorkingSets:
         slack = moved_like(self.longest * (blur - 10 * ROUNDING * signal / size), part.signal)
         slope = moved_like(self.slope / size, part.signal)
         size = moved_like(size, part.signal)
-        step = max(1, SCAN_SIZE // atoms)
-        parts = [
-            self._scan_rows(slice(i, i + step), slope, size, slack, count) for i in range(0, batch, step)
-        ]
+        parts = [self._scan_rows(rows, slope, size, slack, count) for rows in sample_blocks(batch, atoms)]
         excess, entering = map(torch.cat, zip(*parts, strict=True))
         needed = count if self.last is None else int((excess > 0).sum(1).amax())
         return entering[:, : needed + ENTERING // 4], ~(excess[:, 0] > 0)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...core.budget import CALL, Budget, Cost
 from ...core.devices import precise_dtype
+from ...core.per_sample import max_per_sample, norm_per_sample
 from ...model.coding_problem import CodingProblem
 from ...model.exactness import allowed_violation
 from ...model.gap import GapEstimate
@@ -73,7 +74,7 @@ def solve(request: Request) -> Result:
         violation, sweeps = _descend(kernels, estimate, allowed, costs, request.budget)
     index, values = kernels.nonzeros()
     codes.flatten(1)[index] = values.to(codes.dtype)
-    worst = torch.from_numpy(violation) / problem.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
+    worst = torch.from_numpy(violation) / norm_per_sample(problem.signal).clamp(min=1e-30)
     added = _added_by_rounding(problem, index, values, codes.dtype)
     loss = problem.share_of_objective(added, torch.from_numpy(kernels.objective()))
     codes = prepared.given_codes(codes).contiguous()
@@ -89,7 +90,7 @@ def _added_by_rounding(
     atoms = index[1] * problem.n_atoms // problem.codes_per_sample
     each = problem.atom_lengths[atoms].square() * (values.to(dtype) - values).square()
     added = values.new_zeros(problem.n_samples).index_add_(0, index[0], each)
-    return added if problem.weights is None else added * problem.weights.flatten(1).amax(1)
+    return added if problem.weights is None else added * max_per_sample(problem.weights)
 
 
 def _listed(request: Request) -> float:

@@ -6,13 +6,15 @@ nearly right.
 """
 
 from dataclasses import replace
+from pkgutil import resolve_name
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...core.devices import precise_dtype
-from ...linalg.backends import support_system_class
+from ...core.per_sample import norm_per_sample
+from ...linalg.backends import SYSTEMS
 from ...linalg.listed import ListedDictionary, likely_codes
 from ...linalg.support_system import TorchSupportSystem
 from ...model.background import stiffness
@@ -77,7 +79,7 @@ def step_on_support(request: Request, start: State, most_steps: int) -> Result:
     allowed = allowed_violation(precise, dtype, None if problem.is_lasso else request.rtol)[:, None]
     point = _ListedCodes(precise, start, request.backend)
     steps = 0
-    kind = support_system_class(request.backend)
+    kind = resolve_name(SYSTEMS[request.backend])
     for scan in range(SCANS + 1):
         point.renew_list(scanned)
         worst = point.conditions().worst
@@ -87,7 +89,7 @@ def step_on_support(request: Request, start: State, most_steps: int) -> Result:
 
     certified = (worst <= allowed)[:, 0]
     codes = point.listed.dense(point.x.to(dtype))
-    relative = worst[:, 0] / precise.signal.flatten(1).norm(dim=1).clamp(min=1e-30)
+    relative = worst[:, 0] / norm_per_sample(precise.signal).clamp(min=1e-30)
     if problem.is_lasso:
         return Result.certified(request, codes, certified, relative, point.rounding_loss(dtype), steps)
 

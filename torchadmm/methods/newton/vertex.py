@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from ...core.budget import CALL, PASS, PRODUCT, Budget, Cost
+from ...core.per_sample import max_per_sample, per_sample, sum_per_sample
 from ...linalg.listed import ListedDictionary, by_place
-from ...model.coding_problem import CodingProblem, sum_per_sample
+from ...model.coding_problem import CodingProblem
 from ...model.costs import iteration_work
 from ...model.curvature import has_vertex, kink
 from ...model.objective import objective
-from ...model.operators import per_sample
 from ...model.request import Request
 from ...model.result import Result
 from ...model.state import State
@@ -109,7 +109,7 @@ class _VertexSearch:
         self.given = problem
         self.is_free = problem.lmbda == 0
         if self.is_free.any():
-            weight = per_sample(problem.loss_weights.flatten(1).amax(1), problem.signal)
+            weight = per_sample(max_per_sample(problem.loss_weights), problem.signal)
             token = TOKEN_PRICE * weight * problem.per_atom(problem.atom_lengths)
             problem = replace(
                 problem, lmbda=torch.where(self.is_free, token.clamp(min=1e-100), problem.lmbda)

@@ -4,18 +4,19 @@ Each sample has some slots for atoms, and a matrix R with RᵀR = (D_SᵀW·D_S 
 R, as to an inverse Cholesky factor. An empty slot has a row and a column of zeros.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...core.devices import has_embedding_bag, is_on_host
+from ...core.devices import is_on_host
 from ...model.coding_problem import CodingProblem
+from ...model.operators import weighted_rows
+from ...model.slices import CPU_BLOCK_SIZE, slices
 
-# Correlations that a block of samples holds at once. On a CPU they stay in the cache.
-CPU_BLOCK_SIZE = 1 << 19
+# The least samples in a block on a CPU, and the values that a block holds on an accelerator.
 FEWEST_IN_BLOCK = 256
 ACCELERATOR_BLOCK_SIZE = 1 << 25
 # A Gram matrix may take this times the memory of the dictionary and the codes. The whole stays within three.
@@ -45,15 +46,13 @@ class Atoms(NamedTuple):
         )
         return cls(dictionary, l2, dictionary @ dictionary.T if pays else None)
 
-    def blocks(self, batch: int, slots: int) -> Iterator[slice]:
+    def blocks(self, batch: int, slots: int) -> list[slice]:
         """Cut the batch into blocks. On a CPU those need no more than the dictionary and the codes."""
         count, size = self.dictionary.shape[-2:]
         each = 3 * count + slots * (slots + (size if self.gram is None else 0))
         room = max(count * (size + batch), CPU_BLOCK_SIZE) // 2
-        step = max(1, min(max(FEWEST_IN_BLOCK, CPU_BLOCK_SIZE // count), room // each))
-        if not self.dictionary.is_cpu:
-            step = max(1, ACCELERATOR_BLOCK_SIZE // each)
-        return (slice(first, first + step) for first in range(0, batch, step))
+        step = min(max(FEWEST_IN_BLOCK, CPU_BLOCK_SIZE // count), room // each)
+        return slices(batch, step if self.dictionary.is_cpu else ACCELERATOR_BLOCK_SIZE // each)
 
 
 def in_blocks(
@@ -246,10 +245,3 @@ def largest(scores: Tensor) -> tuple[Tensor, Tensor]:
         return tuple(scores.max(1, keepdim=True))  # type: ignore[return-value]
     place = torch.from_numpy(scores.numpy().argmax(1, keepdims=True))  # Ten times as fast as torch's.
     return scores.gather(1, place), place
-
-
-def weighted_rows(table: Tensor, index: Tensor, values: Tensor) -> Tensor:
-    """`Σₖ values[b, k]·table[index[b, k]]`, for each sample b."""
-    if not has_embedding_bag(table.device):
-        return (values[:, None] @ table[index])[:, 0]
-    return F.embedding_bag(index, table, mode="sum", per_sample_weights=values)

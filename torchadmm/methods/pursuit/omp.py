@@ -6,26 +6,25 @@ Non-negative codes then drop atoms until the fit is positive, as in Lawson and H
 """
 
 import math
-from functools import partial
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ...core.devices import is_on_host
+from ...core.per_sample import per_sample
 from ...model.coding_problem import CodingProblem
-from ...model.operators import per_sample
 from ...model.outcome import Status
 from ...model.request import Request
 from ...model.result import Result
 from ...model.slices import sample_slices
+from .backend import WELL_APART, pursuit_backend, suits_float32
 from .growing_support import GrowingSupport, in_blocks, largest
 
 # In units of the precision: a correlation below this share of the fit's size is rounding error, and an atom
 # whose squared sine with the support's span is below the next lies in that span.
 ROUNDING = 8.0
 DEPENDENT = 20.0
-# The kernel keeps to float32 while each new atom's squared sine is above this. Other samples take float64.
-WELL_APART = 0.01
 # Non-negative codes get this many steps for each non-zero, as atoms may leave again.
 STEPS_PER_CODE = 3
 
@@ -53,14 +52,29 @@ def omp(request: Request) -> Result:
         return running
 
     if request.backend == "numba":
-        is_rough = _suits_float32(problem.dictionary, slots)
+        from .numba.launch import pursue
+
+        is_rough = not request.is_precise and suits_float32(problem, slots)
+        eps = torch.finfo(problem.dtype).eps
+        dependent, dtype = (WELL_APART, torch.float32) if is_rough else (DEPENDENT * eps, torch.float64)
         # Samples with dictionaries of their own get copies of those, a block at a time.
         for rows in (
             sample_slices(problem, problem.atom_size) if problem.dictionary.ndim == 3 else [slice(None)]
         ):
-            indices, values, steps[rows] = _on_kernels(problem.select(rows), slots, share, is_rough)
+            part = problem.select(rows)
+            errors = None if share is None else share * (part.root_weights() * part.signal).norm(dim=1)
+            indices, values, steps[rows], ends = pursue(
+                part, slots, STEPS_PER_CODE * slots, errors, None, ROUNDING * eps, dependent, dtype
+            )
+            values = values.to(codes.dtype)
             codes[rows].scatter_add_(1, indices, values)
             usable[rows] &= values.sum(1).isfinite()
+        if is_rough and len(near := ends.nonzero()[:, 0]):  # They met atoms that float32 cannot tell apart.
+            label = replace(request.label, backend=pursuit_backend(problem, "numba"))
+            again = omp(replace(request.select(near), is_precise=True, label=label))
+            codes[near] = again.codes
+            steps[near] = again.n_iter
+            usable[near] = again.converged
     else:
         in_blocks(
             problem,
@@ -77,32 +91,6 @@ def omp(request: Request) -> Result:
     columns = [status, steps, zeros + math.nan, zeros, zeros]
     most = slots if codes.is_meta else int(steps.amax())
     return Result.at(given, codes, columns, usable, request.label.after(most))
-
-
-def _suits_float32(atoms: Tensor, slots: int) -> bool:
-    """Whether float32 is worth a try: not if all atoms may be taken, or if the first two are nearly alike."""
-    is_possible = atoms.dtype == torch.float32 and atoms.ndim == 2 and slots < len(atoms)
-    return is_possible and float(torch.cosine_similarity(atoms[0], atoms[1], 0)) ** 2 < 1 - WELL_APART
-
-
-def _on_kernels(
-    problem: CodingProblem, slots: int, share: float | None, is_rough: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Run the pursuit on numba, first in float32 if `is_rough`. Returns the indices, values and steps."""
-    from .numba.launch import pursue
-
-    errors = None
-    if share is not None:
-        errors = share * (problem.root_weights() * problem.signal.double()).norm(dim=1)
-    eps = torch.finfo(problem.dtype).eps
-    dependent, dtype = (WELL_APART, torch.float32) if is_rough else (DEPENDENT * eps, torch.float64)
-    indices, values, steps, ends = pursue(
-        problem, slots, STEPS_PER_CODE * slots, errors, None, ROUNDING * eps, dependent, dtype
-    )
-    values = values.to(problem.dtype)
-    if is_rough and len(rows := ends.nonzero()[:, 0]):
-        indices[rows], values[rows], steps[rows] = _on_kernels(problem.select(rows), slots, share, False)
-    return indices, values, steps
 
 
 def _pursue(
@@ -146,7 +134,7 @@ def _pursue(
         if problem.nonnegative:
             support.widen()
             running = support.add(atom, wanted, DEPENDENT * eps)[0]
-            x = _stay_positive(support, support.fitted(x), partial(_fit, support, first))
+            x = _stay_positive(support, support.fitted(x), first)
         else:  # The fit is RᵀR·Dᵀs, to which the new row of R adds a term.
             running, row = support.append(atom, wanted, DEPENDENT * eps)
             x = support.fitted(x).addcmul_(row.T, (row * first.gather(1, support.index).T).sum(0)[:, None])
@@ -158,14 +146,10 @@ def _pursue(
     return x * peak, steps, running[:, 0] if share is None else steps >= support.slots
 
 
-def _fit(support: GrowingSupport, first: Tensor) -> Tensor:
-    return support.solve(first.gather(1, support.index))
-
-
-def _stay_positive(support: GrowingSupport, x: Tensor, fit: partial[Tensor]) -> Tensor:
-    """Go from x towards the fit, and drop each atom whose code reaches zero on the way."""
+def _stay_positive(support: GrowingSupport, x: Tensor, first: Tensor) -> Tensor:
+    """Go from x towards the fit, and drop each atom whose code reaches zero on the way. `first` is Dᵀs."""
     while True:
-        target = fit()
+        target = support.solve(first.gather(1, support.index))
         room, slot = torch.where(target < 0, x / (x - target), torch.inf).min(1, keepdim=True)
         blocked = room.isfinite()
         if x.is_meta or not blocked.any():

@@ -19,7 +19,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ....model.operators import per_sample
+from ....core.per_sample import per_sample
 from ..pure import length
 
 

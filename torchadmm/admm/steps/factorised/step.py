@@ -18,10 +18,11 @@ from torch import Tensor
 
 from ....core.devices import holds_values, is_on_host
 from ....core.memo import Memo
+from ....core.per_sample import per_sample
 from ....model.background import first_background, smooth
 from ....model.coding_problem import CodingProblem
 from ....model.gap import Snapshot
-from ....model.operators import ImpulseOperator, per_sample
+from ....model.operators import ImpulseOperator
 from ....model.periodic import PeriodicForm
 from ....model.settings import Settings
 from ....model.slices import keep_freed_blocks

@@ -19,10 +19,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from ....core.per_sample import per_sample
 from ....core.saved_tensors import Arithmetic, arithmetic
 from ....model.background import first_background, smooth
 from ....model.coding_problem import CodingProblem
-from ....model.operators import per_sample
 from ....model.settings import Settings
 from ....model.solvers import Mode
 from ....model.state import State

@@ -8,7 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ....core.saved_tensors import IN_PLACE
-from ....kernels.triton import Floats, kernel, row_and_block
+from ....kernels.triton import Floats, kernel, row_and_items
 from ....model.coding_problem import CodingProblem
 from ....model.solvers import ADMM
 from ...interface import Iterating, Norms, Setup
@@ -41,8 +41,7 @@ def shrink_and_relax(
 ) -> None:
     """Update z, which comes as the correlation, and v. The sums are the squares of z − v, z, t − z."""
     size = atoms * places
-    sample, block = row_and_block(size, BLOCK)
-    code = block * BLOCK + tl.arange(0, BLOCK)
+    sample, code = row_and_items(size, BLOCK)
     there = code < size
     atom = tl.where(atoms_last != 0, code % atoms, code // places)
     place = tl.where(atoms_last != 0, code // atoms, code % places)

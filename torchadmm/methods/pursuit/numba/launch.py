@@ -20,7 +20,7 @@ def pursue(
     most: int,
     most_steps: int,
     errors: Tensor | None,
-    floors: Tensor | None = None,
+    floors: Tensor | None,
     rounding: float = 0.0,
     dependent: float = 0.0,
     dtype: torch.dtype = torch.float64,
@@ -40,7 +40,7 @@ def pursue(
     peak = lasso.signal.abs().amax(1).to(dtype).clamp(min=torch.finfo(dtype).tiny)
     lasso = lasso._replace(signal=lasso.signal / peak[:, None])
     batch = len(peak)
-    arrays, own = as_arrays(lasso, batch, replace(UNLIMITED))
+    arrays, own = as_arrays(lasso, batch, UNLIMITED)
     limits = Limits(
         np.zeros(batch) if errors is None else (errors / peak).square().numpy(),
         np.zeros(0) if floors is None else (floors / peak).numpy(),
@@ -53,8 +53,8 @@ def pursue(
     )
 
     # With a basis, the codes are known only at the end. A test of their signs or of the error needs them.
-    has_basis = dtype == torch.float32 and len(arrays.gram) and errors is None and not problem.nonnegative
-    has_basis = bool(has_basis and most <= problem.channels)
+    is_plain = errors is None and not problem.nonnegative and most <= problem.channels
+    has_basis = is_plain and dtype == torch.float32 and len(arrays.gram) > 0
 
     def pursue_part(work: Workspace, rows: slice) -> None:
         basis = aligned_zeros((most * has_basis, arrays.gram.shape[1]), arrays.gram.dtype)

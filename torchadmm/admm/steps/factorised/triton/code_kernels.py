@@ -9,7 +9,7 @@
 import triton
 import triton.language as tl
 
-from .....kernels.triton import Floats, Ints, kernel, row_and_block, window_offsets
+from .....kernels.triton import Floats, Ints, kernel, row_and_items, window_offsets
 
 SUMS = tl.constexpr(6)
 """The squared norms of x, x − z⁺, z⁺, z⁺ − z, u⁺ and u⁺ − u."""
@@ -94,9 +94,8 @@ def update_codes(
 ) -> None:
     """Update codes whose products are made elsewhere. Dᵀw is gain·`correlation`, and `result` gain·z⁺."""
     size = atoms * places
-    slot, block = row_and_block(size, BLOCK)
+    slot, code = row_and_items(size, BLOCK)
     sample = tl.load(running + slot)
-    code = block * BLOCK + tl.arange(0, BLOCK)
     there = code < size
     atom = code // places
     own_lmbda = lmbda + sample * lmbda_per_sample + atom * lmbda_per_atom + code % places * lmbda_per_place
@@ -118,7 +117,7 @@ def update_codes(
         _store_sums(sums, x, z, new_z, u, new_u)
 
 
-@kernel(block=64, warps=8, variants=[{"TAPS": TILE_TAPS, "ATOMS": atoms} for atoms in TILE_ATOMS])
+@kernel(block=64, warps=8)
 def update_tiles(
     t: Floats,
     warm: Floats,
@@ -152,11 +151,11 @@ def update_tiles(
     ATOMS: tl.constexpr,
 ) -> None:
     """Update a tile of a convolution's codes, with both of its products. Dz⁺ is added to `fit`."""
-    row, block = row_and_block(places, BLOCK)
+    row, place = row_and_items(places, BLOCK)
     slot = row // tl.cdiv(atoms, ATOMS)
     sample = tl.load(running + slot)
     atom = (row % tl.cdiv(atoms, ATOMS)).to(tl.int32) * ATOMS + tl.arange(0, ATOMS)
-    place = block * BLOCK + tl.arange(0, BLOCK)[None, :]
+    place = place[None, :]
     taps = channels * filter_depth * filter_height * filter_width
 
     correlation = tl.zeros((ATOMS, BLOCK), tl.float32)

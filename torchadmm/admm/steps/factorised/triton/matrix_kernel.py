@@ -43,7 +43,7 @@ def _any(flags: tl.tensor) -> tl.tensor:
     return tl.sum(flags.to(tl.int32)) > 0
 
 
-@kernel(block=16, warps=8, variants=[{"RANK": rank, "ATOMS": TILE_ATOMS} for rank in RANKS])
+@kernel(block=16, warps=8)
 def solve_rows(
     t: Floats,
     warm: Floats,

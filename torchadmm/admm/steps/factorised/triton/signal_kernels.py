@@ -10,7 +10,7 @@ q⁺ = q + α(ρw − q) serves the gap estimate. s, Dt and q go by sample. Dz, 
 import triton
 import triton.language as tl
 
-from .....kernels.triton import Floats, Ints, kernel, row_and_block
+from .....kernels.triton import Floats, Ints, kernel, row_and_items
 
 MOST_CHANNELS = tl.constexpr(16)
 
@@ -73,8 +73,7 @@ def update_signal(
     BLOCK: tl.constexpr,
 ) -> None:
     """Update w, Dt and q, and clear `fit`. A value has two `parts` if it is complex."""
-    slot, block = row_and_block(size, BLOCK)
-    index = block * BLOCK + tl.arange(0, BLOCK)
+    slot, index = row_and_items(size, BLOCK)
     there = index < size
     solved = _step_in_place(
         s,
@@ -113,9 +112,8 @@ def update_channels(
     BLOCK: tl.constexpr,
 ) -> None:
     """`update_signal` for plain spectra of a few channels, which it rotates into the eigenbasis and back."""
-    slot, block = row_and_block(frequencies, BLOCK)
+    slot, frequency = row_and_items(frequencies, BLOCK)
     sample = tl.load(running + slot)
-    frequency = block * BLOCK + tl.arange(0, BLOCK)
     has_frequency = frequency < frequencies
     channel = tl.arange(0, MOST_CHANNELS)[:, None]
     there = (channel < channels) & has_frequency[None, :]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .....core.per_sample import per_sample
 from .....model.coding_problem import CodingProblem
-from .....model.operators import per_sample
 from .....model.settings import Settings
 from .....model.solvers import ADMM
 from .....model.state import State

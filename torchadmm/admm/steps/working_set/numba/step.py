@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .....core.per_sample import per_sample
 from .....kernels.numba.simd import aligned_zeros, lanes_of
 from .....kernels.numba.threads import run_on_queue, run_tasks, share
 from .....linalg.numba.layout.scan import ScanWorkspace
@@ -16,7 +17,7 @@ from .....linalg.numba.layout.tiling import Tiling
 from .....model.background import first_correlation
 from .....model.coding_problem import CodingProblem
 from .....model.gap import Snapshot
-from .....model.operators import ConvOperator, per_sample
+from .....model.operators import ConvOperator
 from .....model.regularizers import L1, L1Ball
 from .....model.settings import Settings
 from .....model.state import State
