@@ -140,3 +140,15 @@ def test_a_frozen_dictionary_is_factorised_once_and_is_never_stale(monkeypatch, 
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_solutions_keep_their_atoms_when_a_frozen_dictionary_is_edited():
+    layer, signal = ta.BPDN.from_dictionary(atoms(30, 12), 0.3), randn(4, 12)
+    expected = layer.solve(signal).objective
+    with torch.inference_mode():
+        layer(signal)
+    earlier = layer.solve(signal.requires_grad_())
+    layer.weight.mul_(2)
+    later = layer.solve(signal)
+    torch.testing.assert_close(earlier.objective, expected)
+    torch.testing.assert_close(later.codes, ta.BPDN.from_dictionary(2 * atoms(30, 12), 0.3)(signal))

@@ -16,6 +16,7 @@ from torch.autograd import gradcheck
 
 import torchadmm as ta
 from torchadmm import sklearn as ours
+from torchadmm.methods.pursuit import backend as pursuit_backend
 
 
 def pursuit(dictionary, nonzeros, **options):
@@ -91,6 +92,27 @@ def test_float32_keeps_its_accuracy_as_atoms_draw_together(apart):
         expected = torch.stack([scikit_learns(dictionary.double(), row, nonzeros) for row in signal.double()])
         errors = (pursuit(dictionary, nonzeros)(signal) - expected).norm(dim=1) / expected.norm(dim=1)
         assert errors.max() < 1e-5
+
+
+@pytest.mark.parametrize(("count", "size", "nonzeros"), [(300, 150, 90), (61, 33, 31), (17, 40, 16)])
+def test_a_long_pursuit_in_float32_has_the_codes_of_float64(count, size, nonzeros):
+    dictionary, signal = atoms(count, size).float(), randn(100, size).float()
+    expected = pursuit(dictionary.double(), nonzeros)(signal.double())
+    errors = (pursuit(dictionary, nonzeros)(signal) - expected).norm(dim=1) / expected.norm(dim=1)
+    assert (errors < 1e-5).sum() >= 98  # The others meet two atoms that tie within rounding.
+
+
+@pytest.mark.parametrize(("count", "backend"), [(100, "numba"), (150, "numba"), (210, "torch")])
+def test_the_kernel_keeps_to_its_memory(count, backend, monkeypatch):
+    """A Gram matrix of 100 atoms fits in float64, one of 150 in float32 alone, and one of 210 in neither."""
+    monkeypatch.setattr(pursuit_backend, "PURSUIT_MEMORY", 180_000)
+    unique = atoms(count // 2, 16)
+    dictionary = torch.cat([unique, unique + 0.05 * atoms(count // 2, 16, seed=4)]).float()
+    signal = torch.cat([randn(20, 16), 40 * dictionary[:5] - 39 * dictionary[count // 2 :][:5]]).float()
+    solution = pursuit(dictionary, 6).solve(signal)
+    expected = torch.stack([scikit_learns(dictionary.double(), row, 6) for row in signal.double()])
+    assert solution.backend == backend and solution.converged.all()
+    assert relative_error(solution.codes, expected) < 1e-3
 
 
 def test_a_non_finite_sample_spares_its_neighbours():

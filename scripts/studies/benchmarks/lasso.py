@@ -106,7 +106,14 @@ def _regression(name: str, rows: int, features: int, shares: Tensor) -> Lasso:
 
 def regressions(run: Run) -> None:
     shapes = (("tall", 10_000, 500), ("wide", 500, 10_000))
-    _compare(run, (_regression(*shape, torch.tensor([0.02])) for shape in shapes), "celer", _celer)
+    cases = [_regression(*shape, torch.tensor([0.02])) for shape in shapes]
+    cases = [case._replace(atoms=case.atoms.double(), signal=case.signal.double()) for case in cases]
+    _compare(run, iter(cases), "celer", _celer)
+    header("A later call of the same layer", "Seconds", "celer", "Times ours")
+    for case in cases:
+        layer = ta.BPDN.from_dictionary(case.atoms.to(run.device), float(case.lmbda))
+        seconds, took = run.medians(partial(layer, case.signal.to(run.device)), _celer(case))
+        row(case.name, seconds, took, took / seconds)
 
 
 def path(run: Run) -> None:
