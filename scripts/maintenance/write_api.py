@@ -1,26 +1,31 @@
 """Write docs/api.md from the docstrings, as plain Markdown that can be read in a clone."""
 
 import argparse
+import ast
 import inspect
 import re
 import sys
 import textwrap
 from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import torchadmm as ta
 from torchadmm import sklearn
 from torchadmm.layers.parameters import CodingParameters
+from torchadmm.learning.learn import ROUGH
+from torchadmm.model.hooks import SolveHook
 
 PAGE = Path(__file__).parents[2] / "docs" / "api.md"
 WIDTH = 110
 SECTIONS = {
     "Layers": "BPDN CBPDN Solution SparseCodes Stage Status sparsify nnls",
     "Solvers": "ADMM Unrolled OMP ConvergenceWarning ConvergenceError",
-    "Regularisers": "L1 GroupL1 L1Ball Simplex Box Firm Regularizer",
-    "Losses": "SquaredLoss AbsoluteLoss HuberLoss NoiseBound Loss",
-    "Counts, labels and measurements": "PoissonLoss LogisticLoss QuantileLoss Likelihood Operator",
+    "Regularisers": "Regularizer L1 GroupL1 L1Ball Simplex Box Firm",
+    "Losses": "Loss SquaredLoss AbsoluteLoss HuberLoss NoiseBound",
+    "Counts, labels and measurements": "Likelihood PoissonLoss LogisticLoss QuantileLoss Operator",
     "Penalty policies": "ResidualBalancing SpectralRadius FixedPenalty PenaltyPolicy PolicyTraits",
     "Monitoring": "watch TensorBoardHook History Progress",
     "Pictures": "highpass denoise Denoiser load_codes CodedPicture CodesDataset transforms.SparseCode",
@@ -42,7 +47,8 @@ def _signature(name: str, function: Any) -> str:
         for parameter in inspect.signature(function).parameters.values()
         if parameter.name not in ("self", "cls")
     ]
-    lines = textwrap.wrap(f"{name}{inspect.Signature(parameters)}", WIDTH, subsequent_indent="    ")
+    text = f"{name}{inspect.Signature(parameters)}".replace("<factory>", "ResidualBalancing()")
+    lines = textwrap.wrap(text.replace(repr(ROUGH), "ADMM(...)"), WIDTH, subsequent_indent="    ")
     return "\n".join(["```text", *lines, "```"])
 
 
@@ -61,8 +67,18 @@ def _markdown(docstring: str) -> str:
     return "\n".join(lines)
 
 
+def _attributes(kind: type) -> Iterator[str]:
+    """List the class's public attributes that have a docstring under them."""
+    body = ast.parse(inspect.getsource(kind)).body[0].body  # type: ignore[attr-defined]
+    for first, second in pairwise(body):
+        if isinstance(first, ast.Assign | ast.AnnAssign) and isinstance(second, ast.Expr):
+            name = re.split("[:=]", ast.unparse(first))[0].strip()
+            if not name.startswith("_"):
+                yield f"- `{name}`: {' '.join(ast.literal_eval(second.value).split())}"
+
+
 def _members(kind: type, known: set[Any]) -> Iterator[str]:
-    """Those with a docstring, unless an earlier class has listed them."""
+    """Describe the methods and properties that have a docstring, unless an earlier class has them too."""
     for name in dict.fromkeys(name for base in kind.__mro__ if _is_ours(base) for name in vars(base)):
         member = inspect.getattr_static(kind, name)
         function = next(
@@ -70,10 +86,11 @@ def _members(kind: type, known: set[Any]) -> Iterator[str]:
         )
         if name.startswith("_") or not inspect.isfunction(function) or not function.__doc__:
             continue
-        if function not in known:
+        if function not in known and name not in vars(SolveHook):
             known.add(function)
-            yield f"#### {kind.__name__}.{name}"
-            if inspect.isroutine(getattr(kind, name)):
+            is_property = isinstance(member, property | cached_property)
+            yield f"#### {kind.__name__}.{name}" + " (property)" * is_property
+            if not is_property:
                 yield _signature(name, function)
             yield _markdown(function.__doc__)
 
@@ -95,6 +112,8 @@ def _entry(name: str, known: set[Any]) -> Iterator[str]:
             + ": see [the statuses](troubleshooting.md#statuses)."
         )
     elif inspect.isclass(value):
+        if attributes := "\n".join(_attributes(value)):
+            yield f"Attributes:\n\n{attributes}"
         yield from _members(value, known)
 
 

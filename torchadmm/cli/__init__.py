@@ -22,9 +22,11 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0, 1 if anything failed, or 130 after an interrupt. Bad usage exits with 2."""
+    """Run a command. Returns 0, 1 after any failure, or 130 after an interrupt. Bad usage exits with 2."""
     parser = argparse.ArgumentParser(
-        "torchadmm", description="Sparse coding of pictures.", allow_abbrev=False
+        "torchadmm",
+        description="Code, decode and denoise pictures, and learn filters from them.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"torchadmm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)

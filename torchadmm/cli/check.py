@@ -43,7 +43,7 @@ class Case(NamedTuple):
     signal: Tensor
     mask: Tensor | None = None
     reaches: str = ""
-    """Words that its route must have, so that no fallback passes in a method's place."""
+    """Words that the case's first stage must have, so that a fallback cannot pass for the method."""
 
 
 class Passes(NamedTuple):
@@ -57,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--device",
         metavar="D",
-        help="such as cuda or mps (default: the accelerator if there is one, else cpu)",
+        help="the device to check, such as cuda or mps (default: the accelerator, or else cpu)",
     )
 
 
@@ -96,7 +96,7 @@ def _print_versions(device: torch.device) -> None:
 
 
 def _noise(*shape: int) -> Tensor:
-    """The shape sets the seed, so a signal must not have its dictionary's."""
+    """Gaussian noise, seeded by its shape. A signal must therefore differ in shape from its dictionary."""
     return torch.randn(shape, generator=torch.Generator().manual_seed(sum(shape)))
 
 
@@ -106,7 +106,7 @@ def _layer(*shape: int, lmbda: float = 1.0, **given: Any) -> CodingLayer:
 
 
 def _cases() -> list[Case]:
-    """Between them they run every method that a device can take."""
+    """The cases for the torch back end. Together they run every method that a device can take."""
     impatient = replace(SOLVER, max_iter=100, rtol=3e-6)
     stalling = _layer(12, 8, lmbda=0.3, loss=AbsoluteLoss(), l2=0.01, solver=impatient)
     strided = _layer(4, 1, 4, 4, stride=2)
@@ -133,7 +133,7 @@ def _wide(solver: ADMM) -> CodingLayer:
 
 
 def _triton_cases() -> list[Case]:
-    """Between them they launch every kernel."""
+    """The cases for the Triton back end. Together they launch every kernel."""
     layer = partial(_layer, solver=TRITON)
     mask = _noise(1, 3, 8, 9)[..., 1:] > -1
     cases = [

@@ -21,7 +21,7 @@ from ..monitoring.event_log import is_url
 from ..policies import FixedPenalty, ResidualBalancing, SpectralRadius
 
 DEFAULT_LMBDA = 0.05
-# These meet one file alone. Any other, such as a full disk, would meet every file.
+# These errors concern one file. Any other error, such as a full disk, would recur with every file.
 ERRORS_OF_ONE_FILE = (errno.ENAMETOOLONG, errno.EISDIR, errno.ENOTDIR, errno.EEXIST, errno.EINVAL)
 # TensorBoard would keep a random 1000 points of each curve, and 10 of each picture.
 ALL_POINTS = "--samples_per_plugin=scalars=1000000,images=1000"
@@ -93,13 +93,15 @@ def add_size_limit(parser: argparse.ArgumentParser) -> None:
         type=number(float),
         default=MAX_MEGAPIXELS,
         metavar="X",
-        help="refuse larger pictures (default: %(default)g)",
+        help="refuse pictures of more megapixels than this (default: %(default)g)",
     )
 
 
 def add_paths_and_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", nargs="+", type=Path, metavar="PATH", help="pictures, and folders to search")
-    parser.add_argument("--device", default="cpu", metavar="D", help="such as cuda or cuda:1 (default: cpu)")
+    parser.add_argument(
+        "--device", default="cpu", metavar="D", help="the device to work on, such as cuda (default: cpu)"
+    )
     add_size_limit(parser)
 
 
@@ -110,7 +112,7 @@ def add_picture_arguments(parser: argparse.ArgumentParser, lmbda: float) -> None
         type=number(float),
         default=lmbda,
         metavar="X",
-        help=f"larger gives sparser codes; pixels lie in [0, 1] (default: {lmbda:g})",
+        help=f"the price of a code, for pixels in [0, 1]; larger gives fewer codes (default: {lmbda:g})",
     )
     parser.add_argument("--logdir", type=Path, metavar="DIR", help="log to TensorBoard in this folder")
 
@@ -124,7 +126,7 @@ def prepare_folders(*folders: Path | None) -> None:
 
 
 def usable_device(name: str) -> torch.device:
-    """The named device, once it has been tried. Under torchrun, plain `cuda` is the rank's own GPU."""
+    """Try the named device, and return it. Under torchrun, plain `cuda` is the rank's own GPU."""
     try:
         device = torch.device(name)
         if device.type == "cuda" and device.index is None:

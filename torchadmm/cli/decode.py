@@ -22,12 +22,18 @@ from .outputs import Outputs, origin_hash, text_hash
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "codes", type=Path, metavar="DIR", help="a folder that encode wrote, or one file of it"
+        "codes", type=Path, metavar="DIR", help="a folder that encode wrote, or one code file"
     )
     parser.add_argument(
-        "--out", type=Path, required=True, metavar="DIR2", help="DIR/a/b.jpg.npz becomes DIR2/a/b.jpg.png"
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR2",
+        help="the folder for the pictures: DIR/a/b.jpg.npz becomes DIR2/a/b.jpg.png",
     )
-    parser.add_argument("--dictionary", type=Path, metavar="FILE", help="in place of the one stored in DIR")
+    parser.add_argument(
+        "--dictionary", type=Path, metavar="FILE", help="the codes' dictionary (default: the copy in DIR)"
+    )
     common.add_size_limit(parser)
 
 

@@ -22,7 +22,7 @@ from .common import CommandError, counted
 from .outputs import write_view
 
 PHOTOGRAPHS = {"camera": False, "astronaut": True, "coins": False}
-"""Each name, and whether it is coded in colour. The dictionaries were learned from others."""
+"""Each photograph's name, and whether it is coded in colour. None served to learn the shipped filters."""
 ROW = "{:<11}{:>10}{:>12}{:>9}{:>10}{:>10}{:>21}"
 LOG_SUFFIX = ".torchadmm-demo"
 SOLVER = ADMM()
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         default=Path("torchadmm-demo"),
         metavar="DIR",
-        help="for the picture and the logs (default: %(default)s)",
+        help="the folder for the picture and the logs (default: %(default)s)",
     )
 
 

@@ -32,13 +32,17 @@ from .sources import Source, find_pictures
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--out", type=Path, required=True, metavar="DIR", help="a/b.jpg becomes DIR/a/b.jpg.png"
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="the folder for the results: a/b.jpg becomes DIR/a/b.jpg.png",
     )
     parser.add_argument(
         "--sigma",
         type=number(float, below=255),
         metavar="S",
-        help="the noise's deviation, where the picture's range is 255 (default: estimated for each picture)",
+        help="the noise's standard deviation, on a scale where white is 255 (default: estimated)",
     )
     common.add_paths_and_device(parser)
 
@@ -54,7 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
     began = time.time()
     if arguments.sigma is not None and arguments.sigma < 1:
         complain(
-            f"--sigma counts of 255, so {arguments.sigma:g} changes little; "
+            f"--sigma is on a scale where white is 255, so {arguments.sigma:g} changes little; "
             f"{255 * arguments.sigma:g} may be meant"
         )
     for source in tqdm(sources, "denoising", unit="picture"):
@@ -74,7 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
         if faint := sum(level < 255 * TRAINED_NOISE[0] / 2 for level in levels):
             print(
                 f"{counted(faint, 'picture')} showed hardly any white noise. "
-                "JPEG and resizing hide it: pass --sigma."
+                "JPEG and resizing can hide noise; if you see some, pass --sigma."
             )
     return 1 if len(levels) < len(sources) else 0
 
@@ -113,7 +117,7 @@ def _denoise(
 
 
 def _beyond_png(first: Picture, frames: int) -> str:
-    """What only a TIFF can hold, if anything."""
+    """Name what this picture has that only a TIFF can hold. The text is empty if a PNG will do."""
     if frames > 1:
         return f"all its {frames} pages"
     if first.bands is not None:
@@ -126,7 +130,7 @@ def _beyond_png(first: Picture, frames: int) -> str:
 
 
 class Cleaner:
-    """For the frames of one file, which share one scale."""
+    """Denoises the frames of one file on a common scale, and notes their noise and any lost metadata."""
 
     def __init__(self, frames: Frames, sigma: float | None, device: torch.device) -> None:
         self.frames = frames
@@ -164,12 +168,12 @@ class Cleaner:
         return (2**self.bits_in_use - 1) / 65535
 
     def _peak(self, picture: Picture) -> float:
-        """The largest value. A given sigma counts against the range without extreme pixels."""
+        """The picture's largest value. If the user gave a sigma, extreme pixels are left out."""
         planes = [part.nan_to_num().numpy() for part in (picture.pixels, picture.bands) if part is not None]
         return max(float(part.max()) if self.sigma is None else usual_range(part)[1] for part in planes)
 
     def _planes(self, planes: Tensor, white: float, picture: Picture) -> Tensor:
-        """Missing pixels, and extreme ones outside the picture's range, stay as they are."""
+        """Denoise `(C, H, W)` planes. Missing pixels, and those outside the picture's range, are kept."""
         missing = ~((planes >= 0) & (planes <= white))
         whole = filled(planes.masked_fill(missing, torch.nan)) / white
         whole = (whole if has_float64(self.device) else whole.float()).to(self.device)

@@ -49,14 +49,18 @@ BLANK = 1e-3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--out", type=Path, required=True, metavar="DIR", help="a/b.jpg becomes DIR/a/b.jpg.npz"
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="the folder for the codes: a/b.jpg becomes DIR/a/b.jpg.npz",
     )
     parser.add_argument(
         "--dictionary",
         type=Path,
         metavar="FILE",
-        help=".npz, .npy or .pt; or `colour` or `grey`, for that shipped one "
-        "(default: that of DIR's codes, or else colour if any picture is)",
+        help="a file of filters (.npz, .npy or .pt), or `colour` or `grey` for the shipped filters "
+        "(default: the filters of the codes in DIR, or else colour if any picture has colour)",
     )
     common.add_picture_arguments(parser, common.DEFAULT_LMBDA)
     parser.set_defaults(lmbda=None)
@@ -64,29 +68,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--psnr",
         type=number(float, below=120),
         metavar="DB",
-        help="in place of --lmbda: this quality after decoding, in small files; 30 is rough and 40 is fine",
+        help="write small files of this quality, in place of --lmbda; 30 is rough and 40 is fine",
     )
     parser.add_argument(
         "--rtol",
         type=number(float, below=1),
         metavar="X",
-        help=f"the tolerance (default: {ADMM.rtol:g}, or {quality.RTOL:g} with --psnr)",
+        help=f"the solver's relative tolerance (default: {ADMM.rtol:g}, or {quality.RTOL:g} with --psnr)",
     )
     parser.add_argument(
         "--max-iter",
         type=number(int),
         default=ADMM.max_iter,
         metavar="N",
-        help="the most iterations (default: %(default)d)",
+        help="the most iterations of the solver, ADMM (default: %(default)d)",
     )
     parser.add_argument(
-        "--penalty", choices=common.POLICIES, default="default", help="the policy that changes rho"
+        "--penalty",
+        choices=common.POLICIES,
+        default="default",
+        help="the rule that tunes ADMM's penalty, rho",
     )
     parser.add_argument(
         "--rho",
         type=number(float),
         metavar="X",
-        help="the starting penalty (default: suggested for each picture)",
+        help="ADMM's starting penalty (default: chosen for each picture)",
     )
 
 
@@ -220,7 +227,7 @@ class Encoder:
         self.tally.solve_seconds += coding.solve_seconds
 
     def _settings(self, bit_depth: int) -> str:
-        """All that changes a picture's codes, as JSON. Only a deep picture's range is a matter of choice."""
+        """The settings that change a picture's codes, as JSON. A 16-bit picture adds its rule of range."""
         return json.dumps(self.options | {"range": "usual"} if bit_depth == 16 else self.options)
 
     def _say_how_it_was_read(self, path: Path, picture: Picture) -> None:

@@ -32,41 +32,49 @@ LUMA = (0.2125, 0.7154, 0.0721)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--out", type=Path, required=True, metavar="FILE", help="the dictionary; FILE.png shows it"
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="the file for the filters; FILE.png shows them",
     )
     parser.add_argument(
         "--filters",
         type=number(int, below=4097),
         default=64,
         metavar="M",
-        help="how many (default: %(default)d)",
+        help="the number of filters (default: %(default)d)",
     )
     parser.add_argument(
         "--size",
         type=number(int, below=LARGEST_FILTER + 1),
         default=8,
         metavar="K",
-        help="their side in pixels (default: %(default)d)",
+        help="each filter's side, in pixels (default: %(default)d)",
     )
     parser.add_argument(
         "--channels",
         type=int,
         choices=(1, 3),
-        help="grey or colour filters (default: colour if every picture is)",
+        help="1 for grey filters, 3 for colour (default: 3 if every picture has colour)",
     )
     common.add_picture_arguments(parser, lmbda=0.1)
     parser.add_argument(
-        "--steps", type=number(int), default=300, metavar="N", help="mini-batches (default: %(default)d)"
+        "--steps", type=number(int), default=300, metavar="N", help="steps of learning (default: %(default)d)"
     )
     parser.add_argument(
         "--batch-size",
         type=number(int),
         default=8,
         metavar="N",
-        help="crops a step, over all ranks (default: %(default)d)",
+        help="random crops in each step, over all processes (default: %(default)d)",
     )
     parser.add_argument(
-        "--seed", type=number(int, above=-1), default=0, metavar="N", help="(default: %(default)d)"
+        "--seed",
+        type=number(int, above=-1),
+        default=0,
+        metavar="N",
+        help="the seed of all random choices (default: %(default)d)",
     )
 
 
@@ -111,7 +119,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _pool(sources: list[Source], crop: int, arguments: argparse.Namespace) -> tuple[list[Tensor], int]:
-    """High-passed pieces, the same on every rank, and the number of unreadable pictures."""
+    """Cut high-passed pieces from the pictures, alike on every rank. Also counts unreadable pictures."""
     random = np.random.default_rng(arguments.seed)
     leads = ranks.rank() == 0
     chosen = np.sort(random.permutation(len(sources))[: POOL_PIXELS // crop**2])
@@ -147,7 +155,7 @@ def _pool(sources: list[Source], crop: int, arguments: argparse.Namespace) -> tu
 
 
 def _pieces(pixels: Tensor, crop: int, quota: int, random: np.random.Generator) -> list[Tensor]:
-    """Up to `quota` pixels from a grid of pieces that covers the picture."""
+    """Cut a picture into a grid of high-passed pieces, and choose up to `quota` pixels' worth at random."""
     side = max(crop, min(LARGEST_PIECE, int(quota**0.5)))
     spans = []
     for size in pixels.shape[1:]:

@@ -11,13 +11,16 @@ from .common import CommandError
 
 class Source(NamedTuple):
     name: str
-    """Relative, with forward slashes, and never leading out of the output folder."""
+    """The picture's relative path, with forward slashes. It never leads out of the output folder."""
     path: Path
     problem: str = ""
 
 
 def naming_root(paths: Sequence[Path]) -> Path:
-    """The deepest folder that holds everything. A file given by a relative path keeps that path."""
+    """The folder from which results are named: the deepest that holds every path.
+
+    A file that was given by a relative path keeps that path as its name.
+    """
     folders = [Path(os.path.abspath(path if path.is_dir() else path.parent)) for path in paths]
     try:
         root = Path(os.path.commonpath(folders))

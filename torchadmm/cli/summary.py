@@ -21,7 +21,7 @@ class Tally:
     names: list[str] = field(default_factory=list)
     """The names of the pictures' code files."""
     not_kept: list[str] = field(default_factory=list)
-    """A kind of metadata, once for each picture that had it."""
+    """The names of metadata that code files cannot hold, once for each picture that had it."""
 
     def over_ranks(self) -> "Tally":
         return Tally(*(reduce(add, values) for values in zip(*ranks.gather(astuple(self)), strict=True)))

@@ -78,7 +78,7 @@ def _levels(sigma: float | Tensor | None, count: int) -> list[float | None]:
 
 
 def check_units(images: Tensor, sigma: float) -> None:
-    """Refuse a `sigma` that counts of 255 for floats in [0, 1], or of 1 for integers."""
+    """Refuse a `sigma` on the wrong scale: such as 25 for floats in [0, 1], or 0.1 for integers."""
     if images.dtype in WHITE and 0 < sigma < 0.5:
         meant = f"that changes no integer; sigma={sigma * WHITE[images.dtype]:g}"
     elif (
@@ -99,7 +99,7 @@ def denoise_picture(
     guessed: Tensor | None = None,
     steps: float = 0.0,
 ) -> tuple[Tensor, Noise]:
-    """`picture` is `(C, H, W)`, with white at 1. Returns the result, and the noise that was removed.
+    """Denoise one `(C, H, W)` picture with white at 1. Returns the result, and the noise that was removed.
 
     `guessed` marks the pixels that were filled in, and that say nothing about the noise. The result will be
     rounded to so many `steps` from black to white, unless that is zero.
@@ -152,7 +152,7 @@ def _extreme(picture: Tensor) -> Tensor:
 
 
 def _with_light_of(picture: Tensor, clean: Tensor, steps: float) -> Tensor:
-    """With each channel's mean as it was. What rounding takes from a pixel goes to the next."""
+    """Give `clean` each channel's former mean. Rounding errors carry over to the next pixel."""
     dark = picture.amin()
     light = (clean - dark).relu().cpu().double()
     given = (picture - dark).cpu().double()
@@ -194,7 +194,7 @@ def _without_white_noise(picture: Tensor, sigma: float, clipped: bool) -> Tensor
 
 
 def _tiles(size: int) -> Iterator[tuple[slice, slice]]:
-    """Windows along one axis, and the part of each that is kept."""
+    """Cut an axis into overlapping windows. Yields each window, and the part of it that is kept."""
     length = MULTIPLE * math.ceil(size / math.ceil(size / TILE) / MULTIPLE)
     for start in range(0, size, length):
         first = max(0, start - MARGIN)

@@ -64,7 +64,7 @@ class Stage(nn.Module):
 
 
 class Level(nn.Module):
-    """The stages of one scale."""
+    """The part of the network that works at one scale."""
 
     def __init__(self, shape: Shape, stages: int, atoms: Tensor) -> None:
         super().__init__()
@@ -86,7 +86,7 @@ class Level(nn.Module):
 
 
 class Cascade(nn.Module):
-    """All scales. Every stage starts from `atoms`, of shape `(filters, channels·BLOCK², KERNEL, KERNEL)`."""
+    """The whole network. Every stage starts from `atoms`: `(filters, channels·BLOCK², KERNEL, KERNEL)`."""
 
     def __init__(self, shape: Shape, atoms: Tensor) -> None:
         super().__init__()
@@ -95,7 +95,7 @@ class Cascade(nn.Module):
         self.levels = nn.ModuleList(Level(shape, stages, atoms) for stages in (1, 2, shape.stages))
 
     def forward(self, pictures: Tensor, sigma: Tensor) -> Tensor:
-        """Sides are multiples of `MULTIPLE`, and `sigma` is `(B,)`, for pixels in [0, 1]."""
+        """Denoise pictures in [0, 1] whose sides are multiples of `MULTIPLE`. `sigma` is `(B,)`."""
         colours = opponent_colours(self.shape.channels).to(pictures)
         scale = per_sample(sigma, pictures)
         pyramid = [torch.einsum("oc,bchw->bohw", colours, pictures / scale)]
@@ -108,9 +108,9 @@ class Cascade(nn.Module):
         return scale * torch.einsum("oc,bohw->bchw", colours, clean)
 
     def denoised(self, pictures: Tensor, sigma: Tensor, spread: Tensor) -> Tensor:
-        """For pictures of any size and any noise. `spread` is each one's largest value less its least.
+        """Denoise pictures of any size and noise. `spread` is each picture's largest value less its least.
 
-        Where faint noise cannot explain what the network takes away, only the noise's share of that is taken.
+        Under faint noise the network also removes detail. Only as much as the noise explains is then removed.
         """
         dtype = self.noise.weight.dtype
         is_faint = sigma < FAINT * spread
@@ -142,5 +142,5 @@ def _blocks(pictures: Tensor) -> Tensor:
 
 
 def _channels_last(values: Tensor) -> Tensor:
-    """`vmap` does not know that memory format by its name."""
+    """Lay values out with the channels last in memory. `vmap` does not accept `torch.channels_last`."""
     return values.movedim(1, -1).contiguous().movedim(-1, 1)

@@ -22,7 +22,7 @@ BLOCKS_PER_BAND = 60
 WORST_FIT = 0.25
 LEAST_RISE = 2.0
 SURE_RISE = 1.35
-"""Enough where the line fits closely."""
+"""The rise that is enough where the line fits closely."""
 # Bands of waves, each from the least to the greatest sum of a wave's two frequencies.
 DETAIL = (1, 7)
 MIDDLING = (4, 6)
@@ -53,7 +53,7 @@ FEW_PHOTONS = 5
 
 class Noise(NamedTuple):
     sigma: float
-    """The deviation. If it grows, that at the picture's usual brightness."""
+    """The standard deviation. For noise that grows with brightness, it is taken at the usual brightness."""
     gain: float = 0.0
     offset: float = 0.0
     """With a gain, the variance is `gain·value + offset`."""
@@ -67,7 +67,7 @@ class _Blocks(NamedTuple):
     at_limits: Tensor
     slow: Tensor
     grain: Tensor
-    """What the slow waves' detail does not explain. Both are of the brightness, the same in all channels."""
+    """The power in the grain's band, less what detail explains. It and `slow` measure the brightness."""
 
     def select(self, index: Tensor) -> "_Blocks":
         return _Blocks(*(values[index] for values in self))
@@ -84,10 +84,10 @@ class _Blocks(NamedTuple):
 
 
 def estimate_noise(picture: Tensor, clipped: bool, guessed: Tensor | None = None) -> Noise:
-    """From the fast waves of the blocks that have the least in their slow ones (Ponomarenko et al., 2007).
+    """Estimate the noise from the high frequencies of the smoothest blocks (Ponomarenko et al., 2007).
 
-    The two are independent in white noise, so the choice does not bias the result. Noise that is not white
-    counts as the white noise that it came from.
+    The blocks are chosen by their low frequencies, which does not bias the estimate of white noise.
+    Compressed or resized noise counts as the white noise that it came from.
     """
     if (blocks := _noisy_blocks(picture, clipped, guessed)) is None:
         return Noise(0.0)
@@ -102,7 +102,7 @@ def estimate_noise(picture: Tensor, clipped: bool, guessed: Tensor | None = None
 
 
 def _grain(blocks: _Blocks, clipped: bool) -> float:
-    """The deviation of noise that is not white, from the slower waves of the brightness. Otherwise zero.
+    """Estimate noise that is not white, from the slower waves of the brightness. White noise gives zero.
 
     JPEG keeps those waves, and drops the fast ones and most of the colour.
     """
@@ -197,7 +197,7 @@ def stabilised(values: Tensor, noise: Noise) -> Tensor:
 
 
 def unstabilised(means: Tensor, noise: Noise) -> Tensor:
-    """The closed form of its unbiased inverse (Mäkitalo and Foi, 2013)."""
+    """Undo `stabilised` without bias, by the closed form of Mäkitalo and Foi (2013)."""
     d = means.clamp(min=1.5**0.5)
     root = 1.5**0.5
     counts = d.square() / 4 - 1 / 8 + (root / 4 - (11 / 8 - 5 / 8 * root / d) / d) / d
@@ -205,7 +205,7 @@ def unstabilised(means: Tensor, noise: Noise) -> Tensor:
 
 
 def _variance_left(share: Tensor) -> Tensor:
-    """Of unit noise, once this share of it has been clipped on one side."""
+    """The variance of unit noise after this share of its values has been clipped on one side."""
     z = torch.special.ndtri(1 - share)
     return 1 - share - z * _density(z) + z**2 * share - (z * share - _density(z)) ** 2
 
@@ -215,7 +215,7 @@ def _density(z: Tensor) -> Tensor:
 
 
 def unclipped(means: Tensor, sigma: float) -> Tensor:
-    """The values in [0, 1] whose noisy, clipped versions have these means. Clipping pulls those inwards."""
+    """Undo the bias of clipping: find the values in [0, 1] whose noisy, clipped versions have these means."""
 
     def excess(z: Tensor) -> Tensor:
         return z * torch.special.ndtr(z) + _density(z)

@@ -31,7 +31,7 @@ class NewerFormat(FileError):
 
 
 class Damage(ValueError):
-    """What is wrong inside a file, in plain words, from code that does not know its path."""
+    """Says in plain words what is wrong inside a file. `damage_named` adds the file's path."""
 
 
 class Format(NamedTuple):

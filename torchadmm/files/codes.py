@@ -54,7 +54,7 @@ class Header(NamedTuple):
 
 class FlatCodes(NamedTuple):
     indices: Tensor
-    """In the flattened codes. They rise strictly."""
+    """The non-zeros' places in the flattened codes. They rise strictly."""
     values: Tensor
     shape: tuple[int, ...]
 
@@ -152,7 +152,7 @@ def read_header(path: Path, verify: bool = False) -> Header:
 
 
 def read_codes(path: Path, max_megapixels: float) -> tuple[Header, FlatCodes, Tensor]:
-    """Read the header, the codes and the smooth part. The limit is for compact files, which can be tiny."""
+    """Read the header, the codes and the smooth part. `max_megapixels` limits compact files alone."""
     with FORMAT.open(path) as arrays:
         header = _header(path, arrays)
         if "payload" in arrays:

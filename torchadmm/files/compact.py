@@ -52,7 +52,7 @@ def smooth_part(smooth: Levels, picture: tuple[int, int, int]) -> Tensor:
 def expand(
     parts: Parts, picture: tuple[int, int, int], shape: tuple[int, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The codes' rising flat indices in `shape`, their values, and the rest of the picture."""
+    """Decode the parts: the codes' rising flat indices in `shape`, their values, and the other pixels."""
     rest = smooth_part(parts.smooth, picture)
     if len(parts.correction.indices):
         rest += _picture(parts.correction, picture)
@@ -68,7 +68,7 @@ def _picture(part: Levels, size: tuple[int, int, int]) -> Tensor:
 
 
 def pack(parts: Parts) -> tuple[bytes, list[int]]:
-    """The payload, and the bytes that a number takes in each of its lists."""
+    """Compress the parts. Returns the payload, and the bytes that a number takes in each of its lists."""
     lists = [numbers for part in parts for numbers in _lists(part)]
     widths = [max(1, -(-int(numbers.max(initial=0)).bit_length() // 8)) for numbers in lists]
     planes = [
@@ -88,7 +88,7 @@ def _lists(part: Levels) -> list[np.ndarray]:
 
 
 def unpack(payload: bytes, widths: list[int], counts: list[int], on: tuple[Grid, Grid, Grid]) -> Parts:
-    """Raises `ValueError` for anything that `pack` cannot have written."""
+    """Read a payload's parts. Anything that `pack` cannot have written raises a `ValueError`."""
     lengths = [n for grid, count in zip(on, counts, strict=True) for n in (grid[3], count, count, count)]
     if min(lengths) < 0 or sum(lengths) > NUMBERS_PER_BYTE * len(payload):
         raise Damage("it claims more codes than its size can hold")

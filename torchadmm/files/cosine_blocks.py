@@ -1,4 +1,4 @@
-"""What a compact file holds beside the codes: pictures as rounded cosine transforms of 8×8 blocks."""
+"""Rounded cosine transforms of 8×8 blocks, which hold what the codes of a compact file leave out."""
 
 import math
 
@@ -20,7 +20,7 @@ def waves() -> Tensor:
 
 
 def opponent_colours(channels: int) -> Tensor:
-    """Orthonormal rows, so errors keep their size: brightness, red against blue, and green against both."""
+    """An orthonormal basis of colours, in rows: brightness, red against blue, and green against both."""
     rows = torch.tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]], dtype=torch.float32)
     return F.normalize(rows[:channels, :channels])
 
@@ -30,7 +30,7 @@ def block_grid(channels: int, height: int, width: int) -> tuple[int, int, int, i
 
 
 def to_blocks(pixels: Tensor) -> Tensor:
-    """`(channels, H, W)` to `(channels, rows, columns, frequencies)`."""
+    """Transform pixels `(channels, H, W)` to cosine blocks `(channels, rows, columns, frequencies)`."""
     channels, rows, columns, _ = grid = block_grid(*pixels.shape)
     pixels = F.pad(pixels, (0, -pixels.shape[2] % SIDE, 0, -pixels.shape[1] % SIDE), mode="replicate")
     blocks = torch.tensordot(opponent_colours(channels), pixels, 1).view(channels, rows, SIDE, columns, SIDE)
@@ -45,7 +45,7 @@ def from_blocks(blocks: Tensor, height: int, width: int) -> Tensor:
 
 
 def rounded(blocks: Tensor, step: float) -> tuple[Tensor, Tensor]:
-    """The flat indices and the levels of what does not round to zero."""
+    """Round the blocks to multiples of `step`. Returns the flat indices and levels of the non-zeros."""
     levels = blocks.abs().div_(step).add_(1 - ROUND_UP_FROM).floor_().copysign_(blocks).flatten()
     indices = levels.nonzero()[:, 0]
     return indices, levels[indices].long()

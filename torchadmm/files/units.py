@@ -39,7 +39,7 @@ class PictureUnits(NamedTuple):
 def fit_units(values: np.ndarray, spans: np.ndarray, joint: ValueRange, top: float) -> PictureUnits:
     """Choose the ranges of `(channels, H, W)` values that have these `channel_spans`.
 
-    The channels share `joint`, and leave out what is above `top`, unless they are unlike.
+    Channels with like spans share the range `joint`, and their values above `top` are left out.
     """
     widths = spans[:, 1] - spans[:, 0]
     ranges = (joint,) * len(values)
@@ -61,7 +61,7 @@ def channel_spans(values: np.ndarray, no_data: float | None) -> np.ndarray:
 
 
 def _span(values: np.ndarray) -> tuple[float, float]:
-    """The usual range, without an end that lies further from all other values than they span."""
+    """The `usual_range` of the values, less any end that lies further from the rest than the rest span."""
     if not values.size:
         return math.inf, -math.inf
     low, high = usual_range(values)

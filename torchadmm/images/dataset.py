@@ -1,4 +1,4 @@
-"""Code files in Python."""
+"""Loads the files that `torchadmm encode` writes, one at a time or as a `Dataset`."""
 
 import os
 from collections.abc import Callable
@@ -25,15 +25,17 @@ from ..files.codes import (
 )
 from .synthesis import synthesize
 
-# Of unpacked files, in each process that takes crops.
+# Each process that takes crops keeps this many bytes of unpacked files.
 KEPT_BYTES = 1 << 28
 
 
 class CodedPicture(NamedTuple):
+    """A code file's contents: `codes`, `smooth`, `dictionary`, `lmbda`, `bit_depth` and `source`."""
+
     codes: Tensor
     """`(planes, filters, H + kh − 1, W + kw − 1)`. Grey filters give a colour picture three planes."""
     smooth: Tensor
-    """`(channels, H, W)`: what is stored beside the codes, which is mostly what the high-pass took away."""
+    """`(channels, H, W)`: the part of the picture that is not coded, which is mostly its smooth shading."""
     dictionary: Tensor
     lmbda: float
     bit_depth: int
@@ -41,7 +43,7 @@ class CodedPicture(NamedTuple):
 
     @cpu_by_default()
     def reconstruct(self) -> Tensor:
-        """The picture, `(channels, H, W)`, not clipped to [0, 1]."""
+        """Decode the picture as `(channels, H, W)`. It is not clipped to [0, 1]."""
         return synthesize(self.codes.to_sparse().coalesce(), self.dictionary, self.smooth)
 
 
@@ -121,7 +123,7 @@ class CodesDataset(Dataset[Any]):
         return picture if self.transform is None else self.transform(picture)
 
     def _read(self, path: Path) -> tuple[Header, FlatCodes, Tensor]:
-        """Read a file, and keep it while there is room. In a random order, none is asked for more often."""
+        """Read a file, and keep its contents if there is room. Nothing is evicted, as reads are random."""
         if path in self._kept:
             return self._kept[path]
         header, codes, smooth = found = read_codes(path, self.max_megapixels)

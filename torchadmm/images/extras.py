@@ -19,7 +19,7 @@ CODE_POINTS = {
     "PNG": re.compile(rb"\0\0\0\x04cICP(.)(.)", re.DOTALL),
     "AVIF": re.compile(rb"colrnclx\0(.)\0(.)", re.DOTALL),
 }
-# Those that viewers show as sRGB. 2 is "unspecified".
+# The code points that viewers show as sRGB. 2 is "unspecified".
 SRGB_PRIMARIES = (1, 2)
 SRGB_TRANSFERS = (1, 2, 6, 13)
 COLOUR_SPACES = {1: b"GRAY", 3: b"RGB "}
@@ -29,11 +29,11 @@ class Extras(NamedTuple):
     pages: int = 1
     dpi: tuple[float, float] | None = None
     exif: bytes = b""
-    """Without the orientation, as pixels are turned upright."""
+    """The EXIF data without its orientation, as the pixels are turned upright."""
     xmp: bytes = b""
     profile: bytes = b""
     others: tuple[str, ...] = ()
-    """The names of what no command keeps."""
+    """The names of the file's other metadata, which no command keeps."""
 
     def names(self) -> list[str]:
         kinds = {

@@ -1,4 +1,4 @@
-"""The filter that goes before convolutional coding."""
+"""The high-pass filter that removes smooth shading before convolutional coding."""
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +10,7 @@ from ..model.background import smooth_periodic
 
 
 def mirrored(signals: Tensor, *spans: range) -> Tensor:
-    """These ranges of the last axes, continued past their edges by symmetry."""
+    """Take these ranges of the last axes. Past its edges, the signal is continued by its mirror image."""
     for axis, wanted in enumerate(spans, start=-len(spans)):
         size = signals.shape[axis]
         index = torch.arange(wanted.start, wanted.stop, device=signals.device) % (2 * size)

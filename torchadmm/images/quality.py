@@ -48,7 +48,7 @@ class Candidate(NamedTuple):
 
 
 def even_atoms(dictionary: Tensor) -> tuple[Tensor, Tensor]:
-    """Atoms of about unit length, and the powers of two that they were divided by."""
+    """Scale the atoms to about unit length. Returns them, and the powers of two that divided them."""
     lengths = norm_per_sample(dictionary.double())
     lengths = torch.where(lengths > 1e-20, lengths.log2().round().exp2(), 1.0).float()
     return dictionary / lengths.view(-1, 1, 1, 1), lengths
@@ -61,7 +61,7 @@ def lmbda_for(target: float, picture: Picture) -> float:
 def code_to_quality(
     layer: CBPDN, dictionary: Tensor, picture: Picture, target: float
 ) -> tuple[Coding, Candidate]:
-    """Code a picture to a PSNR. The candidate is below that target only if all were.
+    """Code a picture to a PSNR. The candidate misses that target only if every candidate did.
 
     `layer` has the `even_atoms` of the dictionary.
     """
@@ -88,6 +88,8 @@ def _shrunk(smooth: Tensor) -> Tensor:
 
 
 class _Packer:
+    """Quantises one picture's codes and smooth part at any step, and measures the decoded quality."""
+
     def __init__(self, picture: Picture, dictionary: Tensor, coding: Coding, small: Tensor) -> None:
         self.picture = picture
         self.dictionary = dictionary

@@ -26,7 +26,7 @@ SUFFIXES = frozenset(
     {".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pbm", ".pgm"}
     | {".ppm", ".pnm", ".jp2", ".avif", ".tga", ".btf", ".tf2", ".tf8", ".lsm", ".stk"}
 )
-# Pictures all the same, so they are reported and not passed over.
+# Files with these suffixes are pictures that cannot be read. They are reported, and not ignored.
 UNSUPPORTED_SUFFIXES = frozenset({".heic", ".heif", ".jxl", ".dng", ".cr2", ".cr3", ".nef", ".arw"})
 # In megapixels. A tile may be larger than its picture.
 LARGEST_TILE = 17.0

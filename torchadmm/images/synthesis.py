@@ -24,7 +24,7 @@ def add_filters(canvas: Tensor, dictionary: Tensor, coordinates: Tensor, values:
 
 
 def as_planes(pixels: Tensor, channels: int) -> Tensor:
-    """A picture as samples for filters with this many channels: grey filters code each colour apart."""
+    """Shape a picture as a batch for filters of this many channels. Grey filters code each colour apart."""
     return pixels[:, None] if channels == 1 else pixels.expand(channels, -1, -1)[None]
 
 

@@ -1,4 +1,4 @@
-"""From the lasso's codes of a picture to fewer, whole-numbered ones that fit about as well."""
+"""Replaces a picture's lasso codes by fewer, whole-numbered codes that fit about as well."""
 
 import numpy as np
 import torch
@@ -30,7 +30,7 @@ class Thinning:
         self.values = values[order]
 
     def levels(self, residual: Tensor, step: float) -> tuple[Tensor, Tensor]:
-        """The coordinates that stay, and their codes in steps.
+        """Thin and round the codes. Returns the coordinates that stay, and their codes in units of `step`.
 
         `residual` is what the given codes leave: `(planes, channels, H, W)`.
         """

@@ -32,7 +32,7 @@ class Layout(NamedTuple):
     options: dict[str, Any]
     """Arguments of `TiffWriter.write`."""
     alpha_place: int
-    """Among the samples, if it has an opacity."""
+    """The opacity's place among a pixel's samples, if the page has an opacity."""
     marks: np.ndarray | None
     """`(H, W, samples)`, with the page's own values where they are missing, and zeros elsewhere."""
     needs_tiff: bool
@@ -63,6 +63,8 @@ def open_tiff(path: Path) -> Iterator["Tiff"]:
 
 
 class Tiff:
+    """An open TIFF file, checked for damage. It reads each frame as a `Picture`."""
+
     def __init__(self, path: Path, file: TiffFile) -> None:
         self.path = path
         self.file = file

@@ -1,4 +1,4 @@
-"""A TIFF page's tags. Each describes the layout of its bytes, or is copied, or is named as lost."""
+"""Sorts a TIFF page's tags: each is written anew, copied to the result, or named as lost."""
 
 import math
 import re
@@ -53,7 +53,7 @@ def no_data(page: TiffPage) -> float | None:
 
 
 def needs_tiff(page: TiffPage) -> bool:
-    """Whether it is calibrated or placed in a way that a PNG cannot hold."""
+    """Whether the page has a calibration or geographic tags, which a PNG cannot hold."""
     return page.is_imagej or page.is_ome or any(code in page.tags for code in OF_INSTRUMENTS)
 
 
@@ -77,7 +77,7 @@ def _true_description(page: TiffPage) -> bytes:
 
 
 def shows_palette(page: TiffPage) -> bool:
-    """Whether its values only name colours. ImageJ and deep files show measurements through a table."""
+    """Whether the page's values only index colours. In ImageJ's and deep files they are measurements."""
     return page.photometric == PHOTOMETRIC.PALETTE and not page.parent.is_imagej and page.bitspersample <= 8
 
 

@@ -27,6 +27,8 @@ MARGIN_IN_FILTERS = 2
 
 @dataclass
 class Coding:
+    """A picture's codes, and how their solve went."""
+
     codes: Tensor
     """Sparse, `(planes, filters, H + kh − 1, W + kw − 1)`: every filter position that touches the picture."""
     smooth: Tensor
@@ -36,7 +38,7 @@ class Coding:
     converged: bool
     solve_seconds: float
     lmbda_max: float
-    """The largest λ that would give a non-zero code, if all are zero."""
+    """If every code is zero: the largest λ that would give a non-zero code."""
 
 
 class _Span(NamedTuple):

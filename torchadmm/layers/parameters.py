@@ -41,7 +41,6 @@ class CodingParameters(DensityHolder):
     """Keyword options that `BPDN`, `CBPDN` and their class methods all take.
 
     Args:
-        shape: That of `weight`, which each layer works out from its own arguments.
         lmbda: The price of a code: a number, or a tensor that broadcasts against the codes. `None` is 0.1.
         density: In place of `lmbda`, the share of the codes that should be non-zero. λ follows it in
             training mode, and is counted in units of each sample's root mean square.

@@ -25,15 +25,16 @@ COLUMNS = ("status", "n_iter", "rho", "primal_residual", "dual_residual")
 
 
 class Solution(Outcome):
-    """The codes, and one value per sample of everything else. What costs extra is computed on first use.
+    """What `solve` returns: the codes, and for each sample how its solve ended.
 
     Attributes:
-        codes: The thresholded variable z, so its zeros are exact. NaN for a non-finite sample.
+        codes: The sparse codes, whose zeros are exact. They are NaN for a non-finite sample.
         status: `Status` values; `converged` is the same as booleans.
         n_iter: Iterations of ADMM or `Unrolled` that the sample ran. `route` has those of other methods.
         rho: The last penalty. Where ADMM did not run, the atoms' mean squared norm.
         primal_residual: The normalised primal residual.
-        dual_residual: The normalised dual residual.
+        dual_residual: The normalised dual residual. After another method than ADMM, the primal residual is
+            zero, and this is the worst violation of an optimality condition.
         background: The smooth part, shaped like the signal, for a layer that has one.
     """
 
@@ -139,7 +140,7 @@ class Solution(Outcome):
 
     @cached_property
     def state(self) -> State:
-        """Pass it as `init=` to start another solve from here."""
+        """The solver's last iterate. Pass it as `init=` to start another solve from here."""
         result = self._solved.result
         with (
             torch.inference_mode(result.codes.is_inference()),
@@ -150,7 +151,7 @@ class Solution(Outcome):
 
     @cached_property
     def objective(self) -> Tensor:
-        """Differentiable with no linear solve: at the optimum, the codes' own change does not count."""
+        """Each sample's objective. Its gradient is cheap, as at the optimum it needs no linear solve."""
         _, background, _, result, codes = self._solved
         problem = self._problem
         usable = result.status != Status.NON_FINITE

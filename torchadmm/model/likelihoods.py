@@ -128,7 +128,7 @@ class LogisticLoss(Likelihood):
     _signal_name = "labels"
 
     def prox(self, v: Tensor, signal: Tensor, step: Tensor, weights: Tensor) -> Tensor:
-        """Solves `x + strength·sigmoid(x) = target`, mirrored so that x ≤ 0, where that is convex."""
+        # Solves `x + strength·sigmoid(x) = target`, mirrored so that x ≤ 0, where that is convex.
         strength = step * weights
         sign = torch.where(v + strength * (signal - 0.5) > 0, -1.0, 1.0).to(v.dtype)
         target = sign * v + strength * (sign * (signal - 0.5) + 0.5)

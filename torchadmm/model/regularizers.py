@@ -28,6 +28,7 @@ class Regularizer:
     coupled_atoms: int | None = None
     """How many consecutive atoms `prox` treats together. None may mean all, so they cannot be rescaled."""
     uses_lmbda = True
+    """A constraint, whose value does not depend on λ, sets this to False."""
     concavity = 0.0
     """The least c for which the regulariser plus (c/2)‖x‖² is convex."""
 
@@ -263,7 +264,7 @@ class Box(Regularizer):
         return L1().value(x, lmbda)
 
     def lmbda_max(self, correlation: Tensor) -> Tensor:
-        """It is infinite if the bounds leave zero out."""
+        """As for `L1`, but infinite if the bounds leave zero out."""
         lower, upper = self._bounds(correlation)
         largest = L1().lmbda_max(correlation * (correlation.clamp(lower, upper) != 0))
         return largest.masked_fill(((lower > 0) | (upper < 0)).any(), math.inf)

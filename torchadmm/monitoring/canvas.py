@@ -1,4 +1,4 @@
-"""Text and small charts on a picture. Pillow draws one in milliseconds."""
+"""Draws text and small charts on a picture with Pillow, which takes milliseconds."""
 
 import math
 from functools import cache

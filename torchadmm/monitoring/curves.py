@@ -113,7 +113,7 @@ def _spread(values: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def summarise(solution: Outcome) -> dict[str, float]:
-    """One number per quantity for a whole solve."""
+    """Summarise a whole solve, with one number for each quantity."""
     if not solution.status.numel():
         return {}
     summary = {

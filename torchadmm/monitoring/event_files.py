@@ -94,7 +94,7 @@ class EventWriter:
 
 
 class FolderWriter(EventWriter):
-    """Appends to its own files. It has no thread and keeps no file open, so it needs no closing."""
+    """Appends events to files of its own. It has no thread and no open file, so it needs no closing."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__(str(folder))

@@ -33,7 +33,7 @@ _by_writer: "weakref.WeakKeyDictionary[SummaryWriter, EventLog]" = weakref.WeakK
 
 
 class EventLog:
-    """What all hooks that log to one place share. Each series goes on from those in the folder's files."""
+    """The state of all hooks that log to one place. Each series goes on after the folder's stored steps."""
 
     def __init__(self, writer: "EventWriter") -> None:
         self.writer = writer
@@ -47,7 +47,7 @@ class EventLog:
         self.layout: dict[str, Any] = {}
         self.layers: dict[str, LayerTrends] = {}
         self.reword: Callable[[str], str] = str
-        """Puts advice into its reader's language."""
+        """Rewrites advice for its reader, as when a command replaces Python's names by its flags."""
         self.shows_layers = True
         self._calls_in_overview: list[int] = []
 
@@ -99,7 +99,7 @@ def check_destination(destination: "Destination") -> None:
 
 
 def event_log(destination: "Destination") -> EventLog:
-    """The destination's log. A folder whose files were deleted gets a new one."""
+    """Find or make the log of a folder or a writer. A folder whose files were deleted gets a new log."""
     from .event_files import BorrowedWriter, FolderWriter  # TensorBoard is slow to import.
 
     if not isinstance(destination, str | os.PathLike):

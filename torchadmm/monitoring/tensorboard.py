@@ -48,7 +48,7 @@ class TensorBoardHook(CurveRecorder):
         log_dir_or_writer: A folder, or a `SummaryWriter`.
         name: The first part of every tag.
         every: Log full curves and the dictionary every so many calls. `None` is the first 10 calls, and
-            then every 100th. The other calls take the unwatched route.
+            then every 100th. The other calls solve as if there were no hook, and log one point each.
         samples: Samples that get curves of their own.
         objective: Also log the objective and the duality gap, which cost several iterations each time.
     """

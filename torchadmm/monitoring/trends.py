@@ -1,4 +1,4 @@
-"""What a layer's calls add up to: how its figures move, and which atoms have fallen out of use."""
+"""Follows a layer over its calls: how its figures move, and which atoms have fallen out of use."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 MOST_POINTS = 128
-# An atom is dead once it has sat out so many calls, in which an atom's fair share was so many codes.
+# An atom is dead once it has been unused for so many calls, while the average atom was used so many times.
 SILENT_CALLS = 20
 SILENT_SHARE = 1000
 NAMED_ATOMS = 8
@@ -15,7 +15,7 @@ NAMED_ATOMS = 8
 
 @dataclass
 class Trend:
-    """A figure over the calls, in bounded memory."""
+    """One figure's values over the calls, thinned out so that memory stays bounded."""
 
     points: list[float] = field(default_factory=list)
     every: int = 1
