@@ -178,6 +178,15 @@ def test_fur_is_not_taken_for_compressed_noise(colour):
     assert psnr(ta.denoise(noisy), clean) > psnr(noisy, clean)
 
 
+@pytest.mark.parametrize("sigma", [5, slow(8)])
+@pytest.mark.parametrize("seed", [1, slow(0), slow(2)])
+def test_tissue_is_not_taken_for_compressed_noise(seed, sigma):
+    torch.manual_seed(seed)
+    clean = photograph("immunohistochemistry", True)[:, 128:384, 128:384]
+    noisy = clean + sigma / 255 * torch.randn_like(clean)
+    assert psnr(ta.denoise(noisy), clean) > psnr(ta.denoise(noisy, sigma / 255), clean) - 1
+
+
 def test_sigma_in_other_units_is_refused():
     noisy = noisy_crop(side=16)[1]
     for denoise in (ta.denoise, ta.Denoiser()):

@@ -42,6 +42,8 @@ GRAINY = 1.8
 VISIBLE = 4 / 255
 # Noise is alike in all blocks, as texture is not: its median is at least this share of its mean.
 EVENLY_SPREAD = 0.72
+# Where even the quietest blocks have this many times the grain's power in their slow waves, it is texture.
+TEXTURED = 2.5
 # A thumbnail has no quiet block. If its middling waves are this much stronger, its fast ones are detail too.
 FEW_PIXELS = 80 * 80
 THUMBNAILS_DETAIL = 2.5
@@ -112,7 +114,7 @@ def _grain(blocks: _Blocks, clipped: bool) -> float:
     quiet = blocks.select(~is_near).quiet()
     power = quiet.grain.mean()
     is_grainy = power > GRAINY * quiet.fast.mean() and quiet.grain.median() > EVENLY_SPREAD * power
-    return math.sqrt(power) if is_grainy else 0.0
+    return math.sqrt(power) if is_grainy and quiet.slow.mean() < TEXTURED * power else 0.0
 
 
 def are_unlike(picture: Tensor, own: Sequence[Noise], joint: Noise) -> bool:
