@@ -18,9 +18,8 @@ nav:
   - Home: index.md
   - tutorial.md
   - how-it-works.md
-  - choosing.md
-  - Guides: [layers.md, lasso.md, networks.md, gpu.md, terms.md, solver.md, penalty.md, problems.md, learning.md, sporco.md]
-  - Pictures: [command-line.md, denoising.md, formats.md]
-  - Convergence: [monitoring.md, curves.md, troubleshooting.md]
-  - Results: [examples.md, benchmarks.md, paper.md]
-  - Reference: [glossary.md, api.md, internals.md, changelog.md]
+  - Layers: [layers.md, networks.md, lasso.md, terms.md, learning.md, sporco.md]
+  - Solving: [solver.md, problems.md, monitoring.md, troubleshooting.md]
+  - Pictures: [command-line.md, formats.md]
+  - Results: [examples.md, benchmarks.md]
+  - Reference: [api.md, internals.md, changelog.md]

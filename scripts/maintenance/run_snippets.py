@@ -1,15 +1,24 @@
-"""Run every Python snippet of the manual. A page's snippets run in order, in a folder of their own."""
+"""Run every snippet of the manual, and compare what it prints with the `text` block after it.
+
+A page's snippets run in order, in a folder of their own that starts with `photos/a.png`. Of the shell
+blocks, the lines that call `torchadmm` without a GPU run too.
+"""
 
 import argparse
 import contextlib
+import io
+import math
 import re
+import shlex
 import shutil
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import torch
+from screenshot import photograph_tensorboard
 
 import torchadmm as ta
 from torchadmm.cli import main as command
@@ -17,23 +26,49 @@ from torchadmm.images.samples import photograph
 from torchadmm.images.writing import write_png
 
 ROOT = Path(__file__).resolve().parents[2]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"\d+\.?\d*")
+# Training and rounding differ a little between machines.
+TOLERANCE = 0.02
+SCREENSHOTS = {"tutorial.md": "tensorboard.png", "monitoring.md": "tensorboard-bad-rho.png"}
+
+
+def _agree(printed: str, shown: str) -> bool:
+    numbers = zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=False)
+    are_near = all(math.isclose(float(a), float(b), rel_tol=TOLERANCE) for a, b in numbers)
+    return are_near and NUMBER.split(printed) == NUMBER.split(shown)
+
+
+def _run_block(page: Path, block: re.Match[str], names: dict[str, Any]) -> None:
+    language, source, shown = block.groups()
+    if language == "sh":
+        for line in source.splitlines():
+            words = shlex.split(line, comments=True) if line.startswith("torchadmm ") else []
+            if words and "cuda" not in words and command(words[1:]):
+                raise SystemExit(f"{page.name}: `{line}` failed")
+        return
+    lines_above = "\n" * block.string.count("\n", 0, block.start(2))  # Tracebacks then point into the page.
+    with contextlib.redirect_stdout(printed := io.StringIO()):
+        exec(compile(lines_above + source, page, "exec"), names)
+    if shown is not None and not _agree(printed.getvalue(), shown):
+        raise SystemExit(f"{page.name} shows\n{shown}but its snippet printed\n{printed.getvalue()}")
 
 
 def run_page(page: Path, pictures: Path | None) -> int:
-    """Pages may count on `photos/a.png`, and on its codes in `codes/`."""
-    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    snippets = list(re.finditer(r"^```py(?:thon)?\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
+    """Run a page's snippets, and return their number."""
+    blocks = list(BLOCK.finditer(page.read_text(encoding="utf-8")))
+    names = {"__name__": "__main__"}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_png(Path("photos/a.png"), photograph("camera", shrink=16))
-        if any('"codes' in snippet[1] for snippet in snippets):
-            command(["encode", "photos", "--out", "codes"])
         torch.manual_seed(0)
-        for snippet in snippets:
-            lines_above = "\n" * text.count("\n", 0, snippet.start(1))  # Tracebacks then point into the page.
-            exec(compile(lines_above + snippet[1], page, "exec"), names)
+        for block in blocks:
+            _run_block(page, block, names)
+        if pictures and page.name in SCREENSHOTS:
+            photograph_tensorboard(Path("logs"), Path(SCREENSHOTS[page.name]))
         for picture in Path().glob("*.png") if pictures else ():
-            shutil.copy(picture, pictures)
-    return len(snippets)
+            if f"images/{picture.name}" in page.read_text(encoding="utf-8"):
+                shutil.copy(picture, pictures)
+    return len(blocks)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Train the shipped denoiser on a folder of photographs. docs/denoising.md names those that were used."""
+"""Train the shipped denoiser on a folder of photographs. docs/internals.md names those that were used."""
 
 import argparse
 import math

@@ -8,14 +8,14 @@ import pytest
 import torchadmm as ta
 from torchadmm.layers.options import AllOptions
 from torchadmm.layers.parameters import CodingParameters
+from torchadmm.solve.table import TABLE
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/problems.md"])
-def test_the_first_example_converges(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.mark.parametrize("page", ["docs/layers.md", "docs/solver.md"])
+def test_the_first_example_converges(page):
     names = {}
     exec((ROOT / page).read_text(encoding="utf-8").split("```python")[1].split("```")[0], names)
     assert names["solution"].converged.all()
@@ -38,9 +38,13 @@ def test_examples_use_the_public_interface_alone(example):
     assert set(re.findall(r"\bta\.(\w+)", source)) <= set(ta.__all__)
 
 
-def test_the_manual_shows_the_reference_algorithm_as_it_is():
-    source, page = (ROOT / name for name in ("torchadmm/admm/reference.py", "docs/how-it-works.md"))
-    assert source.read_text(encoding="utf-8") in page.read_text(encoding="utf-8")
+def test_the_manual_lists_the_routes_rows_in_order():
+    page = (ROOT / "docs/internals.md").read_text(encoding="utf-8")
+    table = page.partition("| Problem | Stages |")[2].partition("\n\n")[0]
+    listed = [
+        (name, re.findall("`(.*?)`", stages)) for name, stages in re.findall(r"\| (.*) \| (.*) \|", table)
+    ]
+    assert listed == [(row.problem, [plan.family for plan in row.plans]) for row in TABLE]
 
 
 def test_the_reference_covers_the_interface():
