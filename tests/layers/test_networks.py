@@ -109,6 +109,18 @@ def test_selective_checkpointing(solver, saved, frozen):
     assert relative_error(found, *torch.autograd.grad(layer(x).square().sum(), x)) < 1e-5
 
 
+def test_selective_checkpointing_of_a_frozen_layers_first_call_and_second():
+    layer, x = ta.BPDN(6, 9, 0.3).requires_grad_(False), torch.randn(3, 6, requires_grad=True)
+    layer.unit_norm = False
+    contexts = partial(create_selective_checkpoint_contexts, lambda *_, **__: CheckpointPolicy.MUST_SAVE)
+    found = [
+        torch.autograd.grad(checkpoint(layer, x, use_reentrant=False, context_fn=contexts).sum(), x)[0]
+        for _ in range(2)
+    ]
+    (expected,) = torch.autograd.grad(layer(x).sum(), x)
+    assert max(relative_error(gradient, expected) for gradient in found) < 1e-5
+
+
 @pytest.mark.parametrize(("kernel", "padding"), [(3, 1), (1, 0), (7, 3)])
 def test_a_strided_layer_exports_with_any_height_and_width(kernel, padding):
     layer = ta.CBPDN.from_conv(nn.Conv2d(2, 4, kernel, 2, padding))

@@ -55,11 +55,6 @@ def run(arguments: argparse.Namespace) -> int:
         earlier.unlink()
     writers = [SummaryWriter(str(logs / run), filename_suffix=LOG_SUFFIX) for run in ("default", "classic")]
     figure = Figure(figsize=(16, 3.1 * len(PHOTOGRAPHS)), layout="constrained")
-    # Loads the kernels, which the times below leave out.
-    CBPDN.from_dictionary(default_dictionary(), 0.01, solver=replace(SOLVER, rtol=0, max_iter=10))(
-        photograph("camera", shrink=2)
-    )
-
     print(ROW.format("photograph", "size", "iterations", "time", "non-zero", "PSNR", "classic rule"))
     for axes, (name, colour) in zip(figure.subplots(len(PHOTOGRAPHS), 5), PHOTOGRAPHS.items(), strict=True):
         _show(name, photograph(name, colour, shrink=2), writers, axes)
@@ -76,6 +71,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _show(name: str, image: Tensor, writers: list[Any], axes: Any) -> None:
     layer = CBPDN.from_dictionary(default_dictionary(len(image)), common.DEFAULT_LMBDA, solver=SOLVER)
     detail = highpass(image)
+    with layer.register_iteration_hook(History()):  # Compiles the kernels, which the time leaves out.
+        layer(detail)
     history = History()
     with (
         layer.register_iteration_hook(history),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .devices import has_values, is_capturing, is_on_host
+from .saved_tensors import outside_selective_checkpoint
 
 Value = TypeVar("Value")
 CAPACITY = 3
@@ -22,6 +23,7 @@ class Memo:
     def __init__(self) -> None:
         self.entries: dict[tuple, tuple[Tensor, Any]] = {}
 
+    @outside_selective_checkpoint()  # Which operations run depends on what is kept.
     def copy_of(self, dictionary: Tensor) -> Tensor:
         """A copy that nobody edits. On a CPU an equal one serves again, as comparing beats allocating."""
         for (_, kind), (kept, _) in self.entries.items():
