@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..core import ranks
 from ..core.devices import has_float64
 from ..denoising.denoise import denoise_picture
 from ..denoising.network import TRAINED_NOISE
@@ -49,12 +48,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     found = find_pictures(arguments.paths, leave_out=arguments.out)[0]
-    found = [source for source in found if not _is_own_result(source, arguments.out)]
-    sources = found[ranks.rank() :: ranks.world_size()]
+    sources = [source for source in found if not _is_own_result(source, arguments.out)]
     device = common.usable_device(arguments.device)
     noises = []
     common.prepare_folders(arguments.out)
-    outputs = Outputs(arguments.out, inputs=[source.path for source in found])
+    outputs = Outputs(arguments.out, inputs=[source.path for source in sources])
     began = time.time()
     if arguments.sigma is not None and arguments.sigma < 1:
         complain(
@@ -64,8 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     for source in tqdm(sources, "denoising", unit="picture"):
         with common.failing_alone(source.path, source.name, {}):
             noises.append(max(_denoise(source, outputs, arguments, device)))
-    if ranks.world_size() == 1:  # Another rank may be in the middle of a long stack.
-        remove_unfinished(arguments.out, before=began)
+    remove_unfinished(arguments.out, before=began)
     levels = [255 * noise.sigma for noise in noises]
     print(f"Wrote {counted(len(levels), 'picture')} to {arguments.out}; {len(sources) - len(levels)} failed.")
     if levels and arguments.sigma is None:
