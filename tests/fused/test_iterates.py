@@ -63,9 +63,12 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_problem_takes_its_kernels(kind, seed):
     given, expected = KINDS[kind]
-    with as_on_a_gpu(), launches() as names:
-        compare(random_case(seed, **given), count=2)
-    assert expected <= set(names) <= expected | {"update_codes", "balance"}
+    case = random_case(seed, **given)
+    with as_on_a_gpu():
+        compare(case, count=1)  # The first use tries the kernels, which is not counted.
+        with launches() as names:
+            compare(case, count=2)
+    assert expected <= set(names) <= expected | {"update_codes"}
 
 
 @pytest.mark.parametrize("seed", seeds(1, 5))
